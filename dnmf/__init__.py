@@ -1,0 +1,66 @@
+"""Nonnegative matrix factorization of matrices larger than memory, on Dask.
+
+Names are imported on first use, so that the command line starts at once.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from dnmf._errors import ConvergenceWarning
+from dnmf._version import __version__ as __version__
+
+if TYPE_CHECKING:
+    from dnmf import plot as plot
+    from dnmf._estimator import NMF as NMF
+    from dnmf._fit.api import fit
+    from dnmf._fit.diagnose import diagnose
+    from dnmf._fit.rank import RankSelection, select_rank
+    from dnmf._fit.records import Diagnosis, Record
+    from dnmf._fit.result import Result, load
+    from dnmf._fit.symmetric import fit_symmetric
+    from dnmf._formats.matrix import Matrix
+    from dnmf._formats.read import read
+
+# `NMF` and `plot` are public too, but need extras, so `import *` leaves them out.
+__all__ = [
+    "ConvergenceWarning",
+    "Diagnosis",
+    "Matrix",
+    "RankSelection",
+    "Record",
+    "Result",
+    "diagnose",
+    "fit",
+    "fit_symmetric",
+    "load",
+    "read",
+    "select_rank",
+]
+
+_HOMES = {
+    "Diagnosis": "_fit.records",
+    "Matrix": "_formats.matrix",
+    "NMF": "_estimator",
+    "RankSelection": "_fit.rank",
+    "Record": "_fit.records",
+    "Result": "_fit.result",
+    "diagnose": "_fit.diagnose",
+    "fit": "_fit.api",
+    "fit_symmetric": "_fit.symmetric",
+    "load": "_fit.result",
+    "read": "_formats.read",
+    "select_rank": "_fit.rank",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name == "plot":
+        return import_module("dnmf.plot")
+    if name not in _HOMES:
+        raise AttributeError(f"module 'dnmf' has no attribute {name!r}")
+    globals()[name] = getattr(import_module(f"dnmf.{_HOMES[name]}"), name)
+    return globals()[name]
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "NMF", "plot", "__version__"]

@@ -1,0 +1,98 @@
+"""Blocks of a matrix in memory, as the readers and the engine both meet them."""
+
+import sys
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+# Readers attach these to a Dask layer, so that the engine need not read a chunk to plan.
+CHUNK_BYTES = "dnmf-chunk-bytes"  # the size of the largest chunk
+ON_DRIVER = "dnmf-on-driver"  # the chunks lie on the driver's own disk
+
+
+def is_sparse(block: Any) -> bool:
+    pydata = sys.modules.get("sparse")  # slow to import, and a user who has such an array has it
+    return scipy.sparse.issparse(block) or (
+        pydata is not None and isinstance(block, pydata.SparseArray)
+    )
+
+
+def nbytes(block: Any) -> int:
+    """The size of a NumPy or CSR block."""
+    if isinstance(block, np.ndarray):
+        return block.nbytes
+    return int(block.data.nbytes + block.indices.nbytes + block.indptr.nbytes)
+
+
+def check_dtype(dtype: np.dtype[Any]) -> None:
+    if dtype.kind not in "biuf":
+        raise ValueError(
+            f"The matrix holds {dtype} values, but NMF needs real numbers. "
+            + ("Take abs() of complex values first." if dtype.kind == "c" else "Convert it first.")
+        )
+
+
+def check_indptr(indptr: Any, stored: int) -> None:
+    if indptr[0] < 0 or indptr[-1] > stored or (indptr[1:] < indptr[:-1]).any():
+        raise ValueError(
+            f"The sparse matrix is damaged: its indptr decreases or leaves the range 0 to {stored}."
+            " A 32-bit indptr wraps round at 2³¹ nonzeros; write the matrix again with int64."
+        )
+
+
+def check_compressed(indptr: Any, indices: Any, data: Any, width: int) -> None:
+    """Refuse CSR or CSC arrays that would lead compiled code out of bounds."""
+    check_indptr(indptr, min(len(indices), len(data)))
+    _check_indices(indices[indptr[0] : indptr[-1]], width)
+
+
+def _check_indices(indices: Any, width: int) -> None:
+    for extreme in (indices.min(), indices.max()) if len(indices) else ():
+        if not 0 <= extreme < width:
+            raise ValueError(
+                f"The sparse matrix is damaged: it holds the index {extreme}, out of range for an "
+                f"axis of length {width}. Write the matrix again from its source."
+            )
+
+
+def normalize(block: Any) -> Any:
+    """Any block as a NumPy array or a sound SciPy CSR matrix. The block itself is untouched."""
+    if not is_sparse(block):
+        if np.ma.is_masked(block):
+            raise ValueError("The matrix has masked entries. Fill them, say with `.filled(0)`.")
+        block = np.asarray(block)
+        check_dtype(block.dtype)
+        return block
+    check_dtype(block.dtype)
+    if not scipy.sparse.issparse(block):
+        if block.fill_value != 0:
+            raise ValueError(f"The sparse matrix has fill_value {block.fill_value}; it must be 0.")
+        block = block.to_scipy_sparse() if hasattr(block, "indptr") else _pydata_coo(block)
+    if block.format in ("csr", "csc"):
+        width = block.shape[block.format == "csr"]
+        check_compressed(block.indptr, block.indices, block.data, width)
+    elif block.format == "coo":
+        _check_indices(block.row, block.shape[0])
+        _check_indices(block.col, block.shape[1])
+        if block.dtype.kind != "f":  # the conversion sums duplicates, which must not overflow
+            block = scipy.sparse.coo_array((block.data * 1.0, block.coords), shape=block.shape)
+    return block.tocsr()
+
+
+def _pydata_coo(block: Any) -> Any:
+    block = block.asformat("coo")
+    return scipy.sparse.coo_array((block.data, tuple(block.coords)), shape=block.shape)
+
+
+def join(grid: list[list[Any]], dtype: np.dtype[Any] | None = None) -> Any:
+    """One block from a grid of normalized blocks. It is sparse if any of them is."""
+    if len(grid) == len(grid[0]) == 1:
+        return grid[0][0]
+    if all(isinstance(block, np.ndarray) for row in grid for block in row):
+        if len(grid[0]) == 1:
+            return np.concatenate([row[0] for row in grid], dtype=dtype)
+        return np.block(grid)
+    rows = [[scipy.sparse.csr_array(block) for block in row] for row in grid]
+    bands = [scipy.sparse.hstack(row, format="csr") if len(row) > 1 else row[0] for row in rows]
+    return scipy.sparse.vstack(bands, format="csr")

@@ -1,0 +1,106 @@
+"""The threads of one process: one per core, each with a single-threaded BLAS."""
+
+import os
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor, wait
+from contextlib import contextmanager
+from functools import cache
+from itertools import pairwise
+from typing import Any, TypeVar
+
+import dask
+from dask.system import CPU_COUNT
+from threadpoolctl import ThreadpoolController
+
+Item = TypeVar("Item")
+Value = TypeVar("Value")
+
+_WORTH_A_THREAD = 30_000  # matrix entries; below this, waking a thread costs more than it saves
+_CACHED_ENTRIES = 250_000  # a slab of this size stays in cache from one kernel to the next
+
+_blas_lock = threading.Lock()
+_blas_users = 0
+_blas_limit: Any = None
+
+
+def thread_count() -> int:
+    """As many threads as Dask's threaded scheduler is set to use."""
+    if dask.config.get("scheduler", None) in ("sync", "synchronous", "single-threaded"):
+        return 1
+    return int(dask.config.get("num_workers", None) or CPU_COUNT)
+
+
+@cache
+def _pool() -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(1024, thread_name_prefix="dnmf")  # threads start only on demand
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_pool.cache_clear)
+
+
+def in_parallel(function: Callable[[Item], Value], items: Sequence[Item]) -> list[Value]:
+    """Call the function on each item in a thread of its own; the first in this one."""
+    others = [_pool().submit(function, item) for item in items[1:]]
+    try:
+        return [function(items[0]), *(other.result() for other in others)]
+    finally:
+        wait(others)
+
+
+def read_ahead(load: Callable[[Item], Value], items: Sequence[Item]) -> Iterator[Value]:
+    """Yield `load(item)` for each item, loading the next while the caller works."""
+    coming = [_pool().submit(load, item) for item in items[:1]]
+    try:
+        for item in items[1:]:
+            wait(coming)
+            coming.append(_pool().submit(load, item))
+            yield coming.pop(0).result()
+        while coming:
+            yield coming.pop().result()
+    finally:
+        wait(coming)
+
+
+def over_slabs(
+    function: Callable[[slice], Any], shape: tuple[int, ...], threads: int | None = None
+) -> Any:
+    """Apply a function to slabs of a matrix's rows, on all cores, and sum what it returns."""
+    rows, entries = shape[0], shape[0] * shape[1]
+    threads = 1 if entries < 2 * _WORTH_A_THREAD else threads or thread_count()
+    threads = max(1, min(threads, entries // _WORTH_A_THREAD))
+    each = -(-entries // (threads * _CACHED_ENTRIES)) or 1
+    edges = [rows * i // (threads * each) for i in range(threads * each + 1)]
+    slabs = [slice(*pair) for pair in pairwise(edges)]
+
+    def work(thread: int) -> Any:
+        return _total(function(slab) for slab in slabs[thread::threads])
+
+    return _total(in_parallel(work, range(threads)))
+
+
+def _total(values: Any) -> Any:
+    return sum(value for value in values if value is not None)
+
+
+@cache
+def _controller() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+@contextmanager
+def single_threaded_blas() -> Iterator[None]:
+    """Hold BLAS at one thread. The setting is the process's, so the last user restores it."""
+    global _blas_users, _blas_limit
+    with _blas_lock:
+        if _blas_users == 0:
+            _blas_limit = _controller().limit(limits=1, user_api="blas")
+        _blas_users += 1
+    try:
+        yield
+    finally:
+        with _blas_lock:
+            _blas_users -= 1
+            if _blas_users == 0:
+                _blas_limit.restore_original_limits()
