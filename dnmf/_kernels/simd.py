@@ -1,0 +1,227 @@
+"""A vector type for numba, a few registers wide.
+
+LLVM's auto-vectorizer keeps an accumulator in memory when it is an array. A `Vector` is a value,
+so it stays in registers, and a kernel reads like the scalar formula. LLVM lowers it to whatever
+the processor has: AVX-512, AVX2, SSE or NEON.
+
+Offsets count elements from the start of a C-contiguous array. Only `load_within` checks bounds.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils, codegen, config
+from numba.extending import intrinsic, models, overload, register_model
+
+from dnmf._kernels.jit import inlined
+
+SQUARE = 8  # the side of the squares that `transpose_square` moves
+
+_INDEX = ir.IntType(32)
+
+
+def _register_bytes() -> int:
+    features = config.CPU_FEATURES
+    if features is None:
+        features = codegen.get_host_cpu_features()
+    enabled = features.split(",")
+    return 64 if "+avx512f" in enabled else 32 if "+avx" in enabled else 16
+
+
+REGISTER_BYTES = _register_bytes()
+
+
+class Vector(types.Type):
+    def __init__(self, dtype: Any, lanes: int) -> None:
+        self.dtype, self.lanes = dtype, lanes
+        super().__init__(f"Vector({dtype}, {lanes})")
+
+
+@register_model(Vector)
+class _VectorModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, vector: Vector) -> None:
+        element = manager.lookup(vector.dtype).get_value_type()
+        super().__init__(manager, vector, ir.VectorType(element, vector.lanes))
+
+
+def _indices(values: Any) -> Any:
+    values = list(values)
+    return ir.Constant(ir.VectorType(_INDEX, len(values)), values)
+
+
+def _broadcast(builder: Any, scalar: Any, lanes: int) -> Any:
+    blank = ir.Constant(ir.VectorType(scalar.type, lanes), ir.Undefined)
+    first = builder.insert_element(blank, scalar, _INDEX(0))
+    return builder.shuffle_vector(first, blank, _indices([0] * lanes))
+
+
+def _pointer(context: Any, builder: Any, kind: Any, array: Any, offset: Any, lanes: int) -> Any:
+    data = context.make_array(kind)(context, builder, array).data
+    vector = ir.VectorType(context.get_value_type(kind.dtype), lanes)
+    return builder.bitcast(builder.gep(data, [offset]), vector.as_pointer())
+
+
+@intrinsic(prefer_literal=True)
+def zeros(typing: Any, array: Any, registers: Any) -> Any:
+    """A vector of zeros of the array's dtype that fills a literal number of registers."""
+    if not isinstance(registers, types.IntegerLiteral):
+        return None
+    vector = Vector(
+        array.dtype, registers.literal_value * REGISTER_BYTES * 8 // array.dtype.bitwidth
+    )
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return ir.Constant(context.get_value_type(vector), None)
+
+    return vector(array, registers), emit
+
+
+@intrinsic
+def width(typing: Any, vector: Any) -> Any:
+    """The number of lanes."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return context.get_constant(types.intp, vector.lanes)
+
+    return types.intp(vector), emit
+
+
+@intrinsic
+def load(typing: Any, like: Any, array: Any, offset: Any) -> Any:
+    """Read a vector as wide as `like`."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.load(
+            _pointer(context, builder, array, args[1], args[2], like.lanes), align=1
+        )
+
+    return like(like, array, types.intp), emit
+
+
+@intrinsic
+def _load_first(typing: Any, like: Any, array: Any, offset: Any, count: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        address = _pointer(context, builder, array, args[1], args[2], like.lanes)
+        limit = _broadcast(builder, builder.trunc(args[3], _INDEX), like.lanes)
+        mask = builder.icmp_signed("<", _indices(range(like.lanes)), limit)
+        operands = [address, _INDEX(1), mask, ir.Constant(args[0].type, None)]
+        kind = ir.FunctionType(args[0].type, [operand.type for operand in operands])
+        name = f"llvm.masked.load.v{like.lanes}f{like.dtype.bitwidth}.p0"
+        return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), operands)
+
+    return like(like, array, types.intp, types.intp), emit
+
+
+@inlined
+def load_within(like: Any, array: Any, offset: int) -> Any:
+    """Read a vector that may reach past the array's end. Those lanes are zero."""
+    if offset + width(like) <= array.size:
+        return load(like, array, offset)
+    return _load_first(like, array, offset, array.size - offset)
+
+
+@intrinsic
+def store(typing: Any, vector: Any, array: Any, offset: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        builder.store(
+            args[0], _pointer(context, builder, array, args[1], args[2], vector.lanes), align=1
+        )
+
+    return types.void(vector, array, types.intp), emit
+
+
+@intrinsic
+def prefetch(typing: Any, array: Any, offset: Any) -> Any:
+    """Ask for the cache line at an offset, which may lie outside the array."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        address = builder.bitcast(
+            _pointer(context, builder, array, args[0], args[1], 1), cgutils.voidptr_t
+        )
+        kind = ir.FunctionType(ir.VoidType(), [address.type, _INDEX, _INDEX, _INDEX])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(function, [address, _INDEX(0), _INDEX(3), _INDEX(1)])
+
+    return types.void(array, types.intp), emit
+
+
+@intrinsic
+def maximum(typing: Any, left: Any, right: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.select(builder.fcmp_ordered(">", *args), *args)
+
+    return left(left, right), emit
+
+
+@intrinsic
+def positive(typing: Any, vector: Any) -> Any:
+    """[t]₊ in each lane."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        zero = ir.Constant(args[0].type, None)
+        return builder.select(builder.fcmp_ordered(">", args[0], zero), args[0], zero)
+
+    return vector(vector), emit
+
+
+@intrinsic
+def transpose_square(
+    typing: Any, source: Any, start: Any, stride: Any, target: Any, to: Any, to_stride: Any
+) -> Any:
+    """Copy a SQUARE × SQUARE piece of `source` to `target`, transposed in registers."""
+    half = SQUARE // 2
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        def row(kind: Any, operands: Any, number: int) -> Any:
+            array, first, step = operands
+            offset = builder.add(first, builder.mul(step, step.type(number)))
+            return _pointer(context, builder, kind, array, offset, SQUARE)
+
+        rows = [builder.load(row(source, args[:3], i), align=1) for i in range(SQUARE)]
+        zips = [
+            _indices(start + lane // 2 + lane % 2 * SQUARE for lane in range(SQUARE))
+            for start in (0, half)
+        ]
+        for _ in range(half.bit_length()):  # log₂ perfect shuffles make a transposition
+            rows = [
+                builder.shuffle_vector(rows[i], rows[i + half], order)
+                for i in range(half)
+                for order in zips
+            ]
+        for i in range(SQUARE):
+            builder.store(rows[i], row(target, args[3:], i), align=1)
+
+    index = types.intp
+    return types.void(source, index, index, target, index, index), emit
+
+
+def _define(operators: list[Callable[..., Any]], instruction: str) -> None:
+    """Give vectors an arithmetic operator. A scalar on its left is broadcast."""
+
+    @intrinsic
+    def apply(typing: Any, left: Any, right: Any) -> Any:
+        def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            first, second = args
+            if not isinstance(left, Vector):
+                scalar = context.cast(builder, first, left, right.dtype)
+                first = _broadcast(builder, scalar, right.lanes)
+            return getattr(builder, instruction)(first, second, flags=["contract"])
+
+        return right(left, right), emit
+
+    def select(left: Any, right: Any) -> Any:
+        def implementation(left: Any, right: Any) -> Any:
+            return apply(left, right)
+
+        return implementation if isinstance(right, Vector) else None
+
+    for symbol in operators:
+        overload(symbol, jit_options={"forceinline": True})(select)
+
+
+_define([operator.add, operator.iadd], "fadd")
+_define([operator.sub, operator.isub], "fsub")
+_define([operator.mul], "fmul")

@@ -1,0 +1,106 @@
+"""One read of a panel's values for all that a fit must know of them."""
+
+import numpy as np
+
+from dnmf._kernels.jit import helper, kernel
+from dnmf._types import Array
+
+
+@kernel
+def survey_dense(A: Array, row_squares: Array, column_squares: Array) -> tuple[float, int, int]:
+    """Add up the squares by row and column. Return the sum, the nonzeros and the negatives."""
+    total, nonzeros, negatives = 0.0, 0, 0
+    for i in range(A.shape[0]):
+        squares = 0.0
+        for j in range(A.shape[1]):
+            value = np.float64(A[i, j])
+            total += value
+            squares += value * value
+            column_squares[j] += value * value
+            nonzeros += value != 0
+            negatives += value < 0
+        row_squares[i] = squares
+    return total, nonzeros, negatives
+
+
+@kernel
+def survey_sparse(
+    indptr: Array, indices: Array, data: Array, row_squares: Array, column_squares: Array
+) -> tuple[float, int, int]:
+    """As `survey_dense`."""
+    total, nonzeros, negatives = 0.0, 0, 0
+    for i in range(len(indptr) - 1):
+        squares = 0.0
+        for p in range(np.uintp(indptr[i]), np.uintp(indptr[i + 1])):
+            value = np.float64(data[p])
+            total += value
+            squares += value * value
+            column_squares[np.uintp(indices[p])] += value * value
+            nonzeros += value != 0
+            negatives += value < 0
+        row_squares[i] = squares
+    return total, nonzeros, negatives
+
+
+@kernel
+def has_duplicates(indptr: Array, indices: Array, columns: int) -> bool:
+    """Whether a row names a column twice. Unlike SciPy's test, this one needs no sorting."""
+    last_row = np.full(columns, -1)
+    for i in range(len(indptr) - 1):
+        for p in range(np.uintp(indptr[i]), np.uintp(indptr[i + 1])):
+            column = np.uintp(indices[p])
+            if last_row[column] == i:
+                return True
+            last_row[column] = i
+    return False
+
+
+@helper
+def _mix(bits: np.uint64) -> np.uint64:
+    """The finalizer of Steele, Lea and Flood's SplitMix64."""
+    bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return bits ^ (bits >> np.uint64(31))
+
+
+@helper
+def _key(seed: np.uint64, number: int) -> np.uint64:
+    return _mix(seed + np.uint64(number + 1) * np.uint64(0x9E3779B97F4A7C15))
+
+
+@kernel
+def fill_uniform(out: Array, seed: np.uint64, first_row: int, low: float, high: float) -> None:
+    """Random numbers that depend on the seed, the row's number and the column alone."""
+    step = (high - low) / 2**24
+    for i in range(out.shape[0]):
+        row_key = _key(seed, first_row + i)
+        for j in range(out.shape[1]):
+            out[i, j] = low + step * (np.int32(_key(row_key, j) >> np.uint64(40)) + 0.5)
+
+
+@helper
+def _hash_entry(row_key: np.uint64, column: int, value: float) -> np.uint64:
+    bits = np.float64(value).view(np.uint64)
+    return _mix(_key(row_key, column) ^ bits) if value != 0 else np.uint64(0)
+
+
+@kernel
+def hash_dense(A: Array, first_row: int) -> np.uint64:
+    """A sum of hashes of (row, column, value) over the nonzeros: the same however A is cut."""
+    total = np.uint64(0)
+    for i in range(A.shape[0]):
+        row_key = _key(np.uint64(0), first_row + i)
+        for j in range(A.shape[1]):
+            total += _hash_entry(row_key, j, A[i, j])
+    return total
+
+
+@kernel
+def hash_sparse(indptr: Array, indices: Array, data: Array, first_row: int) -> np.uint64:
+    """As `hash_dense`, and equal to it on the same matrix."""
+    total = np.uint64(0)
+    for i in range(len(indptr) - 1):
+        row_key = _key(np.uint64(0), first_row + i)
+        for p in range(indptr[i], indptr[i + 1]):
+            total += _hash_entry(row_key, indices[p], data[p])
+    return total

@@ -1,0 +1,225 @@
+"""The ARkNLS sweep: closed-form updates of one, two or three columns of X at a time.
+
+Rows of X are independent, so a tile of them is held transposed and the vector lanes run across
+rows. A block of three columns then has the shape of a BLAS micro-kernel: twelve accumulators,
+fed from a tile that stays in the first-level cache.
+
+The tables come from `tabulate`:
+    spans      (blocks, 2)     each block's first column and size
+    couplings  (blocks, r, 3)  G[j, J], with zeros for the j inside the block
+    quotients  (blocks, 15)    the closed form's coefficients
+"""
+
+from typing import Any
+
+import numpy as np
+
+from dnmf._kernels.jit import helper, inlined, kernel
+from dnmf._kernels.simd import (
+    REGISTER_BYTES,
+    SQUARE,
+    load,
+    maximum,
+    positive,
+    store,
+    transpose_square,
+    width,
+    zeros,
+)
+from dnmf._types import Array
+
+QUOTIENTS = 15
+_TILE_REGISTERS = 4
+
+
+@kernel
+def flag_doubtful(gram: Array, blocks: Array, threshold: float, doubtful: Array) -> None:
+    """Flag the blocks whose Gram matrix, scaled to a unit diagonal, has a small determinant."""
+    size = blocks.shape[1]
+    M = np.empty((size, size))
+    for block in range(len(blocks)):
+        first, determinant = blocks[block, 0], 1.0
+        for i in range(size):
+            for j in range(size):
+                M[i, j] = gram[first + i, first + j]
+        for k in range(size):
+            determinant *= M[k, k] / gram[first + k, first + k] if M[k, k] > 0 else 0.0
+            if determinant < threshold:
+                break
+            for i in range(k + 1, size):
+                for j in range(k + 1, size):
+                    M[i, j] -= M[i, k] / M[k, k] * M[k, j]
+        doubtful[block] = determinant < threshold
+
+
+@helper
+def _tabulate_two(a: float, b: float, d: float, out: Array, at: int) -> None:
+    out[at] = b / d
+    out[at + 1] = 1 / (a - b * (b / d))
+    out[at + 2] = 1 / d
+    out[at + 3] = 1 / a
+    out[at + 4] = b / a
+
+
+@kernel
+def tabulate(gram: Array, spans: Array, couplings: Array, quotients: Array) -> None:
+    """Fill the tables from a float64 Gram matrix. Both must hold zeros."""
+    for block in range(len(spans)):
+        first, size = spans[block, 0], spans[block, 1]
+        for j in range(len(gram)):
+            if not first <= j < first + size:
+                for k in range(size):
+                    couplings[block, j, k] = gram[j, first + k]
+        M, out = gram[first:, first:], quotients[block]
+        if size == 1:
+            out[0] = 1 / M[0, 0] if M[0, 0] > 0 else 0.0
+        else:
+            _tabulate_two(M[0, 0], M[0, 1], M[1, 1], out, 0)
+        if size == 3:
+            u, v = M[0, 2] / M[2, 2], M[1, 2] / M[2, 2]
+            a, b, d = M[0, 0] - u * M[0, 2], M[0, 1] - u * M[1, 2], M[1, 1] - v * M[1, 2]
+            _tabulate_two(a, b, d, out, 5)
+            out[10], out[11], out[12] = u, v, 1 / M[2, 2]
+            out[13], out[14] = M[0, 2], M[1, 2]
+
+
+@inlined
+def _two(q: Array, block: int, at: int, c1: Any, c2: Any) -> Any:
+    guess = positive(q[block, at + 1] * (c1 - q[block, at] * c2))
+    y2 = positive(q[block, at + 2] * c2 - q[block, at] * guess)
+    return positive(q[block, at + 3] * c1 - q[block, at + 4] * y2), y2
+
+
+@helper
+def _sweep_tile(
+    tile: Array, cross: Array, spans: Array, couplings: Array, q: Array, order: Array
+) -> None:
+    like = zeros(tile, _TILE_REGISTERS)
+    lanes, r = width(like), couplings.shape[1]
+    for block in order:
+        at, size = spans[block, 0] * lanes, spans[block, 1]
+        c1 = load(like, cross, at)
+        if size == 1:
+            for j in range(r):
+                c1 -= couplings[block, j, 0] * load(like, tile, j * lanes)
+            store(positive(q[block, 0] * c1), tile, at)
+            continue
+        c2 = load(like, cross, at + lanes)
+        if size == 2:
+            for j in range(r):
+                x = load(like, tile, j * lanes)
+                c1 -= couplings[block, j, 0] * x
+                c2 -= couplings[block, j, 1] * x
+        else:
+            c3 = load(like, cross, at + 2 * lanes)
+            for j in range(r):
+                x = load(like, tile, j * lanes)
+                c1 -= couplings[block, j, 0] * x
+                c2 -= couplings[block, j, 1] * x
+                c3 -= couplings[block, j, 2] * x
+            u, v = q[block, 10], q[block, 11]
+            p1, p2 = _two(q, block, 5, c1 - u * c3, c2 - v * c3)
+            y3 = positive(q[block, 12] * c3 - u * p1 - v * p2)
+            store(y3, tile, at + 2 * lanes)
+            c1 -= q[block, 13] * y3
+            c2 -= q[block, 14] * y3
+        y1, y2 = _two(q, block, 0, c1, c2)
+        store(y1, tile, at)
+        store(y2, tile, at + lanes)
+
+
+@helper
+def _new_tile(X: Array) -> Array:
+    """Zeros for r × lanes values, aligned so that no load straddles two cache lines."""
+    size = X.shape[1] * width(zeros(X, _TILE_REGISTERS))
+    padded = np.zeros(size + REGISTER_BYTES, X.dtype)
+    skip = -np.intp(padded.ctypes.data) % REGISTER_BYTES // X.itemsize
+    return padded[skip : skip + size]
+
+
+@helper
+def _transpose(
+    source: Array, stride: int, target: Array, target_stride: int, rows: int, columns: int
+) -> None:
+    if rows < SQUARE or columns < SQUARE:
+        for i in range(rows):
+            for j in range(columns):
+                target[j * target_stride + i] = source[i * stride + j]
+        return
+    for next_i in range(0, rows, SQUARE):
+        i = min(next_i, rows - SQUARE)  # the last square overlaps the one before
+        for next_j in range(0, columns, SQUARE):
+            j = min(next_j, columns - SQUARE)
+            transpose_square(
+                source, i * stride + j, stride, target, j * target_stride + i, target_stride
+            )
+
+
+@kernel
+def sweep(
+    X: Array, cross: Array, spans: Array, couplings: Array, quotients: Array, orders: Array
+) -> None:
+    """Improve X in place by one sweep for each row of `orders`, which lists the blocks."""
+    m, r = X.shape
+    lanes = width(zeros(X, _TILE_REGISTERS))
+    tile, cross_tile = _new_tile(X), _new_tile(X)
+    flat, flat_cross = X.reshape(m * r), cross.reshape(m * r)
+    for start in range(0, m, lanes):
+        rows = min(lanes, m - start)
+        _transpose(flat_cross[start * r :], r, cross_tile, lanes, rows, r)
+        _transpose(flat[start * r :], r, tile, lanes, rows, r)
+        for order in orders:
+            _sweep_tile(tile, cross_tile, spans, couplings, quotients, order)
+        _transpose(tile, lanes, flat[start * r :], r, r, rows)
+
+
+@kernel
+def sweep_until_settled(
+    X: Array,
+    cross: Array,
+    spans: Array,
+    couplings: Array,
+    quotients: Array,
+    orders: Array,
+    tolerance: float,
+    settled: Array,
+) -> None:
+    """Sweep each row from zero until it moves by under `tolerance` times its largest entry.
+
+    A lane whose row is done takes the next row at once. So no row waits for a slow neighbour.
+    A row gets at most as many sweeps as there are `orders`.
+    """
+    m, r = X.shape
+    like = zeros(X, _TILE_REGISTERS)
+    lanes = width(like)
+    tile, cross_tile, before, excess = _new_tile(X), _new_tile(X), _new_tile(X), _new_tile(X)
+    row_of, age = np.zeros(lanes, np.intp), np.zeros(lanes, np.intp)  # age 0: an idle lane
+    started = finished = turn = 0
+    while finished < m:
+        for lane in range(lanes):
+            if age[lane] == 0 and started < m:
+                for j in range(r):
+                    cross_tile[j * lanes + lane] = cross[started, j]
+                    tile[j * lanes + lane] = before[j * lanes + lane] = 0
+                row_of[lane], age[lane] = started, 1
+                started += 1
+        _sweep_tile(tile, cross_tile, spans, couplings, quotients, orders[turn % len(orders)])
+        turn += 1
+        moved = largest = like
+        for j in range(r):
+            new, old = load(like, tile, j * lanes), load(like, before, j * lanes)
+            moved = maximum(moved, maximum(new - old, old - new))
+            largest = maximum(largest, new)
+            store(new, before, j * lanes)
+        store(moved - tolerance * largest, excess, 0)
+        for lane in range(lanes):
+            if age[lane] == 0:
+                continue
+            if excess[lane] > 0 and age[lane] < len(orders):
+                age[lane] += 1
+                continue
+            for j in range(r):
+                X[row_of[lane], j] = tile[j * lanes + lane]
+            settled[row_of[lane]] = excess[lane] <= 0
+            age[lane] = 0
+            finished += 1
