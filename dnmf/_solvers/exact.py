@@ -1,0 +1,43 @@
+"""Solve for X from nothing: for the W that is returned, and for any W that was lost."""
+
+from typing import Any
+
+import numpy as np
+
+from dnmf._kernels.sweep import sweep_until_settled
+from dnmf._solvers import arknls
+from dnmf._solvers.base import Sweeps, unit_diagonal
+from dnmf._solvers.bpp import Pivoting
+from dnmf._types import Array
+
+_TOLERANCE = {4: 1e-5, 8: 1e-10}
+_ROUGH = 1e-3  # enough for a W that the next pass will change anyway
+_MAX_SWEEPS = 100  # about the price of pivoting
+
+
+class Exact:
+    """Sweeps while they converge quickly, as on text; pivoting for the rows where they do not."""
+
+    def __init__(self, gram: Array, dtype: np.dtype[Any], *, rough: bool = False) -> None:
+        scaled, lengths = unit_diagonal(gram)
+        self.inverse_lengths = (1 / lengths).astype(dtype)
+        self.tables = arknls.tables(scaled, dtype, Sweeps(_MAX_SWEEPS, shuffle=0), 3)
+        self.pivoting = Pivoting(gram)
+        self.curvature = float(np.linalg.eigvalsh(self.pivoting.gram)[0])
+        # Along a flat direction a small step does not mean a small distance from the optimum.
+        tolerance = _ROUGH if rough else _TOLERANCE[dtype.itemsize]
+        self.tolerance = tolerance * min(1.0, 1e3 * self.curvature)
+
+    def __call__(self, cross: Array) -> Array:
+        dtype = self.inverse_lengths.dtype
+        scaled = (cross * self.inverse_lengths).astype(dtype, copy=False)
+        X, settled = np.empty_like(scaled), np.empty(len(scaled), bool)
+        sweep_until_settled(X, scaled, *self.tables, self.tolerance, settled)
+        X *= self.inverse_lengths
+        if self.tolerance < np.finfo(dtype).eps:  # standing still proves nothing either
+            settled[:] = False
+        if not settled.all():
+            slow = X[~settled]
+            self.pivoting(slow, cross[~settled])
+            X[~settled] = slow
+        return X

@@ -1,0 +1,39 @@
+"""Multiplicative updates (Lee and Seung, "Algorithms for non-negative matrix factorization")."""
+
+from typing import Any
+
+import numpy as np
+
+from dnmf._solvers.base import Penalty, Sweeps
+from dnmf._types import Array
+
+_NUDGE = 1e-4  # of a safe gradient step
+
+
+def rescale(X: Array, gain: Array, loss: Array) -> None:
+    """X ← X · gain / loss, where the gradient is loss − gain."""
+    tiny = np.finfo(X.dtype).tiny
+    X *= gain
+    X /= np.maximum(loss, tiny)
+    X[tiny**0.75 > X] = 0  # before products with it turn subnormal, which is very slow
+
+
+class Multiplicative:
+    """The L1 penalty stays in the denominator: folded into `cross`, it could turn that negative."""
+
+    def __init__(self, gram: Array, dtype: np.dtype[Any], sweeps: Sweeps, l1: float) -> None:
+        self.gram, self.count, self.l1 = gram.astype(dtype), sweeps.count, l1
+        self.nudge = dtype.type(_NUDGE / (gram.sum(axis=0).max() or 1))
+
+    def __call__(self, X: Array, cross: Array) -> None:
+        for _ in range(self.count):
+            loss = X @ self.gram + self.l1
+            stuck = (X == 0) & (cross > loss)  # no factor would move these zeros
+            rescale(X, cross, loss)
+            X[stuck] = self.nudge * (cross[stuck] - loss[stuck])
+
+
+def kl_step(X: Array, quotient_product: Array, F_sums: Array, penalty: Penalty) -> None:
+    """One update for the KL loss, given (B / X Fᵀ) F and the sums of F's columns."""
+    loss = F_sums.astype(X.dtype)
+    rescale(X, quotient_product, loss + penalty.gradient(X) if penalty else loss)
