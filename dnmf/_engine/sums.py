@@ -1,0 +1,96 @@
+"""What a pass brings back: named values, combined over the panels."""
+
+import operator
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from dnmf._kernels.sparse import padded_zeros
+from dnmf._threads import over_slabs
+from dnmf._types import Array
+
+Combine = Callable[[Any, Any], Any]
+
+# A float32 sum stops growing truly once it is millions of times its terms.
+_ROWS_PER_ACCUMULATOR = 2**17
+
+
+class Sums:
+    def __init__(self) -> None:
+        self._values: dict[str, tuple[Any, Combine]] = {}
+        self._accumulators: dict[str, tuple[Array, int, int]] = {}  # array, columns, rows added
+
+    def __getitem__(self, name: str) -> Any:
+        return self._values[name][0]
+
+    def __contains__(self, name: str) -> bool:
+        return name in self._values
+
+    def add(self, name: str, value: Any, combine: Combine = operator.iadd) -> None:
+        """Combine a value with the others of its name. It is given away, and may be written to."""
+        self._values[name] = (combine(self[name], value) if name in self else value), combine
+
+    def keep(self, name: str, key: int, value: Any) -> None:
+        """Collect a value as it is. `sums[name]` is a dict of them."""
+        self.add(name, {key: value}, operator.ior)
+
+    def in_order(self, name: str) -> list[Any]:
+        """The values that were kept under a name, sorted by key."""
+        return [self[name][key] for key in sorted(self[name])]
+
+    def accumulator(self, name: str, length: int, factor: Array) -> Array:
+        """The padded array into which a kernel adds a sparse panel's product with the factor."""
+        rows, columns = factor.shape
+        if name in self._accumulators:
+            total, _, added = self._accumulators[name]
+        else:
+            total, added = padded_zeros(length, columns, factor.dtype), 0
+        if added > _ROWS_PER_ACCUMULATOR:
+            self.add(name, total[:, :columns].copy())
+            total[:], added = 0, 0
+        self._accumulators[name] = total, columns, added + rows
+        return total
+
+    @classmethod
+    def merged(cls, parts: Sequence["Sums"], threads: int = 1) -> "Sums":
+        """Combine in the order given, so that the same parts give the same bits."""
+        terms: dict[str, list[Any]] = {}
+        combines: dict[str, Combine] = {}
+        for part in parts:
+            for name, (value, combines[name]) in part._values.items():
+                terms.setdefault(name, []).append(value)
+            for name, (total, columns, _) in part._accumulators.items():
+                terms.setdefault(name, []).append(total[:, :columns])
+                combines[name] = operator.iadd
+        merged = cls()
+        for name, values in terms.items():
+            merged._values[name] = _combined(values, combines[name], threads), combines[name]
+        return merged
+
+
+def _combined(values: list[Any], combine: Combine, threads: int) -> Any:
+    """Unlike `Sums.add`, this writes to none of the values: Dask may hand them out again."""
+    first, *others = values
+    if combine is operator.iadd and np.ndim(first) == 2:
+        return _matrix_sum(values, threads)
+    for other in others:
+        first = _COPYING.get(combine, combine)(first, other)
+    return first
+
+
+_COPYING: dict[Combine, Combine] = {operator.iadd: operator.add, operator.ior: operator.or_}
+
+
+def _matrix_sum(terms: list[Array], threads: int) -> Array:
+    if len(terms) == 1:
+        return np.ascontiguousarray(terms[0])
+    total = np.empty(terms[0].shape, terms[0].dtype)
+
+    def add(rows: slice) -> None:
+        out = np.add(terms[0][rows], terms[1][rows], out=total[rows])
+        for term in terms[2:]:
+            out += term[rows]
+
+    over_slabs(add, total.shape, threads)
+    return total
