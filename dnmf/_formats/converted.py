@@ -1,0 +1,71 @@
+"""What `dnmf convert` writes: a matrix by rows, in anndata's zarr layout."""
+
+from collections.abc import Iterable, Iterator
+from itertools import chain
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from dnmf._formats import spool, store
+from dnmf._formats.matrix import CHUNK_BYTES, Matrix
+from dnmf._formats.places import Place
+
+Chunk = tuple[int, int, Any]  # first row, first column, values
+
+_SPARSE_CHUNK = 2**19
+
+
+def _encoding(kind: str, version: str) -> dict[str, Any]:
+    return {"encoding-type": kind, "encoding-version": version}
+
+
+def write(place: Place, matrix: Matrix, chunks: Iterator[Chunk]) -> None:
+    with store.replacing(place, "matrix") as (group, _):
+        group.attrs.update(_encoding("anndata", "0.1.0"))
+        first = next(chunks)
+        write_values = _write_dense if isinstance(first[2], np.ndarray) else _write_sparse
+        write_values(group, matrix, chain([first], chunks))
+        for name, labels in (("obs", matrix.row_names), ("var", matrix.column_names)):
+            if labels is not None:
+                attributes = {
+                    **_encoding("dataframe", "0.2.0"),
+                    "_index": "_index",
+                    "column-order": [],
+                }
+                frame = group.create_group(name, attributes=attributes)
+                store.write_labels(frame, "_index", labels, **_encoding("string-array", "0.2.0"))
+
+
+def _write_dense(group: Any, matrix: Matrix, chunks: Iterable[Chunk]) -> None:
+    data = matrix.data
+    rows = int(np.clip(CHUNK_BYTES // (data.shape[1] * data.dtype.itemsize), 1, data.shape[0]))
+    shape = rows, max(data.chunks[1])
+    X = store.create(group, "X", data.shape, shape, data.dtype, **_encoding("array", "0.2.0"))
+    for row, column, block in chunks:
+        X[row : row + block.shape[0], column : column + block.shape[1]] = block
+
+
+def _write_sparse(group: Any, matrix: Matrix, chunks: Iterable[Chunk]) -> None:
+    shape = tuple(map(int, matrix.data.shape))
+    blocks: Iterable[Any] = (scipy.sparse.csr_array(block) for _, _, block in chunks)
+    if matrix.data.numblocks[1] > 1:
+        pieces = ((row, column, block.tocoo()) for row, column, block in chunks)
+        entries = (
+            (c.row.astype(np.int64) + row, c.col + column, c.data) for row, column, c in pieces
+        )
+        blocks = spool.sorted_by_row(entries, (shape[0], shape[1]))
+    X = group.create_group("X", attributes={**_encoding("csr_matrix", "0.1.0"), "shape": shape})
+    data, indices, indptr = (
+        store.create(X, name, [0], [_SPARSE_CHUNK], dtype)
+        for name, dtype in (
+            ("data", matrix.data.dtype),
+            ("indices", np.int32),
+            ("indptr", np.int64),
+        )
+    )
+    indptr.append(np.zeros(1, np.int64))
+    for block in blocks:
+        indptr.append(block.indptr[1:].astype(np.int64) + data.shape[0])
+        data.append(block.data[: block.nnz])
+        indices.append(block.indices[: block.nnz])

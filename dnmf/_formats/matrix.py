@@ -1,0 +1,202 @@
+"""A labelled matrix, and the ways in which readers put one together."""
+
+import uuid
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from itertools import pairwise
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import scipy.sparse
+from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
+from dask.task_spec import Alias, DataNode, Task, TaskRef
+
+from dnmf import _blocks
+
+CHUNK_BYTES = 24_000_000
+_FREE_LENGTH = 2**25
+_LENGTH_PER_ENTRY = 100
+
+
+@dataclass(frozen=True, eq=False)
+class Matrix:
+    """A lazy matrix with its labels, as `dnmf.read` returns it and `dnmf.fit` takes it.
+
+    Attributes:
+        data: A 2-D Dask array of NumPy or SciPy CSR chunks.
+        row_names: One label for each row, or None.
+        column_names: One label for each column, or None.
+    """
+
+    data: da.Array
+    row_names: list[str] | None = field(default=None, repr=False)
+    column_names: list[str] | None = field(default=None, repr=False)
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.data, da.Array):
+            object.__setattr__(self, "data", from_memory(self.data))
+        check_shape(self.data.shape)
+        for axis, name in enumerate(("row_names", "column_names")):
+            names, length = getattr(self, name), self.data.shape[axis]
+            if names is None:
+                continue
+            if abs(len(names) - length) > 0:  # which an unknown length is not
+                raise ValueError(
+                    f"There are {len(names)} {name} for {length} {name.split('_')[0]}s. "
+                    "Give one label for each."
+                )
+            object.__setattr__(self, name, list(map(str, names)))
+
+
+def check_shape(shape: tuple[Any, ...]) -> None:
+    if len(shape) != 2:
+        raise ValueError(
+            f"Expected a 2-D matrix with one row for each sample, not shape {shape}. "
+            "Reshape it: a single row is `x.reshape(1, -1)`."
+        )
+    if 0 in shape:
+        raise ValueError(f"The matrix is empty: its shape is {shape}.")
+
+
+def check_declared(shape: Sequence[int], entries: int) -> None:
+    """Refuse a sparse header whose sizes would make us allocate without bound."""
+    limit = min(max(_FREE_LENGTH, _LENGTH_PER_ENTRY * entries), 2**31 - 1)
+    if min(*shape, entries) < 0 or max(shape) > limit or entries > 2**40:
+        raise ValueError(
+            f"It declares {shape[0]:,} × {shape[1]:,} with {entries:,} entries, which is beyond "
+            f"the limit: a side may be {_FREE_LENGTH:,} long, or {_LENGTH_PER_ENTRY} times the "
+            "entries up to 2³¹ − 1, with at most 2⁴⁰ entries. Check the header."
+        )
+    check_shape(tuple(shape))
+
+
+def _array(
+    tasks: dict[tuple[int, int], Callable[[Any], Any]],
+    chunks: Any,
+    meta: Any,
+    notes: dict[str, Any] | None = None,
+    parents: Sequence[da.Array] = (),
+) -> da.Array:
+    name = f"dnmf-read-{uuid.uuid4().hex}"
+    nodes = {(name, *index): make((name, *index)) for index, make in tasks.items()}
+    graph = HighLevelGraph.from_collections(name, MaterializedLayer(nodes, notes), parents)
+    return da.Array(graph, name, tuple(map(tuple, chunks)), meta=meta)
+
+
+def _meta(dtype: Any, sparse: bool) -> Any:
+    _blocks.check_dtype(np.dtype(dtype))
+    return scipy.sparse.csr_array((0, 0), dtype=dtype) if sparse else np.empty((0, 0), dtype)
+
+
+def from_memory(block: Any) -> da.Array:
+    block = (
+        _blocks.normalize(block)
+        if np.ndim(block) == 2 or _blocks.is_sparse(block)
+        else np.asarray(block)
+    )
+    check_shape(block.shape)
+    meta = _meta(block.dtype, not isinstance(block, np.ndarray))
+    return _array({(0, 0): lambda key: DataNode(key, block)}, [[n] for n in block.shape], meta)
+
+
+def from_loader(
+    load: Callable[..., Any],
+    arguments: Sequence[tuple[Any, ...]],
+    edges: Sequence[int],
+    columns: int,
+    dtype: Any,
+    *,
+    sparse: bool,
+    chunk_bytes: int,
+    on_driver: bool = False,
+) -> da.Array:
+    """Rows `edges[i]` to `edges[i + 1]` are `load(*arguments[i])`, called when they are needed."""
+    check_shape((edges[-1], columns))
+    tasks: dict[tuple[int, int], Any] = {
+        (i, 0): lambda key, each=each: Task(key, load, *each) for i, each in enumerate(arguments)
+    }
+    notes = {_blocks.CHUNK_BYTES: int(chunk_bytes)} | (
+        {_blocks.ON_DRIVER: True} if on_driver else {}
+    )
+    heights = [int(stop - start) for start, stop in pairwise(edges)]
+    return _array(tasks, (heights, [columns]), _meta(dtype, sparse), notes)
+
+
+def row_edges(rows: int, row_bytes: float, multiple: int = 1) -> list[int]:
+    step = max(1, int(CHUNK_BYTES / max(row_bytes, 1)) // multiple) * multiple
+    return [*range(0, rows, step), rows]
+
+
+def _in_memory(array: da.Array, index: tuple[int, ...]) -> Any:
+    layer = array.dask.layers[array.name]
+    node = layer[(array.name, *index)] if layer.is_materialized() else None
+    return node.value if isinstance(node, DataNode) else None
+
+
+def _flip(block: Any) -> Any:
+    return _blocks.normalize(_blocks.normalize(block).T)
+
+
+def transposed_array(array: da.Array) -> da.Array:
+    """Unlike `array.T`, this takes sparse chunks, and keeps what the reader knows of them."""
+
+    def task(i: int, j: int) -> Callable[[Any], Any]:
+        if (block := _in_memory(array, (i, j))) is not None:
+            return lambda key: DataNode(key, _flip(block))
+        return lambda key: Task(key, _flip, TaskRef((array.name, i, j)))
+
+    tasks = {(j, i): task(i, j) for i, j in np.ndindex(array.numblocks)}
+    notes = array.dask.layers[array.name].annotations
+    return _array(tasks, array.chunks[::-1], array._meta, notes, [array])
+
+
+def transposed(matrix: Matrix) -> Matrix:
+    return Matrix(transposed_array(matrix.data), matrix.column_names, matrix.row_names)
+
+
+def _band(dtype: Any, sparse: bool, columns: Any, *blocks: Any) -> Any:
+    band = _blocks.join([list(map(_blocks.normalize, blocks))]).astype(dtype, copy=False)
+    band = scipy.sparse.csr_array(band) if sparse else band
+    return band if columns is None else band[:, columns]
+
+
+def stacked(shards: dict[str, Matrix]) -> Matrix:
+    """The shards' rows, one shard after the other. Labelled columns may differ in order."""
+    first_name, first = next(iter(shards.items()))
+    arrays = [shard.data for shard in shards.values()]
+    dtype = np.result_type(*(array.dtype for array in arrays))
+    sparse = any(_blocks.is_sparse(array._meta) for array in arrays)
+    tasks: dict[tuple[int, int], Any] = {}
+    for name, shard in shards.items():
+        array, columns = shard.data, _column_order(shard, first, f"{name} and {first_name}")
+        same = array.dtype == dtype and _blocks.is_sparse(array._meta) == sparse
+        for i in range(array.numblocks[0]):
+            refs = [TaskRef((array.name, i, j)) for j in range(array.numblocks[1])]
+            if same and columns is None and len(refs) == 1:
+                tasks[len(tasks), 0] = lambda key, ref=refs[0]: Alias(key, ref.key)
+            else:
+                arguments = (dtype, sparse, columns, *refs)
+                tasks[len(tasks), 0] = lambda key, each=arguments: Task(key, _band, *each)
+    chunks = [height for array in arrays for height in array.chunks[0]], [first.data.shape[1]]
+    row_names = None
+    if all(shard.row_names for shard in shards.values()):
+        row_names = [name for shard in shards.values() for name in shard.row_names or ()]
+    return Matrix(
+        _array(tasks, chunks, _meta(dtype, sparse), None, arrays), row_names, first.column_names
+    )
+
+
+def _column_order(shard: Matrix, first: Matrix, both: str) -> Any:
+    names, wanted = shard.column_names, first.column_names
+    if shard.data.shape[1] == first.data.shape[1]:
+        if names == wanted:
+            return None
+        if names and wanted and len(set(names)) == len(names) and set(names) == set(wanted):
+            places = {name: place for place, name in enumerate(names)}
+            return np.array([places[name] for name in wanted])
+    raise ValueError(
+        f"The shards {both} do not have the same columns ({shard.data.shape[1]} and "
+        f"{first.data.shape[1]}, {'with other labels' if names != wanted else 'unlabelled'}). "
+        "Narrow the pattern, or give each the same header."
+    )

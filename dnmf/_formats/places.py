@@ -1,0 +1,119 @@
+"""A path or URL, with the file system that it lies on."""
+
+import os
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import IO, Any, TypeAlias
+
+import fsspec
+from fsspec.implementations.local import LocalFileSystem
+
+PathLike: TypeAlias = str | os.PathLike[str]
+
+COMPRESSIONS = {".gz": "gzip", ".bz2": "bz2", ".xz": "xz"}
+
+
+@dataclass(frozen=True)
+class Place:
+    fs: Any
+    path: str
+
+    @classmethod
+    def of(cls, path: PathLike) -> "Place":
+        if not isinstance(path, str | os.PathLike) or not os.fspath(path):
+            raise ValueError(f"Expected a path or URL, not {path!r}.")
+        # Other processes write to the same buckets, so no listing may be remembered.
+        options = {"use_listings_cache": False} if os.fspath(path).startswith("s3://") else {}
+        return cls(*fsspec.core.url_to_fs(os.fspath(path), **options))
+
+    def __truediv__(self, name: str) -> "Place":
+        return Place(self.fs, f"{self.path.rstrip('/')}/{name}")
+
+    def __str__(self) -> str:
+        return self.path if self.is_local else str(self.fs.unstrip_protocol(self.path))
+
+    @property
+    def is_local(self) -> bool:
+        return isinstance(self.fs, LocalFileSystem)
+
+    @property
+    def name(self) -> str:
+        return self.path.rstrip("/").rpartition("/")[2]
+
+    @property
+    def parent(self) -> "Place":
+        return Place(self.fs, self.path.rstrip("/").rpartition("/")[0] or "/")
+
+    @property
+    def compression(self) -> str | None:
+        return COMPRESSIONS.get(os.path.splitext(self.name.lower())[1])
+
+    @property
+    def plain_name(self) -> str:
+        """In lower case, and without the suffix of its compression."""
+        return os.path.splitext(self.name.lower())[0] if self.compression else self.name.lower()
+
+    def holds(self, other: "Place") -> bool:
+        """Whether the other is this place or lies inside it, by whatever links."""
+        outer, inner = (os.path.realpath(p.path) if p.is_local else str(p) for p in (self, other))
+        return f"{inner}/".startswith(f"{outer.rstrip('/')}/")
+
+    def exists(self) -> bool:
+        self.fs.invalidate_cache()
+        return bool(self.fs.exists(self.path))
+
+    def is_file(self) -> bool:
+        self.fs.invalidate_cache()
+        return bool(self.fs.isfile(self.path))
+
+    def children(self) -> list[str]:
+        """The names in this folder."""
+        paths = self.fs.ls(self.path, detail=False) if self.exists() else []
+        inside = (path.rstrip("/") for path in paths if path.rstrip("/") != self.path.rstrip("/"))
+        return sorted(path.rpartition("/")[2] for path in inside)
+
+    def files(self) -> dict[str, int]:
+        """The size of each file below this folder, by its relative path."""
+        self.fs.invalidate_cache()
+        found = self.fs.find(self.path, detail=True)
+        return {
+            path[len(self.path.rstrip("/")) + 1 :]: info["size"] for path, info in found.items()
+        }
+
+    def open(self) -> IO[bytes]:
+        return self.fs.open(self.path, "rb", compression=self.compression)
+
+    def read_bytes(self) -> bytes:
+        return bytes(self.fs.cat_file(self.path))
+
+    @contextmanager
+    def replacing(self) -> Iterator[IO[bytes]]:
+        """Yield a file to write. A reader sees the old content or the new, whatever dies."""
+        draft = self.parent / f".{self.name}.{uuid.uuid4().hex}.tmp"
+        if self.is_local:
+            os.makedirs(self.parent.path, exist_ok=True)
+        try:
+            with self.fs.open(draft.path, "wb") as file:
+                yield file
+            draft.flush()
+            (os.replace if self.is_local else self.fs.cp_file)(draft.path, self.path)
+        finally:
+            draft.remove()
+
+    def write_atomically(self, data: bytes | memoryview) -> None:
+        if not self.is_local:
+            self.fs.pipe_file(self.path, bytes(data))  # an object appears only when it is whole
+            return
+        with self.replacing() as file:
+            file.write(data)
+
+    def flush(self) -> None:
+        if self.is_local:
+            with open(self.path, "rb+") as file:
+                os.fsync(file.fileno())
+
+    def remove(self) -> None:
+        if self.exists():
+            self.fs.rm(self.path, recursive=True)

@@ -1,0 +1,136 @@
+"""Where parsed text waits: in memory while it is small, else in a temporary folder."""
+
+import shutil
+import tempfile
+import weakref
+from collections.abc import Iterable, Iterator
+from itertools import count, pairwise
+from pathlib import Path
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import scipy.sparse
+
+from dnmf import _blocks
+from dnmf._formats.matrix import CHUNK_BYTES, from_loader, from_memory
+from dnmf._types import Array
+
+IN_MEMORY_BYTES = 64e6
+_RUN_ENTRIES = 3_000_000
+_QUANTILE = 1024
+_MOST_ROWS = 2_000_000  # in a chunk, however empty they are
+
+
+class Scratch:
+    """Holds arrays for later. Its files go when the last of its shelved arrays is dropped."""
+
+    def __init__(self) -> None:
+        self._folder: Path | None = None
+        self._bytes, self._numbers = 0, count()
+
+    @property
+    def on_disk(self) -> bool:
+        return self._folder is not None
+
+    def put(self, *arrays: Array) -> "Stash":
+        self._bytes += sum(array.nbytes for array in arrays)
+        if self._bytes <= IN_MEMORY_BYTES:
+            return Stash(arrays)
+        if self._folder is None:
+            self._folder = Path(tempfile.mkdtemp(prefix="dnmf-"))
+            weakref.finalize(self, shutil.rmtree, self._folder, ignore_errors=True)
+        paths = [self._folder / f"{next(self._numbers)}.npy" for _ in arrays]
+        for path, array in zip(paths, arrays, strict=True):
+            np.save(path, array)
+        return Stash(tuple(paths), self)
+
+
+class Stash:
+    def __init__(self, parts: tuple[Array | Path, ...], scratch: Scratch | None = None) -> None:
+        self._parts, self._scratch = parts, scratch
+
+    def get(self, mmap_mode: Any = None) -> tuple[Array, ...]:
+        return tuple(np.load(p, mmap_mode) if isinstance(p, Path) else p for p in self._parts)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Stash, (self.get(),)  # a worker cannot see this disk, so the data itself travels
+
+
+def _unstash(stash: Stash, shape: tuple[int, int], dtype: Any) -> Any:
+    parts = stash.get()
+    block = parts[0] if len(parts) == 1 else scipy.sparse.csr_array(parts, shape=shape)
+    return block.astype(dtype, copy=False)
+
+
+def from_blocks(blocks: Iterable[Any]) -> da.Array:
+    """Consume blocks of rows, all NumPy or all CSR. Narrow CSR blocks are padded with zeros."""
+    scratch, stashes, edges, dtypes = Scratch(), [], [0], set()
+    columns = largest = 0
+    for block in blocks:
+        if block.shape[0]:
+            sparse = not isinstance(block, np.ndarray)
+            parts = (block.data, block.indices, block.indptr) if sparse else (block,)
+            stashes.append(scratch.put(*parts))
+            edges.append(edges[-1] + block.shape[0])
+            dtypes.add(block.dtype)
+            columns, largest = max(columns, block.shape[1]), max(largest, _blocks.nbytes(block))
+    if not stashes:
+        raise ValueError("It holds no rows of numbers.")
+    dtype = np.result_type(*dtypes)
+    arguments = [
+        (stash, (stop - start, columns), dtype)
+        for stash, (start, stop) in zip(stashes, pairwise(edges), strict=True)
+    ]
+    if not scratch.on_disk:
+        return from_memory(_blocks.join([[_unstash(*each)] for each in arguments]))
+    return from_loader(
+        _unstash,
+        arguments,
+        edges,
+        columns,
+        dtype,
+        sparse=sparse,
+        chunk_bytes=largest,
+        on_driver=True,
+    )
+
+
+def sorted_by_row(
+    entries: Iterable[tuple[Array, Array, Array]], shape: tuple[int, int]
+) -> Iterator[Any]:
+    """An external sort: from (rows, columns, values) in any order to CSR blocks, top to bottom."""
+    scratch, runs, marks = Scratch(), [], [np.empty(0, np.int64)]
+    for rows, columns, values in _in_runs(entries):
+        order = np.argsort(rows, kind="stable")
+        rows = rows[order].astype(np.int32 if shape[0] < 2**31 else np.int64)
+        runs.append(scratch.put(rows, columns[order].astype(np.int32), values[order]))
+        marks.append(rows[::_QUANTILE].copy())
+    step = CHUNK_BYTES // 12 // _QUANTILE
+    balanced = np.sort(np.concatenate(marks))[step::step]
+    edges = np.unique([*range(0, shape[0], _MOST_ROWS), *balanced, shape[0]]).tolist()
+    for start, stop in pairwise(edges):
+        parts = [_rows_of(run, start, stop) for run in runs]
+        if not parts:
+            yield scipy.sparse.csr_array((stop - start, shape[1]), dtype=np.float32)
+            continue
+        rows, columns, values = map(np.concatenate, zip(*parts, strict=True))
+        yield scipy.sparse.csr_array((values, (rows - start, columns)), (stop - start, shape[1]))
+
+
+def _rows_of(run: Stash, start: int, stop: int) -> tuple[Array, ...]:
+    arrays = run.get(mmap_mode="r")
+    first, last = arrays[0].searchsorted(np.array([start, stop], arrays[0].dtype))
+    return tuple(np.array(array[first:last]) for array in arrays)
+
+
+def _in_runs(entries: Iterable[tuple[Array, Array, Array]]) -> Iterator[tuple[Array, ...]]:
+    waiting, size = [], 0
+    for batch in entries:
+        waiting.append(batch)
+        size += len(batch[0])
+        if size >= _RUN_ENTRIES:
+            run, waiting, size = tuple(map(np.concatenate, zip(*waiting, strict=True))), [], 0
+            yield run
+    if size:
+        yield tuple(map(np.concatenate, zip(*waiting, strict=True)))

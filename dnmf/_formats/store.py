@@ -1,0 +1,167 @@
+"""A zarr group that is replaced all at once, on a disk or in a bucket, and never read in part.
+
+Buckets cannot rename. So the new group is first written to a stage inside the old one, and its
+metadata last: that one atomic write commits it. It is then copied up, and the stage removed.
+Readers prefer a committed stage, so at every moment one whole group is to be had.
+"""
+
+import json
+import os
+import shutil
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import zarr
+from zarr.codecs import Crc32cCodec, ZstdCodec
+from zarr.storage import FsspecStore, LocalStore, WrapperStore
+
+from dnmf._formats.places import Place
+from dnmf._version import __version__
+
+STAGE = ".dnmf-next"
+VERSIONS = {"model": 1, "matrix": 1}
+
+_METADATA = "zarr.json"
+_LABELS_PER_CHUNK = 100_000
+
+
+def backend(place: Place, *, read_only: bool) -> Any:
+    if place.is_local:
+        return LocalStore(place.path, read_only=read_only)
+    return FsspecStore.from_url(str(place), read_only=read_only)
+
+
+class _NoGaps(WrapperStore[Any]):
+    """zarr reads a missing chunk as zeros. We write every chunk, so a missing one is damage."""
+
+    async def get(self, key: str, prototype: Any, byte_range: Any = None) -> Any:
+        value = await self._store.get(key, prototype, byte_range)
+        if value is None and "/c/" in key:
+            raise ValueError(f"The stored chunk {key} is missing from {self._store}.")
+        return value
+
+
+def manifest(place: Place) -> dict[str, Any] | None:
+    """What dnmf noted in the group at this place, if it wrote one there."""
+    try:
+        found = json.loads((place / _METADATA).read_bytes())["attributes"]["dnmf"]
+    except (FileNotFoundError, NotADirectoryError, ValueError, KeyError, TypeError):
+        return None
+    return found if isinstance(found, dict) else None
+
+
+def _inventory(place: Place, members: Any) -> dict[str, list[int]]:
+    """The number of files and of bytes in each member."""
+    sizes = {member: list((place / member).files().values()) for member in members}
+    return {member: [len(each), sum(each)] for member, each in sizes.items()}
+
+
+def open_group(place: Place, kind: str) -> tuple[Any, dict[str, Any]]:
+    source = place / STAGE if manifest(place / STAGE) else place
+    noted = manifest(source)
+    if noted is None or noted.get("kind") != kind:
+        other = "something else, or a damaged or partial save" if place.exists() else "nothing"
+        found = f"a {noted.get('kind')}" if noted else other
+        raise ValueError(f"There is no dnmf {kind} at {place}: it holds {found}.")
+    if noted.get("version") not in range(1, VERSIONS[kind] + 1):
+        raise ValueError(
+            f"The {kind} at {place} has format version {noted.get('version')}, but dnmf "
+            f"{__version__} reads up to {VERSIONS[kind]}. Upgrade dnmf."
+        )
+    for member, found_size in _inventory(source, noted["inventory"]).items():
+        if found_size != noted["inventory"][member]:
+            raise ValueError(
+                f"The {kind} at {place} is damaged: files of {member!r} are missing or cut short. "
+                "Copy or write it again."
+            )
+    return zarr.open_group(_NoGaps(backend(source, read_only=True)), mode="r"), noted
+
+
+def check_target(place: Place, kind: str) -> bool:
+    """Refuse a place that is not ours to write. Return whether a whole `kind` is there."""
+    noted = manifest(place / STAGE) or manifest(place)
+    if noted is None:
+        strangers = place.is_file() or bool(set(place.children()) - {STAGE, "lost+found"})
+    else:
+        strangers = noted.get("kind") != kind
+    if strangers:
+        raise ValueError(
+            f"{place} exists and is not a dnmf {kind}, so it will not be overwritten. "
+            "Choose another path, or remove it yourself."
+        )
+    return noted is not None
+
+
+@contextmanager
+def replacing(place: Place, kind: str) -> Iterator[tuple[Any, dict[str, Any]]]:
+    """Yield an empty group to fill, and a dict for the manifest; then put them in place."""
+    check_target(place, kind)
+    stage = place / STAGE
+    if manifest(stage):
+        _promote(place)
+    stage.remove()
+    try:
+        group = zarr.open_group(backend(stage, read_only=False), mode="w", zarr_format=3)
+        noted: dict[str, Any] = {"kind": kind, "version": VERSIONS[kind], "written_by": __version__}
+        yield group, noted
+        for name in stage.files():
+            (stage / name).flush()
+        noted["inventory"] = _inventory(stage, set(stage.children()) - {_METADATA})
+        metadata = {
+            "zarr_format": 3,
+            "node_type": "group",
+            "attributes": {**group.attrs, "dnmf": noted},
+        }
+        (stage / _METADATA).write_atomically(json.dumps(metadata, indent=1).encode())
+    except BaseException:
+        if not manifest(stage):
+            stage.remove()
+        raise
+    _promote(place)
+
+
+def _promote(place: Place) -> None:
+    """Safe to repeat from any point at which it died."""
+    stage = place / STAGE
+    for member in {
+        name for p in (place, stage) for name in (manifest(p) or {}).get("inventory", ())
+    }:
+        if member.isidentifier():  # never a path that a tampered manifest names
+            (place / member).remove()
+    for name in stage.files().keys() - {_METADATA}:
+        _copy(stage / name, place / name)
+    (place / _METADATA).write_atomically((stage / _METADATA).read_bytes())
+    (stage / _METADATA).remove()
+    stage.remove()
+
+
+def _copy(source: Place, target: Place) -> None:
+    if not source.is_local:
+        source.fs.cp_file(source.path, target.path)
+        return
+    os.makedirs(target.parent.path, exist_ok=True)
+    try:
+        os.link(source.path, target.path)
+    except OSError:  # a file system without hard links
+        shutil.copyfile(source.path, target.path)
+        target.flush()
+
+
+def create(group: Any, name: str, shape: Any, chunks: Any, dtype: Any, **attributes: Any) -> Any:
+    return group.create_array(
+        name,
+        shape=tuple(map(int, shape)),
+        chunks=tuple(map(int, chunks)),
+        dtype=dtype,
+        compressors=(ZstdCodec(level=1), Crc32cCodec()),
+        config={"write_empty_chunks": True},
+        attributes=attributes,
+    )
+
+
+def write_labels(group: Any, name: str, labels: list[str], **attributes: Any) -> None:
+    step = min(len(labels), _LABELS_PER_CHUNK)
+    array = create(group, name, [len(labels)], [step], str, **attributes)
+    for start in range(0, len(labels), step):
+        array[start : start + step] = labels[start : start + step]
