@@ -1,0 +1,167 @@
+"""The commands and their flags. This imports nothing heavy, so that `--help` answers at once."""
+
+from argparse import SUPPRESS, ArgumentParser, ArgumentTypeError, BooleanOptionalAction
+from typing import Any, NoReturn
+
+from dnmf._version import __version__
+
+_EXIT_CODES = (
+    "Exit codes: 0 done; 2 bad input, so do not retry; 75 a passing failure, worth a retry; "
+    "130 or 143 interrupted; 1 a bug."
+)
+
+
+class _Parser(ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"{self.prog}: error: {message}. See `{self.prog} --help`.\n")
+
+
+def _count_or_share(text: str) -> float:
+    return int(text) if text.isdecimal() else float(text)
+
+
+def _alpha(text: str) -> float | str:
+    return text if text == "same" else float(text)
+
+
+def _ranks(text: str) -> list[int]:
+    ranks: list[int] = []
+    try:
+        for part in text.split(","):
+            first, *rest = map(int, part.split(":"))
+            ranks += range(first, rest[0] + 1, *rest[1:]) if rest else [first]
+    except (ValueError, TypeError):
+        raise ArgumentTypeError(f"{text!r} is not like 5,10,20 or 2:20 or 10:100:10") from None
+    return ranks
+
+
+def _shape(text: str) -> tuple[int, ...]:
+    sides = text.lower().replace(",", "x").split("x")
+    if not all(side.isdecimal() for side in sides):
+        raise ArgumentTypeError(f"{text!r} is not like 112x92")
+    return tuple(map(int, sides))
+
+
+# Each is the keyword argument of that name. A flag that is left out is not passed, so the
+# defaults stand in one place.
+_SWITCH: dict[str, Any] = {"action": "store_true"}
+_EITHER: dict[str, Any] = {"action": BooleanOptionalAction}
+READ_OPTIONS: dict[str, dict[str, Any]] = {
+    "format": {
+        "help": "zarr, h5ad, 10x, mtx, docword, npy, npz, mat, csv, parquet, svmlight, text"
+    },
+    "transpose": {**_SWITCH, "help": "the samples are in the input's columns"},
+    "layer": {"help": "h5ad and zarr: a layer's name, or raw"},
+    "key": {"help": "npz and mat: the array's name"},
+    "label_column": {"help": "Parquet: the column that names the rows"},
+    "vocabulary": {"help": "docword: the file of words"},
+    "encoding": {"help": "any text: its code page, such as cp1250"},
+    "delimiter": {"help": "CSV: the character between cells"},
+    "decimal": {"help": "CSV: the decimal mark, . or ,"},
+    "header": {**_EITHER, "help": "CSV: whether the first row names the columns"},
+    "labels": {**_EITHER, "help": "CSV: whether the first column names the rows"},
+    "skip_rows": {"type": int, "help": "CSV: lines to skip at the top"},
+    "missing": {"type": float, "help": "CSV: the value of an empty cell"},
+    "zero_based": {**_EITHER, "help": "svmlight: whether indices count from 0"},
+    "columns": {"type": int, "help": "svmlight: the number of columns"},
+    "field": {"help": "JSON Lines: the field with the text (text)"},
+    "weighting": {"help": "raw text: counts or tfidf (counts)"},
+    "stop_words": {"help": "raw text: english, none or a file (english)"},
+    "min_df": {"type": _count_or_share, "help": "raw text: least documents for a word, or share"},
+    "max_df": {"type": _count_or_share, "help": "raw text: most documents for a word, or share"},
+    "max_features": {"type": int, "help": "raw text: keep this many of the commonest words"},
+}
+FIT_OPTIONS: dict[str, dict[str, Any]] = {
+    "solver": {"help": "arknls, hals, rtri, bpp, als, mu, pgd, anls-pg, joint-pg, admm (arknls)"},
+    "block_size": {"type": int, "help": "columns that arknls solves at a time (3)"},
+    "loss": {"help": "frobenius, or kl with --solver mu (frobenius)"},
+    "init": {"help": "auto, random, nndsvd, sample, or the path of an earlier model (auto)"},
+    "accelerate": {**_EITHER, "help": "extrapolate, and sweep more than once for each pass (on)"},
+    "alpha_W": {"type": float, "help": "the penalty on W, as in scikit-learn (0)"},
+    "alpha_H": {"type": _alpha, "help": "the penalty on H (same)"},
+    "l1_ratio": {"type": float, "help": "the share of each penalty that is L1 (0)"},
+    "max_iter": {"type": int, "help": "the most passes (200)"},
+    "tol": {"type": float, "help": "stop at this relative gain for each pass (1e-4)"},
+    "gradient_tol": {"type": float, "help": "stop at this share of the first projected gradient"},
+    "max_time": {"type": float, "help": "start no pass after this many seconds"},
+    "dtype": {"help": "float32 or float64 (float32, unless the input is float64)"},
+    "random_state": {"type": int, "help": "the seed (0)"},
+    "checkpoint": {"help": "a folder or URL for progress; the same line again resumes"},
+    "diagnostics": {**_SWITCH, "help": "record gradients and conditioning for each pass"},
+    "progress": {**_EITHER, "help": "show a bar (on a terminal)"},
+}
+
+
+def _add_all(command: ArgumentParser, title: str, options: dict[str, dict[str, Any]]) -> None:
+    group = command.add_argument_group(title)
+    for name, settings in options.items():
+        flags = dict.fromkeys(f"--{form.replace('_', '-')}" for form in (name.lower(), name))
+        group.add_argument(*flags, dest=name, default=SUPPRESS, **settings)
+
+
+def _add_input(command: ArgumentParser) -> None:
+    command.add_argument("input", metavar="INPUT", help="a file, folder, URL or quoted glob")
+    _add_all(command, "reading the input", READ_OPTIONS)
+    group = command.add_argument_group("where to run (by default, on this process's threads)")
+    place = group.add_mutually_exclusive_group()
+    place.add_argument("--scheduler", metavar="ADDRESS", help="or set DASK_SCHEDULER_ADDRESS")
+    place.add_argument("--workers", type=int, help="start this many local worker processes")
+    group.add_argument("--memory-limit", help="such as 2GB: for each local worker, or in all")
+
+
+def _add_output(command: ArgumentParser, what: str, required: bool = True) -> None:
+    command.add_argument("-o", "--output", required=required, help=what)
+    command.add_argument("--overwrite", action="store_true", help="replace an earlier output")
+
+
+def parser() -> ArgumentParser:
+    about = "Nonnegative matrix factorization (A = WH, nearly) of matrices larger than memory."
+    top = _Parser("dnmf", description=about, epilog=_EXIT_CODES)
+    top.add_argument("--version", action="version", version=f"dnmf {__version__}")
+    commands = top.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def add(name: str, purpose: str, *, model: bool = False) -> ArgumentParser:
+        command = commands.add_parser(
+            name, help=purpose, description=purpose, epilog=_EXIT_CODES, allow_abbrev=False
+        )
+        if model:
+            command.add_argument("model", metavar="MODEL", help="a model that `dnmf fit` saved")
+        command.add_argument("--json", action="store_true", help="answer in JSON")
+        command.add_argument("-q", "--quiet", action="store_true", help="log only warnings")
+        return command
+
+    command = add("fit", "factorize a matrix and save the model")
+    command.add_argument("-r", "--rank", type=int, required=True, help="the number of components")
+    _add_output(command, "the model's folder or URL")
+    _add_all(command, "the fit (defaults in brackets)", FIT_OPTIONS)
+    _add_input(command)
+
+    command = add("transform", "find the loadings of new rows", model=True)
+    _add_output(command, "a .csv or .parquet file, or else a zarr folder")
+    _add_input(command)
+
+    command = add("convert", "store any input as zarr, which workers read in parallel")
+    _add_output(command, "the zarr folder or URL")
+    _add_input(command)
+
+    command = add("show", "list each component's top features", model=True)
+    command.add_argument("--top", type=int, default=10, help="how many (10)")
+
+    command = add("export", "write W and H as tables", model=True)
+    _add_output(command, "the folder for the two files")
+    command.add_argument("--format", choices=("csv", "parquet"), default="csv", help="(csv)")
+
+    command = add("report", "write a model up as one HTML page", model=True)
+    _add_output(command, "the .html file")
+    command.add_argument("--top", type=int, default=10, help="features for each component (10)")
+    command.add_argument("--image-shape", type=_shape, help="draw the components, as in 112x92")
+
+    command = add("rank", "suggest r from the error on held-out entries")
+    command.add_argument("--ranks", type=_ranks, required=True, help="5,10,20 or 2:20 or 10:90:10")
+    command.add_argument("--random-state", type=int, default=0, help="the seed (0)")
+    _add_output(command, "a .png, .svg or .pdf file for the plot", required=False)
+    _add_input(command)
+
+    command = add("demo", "find the topics in Python's own docstrings; needs no download")
+    _add_output(command, "keep the model in this folder", required=False)
+    return top

@@ -1,0 +1,52 @@
+"""Where a command runs: on a scheduler, on local worker processes, or on threads."""
+
+import logging
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import dask
+from dask.system import CPU_COUNT
+from distributed import Client, LocalCluster
+
+from dnmf._errors import ClusterError
+from dnmf._fit.settings import memory_bytes, whole_number
+
+
+@contextmanager
+def local_cluster(workers: int, memory_limit: str | None = None) -> Iterator[Client]:
+    """A scheduler runs any code that it is sent, so all of this listens on loopback only."""
+    with (
+        LocalCluster(
+            n_workers=whole_number("--workers", workers),
+            threads_per_worker=max(1, CPU_COUNT // workers),
+            memory_limit=memory_bytes(memory_limit, None) or "auto",
+            host="127.0.0.1",
+            dashboard_address="127.0.0.1:0",
+            worker_dashboard_address="127.0.0.1:0",
+            silence_logs=logging.ERROR,
+        ) as cluster,
+        Client(cluster) as client,
+    ):
+        yield client
+
+
+@contextmanager
+def placed(
+    scheduler: str | None, workers: int | None, memory_limit: str | None
+) -> Iterator[str | None]:
+    """Make the client current, if there is to be one. Yield the `memory_limit` for the call."""
+    scheduler = scheduler or dask.config.get("scheduler-address", None)
+    if workers is not None:
+        with dask.config.set({"scheduler-address": None}), local_cluster(workers, memory_limit):
+            yield None
+    elif scheduler:
+        memory_bytes(memory_limit, scheduler)  # refuses one
+        try:
+            client = Client(scheduler)
+        except (OSError, RuntimeError) as error:
+            raise ClusterError(f"Could not reach the scheduler at {scheduler}: {error}") from None
+        with client:
+            yield None
+    else:
+        memory_bytes(memory_limit, None)
+        yield memory_limit

@@ -1,0 +1,53 @@
+"""The demo: topics in the docstrings of Python's standard library and of our dependencies."""
+
+import json
+import logging
+import re
+import sysconfig
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from importlib.util import find_spec
+from pathlib import Path
+
+import dnmf
+from dnmf._cli.clusters import local_cluster
+from dnmf._engine.stream import stream
+from dnmf._fit.result import Result
+from dnmf._formats import converted
+from dnmf._formats.places import Place
+
+logger = logging.getLogger("dnmf")
+
+_PACKAGES = ("numpy", "scipy", "dask", "distributed", "zarr", "fsspec")
+_SKIPPED = {"test", "tests", "idle_test", "site-packages", "dist-packages"}
+_DOCSTRING = re.compile(r':\n\s*r?"""(.*?)"""', re.DOTALL)  # far quicker than parsing the code
+_SECTION = re.compile(r"\n\s*(?:[\w ]+\n\s*-{4,}|>>>)")  # where the prose gives way to lists
+_SHORTEST = 100
+_TOPICS = 20
+
+
+def _docstrings() -> Iterator[str]:
+    specs = filter(None, map(find_spec, _PACKAGES))
+    roots = [Path(sysconfig.get_path("stdlib")), *(Path(str(spec.origin)).parent for spec in specs)]
+    for root in roots:
+        for path in sorted(root.rglob("*.py")):
+            if _SKIPPED.isdisjoint(path.relative_to(root).parts):
+                for found in _DOCSTRING.findall(path.read_text("utf-8", "replace")):
+                    if len(prose := _SECTION.split(found, 1)[0]) >= _SHORTEST:
+                        yield prose
+
+
+@contextmanager
+def fitted(progress: bool | None) -> Iterator[Result]:
+    with tempfile.TemporaryDirectory(prefix="dnmf-demo-") as folder:
+        texts, stored = Path(folder, "docstrings.jsonl"), Path(folder, "docstrings.zarr")
+        texts.write_text(
+            "\n".join(json.dumps({"text": text}) for text in dict.fromkeys(_docstrings()))
+        )
+        matrix = dnmf.read(texts, weighting="tfidf", min_df=5, max_df=0.08)
+        converted.write(Place.of(stored), matrix, stream(matrix.data))
+        logger.info("Stored %d docstrings by %d words in zarr.", *matrix.data.shape)
+        logger.info("Starting two workers. A first run also compiles the kernels.")
+        with local_cluster(2):
+            yield dnmf.fit(stored, _TOPICS, progress=progress)

@@ -1,0 +1,35 @@
+"""The checks on an output path, made before any work."""
+
+import os
+from argparse import Namespace
+
+from dnmf._formats import store
+from dnmf._formats.places import Place
+from dnmf._formats.read import shards
+
+
+def checked(options: Namespace, kind: str | None = None, name: str | None = None) -> Place:
+    """The place for a zarr group of this `kind`, or else for a file, perhaps `name` in a folder."""
+    place = Place.of(options.output) / name if name else Place.of(options.output)
+    sources = shards(Place.of(options.input)) if "input" in options else []
+    sources += [Place.of(options.model)] if "model" in options else []
+    for source in sources:
+        if source.holds(place) or place.holds(source):
+            raise ValueError(f"The output {place} overlaps the input {source}. Choose another.")
+    if "checkpoint" in options and place.holds(Place.of(options.checkpoint)):
+        raise ValueError("The checkpoint must lie outside the output. Choose another path for it.")
+    if kind is None and place.exists() and not place.is_file():
+        raise ValueError(f"{place} is a folder. Name a file.")
+    if (store.check_target(place, kind) if kind else place.exists()) and not options.overwrite:
+        raise ValueError(f"{place} exists already. Pass --overwrite to replace it.")
+    _check_writable(place)
+    return place
+
+
+def _check_writable(place: Place) -> None:
+    folder = place.parent if place.is_file() else place
+    if place.is_local:
+        while not folder.exists():
+            folder = folder.parent
+        if folder.is_file() or not os.access(folder.path, os.W_OK):
+            raise ValueError(f"Cannot write {place}: {folder} is not a writable folder.")
