@@ -3,13 +3,14 @@
 import uuid
 import warnings
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import dask.array as da
 import numpy as np
 from dask.sizeof import sizeof
 from dask.task_spec import DataNode, Task, TaskRef
-from distributed import Future
+from distributed import Client, Future
 
 from dnmf._engine.engine import Engine, current_client
 from dnmf._engine.recipes import Recipe
@@ -23,8 +24,10 @@ _HEAVY = 2**20  # bytes that are better sent once than with every graph
 class LazyRows:
     """A Dask array whose graph holds all that it needs, however large."""
 
-    def __init__(self, array: da.Array, data: dict[Any, Any] | None = None) -> None:
-        self._array, self._data = array, data or {}
+    def __init__(
+        self, array: da.Array, data: dict[Any, Any] | None = None, client: Client | None = None
+    ) -> None:
+        self._array, self._data, self._client = array, data or {}, client
         self._uploads: dict[Any, Future] = {}
         self.shape = array.shape
 
@@ -52,7 +55,14 @@ class LazyRows:
             inputs = map(TaskRef, recipe.inputs)
             graph[name, i, 0] = Task((name, i, 0), _apply, TaskRef(model), recipe, *inputs)
         chunks = tuple(recipe.rows.stop - recipe.rows.start for recipe in engine.recipes), (width,)
-        return cls(da.Array(graph, name, chunks, meta=np.empty((0, 0), engine.dtype)), data)
+        return cls(
+            da.Array(graph, name, chunks, meta=np.empty((0, 0), engine.dtype)), data, engine.client
+        )
+
+    def at_home(self) -> AbstractContextManager[Any]:
+        """Make current the client whose workers have read A, while it lasts."""
+        alive = self._client is not None and self._client.status == "running"
+        return self._client.as_current() if self._client and alive else nullcontext()
 
     def array(self) -> da.Array:
         """The array, with its heavy data moved to the current cluster if there is one."""

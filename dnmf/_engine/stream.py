@@ -45,7 +45,7 @@ def _here(tasks: dict[Any, Any], keys: list[Any]) -> Iterator[Any]:
     step = thread_count()
     for start in range(0, len(keys), step):
         batch = keys[start : start + step]
-        yield from in_parallel(lambda key: dask.core.get(culled(tasks, [key]), key), batch)
+        yield from in_parallel(lambda key: dask.core.get(culled(tasks, [key]), [key])[0], batch)
 
 
 def _from_cluster(

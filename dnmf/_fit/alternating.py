@@ -140,7 +140,10 @@ class Alternating(Method):
             Sweeps(self._sweeps[side], shuffle),
             (self.penalty_W, self.penalty_H)[side],
         )
-        return self._solver.prepare(gram, self.dtype, sweeps, self.settings.block_size, penalty)
+        # A block magnifies round-off, which shows once the fit is exact. One column does not.
+        exact = self._last_share < (100 * np.finfo(self.dtype).eps) ** 2
+        size = 1 if exact else self.settings.block_size
+        return self._solver.prepare(gram, self.dtype, sweeps, size, penalty)
 
     def _job(self) -> UpdateW:
         return UpdateW(

@@ -20,6 +20,7 @@ from dnmf._threads import over_slabs
 from dnmf._types import Array
 
 _CHEAP_PASS = 2e5  # multiplications, at which float64 sums cost nothing that one could notice
+_LOPSIDED = 1e16  # a ratio of a component's squared norms in W and H
 
 
 @dataclass(frozen=True)
@@ -105,18 +106,23 @@ class Method(ABC):
         return share * squares
 
     def _hold_scale(self, gram_W: Array, gram_H: Array) -> Array | None:
-        """With one factor penalized, keep the other from growing to escape the penalty.
+        """Keep a component from growing in one factor while it shrinks in the other.
 
-        Its components are held to the norm √‖A‖, the most that one of a balanced pair can need.
         Returns what H's components must be multiplied by; W's are divided.
         """
-        if bool(self.penalty_W) == bool(self.penalty_H):
+        on_W, on_H = gram_W.diagonal(), gram_H.diagonal()
+        if self.penalty_W and self.penalty_H:
             return None
-        free = gram_H if self.penalty_W else gram_W
-        excess = np.sqrt(np.maximum(free.diagonal() / math.sqrt(self.problem.survey.squares), 1))
-        if (excess == 1).all():
+        if self.penalty_W or self.penalty_H:
+            # The free factor would grow to escape the penalty. It is held to the norm √‖A‖,
+            # the most that one of a balanced pair can need.
+            free = (on_H if self.penalty_W else on_W) / math.sqrt(self.problem.survey.squares)
+            scale = np.maximum(free, 1) ** (-0.5 if self.penalty_W else 0.5)
+        else:  # a component that only fits round-off drifts, and would overflow in the end
+            ratio = np.divide(on_W, on_H, out=np.ones(len(on_W)), where=on_W * on_H > 0)
+            scale = np.where((ratio > _LOPSIDED) | (ratio < 1 / _LOPSIDED), ratio**0.25, 1)
+        if (scale == 1).all():
             return None
-        scale = 1 / excess if self.penalty_W else excess
         self._edits.append(Edit(np.diag(1 / scale)))
         return scale
 

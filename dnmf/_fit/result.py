@@ -1,5 +1,6 @@
 """What a fit returns."""
 
+from contextlib import nullcontext
 from dataclasses import asdict, dataclass, fields
 from typing import Any
 
@@ -108,10 +109,9 @@ class Result:
             "settings": self.settings,
             "history": [asdict(record) for record in self.history],
         }
-        W = self.W
-        model.write(
-            path, model.Model(W, self.H, self.row_names, self.column_names, facts), stream(W)
-        )
+        with self._W.at_home() if isinstance(self._W, LazyRows) else nullcontext():
+            stored = model.Model(self.W, self.H, self.row_names, self.column_names, facts)
+            model.write(path, stored, stream(stored.W))
 
     def __repr__(self) -> str:
         W = self._W.shape

@@ -20,8 +20,12 @@ from dnmf._types import Array
 
 def _npy_header(file: Any, size: int) -> tuple[tuple[int, ...], bool, np.dtype[Any]]:
     npy = np.lib.format
-    old = npy.read_magic(file) == (1, 0)
-    shape, fortran, dtype = (npy.read_array_header_1_0 if old else npy.read_array_header_2_0)(file)
+    try:
+        old = npy.read_magic(file) == (1, 0)
+        read_header = npy.read_array_header_1_0 if old else npy.read_array_header_2_0
+        shape, fortran, dtype = read_header(file)
+    except ValueError as error:
+        raise ValueError(f"It is not a NumPy file, or is cut short: {error}") from None
     if not dtype.hasobject and math.prod(shape) * dtype.itemsize > size - file.tell():
         raise ValueError(
             f"Its header declares shape {shape} of {dtype}, but the limit is the {size:,} bytes "

@@ -83,7 +83,10 @@ def read_parquet(place: Place, *, label_column: str | None = None) -> Matrix:
     from pyarrow import types
 
     with place.open() as source:
-        file = parquet.ParquetFile(source, buffer_size=2**16, pre_buffer=False)
+        try:
+            file = parquet.ParquetFile(source, buffer_size=2**16, pre_buffer=False)
+        except ValueError as error:
+            raise ValueError(f"It is not Parquet, or is cut short: {error}") from None
         schema, groups = file.schema_arrow, map(file.metadata.row_group, range(file.num_row_groups))
         index = [
             c for c in (schema.pandas_metadata or {}).get("index_columns", ()) if isinstance(c, str)

@@ -24,7 +24,8 @@ def update_pairs(X: Array, gradient: Array, gram: Array, updates: int) -> None:
                 break
             b, new_j = gram[i, j], x[j]
             c1, c2 = x[i] + b * x[j] - g[i], x[j] + b * x[i] - g[j]
-            if second > 0 and 1 - b * b > 1e-10:  # else entry i moves alone
+            # Entry i moves alone if j is parallel to it, or was chosen by round-off.
+            if second > 1e-4 * first and 1 - b * b > 1e-6:
                 new_j = max(c2 - b * max((c1 - b * c2) / (1 - b * b), 0.0), 0.0)
             new_i = max(c1 - b * new_j, 0.0)
             change_i, change_j = new_i - x[i], new_j - x[j]

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from dnmf._kernels import sweep as kernels
-from dnmf._solvers.base import Sweeps
+from dnmf._solvers.base import Sweeps, unit_diagonal
 from dnmf._types import Array
 
 MAX_BLOCK_SIZE = 8  # the recursion takes 2ᵏ − 1 steps
@@ -38,10 +38,13 @@ def doubtful_blocks(gram: Array, size: int, dtype: np.dtype[Any]) -> Array:
 
 def _spans(gram: Array, size: int, dtype: np.dtype[Any]) -> Array:
     """The first column and size of each update in a sweep."""
-    columns = blocks(len(gram), size).tolist()
+    columns, doubtful = blocks(len(gram), size), doubtful_blocks(gram, size, dtype)
+    if columns.shape[1] > _UNROLLED:  # many columns make a small determinant even when sound
+        scaled = unit_diagonal(gram)[0][columns[:, :, None], columns[:, None, :]]
+        doubtful &= np.linalg.eigvalsh(scaled)[:, 0] < _SOUND_DETERMINANT[dtype.itemsize]
     spans: list[tuple[int, int]] = []
-    for block, doubtful in zip(columns, doubtful_blocks(gram, size, dtype), strict=True):
-        spans += [(j, 1) for j in block] if doubtful else [(block[0], len(block))]
+    for block, apart in zip(columns.tolist(), doubtful, strict=True):
+        spans += [(j, 1) for j in block] if apart else [(block[0], len(block))]
     return np.array(spans, np.intp)
 
 
@@ -77,7 +80,7 @@ class Recursive:
     """Blocks of any size, by the paper's recursion on all rows at once."""
 
     def __init__(self, gram: Array, dtype: np.dtype[Any], sweeps: Sweeps, size: int) -> None:
-        spans = _spans(gram, size, np.dtype(np.float64))
+        spans = _spans(gram, size, dtype)
         self.gram, self.spans = gram, spans[_orders(len(spans), sweeps).ravel()]
 
     def __call__(self, X: Array, cross: Array) -> None:

@@ -1,0 +1,35 @@
+import os
+from pathlib import Path
+
+import pytest
+from support import cluster_client
+
+from dnmf._cli.main import main
+
+
+@pytest.fixture(scope="session")
+def data():
+    if not os.environ.get("DNMF_DATA"):
+        pytest.skip("DNMF_DATA does not name a folder of real matrices")
+    return Path(os.environ["DNMF_DATA"])
+
+
+@pytest.fixture(scope="session")
+def client():
+    """Two worker processes, for tests that leave them as they found them."""
+    with cluster_client() as client:
+        yield client
+
+
+@pytest.fixture
+def run(capsys):
+    """The command line, in this process. Returns the exit code, stdout and stderr."""
+
+    def run(*words):
+        try:
+            code = main(list(map(str, words)))
+        except SystemExit as stop:
+            code = stop.code
+        return code, *capsys.readouterr()
+
+    return run

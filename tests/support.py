@@ -1,0 +1,66 @@
+"""Matrices and independent truths that several test files use."""
+
+import subprocess
+import sys
+import time
+from contextlib import contextmanager
+
+import dask.array as da
+import numpy as np
+import scipy.sparse
+from distributed import Client, LocalCluster
+
+
+def planted(m=120, n=50, r=6, noise=0.05, seed=0, dtype=np.float64):
+    """A sparse nonnegative product of rank r, plus noise on its nonzeros."""
+    rng = np.random.default_rng(seed)
+    W, H = (rng.random(shape) * (rng.random(shape) < 0.5) for shape in ((m, r), (r, n)))
+    return (W @ H * (1 + noise * rng.uniform(-1, 1, (m, n)))).astype(dtype)
+
+
+def dense(A):
+    if isinstance(A, da.Array):
+        return np.block([[dense(block.compute()) for block in row] for row in A.to_delayed()])
+    return np.asarray(A.todense() if hasattr(A, "todense") else A)
+
+
+def true_error(A, result):
+    A, W = dense(A).astype(np.float64), np.asarray(result.W, np.float64)
+    return np.linalg.norm(A - W @ result.H) / np.linalg.norm(A)
+
+
+def errors(result):
+    return np.array([record.relative_error for record in result.history])
+
+
+def objectives(result):
+    return np.array([record.objective for record in result.history])
+
+
+def chunked(A, chunks, kind=scipy.sparse.csr_array):
+    """Chunks that a task makes, as a file's are. Its `meta` says dense, whatever they are."""
+    return da.from_array(A, chunks).map_blocks(kind, meta=np.empty((0, 0), A.dtype))
+
+
+@contextmanager
+def cluster_client(workers=2, **options):
+    loopback = {"dashboard_address": "127.0.0.1:0", "worker_dashboard_address": "127.0.0.1:0"}
+    with (
+        LocalCluster(
+            n_workers=workers, threads_per_worker=1, host="127.0.0.1", **loopback, **options
+        ) as cluster,
+        Client(cluster, set_as_default=False) as client,
+    ):
+        yield client
+
+
+def python(code, *arguments, **options):
+    command = [sys.executable, "-c", code, *map(str, arguments)]
+    return subprocess.run(command, capture_output=True, text=True, **options)
+
+
+def wait_until(condition, seconds=60):
+    deadline = time.monotonic() + seconds
+    while not condition():
+        assert time.monotonic() < deadline, "waited in vain"
+        time.sleep(0.05)

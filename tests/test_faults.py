@@ -1,0 +1,105 @@
+"""Workers that die, join and leave."""
+
+import os
+import signal
+import threading
+
+import dask
+import numpy as np
+import pytest
+from distributed import get_task_stream
+from support import chunked, cluster_client, planted, true_error, wait_until
+
+import dnmf
+
+A = planted(4000, 80, noise=0.3)
+OPTIONS = {"max_iter": 40, "tol": 0}
+
+
+@pytest.fixture(scope="module")
+def own():
+    with cluster_client() as client:
+        yield client
+
+
+@pytest.fixture
+def client(own):
+    own.cluster.scale(2)
+    own.wait_for_workers(2)
+    return own
+
+
+def kill_a_worker(client):
+    os.kill(min(client.run(os.getpid).values()), signal.SIGKILL)
+
+
+def fit_with(client, event, source=None):
+    """Fit, with something happening after the fifth pass. It must not change the outcome."""
+
+    def callback(record):
+        if record.iteration == 5:
+            event()
+
+    source = chunked(A, 250) if source is None else source
+    result = dnmf.fit(source, 6, client=client, callback=callback, **OPTIONS)
+    assert result.relative_error == pytest.approx(
+        dnmf.fit(A, 6, **OPTIONS).relative_error, rel=2e-3
+    )
+    return result
+
+
+@pytest.mark.parametrize("delay", [0, 0.013, 0.1])
+def test_a_worker_killed_at_any_moment(delay, client, caplog):
+    pid = min(client.run(os.getpid).values())
+    fit_with(client, threading.Timer(delay, os.kill, (pid, signal.SIGKILL)).start)
+    assert "is gone" in caplog.text
+
+
+def test_an_input_from_the_drivers_memory_is_sent_again(client):
+    fit_with(client, lambda: kill_a_worker(client), A)
+
+
+def test_a_worker_that_dies_while_it_reads(client, tmp_path):
+    def read(block, block_id):
+        if block_id[0] == 5 and not (tmp_path / "died").exists():
+            (tmp_path / "died").touch()
+            os.kill(os.getpid(), signal.SIGKILL)
+        return block
+
+    fit_with(client, lambda: None, chunked(A, 250, np.asarray).map_blocks(read, meta=A[:0]))
+    assert (tmp_path / "died").exists()
+
+
+def test_all_workers_restarted_during_the_fit_and_after_it(client):
+    result = fit_with(client, client.restart)
+    client.restart()
+    with client.as_current():
+        assert true_error(A, result) == pytest.approx(result.relative_error)
+
+
+def test_a_worker_that_joins_gets_work_and_one_may_retire(client):
+    client.cluster.scale(1)
+    wait_until(lambda: len(client.nthreads()) == 1)
+
+    def grow():
+        client.cluster.scale(2)
+        client.wait_for_workers(2)
+
+    with get_task_stream(client) as stream:
+        fit_with(client, grow)
+    assert len({task["worker"] for task in stream.data if "update-W" in task["key"]}) == 2
+    fit_with(client, lambda: client.cluster.scale(1))
+
+
+def test_with_no_workers_left_it_says_so_and_gives_up(client, caplog, tmp_path):
+    def callback(record):
+        client.cluster.scale(0)
+        wait_until(lambda: not client.nthreads())
+
+    with (
+        dask.config.set({"dnmf.worker-timeout": "1s"}),
+        pytest.raises(RuntimeError, match="no workers for 1 s"),
+    ):
+        dnmf.fit(chunked(A, 250), 6, client=client, callback=callback, checkpoint=tmp_path)
+    assert "no workers; waiting up to 1 s" in caplog.text
+    assert (tmp_path / "checkpoint.npz").exists()
