@@ -70,10 +70,11 @@ def test_a_worker_that_dies_while_it_reads(client, tmp_path):
     assert (tmp_path / "died").exists()
 
 
-def test_all_workers_restarted_during_the_fit_and_after_it(client):
-    result = fit_with(client, client.restart)
-    client.restart()
-    with client.as_current():
+def test_all_workers_restarted_during_the_fit_and_after_it():
+    # A new cluster, since `restart` can hang on a nanny that has just replaced its worker.
+    with cluster_client() as client, client.as_current():
+        result = fit_with(client, client.restart)
+        client.restart()
         assert true_error(A, result) == pytest.approx(result.relative_error)
 
 

@@ -12,6 +12,7 @@ import psutil
 from dask.utils import parse_bytes
 from distributed.system import MEMORY_LIMIT
 
+from dnmf._kernels.sparse import strip_lanes
 from dnmf._threads import thread_count
 
 _INTERPRETER = 300e6  # Python, its libraries and the compiled kernels
@@ -38,8 +39,8 @@ class Footprint:
 
     @classmethod
     def of(cls, columns: int, width: int, dtype: np.dtype[Any]) -> "Footprint":
-        row = width * dtype.itemsize
-        return cls(columns * -(-row // 64) * 64, 2 * row, 6 * row)
+        row, lanes = width * dtype.itemsize, strip_lanes(width, dtype)
+        return cls(columns * -(-width // lanes) * lanes * dtype.itemsize, 2 * row, 6 * row)
 
 
 @dataclass(frozen=True)

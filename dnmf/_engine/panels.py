@@ -108,7 +108,7 @@ class SparsePanel:
 
     def add_transposed_times(self, factor: Array, sums: Sums, name: str) -> None:
         total = sums.accumulator(name, self.shape[1], factor)
-        sparse.scatter(self.indptr, self.indices, _frozen(self.values, factor.dtype), factor, total)
+        total.add(self.indptr, self.indices, _frozen(self.values, factor.dtype), factor)
 
     def over_product(self, W: Array, Ht: Array, floor: float) -> "SparsePanel":
         quotient = np.empty(len(self.values), self.values.dtype)

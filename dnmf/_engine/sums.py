@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from dnmf._kernels.sparse import padded_zeros
+from dnmf._kernels.sparse import Strips
 from dnmf._threads import over_slabs
 from dnmf._types import Array
 
@@ -19,7 +19,7 @@ _ROWS_PER_ACCUMULATOR = 2**17
 class Sums:
     def __init__(self) -> None:
         self._values: dict[str, tuple[Any, Combine]] = {}
-        self._accumulators: dict[str, tuple[Array, int, int]] = {}  # array, columns, rows added
+        self._accumulators: dict[str, tuple[Strips, int]] = {}  # with the rows added so far
 
     def __getitem__(self, name: str) -> Any:
         return self._values[name][0]
@@ -39,17 +39,14 @@ class Sums:
         """The values that were kept under a name, sorted by key."""
         return [self[name][key] for key in sorted(self[name])]
 
-    def accumulator(self, name: str, length: int, factor: Array) -> Array:
-        """The padded array into which a kernel adds a sparse panel's product with the factor."""
-        rows, columns = factor.shape
-        if name in self._accumulators:
-            total, _, added = self._accumulators[name]
-        else:
-            total, added = padded_zeros(length, columns, factor.dtype), 0
-        if added > _ROWS_PER_ACCUMULATOR:
-            self.add(name, total[:, :columns].copy())
-            total[:], added = 0, 0
-        self._accumulators[name] = total, columns, added + rows
+    def accumulator(self, name: str, length: int, factor: Array) -> Strips:
+        """Where a sparse panel's transposed product with the factor is to be added."""
+        total, added = self._accumulators.get(name, (None, 0))
+        if total is not None and added > _ROWS_PER_ACCUMULATOR:
+            self.add(name, _matrix_sum([total], 1))
+            total, added = None, 0
+        total = total or Strips(length, factor.shape[1], factor.dtype)
+        self._accumulators[name] = total, added + len(factor)
         return total
 
     @classmethod
@@ -60,8 +57,8 @@ class Sums:
         for part in parts:
             for name, (value, combines[name]) in part._values.items():
                 terms.setdefault(name, []).append(value)
-            for name, (total, columns, _) in part._accumulators.items():
-                terms.setdefault(name, []).append(total[:, :columns])
+            for name, (total, _) in part._accumulators.items():
+                terms.setdefault(name, []).append(total)
                 combines[name] = operator.iadd
         merged = cls()
         for name, values in terms.items():
@@ -82,15 +79,18 @@ def _combined(values: list[Any], combine: Combine, threads: int) -> Any:
 _COPYING: dict[Combine, Combine] = {operator.iadd: operator.add, operator.ior: operator.or_}
 
 
-def _matrix_sum(terms: list[Array], threads: int) -> Array:
-    if len(terms) == 1:
+def _matrix_sum(terms: list[Any], threads: int) -> Array:
+    if len(terms) == 1 and isinstance(terms[0], np.ndarray):
         return np.ascontiguousarray(terms[0])
     total = np.empty(terms[0].shape, terms[0].dtype)
 
     def add(rows: slice) -> None:
-        out = np.add(terms[0][rows], terms[1][rows], out=total[rows])
-        for term in terms[2:]:
-            out += term[rows]
+        total[rows] = 0
+        for term in terms:
+            if isinstance(term, Strips):
+                term.add_to(total[rows], rows.start)
+            else:
+                total[rows] += term[rows]
 
     over_slabs(add, total.shape, threads)
     return total

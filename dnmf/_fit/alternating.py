@@ -103,7 +103,8 @@ class Alternating(Method):
         super().__init__(problem, start)
         self._solver = SOLVERS[self.settings.solver]
         self._sweeps = sweeps_per_product(problem)
-        self._momentum = Momentum(self.settings.accelerate and self._solver.extrapolates)
+        extrapolates = self.settings.accelerate and self._solver.extrapolates
+        self._momentum = Momentum(extrapolates, start.name == "random")
         # A merge would change the penalty, and so would a new unit vector.
         repairs = self._solver.repairs and not (self.penalty_W or self.penalty_H)
         self._repairer = Repairer(problem) if repairs else None

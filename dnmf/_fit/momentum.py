@@ -6,15 +6,15 @@ extrapolation".
 
 import math
 
-_FIRST = 0.5
 _GROWTH = 1.05
 _CEILING_GROWTH = 1.01
 _SHRINK = 1.5
 
 
 class Momentum:
-    def __init__(self, enabled: bool) -> None:
-        self.beta = _FIRST if enabled else 0.0
+    def __init__(self, enabled: bool, from_random: bool) -> None:
+        # From a good start, a long first leap overshoots.
+        self.beta = (0.5 if from_random else 0.3) if enabled else 0.0
         self.restarted = False
         self._ceiling = 1.0
         self._objective = math.inf

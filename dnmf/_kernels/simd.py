@@ -9,6 +9,7 @@ Offsets count elements from the start of a C-contiguous array. Only `load_within
 
 import operator
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 from llvmlite import ir
@@ -35,16 +36,24 @@ REGISTER_BYTES = _register_bytes()
 
 
 class Vector(types.Type):
-    def __init__(self, dtype: Any, lanes: int) -> None:
-        self.dtype, self.lanes = dtype, lanes
-        super().__init__(f"Vector({dtype}, {lanes})")
+    def __init__(self, dtype: Any, registers: int) -> None:
+        self.dtype, self.registers = dtype, registers
+        self.lanes = REGISTER_BYTES * 8 // dtype.bitwidth  # of one register
+        super().__init__(f"Vector({dtype}, {registers})")
 
 
 @register_model(Vector)
 class _VectorModel(models.PrimitiveModel):
+    """An array of registers: LLVM splits one long vector well only if its length is 2ⁿ."""
+
     def __init__(self, manager: Any, vector: Vector) -> None:
-        element = manager.lookup(vector.dtype).get_value_type()
-        super().__init__(manager, vector, ir.VectorType(element, vector.lanes))
+        register = ir.VectorType(manager.lookup(vector.dtype).get_value_type(), vector.lanes)
+        super().__init__(manager, vector, ir.ArrayType(register, vector.registers))
+
+
+def _map(builder: Any, function: Callable[..., Any], *vectors: Any) -> Any:
+    registers = zip(*(cgutils.unpack_tuple(builder, vector) for vector in vectors), strict=True)
+    return cgutils.pack_array(builder, [function(*each) for each in registers])
 
 
 def _indices(values: Any) -> Any:
@@ -64,14 +73,17 @@ def _pointer(context: Any, builder: Any, kind: Any, array: Any, offset: Any, lan
     return builder.bitcast(builder.gep(data, [offset]), vector.as_pointer())
 
 
+def _pointers(context: Any, builder: Any, kind: Any, array: Any, offset: Any, like: Vector) -> Any:
+    first = _pointer(context, builder, kind, array, offset, like.lanes)
+    return [builder.gep(first, [_INDEX(i)]) for i in range(like.registers)]
+
+
 @intrinsic(prefer_literal=True)
 def zeros(typing: Any, array: Any, registers: Any) -> Any:
     """A vector of zeros of the array's dtype that fills a literal number of registers."""
     if not isinstance(registers, types.IntegerLiteral):
         return None
-    vector = Vector(
-        array.dtype, registers.literal_value * REGISTER_BYTES * 8 // array.dtype.bitwidth
-    )
+    vector = Vector(array.dtype, registers.literal_value)
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         return ir.Constant(context.get_value_type(vector), None)
@@ -84,7 +96,7 @@ def width(typing: Any, vector: Any) -> Any:
     """The number of lanes."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return context.get_constant(types.intp, vector.lanes)
+        return context.get_constant(types.intp, vector.lanes * vector.registers)
 
     return types.intp(vector), emit
 
@@ -94,9 +106,8 @@ def load(typing: Any, like: Any, array: Any, offset: Any) -> Any:
     """Read a vector as wide as `like`."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.load(
-            _pointer(context, builder, array, args[1], args[2], like.lanes), align=1
-        )
+        addresses = _pointers(context, builder, array, args[1], args[2], like)
+        return cgutils.pack_array(builder, [builder.load(at, align=1) for at in addresses])
 
     return like(like, array, types.intp), emit
 
@@ -104,13 +115,17 @@ def load(typing: Any, like: Any, array: Any, offset: Any) -> Any:
 @intrinsic
 def _load_first(typing: Any, like: Any, array: Any, offset: Any, count: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        address = _pointer(context, builder, array, args[1], args[2], like.lanes)
         limit = _broadcast(builder, builder.trunc(args[3], _INDEX), like.lanes)
-        mask = builder.icmp_signed("<", _indices(range(like.lanes)), limit)
-        operands = [address, _INDEX(1), mask, ir.Constant(args[0].type, None)]
-        kind = ir.FunctionType(args[0].type, [operand.type for operand in operands])
         name = f"llvm.masked.load.v{like.lanes}f{like.dtype.bitwidth}.p0"
-        return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), operands)
+        register, registers = args[0].type.element, []
+        for i, address in enumerate(_pointers(context, builder, array, args[1], args[2], like)):
+            lanes = _indices(range(i * like.lanes, (i + 1) * like.lanes))
+            mask = builder.icmp_signed("<", lanes, limit)
+            operands = [address, _INDEX(1), mask, ir.Constant(register, None)]
+            kind = ir.FunctionType(register, [operand.type for operand in operands])
+            function = cgutils.get_or_insert_function(builder.module, kind, name)
+            registers.append(builder.call(function, operands))
+        return cgutils.pack_array(builder, registers)
 
     return like(like, array, types.intp, types.intp), emit
 
@@ -126,9 +141,9 @@ def load_within(like: Any, array: Any, offset: int) -> Any:
 @intrinsic
 def store(typing: Any, vector: Any, array: Any, offset: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        builder.store(
-            args[0], _pointer(context, builder, array, args[1], args[2], vector.lanes), align=1
-        )
+        addresses = _pointers(context, builder, array, args[1], args[2], vector)
+        for register, address in zip(cgutils.unpack_tuple(builder, args[0]), addresses, strict=True):
+            builder.store(register, address, align=1)
 
     return types.void(vector, array, types.intp), emit
 
@@ -148,10 +163,14 @@ def prefetch(typing: Any, array: Any, offset: Any) -> Any:
     return types.void(array, types.intp), emit
 
 
+def _larger(builder: Any, left: Any, right: Any) -> Any:
+    return builder.select(builder.fcmp_ordered(">", left, right), left, right)
+
+
 @intrinsic
 def maximum(typing: Any, left: Any, right: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.select(builder.fcmp_ordered(">", *args), *args)
+        return _map(builder, partial(_larger, builder), *args)
 
     return left(left, right), emit
 
@@ -161,8 +180,7 @@ def positive(typing: Any, vector: Any) -> Any:
     """[t]₊ in each lane."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        zero = ir.Constant(args[0].type, None)
-        return builder.select(builder.fcmp_ordered(">", args[0], zero), args[0], zero)
+        return _map(builder, partial(_larger, builder), args[0], ir.Constant(args[0].type, None))
 
     return vector(vector), emit
 
@@ -207,8 +225,10 @@ def _define(operators: list[Callable[..., Any]], instruction: str) -> None:
             first, second = args
             if not isinstance(left, Vector):
                 scalar = context.cast(builder, first, left, right.dtype)
-                first = _broadcast(builder, scalar, right.lanes)
-            return getattr(builder, instruction)(first, second, flags=["contract"])
+                register = _broadcast(builder, scalar, right.lanes)
+                first = cgutils.pack_array(builder, [register] * right.registers)
+            operation = partial(getattr(builder, instruction), flags=["contract"])
+            return _map(builder, operation, first, second)
 
         return right(left, right), emit
 

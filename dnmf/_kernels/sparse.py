@@ -1,9 +1,9 @@
 """Products of a CSR matrix with a dense factor, with the r axis in vector registers.
 
-The factor's columns are taken in strips of 8, 4, 2 or 1 registers. The last strip may read past
-the end of a row; the lanes beyond it are computed and thrown away, which is cheaper than masks.
-The factor's rows are fetched ahead of need, since their order follows the column indices, which
-the processor cannot predict.
+The column indices pick the factor's rows at random, so these wait on memory, not on arithmetic.
+Hence they take the factor one strip of a few registers at a time, stored by itself: then the rows
+of the common columns all fit in the second-level cache. The last strip may reach past the end of
+a row; the lanes beyond it are computed and thrown away, which is cheaper than masks.
 """
 
 from typing import Any
@@ -14,93 +14,129 @@ from dnmf._kernels.jit import helper, inlined, kernel
 from dnmf._kernels.simd import REGISTER_BYTES, load, load_within, prefetch, store, width, zeros
 from dnmf._types import Array
 
-_LOOK_AHEAD = 6  # nonzeros
 _CACHE_LINE = 64
+_WORTH_A_COPY = 4  # nonzeros for each column
+_BEYOND_CACHE = 12e6  # bytes of a strip, from which its rows are fetched ahead of need
+_LOOK_AHEAD = 8  # nonzeros
 
 
-def padded_zeros(rows: int, columns: int, dtype: np.dtype[Any]) -> Array:
-    """Zeros whose rows are padded to whole, aligned cache lines: a target for `scatter`."""
-    line = _CACHE_LINE // dtype.itemsize
-    columns = -(-columns // line) * line
-    memory = np.zeros(rows * columns + line, dtype)
+def strip_lanes(r: int, dtype: np.dtype[Any]) -> int:
+    lanes = REGISTER_BYTES // dtype.itemsize
+    return lanes * (1 if r <= lanes else 2 if r <= 2 * lanes else 4)
+
+
+def _aligned(allocate: Any, size: int, dtype: np.dtype[Any]) -> Array:
+    memory = allocate(size + _CACHE_LINE, dtype)
     skip = -memory.ctypes.data % _CACHE_LINE // dtype.itemsize
-    return memory[skip : skip + rows * columns].reshape(rows, columns)
+    return memory[skip : skip + size]
+
+
+class Strips:
+    """A matrix of zeros, stored strip by strip, that `add` sums products into."""
+
+    ndim = 2
+
+    def __init__(self, rows: int, r: int, dtype: np.dtype[Any]) -> None:
+        self.shape, self.dtype, lanes = (rows, r), dtype, strip_lanes(r, dtype)
+        size = -(-r // lanes) * rows * lanes
+        self._strips = _aligned(np.zeros, size, dtype).reshape(-1, rows, lanes)
+
+    def add(self, indptr: Array, indices: Array, data: Array, factor: Array) -> None:
+        """Add Aᵀ @ factor, with no transposed copy of A."""
+        _scatter(indptr, indices, data, factor, self._strips)
+
+    def add_to(self, out: Array, first_row: int) -> None:
+        """Add as many rows as `out` has, from this one on."""
+        _unpack(self._strips, first_row, out)
+
+
+def gather(indptr: Array, indices: Array, data: Array, factor: Array) -> Array:
+    """A @ factor."""
+    (n, r), lanes = factor.shape, strip_lanes(factor.shape[1], factor.dtype)
+    rows = n if len(data) >= _WORTH_A_COPY * n else 0
+    strip = _aligned(np.empty, rows * lanes, factor.dtype).reshape(rows, lanes)
+    out = np.empty((len(indptr) - 1) * r + lanes, factor.dtype)
+    _gather(indptr, indices, data, np.ascontiguousarray(factor), strip, out)
+    return out[:-lanes].reshape(-1, r)
 
 
 @inlined
-def _fetch_ahead(like: Any, indices: Array, position: int, factor: Array, column: int) -> None:
-    if width(like) * factor.itemsize > _CACHE_LINE:  # one line is as fast without
-        ahead = indices[min(position + _LOOK_AHEAD, len(indices) - 1)] * factor.shape[1] + column
-        for offset in range(0, width(like), _CACHE_LINE // factor.itemsize):
-            prefetch(factor, ahead + offset)
-
-
-@inlined
-def _gather_strip(like: Any, csr: Any, factor: Array, out: Array, column: int) -> None:
-    indptr, indices, data = csr
-    r = factor.shape[1]
-    for row in range(len(indptr) - 1):
-        total = like
-        for p in range(np.uintp(indptr[row]), np.uintp(indptr[row + 1])):
-            _fetch_ahead(like, indices, np.intp(p), factor, column)
-            total += data[p] * load_within(like, factor, indices[p] * r + column)
-        store(total, out, row * r + column)
-
-
-@inlined
-def _scatter_strip(like: Any, csr: Any, factor: Array, out: Array, column: int) -> None:
-    indptr, indices, data = csr
-    for row in range(len(indptr) - 1):
-        loadings = load_within(like, factor, row * factor.shape[1] + column)
-        for p in range(np.uintp(indptr[row]), np.uintp(indptr[row + 1])):
-            _fetch_ahead(like, indices, np.intp(p), out, column)
-            at = indices[p] * out.shape[1] + column
-            store(load(like, out, at) + data[p] * loadings, out, at)
+def _fetch_ahead(like: Any, indices: Array, position: int, factor: Array, offset: int) -> None:
+    ahead = indices[min(position + _LOOK_AHEAD, len(indices) - 1)] * factor.shape[-1] + offset
+    for line in range(0, width(like), _CACHE_LINE // factor.itemsize):
+        prefetch(factor, ahead + line)
 
 
 @helper
-def _next_strip(factor: Array, end: int) -> tuple[int, int]:
-    """The registers and first column of the widest strip that ends at or just after `end`."""
-    lanes = REGISTER_BYTES // factor.itemsize
-    left, registers = -(-end // lanes), 8
-    while registers > left:
-        registers //= 2
-    return registers, (left - registers) * lanes
+def _gather_strips(like: Any, csr: Any, factor: Array, strip: Array, out: Array) -> None:
+    indptr, indices, data = csr
+    (n, r), lanes = factor.shape, width(like)
+    far = n * lanes * factor.itemsize > _BEYOND_CACHE
+    # From the right, so that what spills into the next row is overwritten.
+    for column in range((r - 1) // lanes * lanes, -1, -lanes):
+        for j in range(len(strip)):
+            store(load_within(like, factor, j * r + column), strip, j * lanes)
+        for row in range(len(indptr) - 1):
+            total, start, stop = like, np.uintp(indptr[row]), np.uintp(indptr[row + 1])
+            if len(strip):
+                for p in range(start, stop):
+                    if far:
+                        _fetch_ahead(like, indices, np.intp(p), strip, 0)
+                    total += data[p] * load(like, strip, indices[p] * lanes)
+            else:
+                for p in range(start, stop):
+                    _fetch_ahead(like, indices, np.intp(p), factor, column)
+                    total += data[p] * load_within(like, factor, indices[p] * r + column)
+            store(total, out, row * r + column)
 
 
 @kernel
-def gather(indptr: Array, indices: Array, data: Array, factor: Array) -> Array:
-    """A @ factor."""
-    csr, m, r = (indptr, indices, data), len(indptr) - 1, factor.shape[1]
-    out = np.empty(m * r + REGISTER_BYTES, factor.dtype)
-    column = r
-    while column > 0:  # from the right, so that what spills into the next row is overwritten
-        registers, column = _next_strip(factor, column)
-        if registers == 8:
-            _gather_strip(zeros(out, 8), csr, factor, out, column)
-        elif registers == 4:
-            _gather_strip(zeros(out, 4), csr, factor, out, column)
-        elif registers == 2:
-            _gather_strip(zeros(out, 2), csr, factor, out, column)
-        else:
-            _gather_strip(zeros(out, 1), csr, factor, out, column)
-    return out[: m * r].reshape(m, r)
+def _gather(
+    indptr: Array, indices: Array, data: Array, factor: Array, strip: Array, out: Array
+) -> None:
+    csr = indptr, indices, data
+    if strip.shape[1] == width(zeros(out, 4)):
+        _gather_strips(zeros(out, 4), csr, factor, strip, out)
+    elif strip.shape[1] == width(zeros(out, 2)):
+        _gather_strips(zeros(out, 2), csr, factor, strip, out)
+    else:
+        _gather_strips(zeros(out, 1), csr, factor, strip, out)
+
+
+@helper
+def _scatter_strips(like: Any, csr: Any, factor: Array, strips: Array) -> None:
+    indptr, indices, data = csr
+    n, lanes = strips.shape[1], width(like)
+    far = n * lanes * factor.itemsize > _BEYOND_CACHE
+    for strip in range(len(strips)):
+        first = strip * n * lanes
+        for row in range(len(indptr) - 1):
+            loadings = load_within(like, factor, row * factor.shape[1] + strip * lanes)
+            for p in range(np.uintp(indptr[row]), np.uintp(indptr[row + 1])):
+                if far:
+                    _fetch_ahead(like, indices, np.intp(p), strips, first)
+                at = first + indices[p] * lanes
+                store(load(like, strips, at) + data[p] * loadings, strips, at)
 
 
 @kernel
-def scatter(indptr: Array, indices: Array, data: Array, factor: Array, out: Array) -> None:
-    """out += Aᵀ @ factor, with no transposed copy of A. `out` comes from `padded_zeros`."""
-    csr, column = (indptr, indices, data), factor.shape[1]
-    while column > 0:
-        registers, column = _next_strip(factor, column)
-        if registers == 8:
-            _scatter_strip(zeros(out, 8), csr, factor, out, column)
-        elif registers == 4:
-            _scatter_strip(zeros(out, 4), csr, factor, out, column)
-        elif registers == 2:
-            _scatter_strip(zeros(out, 2), csr, factor, out, column)
-        else:
-            _scatter_strip(zeros(out, 1), csr, factor, out, column)
+def _scatter(indptr: Array, indices: Array, data: Array, factor: Array, strips: Array) -> None:
+    csr = indptr, indices, data
+    if strips.shape[2] == width(zeros(strips, 4)):
+        _scatter_strips(zeros(strips, 4), csr, factor, strips)
+    elif strips.shape[2] == width(zeros(strips, 2)):
+        _scatter_strips(zeros(strips, 2), csr, factor, strips)
+    else:
+        _scatter_strips(zeros(strips, 1), csr, factor, strips)
+
+
+@kernel
+def _unpack(strips: Array, first_row: int, out: Array) -> None:
+    for strip in range(len(strips)):
+        first = strip * strips.shape[2]
+        for row in range(len(out)):
+            for j in range(np.uintp(min(strips.shape[2], out.shape[1] - first))):
+                out[row, np.uintp(first) + j] += strips[strip, first_row + row, j]
 
 
 @kernel

@@ -1,8 +1,8 @@
 """The ARkNLS sweep: closed-form updates of one, two or three columns of X at a time.
 
 Rows of X are independent, so a tile of them is held transposed and the vector lanes run across
-rows. A block of three columns then has the shape of a BLAS micro-kernel: twelve accumulators,
-fed from a tile that stays in the first-level cache.
+rows. A block of three columns then has the shape of a BLAS micro-kernel: nine or twelve
+accumulators, fed from a tile that stays in the first-level cache.
 
 The tables come from `tabulate`:
     spans      (blocks, 2)     each block's first column and size
@@ -29,7 +29,8 @@ from dnmf._kernels.simd import (
 from dnmf._types import Array
 
 QUOTIENTS = 15
-_TILE_REGISTERS = 4
+# AVX-512 has 32 registers. In the 16 of AVX2 and SSE, twelve accumulators would spill.
+_TILE_REGISTERS = 4 if REGISTER_BYTES == 64 else 3
 
 
 @kernel
@@ -100,9 +101,13 @@ def _sweep_tile(
         at, size = spans[block, 0] * lanes, spans[block, 1]
         c1 = load(like, cross, at)
         if size == 1:
-            for j in range(r):
+            odd = like  # a second chain of additions, or each would wait for the one before
+            for j in range(0, r - 1, 2):
                 c1 -= couplings[block, j, 0] * load(like, tile, j * lanes)
-            store(positive(q[block, 0] * c1), tile, at)
+                odd -= couplings[block, j + 1, 0] * load(like, tile, (j + 1) * lanes)
+            if r % 2:
+                c1 -= couplings[block, r - 1, 0] * load(like, tile, (r - 1) * lanes)
+            store(positive(q[block, 0] * (c1 + odd)), tile, at)
             continue
         c2 = load(like, cross, at + lanes)
         if size == 2:
