@@ -58,7 +58,9 @@ def test_neither_a_nor_w_is_ever_whole_in_memory(tmp_path):
 
 def test_what_cannot_fit_is_refused_with_its_size():
     with pytest.raises(ValueError, match=r"H takes 512 MB.*limit of 1 GB"):
-        dnmf.fit(da.ones((10**6, 10**6), dtype="f4", chunks=(10, -1))[:200], 120, memory_limit="1GB")
+        dnmf.fit(
+            da.ones((10**6, 10**6), dtype="f4", chunks=(10, -1))[:200], 120, memory_limit="1GB"
+        )
     with pytest.raises(ValueError, match=r"chunk of the input takes 4 GB.*limit of 1 GB"):
         dnmf.fit(da.ones((10**6, 1000), dtype="f4", chunks=-1), 5, memory_limit="1GB")
 

@@ -42,6 +42,9 @@ def _write_dense(group: Any, matrix: Matrix, chunks: Iterable[Chunk]) -> None:
     rows = int(np.clip(CHUNK_BYTES // (data.shape[1] * data.dtype.itemsize), 1, data.shape[0]))
     shape = rows, max(data.chunks[1])
     X = store.create(group, "X", data.shape, shape, data.dtype, **_encoding("array", "0.2.0"))
+    if data.numblocks[1] == 1:
+        store.write_rows(X, (block for _, _, block in chunks))
+        return
     for row, column, block in chunks:
         X[row : row + block.shape[0], column : column + block.shape[1]] = block
 

@@ -36,11 +36,14 @@ def write(path: PathLike, model: Model, W_blocks: Iterable[tuple[int, int, Array
         store.create(group, "H", (r, n), (r, min(n, step)), model.H.dtype)[:] = model.H
         W = store.create(group, "W", (m, r), (min(m, step), r), model.H.dtype)
         checksum = 0
-        for row, _, block in W_blocks:
-            W[row : row + len(block)] = block
-            checksum = (
-                zlib.crc32(np.ascontiguousarray(block).data, checksum) if len(block) else checksum
-            )
+
+        def summed() -> Iterator[Array]:
+            nonlocal checksum
+            for _, _, block in W_blocks:
+                checksum = zlib.crc32(block.tobytes(), checksum)
+                yield block
+
+        store.write_rows(W, summed())
         W.attrs["checksum"] = checksum
         for name in _LABELS:
             if (labels := getattr(model, name)) is not None:

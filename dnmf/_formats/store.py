@@ -8,15 +8,17 @@ Readers prefer a committed stage, so at every moment one whole group is to be ha
 import json
 import os
 import shutil
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
+import numpy as np
 import zarr
 from zarr.codecs import Crc32cCodec, ZstdCodec
 from zarr.storage import FsspecStore, LocalStore, WrapperStore
 
 from dnmf._formats.places import Place
+from dnmf._types import Array
 from dnmf._version import __version__
 
 STAGE = ".dnmf-next"
@@ -158,6 +160,19 @@ def create(group: Any, name: str, shape: Any, chunks: Any, dtype: Any, **attribu
         config={"write_empty_chunks": True},
         attributes=attributes,
     )
+
+
+def write_rows(array: Any, blocks: Iterable[Array]) -> None:
+    """Fill an array from the top, in whole chunks: zarr would rewrite one for each part of it."""
+    waiting, row = list[Array](), 0
+    for block in blocks:
+        waiting.append(block)
+        count = sum(map(len, waiting))
+        ready = count if row + count == array.shape[0] else count - count % array.chunks[0]
+        if ready:
+            rows = np.concatenate(waiting)
+            array[row : row + ready] = rows[:ready]
+            waiting, row = [rows[ready:]], row + ready
 
 
 def write_labels(group: Any, name: str, labels: list[str], **attributes: Any) -> None:

@@ -142,7 +142,9 @@ def load_within(like: Any, array: Any, offset: int) -> Any:
 def store(typing: Any, vector: Any, array: Any, offset: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
         addresses = _pointers(context, builder, array, args[1], args[2], vector)
-        for register, address in zip(cgutils.unpack_tuple(builder, args[0]), addresses, strict=True):
+        for register, address in zip(
+            cgutils.unpack_tuple(builder, args[0]), addresses, strict=True
+        ):
             builder.store(register, address, align=1)
 
     return types.void(vector, array, types.intp), emit

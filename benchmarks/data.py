@@ -1,0 +1,70 @@
+"""The real matrices, synthetic ones, and an error that owes nothing to dnmf."""
+
+import gzip
+import os
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+FILES = {
+    "Reuters": "reuters21578.npz",
+    "20 Newsgroups": "20newsgroups.npz",
+    "pbmc3k": "pbmc3k.npz",
+    "ORL": "orl.npz",
+}
+FASHION = Path(os.environ.get("DNMF_FASHION", "/usr/share/datasets/fashion-mnist"))
+
+
+@cache
+def real(name: str) -> Any:
+    """In float32: CSR, or a NumPy array for the images."""
+    if name == "Fashion-MNIST":
+        return _idx("train-images-idx3-ubyte.gz", 16).reshape(-1, 784).astype(np.float32)
+    if "DNMF_DATA" not in os.environ:
+        raise SystemExit(f"Set DNMF_DATA to the folder that holds {FILES[name]}.")
+    path = Path(os.environ["DNMF_DATA"], FILES[name])
+    if name == "ORL":
+        return np.load(path)["A"].astype(np.float32)
+    return scipy.sparse.csr_array(scipy.sparse.load_npz(path), dtype=np.float32)
+
+
+def fashion_classes() -> Any:
+    return _idx("train-labels-idx1-ubyte.gz", 8)
+
+
+def _idx(name: str, header: int) -> Any:
+    return np.frombuffer(gzip.decompress((FASHION / name).read_bytes()), np.uint8, offset=header)
+
+
+def dense_rows(rows: int, columns: int, seed: int = 0, rank: int = 150) -> Any:
+    """Rows of one noisy nonnegative product, whatever the seed."""
+    H = np.random.default_rng(2**32).random((rank, columns), np.float32) ** 8
+    rng = np.random.default_rng(seed)
+    block = rng.random((rows, rank), np.float32) ** 8 @ H
+    return block + rng.random((rows, columns), np.float32)
+
+
+def corpus_rows(rows: int, columns: int, words: int, seed: int = 0, topics: int = 150) -> Any:
+    """Documents of two topics each. A topic is Zipf's law over its own order of the words."""
+    rng = np.random.default_rng(seed)
+    pairs = rng.integers(topics, size=(rows, 2))
+    topic = pairs[:, (np.arange(words) % 3 == 0).astype(int)]
+    rank = (columns ** rng.random((rows, words))).astype(np.int64)
+    indices = ((rank * (2 * topic + 101) + topic * 7919) % columns).astype(np.int32).ravel()
+    pointers = np.arange(0, rows * words + 1, words, dtype=np.int32)
+    block = scipy.sparse.csr_array(
+        (np.ones(len(indices), "f4"), indices, pointers), (rows, columns)
+    )
+    block.sum_duplicates()
+    return block
+
+
+def true_error(A: Any, W: Any, H: Any) -> float:
+    A, W, H = A.astype(np.float64), np.asarray(W, np.float64), np.asarray(H, np.float64)
+    if not scipy.sparse.issparse(A):
+        return float(np.linalg.norm(A - W @ H) / np.linalg.norm(A))
+    fitted = 2 * np.vdot(A @ H.T, W) - np.vdot(W.T @ W, H @ H.T)
+    return float(np.sqrt(max(1 - fitted / A.power(2).sum(), 0)))

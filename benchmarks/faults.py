@@ -1,0 +1,108 @@
+"""Killed workers, killed drivers, the checkpoint's cost, and a long run."""
+
+import os
+import signal
+import subprocess
+import sys
+import threading
+import time
+from pathlib import Path
+from typing import Any
+from unittest import mock
+
+import numpy as np
+import psutil
+import scipy.sparse
+
+import dnmf
+from benchmarks import data
+from benchmarks.harness import main, table, timed, workers
+from dnmf._fit.checkpointing import Checkpointer
+
+RUNS, R = 20, 60
+HEADER = ["killed", "runs", "undisturbed error", "lowest", "highest", "median s (undisturbed)"]
+
+
+def _row(label: str, calm: tuple[float, float], runs: list[tuple[float, float]]) -> list[Any]:
+    seconds, errors = np.transpose(runs)
+    gaps = (f"{error / calm[1] - 1:+.3%}" for error in (errors.min(), errors.max()))
+    return [label, len(runs), f"{calm[1]:.5f}", *gaps, f"{np.median(seconds):.1f} ({calm[0]:.1f})"]
+
+
+def _error(result: Any) -> float:
+    return data.true_error(data.real("20 Newsgroups"), result.W, result.H)
+
+
+def _stored(folder: Path) -> Path:
+    scipy.sparse.save_npz(folder / "news.npz", data.real("20 Newsgroups"))
+    words = ["convert", folder / "news.npz", "-o", folder / "news.zarr", "--overwrite"]
+    subprocess.run([sys.executable, "-m", "dnmf", *words], check=True, capture_output=True)
+    return folder / "news.zarr"
+
+
+def killed_workers(folder: Path) -> None:
+    path, rng, runs = _stored(folder), np.random.default_rng(0), []
+    with workers(2, silence_logs=100) as client:
+        dnmf.fit(path, R)
+        calm, result = timed(dnmf.fit, path, R)
+        undisturbed = _error(result)
+        while len(runs) < RUNS:
+            client.wait_for_workers(2)
+            dnmf.fit(path, R, max_iter=1, tol=0)  # the new worker imports dnmf
+            victim = int(rng.choice(list(client.run(os.getpid).values())))
+            killer = threading.Timer(rng.uniform(0, calm), os.kill, (victim, signal.SIGKILL))
+            killer.start()
+            seconds, result = timed(dnmf.fit, path, R)
+            in_time = killer.finished.is_set()
+            killer.cancel()
+            if in_time:
+                runs.append((seconds, _error(result)))
+    table(HEADER, [_row("a worker", (calm, undisturbed), runs)])
+
+
+def killed_drivers(folder: Path) -> None:
+    path, rng, runs = _stored(folder), np.random.default_rng(0), []
+    dnmf.fit(path, R)
+    calm, result = timed(dnmf.fit, path, R)
+    while len(runs) < RUNS:
+        saved = folder / f"checkpoint-{time.monotonic_ns()}"
+        script = (
+            f"from dnmf import fit; print(); fit({str(path)!r}, {R}, checkpoint={str(saved)!r})"
+        )
+        with subprocess.Popen([sys.executable, "-uc", script], stdout=subprocess.PIPE) as driver:
+            while not (saved / "checkpoint.npz").exists() and driver.poll() is None:
+                time.sleep(0.005)
+            time.sleep(rng.uniform(0, calm))
+            driver.kill()
+        if driver.returncode == -signal.SIGKILL:
+            seconds, resumed = timed(dnmf.fit, path, R, checkpoint=saved)
+            runs.append((seconds, _error(resumed)))
+    table(HEADER, [_row("the driver", (calm, _error(result)), runs)])
+
+
+def checkpoint_cost(folder: Path) -> None:
+    costs, save = [], Checkpointer.save
+    options = {"max_iter": 200, "tol": 0, "checkpoint": folder / f"cost-{time.monotonic_ns()}"}
+    with mock.patch.object(Checkpointer, "save", lambda *both: costs.append(timed(save, *both)[0])):
+        seconds = timed(dnmf.fit, data.real("20 Newsgroups"), 120, **options)[0]
+    table(["run, s", "saves", "share"], [[seconds, len(costs), f"{sum(costs) / seconds:.1%}"]])
+
+
+def long_run(folder: Path) -> None:
+    rows, last = [], [0.0]
+    with workers(2) as client:
+        processes = [psutil.Process(pid) for pid in (os.getpid(), *client.run(os.getpid).values())]
+
+        def watch(record: Any) -> None:
+            if record.iteration % 100 == 0:
+                tasks = client.run_on_scheduler(lambda dask_scheduler: len(dask_scheduler.tasks))
+                sizes = (round(process.memory_info().rss / 1e6) for process in processes)
+                rows.append([record.iteration, tasks, 10 * (record.seconds - last[0]), *sizes])
+                last[0] = record.seconds
+
+        dnmf.fit(_stored(folder), R, max_iter=500, tol=0, callback=watch)
+    table(["pass", "tasks", "ms a pass", "driver, MB", "worker 1, MB", "worker 2, MB"], rows)
+
+
+if __name__ == "__main__":
+    main(killed_workers, killed_drivers, checkpoint_cost, long_run)

@@ -1,0 +1,91 @@
+"""The cost model of docs/scaling.md: measure its rates, then check it on whole passes."""
+
+from contextlib import nullcontext
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import zarr
+from threadpoolctl import threadpool_limits
+
+from benchmarks import data
+from benchmarks.harness import main, table, workers
+from benchmarks.passes import R, median_seconds, pass_seconds
+from dnmf._engine.panels import as_panel
+from dnmf._engine.sums import Sums
+from dnmf._solvers import arknls
+from dnmf._solvers.base import Sweeps
+from dnmf._solvers.exact import Exact
+
+FLOAT32 = np.dtype(np.float32)
+
+
+@dataclass(frozen=True)
+class Rates:
+    """Nanoseconds on one core, at r = 120 in float32."""
+
+    dense_entry: float  # both products
+    nonzero: float
+    sweep_row: float
+    gram_row: float
+    cold_row: float  # solved from nothing
+    read_byte: float  # from zarr with its default codec
+
+    def seconds(self, m: int, n: int, nonzeros: int | None, streamed: bool, cores: int = 2) -> float:
+        cost = min(m * n, 4 * (nonzeros or m * n))
+        fixed = 2 * (cost + (m + n) * (R + 10))
+        for_W, for_H = (min(round(1.1 * (fixed / rows / (R + 10)) ** 0.5), 10) for rows in (m, n))
+        work = nonzeros * self.nonzero if nonzeros else m * n * self.dense_entry
+        work += m * (for_W * self.sweep_row + self.gram_row) + streamed * 4 * m * n * self.read_byte
+        return (work + n * (for_H * self.sweep_row + 2 * self.gram_row)) / cores / 1e9
+
+
+def measured_rates(folder: Path) -> Rates:
+    def products(A: Any) -> float:
+        panel, sums = as_panel(A, slice(0, A.shape[0]), FLOAT32), Sums()
+        Ht = np.ones((A.shape[1], R), FLOAT32)
+        return median_seconds(lambda: panel.add_transposed_times(panel.times(Ht), sums, "cross"))
+
+    dense, sparse = data.dense_rows(2000, 4000), data.corpus_rows(20_000, 30_000, 80)
+    F = np.random.default_rng(0).random((30_000, R), FLOAT32) ** 20
+    X, cross, gram = F[:20_000].copy(), sparse @ F, (F.T @ F).astype(float)
+    sweep, exact = arknls.prepare(gram, FLOAT32, Sweeps(2), 3), Exact(gram, FLOAT32, rough=True)
+    stored = zarr.create_array(folder / "rates.zarr", data=dense, chunks=dense.shape, overwrite=True)
+    with threadpool_limits(1):
+        return Rates(
+            1e9 * products(dense) / dense.size,
+            1e9 * products(sparse) / sparse.nnz,
+            1e9 * median_seconds(lambda: sweep(X, cross)) / 2 / len(X),
+            1e9 * median_seconds(lambda: X.T @ X) / len(X),
+            1e9 * median_seconds(lambda: exact(cross)) / len(X),
+            1e9 * median_seconds(lambda: stored[:]) / dense.nbytes,
+        )
+
+
+def model(folder: Path) -> None:
+    rates = measured_rates(folder)
+    table(["rate", "ns"], ([name, float(f"{ns:.3g}")] for name, ns in asdict(rates).items()))
+
+    def row(label: str, A: Any, streamed: bool = False, on_workers: bool = False) -> list[Any]:
+        expected = rates.seconds(*A.shape, getattr(A, "nnz", None), streamed)
+        with workers(2) if on_workers else nullcontext():
+            seen = pass_seconds(A, memory_limit="500MB" if streamed else None)
+        return [label, expected, seen, seen / expected]
+
+    dense, wide = data.dense_rows(40_000, 4000), data.corpus_rows(20_000, 500_000, 80)
+    stored = zarr.create_array(folder / "model.zarr", data=dense, chunks=(500, 4000), overwrite=True)
+    cases = [
+        ("dense 40,000 × 4,000", dense),
+        ("the same, streamed", da.from_zarr(stored), True),
+        ("sparse 400,000 × 30,000", data.corpus_rows(400_000, 30_000, 80)),
+        ("sparse 20,000 × 500,000", wide),
+        ("the same, on two workers", wide, False, True),
+        ("sparse 2,000 × 200, on two workers", data.corpus_rows(2000, 200, 20), False, True),
+    ]
+    table(["", "model, s", "measured, s", "ratio"], (row(*case) for case in cases))
+
+
+if __name__ == "__main__":
+    main(model)

@@ -1,0 +1,176 @@
+"""Time to a given error, against the peers and against dnmf's own variants."""
+
+import statistics
+from contextlib import nullcontext
+from pathlib import Path
+from typing import Any
+from unittest import mock
+
+import dask.array as da
+import numpy as np
+from matplotlib.figure import Figure
+from sklearn.decomposition import NMF
+
+import dnmf
+from benchmarks import data, peers
+from benchmarks.harness import main, seconds_per_pass, table, timed
+
+TARGETS = {"Reuters": 0.6415, "20 Newsgroups": 0.5360, "ORL": 0.1125}
+PAPER = {
+    "Reuters": {60: 0.6935, 90: 0.6633, 120: 0.6402, 150: 0.6204},
+    "20 Newsgroups": {60: 0.5909, 90: 0.5582, 120: 0.5349, 150: 0.5172},
+}
+
+
+def whole_call(A: Any, r: int, **options: Any) -> tuple[float, float, Any]:
+    """From a Dask array to W in memory: the seconds, the true error and the result."""
+    lazy = da.from_array(A, (2000, -1), asarray=False)
+    seconds, result = timed(dnmf.fit, lazy, r, **options)
+    more, W = timed(np.asarray, result.W)
+    return seconds + more, data.true_error(A, W, result.H), result
+
+
+def to_target(A: Any, r: int, target: float, seeds: int = 5, **options: Any) -> tuple[Any, Any]:
+    """The curve and the passes of the seed whose time is the median."""
+    options = {"tol": 0, "max_iter": 1000, **options}
+    whole_call(A, r, **{**options, "max_iter": 2})  # compiles
+    runs = []
+    for seed in range(seeds):
+        seconds, error, result = whole_call(
+            A, r, random_state=seed, callback=lambda at: at.relative_error <= target, **options
+        )
+        curve = [(record.seconds, record.relative_error) for record in result.history[:-1]]
+        runs.append(([*curve, (seconds, error)], result.n_iter))
+    return sorted(runs, key=lambda run: (run[0][-1][1] > target, run[0][-1][0]))[seeds // 2]
+
+
+def race(cases: list[tuple[str, Any, int, float]], plot: Path) -> None:
+    figure, rows, ratios = Figure((4 * len(cases), 3.3), layout="constrained"), [], []
+    for (name, A, r, target), axes in zip(cases, figure.subplots(1, len(cases)), strict=True):
+        curves = {
+            "dnmf": to_target(A, r, target)[0],
+            "scikit-learn": peers.scikit_learn(A, r, target),
+        }
+        curves |= peers.others(A, r, target, curves["scikit-learn"][-1][0])
+        ends = {library: curve[-1] for library, curve in curves.items()}
+        reached = {
+            library: seconds for library, (seconds, error) in ends.items() if error <= target
+        }
+        ours = reached.pop("dnmf")
+        ratios.append(min(reached.values()) / ours)
+        cells = [
+            f"{s:.3g} s" if e <= target else f"({e:.4f} at {s:.0f} s)" for s, e in ends.values()
+        ]
+        rows.append([name, r, f"{target:.4f}", *cells, f"{ratios[-1]:.1f}×"])
+        for library, curve in curves.items():
+            axes.plot(*zip(*curve, strict=True), marker=".", markersize=4, label=library)
+        axes.axhline(target, color="gray", linestyle=":")
+        axes.set(title=f"{name}, r = {r}", xscale="log", xlabel="seconds")
+        axes.set_ylim(target * 0.99, target + max(0.06 * target, 0.04))
+    figure.axes[0].set_ylabel("relative error")
+    figure.legend(*axes.get_legend_handles_labels(), loc="outside right center", frameon=False)
+    figure.savefig(plot, dpi=100)
+    table(["data", "r", "target", *curves, "lead"], rows)
+    print(f"Geometric mean of the leads: {statistics.geometric_mean(ratios):.1f}×")
+
+
+def rank_120(folder: Path) -> None:
+    race([(name, data.real(name), 120, t) for name, t in TARGETS.items()], folder / "rank-120.png")
+
+
+def small_ranks(folder: Path) -> None:
+    A, cases = data.real("pbmc3k"), []
+    for r in (10, 30):
+        model = NMF(r, init="nndsvda", tol=0, max_iter=400, random_state=0)
+        converged = data.true_error(A, model.fit_transform(A), model.components_)
+        cases.append(("pbmc3k", A, r, 1.001 * converged))
+    race(cases, folder / "small-ranks.png")
+
+
+def tiny(folder: Path) -> None:
+    A, model = data.dense_rows(1000, 100, rank=10), NMF(10, random_state=0)
+    ours, theirs = (
+        [timed(*call) for _ in range(9)] for call in ((dnmf.fit, A, 10), (model.fit_transform, A))
+    )
+    factors = (ours[0][1].W, ours[0][1].H), (theirs[0][1], model.components_)
+    table(
+        ["1,000 × 100 at r = 10, defaults", "seconds", "error"],
+        (
+            [name, statistics.median(s for s, _ in runs), f"{data.true_error(A, *pair):.4f}"]
+            for name, runs, pair in zip(
+                ("dnmf", "scikit-learn"), (ours, theirs), factors, strict=True
+            )
+        ),
+    )
+
+
+def iteration(folder: Path) -> None:
+    def row(name: str) -> list[Any]:
+        A, options = data.real(name), {"init": "random", "tol": 0, "random_state": 0}
+        short, long = (timed(NMF(120, max_iter=n, **options).fit, A)[0] for n in (2, 12))
+        theirs, cells = (long - short) / 10, []
+        for accelerate in (False, True):
+            ours = seconds_per_pass(
+                whole_call(A, 120, accelerate=accelerate, max_iter=30, **options)[2]
+            )
+            cells.append(f"{1000 * ours:.0f} ms ({theirs / ours:.1f}×)")
+        return [name, f"{1000 * theirs:.0f} ms", *cells]
+
+    table(["one iteration", "scikit-learn", "accelerate=False", "default"], map(row, PAPER))
+
+
+def accelerations(folder: Path) -> None:
+    one_sweep = mock.patch("dnmf._fit.alternating.sweeps_per_product", lambda problem: (1, 1))
+    variants: dict[str, tuple[dict[str, Any], Any]] = {
+        "the paper's algorithm, random start": ({"accelerate": False, "init": "random"}, None),
+        "+ extrapolation, shuffled blocks": ({"init": "random"}, one_sweep),
+        "+ more sweeps for each product": ({"init": "random"}, None),
+        "+ NNDSVD start": ({"init": "nndsvd"}, None),
+        "default start, block_size=3": ({}, None),
+        "default start, block_size=2": ({"block_size": 2}, None),
+        "default start, block_size=1": ({"block_size": 1}, None),
+    }
+
+    def cell(name: str, options: dict[str, Any], patch: Any) -> str:
+        with patch or nullcontext():
+            curve, passes = to_target(data.real(name), 120, TARGETS[name], 3, **options)
+        return f"{curve[-1][0]:.2f} s, {passes} passes" + " (short)" * (
+            curve[-1][1] > TARGETS[name]
+        )
+
+    rows = ([label, *(cell(name, *each) for name in TARGETS)] for label, each in variants.items())
+    table(["", *TARGETS], rows)
+
+
+def defaults(folder: Path) -> None:
+    def cell(name: str, r: int) -> str:
+        runs = [whole_call(data.real(name), r, random_state=seed) for seed in range(5)]
+        error, passes = np.mean([(error, result.n_iter) for _, error, result in runs], axis=0)
+        return f"{error:.4f} ({error / PAPER[name][r] - 1:+.2%}), {passes:.0f} passes"
+
+    rows = ([name, *(cell(name, r) for r in ranks)] for name, ranks in PAPER.items())
+    table(["mean of five seeds (against the paper)", "r = 60", "90", "120", "150"], rows)
+
+
+def tall(folder: Path) -> None:
+    def row(label: str, A: Any, init: str) -> list[Any]:
+        H, W = np.ones((120, A.shape[1]), A.dtype), np.ones((len(A), 120), A.dtype)
+        bare = statistics.median(timed(lambda: (A @ H.T, A.T @ W))[0] for _ in range(9))
+        runs = [whole_call(A, 120, max_iter=5, init=init, random_state=s)[:2] for s in range(3)]
+        seconds, errors = zip(*runs, strict=True)
+        middle = statistics.median(seconds)
+        return [label, init, f"{max(errors):.4f}", middle, middle / bare]
+
+    A = data.real("Fashion-MNIST")
+    by_class = A[np.argsort(data.fashion_classes(), kind="stable")]
+    cases = [
+        ("as given", A, "auto"),
+        ("sorted by class", by_class, "auto"),
+        ("as given", A, "nndsvd"),
+    ]
+    header = ["Fashion-MNIST, max_iter=5", "init", "worst error", "seconds", "pairs of products"]
+    table(header, (row(*case) for case in cases))
+
+
+if __name__ == "__main__":
+    main(rank_120, small_ranks, tiny, iteration, accelerations, defaults, tall)

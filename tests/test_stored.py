@@ -1,0 +1,38 @@
+"""What earlier releases stored must open, whole, for ever. Never replace a file in stored/."""
+
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+from support import dense, true_error
+
+import dnmf
+
+STORED = Path(__file__).parent / "stored"
+A = (np.arange(12)[:, None] * np.arange(1, 8) % 5).astype(np.float32)
+ROWS, COLUMNS = [f"row {i}" for i in range(12)], [*"abcdef", "é"]
+
+
+@pytest.mark.parametrize("name", ["matrix-1-dense", "matrix-1-sparse"])
+def test_a_converted_matrix(name):
+    matrix = dnmf.read(STORED / name)
+    np.testing.assert_array_equal(dense(matrix.data), A)
+    assert (matrix.row_names, matrix.column_names) == (ROWS, COLUMNS)
+
+
+def test_a_model():
+    model = dnmf.load(STORED / "model-1")
+    assert (model.row_names, model.column_names) == (ROWS, COLUMNS)
+    assert (model.n_iter, model.stop_reason, model.settings["alpha_W"]) == (4, "max_iter", 0.001)
+    assert model.history[3].diagnosis.projected_gradient > 0
+    assert model.relative_error == pytest.approx(true_error(A, model), abs=1e-5)
+    np.testing.assert_allclose(model.transform(A), model.W, atol=1e-4)
+
+
+def test_a_checkpoint(tmp_path):
+    shutil.copytree(STORED / "checkpoint-1", tmp_path / "checkpoint")
+    result = dnmf.fit(A, 3, alpha_W=0.001, max_iter=6, tol=0, checkpoint=tmp_path / "checkpoint")
+    earlier = dnmf.load(STORED / "model-1")
+    assert result.history[:4] == earlier.history
+    assert result.history[4].objective <= earlier.objective
