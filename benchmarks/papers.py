@@ -17,7 +17,9 @@ from benchmarks import data
 from benchmarks.harness import main, table, timed
 
 
-def equal_time(cases: dict[str, tuple[Any, int, float]], solvers: list[str], **options: Any) -> None:
+def equal_time(
+    cases: dict[str, tuple[Any, int, float]], solvers: list[str], **options: Any
+) -> None:
     """Each cell is the error and the passes when the time is up, from one random start."""
 
     def cell(A: Any, r: int, seconds: float, solver: str) -> str:
@@ -58,10 +60,14 @@ def convex(folder: Path) -> None:
         B = np.random.default_rng(seed).standard_normal((10, 3))
         A = np.exp(B @ B.T * largest / np.linalg.norm(B, 2) ** 2)
         with warnings.catch_warnings(action="ignore"):
-            return [dnmf.fit_symmetric(A, 10, method=m).relative_error for m in ("convex", "arknls")]
+            return [
+                dnmf.fit_symmetric(A, 10, method=m).relative_error for m in ("convex", "arknls")
+            ]
 
     largest = (0.1, 0.5, 1, 2, 5, 10)
-    rows = ([x, *np.mean([errors(x, seed) for seed in range(10)], axis=0).tolist()] for x in largest)
+    rows = (
+        [x, *np.mean([errors(x, seed) for seed in range(10)], axis=0).tolist()] for x in largest
+    )
     table(["largest eigenvalue of X", "error of convex", "of arknls"], rows)
 
 
@@ -74,11 +80,23 @@ def picture(folder: Path) -> None:
         seconds, result = timed(dnmf.fit, A, 15, solver=solver)
         axes.imshow(result.W @ result.H, "gray", vmin=0, vmax=255)
         axes.set_title(solver)
-        rows.append([solver, f"{data.true_error(A, result.W, result.H):.4f}", result.n_iter, seconds])
+        rows.append(
+            [solver, f"{data.true_error(A, result.W, result.H):.4f}", result.n_iter, seconds]
+        )
     figure.savefig(folder / "picture.png")
     singular = np.linalg.svd(A, compute_uv=False)
-    rows.append(["SVD, the bound", f"{np.linalg.norm(singular[15:]) / np.linalg.norm(A):.4f}", "", ""])
-    table([f"600 × 512 at r = 15, {15 * sum(A.shape) / A.size:.1%} of its size", "error", "passes", "s"], rows)
+    rows.append(
+        ["SVD, the bound", f"{np.linalg.norm(singular[15:]) / np.linalg.norm(A):.4f}", "", ""]
+    )
+    table(
+        [
+            f"600 × 512 at r = 15, {15 * sum(A.shape) / A.size:.1%} of its size",
+            "error",
+            "passes",
+            "s",
+        ],
+        rows,
+    )
 
 
 def communities(folder: Path) -> None:

@@ -33,7 +33,9 @@ class Rates:
     cold_row: float  # solved from nothing
     read_byte: float  # from zarr with its default codec
 
-    def seconds(self, m: int, n: int, nonzeros: int | None, streamed: bool, cores: int = 2) -> float:
+    def seconds(
+        self, m: int, n: int, nonzeros: int | None, streamed: bool, cores: int = 2
+    ) -> float:
         cost = min(m * n, 4 * (nonzeros or m * n))
         fixed = 2 * (cost + (m + n) * (R + 10))
         for_W, for_H = (min(round(1.1 * (fixed / rows / (R + 10)) ** 0.5), 10) for rows in (m, n))
@@ -52,7 +54,9 @@ def measured_rates(folder: Path) -> Rates:
     F = np.random.default_rng(0).random((30_000, R), FLOAT32) ** 20
     X, cross, gram = F[:20_000].copy(), sparse @ F, (F.T @ F).astype(float)
     sweep, exact = arknls.prepare(gram, FLOAT32, Sweeps(2), 3), Exact(gram, FLOAT32, rough=True)
-    stored = zarr.create_array(folder / "rates.zarr", data=dense, chunks=dense.shape, overwrite=True)
+    stored = zarr.create_array(
+        folder / "rates.zarr", data=dense, chunks=dense.shape, overwrite=True
+    )
     with threadpool_limits(1):
         return Rates(
             1e9 * products(dense) / dense.size,
@@ -75,7 +79,9 @@ def model(folder: Path) -> None:
         return [label, expected, seen, seen / expected]
 
     dense, wide = data.dense_rows(40_000, 4000), data.corpus_rows(20_000, 500_000, 80)
-    stored = zarr.create_array(folder / "model.zarr", data=dense, chunks=(500, 4000), overwrite=True)
+    stored = zarr.create_array(
+        folder / "model.zarr", data=dense, chunks=(500, 4000), overwrite=True
+    )
     cases = [
         ("dense 40,000 × 4,000", dense),
         ("the same, streamed", da.from_zarr(stored), True),

@@ -64,8 +64,12 @@ def test_compose(protocol, folder, capfd):
     settings = services["fit"]["environment"]
     if protocol == "tls":
         manual = (ROOT / "docs" / "clusters.md").read_text("utf-8")
-        subprocess.run(re.search(r"```sh\n(openssl.*?)```", manual, re.S)[1], shell=True, cwd=folder)
-        (folder / "tls.yaml").write_text((DEPLOY / "tls.yaml").read_text().replace("/tls", str(folder)))
+        subprocess.run(
+            re.search(r"```sh\n(openssl.*?)```", manual, re.S)[1], shell=True, cwd=folder
+        )
+        (folder / "tls.yaml").write_text(
+            (DEPLOY / "tls.yaml").read_text().replace("/tls", str(folder))
+        )
         settings["DASK_CONFIG"] = str(folder / "tls.yaml")
     lines = (services[name]["command"] for name in ("scheduler", "worker", "fit"))
     assert "1 worker(s), 2 thread(s)" in run_together(folder, *lines, settings)
@@ -91,7 +95,11 @@ def test_the_cron_job_resumes_on_a_retry_and_starts_from_the_last_model(folder):
     pod = manifests("kubernetes/cronjob.yaml")[0]["spec"]["jobTemplate"]["spec"]["template"]
 
     def night(number):
-        settings = {"INPUT": folder / "corpus.zarr", "OUTPUT": folder, "NIGHT": f"dnmf-nightly-{number}"}
+        settings = {
+            "INPUT": folder / "corpus.zarr",
+            "OUTPUT": folder,
+            "NIGHT": f"dnmf-nightly-{number}",
+        }
         command, environment = pod["spec"]["containers"][0]["command"], os.environ | PATH | settings
         return subprocess.run(command, env=environment, check=True, capture_output=True).stderr
 
@@ -121,8 +129,12 @@ def test_the_manifests_match_their_published_schemas():
     compose = json.loads(published("check-jsonschema", "vendor/compose-spec.json"))
     jsonschema.validate(manifests("compose.yaml")[0], compose)
     job, policy = manifests("kubernetes/daskjob.yaml")
-    (version,) = yaml.safe_load(published("dask-kubernetes", "crds/daskjob.yaml"))["spec"]["versions"]
+    (version,) = yaml.safe_load(published("dask-kubernetes", "crds/daskjob.yaml"))["spec"][
+        "versions"
+    ]
     assert job["apiVersion"] == f"kubernetes.dask.org/{version['name']}"
-    jsonschema.validate(job["spec"], closed(version["schema"]["openAPIV3Schema"]["properties"]["spec"]))
+    jsonschema.validate(
+        job["spec"], closed(version["schema"]["openAPIV3Schema"]["properties"]["spec"])
+    )
     for manifest in (policy, *manifests("kubernetes/cronjob.yaml")):
         kubernetes.validate(manifest, "1.33", strict=True)

@@ -93,6 +93,12 @@ def test_a_bad_table_is_refused(content, message, tmp_path):
         read(tmp_path, content)
 
 
+def test_a_stray_byte_spoils_nothing_else_and_a_row_of_totals_is_pointed_out(tmp_path):
+    with pytest.warns(UserWarning, match="Windows-1252|'Total', is read as a sample") as caught:
+        columns = read(tmp_path, b",\xc3\xa9,\xe9\na,1,2\nTotal,1,2\n")[2]
+    assert (columns, len(caught)) == (["é", "é"], 2)
+
+
 def test_a_very_wide_table_with_decimals_only_in_its_last_row(tmp_path):
     table = np.random.default_rng(0).integers(0, 9, (3, 50_000)).tolist()
     table[2] = [value + 0.1 for value in table[2]]

@@ -58,6 +58,11 @@ def test_gzipped_shards_of_json_lines(tmp_path):
         dnmf.read(tmp_path / "*.gz")
 
 
+def test_an_accent_of_its_own_stays_in_its_word(tmp_path):
+    (tmp_path / "a.txt").write_text("nai\u0308ve na\u00efve", "utf-8")
+    assert dnmf.read(tmp_path / "a.txt").column_names == ["naïve"]
+
+
 def test_text_is_parsed_once(tmp_path):
     (tmp_path / "a.txt").write_text("\n".join(DOCUMENTS), "utf-8")
     found = dnmf.read(tmp_path / "a.txt")

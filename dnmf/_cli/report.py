@@ -76,12 +76,13 @@ def page(result: Result, title: str, count: int, image_shape: tuple[int, ...] | 
     parts.append(_picture(plot.shares(result), "Each component's share"))
     if any(record.diagnosis for record in result.history):
         parts.append(_picture(plot.diagnostics(result), "Gradients and conditioning by pass"))
-    parts += [
-        "<h2>Top features</h2>",
-        "<p>Largest component first, with its share of the sum of WH. A bar shows a feature's "
-        "weight against the component's heaviest.</p>",
-        f'<div class="cards">{_cards(result, count)}</div>',
-    ]
+    if result.column_names or not image_shape:  # the numbers of pixels tell nothing
+        parts += [
+            "<h2>Top features</h2>",
+            "<p>Largest component first, with its share of the sum of WH. A bar shows a "
+            "feature's weight against the component's heaviest.</p>",
+            f'<div class="cards">{_cards(result, count)}</div>',
+        ]
     return (
         '<!doctype html>\n<html lang="en"><head><meta charset="utf-8">'
         '<meta name="viewport" content="width=device-width, initial-scale=1">'

@@ -157,13 +157,17 @@ def read_matrix_market(place: Place, *, encoding: str | None = None) -> Matrix:
 
 
 def _names(place: Place, encoding: str | None, expected: int, column: int = 0) -> list[str]:
-    rows = [line.strip().split("\t") for line in text.lines(place, encoding) if line.strip()]
+    lines = [line.strip() for line in text.lines(place, encoding) if line.strip()]
+    # A spreadsheet may have saved the genes again, with its own delimiter.
+    delimiter = next((d for d in "\t;," if column and all(d in line for line in lines)), "\t")
+    rows = [line.split(delimiter) for line in lines]
     if len(rows) != expected:
         raise ValueError(
             f"{place.name} lists {len(rows):,} names, but the matrix has {expected:,}. The file "
             "is cut short, or belongs to another matrix."
         )
-    return [row[min(column, len(row) - 1)].strip() for row in rows]
+    names = (row[min(column, len(row) - 1)].strip() for row in rows)
+    return [name[1:-1] if len(name) > 2 and name[0] == name[-1] == '"' else name for name in names]
 
 
 def tenx_matrices(folder: Place) -> list[Place]:

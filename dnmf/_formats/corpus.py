@@ -6,8 +6,8 @@ once are never in memory as strings. A second round, over the counts, keeps the 
 """
 
 import json
-import logging
 import re
+import unicodedata
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator
 from itertools import count
@@ -22,7 +22,6 @@ from dnmf._formats.matrix import Matrix
 from dnmf._formats.places import Place
 from dnmf._types import Array
 
-logger = logging.getLogger("dnmf")
 
 _WORD = re.compile(r"[^\W\d_]\w+")  # two characters or more, the first a letter
 _BATCH_ENTRIES = 1_500_000
@@ -84,6 +83,11 @@ def read(
     return Matrix(spool.from_blocks(blocks), names if len(names) == total else None, vocabulary)
 
 
+def _folded(words: str) -> str:
+    """An accent may be a character of its own, as macOS writes it. That would split the word."""
+    return unicodedata.normalize("NFC", words.lower())
+
+
 def _stop_words(choice: str | Iterable[str] | None) -> frozenset[str]:
     if choice is None or choice == "none":
         return frozenset()
@@ -93,7 +97,7 @@ def _stop_words(choice: str | Iterable[str] | None) -> frozenset[str]:
         if not Place.of(choice).is_file():
             raise ValueError(f"stop_words is 'english', 'none', a list or a file, not {choice!r}.")
         choice = "".join(text.lines(Place.of(choice))).split()
-    return frozenset(word.lower() for word in choice)
+    return frozenset(map(_folded, choice))
 
 
 def _documents(
@@ -126,10 +130,14 @@ def _field(line: str, field: str, number: int) -> str:
     try:
         record = json.loads(line)
     except json.JSONDecodeError as error:
-        raise ValueError(f"Line {number} is not JSON ({error.msg}); is it cut short?") from None
-    if not isinstance(record, dict) or not isinstance(record.get(field), str):
-        has = ", ".join(map(repr, record)) if isinstance(record, dict) else "none"
+        raise ValueError(
+            f"Line {number} is not JSON ({error.msg}). Each line must be one whole object."
+        ) from None
+    if not isinstance(record, dict) or field not in record:
+        has = ", ".join(map(repr, record)) if isinstance(record, dict) and record else "none"
         raise ValueError(f"Line {number} has no text in {field!r}. Set `field`; its fields: {has}.")
+    if not isinstance(record[field], str):
+        raise ValueError(f'Line {number}: {field!r} is not text. For an empty document, write "".')
     return str(record[field])
 
 
@@ -142,7 +150,7 @@ def _counted(
         for document in documents:
             words = Counter[str]()
             for piece in document:
-                words.update(_WORD.findall(piece.lower()))
+                words.update(_WORD.findall(_folded(piece)))
             for word in stop.intersection(words):
                 words.pop(word)
             indices += map(numbers.__getitem__, words)

@@ -2,6 +2,7 @@
 
 import csv
 import re
+import warnings
 from collections.abc import Iterator
 from itertools import chain, islice
 
@@ -16,6 +17,7 @@ from dnmf._types import Array
 _HEAD_LINES = 100
 _HEAD_CHARACTERS = 4_000_000
 _BATCH_CELLS = 500_000
+_TOTAL = re.compile(r"(grand )?(totals?|sum|summe|gesamt):?", re.IGNORECASE)
 _SEPARATOR_LINE = re.compile(r'"?sep=(.)"?\W*')  # Excel's hint
 
 
@@ -46,6 +48,12 @@ def read(
     body = chain(head[layout.first_line - first :], lines)
     parser = _Parser(layout, delimiter, decimal, missing)
     data = spool.from_blocks(map(parser.block, _batches(body, delimiter, layout.first_line)))
+    if parser.row_names and _TOTAL.fullmatch(parser.row_names[-1]):
+        warnings.warn(
+            f"{place}: the last row, {parser.row_names[-1]!r}, is read as a sample. If it is the "
+            "sum of the others, delete it.",
+            stacklevel=1,
+        )
     return Matrix(data, None if layout.label is None else parser.row_names, layout.column_names)
 
 

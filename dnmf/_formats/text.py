@@ -17,6 +17,8 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8"),
 )
+# Bytes that are not UTF-8, as "surrogateescape" holds them, and what they are on Windows.
+_STRAY_BYTES = {0xDC00 + n: bytes([n]).decode("cp1252", "replace") for n in range(128, 256)}
 
 
 class NotTextError(ValueError):
@@ -56,7 +58,7 @@ def batches(place: Place, encoding: str | None = None) -> Iterator[tuple[int, li
                 lines = [line.lstrip("\ufeff") for line in lines]
                 for i, line in enumerate(lines if encoding is None else ()):
                     if not _is_utf8(line):
-                        lines[i] = line.encode("utf-8", errors).decode("cp1252", "replace")
+                        lines[i] = line.translate(_STRAY_BYTES)
                         warned = warned or _warn_of_code_page(place, number + i)
             lines[-1] = lines[-1].removesuffix("\x1a")  # the end-of-file mark of DOS
             yield number, lines
