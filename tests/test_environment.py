@@ -29,10 +29,10 @@ def blas_threads():
 def test_threads_never_exceed_the_cores_and_blas_is_restored(monkeypatch):
     times, inside, seen = DensePanel.times, set(), []
 
-    def watched(panel, factor):
+    def watched(*arguments):
         inside.add(threading.get_ident())
         seen.append(len(inside) * max(blas_threads()))
-        product = times(panel, factor)
+        product = times(*arguments)
         inside.remove(threading.get_ident())
         return product
 

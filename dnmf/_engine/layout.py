@@ -14,7 +14,8 @@ from dnmf._engine.source import Source
 from dnmf._types import Array
 
 _PANEL_BYTES = 32e6  # large enough that a panel's overhead does not show,
-_PANEL_ROWS = 512  # nor the trip through H that each dense panel makes
+_PANEL_ROWS = 512  # nor the trip through H that each panel makes, if dense
+_PANEL_FACTORS = 8  # or sparse
 _PANELS_PER_LANE = 256  # at most, where memory allows: the driver handles each
 _WORTH_A_LANE = 600e3  # bytes
 _WIDE_BAND = 256e6
@@ -89,9 +90,8 @@ def cut(source: Source, sizes: Sizes, footprint: Footprint, hosts: list[Host]) -
     lanes = [host.lanes(footprint, sizes.chunk) for host in hosts]
     comfortable = _per_lane(hosts, lanes, footprint, lambda host: host.room) / 8
     bearable = _per_lane(hosts, lanes, footprint, lambda host: host.most) / 3
-    efficient = max(
-        _PANEL_BYTES, load[-1] * max(_PANEL_ROWS / m, 1 / sum(lanes) / _PANELS_PER_LANE)
-    )
+    share = max(_PANEL_ROWS / m, 1 / sum(lanes) / _PANELS_PER_LANE)
+    efficient = max(_PANEL_BYTES, _PANEL_FACTORS * footprint.factor, load[-1] * share)
 
     wanted = int(np.clip(load[-1] // _WORTH_A_LANE, 1, sum(lanes)))
     if not hosts[0].is_driver:

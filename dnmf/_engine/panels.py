@@ -8,6 +8,7 @@ import scipy.sparse
 
 from dnmf._engine.sums import Sums
 from dnmf._kernels import sparse, survey
+from dnmf._kernels.workspace import Workspace
 from dnmf._types import Array
 
 _SPARSE_COST = 4  # a nonzero takes about as long as this many dense entries
@@ -43,19 +44,20 @@ class DensePanel:
     def cost(self) -> int:
         return self.values.size
 
-    def astype(self, dtype: Any) -> "DensePanel":
-        return DensePanel(_frozen(self.values, dtype))
-
     def take(self, rows: Array) -> Any:
         return self.values[rows]
 
-    def times(self, factor: Array) -> Array:
-        """A @ factor, in the factor's precision."""
-        return self.values.astype(factor.dtype, copy=False) @ factor
+    def times(self, factor: Array, workspace: Workspace | None = None) -> Array:
+        """A @ factor, in the factor's precision. In a workspace, it lasts until the next one."""
+        shape = self.shape[0], factor.shape[1]
+        out = workspace.empty("product", shape, factor.dtype) if workspace else None
+        return np.matmul(self.values.astype(factor.dtype, copy=False), factor, out=out)
 
     def add_transposed_times(self, factor: Array, sums: Sums, name: str) -> None:
         """sums[name] += Aᵀ @ factor"""
-        sums.add(name, self.values.astype(factor.dtype, copy=False).T @ factor)
+        shape = self.shape[1], factor.shape[1]
+        out = sums.workspace.empty("term", shape, factor.dtype) if name in sums else None
+        sums.add(name, np.matmul(self.values.astype(factor.dtype, copy=False).T, factor, out=out))
 
     def over_product(self, W: Array, Ht: Array, floor: float) -> "DensePanel":
         """A / max(WH, floor), entry by entry."""
@@ -97,14 +99,12 @@ class SparsePanel:
     def cost(self) -> int:
         return _SPARSE_COST * len(self.values)
 
-    def astype(self, dtype: Any) -> "SparsePanel":
-        return SparsePanel(self.indptr, self.indices, _frozen(self.values, dtype), self.shape)
-
     def take(self, rows: Array) -> Any:
         return scipy.sparse.csr_array((self.values, self.indices, self.indptr), self.shape)[rows]
 
-    def times(self, factor: Array) -> Array:
-        return sparse.gather(self.indptr, self.indices, _frozen(self.values, factor.dtype), factor)
+    def times(self, factor: Array, workspace: Workspace | None = None) -> Array:
+        values = _frozen(self.values, factor.dtype)
+        return sparse.gather(self.indptr, self.indices, values, factor, workspace or Workspace())
 
     def add_transposed_times(self, factor: Array, sums: Sums, name: str) -> None:
         total = sums.accumulator(name, self.shape[1], factor)

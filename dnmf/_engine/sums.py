@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from dnmf._kernels.sparse import Strips
+from dnmf._kernels.workspace import Workspace
 from dnmf._threads import over_slabs
 from dnmf._types import Array
 
@@ -18,6 +19,7 @@ _ROWS_PER_ACCUMULATOR = 2**17
 
 class Sums:
     def __init__(self) -> None:
+        self.workspace = Workspace()  # a thread has one `Sums` for all of its panels
         self._values: dict[str, tuple[Any, Combine]] = {}
         self._accumulators: dict[str, tuple[Strips, int]] = {}  # with the rows added so far
 

@@ -59,7 +59,7 @@ class UpdateW:
         return Exact(self.penalty.fold_gram(self.gram), self.Ht.dtype, rough=self.rough)
 
     def __call__(self, visit: Visit, sums: Sums) -> None:
-        cross = visit.A.times(self.Ht)
+        cross = visit.A.times(self.Ht, sums.workspace)
         if self.pull:
             cross += self.pull * self.Ht[visit.rows]
         W = self._improved(visit, cross)

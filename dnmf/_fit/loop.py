@@ -86,6 +86,10 @@ class Run:
         if len(levels) <= _DEAR_WINDOW:
             return False
         enough = settings.tol * max(levels[-1], _INVISIBLE)
+        if settings.loss == "frobenius":
+            # In a large sparse graph even the best fit leaves an error near 1, and all the gains
+            # are small beside that. So they are weighed against the part that is explained.
+            enough = min(enough, settings.tol * max(4 * (1 - levels[-1]), 1e-6))
         if self.problem.survey.cost * settings.r >= _DEAR_PASS:
             falls = [levels[-i - 2] - levels[-i - 1] for i in range(_DEAR_WINDOW)]
             if all(0 <= fall < enough for fall in falls):

@@ -24,7 +24,7 @@ class _Power:
     name = "svd"
 
     def __call__(self, visit: Visit, sums: Sums) -> None:
-        image = visit.A.times(self.basis)
+        image = visit.A.times(self.basis, sums.workspace)
         visit.A.add_transposed_times(image, sums, "product")
         if self.last:
             sums.add("gram", gram_of(image.astype(np.float64, copy=False)))

@@ -22,7 +22,6 @@ from dnmf._formats.matrix import Matrix
 from dnmf._formats.places import Place
 from dnmf._types import Array
 
-
 _WORD = re.compile(r"[^\W\d_]\w+")  # two characters or more, the first a letter
 _BATCH_ENTRIES = 1_500_000
 _BATCH_DOCUMENTS = 200_000

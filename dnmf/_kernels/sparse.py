@@ -12,9 +12,9 @@ import numpy as np
 
 from dnmf._kernels.jit import helper, inlined, kernel
 from dnmf._kernels.simd import REGISTER_BYTES, load, load_within, prefetch, store, width, zeros
+from dnmf._kernels.workspace import CACHE_LINE, Workspace
 from dnmf._types import Array
 
-_CACHE_LINE = 64
 _WORTH_A_COPY = 4  # nonzeros for each column
 _BEYOND_CACHE = 12e6  # bytes of a strip, from which its rows are fetched ahead of need
 _LOOK_AHEAD = 8  # nonzeros
@@ -25,12 +25,6 @@ def strip_lanes(r: int, dtype: np.dtype[Any]) -> int:
     return lanes * (1 if r <= lanes else 2 if r <= 2 * lanes else 4)
 
 
-def _aligned(allocate: Any, size: int, dtype: np.dtype[Any]) -> Array:
-    memory = allocate(size + _CACHE_LINE, dtype)
-    skip = -memory.ctypes.data % _CACHE_LINE // dtype.itemsize
-    return memory[skip : skip + size]
-
-
 class Strips:
     """A matrix of zeros, stored strip by strip, that `add` sums products into."""
 
@@ -38,8 +32,8 @@ class Strips:
 
     def __init__(self, rows: int, r: int, dtype: np.dtype[Any]) -> None:
         self.shape, self.dtype, lanes = (rows, r), dtype, strip_lanes(r, dtype)
-        size = -(-r // lanes) * rows * lanes
-        self._strips = _aligned(np.zeros, size, dtype).reshape(-1, rows, lanes)
+        self._strips = Workspace().empty("strips", (-(-r // lanes), rows, lanes), dtype)
+        self._strips.fill(0)
 
     def add(self, indptr: Array, indices: Array, data: Array, factor: Array) -> None:
         """Add Aᵀ @ factor, with no transposed copy of A."""
@@ -50,12 +44,14 @@ class Strips:
         _unpack(self._strips, first_row, out)
 
 
-def gather(indptr: Array, indices: Array, data: Array, factor: Array) -> Array:
+def gather(
+    indptr: Array, indices: Array, data: Array, factor: Array, workspace: Workspace
+) -> Array:
     """A @ factor."""
     (n, r), lanes = factor.shape, strip_lanes(factor.shape[1], factor.dtype)
     rows = n if len(data) >= _WORTH_A_COPY * n else 0
-    strip = _aligned(np.empty, rows * lanes, factor.dtype).reshape(rows, lanes)
-    out = np.empty((len(indptr) - 1) * r + lanes, factor.dtype)
+    strip = workspace.empty("strip", (rows, lanes), factor.dtype)
+    out = workspace.empty("product", ((len(indptr) - 1) * r + lanes,), factor.dtype)
     _gather(indptr, indices, data, np.ascontiguousarray(factor), strip, out)
     return out[:-lanes].reshape(-1, r)
 
@@ -63,7 +59,7 @@ def gather(indptr: Array, indices: Array, data: Array, factor: Array) -> Array:
 @inlined
 def _fetch_ahead(like: Any, indices: Array, position: int, factor: Array, offset: int) -> None:
     ahead = indices[min(position + _LOOK_AHEAD, len(indices) - 1)] * factor.shape[-1] + offset
-    for line in range(0, width(like), _CACHE_LINE // factor.itemsize):
+    for line in range(0, width(like), CACHE_LINE // factor.itemsize):
         prefetch(factor, ahead + line)
 
 
