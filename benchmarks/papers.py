@@ -39,7 +39,9 @@ def arknls(folder: Path) -> None:
     W = rng.random((4000, 60), np.float32)
     product = W / np.linalg.norm(W, axis=0) @ rng.random((60, 3000), np.float32)
     noisy = np.maximum(product + 0.03 * rng.standard_normal(product.shape, np.float32), 0)
-    thinned = scipy.sparse.random_array(product.shape, density=0.05, dtype="f4", rng=0) * product
+    thinned = (
+        scipy.sparse.random_array(product.shape, density=0.05, dtype="f4", random_state=0) * product
+    )
     cases = {name: (data.real(name), 120, 3.0) for name in ("Reuters", "20 Newsgroups", "ORL")}
     cases |= {"dense": (noisy, 60, 3.0), "sparse": (scipy.sparse.csr_array(thinned), 60, 1.0)}
     for accelerate in (False, True):

@@ -96,3 +96,16 @@ def join(grid: list[list[Any]], dtype: np.dtype[Any] | None = None) -> Any:
     rows = [[scipy.sparse.csr_array(block) for block in row] for row in grid]
     bands = [scipy.sparse.hstack(row, format="csr") if len(row) > 1 else row[0] for row in rows]
     return scipy.sparse.vstack(bands, format="csr")
+
+
+def is_shuffled(collection: Any) -> bool:
+    """Whether a Dask graph holds a shuffle, whose tasks cannot be run a few at a time."""
+    graph = collection.__dask_graph__()
+    layers = getattr(graph, "layers", {"": graph})
+    keys = (
+        key[0] if isinstance(key, tuple) else key
+        for layer in layers.values()
+        if isinstance(layer, dict) or layer.is_materialized()
+        for key in layer
+    )
+    return any("barrier" in str(name) or "p2p" in str(name) for name in {*layers, *keys})

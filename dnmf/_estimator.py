@@ -91,7 +91,7 @@ class NMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
             raise ValueError("init='custom' and the arguments W and H go together.")
         r: Any = self.n_components
         if r in (None, "auto"):
-            r = len(H) if custom else min(as_input(X).array.shape)
+            r = len(H) if custom else int(np.nanmin(as_input(X).array.shape))
         result = fit(
             X,
             r,
@@ -113,7 +113,13 @@ class NMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         self.components_, self.n_iter_ = result.H, result.n_iter
         self.n_components_, self.n_features_in_ = result.H.shape
         self.reconstruction_err_ = float(np.sqrt(2 * result.loss))
-        self._model = replace(result, _W=result.H.T[:0], row_names=None)  # small, and picklable
+        if is_lazy(X):
+            self.__dict__.pop("feature_names_in_", None)
+        if result.column_names:
+            self.feature_names_in_ = np.array(result.column_names, object)
+        names = list(getattr(self, "feature_names_in_", ())) or None
+        # Without W, so that it is small and pickles.
+        self._model = replace(result, _W=result.H.T[:0], row_names=None, column_names=names)
         return result.W
 
     def transform(self, X: Any) -> Any:

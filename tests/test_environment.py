@@ -48,7 +48,7 @@ def test_four_cold_starts_at_once_under_workqueue_with_no_main_guard(tmp_path):
     settings = {"NUMBA_CACHE_DIR": str(tmp_path), "NUMBA_THREADING_LAYER": "workqueue"}
     with ThreadPoolExecutor(4) as pool:
         runs = list(pool.map(lambda _: python(SCRIPT, env=os.environ | settings), range(4)))
-    assert [(run.stdout, run.stderr) for run in runs] == [("(4000, 4)\n", "")] * 4
+    assert [(run.returncode, run.stdout) for run in runs] == [(0, "(4000, 4)\n")] * 4
     assert list(tmp_path.rglob("*.nbi"))
 
 

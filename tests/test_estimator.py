@@ -1,5 +1,6 @@
 import dask.array as da
 import numpy as np
+import pandas as pd
 import pytest
 import sklearn.decomposition
 from sklearn.datasets import load_digits
@@ -50,3 +51,13 @@ def test_a_dask_array_stays_lazy_and_a_custom_start_is_used():
     assert isinstance(W, da.Array)
     assert isinstance(model.inverse_transform(model.transform(A)), da.Array)
     assert dnmf.NMF(init="custom").fit(A, W=W, H=model.components_).n_iter_ < model.n_iter_
+
+
+def test_labels_count_between_frames_and_files(tmp_path):
+    frame = pd.DataFrame(planted(40, 5), columns=list("abcde"))
+    frame.iloc[:, ::-1].to_csv(tmp_path / "a.csv", index=False)
+    model = dnmf.NMF(3)
+    W = model.fit_transform(frame)
+    np.testing.assert_allclose(model.transform(tmp_path / "a.csv"), W, atol=1e-7)
+    with pytest.raises(ValueError, match="same order"):
+        model.fit(tmp_path / "a.csv").transform(frame)

@@ -83,7 +83,7 @@ def test_a_passing_read_error_is_retried_and_a_lasting_one_names_the_chunk(monke
 def test_a_lazy_w_refuses_an_input_that_has_changed(tmp_path):
     stored = zarr.create_array(tmp_path / "A", data=planted(200_000, 10), chunks=(5000, 10))
     result = dnmf.fit(da.from_zarr(stored), 6, max_iter=2, tol=0, memory_limit="20MB")
-    stored[-1] = 7
+    stored[-1] = stored[-1][::-1]
     with pytest.raises(ValueError, match="changed since the fit"):
         result.W.compute()
 

@@ -1,6 +1,8 @@
 """zarr, HDF5, NumPy, MATLAB, Parquet and objects in memory."""
 
 import sys
+from contextlib import nullcontext
+from decimal import Decimal
 
 import anndata
 import dask.dataframe as dd
@@ -196,3 +198,22 @@ def test_transform_matches_columns_by_label():
     with pytest.warns(UserWarning, match=r"not in the model \('new'\).*\('gène 0'\)"):
         W = result.transform(FRAME[COLUMNS[:0:-1]].assign(new=np.float32(5)))
     np.testing.assert_allclose(W, result.transform(A * (np.arange(12) > 0)), atol=1e-4)
+
+
+def test_a_column_of_decimals_holds_numbers(tmp_path):
+    frame = pd.DataFrame({"a": [1.0, 2], "b": [Decimal("1.5"), Decimal(3)]}, ["x", "y"])
+    frame.to_parquet(tmp_path / "a.parquet")
+    for source in (frame, tmp_path / "a.parquet"):
+        assert_reads(source, [[1, 1.5], [2, 3]], (["x", "y"], ["a", "b"]))
+
+
+@pytest.mark.parametrize("on_workers", [False, True])
+def test_a_shuffled_dask_frame(on_workers, client):
+    table = pd.DataFrame(np.random.default_rng(0).random((600, 4)), columns=list("abcd"))
+    with client.as_current() if on_workers else nullcontext():
+        frame = dd.from_pandas(table, 6).sort_values("a")
+        for source in (frame, frame.to_dask_array()):
+            result = dnmf.fit(source, 2)
+            assert result.relative_error == pytest.approx(
+                true_error(table.sort_values("a"), result)
+            )

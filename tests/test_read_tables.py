@@ -68,6 +68,11 @@ def test_with_or_without_a_header_and_labels(content, rows, columns, tmp_path):
     [
         ("a,b\n1,2\n3,\n", "Line 3, cell 2 is empty.*missing=0", {"missing": 0}, [[1, 2], [3, 0]]),
         ("a;b\n1.234;2\n", "Line 2, cell 1.*decimal=", {"decimal": ","}, [[1234, 2]]),
+        ("term,1,2\na,5,2\n", "header=True", {"header": True}, [[5, 2]]),
+        (",10,20\n0,5,2\n", "header=True", {"header": True}, [[5, 2]]),
+        ("0,1\n5.5,2\n", "header=True", {"header": True}, [[5.5, 2]]),
+        ("p,7157,672\na,5,2\nb,1,2\n", "header=True", {"header": True}, [[5, 2], [1, 2]]),
+        ("x,,\ny,5,2\n", "Line 1, cell 2 is empty", {"missing": 0}, [[0, 0], [5, 2]]),
         ("2020,2021\n5,2\n", "Line 1.*header=True", {"header": True}, [[5, 2]]),
     ],
 )
@@ -83,6 +88,7 @@ def test_an_ambiguity_names_the_line_and_the_option(content, message, option, ex
         ("a,b,c\n1,2,3\n4,5,6\n7,8,9\n7,8", "Line 5 has 2 cells"),
         ("a,b\n1,2\n1,2\n3,x\n", "Line 4, cell 2: 'x' is not a number"),
         ("a;b\n1,5;2\n3.5;2\n", "Line 3.*decimal"),
+        ("id,a,b,c\ns,<LOD,<LOD,3\nt,1,2,1\nu,3,4,1\n", "Line 2, cell 2: '<LOD'"),
         ("", "empty"),
         ("a,b\n", "no rows"),
         (b"\x00\x01\x02\x00\x00\x00", "binary"),

@@ -3,6 +3,7 @@
 import gzip
 import json
 
+import anndata
 import numpy as np
 import pytest
 from sklearn.feature_extraction.text import CountVectorizer, TfidfVectorizer
@@ -59,8 +60,8 @@ def test_gzipped_shards_of_json_lines(tmp_path):
 
 
 def test_an_accent_of_its_own_stays_in_its_word(tmp_path):
-    (tmp_path / "a.txt").write_text("nai\u0308ve na\u00efve", "utf-8")
-    assert dnmf.read(tmp_path / "a.txt").column_names == ["naïve"]
+    (tmp_path / "a.txt").write_text("nai\u0308ve na\u00efve भारत", "utf-8")
+    assert dnmf.read(tmp_path / "a.txt").column_names == ["naïve", "भारत"]
 
 
 def test_text_is_parsed_once(tmp_path):
@@ -68,3 +69,16 @@ def test_text_is_parsed_once(tmp_path):
     found = dnmf.read(tmp_path / "a.txt")
     (tmp_path / "a.txt").unlink()
     assert dnmf.fit(found, 2).W.compute().shape == (40, 2)
+
+
+@pytest.mark.filterwarnings("ignore:Columns were matched")
+@pytest.mark.parametrize("options", [{}, {"weighting": "tfidf"}])
+def test_new_text_gets_the_models_weights(options, tmp_path, run):
+    (tmp_path / "all.txt").write_text("\n".join(DOCUMENTS), "utf-8")
+    (tmp_path / "few.txt").write_text("\n".join(DOCUMENTS[:3]) + " unheard", "utf-8")
+    run("convert", tmp_path / "all.txt", "-o", tmp_path / "all", "--weighting", "tfidf")
+    dnmf.fit(tmp_path / "all", 3).save(tmp_path / "model")
+    model = dnmf.load(tmp_path / "model")
+    W = model.transform(dnmf.read(tmp_path / "few.txt", **options))
+    np.testing.assert_allclose(W, model.W[:3], atol=1e-4)
+    assert "idf" in anndata.read_zarr(tmp_path / "all").var

@@ -74,6 +74,10 @@ def fit(options: Namespace) -> Answer:
 
 def transform(options: Namespace) -> Answer:
     table = exported.format_of(Place.of(options.output))
+    if not table and options.output.lower().endswith(
+        (".tsv", ".txt", ".gz", ".npy", ".npz", ".h5ad")
+    ):
+        raise ValueError("The output is a .csv or .parquet file, or a zarr folder. Name it so.")
     output, model = outputs.checked(options, None if table else "matrix"), dnmf.load(options.model)
     with _placed(options) as limit:
         rows = _read(options)

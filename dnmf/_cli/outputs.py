@@ -16,8 +16,10 @@ def checked(options: Namespace, kind: str | None = None, name: str | None = None
     for source in sources:
         if source.holds(place) or place.holds(source):
             raise ValueError(f"The output {place} overlaps the input {source}. Choose another.")
-    if "checkpoint" in options and place.holds(Place.of(options.checkpoint)):
-        raise ValueError("The checkpoint must lie outside the output. Choose another path for it.")
+    if "checkpoint" in options and any(
+        p.holds(Place.of(options.checkpoint)) for p in (place, *sources)
+    ):
+        raise ValueError("The checkpoint must lie outside the output and the input. Move it.")
     if kind is None and place.exists() and not place.is_file():
         raise ValueError(f"{place} is a folder. Name a file.")
     if (store.check_target(place, kind) if kind else place.exists()) and not options.overwrite:

@@ -72,11 +72,14 @@ class Recipe:
                 replace(self, grid=[[piece]])._load(inputs)
             except Exception as error:
                 kind = ValueError if isinstance(error, ValueError | _Rejected) else ReadError
-                raise kind(
-                    f"Could not read chunk {piece.index} of the input, in {self._place()}, in "
-                    f"{len(_RETRY_SECONDS) + 1} tries: {error!r}. Check that the source is whole "
-                    "and that every worker can reach it."
-                ) from error
+                cause = repr(error)  # not chained: it may not pickle on its way to the driver
+            else:
+                continue
+            raise kind(
+                f"Could not read chunk {piece.index} of the input, in {self._place()}, in "
+                f"{len(_RETRY_SECONDS) + 1} tries: {cause}. Check that the source is whole and "
+                "that every worker can reach it."
+            )
         return self._load(inputs)
 
     def _place(self) -> str:

@@ -1,5 +1,6 @@
 """The input as a grid of chunks, each either in memory or made by a small Dask graph."""
 
+import logging
 from bisect import bisect_left, bisect_right
 from collections import defaultdict
 from functools import partial
@@ -7,7 +8,6 @@ from graphlib import TopologicalSorter
 from itertools import product
 from typing import Any
 
-import dask
 import dask.array as da
 import numpy as np
 from dask.array.optimization import GETTERS
@@ -16,6 +16,8 @@ from distributed import Client
 
 from dnmf import _blocks
 from dnmf._engine.recipes import Piece, Recipe, culled, tasks_of
+
+logger = logging.getLogger("dnmf")
 
 
 class Source:
@@ -163,17 +165,21 @@ def _is_surely_dense(A: da.Array, graph: dict[Any, Any], futures: dict[Any, Any]
 
 
 def _shuffled_ahead(A: da.Array, client: Client | None) -> da.Array:
-    """Peer-to-peer rechunking works under the scheduler only, so let that run it."""
-    if client is not None and any("p2p" in name for name in A.dask.layers):
-        return client.persist(A)
-    return A
+    if not _blocks.is_shuffled(A):
+        return A
+    logger.warning(
+        "The input is shuffled, so Dask holds all of it. If it is large, store it first."
+    )
+    return A.persist(scheduler="threads") if client is None else client.persist(A)
 
 
 def _with_known_chunks(A: da.Array, client: Client | None) -> da.Array:
     if not np.isnan(A.shape).any():
         return A
-    blocks = A.to_delayed()
-    wanted = [block.shape for block in blocks[:, 0]], [block.shape for block in blocks[0]]
-    heights, widths = dask.compute(*wanted, scheduler=client or "threads")
-    chunks = tuple(shape[0] for shape in heights), tuple(shape[1] for shape in widths)
+    grid = (1,) * A.numblocks[0], (2,) * A.numblocks[1]
+    shapes = A.map_blocks(
+        lambda block: np.array([block.shape]), chunks=grid, meta=np.empty((0, 0), int)
+    )
+    found = shapes.compute(scheduler=client or "threads")
+    chunks = tuple(found[:, 0].tolist()), tuple(found[0, 1::2].tolist())
     return da.Array(A.dask, A.name, chunks, meta=A._meta)

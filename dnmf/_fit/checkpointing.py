@@ -6,7 +6,7 @@ import threading
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
@@ -68,6 +68,12 @@ class Checkpointer:
         history = [record_from(record) for record in state["history"]]
         self._saved = len(history)
         logger.info("Resuming after pass %d, from %s", len(history), self._file.location)
+        if state["random_state"] != problem.settings.random_state:
+            logger.warning(
+                "The checkpoint's own start stands, with its seed %d.", state["random_state"]
+            )
+            settings = replace(problem.settings, random_state=state["random_state"])
+            problem = replace(problem, settings=settings)
         start = Start(state["init"], np.array(Ht, order="C"))
         return Run(problem, start, clock, history, state["repairs"])
 
@@ -80,6 +86,7 @@ class Checkpointer:
             "identity": self._identity,
             "transposed": run.problem.engine.transposed,
             "init": run.start_name,
+            "random_state": run.problem.settings.random_state,
             "repairs": run.repairs,
             "history": [asdict(record) for record in history],
         }

@@ -53,12 +53,15 @@ def diagnose(
         raise ValueError(f"result must be a `dnmf.Result`, not {type(result).__name__!r}.")
     settings, client = settings_of(result), client or current_client()
     limit, fitted = memory_bytes(memory_limit, client), (result.W.shape[0], result.H.shape[1])
+    matrix = as_input(A)
+    if matrix.column_names and result.column_names not in (None, matrix.column_names):
+        raise ValueError("The matrix's column labels differ. Pass the matrix that was fitted.")
     # To compute a lazy W would be a pass of its own, so it is solved again in this one.
     W = result.H.T if settings.symmetric else result.W
     aside = W if isinstance(W, np.ndarray) else None
     with (
         single_threaded_blas(),
-        Engine(as_input(A).array, settings.r, np.dtype(np.float64), client, limit) as engine,
+        Engine(matrix.array, settings.r, np.dtype(np.float64), client, limit) as engine,
     ):
         if engine.shape != fitted:
             raise ValueError(

@@ -4,13 +4,15 @@ import sys
 import warnings
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import dask.array as da
 import numpy as np
 
 from dnmf import _blocks
+from dnmf._formats import corpus
 from dnmf._formats.matrix import Matrix, check_shape
 from dnmf._formats.read import is_readable, read
 from dnmf._types import Array
@@ -22,6 +24,7 @@ class Input:
     lazy: bool  # whether W is to be a Dask array
     row_names: list[str] | None = None
     column_names: list[str] | None = None
+    idf: Array | None = None  # as in `Matrix`
 
 
 def is_lazy(A: Any) -> bool:
@@ -38,7 +41,7 @@ def as_input(A: Any) -> Input:
     lazy = is_lazy(A)
     if is_readable(A) or isinstance(A, Matrix):
         matrix = A if isinstance(A, Matrix) else read(A)
-        found = Input(matrix.data, lazy, matrix.row_names, matrix.column_names)
+        found = Input(matrix.data, lazy, matrix.row_names, matrix.column_names, matrix._idf)
     elif isinstance(A, da.Array | np.ndarray) or _blocks.is_sparse(A):
         found = Input(A, lazy)
     elif isinstance(getattr(A, "data", None), da.Array):  # xarray
@@ -86,6 +89,15 @@ def match_columns(new: Input, names: list[str] | None, count: int, use: str) -> 
             stacklevel=3,
         )
     return columns
+
+
+def weighted_as(rows: Input, idf: Array | None, columns: Array | None) -> Input:
+    """Give raw text the TF-IDF weights of a model's own corpus."""
+    if idf is None or rows.idf is None:
+        return rows
+    weights = idf if columns is None else idf[columns] * (columns >= 0)
+    weigh = partial(corpus.weighted, weights=weights / rows.idf if len(rows.idf) else weights)
+    return replace(rows, array=rows.array.map_blocks(weigh, meta=rows.array._meta))
 
 
 def _numbered(names: Sequence[str]) -> list[tuple[str, int]]:

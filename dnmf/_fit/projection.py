@@ -134,9 +134,10 @@ class SolveW:
         sums.add("squared error", error)
         sums.add("loss", self.projection.loss(visit.A, W, error))
         sums.add("penalty", self.projection.penalty.value(W))
-        sums.keep("squares", visit.rows.start, squares)
         if self.gather:
             sums.keep("W", visit.rows.start, W)
+        else:
+            sums.keep("hashes", visit.rows.start, visit.A.hash(0))
         if self.transposed:
             visit.A.add_transposed_times(W.astype(np.float64), sums, "cross")
 
@@ -144,14 +145,15 @@ class SolveW:
 @dataclass(frozen=True)
 class _SolveLater:
     projection: Projection
-    squares: dict[int, float]  # of each panel as the fit saw it
+    hashes: dict[int, int]  # of each panel as the fit saw it
 
     def __sizeof__(self) -> int:
         return self.projection.Ht.nbytes
 
     def __call__(self, visit: Visit) -> Array:
-        squares = float(inspect(visit)[0].sum())
-        if not np.isclose(squares, self.squares.get(visit.rows.start, squares), 1e-9, 0):
+        if not self.hashes:
+            inspect(visit)
+        elif visit.A.hash(0) != self.hashes[visit.rows.start]:
             raise ValueError(
                 f"Rows {visit.rows.start} to {visit.rows.stop - 1} of the input have changed since "
                 "the fit, and W is computed from them. Use `transform` on the new data; save a "
@@ -171,5 +173,5 @@ def loadings(
     if sums is not None and "W" in sums:
         blocks = sums.in_order("W")
         return LazyRows.from_blocks(blocks) if lazy else np.vstack(blocks)
-    later = _SolveLater(projection, {} if sums is None else sums["squares"])
+    later = _SolveLater(projection, {} if sums is None else sums["hashes"])
     return LazyRows.from_panels(engine, later, projection.Ht.shape[1])

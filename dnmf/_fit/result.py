@@ -11,7 +11,7 @@ from distributed import Client
 from dnmf._engine.engine import Engine, current_client
 from dnmf._engine.lazy import LazyRows
 from dnmf._engine.stream import stream
-from dnmf._fit.inputs import as_input, match_columns
+from dnmf._fit.inputs import as_input, match_columns, weighted_as
 from dnmf._fit.projection import Projection, SolveW, fits_on_driver, loadings, projection
 from dnmf._fit.records import Record, record_from
 from dnmf._fit.settings import Settings, memory_bytes, whole_number
@@ -49,6 +49,7 @@ class Result:
     settings: dict[str, Any]
     row_names: list[str] | None = None
     column_names: list[str] | None = None
+    _idf: Array | None = None  # if A was raw text with TF-IDF weights
 
     @property
     def W(self) -> Any:
@@ -75,6 +76,7 @@ class Result:
         rows, r = as_input(B), len(self.H)
         use = "The first are ignored, and the second count as zeros."
         columns = match_columns(rows, self.column_names, self.H.shape[1], use)
+        rows = weighted_as(rows, self._idf, columns)
         client = client or (current_client() if rows.lazy else None)
         limit = memory_bytes(memory_limit, client)
         with single_threaded_blas(), Engine(rows.array, r, self.H.dtype, client, limit) as engine:
@@ -110,7 +112,9 @@ class Result:
             "history": [asdict(record) for record in self.history],
         }
         with self._W.at_home() if isinstance(self._W, LazyRows) else nullcontext():
-            stored = model.Model(self.W, self.H, self.row_names, self.column_names, facts)
+            stored = model.Model(
+                self.W, self.H, self.row_names, self.column_names, self._idf, facts
+            )
             model.write(path, stored, stream(stored.W))
 
     def __repr__(self) -> str:
@@ -155,6 +159,5 @@ def load(path: PathLike) -> Result:
     stored = model.read(path)
     facts = {**stored.facts, "history": tuple(map(record_from, stored.facts["history"]))}
     W = LazyRows(stored.W) if isinstance(stored.W, da.Array) else stored.W
-    return Result(
-        W, stored.H, **facts, row_names=stored.row_names, column_names=stored.column_names
-    )
+    rows, columns = stored.row_names, stored.column_names
+    return Result(W, stored.H, **facts, row_names=rows, column_names=columns, _idf=stored.idf)

@@ -71,6 +71,9 @@ class Session:
             Engine(A.array, width, dtype, self._client, self._limit, transpose) as engine,
         ):
             settings.check_shape(engine.shape)
+            rows = engine.shape[engine.transposed]
+            if A.row_names is not None and len(A.row_names) != rows:
+                raise ValueError(f"There are {len(A.row_names)} row_names for {rows} rows.")
             found = survey(
                 engine,
                 settings.r,
@@ -142,8 +145,11 @@ class Finished:
             settings={**asdict(settings), "init": run.start_name, "dtype": Ht.dtype.name},
             row_names=A.row_names,
             column_names=A.column_names,
+            _idf=A.idf if A.idf is not None and len(A.idf) else None,
         )
         logger.info("%s", result)
+        if squares and result.relative_error > 1 - 1e-9:
+            logger.warning("The factors explain nothing. Lower the penalties, or change `init`.")
         if self.reason == "max_iter" and (settings.tol or settings.gradient_tol):
             warnings.warn(
                 f"The fit stopped at max_iter={settings.max_iter} before it had converged. Raise "

@@ -1,5 +1,6 @@
 """anndata's layout, in h5ad or zarr, and the bare zarr arrays and sparse groups within it."""
 
+from dataclasses import replace
 from typing import Any
 
 import dask.array as da
@@ -18,7 +19,12 @@ def read_h5ad(place: Place, *, layer: str | None = None) -> Matrix:
 
 def read_zarr(place: Place, *, layer: str | None = None) -> Matrix:
     if store.manifest(place) is not None or store.STAGE in place.children():
-        return from_container(containers.Zarr(store.open_group(place, "matrix")[0]), layer)
+        group, noted = store.open_group(place, "matrix")
+        found = from_container(containers.Zarr(group), layer)
+        if "weighting" not in noted:
+            return found
+        idf = group["var/idf"][:] if noted["weighting"] == "tfidf" else np.empty(0)
+        return replace(found, _idf=idf)
     try:
         root = zarr.open(store.backend(place, read_only=True), mode="r")
     except (FileNotFoundError, KeyError) as error:
@@ -78,7 +84,7 @@ def _element(container: Container, root: Any, key: str) -> da.Array:
 
 
 def _index(root: Any, key: str) -> list[str] | None:
-    if key not in root:
+    if key not in root or root[key].attrs.get("unlabelled"):
         return None
     frame = root[key]
     if not hasattr(frame, "keys"):  # a table of records, from before anndata 0.7
@@ -97,7 +103,10 @@ def strings(values: Any) -> list[str]:
 
 def read_anndata(adata: Any, *, layer: str | None = None) -> Matrix:
     if adata.isbacked and not adata.is_view and layer in (None, "X", "raw"):
-        return read_h5ad(Place.of(adata.filename), layer=layer)
+        data = read_h5ad(Place.of(adata.filename), layer=layer).data
+        return Matrix(
+            data, list(adata.obs_names), list((adata.raw if layer == "raw" else adata).var_names)
+        )
     choices = {name: (values, adata) for name, values in adata.layers.items() if name}
     if adata.raw is not None:
         choices["raw"] = adata.raw.X, adata.raw

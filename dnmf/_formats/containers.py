@@ -30,8 +30,14 @@ class Container(Protocol):
 class Zarr:
     root: Any  # a group or an array
 
-    def open(self) -> AbstractContextManager[Any]:
-        return nullcontext(self.root)
+    @contextmanager
+    def open(self) -> Iterator[Any]:
+        try:
+            yield self.root
+        except RuntimeError as error:
+            if "decompress" not in str(error):
+                raise
+            raise ValueError(f"A chunk of {self.root.store_path} is damaged: {error}") from None
 
 
 @dataclass(frozen=True)

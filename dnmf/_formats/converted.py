@@ -21,20 +21,31 @@ def _encoding(kind: str, version: str) -> dict[str, Any]:
 
 
 def write(place: Place, matrix: Matrix, chunks: Iterator[Chunk]) -> None:
-    with store.replacing(place, "matrix") as (group, _):
+    with store.replacing(place, "matrix") as (group, noted):
         group.attrs.update(_encoding("anndata", "0.1.0"))
         first = next(chunks)
         write_values = _write_dense if isinstance(first[2], np.ndarray) else _write_sparse
         write_values(group, matrix, chain([first], chunks))
-        for name, labels in (("obs", matrix.row_names), ("var", matrix.column_names)):
-            if labels is not None:
-                attributes = {
-                    **_encoding("dataframe", "0.2.0"),
-                    "_index": "_index",
-                    "column-order": [],
-                }
-                frame = group.create_group(name, attributes=attributes)
-                store.write_labels(frame, "_index", labels, **_encoding("string-array", "0.2.0"))
+        _write_frame(group, "obs", matrix.row_names, matrix.data.shape[0])
+        words = _write_frame(group, "var", matrix.column_names, matrix.data.shape[1])
+        if matrix._idf is not None:
+            noted["weighting"] = "tfidf" if len(matrix._idf) else "counts"
+        if matrix._idf is not None and len(matrix._idf):
+            size, attributes = [len(matrix._idf)], _encoding("array", "0.2.0")
+            store.create(words, "idf", size, size, float, **attributes)[:] = matrix._idf
+            words.attrs["column-order"] = ["idf"]
+
+
+def _write_frame(group: Any, name: str, labels: list[str] | None, length: int) -> Any:
+    attributes = {**_encoding("dataframe", "0.2.0"), "_index": "_index", "column-order": []}
+    frame = group.create_group(name, attributes={**attributes, "unlabelled": labels is None})
+    if labels is not None:
+        store.write_labels(frame, "_index", labels, **_encoding("string-array", "0.2.0"))
+        return frame
+    step = min(length, _SPARSE_CHUNK)  # anndata needs an index, so it gets numbers
+    index = store.create(frame, "_index", [length], [step], np.int64, **_encoding("array", "0.2.0"))
+    store.write_rows(index, (np.arange(i, min(i + step, length)) for i in range(0, length, step)))
+    return frame
 
 
 def _write_dense(group: Any, matrix: Matrix, chunks: Iterable[Chunk]) -> None:

@@ -111,8 +111,14 @@ def _by_column(tables: Iterator[Array], m: int, n: int, below: int | None) -> En
 
 
 def _mirrored(entries: Entries, sign: int) -> Entries:
+    above = below = False
     for rows, columns, values in entries:
         off = rows != columns
+        above, below = above or bool((rows < columns).any()), below or bool((rows > columns).any())
+        if above and below:
+            raise ValueError(
+                "It is declared symmetric, but lists both triangles. Declare it general."
+            )
         yield rows, columns, values
         yield columns[off], rows[off], sign * values[off]
 

@@ -10,7 +10,10 @@ import re
 import unicodedata
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator
+from functools import cache
 from itertools import count
+from numbers import Integral
+from os import PathLike
 from typing import Any
 
 import numpy as np
@@ -22,7 +25,6 @@ from dnmf._formats.matrix import Matrix
 from dnmf._formats.places import Place
 from dnmf._types import Array
 
-_WORD = re.compile(r"[^\W\d_]\w+")  # two characters or more, the first a letter
 _BATCH_ENTRIES = 1_500_000
 _BATCH_DOCUMENTS = 200_000
 JSON_LINES = (".jsonl", ".ndjson")
@@ -42,17 +44,15 @@ def read(
     """A folder has a document in each file; a file has one in each line or JSON record."""
     if weighting not in ("counts", "tfidf"):
         raise ValueError(f"weighting must be 'counts' or 'tfidf', not {weighting!r}.")
-    for name, limit in (
-        ("min_df", min_df),
-        ("max_df", max_df),
-        ("max_features", max_features or 1),
-    ):
+    for name, limit in (("min_df", min_df), ("max_df", max_df)):
         if (
-            not isinstance(limit, int | float)
+            not isinstance(limit, Integral | float)
             or limit < 0
             or (isinstance(limit, float) and limit > 1)
         ):
             raise ValueError(f"{name} must be a whole number, or a share up to 1.0, not {limit!r}.")
+    if max_features is not None and not (isinstance(max_features, Integral) and max_features > 0):
+        raise ValueError(f"max_features must be a whole number above 0, not {max_features!r}.")
     names: list[str] = []
     documents = (d for place in places for d in _documents(place, field, encoding, names))
     scratch, stashes, tally, total = spool.Scratch(), [], _Tally(), 0
@@ -79,7 +79,16 @@ def read(
     blocks = (
         _block(words.get()[0], counts.get(), hashes[order], order, idf) for words, counts in stashes
     )
-    return Matrix(spool.from_blocks(blocks), names if len(names) == total else None, vocabulary)
+    data, rows = spool.from_blocks(blocks), names if len(names) == total else None
+    return Matrix(data, rows, vocabulary, np.empty(0) if idf is None else idf)
+
+
+@cache
+def _word(is_ascii: bool) -> re.Pattern[str]:
+    """Two characters or more, the first a letter. Indic vowels are marks, which \\w leaves out."""
+    characters = map(chr, () if is_ascii else range(0x300, 0x2000))
+    marks = "".join(c for c in characters if unicodedata.category(c) in ("Mn", "Mc"))
+    return re.compile(rf"[^\W\d_][\w{marks}]+")
 
 
 def _folded(words: str) -> str:
@@ -92,7 +101,7 @@ def _stop_words(choice: str | Iterable[str] | None) -> frozenset[str]:
         return frozenset()
     if choice == "english":
         return lists.ENGLISH
-    if isinstance(choice, str):
+    if isinstance(choice, str | PathLike):
         if not Place.of(choice).is_file():
             raise ValueError(f"stop_words is 'english', 'none', a list or a file, not {choice!r}.")
         choice = "".join(text.lines(Place.of(choice))).split()
@@ -114,7 +123,7 @@ def _documents(
     else:
         for name in sorted(place.files()):
             if not any(part.startswith(".") for part in name.split("/")):
-                names.append(name)
+                names.append(name.encode("utf-8", "replace").decode())  # may not be UTF-8
                 yield _pieces(place / name, encoding)
 
 
@@ -122,7 +131,12 @@ def _pieces(file: Place, encoding: str | None) -> Iterator[str]:
     try:
         yield from ("".join(lines) for _, lines in text.batches(file, encoding))
     except text.NotTextError:
-        raise ValueError(f"{file} is not text. Move it out of the folder.") from None
+        raise ValueError(
+            f"{file} is not text. Move it out of the folder; or, if such files hold the matrix, "
+            "name them with a pattern such as 'folder/**/*.parquet'."
+        ) from None
+    except IsADirectoryError:
+        raise ValueError(f"{file} is a link to a folder. Copy its files here instead.") from None
 
 
 def _field(line: str, field: str, number: int) -> str:
@@ -149,7 +163,7 @@ def _counted(
         for document in documents:
             words = Counter[str]()
             for piece in document:
-                words.update(_WORD.findall(_folded(piece)))
+                words.update(_word(piece.isascii()).findall(_folded(piece)))
             for word in stop.intersection(words):
                 words.pop(word)
             indices += map(numbers.__getitem__, words)
@@ -216,9 +230,14 @@ def _block(
     indptr = np.append(0, np.cumsum(kept))[indptr].astype(np.int32)
     indices = columns[places[indices[kept]]].astype(np.int32)
     block = scipy.sparse.csr_array((data[kept], indices, indptr), (len(indptr) - 1, len(hashes)))
-    if idf is not None:
-        block.data *= idf[indices]
-        lengths = np.sqrt((block * block).sum(axis=1))
-        block.data /= np.repeat(lengths, np.diff(indptr))
     block.sort_indices()
+    return block if idf is None else weighted(block, idf)
+
+
+def weighted(block: Any, weights: Array) -> Any:
+    """Scale each column by its weight, and then each row to length one."""
+    block = scipy.sparse.csr_array(block, copy=True)
+    block.data *= weights[block.indices]
+    lengths = np.sqrt((block * block).sum(axis=1))
+    block.data /= np.repeat(np.where(lengths > 0, lengths, 1), np.diff(block.indptr))
     return block

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from dnmf import _blocks
 from dnmf._extras import require
 from dnmf._formats import matrix, spool
 from dnmf._formats.matrix import Matrix
@@ -14,20 +15,24 @@ from dnmf._types import Array
 _LARGE_GROUP = 256e6
 
 
-def _label_column(is_numeric: dict[Any, bool], labels: Any) -> Any:
+def _label_column(is_numeric: dict[Any, bool], labels: Any, indexed: bool) -> Any:
     """The column that names the rows: the one chosen, or the only one without numbers."""
     if labels is not None and labels not in is_numeric:
         raise ValueError(f"It has no column {labels!r} to take the labels from.")
     others = [name for name, numeric in is_numeric.items() if not numeric and name != labels]
-    if len(others) > (labels is None):
-        raise ValueError(f"Its columns {others[:5]} hold no numbers. Drop all but one, for labels.")
+    if len(others) > (labels is None and not indexed):
+        raise ValueError(
+            f"Its columns {others[:5]} hold no numbers. Drop them, or keep one as `label_column`."
+        )
     return others[0] if others else labels
 
 
 def _common_dtype(dtypes: list[Any]) -> np.dtype[Any]:
     """Columns that may hold nulls become floats, where a fit will find and place the NaN."""
     plain = [getattr(dtype, "subtype", dtype) for dtype in dtypes]
-    return np.result_type(*{d if isinstance(d, np.dtype) else np.float64 for d in plain} or [float])
+    return np.result_type(
+        *{d if isinstance(d, np.dtype) and d.kind != "O" else np.float64 for d in plain} or [float]
+    )
 
 
 def _values(frame: Any, dtype: np.dtype[Any]) -> Array:
@@ -37,8 +42,17 @@ def _values(frame: Any, dtype: np.dtype[Any]) -> Array:
 def read_frame(frame: Any, *, label_column: Any = None) -> Matrix:
     import pandas as pd
 
-    numeric = {name: pd.api.types.is_numeric_dtype(dtype) for name, dtype in frame.dtypes.items()}
-    label = _label_column(numeric, label_column)
+    def holds_numbers(column: Any) -> bool:
+        kinds = "decimal", "floating", "integer", "mixed-integer-float"
+        return isinstance(column, pd.Series) and pd.api.types.infer_dtype(column) in kinds
+
+    if not isinstance(frame, pd.DataFrame) and _blocks.is_shuffled(frame):
+        frame = frame.persist()  # or each look at it could find the rows in another order
+    numeric = {
+        name: pd.api.types.is_numeric_dtype(dtype) or holds_numbers(frame[name])
+        for name, dtype in frame.dtypes.items()
+    }
+    label = _label_column(numeric, label_column, frame.index.dtype.kind not in "iu")
     names, numbers = (
         (frame.index, frame) if label is None else (frame[label], frame.drop(columns=label))
     )
@@ -91,11 +105,14 @@ def read_parquet(place: Place, *, label_column: str | None = None) -> Matrix:
         index = [
             c for c in (schema.pandas_metadata or {}).get("index_columns", ()) if isinstance(c, str)
         ]
-        checks = types.is_integer, types.is_floating, types.is_boolean
+        checks = types.is_integer, types.is_floating, types.is_boolean, types.is_decimal
+        indexed = any(not types.is_integer(schema.field(name).type) for name in index)
         numeric = {
             f.name: any(check(f.type) for check in checks) for f in schema if f.name not in index
         }
-        label = label_column if label_column in index else _label_column(numeric, label_column)
+        label = (
+            label_column if label_column in index else _label_column(numeric, label_column, indexed)
+        )
         columns = [name for name in numeric if name != label]
         if (
             label is None

@@ -13,6 +13,7 @@ from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
 from dask.task_spec import Alias, DataNode, Task, TaskRef
 
 from dnmf import _blocks
+from dnmf._types import Array
 
 CHUNK_BYTES = 24_000_000
 _FREE_LENGTH = 2**25
@@ -32,6 +33,8 @@ class Matrix:
     data: da.Array
     row_names: list[str] | None = field(default=None, repr=False)
     column_names: list[str] | None = field(default=None, repr=False)
+    # For a matrix made from raw text: each word's IDF, or no values at all for plain counts.
+    _idf: Array | None = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
         if not isinstance(self.data, da.Array):

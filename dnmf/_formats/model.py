@@ -26,6 +26,7 @@ class Model:
     H: Array
     row_names: list[str] | None
     column_names: list[str] | None
+    idf: Array | None
     facts: dict[str, Any]
 
 
@@ -48,6 +49,8 @@ def write(path: PathLike, model: Model, W_blocks: Iterable[tuple[int, int, Array
         for name in _LABELS:
             if (labels := getattr(model, name)) is not None:
                 store.write_labels(group, name, labels)
+        if model.idf is not None:
+            store.create(group, "idf", [n], [min(n, step)], float)[:] = model.idf
         group.attrs.update(_strict_json(model.facts))
         noted["lazy_W"] = not isinstance(model.W, np.ndarray)
 
@@ -93,12 +96,13 @@ def read(path: PathLike) -> Model:
             strings(group[name][:]) if name in noted["inventory"] else None for name in _LABELS
         ]
         facts = {name: group.attrs[name] for name in _FACTS}
+        idf = group["idf"][:] if "idf" in noted["inventory"] else None
         if not noted["lazy_W"]:
-            return Model(stored[:], H, *labels, facts)  # type: ignore[call-arg,arg-type]
+            return Model(stored[:], H, labels[0], labels[1], idf, facts)
         (m, r), step = stored.shape, stored.chunks[0]
         edges = [*range(0, m, step), m]
         arguments = [(place, group, stored.attrs["checksum"], *rows) for rows in pairwise(edges)]
     W = matrix.from_loader(
         _W_rows, arguments, edges, r, H.dtype, sparse=False, chunk_bytes=_CHUNK_BYTES
     )
-    return Model(W, H, labels[0], labels[1], facts)
+    return Model(W, H, labels[0], labels[1], idf, facts)

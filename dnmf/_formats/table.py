@@ -36,6 +36,8 @@ def read(
         raise ValueError(f"decimal must be '.' or ',', not {decimal!r}.")
     if delimiter is not None and len(delimiter := delimiter.replace("\\t", "\t")) != 1:
         raise ValueError(f"delimiter must be one character, not {delimiter!r}.")
+    if not isinstance(skip_rows, int) or skip_rows < 0:
+        raise ValueError(f"skip_rows must be a number of lines, not {skip_rows!r}.")
     lines, first = islice(text.lines(place, encoding), skip_rows, None), skip_rows + 1
     head = _head(lines)
     if head and (hint := _SEPARATOR_LINE.fullmatch(head[0])):
@@ -47,7 +49,7 @@ def read(
         raise ValueError(f"Its first lines are not a table ({error}). Check the quotes.") from None
     body = chain(head[layout.first_line - first :], lines)
     parser = _Parser(layout, delimiter, decimal, missing)
-    data = spool.from_blocks(map(parser.block, _batches(body, delimiter, layout.first_line)))
+    data = spool.from_blocks(map(parser.block, _batches(body, delimiter, layout)))
     if parser.row_names and _TOTAL.fullmatch(parser.row_names[-1]):
         warnings.warn(
             f"{place}: the last row, {parser.row_names[-1]!r}, is read as a sample. If it is the "
@@ -67,13 +69,17 @@ def _head(lines: Iterator[str]) -> list[str]:
     return head
 
 
-def _batches(lines: Iterator[str], delimiter: str, first: int) -> Iterator[list[Row]]:
+def _batches(lines: Iterator[str], delimiter: str, layout: Layout) -> Iterator[list[Row]]:
+    first, gap, warned = layout.first_line, 0, layout.label is not None
     reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=True)
     batch: list[Row] = []
     try:
         for cells in reader:
             if not is_blank(cells):
                 batch.append((first - 1 + reader.line_num, cells))
+                warned = warned or (gap > 0 and _warn_of_gap(gap))
+            elif len(cells) > 1:
+                gap = first - 1 + reader.line_num
             if len(batch) * len(cells) >= _BATCH_CELLS:
                 yield batch
                 batch = []
@@ -82,6 +88,14 @@ def _batches(lines: Iterator[str], delimiter: str, first: int) -> Iterator[list[
         raise ValueError(f"Line {line}: {error}. Check the quotes up to there.") from None
     if batch:
         yield batch
+
+
+def _warn_of_gap(line: int) -> bool:
+    warnings.warn(
+        f"Line {line} has only empty cells, and is skipped. If it is a sample, fill it with zeros.",
+        stacklevel=1,
+    )
+    return True
 
 
 class _Parser:

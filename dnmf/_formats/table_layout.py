@@ -20,7 +20,7 @@ _DELIMITERS = "\t;|, "  # the later, the likelier to turn up inside cells
 _LOOK = 200  # cells of a row that are enough to judge it by
 _INDEX_NAME = re.compile(
     r"unnamed: 0|index|row|row[ ._]?names?|name|label|sample|gene|cell|barcode|doc|document"
-    r"|(.*[ ._])?id"
+    r"|(.*[ ._]|user|item|doc|sample|cell|gene|row)?id"
 )
 
 
@@ -84,6 +84,8 @@ def find_layout(rows: list[Row], header: bool | None, labels: bool | None) -> La
         firsts = [cells[0] for cells in (below if header else [top, *below])]
         labels = short or (width - left > 1 and _are_labels(firsts, top[0] if header else None))
     names = [name.strip() for name in top[labels and not short :]] if header else None
+    if names:
+        names[0] = names[0].removeprefix("# ")  # as NumPy writes a header
     first_line = line + 1 if header else line - "".join(top).count("\n")
     return Layout(first_line, left if labels else None, slice(left + labels, width), names)
 
@@ -101,6 +103,10 @@ def _below_titles(rows: list[Row], width: int) -> list[Row]:
     def is_title(cells: list[str], following: list[str]) -> bool:
         if not cells or not is_text(cells[0]):
             return False
+        if len(cells) == width > 1:  # padded by a spreadsheet, or else a row of the table
+            labelled = is_text(following[0]) and any(map(is_number, following[1:_LOOK]))
+            padded = not cells[-1].strip() and not labelled
+            return padded and (is_blank(cells[1:]) or _is_wordy(following))
         if _is_wordy(cells) and _is_wordy(following):
             return True
         if (
@@ -134,8 +140,9 @@ def _is_header(line: int, top: list[str], below: list[list[str]], width: int) ->
         odd_corner = (
             bool(below) and is_text(corner) and not any(is_text(cells[0]) for cells in below)
         )
-        counts = _is_an_axis(top[skip:]) and not (below and _is_rising(below[0][skip:]))
-        if not odd_corner and not counts:
+        no_corner = not corner and bool(below) and all(cells[0].strip() for cells in below)
+        body = [cells[skip:_LOOK] for cells in below]
+        if not (odd_corner or no_corner or _could_name_columns(top[skip:], body, bool(skip))):
             return False
     elif width == 1:
         return False
@@ -145,17 +152,28 @@ def _is_header(line: int, top: list[str], below: list[list[str]], width: int) ->
     )
 
 
-def _is_rising(cells: list[str]) -> bool:
-    numbers = [value(cell, ".") or value(cell, ",") or 0.0 for cell in cells]
+def _numbers(cells: list[str]) -> list[float]:
+    return [value(cell, ".") or value(cell, ",") or 0.0 for cell in cells]
+
+
+def _is_rising(numbers: list[float]) -> bool:
     return all(a < b for a, b in pairwise(numbers))
 
 
-def _is_an_axis(cells: list[str]) -> bool:
-    """Whether numbers look like column names: 0, 1, 2 or years or many wavelengths."""
-    words = [cell.strip() for cell in cells]
-    counts = len(words) > 2 and words == list(map(str, range(len(words))))
-    years = len(words) > 1 and all(re.fullmatch(r"(19|20)\d\d", word) for word in words)
-    return (counts or years or len(words) >= 8) and _is_rising(words)
+def _could_name_columns(cells: list[str], body: list[list[str]], has_corner: bool) -> bool:
+    """Whether numbers stand apart from those below, as 0, 1, 2 do, or years, wavelengths or ids."""
+    top, rows = _numbers(cells), list(map(_numbers, body))
+    values = [number for row in rows for number in row]
+    if len(top) < 2 or not values or len(set(top)) < len(top):
+        return False
+    whole = all(cell.strip().isdecimal() for cell in cells)
+    if whole and len(rows) > 1 and min(top) > 10 * max(*values, 10):
+        return True
+    counts = whole and top[0] <= 1 and top[-1] - top[0] == len(top) - 1
+    unlike = has_corner or any(number % 1 for number in values) or len(top) > 2 + 2 * top[0]
+    years = whole and all(1900 <= number < 2100 for number in top)
+    axis = _is_rising(top) and ((counts and unlike) or years or len(top) >= 8)
+    return axis and not all(map(_is_rising, rows))
 
 
 def _are_labels(firsts: list[str], corner: str | None) -> bool:

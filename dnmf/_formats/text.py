@@ -39,7 +39,7 @@ def batches(place: Place, encoding: str | None = None) -> Iterator[tuple[int, li
     """Yield the number of a batch's first line, and its lines with their newlines."""
     if encoding is not None:
         try:
-            codecs.lookup(encoding)
+            "".encode(encoding)
         except LookupError:
             raise ValueError(
                 f"encoding={encoding!r} is unknown; try 'utf-8' or 'cp1252'."
