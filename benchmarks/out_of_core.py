@@ -84,7 +84,7 @@ def sparse(folder: Path) -> None:
 
 
 def tenfold(folder: Path) -> None:
-    """Both sizes on workers so small that they stream all of A and keep none of W."""
+    """Both sizes on workers so small that they keep none of A."""
 
     def row(rows: int) -> list[Any]:
         with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:

@@ -20,6 +20,7 @@ from dnmf._solvers.base import Sweeps
 from dnmf._solvers.exact import Exact
 
 FLOAT32 = np.dtype(np.float32)
+COPIES_OF_H = 4  # made in a pass, beside each thread's sum: packed, merged, and two to extrapolate
 
 
 @dataclass(frozen=True)
@@ -32,16 +33,21 @@ class Rates:
     gram_row: float
     cold_row: float  # solved from nothing
     read_byte: float  # from zarr with its default codec
+    copied_byte: float
+    sent_byte: float  # between two processes
+    round_trip: float  # scatter, submit and gather of next to nothing
 
-    def seconds(
-        self, m: int, n: int, nonzeros: int | None, streamed: bool, cores: int = 2
-    ) -> float:
+    def seconds(self, A: Any, streamed: bool, on_workers: bool, cores: int = 2) -> float:
+        (m, n), nonzeros = A.shape, getattr(A, "nnz", None)
         cost = min(m * n, 4 * (nonzeros or m * n))
         fixed = 2 * (cost + (m + n) * (R + 10))
         for_W, for_H = (min(round(1.1 * (fixed / rows / (R + 10)) ** 0.5), 10) for rows in (m, n))
         work = nonzeros * self.nonzero if nonzeros else m * n * self.dense_entry
         work += m * (for_W * self.sweep_row + self.gram_row) + streamed * 4 * m * n * self.read_byte
-        return (work + n * (for_H * self.sweep_row + 2 * self.gram_row)) / cores / 1e9
+        work += n * (for_H * self.sweep_row + 2 * self.gram_row)
+        work += 4 * n * R * (COPIES_OF_H + cores) * self.copied_byte
+        waiting = on_workers * (2 * self.round_trip + 4 * n * R * 2 * cores * self.sent_byte)
+        return (work / cores + waiting) / 1e9
 
 
 def measured_rates(folder: Path) -> Rates:
@@ -57,6 +63,12 @@ def measured_rates(folder: Path) -> Rates:
     stored = zarr.create_array(
         folder / "rates.zarr", data=dense, chunks=dense.shape, overwrite=True
     )
+    large = np.tile(F, (10, 1))
+    with workers(1) as client:
+        sent = median_seconds(lambda: client.scatter(large, direct=True, hash=False))
+        round_trip = median_seconds(
+            lambda: client.submit(len, client.scatter(F[0], direct=True, hash=False)).result()
+        )
     with threadpool_limits(1):
         return Rates(
             1e9 * products(dense) / dense.size,
@@ -65,6 +77,9 @@ def measured_rates(folder: Path) -> Rates:
             1e9 * median_seconds(lambda: X.T @ X) / len(X),
             1e9 * median_seconds(lambda: exact(cross)) / len(X),
             1e9 * median_seconds(lambda: stored[:]) / dense.nbytes,
+            1e9 * median_seconds(large.copy) / large.nbytes,
+            1e9 * sent / large.nbytes,
+            1e9 * round_trip,
         )
 
 
@@ -73,7 +88,7 @@ def model(folder: Path) -> None:
     table(["rate", "ns"], ([name, float(f"{ns:.3g}")] for name, ns in asdict(rates).items()))
 
     def row(label: str, A: Any, streamed: bool = False, on_workers: bool = False) -> list[Any]:
-        expected = rates.seconds(*A.shape, getattr(A, "nnz", None), streamed)
+        expected = rates.seconds(A, streamed, on_workers)
         with workers(2) if on_workers else nullcontext():
             seen = pass_seconds(A, memory_limit="500MB" if streamed else None)
         return [label, expected, seen, seen / expected]

@@ -50,7 +50,7 @@ _ARKNLS = Solver(lambda h: arknls.prepare(h.gram, h.dtype, h.sweeps, h.block_siz
 SOLVERS = {
     "arknls": _ARKNLS,
     "hals": _ARKNLS,  # with a block size of one
-    "rtri": Solver(lambda h: rtri.GreedyPairs(h.gram, h.dtype, h.sweeps), repairs=True),
+    "rtri": Solver(lambda h: rtri.GreedyPairs(h.gram), repairs=True),
     "bpp": Solver(lambda h: bpp.Pivoting(h.gram)),
     "als": Solver(lambda h: als.Clipped(h.gram)),
     # Extrapolation clips entries to zero, from where products can hardly bring them back.

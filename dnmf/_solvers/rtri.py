@@ -4,19 +4,16 @@ Liu and Zhou choose one pair of columns for all rows, which would take a round t
 worker for each pair. Here each row chooses its own.
 """
 
-from typing import Any
-
-import numpy as np
-
 from dnmf._kernels.greedy import update_pairs
-from dnmf._solvers.base import Sweeps, unit_diagonal
+from dnmf._solvers.base import unit_diagonal
 from dnmf._types import Array
 
 
 class GreedyPairs:
-    def __init__(self, gram: Array, dtype: np.dtype[Any], sweeps: Sweeps) -> None:
+    def __init__(self, gram: Array) -> None:
         self.gram, self.lengths = unit_diagonal(gram)
-        self.updates = sweeps.count * -(-len(gram) // 2)
+        # One sweep's worth. The choosing costs more than the products, so a second does not pay.
+        self.updates = -(-len(gram) // 2)
 
     def __call__(self, X: Array, cross: Array) -> None:
         alive = self.gram.diagonal() > 0
