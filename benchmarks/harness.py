@@ -15,9 +15,12 @@ from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
+import dask
 import psutil
 from dask.system import CPU_COUNT
 from distributed import Client, LocalCluster
+
+from dnmf._cli.clusters import KEEP_RESTARTING
 
 
 def main(*sections: Callable[[Path], None]) -> None:
@@ -71,6 +74,7 @@ def workers(count: int, **options: Any) -> Iterator[Client]:
     """One-thread worker processes, on loopback."""
     loopback = {"dashboard_address": "127.0.0.1:0", "worker_dashboard_address": "127.0.0.1:0"}
     with (
+        dask.config.set(KEEP_RESTARTING),
         LocalCluster(
             n_workers=count, threads_per_worker=1, host="127.0.0.1", **loopback, **options
         ) as cluster,

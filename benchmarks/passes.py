@@ -66,13 +66,16 @@ def two_workers(folder: Path) -> None:
         chunks = (rows,) * count, (columns,)
         return da.map_blocks(make, chunks=chunks, meta=np.empty((0, 0), "f4"))
 
+    def images(block_id: tuple[int, int]) -> Any:
+        return data.dense_rows(2000, 4000, block_id[0])
+
+    def documents(block_id: tuple[int, int]) -> Any:
+        return data.corpus_rows(10_000, 20_000, 80, block_id[0])
+
     matrices = {
-        "dense, 80,000 × 4,000": stack(
-            lambda block_id: data.dense_rows(2000, 4000, block_id[0]), 2000, 4000, 40
-        ),
-        "sparse, 400,000 × 20,000, 80 words each": stack(
-            lambda block_id: data.corpus_rows(10_000, 20_000, 80, block_id[0]), 10_000, 20_000, 40
-        ),
+        "dense, 80,000 × 4,000": stack(images, 2000, 4000, 40),
+        "sparse, 400,000 × 20,000": stack(documents, 10_000, 20_000, 40),
+        "sparse, 1,200,000 × 20,000": stack(documents, 10_000, 20_000, 120),
     }
 
     def row(label: str) -> list[Any]:

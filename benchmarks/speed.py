@@ -66,6 +66,7 @@ def race(cases: list[tuple[str, Any, int, float]], plot: Path) -> None:
             axes.plot(*zip(*curve, strict=True), marker=".", markersize=4, label=library)
         axes.axhline(target, color="gray", linestyle=":")
         axes.set(title=f"{name}, r = {r}", xscale="log", xlabel="seconds")
+        axes.tick_params(which="minor", labelbottom=False)
         axes.set_ylim(target * 0.99, target + max(0.06 * target, 0.04))
     figure.axes[0].set_ylabel("relative error")
     figure.legend(*axes.get_legend_handles_labels(), loc="outside right center", frameon=False)

@@ -5,10 +5,13 @@ import sys
 import time
 from contextlib import contextmanager
 
+import dask
 import dask.array as da
 import numpy as np
 import scipy.sparse
 from distributed import Client, LocalCluster
+
+from dnmf._cli.clusters import KEEP_RESTARTING
 
 
 def planted(m=120, n=50, r=6, noise=0.05, seed=0, dtype=np.float64):
@@ -46,6 +49,7 @@ def chunked(A, chunks, kind=scipy.sparse.csr_array):
 def cluster_client(workers=2, **options):
     loopback = {"dashboard_address": "127.0.0.1:0", "worker_dashboard_address": "127.0.0.1:0"}
     with (
+        dask.config.set(KEEP_RESTARTING),
         LocalCluster(
             n_workers=workers, threads_per_worker=1, host="127.0.0.1", **loopback, **options
         ) as cluster,

@@ -11,6 +11,7 @@ from distributed import get_task_stream
 from support import chunked, cluster_client, planted, true_error, wait_until
 
 import dnmf
+from dnmf._cli.clusters import local_cluster
 
 A = planted(4000, 80, noise=0.3)
 OPTIONS = {"max_iter": 40, "tol": 0}
@@ -104,3 +105,11 @@ def test_with_no_workers_left_it_says_so_and_gives_up(client, caplog, tmp_path):
         dnmf.fit(chunked(A, 250), 6, client=client, callback=callback, checkpoint=tmp_path)
     assert "no workers; waiting up to 1 s" in caplog.text
     assert (tmp_path / "checkpoint.npz").exists()
+
+
+def test_the_command_lines_workers_come_back_however_long_they_take():
+    with (
+        dask.config.set({"distributed.deploy.lost-worker-timeout": "1ms"}),
+        local_cluster(1) as client,
+    ):
+        fit_with(client, lambda: kill_a_worker(client))

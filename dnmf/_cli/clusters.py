@@ -11,11 +11,15 @@ from distributed import Client, LocalCluster
 from dnmf._errors import ClusterError
 from dnmf._fit.settings import memory_bytes, whole_number
 
+# Else a cluster drops a worker for good if it is down, even once more, 15 s after it died.
+KEEP_RESTARTING = {"distributed.deploy.lost-worker-timeout": "365 days"}
+
 
 @contextmanager
 def local_cluster(workers: int, memory_limit: str | None = None) -> Iterator[Client]:
     """A scheduler runs any code that it is sent, so all of this listens on loopback only."""
     with (
+        dask.config.set(KEEP_RESTARTING),
         LocalCluster(
             n_workers=whole_number("--workers", workers),
             threads_per_worker=max(1, CPU_COUNT // workers),
