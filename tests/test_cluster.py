@@ -1,9 +1,11 @@
 """On real worker processes."""
 
+import asyncio
 import gc
 from concurrent.futures import ThreadPoolExecutor
 
 import dask.array as da
+import distributed.client
 import numpy as np
 import pytest
 from distributed import get_task_stream
@@ -51,6 +53,23 @@ def test_a_fit_leaves_nothing_behind_however_it_ends(ending, client):
         dnmf.fit(chunked(A, 100), 6, client=client)
     with pytest.raises(ValueError, match="nonnegative"):
         dnmf.fit(chunked(-A, 100), 6, client=client)
+    assert_clean(client)
+
+
+def test_a_fit_that_fails_in_the_middle_of_a_send_leaves_nothing_behind(client, monkeypatch):
+    deliver, stalled = distributed.client.scatter_to_workers, []
+
+    async def stall_one_survey(workers, data, *rest):
+        receipt = await deliver(workers, data, *rest)
+        if not stalled and any(key.startswith("dnmf-share-") for key in data):
+            stalled.append(workers)
+            await asyncio.sleep(3)  # meanwhile the other worker finds a negative value
+        return receipt
+
+    monkeypatch.setattr(distributed.client, "scatter_to_workers", stall_one_survey)
+    with pytest.raises(ValueError, match="nonnegative"):
+        dnmf.fit(-A, 6, client=client)
+    assert stalled
     assert_clean(client)
 
 

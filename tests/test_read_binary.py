@@ -1,7 +1,7 @@
 """zarr, HDF5, NumPy, MATLAB, Parquet and objects in memory."""
 
 import sys
-from contextlib import nullcontext
+from contextlib import ExitStack
 from decimal import Decimal
 
 import anndata
@@ -13,7 +13,7 @@ import pytest
 import scipy.io
 import scipy.sparse
 import zarr
-from support import dense, planted, true_error
+from support import cluster_client, dense, planted, true_error
 
 import dnmf
 from dnmf._formats import matrix
@@ -208,9 +208,11 @@ def test_a_column_of_decimals_holds_numbers(tmp_path):
 
 
 @pytest.mark.parametrize("on_workers", [False, True])
-def test_a_shuffled_dask_frame(on_workers, client):
+def test_a_shuffled_dask_frame(on_workers):
     table = pd.DataFrame(np.random.default_rng(0).random((600, 4)), columns=list("abcd"))
-    with client.as_current() if on_workers else nullcontext():
+    with ExitStack() as stack:
+        if on_workers:  # its own: Dask may keep a shuffle's spent tasks, and other tests count them
+            stack.enter_context(stack.enter_context(cluster_client()).as_current())
         frame = dd.from_pandas(table, 6).sort_values("a")
         for source in (frame, frame.to_dask_array()):
             result = dnmf.fit(source, 2)

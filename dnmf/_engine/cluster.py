@@ -213,8 +213,15 @@ class Cluster:
 
     async def _send(self, name: str, value: Any, worker: str) -> Future:
         key = _key(name)
+        sending = asyncio.ensure_future(
+            self._client.scatter({key: value}, workers=[worker], direct=self._direct)
+        )
         try:
-            sent = await self._client.scatter({key: value}, workers=[worker], direct=self._direct)
+            # Cancelled halfway, it would leave the value on the worker with no future to free it.
+            sent = await asyncio.shield(sending)
+        except asyncio.CancelledError:
+            sending.add_done_callback(_discard)
+            raise
         except (OSError, KeyError, ValueError) as error:  # the ways in which it finds no worker
             raise _LostError(repr(error)) from None
         return sent[key]
@@ -285,6 +292,12 @@ class Cluster:
                 "array without `persist()` or `scatter()`: a fit keeps what it needs by itself."
             )
         return future
+
+
+def _discard(sending: asyncio.Future[dict[str, Future]]) -> None:
+    if not sending.cancelled() and sending.exception() is None:
+        for future in sending.result().values():
+            future.release()
 
 
 def _is_finished(future: Future | None) -> bool:
