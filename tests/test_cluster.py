@@ -9,7 +9,7 @@ import distributed.client
 import numpy as np
 import pytest
 from distributed import get_task_stream
-from support import chunked, planted, true_error, wait_until
+from support import chunked, cluster_client, planted, true_error, wait_until
 
 import dnmf
 
@@ -33,6 +33,14 @@ def test_both_workers_work_on_tasks_with_readable_names(client):
     updates = [task for task in stream.data if task["key"].startswith("dnmf-update-W-")]
     assert len({task["worker"] for task in updates}) == 2
     assert result.relative_error == pytest.approx(true_error(A, result))
+
+
+def test_more_than_four_workers_sum_in_a_tree():
+    options = {"init": "random", "max_iter": 5, "tol": 0}
+    with cluster_client(5) as client, get_task_stream(client) as stream:
+        result = dnmf.fit(chunked(A, 100), 6, client=client, **options)
+    assert any(task["key"].startswith("dnmf-sum-") for task in stream.data)
+    np.testing.assert_allclose(result.H, dnmf.fit(A, 6, **options).H, atol=1e-9)
 
 
 def test_the_same_set_up_gives_the_same_bits(client):
