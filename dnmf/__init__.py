@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from dnmf._fit.result import Result, load
     from dnmf._fit.symmetric import fit_symmetric
     from dnmf._formats.matrix import Matrix
-    from dnmf._formats.read import read
+    from dnmf._formats.readers.read import read
 
 # `NMF` and `plot` are public too, but need extras, so `import *` leaves them out.
 __all__ = [
@@ -48,7 +48,7 @@ _HOMES = {
     "fit": "_fit.api",
     "fit_symmetric": "_fit.symmetric",
     "load": "_fit.result",
-    "read": "_formats.read",
+    "read": "_formats.readers.read",
     "select_rank": "_fit.rank",
 }
 

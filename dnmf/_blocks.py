@@ -1,14 +1,24 @@
 """Blocks of a matrix in memory, as the readers and the engine both meet them."""
 
 import sys
+from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import scipy.sparse
 
-# Readers attach these to a Dask layer, so that the engine need not read a chunk to plan.
-CHUNK_BYTES = "dnmf-chunk-bytes"  # the size of the largest chunk
-ON_DRIVER = "dnmf-on-driver"  # the chunks lie on the driver's own disk
+
+@dataclass(frozen=True)
+class Loader:
+    """A task's function that says what its chunk takes, so that none need be read to plan."""
+
+    load: Callable[..., Any]
+    chunk_bytes: int
+    on_driver: bool = False  # its arguments carry the data along when they are pickled
+
+    def __call__(self, *arguments: Any) -> Any:
+        return self.load(*arguments)
 
 
 def is_sparse(block: Any) -> bool:
@@ -96,16 +106,3 @@ def join(grid: list[list[Any]], dtype: np.dtype[Any] | None = None) -> Any:
     rows = [[scipy.sparse.csr_array(block) for block in row] for row in grid]
     bands = [scipy.sparse.hstack(row, format="csr") if len(row) > 1 else row[0] for row in rows]
     return scipy.sparse.vstack(bands, format="csr")
-
-
-def is_shuffled(collection: Any) -> bool:
-    """Whether a Dask graph holds a shuffle, whose tasks cannot be run a few at a time."""
-    graph = collection.__dask_graph__()
-    layers = getattr(graph, "layers", {"": graph})
-    keys = (
-        key[0] if isinstance(key, tuple) else key
-        for layer in layers.values()
-        if isinstance(layer, dict) or layer.is_materialized()
-        for key in layer
-    )
-    return any("barrier" in str(name) or "p2p" in str(name) for name in {*layers, *keys})

@@ -12,7 +12,8 @@ import zarr
 from support import planted
 
 import dnmf
-from dnmf._formats import model, places, store
+from dnmf._formats import places
+from dnmf._formats.stored import model, store
 
 A = planted()
 

@@ -10,7 +10,8 @@ from sklearn.datasets import dump_svmlight_file
 from support import dense, planted, true_error
 
 import dnmf
-from dnmf._formats import spool, text
+from dnmf._formats import spool
+from dnmf._formats.readers import text
 
 A = (3 * planted(30, 12, 3)).round()
 BANNER = "%%MatrixMarket matrix coordinate real general\n"

@@ -10,7 +10,8 @@ from sklearn.feature_extraction.text import CountVectorizer, TfidfVectorizer
 from support import dense
 
 import dnmf
-from dnmf._formats import corpus, spool
+from dnmf._formats import spool
+from dnmf._formats.readers import corpus
 
 WORDS = ["The", "naïve", "cat", "Dog", "and", "bird", "fish", "rare", "rarer", "rarest"]
 DOCUMENTS = [

@@ -1,8 +1,9 @@
 """The commands and their flags. This imports nothing heavy, so that `--help` answers at once."""
 
-from argparse import SUPPRESS, ArgumentParser, ArgumentTypeError, BooleanOptionalAction
+from argparse import SUPPRESS, ArgumentParser, ArgumentTypeError
 from typing import Any, NoReturn
 
+from dnmf._cli.read_options import EITHER, READ_OPTIONS, SWITCH
 from dnmf._version import __version__
 
 _EXIT_CODES = (
@@ -14,10 +15,6 @@ _EXIT_CODES = (
 class _Parser(ArgumentParser):
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"{self.prog}: error: {message}. See `{self.prog} --help`.\n")
-
-
-def _count_or_share(text: str) -> float:
-    return int(text) if text.isdecimal() else float(text)
 
 
 def _alpha(text: str) -> float | str:
@@ -44,39 +41,12 @@ def _shape(text: str) -> tuple[int, ...]:
 
 # Each is the keyword argument of that name. A flag that is left out is not passed, so the
 # defaults stand in one place.
-_SWITCH: dict[str, Any] = {"action": "store_true"}
-_EITHER: dict[str, Any] = {"action": BooleanOptionalAction}
-READ_OPTIONS: dict[str, dict[str, Any]] = {
-    "format": {
-        "help": "zarr, h5ad, 10x, mtx, docword, npy, npz, mat, csv, parquet, svmlight, text"
-    },
-    "transpose": {**_SWITCH, "help": "the samples are in the input's columns"},
-    "layer": {"help": "h5ad and zarr: a layer's name, or raw"},
-    "key": {"help": "npz and mat: the array's name"},
-    "label_column": {"help": "Parquet: the column that names the rows"},
-    "vocabulary": {"help": "docword: the file of words"},
-    "encoding": {"help": "any text: its code page, such as cp1250"},
-    "delimiter": {"help": "CSV: the character between cells"},
-    "decimal": {"help": "CSV: the decimal mark, . or ,"},
-    "header": {**_EITHER, "help": "CSV: whether the first row names the columns"},
-    "labels": {**_EITHER, "help": "CSV: whether the first column names the rows"},
-    "skip_rows": {"type": int, "help": "CSV: lines to skip at the top"},
-    "missing": {"type": float, "help": "CSV: the value of an empty cell"},
-    "zero_based": {**_EITHER, "help": "svmlight: whether indices count from 0"},
-    "columns": {"type": int, "help": "svmlight: the number of columns"},
-    "field": {"help": "JSON Lines: the field with the text (text)"},
-    "weighting": {"help": "raw text: counts or tfidf (counts)"},
-    "stop_words": {"help": "raw text: english, none or a file (english)"},
-    "min_df": {"type": _count_or_share, "help": "raw text: least documents for a word, or share"},
-    "max_df": {"type": _count_or_share, "help": "raw text: most documents for a word, or share"},
-    "max_features": {"type": int, "help": "raw text: keep this many of the commonest words"},
-}
 FIT_OPTIONS: dict[str, dict[str, Any]] = {
     "solver": {"help": "arknls, hals, rtri, bpp, als, mu, pgd, anls-pg, joint-pg, admm (arknls)"},
     "block_size": {"type": int, "help": "columns that arknls solves at a time (3)"},
     "loss": {"help": "frobenius, or kl with --solver mu (frobenius)"},
     "init": {"help": "auto, random, nndsvd, sample, or the path of an earlier model (auto)"},
-    "accelerate": {**_EITHER, "help": "extrapolate, and sweep more than once for each pass (on)"},
+    "accelerate": {**EITHER, "help": "extrapolate, and sweep more than once for each pass (on)"},
     "alpha_W": {"type": float, "help": "the penalty on W, as in scikit-learn (0)"},
     "alpha_H": {"type": _alpha, "help": "the penalty on H (same)"},
     "l1_ratio": {"type": float, "help": "the share of each penalty that is L1 (0)"},
@@ -87,8 +57,8 @@ FIT_OPTIONS: dict[str, dict[str, Any]] = {
     "dtype": {"help": "float32 or float64 (float32, unless the input is float64)"},
     "random_state": {"type": int, "help": "the seed (0)"},
     "checkpoint": {"help": "a folder or URL for progress; the same line again resumes"},
-    "diagnostics": {**_SWITCH, "help": "record gradients and conditioning for each pass"},
-    "progress": {**_EITHER, "help": "show a bar (on a terminal)"},
+    "diagnostics": {**SWITCH, "help": "record gradients and conditioning for each pass"},
+    "progress": {**EITHER, "help": "show a bar (on a terminal)"},
 }
 
 

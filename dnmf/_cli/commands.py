@@ -7,25 +7,22 @@ from typing import Any
 
 import dnmf
 from dnmf._cli import docstrings, outputs
-from dnmf._cli.arguments import FIT_OPTIONS, READ_OPTIONS
+from dnmf._cli.arguments import FIT_OPTIONS
 from dnmf._cli.clusters import placed
+from dnmf._cli.reading import read_input
 from dnmf._engine.stream import stream
 from dnmf._fit import starts
 from dnmf._fit.result import Result
 from dnmf._fit.settings import Settings
-from dnmf._formats import converted, exported
 from dnmf._formats.matrix import Matrix
 from dnmf._formats.places import Place
+from dnmf._formats.stored import converted, exported
 
 Answer = tuple[dict[str, Any], str]
 
 
 def _given(options: Namespace, names: Any) -> dict[str, Any]:
     return {name: getattr(options, name) for name in names if name in options}
-
-
-def _read(options: Namespace) -> Matrix:
-    return dnmf.read(options.input, **_given(options, READ_OPTIONS))
 
 
 def _placed(options: Namespace) -> Any:
@@ -66,7 +63,7 @@ def fit(options: Namespace) -> Answer:
         given["init"] = dnmf.load(given["init"])
     given.setdefault("progress", False if options.quiet else None)
     with _placed(options) as limit:
-        result = dnmf.fit(_read(options), options.rank, memory_limit=limit, **given)
+        result = dnmf.fit(read_input(options), options.rank, memory_limit=limit, **given)
         result.save(str(output))
         facts, line = _summary(result)
     return {"output": str(output), **facts}, f"{line}\nSaved to {output}"
@@ -80,7 +77,7 @@ def transform(options: Namespace) -> Answer:
         raise ValueError("The output is a .csv or .parquet file, or a zarr folder. Name it so.")
     output, model = outputs.checked(options, None if table else "matrix"), dnmf.load(options.model)
     with _placed(options) as limit:
-        rows = _read(options)
+        rows = read_input(options)
         W = Matrix(model.transform(rows, memory_limit=limit), rows.row_names)
         if table:
             exported.write(output, stream(W.data), W.row_names, len(model.H), "row")
@@ -94,7 +91,7 @@ def convert(options: Namespace) -> Answer:
     if options.memory_limit and not options.workers:
         raise ValueError("For convert, --memory-limit needs --workers. It streams in any case.")
     with _placed(options):
-        matrix = _read(options)
+        matrix = read_input(options)
         converted.write(output, matrix, stream(matrix.data))
     return _wrote(output, matrix)
 
@@ -133,7 +130,10 @@ def rank(options: Namespace) -> Answer:
             raise ValueError(f"The plot is a .png, .svg or .pdf file; not {output.name}.")
     with _placed(options) as limit:
         found = dnmf.select_rank(
-            _read(options), options.ranks, random_state=options.random_state, memory_limit=limit
+            read_input(options),
+            options.ranks,
+            random_state=options.random_state,
+            memory_limit=limit,
         )
     if output:
         with output.replacing() as file:

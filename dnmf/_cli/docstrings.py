@@ -14,8 +14,8 @@ import dnmf
 from dnmf._cli.clusters import local_cluster
 from dnmf._engine.stream import stream
 from dnmf._fit.result import Result
-from dnmf._formats import converted
 from dnmf._formats.places import Place
+from dnmf._formats.stored import converted
 
 logger = logging.getLogger("dnmf")
 

@@ -3,9 +3,9 @@
 import os
 from argparse import Namespace
 
-from dnmf._formats import store
 from dnmf._formats.places import Place
-from dnmf._formats.read import shards
+from dnmf._formats.readers.read import shards
+from dnmf._formats.stored import store
 
 
 def checked(options: Namespace, kind: str | None = None, name: str | None = None) -> Place:

@@ -28,19 +28,19 @@ class Source:
         self.graph: dict[Any, Any] = {}
         self.futures: dict[Any, Any] = {}  # what the user has persisted
         self.blocks: dict[tuple[int, int], Any] = {}  # the chunks that are in this process
-        self.name, notes, spooled = "", dict[str, Any](), False
+        self.name, stated, spooled = "", None, False
         if isinstance(A, da.Array):
             A = _with_known_chunks(_shuffled_ahead(A, client), client)
             self.name, chunks = A.name, A.chunks
             self._adopt_graph(A)
-            notes = A.dask.layers[A.name].annotations or {}
-            spooled = any(
-                _blocks.ON_DRIVER in (x.annotations or ()) for x in A.dask.layers.values()
-            )
+            loaders = [getattr(task, "func", None) for task in self.graph.values()]
+            loaders = [loader for loader in loaders if isinstance(loader, _blocks.Loader)]
+            stated = max((loader.chunk_bytes for loader in loaders), default=None)
+            spooled = any(loader.on_driver for loader in loaders)
         else:
             self.blocks[0, 0], chunks = _blocks.normalize(A), ((A.shape[0],), (A.shape[1],))
         self.edges = [np.cumsum([0, *sizes]).tolist() for sizes in chunks]
-        self.stated_chunk_bytes: int | None = notes.get(_blocks.CHUNK_BYTES)
+        self.stated_chunk_bytes: int | None = stated
         self.on_driver = spooled or not (self.graph or self.futures)
         self.surely_dense = bool(self.graph) and _is_surely_dense(A, self.graph, self.futures)
         self.itemsize = max(A.dtype.itemsize, dtype.itemsize)
@@ -165,7 +165,7 @@ def _is_surely_dense(A: da.Array, graph: dict[Any, Any], futures: dict[Any, Any]
 
 
 def _shuffled_ahead(A: da.Array, client: Client | None) -> da.Array:
-    if not _blocks.is_shuffled(A):
+    if not any("barrier" in str(key) for key in tasks_of(A)[0]):
         return A
     logger.warning(
         "The input is shuffled, so Dask holds all of it. If it is large, store it first."

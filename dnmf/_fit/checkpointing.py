@@ -15,7 +15,7 @@ from dnmf._errors import exit_on_signal
 from dnmf._fit.loop import Clock, Run
 from dnmf._fit.method import Problem, Start
 from dnmf._fit.records import record_from
-from dnmf._formats.checkpoint import CheckpointFile
+from dnmf._formats.stored.checkpoint import CheckpointFile
 
 logger = logging.getLogger("dnmf")
 

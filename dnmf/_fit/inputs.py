@@ -12,9 +12,9 @@ import dask.array as da
 import numpy as np
 
 from dnmf import _blocks
-from dnmf._formats import corpus
 from dnmf._formats.matrix import Matrix, check_shape
-from dnmf._formats.read import is_readable, read
+from dnmf._formats.readers import corpus
+from dnmf._formats.readers.read import is_readable, read
 from dnmf._types import Array
 
 
@@ -25,6 +25,17 @@ class Input:
     row_names: list[str] | None = None
     column_names: list[str] | None = None
     idf: Array | None = None  # as in `Matrix`
+    text: dict[str, Any] | None = None
+
+
+@dataclass(frozen=True)
+class Features:
+    """What a model knows of its columns, so that new input can be read to match them."""
+
+    count: int
+    names: list[str] | None = None
+    idf: Array | None = None
+    text: dict[str, Any] | None = None
 
 
 def is_lazy(A: Any) -> bool:
@@ -41,7 +52,9 @@ def as_input(A: Any) -> Input:
     lazy = is_lazy(A)
     if is_readable(A) or isinstance(A, Matrix):
         matrix = A if isinstance(A, Matrix) else read(A)
-        found = Input(matrix.data, lazy, matrix.row_names, matrix.column_names, matrix._idf)
+        found = Input(
+            matrix.data, lazy, matrix.row_names, matrix.column_names, matrix._idf, matrix._text
+        )
     elif isinstance(A, da.Array | np.ndarray) or _blocks.is_sparse(A):
         found = Input(A, lazy)
     elif isinstance(getattr(A, "data", None), da.Array):  # xarray

@@ -15,8 +15,8 @@ from dnmf._fit.inputs import as_input, match_columns, weighted_as
 from dnmf._fit.projection import Projection, SolveW, fits_on_driver, loadings, projection
 from dnmf._fit.records import Record, record_from
 from dnmf._fit.settings import Settings, memory_bytes, whole_number
-from dnmf._formats import model
 from dnmf._formats.places import PathLike
+from dnmf._formats.stored import model
 from dnmf._threads import single_threaded_blas
 from dnmf._types import Array
 

@@ -2,17 +2,16 @@
 
 import uuid
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import pairwise
 from typing import Any
 
 import dask.array as da
 import numpy as np
 import scipy.sparse
-from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
 from dask.task_spec import Alias, DataNode, Task, TaskRef
 
-from dnmf import _blocks
+from dnmf import _blocks, _dask
 from dnmf._types import Array
 
 CHUNK_BYTES = 24_000_000
@@ -35,6 +34,7 @@ class Matrix:
     column_names: list[str] | None = field(default=None, repr=False)
     # For a matrix made from raw text: each word's IDF, or no values at all for plain counts.
     _idf: Array | None = field(default=None, repr=False)
+    _text: dict[str, Any] | None = field(default=None, repr=False)  # how it was prepared, as JSON
 
     def __post_init__(self) -> None:
         if not isinstance(self.data, da.Array):
@@ -78,13 +78,16 @@ def _array(
     tasks: dict[tuple[int, int], Callable[[Any], Any]],
     chunks: Any,
     meta: Any,
-    notes: dict[str, Any] | None = None,
-    parents: Sequence[da.Array] = (),
+    parents: _dask.Graph | None = None,
 ) -> da.Array:
     name = f"dnmf-read-{uuid.uuid4().hex}"
     nodes = {(name, *index): make((name, *index)) for index, make in tasks.items()}
-    graph = HighLevelGraph.from_collections(name, MaterializedLayer(nodes, notes), parents)
-    return da.Array(graph, name, tuple(map(tuple, chunks)), meta=meta)
+    return _dask.array_from(nodes | (parents or {}), name, chunks, meta)
+
+
+def _chunks_of(array: da.Array) -> tuple[_dask.Graph, dict[tuple[int, ...], _dask.Key]]:
+    graph, keys = _dask.tasks_of(array)
+    return graph, dict(zip(np.ndindex(array.numblocks), keys, strict=True))
 
 
 def _meta(dtype: Any, sparse: bool) -> Any:
@@ -116,25 +119,17 @@ def from_loader(
 ) -> da.Array:
     """Rows `edges[i]` to `edges[i + 1]` are `load(*arguments[i])`, called when they are needed."""
     check_shape((edges[-1], columns))
+    loader = _blocks.Loader(load, int(chunk_bytes), on_driver)
     tasks: dict[tuple[int, int], Any] = {
-        (i, 0): lambda key, each=each: Task(key, load, *each) for i, each in enumerate(arguments)
+        (i, 0): lambda key, each=each: Task(key, loader, *each) for i, each in enumerate(arguments)
     }
-    notes = {_blocks.CHUNK_BYTES: int(chunk_bytes)} | (
-        {_blocks.ON_DRIVER: True} if on_driver else {}
-    )
     heights = [int(stop - start) for start, stop in pairwise(edges)]
-    return _array(tasks, (heights, [columns]), _meta(dtype, sparse), notes)
+    return _array(tasks, (heights, [columns]), _meta(dtype, sparse))
 
 
 def row_edges(rows: int, row_bytes: float, multiple: int = 1) -> list[int]:
     step = max(1, int(CHUNK_BYTES / max(row_bytes, 1)) // multiple) * multiple
     return [*range(0, rows, step), rows]
-
-
-def _in_memory(array: da.Array, index: tuple[int, ...]) -> Any:
-    layer = array.dask.layers[array.name]
-    node = layer[(array.name, *index)] if layer.is_materialized() else None
-    return node.value if isinstance(node, DataNode) else None
 
 
 def _flip(block: Any) -> Any:
@@ -143,15 +138,18 @@ def _flip(block: Any) -> Any:
 
 def transposed_array(array: da.Array) -> da.Array:
     """Unlike `array.T`, this takes sparse chunks, and keeps what the reader knows of them."""
+    graph, keys = _chunks_of(array)
 
     def task(i: int, j: int) -> Callable[[Any], Any]:
-        if (block := _in_memory(array, (i, j))) is not None:
-            return lambda key: DataNode(key, _flip(block))
-        return lambda key: Task(key, _flip, TaskRef((array.name, i, j)))
+        node = _dask.unaliased(graph, keys[i, j])
+        if isinstance(node, DataNode):
+            return lambda key: DataNode(key, _flip(node.value))
+        loader = getattr(node, "func", None)
+        flip = replace(loader, load=_flip) if isinstance(loader, _blocks.Loader) else _flip
+        return lambda key: Task(key, flip, TaskRef(keys[i, j]))
 
     tasks = {(j, i): task(i, j) for i, j in np.ndindex(array.numblocks)}
-    notes = array.dask.layers[array.name].annotations
-    return _array(tasks, array.chunks[::-1], array._meta, notes, [array])
+    return _array(tasks, array.chunks[::-1], _dask.meta_of(array), graph)
 
 
 def transposed(matrix: Matrix) -> Matrix:
@@ -169,13 +167,16 @@ def stacked(shards: dict[str, Matrix]) -> Matrix:
     first_name, first = next(iter(shards.items()))
     arrays = [shard.data for shard in shards.values()]
     dtype = np.result_type(*(array.dtype for array in arrays))
-    sparse = any(_blocks.is_sparse(array._meta) for array in arrays)
+    sparse = any(_blocks.is_sparse(_dask.meta_of(array)) for array in arrays)
     tasks: dict[tuple[int, int], Any] = {}
+    parents: _dask.Graph = {}
     for name, shard in shards.items():
         array, columns = shard.data, _column_order(shard, first, f"{name} and {first_name}")
-        same = array.dtype == dtype and _blocks.is_sparse(array._meta) == sparse
+        same = array.dtype == dtype and _blocks.is_sparse(_dask.meta_of(array)) == sparse
+        graph, keys = _chunks_of(array)
+        parents |= graph
         for i in range(array.numblocks[0]):
-            refs = [TaskRef((array.name, i, j)) for j in range(array.numblocks[1])]
+            refs = [TaskRef(keys[i, j]) for j in range(array.numblocks[1])]
             if same and columns is None and len(refs) == 1:
                 tasks[len(tasks), 0] = lambda key, ref=refs[0]: Alias(key, ref.key)
             else:
@@ -186,7 +187,7 @@ def stacked(shards: dict[str, Matrix]) -> Matrix:
     if all(shard.row_names for shard in shards.values()):
         row_names = [name for shard in shards.values() for name in shard.row_names or ()]
     return Matrix(
-        _array(tasks, chunks, _meta(dtype, sparse), None, arrays), row_names, first.column_names
+        _array(tasks, chunks, _meta(dtype, sparse), parents), row_names, first.column_names
     )
 
 

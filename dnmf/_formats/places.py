@@ -21,12 +21,14 @@ class Place:
     path: str
 
     @classmethod
-    def of(cls, path: PathLike) -> "Place":
+    def of(cls, path: "PathLike | Place", storage_options: dict[str, Any] | None = None) -> "Place":
+        if isinstance(path, Place):
+            return path
         if not isinstance(path, str | os.PathLike) or not os.fspath(path):
             raise ValueError(f"Expected a path or URL, not {path!r}.")
         # Other processes write to the same buckets, so no listing may be remembered.
         options = {"use_listings_cache": False} if os.fspath(path).startswith("s3://") else {}
-        return cls(*fsspec.core.url_to_fs(os.fspath(path), **options))
+        return cls(*fsspec.core.url_to_fs(os.fspath(path), **options | (storage_options or {})))
 
     def __truediv__(self, name: str) -> "Place":
         return Place(self.fs, f"{self.path.rstrip('/')}/{name}")

@@ -10,7 +10,7 @@ from collections import Counter
 from dataclasses import dataclass
 from itertools import pairwise
 
-from dnmf._formats.numerals import is_missing, is_number, is_text, value
+from dnmf._formats.readers.numerals import is_missing, is_number, is_text, value
 
 logger = logging.getLogger("dnmf")
 

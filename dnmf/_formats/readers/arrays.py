@@ -12,9 +12,10 @@ import scipy.io
 import scipy.sparse
 
 from dnmf import _blocks
-from dnmf._formats import containers, matrix
+from dnmf._formats import matrix
 from dnmf._formats.matrix import Matrix
 from dnmf._formats.places import Place
+from dnmf._formats.readers import containers
 from dnmf._types import Array
 
 

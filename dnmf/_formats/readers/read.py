@@ -16,20 +16,20 @@ from typing import Any
 
 import zarr
 
-from dnmf._formats import (
+from dnmf._formats.matrix import Matrix, stacked, transposed
+from dnmf._formats.places import Place
+from dnmf._formats.readers import (
     annotated,
     arrays,
     coordinates,
     corpus,
     frames,
-    store,
     svmlight,
     table,
     text,
 )
-from dnmf._formats.matrix import Matrix, stacked, transposed
-from dnmf._formats.numerals import is_number
-from dnmf._formats.places import Place
+from dnmf._formats.readers.numerals import is_number
+from dnmf._formats.stored import store
 
 Reader = Callable[..., Matrix]
 

@@ -175,6 +175,10 @@ def write_rows(array: Any, blocks: Iterable[Array]) -> None:
             waiting, row = [rows[ready:]], row + ready
 
 
+def strings(values: Any) -> list[str]:
+    return [v.decode() if isinstance(v, bytes) else str(v) for v in np.asarray(values).tolist()]
+
+
 def write_labels(group: Any, name: str, labels: list[str], **attributes: Any) -> None:
     step = min(len(labels), _LABELS_PER_CHUNK)
     array = create(group, name, [len(labels)], [step], str, **attributes)

@@ -7,10 +7,13 @@ import dask.array as da
 import numpy as np
 import zarr
 
-from dnmf._formats import containers, matrix, store
-from dnmf._formats.containers import Container
+from dnmf._formats import matrix
 from dnmf._formats.matrix import Matrix
 from dnmf._formats.places import Place
+from dnmf._formats.readers import containers
+from dnmf._formats.readers.containers import Container
+from dnmf._formats.stored import store
+from dnmf._formats.stored.store import strings
 
 
 def read_h5ad(place: Place, *, layer: str | None = None) -> Matrix:
@@ -95,10 +98,6 @@ def _index(root: Any, key: str) -> list[str] | None:
     if "codes" in index:
         return strings(index["categories"][:][index["codes"][:]])
     return strings(index["values"][:])
-
-
-def strings(values: Any) -> list[str]:
-    return [v.decode() if isinstance(v, bytes) else str(v) for v in np.asarray(values).tolist()]
 
 
 def read_anndata(adata: Any, *, layer: str | None = None) -> Matrix:

@@ -19,10 +19,11 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from dnmf._formats import spool, text
-from dnmf._formats import stop_words as lists
+from dnmf._formats import spool
 from dnmf._formats.matrix import Matrix
 from dnmf._formats.places import Place
+from dnmf._formats.readers import stop_words as lists
+from dnmf._formats.readers import text
 from dnmf._types import Array
 
 _BATCH_ENTRIES = 1_500_000

@@ -8,10 +8,18 @@ from itertools import chain, islice
 
 import numpy as np
 
-from dnmf._formats import numerals, spool, text
+from dnmf._formats import spool
 from dnmf._formats.matrix import Matrix
 from dnmf._formats.places import Place
-from dnmf._formats.table_layout import Layout, Row, find_delimiter, find_layout, is_blank, split
+from dnmf._formats.readers import numerals, text
+from dnmf._formats.readers.table_layout import (
+    Layout,
+    Row,
+    find_delimiter,
+    find_layout,
+    is_blank,
+    split,
+)
 from dnmf._types import Array
 
 _HEAD_LINES = 100

@@ -7,9 +7,10 @@ from typing import Any
 import scipy.sparse
 
 from dnmf._extras import require
-from dnmf._formats import spool, text
+from dnmf._formats import spool
 from dnmf._formats.matrix import Matrix, check_declared
 from dnmf._formats.places import Place
+from dnmf._formats.readers import text
 
 
 def _parse(lines: list[str]) -> Any:

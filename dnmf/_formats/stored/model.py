@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from dnmf._formats import matrix, store
-from dnmf._formats.annotated import strings
+from dnmf._formats import matrix
 from dnmf._formats.places import PathLike, Place
+from dnmf._formats.stored import store
 from dnmf._types import Array
 
 _CHUNK_BYTES = 8_000_000
@@ -93,7 +93,8 @@ def read(path: PathLike) -> Model:
     with _damage_reported(place):
         stored, H = group["W"], group["H"][:]
         labels = [
-            strings(group[name][:]) if name in noted["inventory"] else None for name in _LABELS
+            store.strings(group[name][:]) if name in noted["inventory"] else None
+            for name in _LABELS
         ]
         facts = {name: group.attrs[name] for name in _FACTS}
         idf = group["idf"][:] if "idf" in noted["inventory"] else None

@@ -8,9 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from dnmf._formats import spool, text
+from dnmf._formats import spool
 from dnmf._formats.matrix import Matrix, check_declared
 from dnmf._formats.places import PathLike, Place
+from dnmf._formats.readers import text
 from dnmf._types import Array
 
 Entries = Iterator[tuple[Array, Array, Array]]

@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from dnmf import _blocks
 from dnmf._extras import require
 from dnmf._formats import matrix, spool
 from dnmf._formats.matrix import Matrix
@@ -39,6 +38,19 @@ def _values(frame: Any, dtype: np.dtype[Any]) -> Array:
     return frame.to_numpy(dtype, **({"na_value": np.nan} if dtype.kind == "f" else {}))
 
 
+def _is_shuffled(collection: Any) -> bool:
+    """Whether a Dask DataFrame holds a shuffle."""
+    graph = collection.__dask_graph__()
+    layers = getattr(graph, "layers", {"": graph})
+    keys = (
+        key[0] if isinstance(key, tuple) else key
+        for layer in layers.values()
+        if isinstance(layer, dict) or layer.is_materialized()
+        for key in layer
+    )
+    return any("barrier" in str(name) or "p2p" in str(name) for name in {*layers, *keys})
+
+
 def read_frame(frame: Any, *, label_column: Any = None) -> Matrix:
     import pandas as pd
 
@@ -46,7 +58,7 @@ def read_frame(frame: Any, *, label_column: Any = None) -> Matrix:
         kinds = "decimal", "floating", "integer", "mixed-integer-float"
         return isinstance(column, pd.Series) and pd.api.types.infer_dtype(column) in kinds
 
-    if not isinstance(frame, pd.DataFrame) and _blocks.is_shuffled(frame):
+    if not isinstance(frame, pd.DataFrame) and _is_shuffled(frame):
         frame = frame.persist()  # or each look at it could find the rows in another order
     numeric = {
         name: pd.api.types.is_numeric_dtype(dtype) or holds_numbers(frame[name])

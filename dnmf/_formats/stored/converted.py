@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from dnmf._formats import spool, store
+from dnmf._formats import spool
 from dnmf._formats.matrix import CHUNK_BYTES, Matrix
 from dnmf._formats.places import Place
+from dnmf._formats.stored import store
 
 Chunk = tuple[int, int, Any]  # first row, first column, values
 

@@ -1,0 +1,91 @@
+"""Between Dask collections and plain dicts of tasks, under either `array.query-planning`.
+
+Dask's private names are used here and nowhere else:
+
+    convert_legacy_graph   Graphs may still hold tasks as tuples, and only this turns them into
+                           `Task` objects.
+    from_graph             Under query planning, `da.Array` no longer takes a graph, and
+                           `from_delayed` does not exist.
+"""
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, TypeAlias
+
+import dask.array as da
+import dask.core
+from dask._task_spec import convert_legacy_graph
+from dask.array.utils import meta_from_array
+from dask.task_spec import Alias
+from dask.utils import ensure_dict
+
+Key: TypeAlias = Any
+Graph: TypeAlias = dict[Key, Any]  # the values are `dask.task_spec` nodes
+
+
+def tasks_of(collection: Any) -> tuple[Graph, list[Key]]:
+    """The tasks that a collection needs, and the keys of its chunks in row-major order.
+
+    A key that is needed but has no task is a future.
+    """
+    keys = list(dask.core.flatten(collection.__dask_keys__()))
+    graph = collection.__dask_graph__()
+    if hasattr(graph, "layers"):
+        graph = graph.cull(set(keys))  # before the layers of a large array are spelled out
+    return culled(convert_legacy_graph(ensure_dict(graph)), keys), keys
+
+
+def annotations_of(collection: Any) -> dict[Key, dict[str, Any]]:
+    """What `dask.annotate` said of each key."""
+    layers = getattr(collection.__dask_graph__(), "layers", {})
+    return {
+        key: {name: note(key) if callable(note) else note for name, note in notes.items()}
+        for layer in layers.values()
+        if (notes := layer.annotations)
+        for key in layer
+    }
+
+
+def culled(graph: Mapping[Key, Any], keys: Iterable[Key], stop: Any = ()) -> Graph:
+    """The tasks that the keys need, short of those in `stop` and those not in the graph."""
+    needed, todo = {}, list(keys)
+    while todo:
+        key = todo.pop()
+        if key not in needed and key not in stop and key in graph:
+            needed[key] = graph[key]
+            todo += graph[key].dependencies
+    return needed
+
+
+def unaliased(graph: Mapping[Key, Any], key: Key) -> Any:
+    """The task that really makes a key, or None for a future."""
+    node = graph.get(key)
+    while isinstance(node, Alias):
+        node = graph.get(node.target)
+    return node
+
+
+def meta_of(array: da.Array) -> Any:
+    """An empty block of the kind that the array claims to hold."""
+    return meta_from_array(array)
+
+
+def array_from(graph: Graph, name: str, chunks: Sequence[Sequence[int]], meta: Any) -> da.Array:
+    """The matrix whose chunk (i, j) is the graph's `(name, i, j)`."""
+    chunks = tuple(map(tuple, chunks))
+    if not getattr(da, "array_expr_enabled", bool)():
+        return da.Array(graph, name, chunks, meta=meta)
+    from dask.array._array_expr._collection import from_graph
+
+    keys = [(name, i, j) for i in range(len(chunks[0])) for j in range(len(chunks[1]))]
+    return from_graph(_Named(graph, name), meta, chunks, keys, name)
+
+
+class _Named(dict[Key, Any]):
+    """A graph that Dask identifies by its name, and not by hashing all the data in it."""
+
+    def __init__(self, graph: Graph, name: str) -> None:
+        super().__init__(graph)
+        self.name = name
+
+    def __dask_tokenize__(self) -> str:
+        return self.name

@@ -1,0 +1,1 @@
+"""What dnmf itself writes: models, checkpoints, converted matrices and tables."""
