@@ -9,11 +9,11 @@ from distributed import Client
 
 from dnmf._engine.lazy import LazyRows
 from dnmf._fit import starts
-from dnmf._fit.inputs import Input, as_input, match_columns
+from dnmf._fit.inputs import Input, as_input, matched
 from dnmf._fit.method import Problem
 from dnmf._fit.projection import Projection, SolveW, fits_on_driver, loadings, projection
 from dnmf._fit.records import Record
-from dnmf._fit.result import Result
+from dnmf._fit.result import Result, features_of
 from dnmf._fit.session import Factors, Session
 from dnmf._fit.settings import Settings, one_of, working_dtype
 from dnmf._formats.places import PathLike
@@ -106,7 +106,11 @@ def fit(
         random_state=random_state,
     )
     session = Session(settings, client, memory_limit, checkpoint, callback, progress)
-    matrix = as_input(A)
+    if isinstance(init, Result):
+        matrix, columns = matched(A, features_of(init), "init")
+        init = None, init.H if columns is None else init.H[:, columns] * (columns >= 0)
+    else:
+        matrix = as_input(A)
     start = _checked_init(init, matrix, settings.r)
     with session.surveyed(matrix, working_dtype(dtype, matrix.array.dtype), start) as problem:
         finished = session.iterate(problem, lambda: starts.choose(start, problem, session.clock))
@@ -118,10 +122,6 @@ def _checked_init(init: Any, A: Input, r: int) -> Any:
     """A start's name, or a pair (W or None, H) that fits A."""
     if isinstance(init, str):
         return one_of("init", init, starts.NAMES)
-    if isinstance(init, Result):
-        use = "The first start at zero, and the second are dropped."
-        columns = match_columns(A, init.column_names, init.H.shape[1], use)
-        init = None, init.H if columns is None else init.H[:, columns] * (columns >= 0)
     if not isinstance(init, tuple | list) or len(init) != 2 or init[1] is None:
         raise ValueError(
             f"init must be one of {', '.join(map(repr, starts.NAMES))}, an earlier result, or a "

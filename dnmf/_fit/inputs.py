@@ -6,7 +6,7 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, Literal, TypeAlias
 
 import dask.array as da
 import numpy as np
@@ -16,6 +16,14 @@ from dnmf._formats.matrix import Matrix, check_shape
 from dnmf._formats.readers import corpus
 from dnmf._formats.readers.read import is_readable, read
 from dnmf._types import Array
+
+Purpose: TypeAlias = Literal["transform", "init", "update"]
+
+_UNMATCHED = {
+    "transform": "The first are ignored, and the second count as zeros.",
+    "init": "The first start at zero, and the second are dropped.",
+    "update": None,  # new columns are expected
+}
 
 
 @dataclass(frozen=True)
@@ -76,7 +84,14 @@ def _check(array: Any, given: Any) -> None:
     _blocks.check_dtype(array.dtype)
 
 
-def match_columns(new: Input, names: list[str] | None, count: int, use: str) -> Array | None:
+def matched(A: Any, model: Features, purpose: Purpose) -> tuple[Input, Array | None]:
+    """Read A as a model's own input was read, and find its columns' places in the model."""
+    rows = as_input(A)
+    columns = match_columns(rows, model.names, model.count, _UNMATCHED[purpose])
+    return rows if purpose == "init" else weighted_as(rows, model.idf, columns), columns
+
+
+def match_columns(new: Input, names: list[str] | None, count: int, use: str | None) -> Array | None:
     """For each column of `new`, its place in a model or −1. None if they are the same columns."""
     if names is None or new.column_names is None or new.column_names == names:
         if new.array.shape[1] != count and not np.isnan(new.array.shape[1]):
@@ -94,12 +109,12 @@ def match_columns(new: Input, names: list[str] | None, count: int, use: str) -> 
         )
     unknown = [new.column_names[i] for i in np.flatnonzero(columns < 0)]
     missing = [names[i] for i in np.setdiff1d(np.arange(count), columns)]
-    if unknown or missing:
+    if use and (unknown or missing):
         warnings.warn(
             f"Columns were matched by label. {len(unknown)} of the matrix's are not in the model "
             f"({_some(unknown)}), and {len(missing)} of the model's are not in the matrix "
             f"({_some(missing)}). {use}",
-            stacklevel=3,
+            stacklevel=4,
         )
     return columns
 

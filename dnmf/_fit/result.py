@@ -11,7 +11,7 @@ from distributed import Client
 from dnmf._engine.engine import Engine, current_client
 from dnmf._engine.lazy import LazyRows
 from dnmf._engine.stream import stream
-from dnmf._fit.inputs import as_input, match_columns, weighted_as
+from dnmf._fit.inputs import Features, matched
 from dnmf._fit.projection import Projection, SolveW, fits_on_driver, loadings, projection
 from dnmf._fit.records import Record, record_from
 from dnmf._fit.settings import Settings, memory_bytes, whole_number
@@ -50,6 +50,7 @@ class Result:
     row_names: list[str] | None = None
     column_names: list[str] | None = None
     _idf: Array | None = None  # if A was raw text with TF-IDF weights
+    _text: dict[str, Any] | None = None  # if A was raw text: how it was prepared
 
     @property
     def W(self) -> Any:
@@ -73,10 +74,7 @@ class Result:
         matched by label. The answer is NumPy for a B in memory; otherwise it is a Dask array, and
         B is read and checked when that is computed.
         """
-        rows, r = as_input(B), len(self.H)
-        use = "The first are ignored, and the second count as zeros."
-        columns = match_columns(rows, self.column_names, self.H.shape[1], use)
-        rows = weighted_as(rows, self._idf, columns)
+        (rows, columns), r = matched(B, features_of(self), "transform"), len(self.H)
         client = client or (current_client() if rows.lazy else None)
         limit = memory_bytes(memory_limit, client)
         with single_threaded_blas(), Engine(rows.array, r, self.H.dtype, client, limit) as engine:
@@ -113,7 +111,7 @@ class Result:
         }
         with self._W.at_home() if isinstance(self._W, LazyRows) else nullcontext():
             stored = model.Model(
-                self.W, self.H, self.row_names, self.column_names, self._idf, facts
+                self.W, self.H, self.row_names, self.column_names, self._idf, self._text, facts
             )
             model.write(path, stored, stream(stored.W))
 
@@ -124,6 +122,10 @@ class Result:
             f"{self.relative_error:.5g} after {self.n_iter} passes of {self.settings['solver']}; "
             f"{'converged' if self.converged else 'stopped'} by {self.stop_reason}>"
         )
+
+
+def features_of(result: Result) -> Features:
+    return Features(result.H.shape[1], result.column_names, result._idf, result._text)
 
 
 def settings_of(result: Result) -> Settings:
@@ -160,4 +162,12 @@ def load(path: PathLike) -> Result:
     facts = {**stored.facts, "history": tuple(map(record_from, stored.facts["history"]))}
     W = LazyRows(stored.W) if isinstance(stored.W, da.Array) else stored.W
     rows, columns = stored.row_names, stored.column_names
-    return Result(W, stored.H, **facts, row_names=rows, column_names=columns, _idf=stored.idf)
+    return Result(
+        W,
+        stored.H,
+        **facts,
+        row_names=rows,
+        column_names=columns,
+        _idf=stored.idf,
+        _text=stored.text,
+    )

@@ -146,6 +146,7 @@ class Finished:
             row_names=A.row_names,
             column_names=A.column_names,
             _idf=A.idf if A.idf is not None and len(A.idf) else None,
+            _text=A.text,
         )
         logger.info("%s", result)
         if squares and result.relative_error > 1 - 1e-9:

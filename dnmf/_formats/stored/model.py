@@ -27,6 +27,7 @@ class Model:
     row_names: list[str] | None
     column_names: list[str] | None
     idf: Array | None
+    text: dict[str, Any] | None
     facts: dict[str, Any]
 
 
@@ -51,7 +52,7 @@ def write(path: PathLike, model: Model, W_blocks: Iterable[tuple[int, int, Array
                 store.write_labels(group, name, labels)
         if model.idf is not None:
             store.create(group, "idf", [n], [min(n, step)], float)[:] = model.idf
-        group.attrs.update(_strict_json(model.facts))
+        group.attrs.update(_strict_json(model.facts) | {"text": model.text})
         noted["lazy_W"] = not isinstance(model.W, np.ndarray)
 
 
@@ -99,11 +100,11 @@ def read(path: PathLike) -> Model:
         facts = {name: group.attrs[name] for name in _FACTS}
         idf = group["idf"][:] if "idf" in noted["inventory"] else None
         if not noted["lazy_W"]:
-            return Model(stored[:], H, labels[0], labels[1], idf, facts)
+            return Model(stored[:], H, labels[0], labels[1], idf, group.attrs.get("text"), facts)
         (m, r), step = stored.shape, stored.chunks[0]
         edges = [*range(0, m, step), m]
         arguments = [(place, group, stored.attrs["checksum"], *rows) for rows in pairwise(edges)]
     W = matrix.from_loader(
         _W_rows, arguments, edges, r, H.dtype, sparse=False, chunk_bytes=_CHUNK_BYTES
     )
-    return Model(W, H, labels[0], labels[1], idf, facts)
+    return Model(W, H, labels[0], labels[1], idf, group.attrs.get("text"), facts)
