@@ -17,7 +17,7 @@ import scipy.sparse
 import dnmf
 from benchmarks import data
 from benchmarks.harness import main, table, timed, workers
-from dnmf._fit.checkpointing import Checkpointer
+from dnmf._run.checkpointing import Checkpointer
 
 RUNS, R = 20, 60
 HEADER = ["killed", "runs", "undisturbed error", "lowest", "highest", "median s (undisturbed)"]

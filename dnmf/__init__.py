@@ -13,13 +13,14 @@ if TYPE_CHECKING:
     from dnmf import plot as plot
     from dnmf._estimator import NMF as NMF
     from dnmf._fit.api import fit
+    from dnmf._fit.consensus import consensus
     from dnmf._fit.diagnose import diagnose
     from dnmf._fit.rank import RankSelection, select_rank
-    from dnmf._fit.records import Diagnosis, Record
     from dnmf._fit.result import Result, load
     from dnmf._fit.symmetric import fit_symmetric
     from dnmf._formats.matrix import Matrix
     from dnmf._formats.readers.read import read
+    from dnmf._records import Diagnosis, Record
 
 # `NMF` and `plot` are public too, but need extras, so `import *` leaves them out.
 __all__ = [
@@ -29,6 +30,7 @@ __all__ = [
     "RankSelection",
     "Record",
     "Result",
+    "consensus",
     "diagnose",
     "fit",
     "fit_symmetric",
@@ -38,12 +40,13 @@ __all__ = [
 ]
 
 _HOMES = {
-    "Diagnosis": "_fit.records",
+    "Diagnosis": "_records",
     "Matrix": "_formats.matrix",
     "NMF": "_estimator",
     "RankSelection": "_fit.rank",
-    "Record": "_fit.records",
+    "Record": "_records",
     "Result": "_fit.result",
+    "consensus": "_fit.consensus",
     "diagnose": "_fit.diagnose",
     "fit": "_fit.api",
     "fit_symmetric": "_fit.symmetric",

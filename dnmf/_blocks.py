@@ -16,6 +16,7 @@ class Loader:
     load: Callable[..., Any]
     chunk_bytes: int
     on_driver: bool = False  # its arguments carry the data along when they are pickled
+    is_plain: bool = True  # it runs no code of the user's
 
     def __call__(self, *arguments: Any) -> Any:
         return self.load(*arguments)
@@ -66,11 +67,16 @@ def _check_indices(indices: Any, width: int) -> None:
             )
 
 
-def normalize(block: Any) -> Any:
+def normalize(block: Any, masked_as_nan: bool = False) -> Any:
     """Any block as a NumPy array or a sound SciPy CSR matrix. The block itself is untouched."""
     if not is_sparse(block):
         if np.ma.is_masked(block):
-            raise ValueError("The matrix has masked entries. Fill them, say with `.filled(0)`.")
+            if not masked_as_nan:
+                raise ValueError(
+                    "The matrix has masked entries. Pass mask='nan' to fit around them, or fill "
+                    "them, say with `.filled(0)`."
+                )
+            block = block.astype(np.result_type(block.dtype, np.float32)).filled(np.nan)
         block = np.asarray(block)
         check_dtype(block.dtype)
         return block
@@ -95,13 +101,28 @@ def _pydata_coo(block: Any) -> Any:
     return scipy.sparse.coo_array((block.data, tuple(block.coords)), shape=block.shape)
 
 
-def join(grid: list[list[Any]], dtype: np.dtype[Any] | None = None) -> Any:
+def rows_of(block: Any, rows: slice) -> Any:
+    """Some rows of a normalized block, as a view. SciPy's own slices are copies."""
+    if isinstance(block, np.ndarray):
+        return block[rows]
+    indptr = block.indptr[rows.start : rows.stop + 1]
+    stored = slice(indptr[0], indptr[-1])
+    part = scipy.sparse.csr_array((len(indptr) - 1, block.shape[1]), dtype=block.dtype)
+    part.data, part.indices, part.indptr = (
+        block.data[stored],
+        block.indices[stored],
+        indptr - indptr[0],
+    )
+    return part
+
+
+def join(grid: list[list[Any]]) -> Any:
     """One block from a grid of normalized blocks. It is sparse if any of them is."""
     if len(grid) == len(grid[0]) == 1:
         return grid[0][0]
     if all(isinstance(block, np.ndarray) for row in grid for block in row):
         if len(grid[0]) == 1:
-            return np.concatenate([row[0] for row in grid], dtype=dtype)
+            return np.concatenate([row[0] for row in grid])
         return np.block(grid)
     rows = [[scipy.sparse.csr_array(block) for block in row] for row in grid]
     bands = [scipy.sparse.hstack(row, format="csr") if len(row) > 1 else row[0] for row in rows]

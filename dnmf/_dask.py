@@ -22,16 +22,19 @@ Key: TypeAlias = Any
 Graph: TypeAlias = dict[Key, Any]  # the values are `dask.task_spec` nodes
 
 
-def tasks_of(collection: Any) -> tuple[Graph, list[Key]]:
-    """The tasks that a collection needs, and the keys of its chunks in row-major order.
-
-    A key that is needed but has no task is a future.
-    """
+def graph_of(collection: Any) -> tuple[dict[Key, Any], list[Key]]:
+    """A collection's graph as it is written, and the keys of its chunks in row-major order."""
     keys = list(dask.core.flatten(collection.__dask_keys__()))
     graph = collection.__dask_graph__()
     if hasattr(graph, "layers"):
         graph = graph.cull(set(keys))  # before the layers of a large array are spelled out
-    return culled(convert_legacy_graph(ensure_dict(graph)), keys), keys
+    return ensure_dict(graph), keys
+
+
+def tasks_of(collection: Any) -> tuple[Graph, list[Key]]:
+    """As `graph_of`, with each task a node. A key that is needed but has no task is a future."""
+    graph, keys = graph_of(collection)
+    return culled(convert_legacy_graph(graph), keys), keys
 
 
 def annotations_of(collection: Any) -> dict[Key, dict[str, Any]]:
@@ -64,9 +67,9 @@ def unaliased(graph: Mapping[Key, Any], key: Key) -> Any:
     return node
 
 
-def meta_of(array: da.Array) -> Any:
+def meta_of(array: Any) -> Any:
     """An empty block of the kind that the array claims to hold."""
-    return meta_from_array(array)
+    return meta_from_array(array) if isinstance(array, da.Array) else array
 
 
 def array_from(graph: Graph, name: str, chunks: Sequence[Sequence[int]], meta: Any) -> da.Array:

@@ -23,7 +23,7 @@ from sklearn.utils.validation import (
 
 from dnmf._fit.api import fit
 from dnmf._fit.inputs import as_input, is_lazy
-from dnmf._fit.settings import one_of
+from dnmf._settings import one_of
 
 # scikit-learn's names for what dnmf has. Its solvers cope with zeros, so one SVD start serves.
 _STARTS = {None: "auto", "nndsvda": "nndsvd", "nndsvdar": "nndsvd"}

@@ -1,10 +1,11 @@
 """The threads of one process: one per core, each with a single-threaded BLAS."""
 
 import os
+import sys
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import cache
 from itertools import pairwise
 from typing import Any, TypeVar
@@ -21,11 +22,15 @@ _CACHED_ENTRIES = 250_000  # a slab of this size stays in cache from one kernel 
 
 _blas_lock = threading.Lock()
 _blas_users = 0
-_blas_limit: Any = None
+_blas_before: list[int] = []
 
 
 def thread_count() -> int:
-    """As many threads as Dask's threaded scheduler is set to use."""
+    """As many threads as Dask's threaded scheduler is set to use. A Dask task has only its own."""
+    distributed = sys.modules.get("distributed")
+    with suppress(ValueError):
+        if distributed is not None and distributed.get_worker():
+            return 1
     if dask.config.get("scheduler", None) in ("sync", "synchronous", "single-threaded"):
         return 1
     return int(dask.config.get("num_workers", None) or CPU_COUNT)
@@ -85,22 +90,38 @@ def _total(values: Any) -> Any:
 
 
 @cache
-def _controller() -> ThreadpoolController:
-    return ThreadpoolController()
+def _blas() -> list[Any]:
+    return ThreadpoolController().select(user_api="blas").lib_controllers
+
+
+def _set_blas_threads(counts: list[int]) -> None:
+    """From a thread that ends at once, since threadpoolctl obeys only the last live setter."""
+
+    def set_all() -> None:
+        for library, count in zip(_blas(), counts, strict=True):
+            library.set_num_threads(count)
+
+    setter = threading.Thread(target=set_all)
+    setter.start()
+    setter.join()
+    if [library.num_threads for library in _blas()] != counts:
+        set_all()  # this thread is inside a limit of the user's, or limits are for each thread
 
 
 @contextmanager
 def single_threaded_blas() -> Iterator[None]:
     """Hold BLAS at one thread. The setting is the process's, so the last user restores it."""
-    global _blas_users, _blas_limit
+    global _blas_users, _blas_before
     with _blas_lock:
         if _blas_users == 0:
-            _blas_limit = _controller().limit(limits=1, user_api="blas")
+            _blas_before = [library.num_threads for library in _blas()]
+            if max(_blas_before, default=1) > 1:
+                _set_blas_threads([1] * len(_blas_before))
         _blas_users += 1
     try:
         yield
     finally:
         with _blas_lock:
             _blas_users -= 1
-            if _blas_users == 0:
-                _blas_limit.restore_original_limits()
+            if _blas_users == 0 and max(_blas_before, default=1) > 1:
+                _set_blas_threads(_blas_before)

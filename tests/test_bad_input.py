@@ -23,7 +23,7 @@ def unreadable():
         ({"r": 9}, "from 1 to 8"),
         ({"block_size": 9}, "from 1 to 8"),
         ({"solver": "cd"}, "'arknls', 'hals'"),
-        ({"loss": "kl"}, "solver='mu'"),
+        ({"loss": "kl", "solver": "arknls"}, "solver='mu'"),
         ({"solver": "bpp", "block_size": 2}, "no meaning"),
         ({"init": "svd"}, "'nndsvd'"),
         ({"init": (None, np.ones((3, 8)))}, r"needs \(2, 8\)"),

@@ -10,7 +10,7 @@ import zarr
 from support import chunked, dense, planted, true_error
 
 import dnmf
-from dnmf._engine import layout
+from dnmf._engine import engine
 
 A = planted()
 OPTIONS = {"max_iter": 8, "tol": 0}
@@ -111,7 +111,7 @@ def test_the_input_is_untouched():
 @pytest.mark.parametrize("kind", [np.asarray, scipy.sparse.csr_array])
 @pytest.mark.parametrize("alpha", [0, 1e-3])
 def test_a_wide_matrix_stored_by_columns_is_transposed_unseen(kind, alpha, monkeypatch, caplog):
-    monkeypatch.setattr(layout, "_WIDE_BAND", 0)
+    monkeypatch.setattr(engine, "_WIDE_BAND", 0)
     wide = chunked(A.T, (-1, 15), kind)
     with caplog.at_level("INFO", "dnmf"):
         result = dnmf.fit(wide, 6, alpha_W=alpha, alpha_H=2 * alpha)

@@ -12,7 +12,7 @@ import zarr
 from support import planted, true_error
 
 import dnmf
-from dnmf._engine import recipes
+from dnmf._engine import bands
 
 
 def counted(A, rows, before_read=lambda index, count: None):
@@ -66,7 +66,7 @@ def test_what_cannot_fit_is_refused_with_its_size():
 
 
 def test_a_passing_read_error_is_retried_and_a_lasting_one_names_the_chunk(monkeypatch):
-    monkeypatch.setattr(recipes, "_RETRY_SECONDS", (0, 0, 0))
+    monkeypatch.setattr(bands, "_RETRY_SECONDS", (0, 0, 0))
 
     def failing(times):
         def before_read(index, count):

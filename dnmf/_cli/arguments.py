@@ -1,5 +1,6 @@
 """The commands and their flags. This imports nothing heavy, so that `--help` answers at once."""
 
+import json
 from argparse import SUPPRESS, ArgumentParser, ArgumentTypeError
 from typing import Any, NoReturn
 
@@ -19,6 +20,23 @@ class _Parser(ArgumentParser):
 
 def _alpha(text: str) -> float | str:
     return text if text == "same" else float(text)
+
+
+def _loss(text: str) -> float | str:
+    try:
+        return float(text)
+    except ValueError:
+        return text
+
+
+def _mapping(text: str) -> dict[str, Any]:
+    try:
+        options = json.loads(text)
+    except ValueError:
+        options = None
+    if not isinstance(options, dict):  # it may hold a secret, so it is not shown
+        raise ArgumentTypeError("""it must be a JSON object, such as '{"anon": true}'""")
+    return options
 
 
 def _ranks(text: str) -> list[int]:
@@ -42,9 +60,13 @@ def _shape(text: str) -> tuple[int, ...]:
 # Each is the keyword argument of that name. A flag that is left out is not passed, so the
 # defaults stand in one place.
 FIT_OPTIONS: dict[str, dict[str, Any]] = {
-    "solver": {"help": "arknls, hals, rtri, bpp, als, mu, pgd, anls-pg, joint-pg, admm (arknls)"},
+    "solver": {"help": "arknls, hals, rtri, bpp, als, mu, pgd, anls-pg, joint-pg, admm (auto)"},
     "block_size": {"type": int, "help": "columns that arknls solves at a time (3)"},
-    "loss": {"help": "frobenius, or kl with --solver mu (frobenius)"},
+    "loss": {"type": _loss, "help": "frobenius, kl, is, or a beta divergence's number (frobenius)"},
+    "mask": {"help": "nan: NaN entries are missing. zeros: only nonzeros were observed"},
+    "weights": {"help": "a file with a weight for each entry, row or column"},
+    "fixed": {"help": "a model, or a file with a component in each row, that stays as it is"},
+    "n_init": {"type": int, "help": "keep the best of this many starts (1)"},
     "init": {"help": "auto, random, nndsvd, sample, or the path of an earlier model (auto)"},
     "accelerate": {**EITHER, "help": "extrapolate, and sweep more than once for each pass (on)"},
     "alpha_W": {"type": float, "help": "the penalty on W, as in scikit-learn (0)"},
@@ -59,6 +81,22 @@ FIT_OPTIONS: dict[str, dict[str, Any]] = {
     "checkpoint": {"help": "a folder or URL for progress; the same line again resumes"},
     "diagnostics": {**SWITCH, "help": "record gradients and conditioning for each pass"},
     "progress": {**EITHER, "help": "show a bar (on a terminal)"},
+}
+
+
+def _some(*names: str) -> dict[str, dict[str, Any]]:
+    return {name: FIT_OPTIONS[name] for name in names}
+
+
+CONSENSUS_OPTIONS = _some(
+    *("loss", "mask", "weights", "alpha_W", "alpha_H", "l1_ratio"),
+    *("max_iter", "tol", "dtype", "random_state", "progress"),
+) | {"runs": {"type": int, "help": "how many random starts (50)"}}
+UPDATE_OPTIONS = _some("weights", "progress") | {
+    "forget": {"type": float, "help": "the share of their weight that the old rows lose (0)"}
+}
+RANK_OPTIONS = _some("loss", "random_state") | {
+    "stability": {**SWITCH, "help": "also measure how well each rank's components recur"}
 }
 
 
@@ -98,6 +136,7 @@ def parser() -> ArgumentParser:
             command.add_argument("model", metavar="MODEL", help="a model that `dnmf fit` saved")
         command.add_argument("--json", action="store_true", help="answer in JSON")
         command.add_argument("-q", "--quiet", action="store_true", help="log only warnings")
+        command.add_argument("--storage-options", type=_mapping, help="for URLs, as a JSON object")
         return command
 
     command = add("fit", "factorize a matrix and save the model")
@@ -106,7 +145,19 @@ def parser() -> ArgumentParser:
     _add_all(command, "the fit (defaults in brackets)", FIT_OPTIONS)
     _add_input(command)
 
+    command = add("consensus", "find the components that many random starts agree on")
+    command.add_argument("-r", "--rank", type=int, required=True, help="the number of components")
+    _add_output(command, "the model's folder or URL")
+    _add_all(command, "the runs (defaults in brackets)", CONSENSUS_OPTIONS)
+    _add_input(command)
+
+    command = add("update", "have a model learn from new rows, without the old ones", model=True)
+    _add_output(command, "the new model's folder or URL; with --overwrite, it may be MODEL")
+    _add_all(command, "the update (defaults in brackets)", UPDATE_OPTIONS)
+    _add_input(command)
+
     command = add("transform", "find the loadings of new rows", model=True)
+    _add_all(command, "the loadings", _some("weights"))
     _add_output(command, "a .csv or .parquet file, or else a zarr folder")
     _add_input(command)
 
@@ -128,7 +179,7 @@ def parser() -> ArgumentParser:
 
     command = add("rank", "suggest r from the error on held-out entries")
     command.add_argument("--ranks", type=_ranks, required=True, help="5,10,20 or 2:20 or 10:90:10")
-    command.add_argument("--random-state", type=int, default=0, help="the seed (0)")
+    _add_all(command, "the fits (defaults in brackets)", RANK_OPTIONS)
     _add_output(command, "a .png, .svg or .pdf file for the plot", required=False)
     _add_input(command)
 

@@ -9,7 +9,7 @@ from dask.system import CPU_COUNT
 from distributed import Client, LocalCluster
 
 from dnmf._errors import ClusterError
-from dnmf._fit.settings import memory_bytes, whole_number
+from dnmf._settings import memory_bytes, whole_number
 
 # Else a cluster drops a worker for good if it is down, even once more, 15 s after it died.
 KEEP_RESTARTING = {"distributed.deploy.lost-worker-timeout": "365 days"}

@@ -2,21 +2,23 @@
 
 import os
 from argparse import Namespace
+from collections.abc import Callable
 from dataclasses import asdict
 from typing import Any
 
 import dnmf
 from dnmf._cli import docstrings, outputs
-from dnmf._cli.arguments import FIT_OPTIONS
+from dnmf._cli.arguments import CONSENSUS_OPTIONS, FIT_OPTIONS, RANK_OPTIONS, UPDATE_OPTIONS
 from dnmf._cli.clusters import placed
 from dnmf._cli.reading import read_input
 from dnmf._engine.stream import stream
-from dnmf._fit import starts
-from dnmf._fit.result import Result
-from dnmf._fit.settings import Settings
+from dnmf._fit.result import Result, features_of, loadings_of
+from dnmf._fit.saving import save_loadings
 from dnmf._formats.matrix import Matrix
 from dnmf._formats.places import Place
-from dnmf._formats.stored import converted, exported
+from dnmf._formats.stored import converted, exported, store
+from dnmf._methods import starts
+from dnmf._settings import Settings
 
 Answer = tuple[dict[str, Any], str]
 
@@ -25,14 +27,19 @@ def _given(options: Namespace, names: Any) -> dict[str, Any]:
     return {name: getattr(options, name) for name in names if name in options}
 
 
+def _model(options: Namespace, name: str = "model") -> Result:
+    return dnmf.load(getattr(options, name), storage_options=options.storage_options)
+
+
 def _placed(options: Namespace) -> Any:
     return placed(options.scheduler, options.workers, options.memory_limit)
 
 
 def _summary(result: Result) -> Answer:
-    m, (r, n) = result.W.shape[0], result.H.shape
+    m, (r, n) = result._W.shape[0], result.H.shape
     names = ("relative_error", "objective", "n_iter", "converged", "stop_reason", "repairs")
     facts = {"shape": [m, n], "r": r, **{name: getattr(result, name) for name in names}}
+    facts |= {} if result.stability is None else {"stability": result.stability.tolist()}
     return facts, (
         f"{m:,} x {n:,} at r={r}: relative error {result.relative_error:.5g} after "
         f"{result.n_iter} passes, {'converged' if result.converged else 'stopped'} by "
@@ -52,21 +59,57 @@ def _printable(label: object) -> str:
     return str(label) if str(label).isprintable() else repr(label)
 
 
-def fit(options: Namespace) -> Answer:
-    output, given = outputs.checked(options, "model"), _given(options, FIT_OPTIONS)
+def _fitted(options: Namespace, names: Any, learn: Callable[..., Result]) -> Answer:
+    """Run one of the functions that save a model, with the flags that were given."""
+    output, given = outputs.checked(options, "model"), _given(options, names)
     # Text may take an hour to parse, so a wrong flag must show before that.
-    plain = given.keys() & Settings.__dataclass_fields__.keys() - {"alpha_H"}
-    Settings(options.rank, **{name: given[name] for name in plain})
-    if given.get("init", "auto") not in starts.NAMES:
-        if not Place.of(given["init"]).exists():
-            raise ValueError(f"--init is {', '.join(starts.NAMES)} or a model; not {options.init}.")
-        given["init"] = dnmf.load(given["init"])
+    plain = given.keys() & Settings.__dataclass_fields__.keys() - {"weights", "fixed"}
+    Settings(getattr(options, "rank", 1), **{name: given[name] for name in plain})
     given.setdefault("progress", False if options.quiet else None)
     with _placed(options) as limit:
-        result = dnmf.fit(read_input(options), options.rank, memory_limit=limit, **given)
-        result.save(str(output))
-        facts, line = _summary(result)
+        where = {"output": options.output, "storage_options": options.storage_options}
+        facts, line = _summary(learn(**given | _weights(options), **where, memory_limit=limit))
     return {"output": str(output), **facts}, f"{line}\nSaved to {output}"
+
+
+def _matrix(options: Namespace, name: str) -> Matrix:
+    return dnmf.read(outputs.place_of(options, name))
+
+
+def _weights(options: Namespace) -> dict[str, Any]:
+    return {"weights": _matrix(options, "weights") if "weights" in options else None}
+
+
+def fit(options: Namespace) -> Answer:
+    earlier: dict[str, Any] = {}
+    if getattr(options, "init", "auto") not in starts.NAMES:
+        if not outputs.place_of(options, "init").exists():
+            raise ValueError(f"--init is {', '.join(starts.NAMES)} or a model; not {options.init}.")
+        earlier["init"] = _model(options, "init")
+    if "fixed" in options:
+        is_model = (store.manifest(outputs.place_of(options, "fixed")) or {}).get("kind") == "model"
+        earlier["fixed"] = (_model if is_model else _matrix)(options, "fixed")
+    like = next((features_of(each) for each in earlier.values() if isinstance(each, Result)), None)
+
+    def learn(**given: Any) -> Result:
+        return dnmf.fit(read_input(options, like, "init"), options.rank, **given | earlier)
+
+    return _fitted(options, FIT_OPTIONS, learn)
+
+
+def consensus(options: Namespace) -> Answer:
+    def learn(**given: Any) -> Result:
+        return dnmf.consensus(read_input(options), options.rank, **given)
+
+    return _fitted(options, CONSENSUS_OPTIONS, learn)
+
+
+def update(options: Namespace) -> Answer:
+    def learn(**given: Any) -> Result:
+        model = _model(options)
+        return model.update(read_input(options, features_of(model), "update"), **given)
+
+    return _fitted(options, UPDATE_OPTIONS, learn)
 
 
 def transform(options: Namespace) -> Answer:
@@ -75,14 +118,14 @@ def transform(options: Namespace) -> Answer:
         (".tsv", ".txt", ".gz", ".npy", ".npz", ".h5ad")
     ):
         raise ValueError("The output is a .csv or .parquet file, or a zarr folder. Name it so.")
-    output, model = outputs.checked(options, None if table else "matrix"), dnmf.load(options.model)
+    output, model = outputs.checked(options, None if table else "matrix"), _model(options)
     with _placed(options) as limit:
-        rows = read_input(options)
-        W = Matrix(model.transform(rows, memory_limit=limit), rows.row_names)
+        rows = read_input(options, features_of(model))
+        W = loadings_of(model, rows, _weights(options)["weights"], None, limit)
         if table:
-            exported.write(output, stream(W.data), W.row_names, len(model.H), "row")
+            exported.write(output, stream(W.plain()), rows.row_names, len(model.H), "row")
         else:
-            converted.write(output, W, stream(W.data))
+            save_loadings(W, rows.row_names, model.H.dtype, output)
     return _wrote(output, W)
 
 
@@ -93,21 +136,21 @@ def convert(options: Namespace) -> Answer:
     with _placed(options):
         matrix = read_input(options)
         converted.write(output, matrix, stream(matrix.data))
-    return _wrote(output, matrix)
+    return _wrote(output, matrix.data)
 
 
-def _wrote(output: Place, matrix: Matrix) -> Answer:
-    m, n = map(int, matrix.data.shape)
+def _wrote(output: Place, array: Any) -> Answer:
+    m, n = map(int, array.shape)
     return {"output": str(output), "shape": [m, n]}, f"Wrote {m:,} x {n:,} to {output}"
 
 
 def show(options: Namespace) -> Answer:
-    return _topics(dnmf.load(options.model), options.top)
+    return _topics(_model(options), options.top)
 
 
 def export(options: Namespace) -> Answer:
     W, H = (outputs.checked(options, name=f"{name}.{options.format}") for name in "WH")
-    model = dnmf.load(options.model)
+    model = _model(options)
     exported.write(W, stream(model.W), model.row_names, len(model.H), "row")
     exported.write(H, stream(model.H.T), model.column_names, len(model.H), "feature")
     return {"W": str(W), "H": str(H)}, f"Wrote {W} and {H}"
@@ -117,7 +160,7 @@ def report(options: Namespace) -> Answer:
     from dnmf._cli.report import page
 
     output, name = outputs.checked(options), Place.of(options.model).name
-    html = page(dnmf.load(options.model), name, options.top, options.image_shape)
+    html = page(_model(options), name, options.top, options.image_shape)
     output.write_atomically(html.encode())
     return {"output": str(output)}, f"Wrote {output}"
 
@@ -132,17 +175,18 @@ def rank(options: Namespace) -> Answer:
         found = dnmf.select_rank(
             read_input(options),
             options.ranks,
-            random_state=options.random_state,
+            **_given(options, RANK_OPTIONS),
             memory_limit=limit,
         )
     if output:
         with output.replacing() as file:
             draw(found).savefig(file, format=kind, dpi=150)
-    rows = [
-        f"{r:>4}  {error:.5f}{'  <- best' * (r == found.best)}"
-        for r, error in zip(found.ranks, found.errors, strict=True)
-    ]
-    return asdict(found), "\n".join(["rank  held-out error", *rows])
+    rows = [f"{r:>4}  {error:.5f}" for r, error in zip(found.ranks, found.errors, strict=True)]
+    if found.stability:
+        rows = [f"{row:<22}{each:.2f}" for row, each in zip(rows, found.stability, strict=True)]
+    rows[found.ranks.index(found.best)] += "  <- best"
+    header = "rank  held-out error" + "  stability" * bool(found.stability)
+    return asdict(found), "\n".join([header, *rows])
 
 
 def demo(options: Namespace) -> Answer:

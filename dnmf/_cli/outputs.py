@@ -8,16 +8,23 @@ from dnmf._formats.readers.read import shards
 from dnmf._formats.stored import store
 
 
+def place_of(options: Namespace, name: str) -> Place:
+    return Place.of(getattr(options, name), options.storage_options)
+
+
 def checked(options: Namespace, kind: str | None = None, name: str | None = None) -> Place:
     """The place for a zarr group of this `kind`, or else for a file, perhaps `name` in a folder."""
-    place = Place.of(options.output) / name if name else Place.of(options.output)
-    sources = shards(Place.of(options.input)) if "input" in options else []
-    sources += [Place.of(options.model)] if "model" in options else []
+    place = place_of(options, "output") / name if name else place_of(options, "output")
+    sources = shards(place_of(options, "input")) if "input" in options else []
+    if "model" in options and not (
+        kind == "model" and str(place) == str(place_of(options, "model"))
+    ):
+        sources.append(place_of(options, "model"))  # which only an update may replace
     for source in sources:
         if source.holds(place) or place.holds(source):
             raise ValueError(f"The output {place} overlaps the input {source}. Choose another.")
     if "checkpoint" in options and any(
-        p.holds(Place.of(options.checkpoint)) for p in (place, *sources)
+        p.holds(place_of(options, "checkpoint")) for p in (place, *sources)
     ):
         raise ValueError("The checkpoint must lie outside the output and the input. Move it.")
     if kind is None and place.exists() and not place.is_file():

@@ -1,7 +1,5 @@
-"""Passes over a matrix: panels, reductions, memory and lost workers. It knows of no solver.
+"""Passes over a matrix. dnmf plans them and Dask schedules them; no job is known here.
 
-source    any array → recipes, one for each panel of rows
-shelf     one worker's panels, and its share of a pass
-local     the one shelf of this process          cluster   a shelf on each Dask worker
-engine    `Engine.run(job)`: the only way in
+A *band* is a run of rows that is read at once, from whole chunks where it can be. It is worked on
+in *panels*, which are small enough for the cache. A *partition* is a run of bands: one Dask task.
 """

@@ -1,319 +1,293 @@
-"""A pass on a Dask cluster: one task for each worker, and a tree that sums their results.
+"""A pass on a Dask cluster: a task for each partition, and a fixed tree of sums.
 
-Each worker's shelf is scattered data that this fit holds a future of. So it has no lineage, and
-the scheduler frees it when the fit ends, however it ends. Nothing that is lost is recomputed by
-Dask: the driver deals the lost panels to other workers, who load them afresh.
+Dask forgets a task that took scattered data, once both are released. The job, with H in it, is
+scattered for each pass. So the W that goes from pass to pass drags no lineage along. The price is
+that Dask cancels such a task where it would otherwise run it again. `_retrying` submits it anew.
 """
 
-import asyncio
-import concurrent.futures
 import logging
 import time
 import uuid
-from collections.abc import Coroutine, Iterator
-from dataclasses import dataclass, field
-from typing import Any, TypeVar
+import warnings
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from concurrent.futures import CancelledError
+from functools import partial
+from itertools import cycle, groupby
+from operator import attrgetter
+from typing import Any
 
+import dask
+from dask.sizeof import sizeof
+from dask.task_spec import Alias, DataNode, List, Task, TaskRef
 from distributed import Client, Future, KilledWorker, LocalCluster
 
-from dnmf._engine.ledger import Ledger
+from dnmf._dask import Graph, Key, culled
+from dnmf._engine import partitions, sums
 from dnmf._engine.memory import Host
-from dnmf._engine.roster import POLL_SECONDS, REMIND_SECONDS, Roster
-from dnmf._engine.shelf import Job, Share, Shelf, ShelfClearedError
-from dnmf._engine.source import Source
-from dnmf._engine.sums import Sums
+from dnmf._engine.partitions import Allowance, Output, Report
+from dnmf._engine.scheduler import Call, Pass, Scheduler, applied
+from dnmf._engine.workers import REMIND_SECONDS, Workers
 from dnmf._errors import ClusterError
 from dnmf._threads import thread_count
 
 logger = logging.getLogger("dnmf")
 
-Value = TypeVar("Value")
-
 _FAN_IN = 4
-_MAX_SETBACKS = 8  # in a row, with no panel finished between them
+_MAX_SETBACKS = 8  # in a row, with no partition finished between them
 
 
 class _LostError(Exception):
     """Work was lost with a worker. It can be done again."""
 
 
-@dataclass
-class _Partial:
-    """One worker's sum so far in this pass."""
-
-    future: Future | None = None
-    numbers: set[int] = field(default_factory=set)
-
-
-def _work(
-    shelf: Shelf, job: Job, parcel: tuple[Share, list[Any]], earlier: Sums | None, *inputs: Any
-) -> Sums:
-    share, keys = parcel
-    sums = shelf.work(job, share, dict(zip(keys, inputs, strict=True)))
-    return sums if earlier is None else Sums.merged([earlier, sums])
-
-
 def _key(name: str) -> str:
     return f"dnmf-{name}-{uuid.uuid4().hex}"
 
 
-class Cluster:
-    def __init__(self, client: Client, source: Source) -> None:
-        self._client, self._source = client, source
-        self._roster = Roster(client)
-        self._shelves: dict[str, Future] = {}
-        self._shared: dict[Any, Future] = {}
+def _is_sound(future: Future | None) -> bool:
+    return future is not None and future.status not in ("cancelled", "error")
+
+
+def _with_inputs(function: Callable[..., Any], keys: list[Key], values: Any, *others: Any) -> Any:
+    return function(*others, dict(zip(keys, values, strict=True)))
+
+
+def _add(*outputs: Output) -> Output:
+    return Output(sums.combine([output.total for output in outputs]))
+
+
+class Cluster(Scheduler):
+    client: Client
+
+    def __init__(self, client: Client) -> None:
+        super().__init__()
+        self.client, self._workers = client, Workers(client)
         # Elsewhere a firewall may stand between the driver and the workers.
         self._direct = True if isinstance(client.cluster, LocalCluster) else None
+        self._futures: dict[Any, Future] = {}  # all that outlasts a call, so that it can be freed
+        self._passing: dict[Any, Future] = {}  # what one call needs
+        self._makers: dict[Key, Callable[[], None]] = {}  # how to submit each held result
+        self._allowed: dict[int, int] = {}  # the bytes that each partition was loaded with
+        self._whole: set[int] = set()  # partitions that are known to read nothing more
 
     def hosts(self) -> list[Host]:
-        return self._wait(self._roster.hosts())
+        return self._workers.running()
 
-    def run(self, job: Job, ledger: Ledger, numbers: list[int], aside: Any) -> Sums:
-        return self._wait(self._run(job, ledger, set(numbers), aside))
+    def hold(self, graph: Graph, keys: list[Key], annotations: Mapping[str, Any] = {}) -> None:
+        tasks = culled(graph, keys, stop=self.held)
 
-    def shared(self) -> dict[Any, Any]:
-        self._submit_shared()
-        return dict(
-            zip(self._shared, self._client.gather(list(self._shared.values())), strict=True)
-        )
+        def make() -> None:
+            if len(tasks) == 1 and isinstance(tasks[keys[0]], DataNode):
+                self._futures[keys[0]] = self._scatter("input", tasks[keys[0]].value)
+                return
+            with dask.annotate(**annotations):
+                self._futures.update(zip(keys, self._submit_graph(tasks, keys), strict=True))
 
-    def clear(self) -> None:
-        for shelf in self._shelves.values():
-            shelf.release()
-        self._shelves.clear()
+        self._makers.update(dict.fromkeys(keys, make))
+        self.held.update(zip(keys, self.compute({}, sizeof, keys), strict=True))
+
+    def release(self, keys: list[Key]) -> None:
+        for key in keys:
+            del self.held[key]
+            self._futures.pop(key).release()
+
+    def compute(self, graph: Graph, function: Callable[[Any], Any], keys: list[Key]) -> list[Any]:
+        def submit() -> list[Future]:
+            tasks = applied(function, keys, _key("inspect"))
+            return self._submit_graph(graph | tasks, list(tasks))
+
+        return self._retrying("reading the input", submit) if keys else []
+
+    def call(self, calls: Sequence[Call]) -> list[Any]:
+        def submit() -> list[Future]:
+            tasks = []
+            for i, ((function, inputs), host) in enumerate(zip(calls, cycle(self.hosts()))):
+                sent = self._passing["function", i] = self._scatter("function", function, host)
+                tasks.append(self._task("read", TaskRef(sent.key), list(inputs)))
+            return self._submit(tasks)
+
+        return self._retrying("reading the input", submit)
+
+    def export(self, keys: Iterable[Key], most_bytes: float) -> dict[Key, Any]:
+        keys = list(keys)
+        ours = [key for key in keys if key in self.held]
+        found = {key: Future(self._input(key).key, self.client) for key in keys}
+        if sum(self.held[key] for key in ours) <= most_bytes:
+            found.update(zip(ours, self.compute({}, _identity, ours), strict=True))
+        return found
+
+    def run(self, pass_: Pass) -> tuple[Any, list[Report]]:
+        tops = self._retrying(pass_.job.name, partial(self._submit_pass, pass_))
+        total, reports = sums.combine([top.total for top in tops], thread_count())
+        for i, (report, partition) in enumerate(zip(reports, pass_.partitions, strict=True)):
+            (self._whole.add if report.kept_bands == len(partition.bands) else self._whole.discard)(
+                i
+            )
+        return total, reports
 
     def close(self) -> None:
-        self.clear()
-        for future in self._shared.values():
-            future.release()
-        self._shared.clear()
+        _release(self._futures)
+        self._makers.clear()
+        self._workers.demand = None
 
-    def _wait(self, coroutine: Coroutine[Any, Any, Value]) -> Value:
-        """Run on the client's event loop, where a call to a dead worker can be abandoned."""
-        if self._client.status != "running":
-            coroutine.close()
-            raise ClusterError("The Dask client is closed, or has lost its scheduler.")
-        outcome = asyncio.run_coroutine_threadsafe(coroutine, self._client.loop.asyncio_loop)
-        try:
-            while not concurrent.futures.wait([outcome], timeout=1).done:
-                if self._client.status in ("closed", "closing"):
-                    raise ClusterError("The Dask client was closed, or lost its scheduler.")
-            return outcome.result()
-        finally:
-            outcome.cancel()
+    def _submit_pass(self, pass_: Pass) -> list[Future]:
+        hosts, count = self.hosts(), len(pass_.partitions)
+        homes, allowances = pass_.plan.homes(hosts), pass_.allowances(hosts)
+        todo = [i for i in range(count) if not _is_sound(self._passing.get(("run", i)))]
+        if todo and not _is_sound(self._passing.get("job")):
+            # The other workers fetch it from this one, so that H leaves the driver once.
+            self._passing["job"] = self._scatter("H", pass_.job, homes[todo[0]])
+        for home, group in groupby(todo, homes.__getitem__):
+            tasks = {i: self._run_task(pass_, i, allowances[i], home) for i in group}
+            for i, future in zip(tasks, self._submit(tasks.values(), home), strict=True):
+                self._passing["run", i] = future
 
-    async def _run(self, job: Job, ledger: Ledger, wanted: set[int], aside: Any) -> Sums:
-        partials: dict[str, _Partial] = {}
-        held: list[Future] = []  # a traceback must not keep these alive
-        setbacks = most_done = 0
-        try:
-            while setbacks < _MAX_SETBACKS:
-                hosts = await self._roster.hosts()
-                ledger.enrol(hosts)
-                for worker in self._shelves.keys() - ledger.owned.keys():
-                    self._shelves.pop(worker).release()
-                partials = {
-                    worker: partial
-                    for worker, partial in partials.items()
-                    if worker in ledger.owned and _is_finished(partial.future)
-                }
-                done = set().union(*(partial.numbers for partial in partials.values()))
-                setbacks = 0 if len(done) > most_done else setbacks + 1
-                most_done = max(most_done, len(done))
-                try:
-                    await self._visit(job, ledger, hosts, wanted - done, aside, partials, held)
-                    # In the order of the rows, so that equal set-ups give equal bits.
-                    ordered = sorted(partials.values(), key=lambda partial: min(partial.numbers))
-                    total = self._sum([partial.future for partial in ordered], held)
-                    return (await self._watch({frozenset(partials): total}))[0]
-                except _LostError as loss:
-                    logger.info("Work was lost (%s); doing it again.", loss)
-                    await asyncio.sleep(POLL_SECONDS * 2**setbacks / 4)
-            raise ClusterError(
-                f"Workers were lost {_MAX_SETBACKS} times in a row in the step {job.name!r}. If "
-                "their logs show that they ran out of memory, store the input in smaller chunks "
-                "or give them more."
-            )
-        finally:
-            for future in held:
-                future.release()
-
-    async def _visit(
-        self,
-        job: Job,
-        ledger: Ledger,
-        hosts: list[Host],
-        numbers: set[int],
-        aside: Any,
-        partials: dict[str, _Partial],
-        held: list[Future],
-    ) -> None:
-        """Have each worker add its part of these panels to its partial sum."""
-        busy = {
-            host: mine
-            for host in hosts
-            if (mine := [*filter(numbers.__contains__, ledger.owned[host.name])])
-        }
-        if not busy:
-            return
-        self._submit_shared()
-        # The others fetch it from this worker, so that H leaves the driver once.
-        first = next(iter(busy)).name
-        (sent,) = await self._watch({frozenset([first]): self._send("H", job, first)})
-        held.append(sent)
-
-        async def errand(host: Host, mine: list[int]) -> None:
-            worker, partial = host.name, partials.setdefault(host.name, _Partial())
-            try:
-                if worker not in self._shelves:
-                    self._shelves[worker] = await self._send("panels", Shelf(), worker)
-                for leg in _legs(mine, ledger, host, aside):
-                    # A Dask array cannot be computed on this thread.
-                    share = (
-                        ledger.share(worker, leg)
-                        if aside is None
-                        else await asyncio.to_thread(ledger.share, worker, leg, aside)
-                    )
-                    partial.future = await self._do(job.name, sent, share, worker, partial.future)
-                    partial.numbers.update(leg)
-            except _LostError:
-                ledger.write_off(worker)
-                if not _is_finished(self._shelves.get(worker)):
-                    self._shelves.pop(worker, None)
-                raise
-            finally:
-                held.extend(filter(None, [partial.future]))
-
-        await self._watch({frozenset([host.name]): errand(host, busy[host]) for host in busy})
-
-    async def _do(
-        self, name: str, job: Future, share: Share, worker: str, earlier: Future | None
-    ) -> Future:
-        keys = list({key for recipe in share.recipes.values() for key in recipe.inputs})
-        inputs = [self._input(key) for key in keys]
-        parcel = await self._send("share", (share, keys), worker)
-        try:
-            arguments = self._shelves[worker], job, parcel, earlier, *inputs
-            return await self._finish(_work, arguments, _key(name), workers=[worker])
-        finally:
-            parcel.release()
-
-    async def _sum(self, futures: list[Any], held: list[Future]) -> Sums:
-        while len(futures) > _FAN_IN:
-            groups = [futures[i : i + _FAN_IN] for i in range(0, len(futures), _FAN_IN)]
-            sums = [self._finish(Sums.merged, (group,), _key("sum")) for group in groups]
-            futures = await asyncio.gather(*sums)
-            held += futures
-        try:
-            parts = await self._client.gather(futures, direct=self._direct)
-        except (OSError, concurrent.futures.CancelledError, KilledWorker) as error:
-            raise _LostError(repr(error)) from None
-        return Sums.merged(parts, thread_count())
-
-    async def _send(self, name: str, value: Any, worker: str) -> Future:
-        key = _key(name)
-        sending = asyncio.ensure_future(
-            self._client.scatter({key: value}, workers=[worker], direct=self._direct)
+        leaves = [TaskRef(self._passing["run", i].key) for i in range(count)]
+        caches = [Task(_key("W"), attrgetter("cache"), leaves[i]) for i in todo]
+        tree, tops = _tree(leaves, pass_.plan.homes(pass_.plan.hosts), pass_.tops)
+        futures = self._submit([*caches, *tops], rest=tree, priority=1)
+        self._futures.update(
+            (("cache", i), future) for i, future in zip(todo, futures, strict=False)
         )
-        try:
-            # Cancelled halfway, it would leave the value on the worker with no future to free it.
-            sent = await asyncio.shield(sending)
-        except asyncio.CancelledError:
-            sending.add_done_callback(_discard)
-            raise
-        except (OSError, KeyError, ValueError) as error:  # the ways in which it finds no worker
-            raise _LostError(repr(error)) from None
-        return sent[key]
+        return futures[len(caches) :]
 
-    async def _finish(self, function: Any, arguments: Any, key: str, **where: Any) -> Future:
-        """Run a task to its end, and leave the result on its worker."""
-        future = self._client.submit(function, *arguments, key=key, pure=False, **where)
-        try:
-            error = await future.exception()
-            passing = KilledWorker | ShelfClearedError | concurrent.futures.CancelledError
-            if isinstance(error, passing) or future.cancelled():
-                raise _LostError(repr(error) if error else "its task was cancelled")
-            if error is not None:
-                raise error.with_traceback(await future.traceback())
-        except BaseException:
-            future.release()
-            raise
-        return future
+    def _run_task(self, pass_: Pass, i: int, allowance: Allowance, home: Host) -> Task:
+        partition, loaded = pass_.partitions[i], self._futures.get(("partition", i))
+        if not _is_sound(loaded) or self._allowed[i] != allowance.kept_bytes:
+            source = loaded if _is_sound(loaded) else self._scatter("bands", partition, home)
+            self._passing["source"] = source
+            task = self._task("load", partitions.load, partition.inputs, source, allowance)
+            (loaded,) = self._submit([task], home)
+            self._futures["partition", i], self._allowed[i] = loaded, allowance.kept_bytes
+            self._whole.discard(i)
+        inputs, given = [] if i in self._whole else partition.inputs, None
+        if pass_.given:
+            given = self._passing["given", i] = self._scatter("given", pass_.given[i], home)
+            inputs = [*inputs, *pass_.given[i].inputs]
+        cache = self._futures.get(("cache", i))
+        cache = cache if _is_sound(cache) and ("run", i) not in self._passing else None
+        arguments = self._passing["job"], loaded, cache, allowance, pass_.scope, given
+        return self._task(pass_.job.name, partitions.run, inputs, *arguments)
 
-    async def _watch(self, work: dict[frozenset[str], Coroutine[Any, Any, Value]]) -> list[Value]:
-        """Await each coroutine, unless one of the workers that it needs goes away.
+    def _task(self, name: str, function: Any, inputs: list[Key], *arguments: Any) -> Task:
+        """A task that calls `function(*arguments, inputs by key)`."""
+        values = List(*(TaskRef(self._input(key).key) for key in inputs))
+        arguments = tuple(TaskRef(a.key) if isinstance(a, Future) else a for a in arguments)
+        return Task(_key(name), _with_inputs, function, inputs, values, *arguments)
 
-        A task that is tied to a worker would wait for it for ever.
-        """
-        tasks = {asyncio.ensure_future(coroutine): needs for needs, coroutine in work.items()}
-        started, reminders, lost = time.monotonic(), 1, None
-        pending = set(tasks)
-        try:
-            while pending:
-                done, pending = await asyncio.wait(pending, timeout=POLL_SECONDS)
-                for task in done:
-                    try:
-                        task.result()
-                    except _LostError as loss:
-                        lost = str(loss)
-                present = await self._roster.addresses() if pending else set()
-                for task in [task for task in pending if tasks[task] - present]:
-                    pending.remove(task)
-                    task.cancel()
-                    lost = f"{', '.join(tasks[task] - present)} left"
-                if pending and time.monotonic() - started > reminders * REMIND_SECONDS:
-                    waiting = sorted(set().union(*(tasks[task] for task in pending)))
-                    logger.warning("This pass is still waiting for %s.", ", ".join(waiting[:5]))
-                    reminders *= 2
-        finally:
-            for task in tasks:
-                task.cancel()
-            await asyncio.gather(*tasks, return_exceptions=True)
-        if lost:
-            raise _LostError(lost)
-        return [task.result() for task in tasks]
-
-    def _submit_shared(self) -> None:
-        stale = [
-            key
-            for key in self._source.shared
-            if key not in self._shared or self._shared[key].status in ("cancelled", "error")
-        ]
-        if stale:
-            futures = self._client.get(self._source.shared_graph(), stale, sync=False)
-            self._shared.update(zip(stale, futures, strict=True))
-
-    def _input(self, key: Any) -> Future:
-        future = self._shared.get(key) or self._source.futures[key]
-        if key in self._source.futures and future.cancelled():
+    def _input(self, key: Key) -> Future:
+        if key in self._makers:
+            if not _is_sound(self._futures.get(key)):
+                self._makers[key]()
+            return self._futures[key]
+        if key not in self._futures:
+            self._futures[key] = Future(key, self.client)
+        if self._futures[key].cancelled():
             raise ClusterError(
                 "A persisted chunk of the input is gone, and Dask cannot make it again. Pass the "
                 "array without `persist()` or `scatter()`: a fit keeps what it needs by itself."
             )
-        return future
+        return self._futures[key]
+
+    def _submit_graph(self, graph: Graph, keys: list[Key]) -> list[Future]:
+        """Submit tasks of the input's own graph, on top of what is held or persisted."""
+        tasks = culled(graph, keys, stop=self.held.keys() - set(keys))
+        for key in {key for task in tasks.values() for key in task.dependencies} - tasks.keys():
+            if (future := self._input(key)).key != key:
+                tasks[key] = Alias(key, future.key)
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Sending large graph")  # the user's own
+            return self.client.get(tasks, keys, sync=False)
+
+    def _submit(
+        self, tasks: Iterable[Any], home: Host | None = None, rest: Any = (), **options: Any
+    ) -> list[Future]:
+        if home:  # only a hint: Dask moves the task if that worker is slow, paused or gone
+            options |= {"workers": [home.name], "allow_other_workers": True}
+        keys = [task.key for task in tasks]
+        graph = {task.key: task for task in (*tasks, *rest) if isinstance(task, Task)}
+        return self.client.get(graph, keys, sync=False, **options)
+
+    def _scatter(self, name: str, value: Any, home: Host | None = None) -> Future:
+        key, where = _key(name), [(home or self.hosts()[0]).name]
+        try:
+            return self.client.scatter({key: value}, where, direct=self._direct, timeout=1)[key]
+        except (OSError, KeyError, CancelledError) as error:  # the ways in which it finds no worker
+            raise _LostError(repr(error)) from None
+
+    def _retrying(self, step: str, submit: Callable[[], list[Future]]) -> list[Any]:
+        """The results of what `submit` submits. It is called again whenever work is lost."""
+        setbacks = most_done = 0
+        try:
+            while setbacks < _MAX_SETBACKS:
+                try:
+                    futures = submit()
+                    self._passing.update((("result", i), each) for i, each in enumerate(futures))
+                    return self._gather(futures)
+                except _LostError as loss:
+                    logger.info("Work was lost (%s); doing it again.", loss)
+                    time.sleep(0.05 * 2**setbacks)
+                done = sum(future.status == "finished" for future in self._passing.values())
+                setbacks, most_done = 0 if done > most_done else setbacks + 1, max(done, most_done)
+            raise ClusterError(
+                f"Workers were lost {_MAX_SETBACKS} times in a row in the step {step!r}. If their "
+                "logs show that they ran out of memory, store the input in smaller chunks or give "
+                "them more."
+            )
+        finally:
+            _release(self._passing)
+
+    def _gather(self, futures: list[Future]) -> list[Any]:
+        started, reminders = time.monotonic(), 1
+        try:
+            while pending := [future for future in futures if future.status != "finished"]:
+                for future in pending:
+                    if not _is_sound(future):
+                        future.result()  # raises, with the worker's traceback
+                try:
+                    pending[0].exception(timeout=0.5)
+                except TimeoutError:
+                    self._rescue_stalled()
+                if time.monotonic() - started > reminders * REMIND_SECONDS:
+                    busy = [worker for worker, keys in self.client.processing().items() if keys]
+                    logger.warning("This pass is still waiting for %s.", ", ".join(busy[:5]))
+                    reminders *= 2
+            return self.client.gather(futures, direct=self._direct)
+        except (CancelledError, KilledWorker) as error:
+            raise _LostError(type(error).__name__) from None
+
+    def _rescue_stalled(self) -> None:
+        """Dask leaves a paused worker its last tasks. Take ours back, to submit them elsewhere."""
+        self.hosts()
+        if self._workers.stalled:
+            stuck = {
+                k for keys in self.client.processing(self._workers.stalled).values() for k in keys
+            }
+            ours = [f for f in (*self._passing.values(), *self._futures.values()) if f.key in stuck]
+            self.client.cancel([future for future in ours if str(future.key).startswith("dnmf-")])
 
 
-def _discard(sending: asyncio.Future[dict[str, Future]]) -> None:
-    if not sending.cancelled() and sending.exception() is None:
-        for future in sending.result().values():
-            future.release()
+def _identity(value: Any) -> Any:
+    return value
 
 
-def _is_finished(future: Future | None) -> bool:
-    return future is not None and future.status == "finished"
+def _release(futures: dict[Any, Future]) -> None:
+    """By hand, because a traceback may keep the objects alive."""
+    while futures:
+        futures.popitem()[1].release()
 
 
-def _legs(numbers: list[int], ledger: Ledger, host: Host, aside: Any) -> Iterator[list[int]]:
-    """Cut a worker's share where its data must be sent to it, so that little is in transit."""
-    beside = 0 if aside is None else aside.nbytes / len(ledger.recipes)
-    leg: list[int] = []
-    size = 0.0
-    for number in numbers:
-        more = ledger.travelling_bytes(number) + beside
-        if len(leg) >= host.threads and size + more > min(host.room / 8, 256e6):
-            yield leg
-            leg, size = [], 0
-        leg.append(number)
-        size += more
-    yield leg
+def _tree(leaves: list[Any], homes: list[Host], most_tops: int) -> tuple[list[Task], list[Any]]:
+    """The tasks that add up the leaves, first by their planned host, and the tree's few tops."""
+    tasks: list[Task] = []
+
+    def reduced(nodes: list[Any], most: int) -> list[Any]:
+        while len(nodes) > most:
+            groups = [nodes[i : i + _FAN_IN] for i in range(0, len(nodes), _FAN_IN)]
+            nodes = [Task(_key("sum"), _add, *(TaskRef(n.key) for n in group)) for group in groups]
+            tasks.extend(nodes)
+        return nodes
+
+    by_host = groupby(zip(homes, leaves, strict=True), lambda pair: pair[0])
+    tops = [reduced([leaf for _, leaf in group], 1)[0] for _, group in by_host]
+    return tasks, reduced(tops, most_tops)

@@ -1,27 +1,32 @@
-"""The engine: run a job on every panel of A, wherever the panels are, and sum what it yields."""
+"""The engine: run a job on every panel of A, wherever the panels are, and add up its terms."""
 
 import logging
-from contextlib import suppress
-from types import TracebackType
-from typing import Any, Self
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext, suppress
+from dataclasses import dataclass, replace
+from itertools import pairwise
+from typing import Any, TypeVar
 
+import dask.array as da
 import numpy as np
-from distributed import Client
+from distributed import Client, get_worker, worker_client
 
-from dnmf._engine import layout
+from dnmf._engine.bands import Band
 from dnmf._engine.cluster import Cluster
-from dnmf._engine.ledger import Ledger
-from dnmf._engine.local import ThisProcess
-from dnmf._engine.memory import Footprint, Host
-from dnmf._engine.recipes import Recipe
-from dnmf._engine.shelf import Job, Visit
-from dnmf._engine.source import Source
-from dnmf._engine.sums import Sums
-from dnmf._types import Array
+from dnmf._engine.memory import Footprint, Host, in_units
+from dnmf._engine.partitions import Allowance, Job, Partition, Report, Sampling, Scope
+from dnmf._engine.plan import Plan, Sizes
+from dnmf._engine.reading import Reading
+from dnmf._engine.scheduler import Pass, Scheduler, Threads
+from dnmf._engine.source import Source, carried_bytes
+from dnmf._threads import single_threaded_blas
 
 logger = logging.getLogger("dnmf")
 
+Total = TypeVar("Total")
+
 _REREAD = 4  # reads of each chunk in a pass at which the user should hear of it
+_WIDE_BAND = 256e6
 
 
 def current_client() -> Client | None:
@@ -30,114 +35,227 @@ def current_client() -> Client | None:
     return None
 
 
-class _Weigh:
-    name = "probe"
+@dataclass(frozen=True)
+class Resources:
+    """Where a call runs: on a client, or on threads within a budget."""
 
-    def __call__(self, visit: Visit, sums: Sums) -> None:
-        sums.add("bytes", [visit.A.nbytes])
+    client: Client | None = None
+    memory_limit: int | None = None
+
+    @contextmanager
+    def scheduler(self, A: Any) -> Iterator[tuple[Scheduler, Host]]:
+        """The scheduler for passes over A, and this process as a host."""
+        client, limit, worker = self.client, self.memory_limit, None
+        with suppress(ValueError):
+            worker = get_worker()
+        joined: Any = nullcontext(client)
+        if worker is not None and isinstance(A, da.Array) and limit is None:
+            joined = worker_client()  # gives this task's thread back, or none might be left
+        elif worker is not None:  # the data is in this task's memory, so it is fitted there
+            joined, share = nullcontext(), worker.memory_manager.memory_limit
+            limit = limit or (share and share // worker.state.nthreads) or None
+        elif client is not None and client.asynchronous:
+            raise ValueError(
+                "The Dask client is asynchronous, and dnmf's calls block. Pass a `client` made "
+                "with asynchronous=False, or run the call as a task: client.submit(dnmf.fit, ...)."
+            )
+        with joined as client, single_threaded_blas():
+            driver = Host.here(limit)
+            scheduler = Threads(driver) if client is None else Cluster(client)
+            try:
+                yield scheduler, driver
+            finally:
+                scheduler.close()
 
 
 class Engine:
-    """A, cut into panels for jobs whose factors have `width` columns. Use it in a `with`.
-
-    With `transpose=None` it works on Aᵀ where that pays.
-    """
+    """A, cut up for jobs whose factors have `width` columns. `opened` makes one."""
 
     def __init__(
         self,
         A: Any,
         width: int,
-        dtype: np.dtype[Any],
-        client: Client | None,
-        memory_limit: str | int | None = None,
-        transpose: bool | None = False,
+        reading: Reading,
+        scheduler: Scheduler,
+        driver: Host,
+        weights: Any,
+        transpose: bool | None,
     ) -> None:
-        self.client, self.dtype = client, dtype
-        self.source = source = Source(A, dtype, client)
-        if source.futures and client is None:
-            raise ValueError("The input is persisted on a cluster. Pass that cluster's `client`.")
+        self.dtype, self.scheduler, self.driver = reading.dtype, scheduler, driver
+        self._reading, self._scope, self._keeps = reading, Scope(), (True, True)
+        self._checksums: dict[int, list[int | None]] = {}
+        self._reports: list[Report] = []
+        self._allowances: dict[Any, list[Allowance]] = {}
+        if not np.isnan(A.shape[1]):  # before any work
+            driver.check(Footprint.of(A.shape[1], width, self.dtype))
+        self.source = source = Source(A, scheduler, masked_as_nan=reading.mask == "nan")
         if 0 in source.shape:
             raise ValueError(f"The matrix is empty: its shape is {source.shape}.")
-        self.driver = Host.here(memory_limit)
-        self._workers = (
-            ThisProcess(self.driver, source) if client is None else Cluster(client, source)
-        )
-        try:
-            self._plan(width, transpose)
-        except BaseException:
-            self._workers.close()
-            raise
-
-    def _plan(self, width: int, transpose: bool | None) -> None:
-        source = self.source
-        footprint = Footprint.of(source.shape[1], width, self.dtype)
-        self.driver.check_factors(footprint)
-        self.sizes = layout.measure(source, self._probe)
-        if layout.pays_to_transpose(source, self.sizes) if transpose is None else transpose:
+        sources = [source, *([] if weights is None else [self._beside(weights)])]
+        sizes = source.sizes(self.dtype)
+        if _pays_to_transpose(source, sizes) if transpose is None else transpose:
             source.transpose()
-            self.sizes = layout.measure(source, self._probe)
-            footprint = Footprint.of(source.shape[1], width, self.dtype)
-        hosts = self._workers.hosts()
-        for host in hosts:
-            host.check_factors(footprint)
-            host.check_chunk(footprint, self.sizes.chunk)
-        self.recipes = layout.cut(source, self.sizes, footprint, hosts)
-        self._ledger = Ledger(self.recipes, footprint, self.sizes.chunk)
-        if self.sizes.chunk and len(self.recipes) > max(_REREAD, len(hosts)) * len(
-            source.filled(0)
+            sizes = source.sizes(self.dtype)
+        self.plan = self._plan(sources, sizes, width)
+        self.partitions = self._partitions(sources, reading)
+        self._may_read_ahead = bool(source.graph) and all(each.is_plain for each in sources)
+        tasks = sum(len(band.reads[0].graph) for each in self.partitions for band in each.bands)
+        if tasks > max(_REREAD, len(self.partitions) * (len(source.filled(0)) == 1)) * len(
+            source.graph
         ):
             logger.warning(
-                "The input's chunks are so tall that each is read %d times to load it. "
-                "`dnmf convert` stores it by rows.",
-                len(self.recipes) // len(source.filled(0)),
+                "The input's chunks cut across its rows, so each is read about %d times to load "
+                "it. `dnmf convert` stores it by rows.",
+                tasks // len(source.graph),
             )
 
-    def _probe(self, recipes: list[Recipe]) -> list[int]:
-        """The true sizes of some chunks, read one at a time in case they are large."""
-        ledger = Ledger(recipes, Footprint(1, 1, 0), 0)
-        sizes = [
-            self._workers.run(_Weigh(), ledger, [i], None)["bytes"][0] for i in range(len(recipes))
-        ]
-        self._workers.clear()
-        return sizes
+    @classmethod
+    @contextmanager
+    def opened(
+        cls,
+        A: Any,
+        width: int,
+        reading: Reading,
+        where: Resources,
+        weights: Any = None,
+        transpose: bool | None = False,
+    ) -> Iterator["Engine"]:
+        """`weights` is as tall as A. With `transpose=None` it works on Aᵀ where that pays."""
+        with where.scheduler(A) as (scheduler, driver):
+            yield cls(A, width, reading, scheduler, driver, weights, transpose)
+
+    def _beside(self, array: Any) -> Source:
+        source = Source(array, self.scheduler)
+        if source.shape[0] != self.shape[0]:
+            raise ValueError(
+                f"An array with {source.shape[0]} rows was given for a matrix with {self.shape[0]}."
+            )
+        return source
+
+    def _plan(self, sources: list[Source], sizes: Sizes, width: int) -> Plan:
+        reading, n = self._reading, self.shape[1]
+        for other in (source.sizes(self.dtype) for source in sources[1:]):
+            chunk = sizes.chunk + other.chunk
+            sizes = replace(sizes, above=sizes.above + other.at(sizes.rows), chunk=chunk)
+        above = sizes.above * (1.5 if reading.weighted else 1)
+        if reading.dense:
+            above = sizes.rows * float(n * self.dtype.itemsize * (1 + reading.weighted))
+        is_dense = reading.dense or sizes.total >= self.shape[0] * n * self.dtype.itemsize
+        footprint = Footprint.of(n, width, self.dtype, scratch=6 * (reading.entrywise and is_dense))
+        hosts = self.scheduler.hosts()
+        self.driver.check(footprint)
+        for host in hosts:
+            host.check(footprint, sizes.chunk)
+        persisted = sum(self.scheduler.held.get(key, sizes.chunk) for key in self.source.inputs)
+        sent = self.source.on_driver or 2 * persisted >= sizes.total
+        return Plan.make(replace(sizes, above=above), footprint, hosts, sent)
+
+    def _partitions(self, sources: list[Source], reading: Reading) -> list[Partition]:
+        plan, axis = self.plan, "columns" if self.transposed else "rows"
+
+        def band(start: int, stop: int, size: float) -> Band:
+            reads = tuple(source.read(slice(start, stop)) for source in sources)
+            carried = sum(map(carried_bytes, reads)) if self.scheduler.client else 0
+            place = f"{axis} {start} to {stop - 1}"
+            return Band(slice(start, stop), place, reads, reading, int(size), carried)
+
+        for source in sources:
+            source.share_cut_chunks(np.concatenate(plan.partitions))
+            if self.scheduler.client is None:
+                self.scheduler.export(source.inputs, 0)  # refuses futures
+        bands = (
+            [
+                band(*rows, size)
+                for rows, size in zip(pairwise(e), np.diff(plan.sizes.at(e)), strict=True)
+            ]
+            for e in plan.partitions
+        )
+        row_bytes = plan.footprint.work_row
+        return [Partition(tuple(each), self.dtype, plan.panel_load, row_bytes) for each in bands]
 
     @property
     def shape(self) -> tuple[int, int]:
         """Of the matrix that jobs see, which is Aᵀ if `transposed`."""
-        return self.source.shape
+        return self.source.shape[0], self._reading.width or self.source.shape[1]
 
     @property
     def transposed(self) -> bool:
         return self.source.transposed
 
-    def run(self, job: Job, *, aside: Any = None, rows: Array | None = None) -> Sums:
-        """One pass. `aside` is an array as tall as A; each panel is shown its own rows of it.
+    @property
+    def checksums(self) -> list[int | None]:
+        """Of each band, once a pass has seen them."""
+        return [checksum for _, each in sorted(self._checksums.items()) for checksum in each]
 
-        With `rows`, only the panels that hold those rows are visited.
+    def is_near(self, r: int) -> bool:
+        """Whether W is no burden to the driver: it is small, and A is there or read there."""
+        near = self.scheduler.client is None or self.source.on_driver
+        return near and self.shape[0] * r * self.dtype.itemsize <= self.driver.room / 4
+
+    def keep(
+        self, sampling: Sampling | None = None, *, cache: bool = True, bands: bool = True
+    ) -> None:
+        """Say what later passes are to keep: a sample, the panels' caches, and bands of A."""
+        self._scope, self._keeps = Scope(sampling), (cache, bands)
+        self._allowances.clear()
+
+    def run(
+        self, job: Job[Total], *, given: Any = None, stage: int | None = None, tops: int = 4
+    ) -> Total:
+        """One pass over A, or over a stage of the sample.
+
+        `given` is a dense array as tall as A. Each panel is shown its own rows of it. The
+        workers add up their totals until `tops` are left for the driver.
         """
-        numbers = list(range(len(self.recipes)))
-        if rows is not None:
-            stops = [recipe.rows.stop for recipe in self.recipes]
-            numbers = np.unique(np.searchsorted(stops, rows, "right")).tolist()
-        sums = self._workers.run(job, self._ledger, numbers, aside)
-        self._ledger.record(sums)
-        return sums
+        asides = None
+        if given is not None:
+            asides = self._partitions([self._beside(given)], Reading(self.dtype))
+        scope = replace(self._scope, stage=stage)
+        total, self._reports = self.scheduler.run(
+            Pass(job, self.plan, self.partitions, self._allowances_on, scope, asides, tops)
+        )
+        for i, report in enumerate(self._reports):
+            first = self._checksums.setdefault(i, report.checksums) if report.checksums else []
+            for band, before, now in zip(
+                self.partitions[i].bands, first, report.checksums, strict=False
+            ):
+                if before != now:
+                    raise ValueError(
+                        f"The input changed during the fit, in {band.place}. Fit a copy that "
+                        "nothing writes to. If its chunks are random, give them a seed."
+                    )
+        return total
 
-    def shared(self) -> dict[Any, Any]:
-        """The values that many recipes take as inputs."""
-        return self._workers.shared()
+    def _allowances_on(self, hosts: list[Host]) -> list[Allowance]:
+        if tuple(hosts) not in self._allowances:
+            sampled = self._scope.sampling.fractions[-1] if self._scope.sampling else 0.0
+            found = self.plan.allowances(hosts, sampled, *self._keeps, self._may_read_ahead)
+            self._allowances = {tuple(hosts): found}
+        return self._allowances[tuple(hosts)]
 
     def describe(self) -> str:
         """The plan in one line, once a pass has shown what fits."""
-        return self._ledger.describe() + (", transposed" if self.transposed else "")
+        plan, pairs = self.plan, list(zip(self.partitions, self._reports, strict=True))
+        kept = sum(report.kept_bytes for _, report in pairs)
+        streamed = sum(band.nbytes for p, report in pairs for band in p.bands[report.kept_bands :])
+        allowances = plan.allowances(plan.hosts, 0, True, True, False)
+        rows = sum(
+            min(a.cached_rows, e[-1] - e[0])
+            for a, e in zip(allowances, plan.partitions, strict=True)
+        )
+        threads = sum(host.slots(plan.footprint, plan.sizes.chunk) for host in plan.hosts)
+        return (
+            f"{len(pairs)} partition(s) on {len(plan.hosts)} worker(s), {threads} thread(s); "
+            f"{in_units(kept)} of A kept in memory, {in_units(streamed)} streamed each pass; "
+            f"room for {rows / self.shape[0]:.0%} of W" + ", transposed" * self.transposed
+        )
 
-    def __enter__(self) -> Self:
-        return self
 
-    def __exit__(
-        self,
-        kind: type[BaseException] | None,
-        error: BaseException | None,
-        at: TracebackType | None,
-    ) -> None:
-        self._workers.close()
+def _pays_to_transpose(source: Source, sizes: Sizes) -> bool:
+    """Whether A is wide and stored by columns, so that any band of rows would read most of it.
+
+    Memory plays no part, so that a checkpoint means the same on any cluster.
+    """
+    m, n = source.shape
+    by_columns = len(source.filled(1)) > len(source.filled(0))
+    return n > m and by_columns and sizes.chunk > 0 and np.diff(sizes.above).max() > _WIDE_BAND

@@ -2,27 +2,34 @@
 
 import uuid
 import warnings
-from collections.abc import Callable
-from contextlib import AbstractContextManager, nullcontext
-from typing import Any
+from dataclasses import replace
+from typing import Any, Protocol
 
 import dask.array as da
 import numpy as np
 from dask.sizeof import sizeof
-from dask.task_spec import DataNode, Task, TaskRef
+from dask.task_spec import Alias, DataNode, Task, TaskRef
 from distributed import Client, Future
 
+from dnmf import _dask
+from dnmf._blocks import Loader
 from dnmf._engine.engine import Engine, current_client
-from dnmf._engine.recipes import Recipe
-from dnmf._engine.shelf import Visit
+from dnmf._engine.partitions import Partition, Work
+from dnmf._kernels.workspace import Workspace
 from dnmf._threads import single_threaded_blas
 from dnmf._types import Array
 
 _HEAVY = 2**20  # bytes that are better sent once than with every graph
 
 
+class Rows(Protocol):
+    def rows(self, work: Work) -> Array: ...
+
+
 class LazyRows:
     """A Dask array whose graph holds all that it needs, however large."""
+
+    checksum: int | None = None  # of the stored W that it reads, if it does
 
     def __init__(
         self, array: da.Array, data: dict[Any, Any] | None = None, client: Client | None = None
@@ -38,36 +45,51 @@ class LazyRows:
     def from_blocks(cls, blocks: list[Array]) -> "LazyRows":
         name = f"dnmf-W-{uuid.uuid4().hex}"
         data = {(name, i, 0): block for i, block in enumerate(blocks)}
-        chunks = tuple(len(block) for block in blocks), blocks[0].shape[1:]
-        return cls(da.Array(data, name, chunks, meta=blocks[0][:0]), data)
+        graph = {key: DataNode(key, block) for key, block in data.items()}
+        chunks = [len(block) for block in blocks], blocks[0].shape[1:]
+        return cls(_dask.array_from(graph, name, chunks, blocks[0][:0]), data)
 
     @classmethod
-    def from_panels(
-        cls, engine: Engine, function: Callable[[Visit], Array], width: int
-    ) -> "LazyRows":
-        """`function` of each panel, computed when asked for."""
+    def from_bands(cls, engine: Engine, solve: Rows, width: int) -> "LazyRows":
+        """`solve` of each panel, computed when asked for. A band that has changed is refused."""
         token = uuid.uuid4().hex
         name, model = f"dnmf-W-{token}", f"dnmf-H-{token}"
-        # By value, or saving W a few chunks at a time would compute them again for each.
-        data = {**engine.shared(), model: function}
-        graph = {key: DataNode(key, value) for key, value in data.items()} | engine.source.futures
-        for i, recipe in enumerate(engine.recipes):
-            inputs = map(TaskRef, recipe.inputs)
-            graph[name, i, 0] = Task((name, i, 0), _apply, TaskRef(model), recipe, *inputs)
-        chunks = tuple(recipe.rows.stop - recipe.rows.start for recipe in engine.recipes), (width,)
-        return cls(
-            da.Array(graph, name, chunks, meta=np.empty((0, 0), engine.dtype)), data, engine.client
-        )
+        keys = {key for partition in engine.partitions for key in partition.inputs}
+        found = engine.scheduler.export(keys, engine.driver.room / 8)
+        # Under new names, since the cluster may still know the old ones as tasks.
+        names = {key: (f"dnmf-input-{token}", i) for i, key in enumerate(found)}
+        data = {names[key]: value for key, value in found.items() if not isinstance(value, Future)}
+        data[model] = solve
+        graph: dict[Any, Any] = {names[key]: value for key, value in found.items()}
+        graph |= {key: DataNode(key, value) for key, value in data.items()}
+        singles = [replace(p, bands=(band,)) for p in engine.partitions for band in p.bands]
+        loader = Loader(_solve_band, 0, is_plain=False)
+        checksums = engine.checksums or [None] * len(singles)
+        for i, (single, checksum) in enumerate(zip(singles, checksums, strict=True)):
+            inputs = single.inputs
+            values = (TaskRef(names[key]) for key in inputs)
+            graph[name, i, 0] = Task(
+                (name, i, 0), loader, TaskRef(model), single, checksum, inputs, *values
+            )
+        heights = [single.bands[0].rows.stop - single.bands[0].rows.start for single in singles]
+        array = _dask.array_from(graph, name, (heights, [width]), np.empty((0, 0), engine.dtype))
+        return cls(array, data, engine.scheduler.client)
 
-    def at_home(self) -> AbstractContextManager[Any]:
-        """Make current the client whose workers have read A, while it lasts."""
-        alive = self._client is not None and self._client.status == "running"
-        return self._client.as_current() if self._client and alive else nullcontext()
+    def client(self) -> Client | None:
+        """Where it is best computed: where A was read, while that lasts, and here if W is here."""
+        if self._client is not None and self._client.status == "running":
+            return self._client
+        in_memory = self._data and all(isinstance(each, np.ndarray) for each in self._data.values())
+        return None if in_memory else current_client()
+
+    def plain(self) -> da.Array:
+        """The array, with all of its data in its graph."""
+        return self._array
 
     def array(self) -> da.Array:
         """The array, with its heavy data moved to the current cluster if there is one."""
         client = current_client()
-        if client is None or sum(map(sizeof, self._data.values())) < _HEAVY:
+        if client is None or client.asynchronous or sum(map(sizeof, self._data.values())) < _HEAVY:
             return self._array
         if not self._uploads or any(
             future.client is not client or future.cancelled() for future in self._uploads.values()
@@ -76,18 +98,32 @@ class LazyRows:
             with warnings.catch_warnings():
                 warnings.filterwarnings("ignore", "Sending large graph")
                 self._uploads = {
-                    key: client.submit(_identity, value, key=key)
+                    key: client.submit(DataNode(key, value).__call__, pure=False)
                     for key, value in self._data.items()
                 }
-        graph = {**self._array.dask, **self._uploads}
-        return da.Array(graph, self._array.name, self._array.chunks, meta=self._array._meta)
+        graph, keys = _dask.graph_of(self._array)
+        name = f"dnmf-W-{uuid.uuid4().hex}"
+        by_value = {id(self._data[key]): future for key, future in self._uploads.items()}
+        graph = {k: by_value.get(id(getattr(v, "value", v)), v) for k, v in graph.items()}
+        graph |= {(name, i, 0): Alias((name, i, 0), key) for i, key in enumerate(keys)}
+        return _dask.array_from(graph, name, self._array.chunks, _dask.meta_of(self._array))
 
 
-def _identity(value: Any) -> Any:
-    return value
-
-
-def _apply(function: Callable[[Visit], Array], recipe: Recipe, *inputs: Any) -> Array:
+def _solve_band(
+    solve: Rows,
+    partition: Partition,
+    checksum: int | None,
+    keys: list[Any],
+    *inputs: Any,
+) -> Array:
+    (band,), workspace = partition.bands, Workspace()
     with single_threaded_blas():
-        panel = recipe.load(dict(zip(recipe.inputs, inputs, strict=True)))
-        return function(Visit(panel, recipe.rows, None, None))
+        whole, found = band.read(dict(zip(keys, inputs, strict=True)))
+        if checksum not in (None, found):
+            raise ValueError(
+                f"{band.place.capitalize()} of the input have changed since the fit, and W is "
+                "computed from them. Use `transform` on the new data; save a result before its "
+                "input is replaced."
+            )
+        panels = partition.panels(whole, band.rows.start)
+        return np.vstack([solve.rows(Work(A, rows, workspace)) for A, rows in panels])

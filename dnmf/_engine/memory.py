@@ -1,7 +1,7 @@
 """How a process's memory is shared out. Nothing here reads data.
 
-Whatever changes the result's bits (where panels are cut, which keep their state) follows from
-the limit alone. The memory in use right now decides only how many panels are read again.
+Whatever changes the result's bits (where panels are cut, which keep their W) follows from the
+limit alone. The memory in use right now decides only how many bands are read again.
 """
 
 from dataclasses import dataclass
@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 import psutil
-from dask.utils import parse_bytes
 from distributed.system import MEMORY_LIMIT
 
 from dnmf._kernels.sparse import strip_lanes
@@ -20,6 +19,7 @@ _COMPILER = 80e6  # of that, what is still to come when a fit starts
 _SPILL = 0.65  # a Dask worker starts to spill at 70% of its limit,
 _PAUSE = 0.8  # and pauses at 80%
 _DRIVER_COPIES = 8  # of H: the best, two for momentum, products, and those in transit
+_WORKER_COPIES = 3  # the job's, the worker's sum, and one in transit
 
 
 def in_units(size: float) -> str:
@@ -34,18 +34,20 @@ class Footprint:
     """What a job takes beside A."""
 
     factor: int  # bytes of H, or of a product of its shape
-    state_row: int  # bytes for each row of A, kept from pass to pass
+    cached_row: int  # bytes for each row of A, kept from pass to pass
     work_row: int  # bytes for each row of a panel while it is worked on
 
     @classmethod
-    def of(cls, columns: int, width: int, dtype: np.dtype[Any]) -> "Footprint":
+    def of(cls, columns: int, width: int, dtype: np.dtype[Any], scratch: int = 0) -> "Footprint":
+        """`scratch` is the number of arrays that a job makes in the shape of a dense panel."""
         row, lanes = width * dtype.itemsize, strip_lanes(width, dtype)
-        return cls(columns * -(-width // lanes) * lanes * dtype.itemsize, 2 * row, 6 * row)
+        factor = columns * -(-width // lanes) * lanes * dtype.itemsize
+        return cls(factor, 2 * row, 6 * row + scratch * columns * dtype.itemsize)
 
 
 @dataclass(frozen=True)
 class Host:
-    """A process that holds panels."""
+    """A process that runs partitions: a Dask worker, or this one."""
 
     name: str
     threads: int
@@ -54,72 +56,57 @@ class Host:
     is_driver: bool = False
 
     @classmethod
-    def here(cls, memory_limit: str | int | None = None) -> "Host":
+    def here(cls, memory_limit: int | None = None) -> "Host":
         if memory_limit is not None:  # a budget for the fit, whatever else the process holds
-            return cls("this process", thread_count(), parse_bytes(memory_limit), 0, True)
+            return cls("this process", thread_count(), memory_limit, 0, True)
         used = psutil.Process().memory_info().rss
         used = max(used, MEMORY_LIMIT - psutil.virtual_memory().available)
         return cls("this process", thread_count(), MEMORY_LIMIT, used, True)
 
     @property
     def _fixed(self) -> float:
-        return min(_INTERPRETER, 0.45 * self.limit)
+        # A small budget is for the fit alone, but a worker's limit always counts Python too.
+        return min(_INTERPRETER, (0.45 if self.is_driver else 0.6) * self.limit)
 
     @property
     def most(self) -> int:
         """What a fit may take for a moment."""
-        return int(_PAUSE * self.limit - self._fixed)
+        return int(_PAUSE * self.limit - min(self._fixed, 0.45 * self.limit))
 
     @property
     def room(self) -> int:
         """What a fit may hold for long."""
         return self.most if self.is_driver else int(_SPILL * self.limit - self._fixed)
 
-    def for_factors(self, footprint: Footprint, lanes: int) -> int:
-        return footprint.factor * (2 * lanes + (_DRIVER_COPIES if self.is_driver else 3))
+    @property
+    def taken(self) -> int:
+        """The part of the room that something else was using when the fit began."""
+        return int(max(0, self.used + _COMPILER - _INTERPRETER))
 
-    def lanes(self, footprint: Footprint, chunk: float) -> int:
+    def for_factors(self, footprint: Footprint, threads: int, partitions: int) -> int:
+        """Each thread has a copy of H laid out for the products, and each partition a total."""
+        copies = _DRIVER_COPIES if self.is_driver else _WORKER_COPIES
+        return footprint.factor * (copies + threads + partitions)
+
+    def slots(self, footprint: Footprint, chunk: float) -> int:
         """How many threads have the memory to work at once."""
-        spare = self.most - self.for_factors(footprint, 0)
+        spare = self.most - self.for_factors(footprint, 0, 0)
         return int(np.clip(spare // (2 * footprint.factor + 3 * chunk), 1, self.threads))
 
-    def check_factors(self, footprint: Footprint) -> None:
-        needed = self.for_factors(footprint, 1)
-        if needed > self.most:
-            raise ValueError(
-                f"H takes {in_units(footprint.factor)}, and {in_units(needed)} with its working "
-                f"copies, but {self._capacity()}. Lower r, drop rare columns, or add memory."
-            )
-
-    def check_chunk(self, footprint: Footprint, chunk: float) -> None:
-        if 1.5 * chunk + self.for_factors(footprint, 1) > self.most:
-            raise ValueError(
-                f"One chunk of the input takes {in_units(chunk)}, and more while it is read, but "
-                f"{self._capacity()}. Store the input in smaller chunks (`rechunk` does not help, "
-                "as it reads the same ones), or add memory."
-            )
-
-    def _capacity(self) -> str:
-        return (
+    def check(self, footprint: Footprint, chunk: float = 0) -> None:
+        needed = self.for_factors(footprint, 1, 1)
+        capacity = (
             f"{self.name} has a memory limit of {in_units(self.limit)}, of which a fit can use "
             f"{in_units(self.most)}"
         )
-
-
-@dataclass(frozen=True)
-class Allowance:
-    """What one host may do."""
-
-    lanes: int
-    read_ahead: bool
-    state_rows: int  # rows of A whose state it may keep
-    room: int  # bytes for that state and for panels
-
-    @classmethod
-    def of(cls, host: Host, footprint: Footprint, lanes: int, panel: float) -> "Allowance":
-        """`panel` is the most bytes that a panel takes while it is worked on."""
-        spare = host.room - host.for_factors(footprint, lanes)
-        read_ahead = 4 * panel * lanes <= spare
-        spare -= int((4 if read_ahead else 3) * panel * lanes)
-        taken = max(0, host.used + _COMPILER - _INTERPRETER)
-        return cls(lanes, read_ahead, max(0, spare) // footprint.state_row, int(spare - taken))
+        if needed > self.most:
+            raise ValueError(
+                f"H takes {in_units(footprint.factor)}, and {in_units(needed)} with its working "
+                f"copies, but {capacity}. Lower r, drop rare columns, or add memory."
+            )
+        if 1.5 * chunk + needed > self.most:
+            raise ValueError(
+                f"One chunk of the input takes {in_units(chunk)}, and more while it is read, but "
+                f"{capacity}. Store the input in smaller chunks (`rechunk` does not help, as it "
+                "reads the same ones), or add memory."
+            )

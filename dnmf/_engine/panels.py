@@ -1,18 +1,16 @@
-"""A panel is a run of A's rows in memory. This is the one place that tells sparse from dense."""
+"""A run of A's rows in memory, dense or sparse, and its products."""
 
-from dataclasses import dataclass
-from typing import Any, TypeAlias
+from dataclasses import dataclass, replace
+from typing import Any, Self, TypeAlias
 
 import numpy as np
 import scipy.sparse
 
-from dnmf._engine.sums import Sums
 from dnmf._kernels import sparse, survey
 from dnmf._kernels.workspace import Workspace
 from dnmf._types import Array
 
 _SPARSE_COST = 4  # a nonzero takes about as long as this many dense entries
-_DENSE_SLAB = 2**20  # entries of WH that exist at a time
 
 
 def product_cost(entries: int, nonzeros: int) -> int:
@@ -20,7 +18,7 @@ def product_cost(entries: int, nonzeros: int) -> int:
     return min(entries, _SPARSE_COST * nonzeros)
 
 
-def _frozen(array: Array, dtype: Any) -> Array:
+def frozen(array: Array, dtype: Any) -> Array:
     """A read-only view: the user's data stays safe, and each kernel is compiled once."""
     with np.errstate(over="ignore"):  # the survey reports the infinity, with its place
         view = np.ascontiguousarray(array, dtype).view()
@@ -28,24 +26,57 @@ def _frozen(array: Array, dtype: Any) -> Array:
     return view
 
 
-@dataclass(frozen=True)
-class DensePanel:
-    values: Array
+def _smallest(values: Array) -> Array:
+    """Counts in one or two bytes each. Other values stay as they are."""
+    if values.size and 0 <= values.min() <= values.max() < 2**16:
+        counts = values.astype(np.min_scalar_type(int(values.max())))
+        if np.array_equal(counts, values):
+            return counts
+    return values
 
+
+def _part(array: Array | None, index: Any) -> Any:
+    return None if array is None else array[index]
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Panel:
+    values: Array
+    weights: Array | None = None  # one for each of the values; where it is 0, so is the value
+    row_scale: Array | None = None  # what the rows were multiplied by, for row weights
+
+    def _arrays(self) -> list[Array]:
+        return [array for array in vars(self).values() if isinstance(array, np.ndarray)]
+
+    @property
+    def nbytes(self) -> int:
+        return sum(array.nbytes for array in self._arrays())
+
+    def checksum(self) -> int:
+        """Of the bytes as they are stored. It is far quicker than `hash`."""
+        parts = (frozen(array, None).reshape(-1).view(np.uint8) for array in self._arrays())
+        return hash(tuple(map(survey.checksum, parts)))
+
+    def compact(self) -> Self:
+        """The same in less memory, for keeping. No product takes it until it is `expanded`."""
+        return replace(self, values=_smallest(self.values))
+
+    def expanded(self, dtype: np.dtype[Any]) -> Self:
+        weights = None if self.weights is None else frozen(self.weights, dtype)
+        return replace(self, values=frozen(self.values, dtype), weights=weights)
+
+
+@dataclass(frozen=True, kw_only=True)
+class DensePanel(_Panel):
     @property
     def shape(self) -> tuple[int, ...]:
         return self.values.shape
 
-    @property
-    def nbytes(self) -> int:
-        return self.values.nbytes
+    def __getitem__(self, rows: slice | Array) -> Self:
+        return replace(self, **{name: _part(array, rows) for name, array in vars(self).items()})
 
-    @property
-    def cost(self) -> int:
-        return self.values.size
-
-    def take(self, rows: Array) -> Any:
-        return self.values[rows]
+    def block(self) -> Any:
+        return self.values
 
     def times(self, factor: Array, workspace: Workspace | None = None) -> Array:
         """A @ factor, in the factor's precision. In a workspace, it lasts until the next one."""
@@ -53,28 +84,11 @@ class DensePanel:
         out = workspace.empty("product", shape, factor.dtype) if workspace else None
         return np.matmul(self.values.astype(factor.dtype, copy=False), factor, out=out)
 
-    def add_transposed_times(self, factor: Array, sums: Sums, name: str) -> None:
-        """sums[name] += Aᵀ @ factor"""
-        shape = self.shape[1], factor.shape[1]
-        out = sums.workspace.empty("term", shape, factor.dtype) if name in sums else None
-        sums.add(name, np.matmul(self.values.astype(factor.dtype, copy=False).T, factor, out=out))
-
-    def over_product(self, W: Array, Ht: Array, floor: float) -> "DensePanel":
-        """A / max(WH, floor), entry by entry."""
-        quotient = np.empty_like(self.values)
-        step = max(1, _DENSE_SLAB // self.shape[1])
-        for start in range(0, len(W), step):
-            rows = slice(start, start + step)
-            out = np.maximum(
-                np.matmul(W[rows], Ht.T, out=quotient[rows]), floor, out=quotient[rows]
-            )
-            np.divide(self.values[rows], out, out=out)
-        return DensePanel(quotient)
-
     def survey(self, row_squares: Array, column_squares: Array) -> tuple[float, int, int]:
         return survey.survey_dense(self.values, row_squares, column_squares)
 
     def hash(self, first_row: int) -> int:
+        """The same however the matrix is stored, and a sum over its rows."""
         return int(survey.hash_dense(self.values, first_row))
 
     def locate(self, position: int) -> tuple[int, int]:
@@ -82,39 +96,47 @@ class DensePanel:
         return divmod(position, self.shape[1])
 
 
-@dataclass(frozen=True)
-class SparsePanel:
-    """CSR without duplicates. The columns of a row may come in any order."""
+@dataclass(frozen=True, kw_only=True)
+class SparsePanel(_Panel):
+    """CSR without duplicates. The columns of a row may come in any order.
+
+    With `weights`, the entries that are not stored are missing. Without, they are zeros.
+    """
 
     indptr: Array
     indices: Array
-    values: Array
     shape: tuple[int, ...]
 
-    @property
-    def nbytes(self) -> int:
-        return self.indptr.nbytes + self.indices.nbytes + self.values.nbytes
+    def __getitem__(self, rows: slice | Array) -> Self:
+        if isinstance(rows, slice):
+            indptr = self.indptr[rows.start : rows.stop + 1]
+            stored: Any = slice(indptr[0], indptr[-1])
+        else:
+            counts = self.indptr[rows + 1] - self.indptr[rows]
+            indptr = np.append(0, np.cumsum(counts))
+            stored = np.repeat(self.indptr[rows] - indptr[:-1], counts) + np.arange(indptr[-1])
+        return replace(
+            self,
+            values=self.values[stored],
+            weights=_part(self.weights, stored),
+            row_scale=_part(self.row_scale, rows),
+            indptr=frozen(indptr - indptr[0], np.int64),
+            indices=self.indices[stored],
+            shape=(len(indptr) - 1, self.shape[1]),
+        )
 
-    @property
-    def cost(self) -> int:
-        return _SPARSE_COST * len(self.values)
+    def compact(self) -> Self:
+        return replace(super().compact(), indices=_smallest(self.indices))
 
-    def take(self, rows: Array) -> Any:
-        return scipy.sparse.csr_array((self.values, self.indices, self.indptr), self.shape)[rows]
+    def expanded(self, dtype: np.dtype[Any]) -> Self:
+        return replace(super().expanded(dtype), indices=frozen(self.indices, np.int32))
+
+    def block(self) -> Any:
+        return scipy.sparse.csr_array((self.values, self.indices, self.indptr), self.shape)
 
     def times(self, factor: Array, workspace: Workspace | None = None) -> Array:
-        values = _frozen(self.values, factor.dtype)
+        values = frozen(self.values, factor.dtype)
         return sparse.gather(self.indptr, self.indices, values, factor, workspace or Workspace())
-
-    def add_transposed_times(self, factor: Array, sums: Sums, name: str) -> None:
-        total = sums.accumulator(name, self.shape[1], factor)
-        total.add(self.indptr, self.indices, _frozen(self.values, factor.dtype), factor)
-
-    def over_product(self, W: Array, Ht: Array, floor: float) -> "SparsePanel":
-        quotient = np.empty(len(self.values), self.values.dtype)
-        sparse.sample_product(self.indptr, self.indices, W, Ht, quotient)
-        np.divide(self.values, np.maximum(quotient, floor, out=quotient), out=quotient)
-        return SparsePanel(self.indptr, self.indices, quotient, self.shape)
 
     def survey(self, row_squares: Array, column_squares: Array) -> tuple[float, int, int]:
         csr = self.indptr, self.indices, self.values
@@ -130,21 +152,55 @@ class SparsePanel:
 Panel: TypeAlias = DensePanel | SparsePanel
 
 
-def as_panel(block: Any, rows: slice, dtype: np.dtype[Any]) -> Panel:
-    """Some rows of a normalized block, without a copy where its layout allows."""
+@dataclass(frozen=True)
+class TransposedProduct:
+    """The term Aᵀ @ factor. It is as large as H, so it is computed straight into its total."""
+
+    A: Panel
+    factor: Array
+
+    def added_to(self, total: Any, workspace: Workspace) -> Any:
+        A, factor = self.A, self.factor
+        shape, values = (A.shape[1], factor.shape[1]), frozen(A.values, factor.dtype)
+        if isinstance(A, SparsePanel):
+            if not isinstance(total, sparse.Strips):
+                total = sparse.Strips(*shape, factor.dtype, start=total)
+            total.add(A.indptr, A.indices, values, factor)
+            return total
+        if total is None:
+            return values.T @ factor
+        total += np.matmul(values.T, factor, out=workspace.empty("term", shape, factor.dtype))
+        return total
+
+
+def as_panel(block: Any, dtype: np.dtype[Any]) -> Panel:
+    """A NumPy or CSR block as a panel, without a copy where its layout allows."""
     if isinstance(block, np.ndarray):
-        return DensePanel(_frozen(block[rows], dtype))
-    indptr = block.indptr[rows.start : rows.stop + 1]
-    stored = slice(indptr[0], indptr[-1])
+        return DensePanel(values=frozen(block, dtype))
+    stored = slice(block.indptr[0], block.indptr[-1])
     panel = SparsePanel(
-        _frozen(indptr - indptr[0], np.int64),
-        _frozen(block.indices[stored], np.int32),
-        _frozen(block.data[stored], dtype),
-        (len(indptr) - 1, block.shape[1]),
+        indptr=frozen(block.indptr - block.indptr[0], np.int64),
+        indices=frozen(block.indices[stored], np.int32),
+        values=frozen(block.data[stored], dtype),
+        shape=block.shape,
     )
     if survey.has_duplicates(panel.indptr, panel.indices, block.shape[1]):
-        arrays = panel.values, panel.indices, panel.indptr
-        merged = scipy.sparse.csr_array(arrays, panel.shape, copy=True)
+        merged = panel.block().copy()
         merged.sum_duplicates()
-        return as_panel(merged, slice(0, panel.shape[0]), dtype)
+        return as_panel(merged, dtype)
     return panel
+
+
+def stacked(panels: list[Panel]) -> Panel:
+    """Panels of one kind, one below the other."""
+    first = panels[0]
+    arrays = {
+        name: np.concatenate([getattr(panel, name) for panel in panels])
+        for name, array in vars(first).items()
+        if isinstance(array, np.ndarray) and name != "indptr"
+    }
+    if isinstance(first, DensePanel):
+        return replace(first, **arrays)
+    counts = np.concatenate([np.diff(vars(panel)["indptr"]) for panel in panels])
+    indptr = frozen(np.append(0, np.cumsum(counts)), np.int64)
+    return replace(first, **arrays, indptr=indptr, shape=(len(counts), first.shape[1]))

@@ -1,185 +1,223 @@
-"""The input as a grid of chunks, each either in memory or made by a small Dask graph."""
+"""An array as a grid of chunks, each either in this process's memory or made by Dask's tasks."""
 
-import logging
+import math
 from bisect import bisect_left, bisect_right
-from collections import defaultdict
 from functools import partial
-from graphlib import TopologicalSorter
-from itertools import product
 from typing import Any
 
 import dask.array as da
 import numpy as np
-from dask.array.optimization import GETTERS
-from dask.task_spec import Alias, DataNode, Task
-from distributed import Client
+from dask.sizeof import sizeof
+from dask.task_spec import DataNode
 
-from dnmf import _blocks
-from dnmf._engine.recipes import Piece, Recipe, culled, tasks_of
+from dnmf import _blocks, _dask
+from dnmf._engine import sharing
+from dnmf._engine.bands import Piece, Read
+from dnmf._engine.plan import Sizes
+from dnmf._engine.scheduler import Scheduler
+from dnmf._types import Array
 
-logger = logging.getLogger("dnmf")
+_LIBRARIES = ("dask", "numpy", "builtins", "_operator")
 
 
 class Source:
     """A matrix as the engine works on it: as given, or transposed."""
 
-    def __init__(self, A: Any, dtype: np.dtype[Any], client: Client | None) -> None:
-        self.dtype, self.transposed = dtype, False
-        self.graph: dict[Any, Any] = {}
-        self.futures: dict[Any, Any] = {}  # what the user has persisted
-        self.blocks: dict[tuple[int, int], Any] = {}  # the chunks that are in this process
-        self.name, stated, spooled = "", None, False
+    def __init__(self, A: Any, scheduler: Scheduler, masked_as_nan: bool = False) -> None:
+        self._scheduler, self.transposed, self.dtype = scheduler, False, A.dtype
+        self._normalize = partial(_blocks.normalize, masked_as_nan=masked_as_nan)
+        self.graph: _dask.Graph = {}
+        self._keys: dict[tuple[int, ...], _dask.Key] = {}
+        self._blocks: dict[tuple[int, ...], Any] = {}
+        self._notes: dict[_dask.Key, dict[str, Any]] = {}
+        self._claims_dense = False
         if isinstance(A, da.Array):
-            A = _with_known_chunks(_shuffled_ahead(A, client), client)
-            self.name, chunks = A.name, A.chunks
-            self._adopt_graph(A)
-            loaders = [getattr(task, "func", None) for task in self.graph.values()]
-            loaders = [loader for loader in loaders if isinstance(loader, _blocks.Loader)]
-            stated = max((loader.chunk_bytes for loader in loaders), default=None)
-            spooled = any(loader.on_driver for loader in loaders)
+            chunks = self._adopt(A)
         else:
-            self.blocks[0, 0], chunks = _blocks.normalize(A), ((A.shape[0],), (A.shape[1],))
+            self._blocks[0, 0], chunks = self._normalize(A), ((A.shape[0],), (A.shape[1],))
         self.edges = [np.cumsum([0, *sizes]).tolist() for sizes in chunks]
-        self.stated_chunk_bytes: int | None = stated
-        self.on_driver = spooled or not (self.graph or self.futures)
-        self.surely_dense = bool(self.graph) and _is_surely_dense(A, self.graph, self.futures)
-        self.itemsize = max(A.dtype.itemsize, dtype.itemsize)
-        self.shared = self._shared_keys()
+        self.inputs = {key for task in self.graph.values() for key in task.dependencies} | {
+            key for index, key in self._keys.items() if index not in self._blocks
+        }
+        self.inputs -= self.graph.keys()
+        self._retries = max((notes.get("retries", 0) for notes in self._notes.values()), default=0)
+
+    def _adopt(self, A: da.Array) -> Any:
+        # The graph is not optimized: fused tasks would hide which chunks are in memory already.
+        graph, keys = _dask.tasks_of(A)
+        self._keys = dict(zip(np.ndindex(A.numblocks), keys, strict=True))
+        self._claims_dense = isinstance(_dask.meta_of(A), np.ndarray)
+        self._notes = _dask.annotations_of(A)
+        _slice_in_memory(graph)
+        for (i, j), key in self._keys.items():
+            node, shape = _dask.unaliased(graph, key), (A.chunks[0][i], A.chunks[1][j])
+            if isinstance(node, DataNode) and np.shape(node.value) == shape:
+                self._blocks[i, j] = self._normalize(node.value)
+        lazy = {key: index[0] for index, key in self._keys.items() if index not in self._blocks}
+        graph = _dask.culled(graph, lazy)
+        self.graph = sharing.share(graph, lazy, self._notes, self._scheduler)
+        if not np.isnan(A.shape).any():
+            return A.chunks
+        shapes = self._scheduler.compute(self.graph, np.shape, keys)
+        across = A.numblocks[1]
+        return [shape[0] for shape in shapes[::across]], [shape[1] for shape in shapes[:across]]
 
     @property
     def shape(self) -> tuple[int, int]:
         return self.edges[0][-1], self.edges[1][-1]
 
+    @property
+    def is_plain(self) -> bool:
+        """Whether no code of the user's makes the chunks."""
+        functions = map(_function, self.graph.values())
+        return all(
+            f.is_plain if isinstance(f, _blocks.Loader) else _is_from_a_library(f)
+            for f in functions
+        )
+
+    @property
+    def on_driver(self) -> bool:
+        """Whether all of the data lies in this process's memory or in its temporary files."""
+        loaders = (_function(task) for task in self.graph.values())
+        spooled = any(isinstance(f, _blocks.Loader) and f.on_driver for f in loaders)
+        return spooled or not (self.graph or self.inputs)
+
     def transpose(self) -> None:
         self.transposed = True
         self.edges.reverse()
-        self.blocks = {index: _blocks.normalize(block.T) for index, block in self.blocks.items()}
-        self.shared = self._shared_keys()
+        self._blocks = {index: _blocks.normalize(block.T) for index, block in self._blocks.items()}
 
     def filled(self, axis: int) -> list[int]:
         """The numbers of the chunks along an axis that are not empty."""
         return np.flatnonzero(np.diff(self.edges[axis])).tolist()
 
-    def piece(self, band: int, column: int, rows: slice | None = None) -> Piece:
-        top, bottom = self.edges[0][band : band + 2]
-        shape = bottom - top, self.edges[1][column + 1] - self.edges[1][column]
+    def _piece(self, i: int, j: int, rows: slice | None = None) -> Piece:
+        top, bottom = self.edges[0][i : i + 2]
+        shape = bottom - top, self.edges[1][j + 1] - self.edges[1][j]
         rows = rows or slice(top, bottom)
         own = slice(max(rows.start, top) - top, min(rows.stop, bottom) - top)
-        index = (column, band) if self.transposed else (band, column)
-        return Piece(index, shape, own, (self.name, *index), self.blocks.get(index))
+        index = (j, i) if self.transposed else (i, j)
+        return Piece(index, shape, own, self._keys.get(index), self._blocks.get(index))
 
-    def recipe(self, rows: slice, nbytes: int, columns: list[int] | None = None) -> Recipe:
-        edges = self.edges[0]
-        bands = range(bisect_right(edges, rows.start) - 1, bisect_left(edges, rows.stop))
+    def read(self, rows: slice, columns: list[int] | None = None) -> Read:
+        """How to get some rows, of all columns of chunks or of those given."""
+        edges, columns = self.edges[0], columns or self.filled(1)
         grid = [
-            [self.piece(band, column, rows) for column in columns or self.filled(1)]
-            for band in bands
-            if edges[band] < edges[band + 1]
+            [self._piece(i, j, rows) for j in columns]
+            for i in range(bisect_right(edges, rows.start) - 1, bisect_left(edges, rows.stop))
+            if edges[i] < edges[i + 1]
         ]
-        keys = [piece.key for band in grid for piece in band if piece.block is None]
-        graph = culled(self.graph, keys, stop=self.shared)
-        needed = {*keys, *(key for task in graph.values() for key in task.dependencies)}
-        inputs = tuple(needed - graph.keys())
-        travels = self.on_driver or any(key in self.futures for key in inputs)
-        return Recipe(rows, grid, graph, inputs, self.dtype, self.transposed, nbytes, travels)
+        keys = [piece.key for row in grid for piece in row if piece.block is None]
+        graph = _dask.culled(self.graph, keys)
+        needed = frozenset(keys).union(*(task.dependencies for task in graph.values()))
+        prepare = partial(_transposed, self._normalize) if self.transposed else self._normalize
+        return Read(grid, graph, needed.difference(graph), prepare, self._retries)
 
-    def shared_graph(self) -> dict[Any, Any]:
-        """The graph from which Dask makes the recipes' inputs."""
-        return {**self.futures, **culled(self.graph, self.shared)}
+    def share_cut_chunks(self, cuts: Array) -> None:
+        """A chunk that a cut runs through is needed by two bands."""
+        inside = np.setdiff1d(cuts, self.edges[0])
+        rows = np.unique(np.searchsorted(self.edges[0], inside) - 1).tolist()
+        pieces = [self._piece(i, j) for i in rows for j in self.filled(1)]
+        keys = [piece.key for piece in pieces if piece.key in self.graph]
+        if keys and not self.is_plain and sharing.hold_if_wise(self.graph, keys, self._scheduler):
+            self.inputs.update(keys)
+            self.graph = _dask.culled(self.graph, self._keys.values(), stop=self.inputs)
 
-    def _adopt_graph(self, A: da.Array) -> None:
-        # Not optimized: fused tasks would hide which chunks are plain slices of data in memory.
-        indices = list(product(*map(range, A.numblocks)))
-        keys = [(A.name, *index) for index in indices]
-        graph, self.futures = tasks_of(A)
-        graph = {key: _sliced(task, graph) for key, task in graph.items()}
-        for (i, j), key in zip(indices, keys, strict=True):
-            task = graph.get(key)
-            while isinstance(task, Alias):
-                task = graph.get(task.target)
-            if isinstance(task, DataNode) and task.value.shape == (A.chunks[0][i], A.chunks[1][j]):
-                self.blocks[i, j] = _blocks.normalize(task.value)
-        self.graph = culled(graph, [key for key in keys if key[1:] not in self.blocks])
+    def sizes(self, dtype: np.dtype[Any]) -> Sizes:
+        """Size the array as it will be held, reading three chunks if there is no other way."""
+        rows, columns = self.filled(0), self.filled(1)
+        edges = np.array([0, *(self.edges[0][i + 1] for i in rows)])
+        if not self.graph and not self.inputs:
+            grid = [[self._piece(i, j).block for j in columns] for i in rows]
+            if len(rows) == len(columns) == 1 and not isinstance(grid[0][0], np.ndarray):
+                marks = np.unique(np.linspace(0, edges[-1], 4096).astype(int))
+                stored = grid[0][0].indptr[marks] - grid[0][0].indptr[0]
+                return Sizes(marks, stored * (dtype.itemsize + 4.0) + 8 * marks, 0, True)
+            each = [sum(_held_bytes(dtype, block) for block in row) for row in grid]
+            return Sizes(edges, np.cumsum([0.0, *each]), 0, True)
 
-    def _shared_keys(self) -> set[Any]:
-        """Results that many rows need and many chunks make, such as the total in `A / A.sum()`.
+        per_entry = float(max(dtype.itemsize, self.dtype.itemsize))
+        stated = [_function(_dask.unaliased(self.graph, key)) for key in self._keys.values()]
+        if all(isinstance(loader, _blocks.Loader) for loader in stated):
+            if not self._claims_dense:  # such chunks are all of about one size
+                chunk = max(loader.chunk_bytes for loader in stated)
+                return Sizes(edges, np.arange(len(edges)) * chunk * len(columns), chunk, True)
+        elif not self._is_surely_dense():
+            spread = {(rows[k * (len(rows) - 1) // 2], columns[k * (len(columns) - 1) // 2])
+                      for k in range(3)}  # fmt: skip
+            per_entry = max(self._probe(i, j, dtype) for i, j in sorted(spread))
+        chunk = per_entry * np.diff(edges).max() * np.diff(self.edges[1]).max()
+        exact = per_entry == max(dtype.itemsize, self.dtype.itemsize)
+        return Sizes(edges, edges * (per_entry * self.shape[1]), chunk, exact)
 
-        Dask computes these once. Whatever else panels have in common, each makes for itself:
-        reading a chunk twice is cheaper than holding every chunk in memory.
-        """
-        dependencies = {key: task.dependencies for key, task in self.graph.items()}
-        order = [key for key in TopologicalSorter(dependencies).static_order() if key in self.graph]
-        origins: dict[Any, set[Any]] = {}  # up to two of the first tasks behind each
-        for key in order:
-            behind = set().union(*(origins.get(other, ()) for other in dependencies[key]))
-            first = set() if isinstance(self.graph[key], DataNode) else {key}
-            origins[key] = {behind.pop() for _ in range(min(2, len(behind)))} or first
-        shared, users = set(), defaultdict[Any, set[int]](set)
-        for key in reversed(order):
-            if isinstance(key, tuple) and key[0] == self.name:
-                users[key].add(key[2 if self.transposed else 1])
-            if len(users[key]) > 2 and len(origins[key]) > 1:
-                shared.add(key)
-                continue
-            for other in dependencies[key]:
-                if len(users[other]) <= 2:
-                    users[other] |= users[key]
-        return shared
+    def _probe(self, i: int, j: int, dtype: np.dtype[Any]) -> float:
+        read = self.read(slice(*self.edges[0][i : i + 2]), [j])
+        (size,) = self._scheduler.call([(partial(_bytes_read, read, dtype), read.inputs)])
+        return size / math.prod(read.grid[0][0].shape)
 
-
-def _sliced(task: Any, graph: dict[Any, Any]) -> Any:
-    """Take a slice of a sparse matrix in memory now, lest each worker be sent the whole."""
-    if isinstance(task, Task) and task.func in GETTERS and len(task.dependencies) == 1:
-        (key,) = task.dependencies
-        whole = graph.get(key)
-        if isinstance(whole, DataNode) and _blocks.is_sparse(whole.value):
-            graph[key] = whole = _checked(whole)
-            return DataNode(task.key, task({key: whole.value}))
-    return task
+    def _is_surely_dense(self) -> bool:
+        """An array's `meta` can be trusted only where Dask alone makes the chunks."""
+        values = (task.value for task in self.graph.values() if isinstance(task, DataNode))
+        return (
+            self._claims_dense
+            and not self.inputs
+            and all(map(_is_from_a_library, map(_function, self.graph.values())))
+            and not any(map(_blocks.is_sparse, values))
+        )
 
 
-class _CheckedNode(DataNode):
-    """A sparse matrix that is safe for SciPy to slice."""
+def carried_bytes(read: Read) -> int:
+    """How much data goes along when a read is sent to a worker."""
+    pieces = [piece for row in read.grid for piece in row if piece.block is not None]
+    size = sum(_blocks.nbytes(p.block) * (p.rows.stop - p.rows.start) // p.shape[0] for p in pieces)
+    for task in read.graph.values():
+        loader = _function(task)
+        size += sizeof(task.value) if isinstance(task, DataNode) else 0
+        size += loader.chunk_bytes if isinstance(loader, _blocks.Loader) and loader.on_driver else 0
+    return size
 
 
-def _checked(node: DataNode) -> DataNode:
-    if not isinstance(node, _CheckedNode) and getattr(node.value, "format", "") in ("csr", "csc"):
-        matrix = node.value
-        width = matrix.shape[matrix.format == "csr"]
-        _blocks.check_compressed(matrix.indptr, matrix.indices, matrix.data, width)
-    return _CheckedNode(node.key, node.value)
+def _function(task: Any) -> Any:
+    function = getattr(task, "func", None)
+    while isinstance(function, partial):
+        function = function.func
+    return function
 
 
-def _is_surely_dense(A: da.Array, graph: dict[Any, Any], futures: dict[Any, Any]) -> bool:
-    """`meta` can be trusted only where no user's code makes the chunks."""
-    for task in graph.values():
-        function = getattr(task, "func", None)
-        while isinstance(function, partial):
-            function = function.func
-        module = getattr(function, "__module__", None) or "numpy"
-        if module.split(".")[0] not in ("dask", "numpy", "builtins", "_operator"):
-            return False
-        if isinstance(task, DataNode) and _blocks.is_sparse(task.value):
-            return False
-    return isinstance(A._meta, np.ndarray) and not futures
-
-
-def _shuffled_ahead(A: da.Array, client: Client | None) -> da.Array:
-    if not any("barrier" in str(key) for key in tasks_of(A)[0]):
-        return A
-    logger.warning(
-        "The input is shuffled, so Dask holds all of it. If it is large, store it first."
+def _is_from_a_library(function: Any) -> bool:
+    module = getattr(function, "__module__", None) or "numpy"  # a ufunc has none
+    return module.split(".")[0] in _LIBRARIES and "subgraph" not in getattr(
+        function, "__name__", ""
     )
-    return A.persist(scheduler="threads") if client is None else client.persist(A)
 
 
-def _with_known_chunks(A: da.Array, client: Client | None) -> da.Array:
-    if not np.isnan(A.shape).any():
-        return A
-    grid = (1,) * A.numblocks[0], (2,) * A.numblocks[1]
-    shapes = A.map_blocks(
-        lambda block: np.array([block.shape]), chunks=grid, meta=np.empty((0, 0), int)
-    )
-    found = shapes.compute(scheduler=client or "threads")
-    chunks = tuple(found[:, 0].tolist()), tuple(found[0, 1::2].tolist())
-    return da.Array(A.dask, A.name, chunks, meta=A._meta)
+def _transposed(normalize: Any, chunk: Any) -> Any:
+    return _blocks.normalize(normalize(chunk).T)
+
+
+def _held_bytes(dtype: np.dtype[Any], block: Any) -> int:
+    if isinstance(block, np.ndarray):
+        return block.size * dtype.itemsize
+    return int(block.nnz * (dtype.itemsize + 4) + 8 * block.shape[0])
+
+
+def _bytes_read(read: Read, dtype: np.dtype[Any], inputs: Any) -> int:
+    block = read(inputs, "the chunk that was read for its size")
+    return max(_held_bytes(dtype, block), _blocks.nbytes(block))
+
+
+def _slice_in_memory(graph: _dask.Graph) -> None:
+    """Take `from_array`'s slices of a matrix in memory now, lest each worker be sent the whole."""
+    checked = set()
+    for key, task in graph.items():
+        function = _function(task)
+        is_getter = getattr(function, "__name__", "").startswith("getter")
+        if is_getter and _is_from_a_library(function) and len(task.dependencies) == 1:
+            (name,) = task.dependencies
+            whole = getattr(graph.get(name), "value", None)
+            if _blocks.is_sparse(whole) or type(whole) is np.ndarray:
+                if name not in checked and getattr(whole, "format", "") in ("csr", "csc"):
+                    width = whole.shape[whole.format == "csr"]  # SciPy would slice out of bounds
+                    _blocks.check_compressed(whole.indptr, whole.indices, whole.data, width)
+                checked.add(name)
+                graph[key] = DataNode(key, task({name: whole}))

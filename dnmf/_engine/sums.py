@@ -1,84 +1,60 @@
-"""What a pass brings back: named values, combined over the panels."""
+"""How the terms that a job returns for its panels are added up.
+
+Numbers and arrays add, lists join in the order of the rows, tuples add field by field, and None
+is nothing. The order is always the same, so the same panels give the same bits.
+"""
 
 import operator
-from collections.abc import Callable, Sequence
+from collections.abc import Iterable, Sequence
+from functools import reduce
 from typing import Any
 
 import numpy as np
 
+from dnmf._engine.panels import TransposedProduct
 from dnmf._kernels.sparse import Strips
 from dnmf._kernels.workspace import Workspace
 from dnmf._threads import over_slabs
 from dnmf._types import Array
 
-Combine = Callable[[Any, Any], Any]
 
-# A float32 sum stops growing truly once it is millions of times its terms.
-_ROWS_PER_ACCUMULATOR = 2**17
-
-
-class Sums:
-    def __init__(self) -> None:
-        self.workspace = Workspace()  # a thread has one `Sums` for all of its panels
-        self._values: dict[str, tuple[Any, Combine]] = {}
-        self._accumulators: dict[str, tuple[Strips, int]] = {}  # with the rows added so far
-
-    def __getitem__(self, name: str) -> Any:
-        return self._values[name][0]
-
-    def __contains__(self, name: str) -> bool:
-        return name in self._values
-
-    def add(self, name: str, value: Any, combine: Combine = operator.iadd) -> None:
-        """Combine a value with the others of its name. It is given away, and may be written to."""
-        self._values[name] = (combine(self[name], value) if name in self else value), combine
-
-    def keep(self, name: str, key: int, value: Any) -> None:
-        """Collect a value as it is. `sums[name]` is a dict of them."""
-        self.add(name, {key: value}, operator.ior)
-
-    def in_order(self, name: str) -> list[Any]:
-        """The values that were kept under a name, sorted by key."""
-        return [self[name][key] for key in sorted(self[name])]
-
-    def accumulator(self, name: str, length: int, factor: Array) -> Strips:
-        """Where a sparse panel's transposed product with the factor is to be added."""
-        total, added = self._accumulators.get(name, (None, 0))
-        if total is not None and added > _ROWS_PER_ACCUMULATOR:
-            self.add(name, _matrix_sum([total], 1))
-            total, added = None, 0
-        total = total or Strips(length, factor.shape[1], factor.dtype)
-        self._accumulators[name] = total, added + len(factor)
+def accumulate(total: Any, term: Any, workspace: Workspace) -> Any:
+    """Add a panel's term to a partition's total. Both may be written to."""
+    if isinstance(term, tuple):
+        pairs = zip(total or [None] * len(term), term, strict=True)
+        return _like(term, (accumulate(*pair, workspace) for pair in pairs))
+    if isinstance(term, TransposedProduct):
+        return term.added_to(total, workspace)
+    if total is None or isinstance(term, Strips):  # which a job has added all its panels into
+        return term
+    if term is None:
         return total
-
-    @classmethod
-    def merged(cls, parts: Sequence["Sums"], threads: int = 1) -> "Sums":
-        """Combine in the order given, so that the same parts give the same bits."""
-        terms: dict[str, list[Any]] = {}
-        combines: dict[str, Combine] = {}
-        for part in parts:
-            for name, (value, combines[name]) in part._values.items():
-                terms.setdefault(name, []).append(value)
-            for name, (total, _) in part._accumulators.items():
-                terms.setdefault(name, []).append(total)
-                combines[name] = operator.iadd
-        merged = cls()
-        for name, values in terms.items():
-            merged._values[name] = _combined(values, combines[name], threads), combines[name]
-        return merged
+    return operator.iadd(total, term)
 
 
-def _combined(values: list[Any], combine: Combine, threads: int) -> Any:
-    """Unlike `Sums.add`, this writes to none of the values: Dask may hand them out again."""
-    first, *others = values
-    if combine is operator.iadd and np.ndim(first) == 2:
-        return _matrix_sum(values, threads)
-    for other in others:
-        first = _COPYING.get(combine, combine)(first, other)
-    return first
+def combine(totals: Sequence[Any], threads: int = 1) -> Any:
+    """Add up partitions' totals. None is written to, because Dask may hand it out again."""
+    totals = [total for total in totals if total is not None]
+    if not totals:
+        return None
+    if isinstance(totals[0], tuple):
+        return _like(totals[0], (combine(field, threads) for field in zip(*totals, strict=True)))
+    if getattr(totals[0], "ndim", None) == 2:
+        return _matrix_sum(totals, threads)
+    return reduce(operator.add, totals)
 
 
-_COPYING: dict[Combine, Combine] = {operator.iadd: operator.add, operator.ior: operator.or_}
+def nbytes(value: Any) -> int:
+    """The size of the arrays in a total or a cache."""
+    if isinstance(value, dict):
+        return nbytes(list(value.values()))
+    if isinstance(value, tuple | list):
+        return sum(map(nbytes, value))
+    return int(getattr(value, "nbytes", 0))
+
+
+def _like(example: tuple[Any, ...], fields: Iterable[Any]) -> tuple[Any, ...]:
+    return getattr(example, "_make", tuple)(fields)
 
 
 def _matrix_sum(terms: list[Any], threads: int) -> Array:

@@ -1,24 +1,24 @@
 """`dnmf.fit`."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, Literal
 
-import dask.array as da
 import numpy as np
 from distributed import Client
 
-from dnmf._engine.lazy import LazyRows
-from dnmf._fit import starts
+from dnmf._fit import arguments
 from dnmf._fit.inputs import Input, as_input, matched
-from dnmf._fit.method import Problem
-from dnmf._fit.projection import Projection, SolveW, fits_on_driver, loadings, projection
-from dnmf._fit.records import Record
+from dnmf._fit.request import Request
 from dnmf._fit.result import Result, features_of
-from dnmf._fit.session import Factors, Session
-from dnmf._fit.settings import Settings, one_of, working_dtype
-from dnmf._formats.places import PathLike
-from dnmf._kernels.elementwise import inner
-from dnmf._solvers.base import gram_of
+from dnmf._formats.places import PathLike, Place
+from dnmf._records import Record
+from dnmf._run.checkpointing import Checkpointer
+from dnmf._run.fitting import Fitting
+from dnmf._run.loop import Clock
+from dnmf._run.opening import Data
+from dnmf._run.progress import Progress
+from dnmf._settings import Settings, working_dtype
 from dnmf._types import Array
 
 
@@ -26,10 +26,14 @@ def fit(
     A: Any,
     r: int,
     *,
-    solver: str = "arknls",
+    solver: str = "auto",
     block_size: int = 3,
-    loss: str = "frobenius",
+    loss: str | float = "frobenius",
+    mask: str | None = None,
+    weights: Any = None,
+    fixed: Any = None,
     init: str | Result | tuple[Any, Any] = "auto",
+    n_init: int = 1,
     accelerate: bool = True,
     alpha_W: float = 0.0,
     alpha_H: float | Literal["same"] = "same",
@@ -43,22 +47,29 @@ def fit(
     client: Client | None = None,
     memory_limit: str | int | None = None,
     checkpoint: PathLike | None = None,
+    output: PathLike | None = None,
+    storage_options: dict[str, Any] | None = None,
     callback: Callable[[Record], object] | None = None,
     diagnostics: bool = False,
     progress: bool | None = None,
 ) -> Result:
-    """Find nonnegative W (m × r) and H (r × n) that minimize ½‖A − WH‖², or the KL divergence.
+    """Find nonnegative W (m × r) and H (r × n) that minimize ½‖A − WH‖², or another loss.
 
     Args:
         A: The m × n matrix, one row for each sample: a Dask, NumPy, SciPy, pydata/sparse or zarr
             array, or anything that `dnmf.read` takes or returns.
         r: The number of components, from 1 to min(m, n).
-        solver: "arknls", "hals", "rtri", "bpp", "als", "mu", "pgd", "anls-pg", "joint-pg" or
-            "admm".
+        solver: "auto" is the fastest for the loss. Or "arknls", "hals", "rtri", "bpp", "als", "mu",
+            "pgd", "anls-pg", "joint-pg" or "admm".
         block_size: The columns that "arknls" solves at a time, from 1 to 8.
-        loss: "frobenius", or "kl" with solver="mu".
+        loss: "frobenius", "kl" for counts, "is" for spectrograms, or the β of a beta divergence.
+        mask: "nan" if NaN and masked entries are missing; "zeros" if only nonzeros were observed.
+        weights: For the entries, in any form that A may take; or (m, 1) for the rows; or (1, n)
+            for the columns. An entry of weight 0 is missing.
+        fixed: Up to r rows of H that are known, or a model. They come first, and unchanged.
         init: "auto", "random", "nndsvd", "sample", an earlier result, or a pair (W, H) in which
             W may be None.
+        n_init: Return the best of this many starts. They share each read of A.
         accelerate: Extrapolate, and do several sweeps for each product. False gives the plain
             algorithm: one sweep of W, then one of H.
         alpha_W: The penalty on W, as scikit-learn defines it.
@@ -73,6 +84,8 @@ def fit(
         client: A Dask client. By default the current one, or else threads in this process.
         memory_limit: A budget such as "2GB", with no client. By default the machine's memory.
         checkpoint: A folder or URL to save progress in. The same call again resumes from it.
+        output: A path or URL at which the last pass saves the model.
+        storage_options: For fsspec, wherever A, `checkpoint` or `output` is a URL.
         callback: Gets each history record. A true return value stops the fit.
         diagnostics: Add a `Diagnosis` to each record.
         progress: Show a bar. By default only on a terminal or in a notebook.
@@ -89,6 +102,8 @@ def fit(
         >>> result.W.shape, result.H.shape
         ((2000, 10), (10, 300))
     """
+    clock, where = Clock(), arguments.resources(client, memory_limit)
+    arguments.check_watchers(callback, progress)
     settings = Settings(
         r=r,
         solver=solver,
@@ -96,7 +111,7 @@ def fit(
         loss=loss,
         accelerate=accelerate,
         alpha_W=alpha_W,
-        alpha_H=alpha_W if isinstance(alpha_H, str) and alpha_H == "same" else alpha_H,
+        alpha_H=alpha_H,  # type: ignore[arg-type]
         l1_ratio=l1_ratio,
         max_iter=max_iter,
         tol=tol,
@@ -104,66 +119,63 @@ def fit(
         max_time=max_time,
         diagnostics=diagnostics,
         random_state=random_state,
+        mask=mask,
+        n_init=n_init,
     )
-    session = Session(settings, client, memory_limit, checkpoint, callback, progress)
-    if isinstance(init, Result):
-        matrix, columns = matched(A, features_of(init), "init")
-        init = None, init.H if columns is None else init.H[:, columns] * (columns >= 0)
-    else:
-        matrix = as_input(A)
-    start = _checked_init(init, matrix, settings.r)
-    with session.surveyed(matrix, working_dtype(dtype, matrix.array.dtype), start) as problem:
-        finished = session.iterate(problem, lambda: starts.choose(start, problem, session.clock))
-        finish = _finish_transposed if problem.engine.transposed else _finish
-        return finished.result(matrix, finish(problem, finished.run.best, matrix.lazy))
+    if settings.n_init > 1 and not isinstance(init, str):
+        raise ValueError("n_init is for starts that dnmf makes. Leave it out, or leave out `init`.")
+    matrix, init, fixed = _read_for_models(A, init, fixed, settings.r)
+    weights, kind = arguments.weights_for(weights, matrix)
+    held = 0 if fixed is None else len(fixed)
+    # From the caller's own `solver`, since the weights have a say in what "auto" means.
+    settings = replace(settings, weights=kind, fixed=held, solver=solver, block_size=block_size)
+    settings.check_shape(matrix.array.shape)
 
-
-def _checked_init(init: Any, A: Input, r: int) -> Any:
-    """A start's name, or a pair (W or None, H) that fits A."""
-    if isinstance(init, str):
-        return one_of("init", init, starts.NAMES)
-    if not isinstance(init, tuple | list) or len(init) != 2 or init[1] is None:
-        raise ValueError(
-            f"init must be one of {', '.join(map(repr, starts.NAMES))}, an earlier result, or a "
-            "pair (W, H) in which only W may be None."
+    dtype, scale = _dtype_for(dtype, matrix, fixed), arguments.column_scale(weights, settings)
+    fixed_Ht = (
+        None if fixed is None else (fixed * (1 if scale is None else scale)).T.astype(dtype, "C")
+    )
+    start = arguments.start_for(init, matrix, settings.r, fixed_Ht, scale)
+    checkpointer = None
+    if checkpoint is not None:
+        checkpointer = Checkpointer(
+            Place.of(checkpoint, storage_options), settings, arguments.digest(fixed)
         )
-    (W, H), (m, n) = init, A.array.shape
-    W = W if W is None or isinstance(W, da.Array) else np.asarray(W)
-    H = np.asarray(H)
-    for name, factor, shape in (("W", W, (m, r)), ("H", H, (r, n))):
-        if factor is None:
-            continue
-        if factor.ndim != 2 or (np.abs(np.subtract(factor.shape, shape)) > 0).any():
-            raise ValueError(
-                f"The {name} in `init` has shape {factor.shape}, but this matrix at r={r} needs "
-                f"{shape}. Give a start of the same rank and size."
-            )
-        if isinstance(factor, np.ndarray) and not (
-            factor.dtype.kind in "biuf" and np.isfinite(factor).all() and factor.min() >= 0
-        ):
-            raise ValueError(f"The {name} in `init` must be finite and nonnegative. Clip it.")
-    return W, H
+    place = arguments.output_place(output, storage_options)
+    # Only this plainest problem may be worked on transposed.
+    plain = (
+        settings.beta == 2 and accelerate and isinstance(start, str) and not (mask or kind or held)
+    )
+    data = Data(matrix.array, dtype, where, weights, transpose=None if plain else False)
+    with Progress.shown(progress, settings.max_iter) as shown:
+        fitting = Fitting(
+            settings, start, fixed_Ht, checkpointer, callback, shown, clock, bool(place)
+        )
+        return Request(matrix, data, fitting, fixed, scale, place).carry_out()
 
 
-def _finish(problem: Problem, Ht: Array, lazy: bool) -> Factors:
-    """Solve W against the final H."""
-    engine, (penalty_W, penalty_H) = problem.engine, problem.penalties()
-    solver = projection(Ht, problem.settings.loss, penalty_W)
-    # Where the driver holds A or is the only worker, W is no burden to it.
-    near = engine.client is None or engine.source.on_driver
-    sums = engine.run(SolveW(solver, not lazy or (near and fits_on_driver(engine, Ht.shape[1]))))
-    W, penalty = loadings(engine, solver, sums, lazy), sums["penalty"] + penalty_H.value(Ht)
-    return Factors(W, Ht, sums["squared error"], sums["loss"], penalty)
+def _read_for_models(A: Any, init: Any, fixed: Any, r: int) -> tuple[Input, Any, Array | None]:
+    """Read A, and bring a start or fixed rows that come from a model to its columns."""
+    model = next((each for each in (init, fixed) if isinstance(each, Result)), None)
+    matrix, columns = matched(A, features_of(model), "init") if model else (as_input(A), None)
+    H = (
+        None
+        if model is None
+        else model.H
+        if columns is None
+        else model.H[:, columns] * (columns >= 0)
+    )
+    if fixed is model and fixed is not None:
+        fixed = arguments.fixed_for(H, None, matrix, r)
+    elif isinstance(fixed, Result):
+        fixed = arguments.fixed_for(fixed.H, fixed.column_names, matrix, r)
+    elif fixed is not None:
+        fixed = arguments.fixed_for(fixed, None, matrix, r)
+    return matrix, (None, H) if isinstance(init, Result) else init, fixed
 
 
-def _finish_transposed(problem: Problem, W: Array, lazy: bool) -> Factors:
-    """As `_finish`, where the driver has held W: solve H on the panels, then W once more."""
-    penalty_H, penalty_W = problem.penalties()
-    sums = problem.engine.run(SolveW(Projection(W, penalty_H), gather=True, transposed=True))
-    Ht = np.vstack(sums.in_order("W"))
-    solver = Projection(Ht, penalty_W)
-    W = solver.from_cross(sums["cross"])
-    fitted = float(np.vdot(gram_of(W.astype(np.float64)), solver.gram))
-    error = problem.survey.squares - 2 * inner(sums["cross"], W) + fitted
-    penalty = penalty_W.value(W) + penalty_H.value(Ht)
-    return Factors(LazyRows.from_blocks([W]) if lazy else W, Ht, error, error / 2, penalty)
+def _dtype_for(requested: Any, A: Input, fixed: Array | None) -> np.dtype[Any]:
+    """Fixed rows come back bit for bit, so they may call for float64."""
+    if requested is None and fixed is not None and (fixed.astype(np.float32) != fixed).any():
+        return np.dtype(np.float64)
+    return working_dtype(requested, A.array.dtype)

@@ -1,6 +1,5 @@
 """What a fit returns."""
 
-from contextlib import nullcontext
 from dataclasses import asdict, dataclass, fields
 from typing import Any
 
@@ -8,17 +7,23 @@ import dask.array as da
 import numpy as np
 from distributed import Client
 
-from dnmf._engine.engine import Engine, current_client
+from dnmf._engine.engine import Resources
 from dnmf._engine.lazy import LazyRows
 from dnmf._engine.stream import stream
-from dnmf._fit.inputs import Features, matched
-from dnmf._fit.projection import Projection, SolveW, fits_on_driver, loadings, projection
-from dnmf._fit.records import Record, record_from
-from dnmf._fit.settings import Settings, memory_bytes, whole_number
-from dnmf._formats.places import PathLike
+from dnmf._fit import arguments
+from dnmf._fit.inputs import Features, Input, matched
+from dnmf._fit.saving import write_rows
+from dnmf._formats.places import PathLike, Place
 from dnmf._formats.stored import model
-from dnmf._threads import single_threaded_blas
+from dnmf._losses.base import Projection
+from dnmf._methods.final import SolveW
+from dnmf._methods.problem import loss_of
+from dnmf._records import Record, record_from
+from dnmf._run.opening import Data, open_engine
+from dnmf._settings import Settings, whole_number
 from dnmf._types import Array
+
+_PICKLE_VERSION = 1
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -27,8 +32,8 @@ class Result:
 
     Attributes:
         H: The components, of shape (r, n), in the order of the start.
-        relative_error: ‖A − WH‖ / ‖A‖ of exactly these factors.
-        loss: ½‖A − WH‖², or the KL divergence.
+        relative_error: ‖A − WH‖ / ‖A‖ of exactly these factors, over what was observed.
+        loss: ½‖A − WH‖², or the divergence that was chosen.
         objective: What was minimized: the loss plus any penalties.
         history: One record for each pass over A.
         stop_reason: "tol", "gradient_tol", "max_iter", "max_time" or "callback".
@@ -36,6 +41,7 @@ class Result:
         settings: The arguments of the fit, with the start that "auto" chose.
         row_names: The labels of W's rows, if A had any.
         column_names: The labels of H's columns, if A had any.
+        stability: From `consensus`: how well each component recurs, from 0 to 1.
     """
 
     _W: Array | LazyRows
@@ -51,6 +57,19 @@ class Result:
     column_names: list[str] | None = None
     _idf: Array | None = None  # if A was raw text with TF-IDF weights
     _text: dict[str, Any] | None = None  # if A was raw text: how it was prepared
+    stability: Array | None = None
+    _column_weights: Array | None = None
+    # What `update` knows of the rows so far: WᵀW, and their number, W's sums and the batches.
+    _gram: Array | None = None
+    _summary: dict[str, Any] | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "version": _PICKLE_VERSION}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if state.pop("version", 1) > _PICKLE_VERSION:
+            raise ValueError("This result was pickled by a later dnmf. Upgrade dnmf.")
+        vars(self).update(state)  # a field that an earlier release lacked keeps its default
 
     @property
     def W(self) -> Any:
@@ -66,25 +85,53 @@ class Result:
         return self.stop_reason in ("tol", "gradient_tol")
 
     def transform(
-        self, B: Any, *, client: Client | None = None, memory_limit: str | int | None = None
+        self,
+        B: Any,
+        *,
+        weights: Any = None,
+        client: Client | None = None,
+        memory_limit: str | int | None = None,
     ) -> Any:
         """The loadings of new rows: the W ≥ 0 that minimizes the fit's objective for B ≈ WH.
 
         B is anything that `fit` takes. If both B and the model have column labels, columns are
         matched by label. The answer is NumPy for a B in memory; otherwise it is a Dask array, and
-        B is read and checked when that is computed.
+        B is read and checked when that is computed. The model's `mask` and column weights apply,
+        and `weights` is as for `fit`.
         """
-        (rows, columns), r = matched(B, features_of(self), "transform"), len(self.H)
-        client = client or (current_client() if rows.lazy else None)
-        limit = memory_bytes(memory_limit, client)
-        with single_threaded_blas(), Engine(rows.array, r, self.H.dtype, client, limit) as engine:
-            solver = projection_of(self, columns)
-            if engine.shape[1] != len(solver.Ht):
-                raise ValueError(f"B has {engine.shape[1]} columns, not {len(solver.Ht)}.")
-            now = not rows.lazy or (engine.source.on_driver and fits_on_driver(engine, r))
-            sums = engine.run(SolveW(solver, gather=True)) if now else None
-            W = loadings(engine, solver, sums, rows.lazy)
+        W = loadings_of(self, B, weights, client, memory_limit)
         return W.array() if isinstance(W, LazyRows) else W
+
+    def update(
+        self,
+        B: Any,
+        forget: float = 0.0,
+        *,
+        weights: Any = None,
+        client: Client | None = None,
+        memory_limit: str | int | None = None,
+        output: PathLike | None = None,
+        storage_options: dict[str, Any] | None = None,
+        progress: bool | None = None,
+    ) -> "Result":
+        """A new result that has also learnt from the rows of B, without reading the old rows.
+
+        Components keep their numbers, though the least useful may turn to a new subject. Columns
+        with new labels are added, and those that B lacks count as zeros in it. The W, errors and
+        history that come back are B's. A batch that was learnt before changes nothing, and warns.
+
+        Args:
+            B: Anything that `fit` takes.
+            forget: The share of their weight that the old rows lose, from 0 to 1.
+
+        The other arguments are those of `fit`.
+        """
+        from dnmf._fit.update import update  # which builds on this class
+
+        arguments.check_watchers(None, progress)
+        where = arguments.resources(client, memory_limit)
+        place = arguments.output_place(output, storage_options)
+        return update(self, B, forget, weights, where, place, progress)
 
     def top_features(self, count: int = 10) -> list[list[Any]]:
         """For each component, its heaviest columns: by label if there are labels, else by number.
@@ -94,26 +141,15 @@ class Result:
         names = self.column_names or range(self.H.shape[1])
         return [[names[j] for j in columns] for columns in heaviest_columns(self, count)]
 
-    def save(self, path: PathLike) -> None:
-        """Write a zarr group to a path or URL, streaming W. `dnmf.load` reads it.
+    def save(self, path: PathLike, *, storage_options: dict[str, Any] | None = None) -> None:
+        """Write a zarr group to a path or URL, with W from the workers. `dnmf.load` reads it.
 
         A model that is there already is replaced only once the new one is whole. Anything else
         at the path is left alone, with an error.
         """
-        facts = {
-            "relative_error": self.relative_error,
-            "loss": self.loss,
-            "objective": self.objective,
-            "stop_reason": self.stop_reason,
-            "repairs": self.repairs,
-            "settings": self.settings,
-            "history": [asdict(record) for record in self.history],
-        }
-        with self._W.at_home() if isinstance(self._W, LazyRows) else nullcontext():
-            stored = model.Model(
-                self.W, self.H, self.row_names, self.column_names, self._idf, self._text, facts
-            )
-            model.write(path, stored, stream(stored.W))
+        with model.Draft(Place.of(path, storage_options), self._W.shape, self.H.dtype) as draft:
+            write_rows(self._W, draft.W)
+            draft.complete(as_stored(self))
 
     def __repr__(self) -> str:
         W = self._W.shape
@@ -128,15 +164,53 @@ def features_of(result: Result) -> Features:
     return Features(result.H.shape[1], result.column_names, result._idf, result._text)
 
 
-def settings_of(result: Result) -> Settings:
-    names = {field.name for field in fields(Settings)}
-    return Settings(**{name: value for name, value in result.settings.items() if name in names})
+def settings_of(result: Result, **changes: Any) -> Settings:
+    """With "auto" for the solver, which suits any weights."""
+    names = {field.name for field in fields(Settings)} - {"solver", "block_size", "n_init"}
+    return Settings(
+        **{name: value for name, value in result.settings.items() if name in names} | changes
+    )
 
 
-def projection_of(result: Result, columns: Array | None = None, dtype: Any = None) -> Projection:
-    settings = settings_of(result)
-    penalty = settings.penalties((0, result.H.shape[1]))[0]
-    return projection(np.array(result.H.T, dtype, order="C"), settings.loss, penalty, columns)
+def model_data(
+    result: Result, rows: Input, columns: Array | None, weights: Any, where: Resources
+) -> tuple[Data, Settings]:
+    """How to read new rows into a model's columns."""
+    weights, kind = arguments.weights_for(weights, rows)
+    if kind is None and result._column_weights is not None:
+        own = result._column_weights
+        weights, kind = (own if columns is None else own[columns])[None], "columns"
+    width = None if columns is None else result.H.shape[1]
+    return Data(rows.array, result.H.dtype, where, weights, columns, width), settings_of(
+        result, weights=kind
+    )
+
+
+def projection_of(result: Result, data: Data, settings: Settings, dtype: Any = None) -> Projection:
+    Ht = np.array(result.H.T, dtype, order="C")
+    if (scale := arguments.column_scale(data.weights, settings)) is not None:
+        if data.columns is None:
+            Ht *= scale[:, None]
+        else:
+            Ht[data.columns[data.columns >= 0]] *= scale[data.columns >= 0, None]
+    penalty = settings.penalties((0, len(Ht)))[0]
+    return loss_of(settings.beta, settings.is_weighted).projection(Ht, penalty)
+
+
+def loadings_of(result: Result, B: Any, weights: Any, client: Any, memory_limit: Any) -> Any:
+    """`transform`, with a lazy W still as `LazyRows`."""
+    rows, columns = matched(B, features_of(result), "transform")
+    where = arguments.resources(client, memory_limit, use_current=rows.lazy)
+    (data, settings), r = model_data(result, rows, columns, weights, where), len(result.H)
+    with open_engine(data, settings, r) as engine:
+        if engine.shape[1] != result.H.shape[1]:
+            raise ValueError(f"B has {engine.shape[1]} columns, not {result.H.shape[1]}.")
+        job = SolveW(projection_of(result, data, settings), gather=True, check=True)
+        if rows.lazy and not (engine.source.on_driver and engine.is_near(r)):
+            return LazyRows.from_bands(engine, job, r)
+        engine.keep(bands=False)
+        blocks = engine.run(job).W
+    return LazyRows.from_blocks(blocks) if rows.lazy else np.vstack(blocks)
 
 
 def heaviest_columns(result: Result, count: int) -> list[Array]:
@@ -152,22 +226,33 @@ def component_shares(result: Result) -> Array:
     return masses / (masses.sum() or 1)
 
 
-def load(path: PathLike) -> Result:
+def _field(extra: str) -> str:
+    return extra if extra == "stability" else f"_{extra}"
+
+
+def as_stored(result: Result) -> model.Model:
+    facts = {name: getattr(result, name) for name in model.FACTS}
+    facts["history"] = [asdict(record) for record in result.history]
+    extras = {name: getattr(result, _field(name)) for name in (*model.ARRAYS, *model.NOTES)}
+    checksum = getattr(result._W, "checksum", None)
+    return model.Model(
+        result._W, result.H, result.row_names, result.column_names, facts, extras, checksum
+    )
+
+
+def load(path: PathLike, *, storage_options: dict[str, Any] | None = None) -> Result:
     """Open a model that `Result.save` wrote. A damaged or partial one is refused.
 
     W is NumPy if it was when saved. Otherwise it is a Dask array that reads, and checks, a chunk
     at a time.
     """
-    stored = model.read(path)
+    stored = model.read(Place.of(path, storage_options))
     facts = {**stored.facts, "history": tuple(map(record_from, stored.facts["history"]))}
-    W = LazyRows(stored.W) if isinstance(stored.W, da.Array) else stored.W
-    rows, columns = stored.row_names, stored.column_names
+    extras = {_field(name): value for name, value in stored.extras.items()}
+    W = stored.W
+    if isinstance(W, da.Array):
+        W = LazyRows(W)
+        W.checksum = stored.checksum
     return Result(
-        W,
-        stored.H,
-        **facts,
-        row_names=rows,
-        column_names=columns,
-        _idf=stored.idf,
-        _text=stored.text,
+        W, stored.H, row_names=stored.row_names, column_names=stored.column_names, **facts, **extras
     )

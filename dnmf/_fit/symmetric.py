@@ -10,18 +10,25 @@ from distributed import Client
 from scipy.special import kl_div
 
 from dnmf._engine.lazy import LazyRows
-from dnmf._engine.shelf import Visit
-from dnmf._engine.sums import Sums
-from dnmf._fit import convex, starts, svd
+from dnmf._engine.panels import TransposedProduct
+from dnmf._engine.partitions import Work
+from dnmf._fit import arguments
+from dnmf._fit.finishing import Factors, result_of
 from dnmf._fit.inputs import as_input
-from dnmf._fit.method import Problem, Start, parallel_gram
-from dnmf._fit.records import Record
 from dnmf._fit.result import Result
-from dnmf._fit.session import Factors, Finished, Session
-from dnmf._fit.settings import Settings, one_of, working_dtype
-from dnmf._fit.survey import uniform
-from dnmf._formats.places import PathLike
+from dnmf._formats.places import PathLike, Place
+from dnmf._kernels.survey import uniform
+from dnmf._methods import convex, starts, svd
+from dnmf._methods.method import Start
+from dnmf._methods.problem import Problem
+from dnmf._records import Record
+from dnmf._run.checkpointing import Checkpointer
+from dnmf._run.fitting import Fitting
+from dnmf._run.opening import Data
+from dnmf._run.progress import Progress
+from dnmf._settings import Settings, one_of, working_dtype
 from dnmf._solvers import hadamard
+from dnmf._solvers.base import parallel_gram
 from dnmf._types import Array
 
 _ASYMMETRY = 1e-5  # of a row's norm: more than round-off in a computed similarity
@@ -68,16 +75,31 @@ def fit_symmetric(
         random_state=random_state,
         symmetric=method,
     )
-    session = Session(settings, client, memory_limit, checkpoint, callback, progress)
+    where = arguments.resources(client, memory_limit)
+    arguments.check_watchers(callback, progress)
+    checkpointer = None if checkpoint is None else Checkpointer(Place.of(checkpoint), settings)
     matrix = as_input(A)
     _check_shape(matrix.array.shape, method)
-    with session.surveyed(matrix, working_dtype(dtype, matrix.array.dtype), None) as problem:
-        _check_shape(problem.engine.shape, method)
-        _check_symmetry(problem)
-        finished, factors = (_convex if method == "convex" else _pulled)(session, problem)
+    settings.check_shape(matrix.array.shape)
+    with Progress.shown(progress, settings.max_iter) as shown:
+        fitting = Fitting(settings, _start, None, checkpointer, callback, shown)
+        data = Data(matrix.array, working_dtype(dtype, matrix.array.dtype), where)
+        with fitting.opened(data) as (engine, problem):
+            _check_shape(problem.shape, method)
+            _check_symmetry(problem)
+            problem = replace(problem, pull=0.0 if method == "convex" else _pull(problem))
+            run = fitting.best_run(engine, problem)
+            factors = (_convex if method == "convex" else _pulled)(problem, run.best)
     if matrix.lazy:
         factors = factors._replace(W=LazyRows.from_blocks([factors.W]))
-    return finished.result(matrix, factors)
+    return result_of(matrix, settings, problem, factors, run, depth=1)
+
+
+def _start(problem: Problem) -> Start:
+    """X = 0 for the convex method. Else a random H, from which the pull makes W."""
+    if problem.settings.symmetric == "convex":
+        return Start("zeros", np.zeros(problem.shape))
+    return replace(starts.random(problem), first=None)
 
 
 def _check_shape(shape: tuple[Any, ...], method: str) -> None:
@@ -95,16 +117,15 @@ class _BothSides:
     probe: Array
     name = "check-symmetry"
 
-    def __call__(self, visit: Visit, sums: Sums) -> None:
-        sums.keep("right", visit.rows.start, visit.A.times(self.probe))
-        visit.A.add_transposed_times(self.probe[visit.rows], sums, "left")
+    def __call__(self, work: Work) -> tuple[list[Array], Any]:
+        return [work.A.times(self.probe)], TransposedProduct(work.A, self.probe[work.rows])
 
 
 def _check_symmetry(problem: Problem) -> None:
     """Compare Ax with Aᵀx for random x, row by row: that shows even one stray entry."""
-    probe = uniform(0, 4, slice(0, problem.engine.shape[0]), 3, np.float64, -1, 1)
-    sums = problem.engine.run(_BothSides(probe))
-    gaps = np.abs(np.vstack(sums.in_order("right")) - sums["left"]).max(axis=1)
+    probe = uniform(0, 4, slice(0, problem.shape[0]), 3, np.float64, -1, 1)
+    right, left = problem.run(_BothSides(probe))
+    gaps = np.abs(np.vstack(right) - left).max(axis=1)
     rows = np.flatnonzero(gaps > _ASYMMETRY * np.sqrt(problem.survey.column_squares))
     if len(rows):
         raise ValueError(
@@ -118,13 +139,13 @@ class _Form:
     X: Array
     name = "quadratic-form"
 
-    def __call__(self, visit: Visit, sums: Sums) -> None:
-        sums.add("form", self.X[visit.rows].T @ visit.A.times(self.X))
+    def __call__(self, work: Work) -> Array:
+        return self.X[work.rows].T @ work.A.times(self.X)
 
 
 def _form(problem: Problem, X: Array) -> Array:
     """XᵀAX"""
-    return problem.engine.run(_Form(X.astype(np.float64)))["form"]
+    return problem.run(_Form(X.astype(np.float64)))
 
 
 def _pull(problem: Problem) -> float:
@@ -134,25 +155,21 @@ def _pull(problem: Problem) -> float:
     """
     if not problem.survey.squares:
         return 0.0
-    singular, V = svd.right_singular(problem.engine, problem.settings.r + 1, seed=0)
+    singular, V = svd.right_singular(problem, problem.settings.r + 1, seed=0)
     lowest = np.linalg.eigvalsh(_form(problem, V))[0]
     return float(max(singular[-1], -lowest, 0.01 * singular[0]))
 
 
-def _pulled(session: Session, problem: Problem) -> tuple[Finished, Factors]:
-    problem = replace(problem, pull=_pull(problem))
-    finished = session.iterate(problem, lambda: starts.symmetric(problem))
-    U = finished.run.best
+def _pulled(problem: Problem, U: Array) -> Factors:
     fitted = np.square(parallel_gram(U, np.float64)).sum()
     error = float(problem.survey.squares - 2 * np.trace(_form(problem, U)) + fitted)
-    return finished, Factors(U, U, error, error / 2)
+    return Factors(U, U, error, error / 2)
 
 
-def _convex(session: Session, problem: Problem) -> tuple[Finished, Factors]:
-    finished = session.iterate(problem, lambda: Start("zeros", np.zeros(problem.engine.shape)))
-    if not problem.survey.squares:
-        return finished, Factors(finished.run.best, finished.run.best, 0.0, 0.0)
-    A, X = convex.dense_copy(problem), finished.run.best
+def _convex(problem: Problem, X: Array) -> Factors:
+    if not problem.squares:
+        return Factors(X, X, 0.0, 0.0)
+    A = np.vstack(problem.run(convex.DenseRows()))
     largest = np.linalg.eigvalsh(X)[-1]
     if largest > hadamard.SOUND_EIGENVALUE or A.diagonal().min() < 0.9:
         warnings.warn(
@@ -162,8 +179,6 @@ def _convex(session: Session, problem: Problem) -> tuple[Finished, Factors]:
             "so the factors may be poor. Use method='arknls'.",
             stacklevel=3,
         )
-    U = hadamard.factorize(X, problem.settings.r).astype(problem.engine.dtype)
+    U = hadamard.factorize(X, problem.settings.r).astype(problem.dtype)
     fitted = U.astype(np.float64) @ U.T
-    return finished, Factors(
-        U, U, float(np.square(A - fitted).sum()), float(kl_div(A, fitted).sum())
-    )
+    return Factors(U, U, float(np.square(A - fitted).sum()), float(kl_div(A, fitted).sum()))

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dnmf._kernels.jit import kernel
+from dnmf._kernels.jit import inlined, kernel
 from dnmf._types import Array
 
 
@@ -14,6 +14,23 @@ def extrapolate(new: Array, old: Array, beta: float) -> None:
     for i in range(new.size):
         value = ahead[i] + step * (ahead[i] - behind[i])
         behind[i] = value if value > zero else zero
+
+
+@inlined
+def beyond(new: float, old: float, beta: float) -> float:
+    """About new × (new / old)^β, which stays positive. No step goes more than twice as far."""
+    change = new - old
+    if change > 0:
+        return new + beta * new * min(change / old, new / new)
+    return new * new / (new - beta * change) if new > 0 else new
+
+
+@kernel
+def extrapolate_by_ratio(new: Array, old: Array, beta: float) -> None:
+    """old ← new, and new ← a point beyond it."""
+    ahead, behind, step = new.reshape(new.size), old.reshape(new.size), new.dtype.type(beta)
+    for i in range(new.size):
+        ahead[i], behind[i] = beyond(ahead[i], behind[i], step), ahead[i]
 
 
 @kernel

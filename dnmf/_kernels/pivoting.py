@@ -140,6 +140,24 @@ def _descend(gram: Array, c: Array, x: Array, slack: float, upper: Array) -> Non
                 order[i] = order[i + 1]
 
 
+@helper
+def factor_space(r: int) -> Array:
+    """Room for the Cholesky factor of a problem of up to this size."""
+    return np.zeros((r, r + width(zeros(np.empty(1), _REGISTERS))))
+
+
+@helper
+def pivot_row(gram: Array, c: Array, x: Array, upper: Array) -> None:
+    """Replace x by the minimum of ½ xᵀ gram x − cᵀx over x ≥ 0."""
+    slack = 0.0
+    for j in range(len(c)):
+        slack = max(slack, 1e-13 * abs(c[j]))
+    if not _exchange(gram, c, x, slack, upper):
+        _descend(gram, c, x, slack, upper)
+    for j in range(len(c)):
+        x[j] = max(x[j], 0.0)
+
+
 @kernel
 def pivot(X: Array, cross: Array, gram: Array, ridge: float) -> None:
     """Replace each row of X by its optimum.
@@ -148,13 +166,8 @@ def pivot(X: Array, cross: Array, gram: Array, ridge: float) -> None:
     toward zero. That makes a singular problem definite without biasing a solved one.
     """
     r = X.shape[1]
-    c, upper = np.empty(r), np.zeros((r, r + width(zeros(X, _REGISTERS))))
+    c, upper = np.empty(r), factor_space(r)
     for i in range(len(X)):
-        x, slack = X[i], 0.0
         for j in range(r):
-            c[j] = cross[i, j] + ridge * x[j]
-            slack = max(slack, 1e-13 * abs(c[j]))
-        if not _exchange(gram, c, x, slack, upper):
-            _descend(gram, c, x, slack, upper)
-        for j in range(r):
-            x[j] = max(x[j], 0.0)
+            c[j] = cross[i, j] + ridge * X[i, j]
+        pivot_row(gram, c, X[i], upper)

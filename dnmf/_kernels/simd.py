@@ -9,7 +9,7 @@ Offsets count elements from the start of a C-contiguous array. Only `load_within
 
 import operator
 from collections.abc import Callable
-from functools import partial
+from functools import partial, reduce
 from typing import Any
 
 from llvmlite import ir
@@ -185,6 +185,24 @@ def positive(typing: Any, vector: Any) -> Any:
         return _map(builder, partial(_larger, builder), args[0], ir.Constant(args[0].type, None))
 
     return vector(vector), emit
+
+
+@intrinsic
+def lane_sum(typing: Any, vector: Any) -> Any:
+    """The sum of all lanes."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        total, lanes = reduce(builder.fadd, cgutils.unpack_tuple(builder, args[0])), vector.lanes
+        while lanes > 1:
+            lanes //= 2
+            low, high = (
+                builder.shuffle_vector(total, total, _indices(range(first, first + lanes)))
+                for first in (0, lanes)
+            )
+            total = builder.fadd(low, high)
+        return builder.extract_element(total, _INDEX(0))
+
+    return vector.dtype(vector), emit
 
 
 @intrinsic

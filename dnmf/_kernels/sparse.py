@@ -6,6 +6,7 @@ of the common columns all fit in the second-level cache. The last strip may reac
 a row; the lanes beyond it are computed and thrown away, which is cheaper than masks.
 """
 
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,7 @@ from dnmf._types import Array
 
 _WORTH_A_COPY = 4  # nonzeros for each column
 _BEYOND_CACHE = 12e6  # bytes of a strip, from which its rows are fetched ahead of need
+_MOST_TERMS = 2**18  # a float32 sum stops growing truly once it is millions of times its terms
 _LOOK_AHEAD = 8  # nonzeros
 
 
@@ -26,33 +28,76 @@ def strip_lanes(r: int, dtype: np.dtype[Any]) -> int:
 
 
 class Strips:
-    """A matrix of zeros, stored strip by strip, that `add` sums products into."""
+    """A matrix that `add` sums products into. It is stored strip by strip."""
 
     ndim = 2
 
-    def __init__(self, rows: int, r: int, dtype: np.dtype[Any]) -> None:
+    def __init__(self, rows: int, r: int, dtype: np.dtype[Any], start: Array | None = None) -> None:
         self.shape, self.dtype, lanes = (rows, r), dtype, strip_lanes(r, dtype)
         self._strips = Workspace().empty("strips", (-(-r // lanes), rows, lanes), dtype)
         self._strips.fill(0)
+        self._earlier, self._terms = start, 0
+
+    @property
+    def nbytes(self) -> int:
+        return self._strips.nbytes * (1 if self._earlier is None else 2)
+
+    def __iadd__(self, dense: Array) -> "Strips":
+        self._earlier = dense.copy() if self._earlier is None else self._earlier + dense
+        return self
+
+    def open_for(self, terms: int) -> Array:
+        """The strips, for a kernel that adds up to this many terms to each entry."""
+        if self._terms > _MOST_TERMS:
+            if self._earlier is None:
+                self._earlier = np.zeros(self.shape, self.dtype)
+            _unpack(self._strips, 0, self._earlier)
+            self._strips.fill(0)
+            self._terms = 0
+        self._terms += terms
+        return self._strips
 
     def add(self, indptr: Array, indices: Array, data: Array, factor: Array) -> None:
         """Add Aᵀ @ factor, with no transposed copy of A."""
-        _scatter(indptr, indices, data, factor, self._strips)
+        _scatter(indptr, indices, data, factor, self.open_for(len(factor)))
 
     def add_to(self, out: Array, first_row: int) -> None:
         """Add as many rows as `out` has, from this one on."""
         _unpack(self._strips, first_row, out)
+        if self._earlier is not None:
+            out += self._earlier[first_row : first_row + len(out)]
+
+
+def in_strips(factor: Array) -> Array:
+    """A copy of the factor as (strips, rows, lanes), with zeros beyond its last column."""
+    (n, r), lanes = factor.shape, strip_lanes(factor.shape[1], factor.dtype)
+    strips = Workspace().empty("strips", (-(-r // lanes), n, lanes), factor.dtype)
+    for first, strip in zip(range(0, r, lanes), strips, strict=True):
+        strip[:, : r - first] = factor[:, first : first + lanes]
+        strip[:, r - first :] = 0
+    return strips
+
+
+@dataclass
+class _Copy:
+    """A factor is copied into strips once it has met enough nonzeros to pay for that."""
+
+    nonzeros: int = 0
+    strips: Array | None = None
 
 
 def gather(
     indptr: Array, indices: Array, data: Array, factor: Array, workspace: Workspace
 ) -> Array:
-    """A @ factor."""
+    """A @ factor. The factor must not change while the workspace lasts."""
     (n, r), lanes = factor.shape, strip_lanes(factor.shape[1], factor.dtype)
-    rows = n if len(data) >= _WORTH_A_COPY * n else 0
-    strip = workspace.empty("strip", (rows, lanes), factor.dtype)
+    copy = workspace.own(factor, _Copy)
+    copy.nonzeros += len(data)
+    if copy.strips is None and copy.nonzeros >= _WORTH_A_COPY * n:
+        copy.strips = in_strips(factor)
+    strips = np.empty((0, 0, lanes), factor.dtype) if copy.strips is None else copy.strips
     out = workspace.empty("product", ((len(indptr) - 1) * r + lanes,), factor.dtype)
-    _gather(indptr, indices, data, np.ascontiguousarray(factor), strip, out)
+    _gather(indptr, indices, data, np.ascontiguousarray(factor), strips, out)
     return out[:-lanes].reshape(-1, r)
 
 
@@ -64,21 +109,20 @@ def _fetch_ahead(like: Any, indices: Array, position: int, factor: Array, offset
 
 
 @helper
-def _gather_strips(like: Any, csr: Any, factor: Array, strip: Array, out: Array) -> None:
+def _gather_strips(like: Any, csr: Any, factor: Array, strips: Array, out: Array) -> None:
     indptr, indices, data = csr
     (n, r), lanes = factor.shape, width(like)
     far = n * lanes * factor.itemsize > _BEYOND_CACHE
     # From the right, so that what spills into the next row is overwritten.
     for column in range((r - 1) // lanes * lanes, -1, -lanes):
-        for j in range(len(strip)):
-            store(load_within(like, factor, j * r + column), strip, j * lanes)
+        first = column * n
         for row in range(len(indptr) - 1):
             total, start, stop = like, np.uintp(indptr[row]), np.uintp(indptr[row + 1])
-            if len(strip):
+            if len(strips):
                 for p in range(start, stop):
                     if far:
-                        _fetch_ahead(like, indices, np.intp(p), strip, 0)
-                    total += data[p] * load(like, strip, indices[p] * lanes)
+                        _fetch_ahead(like, indices, np.intp(p), strips, first)
+                    total += data[p] * load(like, strips, first + indices[p] * lanes)
             else:
                 for p in range(start, stop):
                     _fetch_ahead(like, indices, np.intp(p), factor, column)
@@ -88,15 +132,15 @@ def _gather_strips(like: Any, csr: Any, factor: Array, strip: Array, out: Array)
 
 @kernel
 def _gather(
-    indptr: Array, indices: Array, data: Array, factor: Array, strip: Array, out: Array
+    indptr: Array, indices: Array, data: Array, factor: Array, strips: Array, out: Array
 ) -> None:
     csr = indptr, indices, data
-    if strip.shape[1] == width(zeros(out, 4)):
-        _gather_strips(zeros(out, 4), csr, factor, strip, out)
-    elif strip.shape[1] == width(zeros(out, 2)):
-        _gather_strips(zeros(out, 2), csr, factor, strip, out)
+    if strips.shape[2] == width(zeros(out, 4)):
+        _gather_strips(zeros(out, 4), csr, factor, strips, out)
+    elif strips.shape[2] == width(zeros(out, 2)):
+        _gather_strips(zeros(out, 2), csr, factor, strips, out)
     else:
-        _gather_strips(zeros(out, 1), csr, factor, strip, out)
+        _gather_strips(zeros(out, 1), csr, factor, strips, out)
 
 
 @helper

@@ -1,5 +1,7 @@
 """One read of a panel's values for all that a fit must know of them."""
 
+from typing import Any
+
 import numpy as np
 
 from dnmf._kernels.jit import helper, kernel
@@ -69,13 +71,33 @@ def _key(seed: np.uint64, number: int) -> np.uint64:
 
 
 @kernel
-def fill_uniform(out: Array, seed: np.uint64, first_row: int, low: float, high: float) -> None:
+def _fill_uniform(out: Array, seed: np.uint64, first_row: int, low: float, high: float) -> None:
     """Random numbers that depend on the seed, the row's number and the column alone."""
     step = (high - low) / 2**24
     for i in range(out.shape[0]):
         row_key = _key(seed, first_row + i)
         for j in range(out.shape[1]):
             out[i, j] = low + step * (np.int32(_key(row_key, j) >> np.uint64(40)) + 0.5)
+
+
+def uniform(seed: int, stream: int, rows: slice, width: int, dtype: Any, *bounds: float) -> Array:
+    """Random numbers for some rows of a matrix, the same whichever others are drawn with them."""
+    out = np.empty((rows.stop - rows.start, width), dtype)
+    key = np.uint64((seed * 0x9E3779B97F4A7C15 + stream * 0xD1B54A32D192ED03) % 2**64)
+    _fill_uniform(out, key, rows.start, *map(float, bounds))
+    return out
+
+
+@kernel
+def checksum(data: Array) -> np.uint64:
+    """A sum of hashes of (position, word) over some bytes, at the speed of memory."""
+    whole, total = len(data) // 8 * 8, np.uint64(0)
+    words = data[:whole].view(np.uint64)
+    for i in range(len(words)):
+        total += _mix(words[i] + np.uint64(i) * np.uint64(0x9E3779B97F4A7C15))
+    for i in range(whole, len(data)):
+        total += _key(np.uint64(data[i]), i)
+    return total
 
 
 @helper

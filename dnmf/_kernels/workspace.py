@@ -4,6 +4,8 @@ A Dask worker hands each freed array back to the system, so a new one costs its 
 """
 
 import math
+import weakref
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -16,6 +18,19 @@ CACHE_LINE = 64
 class Workspace:
     def __init__(self) -> None:
         self._memory: dict[str, Array] = {}
+        self._parts: dict[int, Workspace] = {}
+        self._owned: dict[int, tuple[weakref.ref[Any], Any]] = {}
+
+    def part(self, number: int) -> "Workspace":
+        """For one of several jobs whose terms must all last until they are added up."""
+        return self if number == 0 else self._parts.setdefault(number, Workspace())
+
+    def own(self, owner: Any, make: Callable[[], Any]) -> Any:
+        """What `make` gave for this owner at an earlier panel, or gives now."""
+        self._owned = {key: pair for key, pair in self._owned.items() if pair[0]() is not None}
+        if id(owner) not in self._owned:
+            self._owned[id(owner)] = weakref.ref(owner), make()
+        return self._owned[id(owner)][1]
 
     def empty(self, name: str, shape: tuple[int, ...], dtype: np.dtype[Any]) -> Array:
         """An array that starts on a cache line. The next of its name takes its place."""

@@ -34,7 +34,7 @@ class Exact:
         X, settled = np.empty_like(scaled), np.empty(len(scaled), bool)
         sweep_until_settled(X, scaled, *self.tables, self.tolerance, settled)
         X *= self.inverse_lengths
-        if self.tolerance < np.finfo(dtype).eps:  # standing still proves nothing either
+        if self.tolerance < np.finfo(dtype).eps:  # too small a step to be seen in this dtype
             settled[:] = False
         if not settled.all():
             slow = X[~settled]

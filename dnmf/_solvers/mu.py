@@ -4,17 +4,21 @@ from typing import Any
 
 import numpy as np
 
-from dnmf._solvers.base import Penalty, Sweeps
+from dnmf._solvers.base import Sweeps
 from dnmf._types import Array
 
 _NUDGE = 1e-4  # of a safe gradient step
 
 
-def rescale(X: Array, gain: Array, loss: Array) -> None:
-    """X ← X · gain / loss, where the gradient is loss − gain."""
+def rescale(X: Array, gain: Array, loss: Array, power: float = 1) -> None:
+    """X ← X · (gain / loss)^power, where the gradient is loss − gain."""
     tiny = np.finfo(X.dtype).tiny
-    X *= gain
-    X /= np.maximum(loss, tiny)
+    if power == 1:
+        X *= gain
+        X /= np.maximum(loss, tiny)
+    else:
+        X *= gain**power
+        X /= np.maximum(loss, tiny) ** power
     X[tiny**0.75 > X] = 0  # before products with it turn subnormal, which is very slow
 
 
@@ -23,7 +27,10 @@ class Multiplicative:
 
     def __init__(self, gram: Array, dtype: np.dtype[Any], sweeps: Sweeps, l1: float) -> None:
         self.gram, self.count, self.l1 = gram.astype(dtype), sweeps.count, l1
-        self.nudge = dtype.type(_NUDGE / (gram.sum(axis=0).max() or 1))
+        # The textbook method, which is the unshuffled one, leaves its zeros where they are.
+        self.nudge = dtype.type(
+            _NUDGE * (sweeps.shuffle is not None) / (gram.sum(axis=0).max() or 1)
+        )
 
     def __call__(self, X: Array, cross: Array) -> None:
         for _ in range(self.count):
@@ -31,9 +38,3 @@ class Multiplicative:
             stuck = (X == 0) & (cross > loss)  # no factor would move these zeros
             rescale(X, cross, loss)
             X[stuck] = self.nudge * (cross[stuck] - loss[stuck])
-
-
-def kl_step(X: Array, quotient_product: Array, F_sums: Array, penalty: Penalty) -> None:
-    """One update for the KL loss, given (B / X Fᵀ) F and the sums of F's columns."""
-    loss = F_sums.astype(X.dtype)
-    rescale(X, quotient_product, loss + penalty.gradient(X) if penalty else loss)

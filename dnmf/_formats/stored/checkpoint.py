@@ -1,4 +1,4 @@
-"""The checkpoint: one .npz file, since one file is what every file system replaces atomically."""
+"""A checkpoint's .npz files. One file is what every file system can replace atomically."""
 
 import io
 import json
@@ -7,56 +7,54 @@ from typing import Any
 
 import numpy as np
 
-from dnmf._formats.places import PathLike, Place
+from dnmf._formats.places import Place
 from dnmf._types import Array
 
 VERSION = 1
-_NAME = "checkpoint.npz"
 
 
 class CheckpointFile:
-    def __init__(self, folder: PathLike) -> None:
-        self.location = Place.of(folder)
-        self._file = self.location / _NAME
+    def __init__(self, folder: Place, name: str = "checkpoint") -> None:
+        self.location, self._file = folder, folder / f"{name}.npz"
         if self.location.is_file():
             raise ValueError(
                 f"The checkpoint path {self.location} is a file, and will not be overwritten. "
                 "Name a folder, or a path that does not exist yet."
             )
 
-    def read(self) -> tuple[Array, dict[str, Any]] | None:
-        """The driver's factor and the fit's state, or None if nothing has been saved."""
+    def read(self) -> tuple[dict[str, Array], dict[str, Any]] | None:
+        """The arrays and the state, or None if nothing has been saved."""
         if not self._file.exists():
             return None
         content = io.BytesIO(self._file.read_bytes())
         try:
             with np.load(content, allow_pickle=False) as members:
                 state = json.loads(members["state"].tobytes())
-                factor = members["factor"] if state["version"] == VERSION else None
+                arrays = dict(members) if state["version"] == VERSION else None
         except (zipfile.BadZipFile, EOFError, KeyError, ValueError, TypeError, OSError):
             raise ValueError(
                 f"The checkpoint {self._file} is damaged, or not dnmf's. Delete it to start afresh."
             ) from None
-        if factor is None:
+        if arrays is None:
             raise ValueError(
                 f"The checkpoint {self._file} has format version {state['version']}, but this dnmf "
                 f"reads up to {VERSION}. Upgrade dnmf."
             )
-        return factor, state
+        return arrays, state
 
-    def write(self, factor: Array, state: dict[str, Any]) -> None:
+    def write(self, arrays: dict[str, Any], state: dict[str, Any]) -> None:
         text = json.dumps({"version": VERSION, **state}).encode()
         content = io.BytesIO()
-        np.savez(content, factor=factor, state=np.frombuffer(text, np.uint8))
+        np.savez(content, state=np.frombuffer(text, np.uint8), **arrays)
         self._file.write_atomically(content.getbuffer())
 
     def check_writable(self) -> None:
         """Also clears away the drafts that a killed process left."""
-        probe = self.location / f".{_NAME}.probe.tmp"
+        probe = self.location / ".checkpoint.npz.probe.tmp"
         try:
             probe.write_atomically(b"")
         except (PermissionError, NotADirectoryError, FileExistsError, FileNotFoundError) as error:
             raise ValueError(f"Cannot write a checkpoint at {self.location}: {error}") from None
         for name in self.location.children():
-            if name.startswith(f".{_NAME}.") and name.endswith(".tmp"):
+            if name.startswith((".checkpoint.npz.", ".survey.npz.")) and name.endswith(".tmp"):
                 (self.location / name).remove()

@@ -1,23 +1,26 @@
 """The saved model: a zarr group with W, H, their labels, and the fit's facts as attributes."""
 
 import math
-import zlib
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
 from dnmf._formats import matrix
-from dnmf._formats.places import PathLike, Place
+from dnmf._formats.places import Place
 from dnmf._formats.stored import store
+from dnmf._formats.stored.rows import Rows
 from dnmf._types import Array
 
 _CHUNK_BYTES = 8_000_000
 _LABELS = ("row_names", "column_names")
-_FACTS = ("relative_error", "loss", "objective", "stop_reason", "repairs", "settings", "history")
+FACTS = ("relative_error", "loss", "objective", "stop_reason", "repairs", "settings", "history")
+ARRAYS = ("idf", "column_weights", "stability", "gram")  # each is optional,
+NOTES = ("text", "summary")  # and so is each of these attributes
 
 
 @dataclass(frozen=True)
@@ -26,34 +29,41 @@ class Model:
     H: Array
     row_names: list[str] | None
     column_names: list[str] | None
-    idf: Array | None
-    text: dict[str, Any] | None
     facts: dict[str, Any]
+    extras: dict[str, Any]  # by the names in `ARRAYS` and `NOTES`
+    checksum: int | None = None  # that W had where it was read from
 
 
-def write(path: PathLike, model: Model, W_blocks: Iterable[tuple[int, int, Array]]) -> None:
-    (r, n), m = model.H.shape, model.W.shape[0]
-    step = max(1, _CHUNK_BYTES // (r * model.H.itemsize))
-    with store.replacing(Place.of(path), "model") as (group, noted):
-        store.create(group, "H", (r, n), (r, min(n, step)), model.H.dtype)[:] = model.H
-        W = store.create(group, "W", (m, r), (min(m, step), r), model.H.dtype)
-        checksum = 0
+class Draft(ExitStack):
+    """A model on its way to a place. W may be written before the rest is known.
 
-        def summed() -> Iterator[Array]:
-            nonlocal checksum
-            for _, _, block in W_blocks:
-                checksum = zlib.crc32(block.tobytes(), checksum)
-                yield block
+    Nothing is written until `W` is first asked for, and nothing is replaced until the `with` ends.
+    """
 
-        store.write_rows(W, summed())
-        W.attrs["checksum"] = checksum
+    def __init__(self, place: Place, shape: tuple[int, int], dtype: np.dtype[Any]) -> None:
+        super().__init__()
+        self._place, self._shape, self._dtype = place, shape, dtype
+
+    @cached_property
+    def W(self) -> Rows:
+        self._group, self._noted = self.enter_context(store.replacing(self._place, "model"))
+        return Rows(self._place, self._group, "W", self._shape, self._dtype)
+
+    def complete(self, model: Model) -> None:
+        """Write all but W."""
+        group, facts = self._group, _strict_json(model.facts)
+        for name, array in {"H": model.H, **{name: model.extras[name] for name in ARRAYS}}.items():
+            if array is not None:
+                step = max(1, _CHUNK_BYTES * array.shape[-1] // array.nbytes)
+                chunks = *array.shape[:-1], min(array.shape[-1], step)
+                store.create(group, name, array.shape, chunks, array.dtype)[:] = array
         for name in _LABELS:
             if (labels := getattr(model, name)) is not None:
                 store.write_labels(group, name, labels)
-        if model.idf is not None:
-            store.create(group, "idf", [n], [min(n, step)], float)[:] = model.idf
-        group.attrs.update(_strict_json(model.facts) | {"text": model.text})
-        noted["lazy_W"] = not isinstance(model.W, np.ndarray)
+        group.attrs.update(facts | {name: model.extras[name] for name in NOTES})
+        if model.checksum is not None:  # those who read that W may go on reading it here
+            self.W.array.attrs["checksum"] = model.checksum
+        self._noted["lazy_W"] = not isinstance(model.W, np.ndarray)
 
 
 def _strict_json(value: Any) -> Any:
@@ -88,23 +98,24 @@ def _W_rows(place: Place, group: Any, checksum: int, start: int, stop: int) -> A
     return rows
 
 
-def read(path: PathLike) -> Model:
-    place = Place.of(path)
+def read(place: Place, labels: bool = True) -> Model:
     group, noted = store.open_group(place, "model")
     with _damage_reported(place):
-        stored, H = group["W"], group["H"][:]
-        labels = [
-            store.strings(group[name][:]) if name in noted["inventory"] else None
+        stored, H, members = group["W"], group["H"][:], noted["inventory"]
+        rows, columns = (
+            store.strings(group[name][:]) if labels and name in members else None
             for name in _LABELS
-        ]
-        facts = {name: group.attrs[name] for name in _FACTS}
-        idf = group["idf"][:] if "idf" in noted["inventory"] else None
+        )
+        facts, checksum = {name: group.attrs[name] for name in FACTS}, stored.attrs["checksum"]
+        extras = {name: group[name][:] if name in members else None for name in ARRAYS}
+        extras |= {name: group.attrs.get(name) for name in NOTES}
         if not noted["lazy_W"]:
-            return Model(stored[:], H, labels[0], labels[1], idf, group.attrs.get("text"), facts)
-        (m, r), step = stored.shape, stored.chunks[0]
-        edges = [*range(0, m, step), m]
-        arguments = [(place, group, stored.attrs["checksum"], *rows) for rows in pairwise(edges)]
+            return Model(stored[:], H, rows, columns, facts, extras, checksum)
+    (m, r), height = stored.shape, stored.chunks[0]
+    step = height * max(1, _CHUNK_BYTES // (height * r * H.itemsize))
+    edges = [*range(0, m, step), m]
+    arguments = [(place, group, checksum, *span) for span in pairwise(edges)]
     W = matrix.from_loader(
         _W_rows, arguments, edges, r, H.dtype, sparse=False, chunk_bytes=_CHUNK_BYTES
     )
-    return Model(W, H, labels[0], labels[1], idf, group.attrs.get("text"), facts)
+    return Model(W, H, rows, columns, facts, extras, checksum)

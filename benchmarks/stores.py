@@ -1,0 +1,86 @@
+"""The large matrices, as zarr stores that are built once in a benchmark's folder."""
+
+import os
+import tarfile
+from collections.abc import Callable, Iterable, Iterator
+from functools import wraps
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+import zarr
+from sklearn.feature_extraction.text import CountVectorizer, TfidfTransformer
+
+from benchmarks import data
+
+LINUX = Path(os.environ.get("DNMF_LINUX", "/usr/src/linux-source-6.1.tar.xz"))
+
+
+def _kept(write: Callable[..., None]) -> Callable[..., Path]:
+    @wraps(write)
+    def path_of(folder: Path, *sizes: int) -> Path:
+        path = folder / ("-".join([write.__name__, *map(str, sizes)]) + ".zarr")
+        if not path.exists():
+            write(path.with_suffix(".part"), *sizes)
+            path.with_suffix(".part").rename(path)
+        return path
+
+    return path_of
+
+
+def _write_csr(path: Path, shape: tuple[int, int], blocks: Iterable[Any]) -> None:
+    attributes = {"encoding-type": "csr_matrix", "shape": shape}
+    group = zarr.create_group(path, attributes=attributes, overwrite=True)
+    values, indices, indptr = (
+        group.create_array(name, shape=(int(name == "indptr"),), chunks=(2**19,), dtype=dtype)
+        for name, dtype in (("data", "f4"), ("indices", "i4"), ("indptr", "i8"))
+    )
+    for block in blocks:
+        indptr.append(block.indptr[1:].astype(np.int64) + values.shape[0])
+        values.append(block.data)
+        indices.append(block.indices)
+
+
+@_kept
+def dense(path: Path, rows: int) -> None:
+    stored = zarr.create_array(
+        path, shape=(rows, 4000), chunks=(2000, 4000), dtype="f4", overwrite=True
+    )
+    for first in range(0, rows, 10_000):
+        stored[first : first + 10_000] = data.dense_rows(10_000, 4000, first)
+
+
+@_kept
+def sparse(path: Path, rows: int) -> None:
+    blocks = (data.corpus_rows(200_000, 30_000, 30, first) for first in range(0, rows, 200_000))
+    _write_csr(path, (rows, 30_000), blocks)
+
+
+def _linux_documents() -> Iterator[str]:
+    with tarfile.open(LINUX) as archive:
+        for member in archive:
+            if member.isfile() and member.name.endswith((".c", ".rst")):
+                lines = archive.extractfile(member).read().decode("latin-1").splitlines()
+                yield from (" ".join(lines[i : i + 20]) for i in range(0, len(lines), 20))
+
+
+@_kept
+def linux(path: Path) -> None:
+    """Linux's code and manuals in their own order, 20 lines a document, as TF-IDF."""
+    words = CountVectorizer(token_pattern="[a-z]{3,}", dtype=np.float32)
+    counts = scipy.sparse.csr_array(words.fit_transform(_linux_documents()))
+    commonest = np.argsort(-np.bincount(counts.indices), kind="stable")[:30_000]
+    A = TfidfTransformer().fit_transform(counts[:, np.sort(commonest)].log1p())
+    A.sort_indices()
+    _write_csr(path, A.shape, [A])
+
+
+@_kept
+def patches(path: Path) -> None:
+    """Squares of 24 × 24 pixels from the ORL faces, darkest first."""
+    faces = data.real("ORL").reshape(-1, 112, 92)
+    squares = np.lib.stride_tricks.sliding_window_view(faces, (24, 24), axis=(1, 2))
+    A = squares[:, ::2, ::3].reshape(-1, 24 * 24)
+    A = A[np.argsort(A.sum(axis=1), kind="stable")]
+    zarr.create_array(path, data=A, chunks=(10_000, 24 * 24), overwrite=True)

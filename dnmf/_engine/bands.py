@@ -1,0 +1,140 @@
+"""Reading a band: Dask's tasks for its chunks, run together as one."""
+
+import logging
+import time
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import chain, count
+from typing import Any
+
+import dask.core
+from dask.task_spec import Task, TaskRef
+
+from dnmf import _blocks
+from dnmf._dask import Graph, Key, culled
+from dnmf._engine.panels import Panel
+from dnmf._engine.reading import Reading
+from dnmf._errors import ReadError
+
+logger = logging.getLogger("dnmf")
+
+_RETRY_SECONDS = (0.1, 0.4, 1.5, 4.0)
+_STORAGE_CLIENTS = {"aiohttp", "azure", "botocore", "gcsfs", "urllib3"}  # they raise no OSError
+
+
+@dataclass(frozen=True)
+class Piece:
+    """The rows that a band takes from one chunk."""
+
+    index: tuple[int, int]  # in the user's array
+    shape: tuple[int, int]  # of the whole chunk, as it is worked on
+    rows: slice
+    key: Key
+    block: Any = None  # the chunk itself, if it is in the driver's memory
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        if self.block is None:
+            return Piece, (self.index, self.shape, self.rows, self.key)
+        part = _blocks.rows_of(self.block, self.rows)  # only these rows are sent
+        return Piece, (self.index, part.shape, slice(0, part.shape[0]), self.key, part)
+
+
+@dataclass(frozen=True)
+class Read:
+    """Some rows of one array."""
+
+    grid: list[list[Piece]]
+    graph: Graph  # the tasks that make the chunks
+    inputs: frozenset[Key]  # what they need that Dask computes once, or that the user persisted
+    prepare: Callable[[Any], Any]  # from a chunk to a NumPy or CSR block
+    retries: int  # for any error, from `dask.annotate`
+
+    def __call__(self, inputs: Mapping[Key, Any], place: str) -> Any:
+        for attempt in count():
+            try:
+                return self._compute(inputs)
+            except Exception as error:
+                passing = _may_pass(error) and attempt < len(_RETRY_SECONDS)
+                if not passing and attempt >= self.retries:
+                    if not _may_pass(error):
+                        raise
+                    raise ReadError(
+                        f"Could not read chunk {self._failing(inputs)} of the input, in {place}, "
+                        f"in {attempt + 1} tries: {error!r}. Check that the source is whole and "
+                        "that every worker can reach it."
+                    ).with_traceback(error.__traceback__) from None  # the cause may not pickle
+                logger.warning("Reading %s failed (%r); trying again.", place, error)
+                time.sleep(_RETRY_SECONDS[attempt] if passing else 0)
+
+    def _compute(self, inputs: Mapping[Key, Any]) -> Any:
+        # Each chunk is cut as soon as it is made, so that few are ever whole.
+        cuts = {
+            (key := ("dnmf-cut", *p.index)): Task(
+                key, partial(_cut, p, self.prepare), TaskRef(p.key)
+            )
+            for p in chain(*self.grid)
+            if p.block is None
+        }
+        made = {}
+        if cuts:
+            given = {key: inputs[key] for key in self.inputs}
+            made = dict(zip(cuts, dask.core.get(self.graph | cuts, list(cuts), given), strict=True))
+
+        def block(p: Piece) -> Any:
+            return (
+                made["dnmf-cut", *p.index] if p.block is None else _blocks.rows_of(p.block, p.rows)
+            )
+
+        return _blocks.join([list(map(block, row)) for row in self.grid])
+
+    def _failing(self, inputs: Mapping[Key, Any]) -> tuple[int, int]:
+        for piece in chain(*self.grid):
+            try:
+                replace(self, grid=[[piece]], graph=culled(self.graph, [piece.key]))._compute(
+                    inputs
+                )
+            except Exception:
+                return piece.index
+        return self.grid[0][0].index
+
+
+def _may_pass(error: Exception) -> bool:
+    return isinstance(error, OSError) or type(error).__module__.split(".")[0] in _STORAGE_CLIENTS
+
+
+def _cut(piece: Piece, prepare: Callable[[Any], Any], chunk: Any) -> Any:
+    try:
+        block = prepare(chunk)
+        if block.shape != piece.shape:
+            raise ValueError(
+                f"It has shape {block.shape}, but the Dask array declares {piece.shape}. "
+                "Give the array its true `chunks`."
+            )
+    except ValueError as error:
+        raise ValueError(f"Chunk {piece.index} of the input: {error}") from None
+    whole = piece.rows.stop - piece.rows.start == piece.shape[0]
+    return block if whole else _blocks.rows_of(block, piece.rows).copy()
+
+
+@dataclass(frozen=True)
+class Band:
+    rows: slice
+    place: str  # the rows, as a message names them
+    reads: tuple[Read, ...]  # of A, and of any weights
+    reading: Reading
+    nbytes: int  # an estimate
+    carried: int  # the bytes of data that travel inside `reads`
+
+    @property
+    def inputs(self) -> frozenset[Key]:
+        return frozenset().union(*(read.inputs for read in self.reads))
+
+    @property
+    def in_memory(self) -> bool:
+        return not any(read.graph or read.inputs for read in self.reads)
+
+    def read(self, inputs: Mapping[Key, Any]) -> tuple[Panel, int | None]:
+        """The rows, and their checksum unless they come from memory."""
+        panel = self.reading(self.rows, *(read(inputs, self.place) for read in self.reads))
+        return panel, None if self.in_memory else panel.checksum()

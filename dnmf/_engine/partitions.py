@@ -1,0 +1,228 @@
+"""The two tasks of a partition: load what is to be kept of it, and run a job on its panels.
+
+The same code runs on a Dask worker and on a thread of this process.
+"""
+
+import math
+import threading
+from collections.abc import Iterator, Mapping
+from contextlib import nullcontext
+from dataclasses import dataclass, field, replace
+from functools import cache
+from itertools import pairwise
+from typing import Any, NamedTuple, Protocol, TypeVar
+
+import numpy as np
+
+from dnmf._dask import Key
+from dnmf._engine import sums
+from dnmf._engine.bands import Band
+from dnmf._engine.panels import Panel, stacked
+from dnmf._kernels.survey import uniform
+from dnmf._kernels.workspace import Workspace
+from dnmf._threads import read_ahead, single_threaded_blas
+from dnmf._types import Array
+
+Total_co = TypeVar("Total_co", covariant=True)
+
+
+@dataclass
+class Work:
+    """One panel, as a job sees it."""
+
+    A: Panel
+    rows: slice
+    workspace: Workspace = field(default_factory=Workspace)
+    given: Array | None = None  # these rows of the array that was passed beside the job
+    cache: Any = None  # whatever the last job left here. It may be lost at any time
+
+
+class Job(Protocol[Total_co]):
+    @property
+    def name(self) -> str:
+        """What its tasks are called on the dashboard."""
+
+    def __call__(self, work: Work) -> Total_co:
+        """The panel's term of the total; see `sums`."""
+
+
+@dataclass(frozen=True)
+class Allowance:
+    """The memory that a partition may use."""
+
+    cached_rows: int  # rows whose `Work.cache` is kept
+    kept_bytes: int  # of A
+    compact: bool  # whether space is short enough to keep counts as small integers
+    read_ahead: bool
+    slots: int | None  # how many of a worker's threads may work at once, if not all
+
+
+@dataclass(frozen=True)
+class Sampling:
+    """Uniform samples of the rows, each within the next. A row's number decides where it falls."""
+
+    seed: int
+    fractions: tuple[float, ...]
+
+    def keys(self, rows: slice) -> Array:
+        return uniform(self.seed, 0, rows, 1, np.float64, 0, 1).ravel()
+
+
+@dataclass(frozen=True)
+class Scope:
+    """Which rows a pass covers."""
+
+    sampling: Sampling | None = None  # the sample is drawn if it is missing, and kept
+    stage: int | None = None  # only the rows below this one of its fractions
+
+
+@dataclass(frozen=True)
+class Partition:
+    bands: tuple[Band, ...]
+    dtype: np.dtype[Any]
+    panel_bytes: float  # the most that a panel may take, with `row_bytes` for each of its rows
+    row_bytes: int
+    kept: tuple[tuple[Panel, int | None], ...] = ()  # the first bands, with their checksums
+
+    def __sizeof__(self) -> int:
+        return sums.nbytes(self.kept) + sum(band.carried for band in self.bands)
+
+    @property
+    def inputs(self) -> list[Key]:
+        return list(frozenset().union(*(band.inputs for band in self.bands)))
+
+    def panels(self, band: Panel, top: int) -> Iterator[tuple[Panel, slice]]:
+        """Cut a band whose first row is `top`. How it was kept must not move the cuts."""
+        height = band.shape[0]
+        load = band.values.size * self.dtype.itemsize + height * self.row_bytes
+        count = min(math.ceil(load / self.panel_bytes), height)
+        for start, stop in pairwise(height * i // max(count, 1) for i in range(count + 1)):
+            yield band[start:stop].expanded(self.dtype), slice(top + start, top + stop)
+
+
+@dataclass
+class Cache:
+    """What one pass leaves for the next."""
+
+    panels: dict[int, Any] = field(default_factory=dict)  # `Work.cache`, by first row
+    sample: list[Panel] | None = None  # the rows that each fraction adds
+
+    def __sizeof__(self) -> int:
+        return sums.nbytes([self.panels, self.sample])
+
+
+class Report(NamedTuple):
+    """What the engine learns from a partition, beside the job's total."""
+
+    checksums: list[int | None]  # of each band that this pass saw
+    kept_bands: int
+    kept_bytes: int
+
+
+@dataclass
+class Output:
+    total: tuple[Any, list[Report]]
+    cache: Cache | None = None
+
+    def __sizeof__(self) -> int:
+        return sums.nbytes(self.total)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Output, (self.total,)  # only the total is wanted on another worker
+
+
+@cache
+def _slots(count: int) -> threading.Semaphore:
+    return threading.Semaphore(count)
+
+
+def _turn(allowance: Allowance) -> Any:
+    return nullcontext() if allowance.slots is None else _slots(allowance.slots)
+
+
+def load(partition: Partition, allowance: Allowance, inputs: Mapping[Key, Any]) -> Partition:
+    """Keep the first bands, as far as they fit. A cyclic scan gains nothing from turnover."""
+    bands, kept = list(partition.bands), []
+    room, shrinkage = allowance.kept_bytes, 1.0
+    with _turn(allowance):
+        for number, band in enumerate(bands):
+            # Data that came from the driver takes its space anyway, and cannot be read again.
+            resident = not band.reads or 2 * band.carried >= band.nbytes
+            if number < len(partition.kept):
+                panel, checksum = partition.kept[number]
+            elif resident or shrinkage * band.nbytes <= room:
+                panel, checksum = band.read(inputs)
+                panel = panel.compact() if allowance.compact else panel
+                shrinkage = panel.nbytes / max(band.nbytes, 1)
+            else:
+                break
+            room -= panel.nbytes
+            if room < 0 and not resident:
+                break
+            kept.append((panel, checksum))
+            bands[number] = replace(band, reads=(), carried=0) if resident else band
+    return replace(partition, bands=tuple(bands), kept=tuple(kept))
+
+
+def run(
+    job: Job[Any],
+    partition: Partition,
+    last: Cache | None,
+    allowance: Allowance,
+    scope: Scope,
+    given: Partition | None,
+    inputs: Mapping[Key, Any],
+) -> Output:
+    last, checksums, workspace, total = last or Cache(), list[int | None](), Workspace(), None
+    new = Cache(sample=last.sample if scope.sampling else None)
+    bands = _bands(partition, inputs, allowance.read_ahead, checksums)
+    top = first = partition.bands[0].rows.start
+    if scope.sampling and new.sample is None:
+        bands = _drawing(bands, first, scope.sampling, partition.dtype, new)
+    with _turn(allowance), single_threaded_blas():
+        if scope.stage is not None:
+            while new.sample is None:  # it was lost with a worker
+                next(bands, None)
+            bands = iter(new.sample[: scope.stage + 1])
+        asides = None if given is None else _bands(given, inputs, False, [])
+        for band in bands:
+            aside = None if asides is None else next(asides).values
+            for A, rows in partition.panels(band, top):
+                own = None if aside is None else aside[rows.start - top : rows.stop - top]
+                work = Work(A, rows, workspace, own, last.panels.pop(rows.start, None))
+                total = sums.accumulate(total, job(work), workspace)
+                if work.cache is not None and rows.stop - first <= allowance.cached_rows:
+                    new.panels[rows.start] = work.cache
+                del A, work
+            top += band.shape[0]
+            del band  # before the next one is read
+    report = Report(checksums, len(partition.kept), sums.nbytes(partition.kept))
+    return Output((total, [report]), new)
+
+
+def _bands(
+    partition: Partition, inputs: Mapping[Key, Any], ahead: bool, checksums: list[int | None]
+) -> Iterator[Panel]:
+    def noted(read: tuple[Panel, int | None]) -> Panel:
+        checksums.append(read[1])
+        return read[0]
+
+    streamed = partition.bands[len(partition.kept) :]
+    yield from map(noted, partition.kept)
+    yield from map(noted, (read_ahead if ahead else map)(lambda band: band.read(inputs), streamed))
+
+
+def _drawing(
+    bands: Iterator[Panel], top: int, sampling: Sampling, dtype: np.dtype[Any], cache: Cache
+) -> Iterator[Panel]:
+    """Pass the bands on, and leave their sample in the cache at the end."""
+    stages: list[list[Panel]] = [[] for _ in sampling.fractions]
+    for band in bands:
+        rows = slice(top, top + band.shape[0])
+        stage_of = np.searchsorted(sampling.fractions, sampling.keys(rows), "right")
+        for stage, drawn in enumerate(stages):
+            drawn.append(band[np.flatnonzero(stage_of == stage)].expanded(dtype))
+        top = rows.stop
+        yield band
+        del band
+    cache.sample = [stacked(stages.pop(0)) for _ in sampling.fractions]

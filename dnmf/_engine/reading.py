@@ -1,0 +1,154 @@
+"""From blocks of the input to a panel: masks, weights, and a model's order of the columns."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from dnmf import _blocks
+from dnmf._engine.panels import DensePanel, Panel, SparsePanel, as_panel, frozen
+from dnmf._types import Array
+
+
+@dataclass(frozen=True)
+class Reading:
+    """It is sent with every band, so it holds nothing as tall as A."""
+
+    dtype: np.dtype[Any]
+    mask: str | None = None
+    weighted: bool = False  # whether panels carry weights
+    column_weights: Array | None = None
+    # If not None, weights of rows or columns are multiplied into the values, at this power.
+    power: float | None = None
+    dense: bool = False  # whether every entry is needed, even of a sparse A
+    entrywise: bool = False  # whether jobs make arrays in the shape of a dense panel
+    positive: bool = False  # whether zeros are refused
+    columns: Array | None = None  # for each column of the input, its place in a model or −1
+    width: int | None = None  # that model's number of columns
+
+    def __call__(self, rows: slice, block: Any, weights: Any = None) -> Panel:
+        if weights is not None:
+            inspect(as_panel(weights, self.dtype), rows.start, name="`weights`")
+        panel = as_panel(block, self.dtype)
+        if self.weighted:
+            panel = self._observed(panel, self.column_weights if weights is None else weights)
+        if self.columns is not None or self.power is not None:
+            inspect(panel, rows.start)  # while values and columns are still the user's own
+        if self.power is not None:
+            panel = self._scaled(panel, weights)
+        if self.columns is not None:
+            panel = _rearranged(panel, self.columns, self.width or 0)
+        if self.dense and isinstance(panel, SparsePanel) and panel.weights is None:
+            panel = DensePanel(values=panel.block().toarray(), row_scale=panel.row_scale)
+        if self.positive:
+            _refuse_zeros(panel, rows.start)
+        return panel.expanded(self.dtype)
+
+    def _observed(self, panel: Panel, weights: Any) -> Panel:
+        A, weights = panel.block(), np.ones((1, 1)) if weights is None else weights
+        if self.mask == "zeros" or (_blocks.is_sparse(weights) and weights.shape == A.shape):
+            pattern = scipy.sparse.csr_array(A if self.mask == "zeros" else weights, copy=True)
+            pattern.eliminate_zeros()
+            panel = as_panel(pattern, self.dtype)
+            rows = np.repeat(np.arange(A.shape[0]), np.diff(vars(panel)["indptr"]))
+            if self.mask == "zeros":
+                values, weights = panel.values, _entries(weights, rows, vars(panel)["indices"])
+            else:
+                values, weights = _entries(A, rows, vars(panel)["indices"]), panel.values
+        else:
+            values, weights = _dense(A), np.broadcast_to(_dense(weights), A.shape)
+            panel = DensePanel(values=values)
+        if self.mask == "nan":
+            weights = np.where(np.isnan(values), 0, weights)
+        return replace(panel, values=np.where(weights > 0, values, 0), weights=weights)
+
+    def _scaled(self, panel: Panel, row_weights: Any) -> Panel:
+        weights = self.column_weights if row_weights is None else _dense(row_weights)
+        scale = (weights**self.power).astype(self.dtype)
+        if isinstance(panel, DensePanel):
+            factors = scale
+        elif row_weights is None:
+            factors = scale[0, panel.indices]
+        else:
+            factors = np.repeat(scale[:, 0], np.diff(panel.indptr))
+        row_scale = None if row_weights is None else scale[:, 0]
+        return replace(panel, values=panel.values * factors, row_scale=row_scale)
+
+
+def _refuse_zeros(panel: Panel, first_row: int) -> None:
+    zeros = panel.values == 0
+    if (zeros := zeros if panel.weights is None else zeros & (panel.weights > 0)).any():
+        row, column = panel.locate(int(zeros.argmax()))
+        raise ValueError(
+            f"The matrix holds 0 at row {first_row + row}, column {column} (counted from 0), where "
+            "this loss has no value. Add a small constant, pass mask='zeros' to treat zeros as "
+            "missing, or choose a loss above 0."
+        )
+
+
+def _dense(block: Any) -> Array:
+    return block if isinstance(block, np.ndarray) else block.toarray()
+
+
+def _entries(block: Any, rows: Array, columns: Array) -> Array:
+    """block[rows, columns], where a side of length one stands for all."""
+    block = _dense(block) if 1 in block.shape or not len(rows) else block
+    return np.asarray(block[rows % block.shape[0], columns % block.shape[1]]).reshape(-1)
+
+
+def _rearranged(panel: Panel, columns: Array, width: int) -> Panel:
+    """The model's columns that the input lacks are zeros, or missing if there are weights."""
+    known = columns >= 0
+    if isinstance(panel, DensePanel) and panel.weights is None and width > 4 * len(columns):
+        sparse = as_panel(scipy.sparse.csr_array(panel.values), panel.values.dtype)
+        panel = replace(sparse, row_scale=panel.row_scale)
+
+    def moved(array: Array | None, kept: Array) -> Any:
+        if array is None or isinstance(panel, SparsePanel):
+            return array if array is None else array[kept]
+        out = np.zeros((len(array), width), array.dtype)
+        out[:, columns[kept]] = array[:, kept]
+        return out
+
+    if isinstance(panel, DensePanel):
+        return replace(
+            panel, values=moved(panel.values, known), weights=moved(panel.weights, known)
+        )
+    kept = known[panel.indices]
+    return replace(
+        panel,
+        values=moved(panel.values, kept),
+        weights=moved(panel.weights, kept),
+        indices=columns[panel.indices[kept]],
+        indptr=frozen(np.append(0, np.cumsum(kept))[panel.indptr], np.int64),
+        shape=(panel.shape[0], width),
+    )
+
+
+def inspect(
+    A: Panel, first_row: int, transposed: bool = False, name: str = "The matrix"
+) -> tuple[Array, Array, float, int]:
+    """Refuse bad values. Return the squares by row and by column, the sum and the nonzeros."""
+    row_squares, column_squares = np.empty(A.shape[0]), np.zeros(A.shape[1])
+    total, nonzeros, negatives = A.survey(row_squares, column_squares)
+    if negatives or not math.isfinite(total):
+        values = A.values.ravel()
+        position = int(np.argmax(~np.isfinite(values) | (values < 0)))
+        row, column = A.locate(position)
+        place, value = (first_row + row, column)[:: -1 if transposed else 1], values[position]
+        remedy = "Fill in or drop such entries."
+        if name != "The matrix":
+            remedy = "Give an entry that is missing the weight 0."
+        elif value < 0:
+            remedy = "Shift or clip the data; scaled or centred values need their raw counts."
+        elif np.isnan(value):
+            remedy = "Pass mask='nan' to treat such entries as missing, or fill them in."
+        elif values.dtype == np.float32:
+            remedy += " If it is finite but beyond float32, pass dtype='float64'."
+        raise ValueError(
+            f"{name} holds {value:g} at row {place[0]}, column {place[1]} (counted from 0), "
+            f"but NMF needs finite, nonnegative values. {remedy}"
+        )
+    return row_squares, column_squares, total, nonzeros

@@ -1,0 +1,165 @@
+"""What runs the partitions: a Dask cluster, or with no client this process's threads."""
+
+import threading
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import dask.threaded
+from dask.sizeof import sizeof
+from dask.task_spec import DataNode, Task, TaskRef
+from distributed import Client
+
+from dnmf._dask import Graph, Key, culled
+from dnmf._engine import partitions, sums
+from dnmf._engine.memory import Host
+from dnmf._engine.partitions import Allowance, Cache, Job, Partition, Report, Scope
+from dnmf._engine.plan import Plan
+from dnmf._threads import in_parallel, thread_count
+
+Call: TypeAlias = tuple[Callable[[Mapping[Key, Any]], Any], Iterable[Key]]
+"""A function, and the keys of the held or persisted results that it takes as a dict."""
+
+
+@dataclass(frozen=True)
+class Pass:
+    job: Job[Any]
+    plan: Plan
+    partitions: list[Partition]
+    allowances: Callable[[list[Host]], list[Allowance]]
+    scope: Scope
+    given: list[Partition] | None
+    tops: int
+
+
+def applied(function: Callable[[Any], Any], keys: Iterable[Key], name: str) -> Graph:
+    return {(name, i): Task((name, i), function, TaskRef(key)) for i, key in enumerate(keys)}
+
+
+class Scheduler(ABC):
+    client: Client | None = None
+
+    def __init__(self) -> None:
+        self.held: dict[Key, int] = {}  # the results that are computed once, with their bytes
+
+    @abstractmethod
+    def hosts(self) -> list[Host]: ...
+
+    @abstractmethod
+    def hold(self, graph: Graph, keys: list[Key], annotations: Mapping[str, Any] = {}) -> None:
+        """Compute results and keep them. The graph is followed only as far as those held."""
+
+    @abstractmethod
+    def release(self, keys: list[Key]) -> None: ...
+
+    @abstractmethod
+    def compute(self, graph: Graph, function: Callable[[Any], Any], keys: list[Key]) -> list[Any]:
+        """A small function of each of some results."""
+
+    @abstractmethod
+    def call(self, calls: Sequence[Call]) -> list[Any]:
+        """Run functions side by side where the work is done."""
+
+    @abstractmethod
+    def export(self, keys: Iterable[Key], most_bytes: float) -> dict[Key, Any]:
+        """Held or persisted results, for a graph that outlives this. Small ones are values."""
+
+    @abstractmethod
+    def run(self, pass_: Pass) -> tuple[Any, list[Report]]: ...
+
+    @abstractmethod
+    def close(self) -> None: ...
+
+
+class Threads(Scheduler):
+    def __init__(self, host: Host) -> None:
+        super().__init__()
+        self._host = host
+        self._values: dict[Key, Any] = {}
+        self._loaded: dict[int, tuple[Partition, int]] = {}  # with the bytes that were allowed
+        self._caches: dict[int, Cache | None] = {}
+
+    def hosts(self) -> list[Host]:
+        return [self._host]
+
+    def _get(self, graph: Graph, keys: list[Key]) -> list[Any]:
+        graph = culled(graph, keys, stop=self._values)
+        needed = set(keys).union(*(task.dependencies for task in graph.values())) - graph.keys()
+        held = {key: DataNode(key, value) for key, value in self.export(needed, 0).items()}
+        return list(dask.threaded.get(graph | held, keys, num_workers=self._host.threads))
+
+    def hold(self, graph: Graph, keys: list[Key], annotations: Mapping[str, Any] = {}) -> None:
+        self._values.update(zip(keys, self._get(graph, keys), strict=True))
+        self.held.update((key, sizeof(self._values[key])) for key in keys)
+
+    def release(self, keys: list[Key]) -> None:
+        for key in keys:
+            del self._values[key], self.held[key]
+
+    def compute(self, graph: Graph, function: Callable[[Any], Any], keys: list[Key]) -> list[Any]:
+        tasks = applied(function, keys, "dnmf-compute")
+        return self._get(graph | tasks, list(tasks))
+
+    def call(self, calls: Sequence[Call]) -> list[Any]:
+        return in_parallel(lambda call: call[0](self.export(call[1], 0)), calls)
+
+    def export(self, keys: Iterable[Key], most_bytes: float) -> dict[Key, Any]:
+        try:
+            return {key: self._values[key] for key in keys}
+        except KeyError:
+            raise ValueError(
+                "The input is persisted on a cluster. Pass that cluster's `client`."
+            ) from None
+
+    def run(self, pass_: Pass) -> tuple[Any, list[Report]]:
+        allowances, failed = pass_.allowances([self._host]), threading.Event()
+        waiting, totals = iter(range(len(allowances))), dict[int, Any]()
+
+        def run_one(i: int) -> None:
+            partition, allowed = self._loaded.get(i, (pass_.partitions[i], None))
+            if allowed != allowances[i].kept_bytes:
+                partition = partitions.load(partition, allowances[i], self._values)
+                self._loaded[i] = partition, allowances[i].kept_bytes
+            given, cache = pass_.given and pass_.given[i], self._caches.pop(i, None)
+            output = partitions.run(
+                job, partition, cache, allowances[i], pass_.scope, given or None, self._values
+            )
+            totals[i], self._caches[i] = output.total, output.cache
+
+        def work(_: int) -> None:
+            try:
+                for i in waiting:
+                    run_one(i)
+            except _AbandonedError:
+                pass
+            except BaseException:
+                failed.set()
+                raise
+
+        job = _Abandonable(pass_.job, failed)
+        slots = self._host.slots(pass_.plan.footprint, pass_.plan.sizes.chunk)
+        in_parallel(work, range(min(slots, len(allowances))))
+        return sums.combine([totals[i] for i in sorted(totals)], thread_count())
+
+    def close(self) -> None:
+        for store in (self._values, self._loaded, self._caches):
+            store.clear()
+
+
+class _AbandonedError(Exception):
+    pass
+
+
+@dataclass(frozen=True)
+class _Abandonable:
+    """Stops a thread at its next panel once another has failed or been interrupted."""
+
+    job: Job[Any]
+    failed: threading.Event
+    name = ""
+
+    def __call__(self, work: partitions.Work) -> Any:
+        if self.failed.is_set():
+            raise _AbandonedError
+        return self.job(work)

@@ -1,0 +1,115 @@
+"""Which of an input's tasks Dask runs once and holds, and which run again with each band.
+
+Dask holds a result until its last user is done. In `A / A.sum(0)`, that is all of A. So a result
+that several rows of chunks need is held only if it is small, like that total. A large one is made
+again by each band that needs it, unless it would come out differently each time.
+"""
+
+import logging
+from collections import defaultdict
+from collections.abc import Mapping
+from functools import partial
+from graphlib import TopologicalSorter
+from typing import Any
+
+import dask.core
+from dask.base import tokenize
+from dask.sizeof import sizeof
+from dask.task_spec import DataNode
+from dask.utils import key_split
+
+from dnmf._dask import Graph, Key, culled
+from dnmf._engine.scheduler import Scheduler
+
+logger = logging.getLogger("dnmf")
+
+_PLACEMENT = ("workers", "allow_other_workers", "resources", "executor")
+_SMALL_DATA = 100_000  # bytes that may be copied into each band
+
+
+def share(
+    graph: Graph, outputs: Mapping[Key, int], notes: Mapping[Key, Any], scheduler: Scheduler
+) -> Graph:
+    """Have the shared results held, and return the tasks that are left for the bands.
+
+    `outputs` gives each chunk's key and its row in the grid.
+    """
+    if not graph:
+        return graph
+    depths, uses, rows = _analyse(graph, outputs)
+    barriers = {key for key, task in graph.items() if task.block_fusion}
+    groups = defaultdict[Any, list[Key]](list)
+    for key, task in graph.items():
+        place = {name: note for name, note in notes.get(key, {}).items() if name in _PLACEMENT}
+        place = place if scheduler.client else {}
+        if place or not barriers.isdisjoint(task.dependencies):
+            groups[depths[key], "Dask's", repr(place)].append(key)
+        elif uses[key] > 1 and len(rows[key]) > 1 and key not in barriers:
+            if not isinstance(task, DataNode):
+                # Tasks of one name, depth and about one number of uses are taken to be alike.
+                groups[depths[key], key_split(key), str(uses[key].bit_length() // 2)].append(key)
+            elif sizeof(task.value) > _SMALL_DATA:
+                scheduler.hold({key: task}, [key])
+
+    shuffled = culled(graph, barriers).keys()  # these can only run all together
+    if barriers:
+        logger.warning("The input is shuffled, so Dask holds all of it. If it is large, store it.")
+    for (_, name, _), keys in sorted(groups.items()):
+        if name == "Dask's":
+            scheduler.hold(graph, keys, notes.get(keys[0], {}))
+        elif keys := [key for key in keys if key not in shuffled]:
+            hold_if_wise(graph, keys, scheduler, always=len(keys) == 1)
+    left = culled(graph, outputs, stop=scheduler.held)
+    needed = set(outputs).union(*(task.dependencies for task in left.values()))
+    scheduler.release([key for key in graph if key in scheduler.held and key not in needed])
+    return left
+
+
+def hold_if_wise(graph: Graph, keys: list[Key], scheduler: Scheduler, always: bool = False) -> bool:
+    """Hold results that are alike, judging all of them by the first."""
+    scheduler.hold(graph, keys[:1])
+    budget = min(host.room for host in scheduler.hosts()) / 4
+    size = scheduler.held[keys[0]]
+    if not always and sum(scheduler.held.values()) + size * (len(keys) - 1) > budget:
+        again = culled(graph, keys[:1], stop=scheduler.held.keys() - {keys[0]})
+        inputs = {key for task in again.values() for key in task.dependencies} - again.keys()
+        if scheduler.call([(partial(_repeats, again, keys[0]), inputs | {keys[0]})])[0]:
+            scheduler.release(keys[:1])
+            return False
+        logger.warning(
+            "The input's tasks %r give other values each time, so Dask holds their results. Seed "
+            "them, or store the input.",
+            key_split(keys[0]),
+        )
+    scheduler.hold(graph, keys[1:])
+    return True
+
+
+def _repeats(graph: Graph, key: Key, inputs: Mapping[Key, Any]) -> bool:
+    return tokenize(inputs[key]) == tokenize(dask.core.get(graph, [key], dict(inputs))[0])
+
+
+def _analyse(
+    graph: Graph, outputs: Mapping[Key, int]
+) -> tuple[dict[Key, int], dict[Key, int], dict[Key, set[int]]]:
+    """For each task: its depth, its direct uses, and up to two rows of chunks that rest on it."""
+    sorter = TopologicalSorter({key: task.dependencies for key, task in graph.items()})
+    order = [key for key in sorter.static_order() if key in graph]
+    depths, uses, rows = (
+        dict[Key, int](),
+        defaultdict[Key, int](int),
+        defaultdict[Key, set[int]](set),
+    )
+    for key in order:
+        depths[key] = max(
+            (depths.get(other, 0) + 1 for other in graph[key].dependencies), default=0
+        )
+    for key in reversed(order):
+        if key in outputs:
+            uses[key] += 1
+            rows[key].add(outputs[key])
+        for other in graph[key].dependencies:
+            uses[other] += 1
+            if len(rows[other]) < 2:
+                rows[other] |= rows[key]
+    return depths, uses, rows

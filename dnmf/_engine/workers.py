@@ -1,0 +1,114 @@
+"""Which workers a cluster has right now, and whether they can run a fit."""
+
+import logging
+import time
+from collections import Counter
+from collections.abc import Callable
+from typing import Any
+
+import dask
+from dask.utils import parse_timedelta
+from distributed import Client, Future
+
+from dnmf._engine.memory import Host, in_units
+from dnmf._errors import ClusterError
+from dnmf._version import __version__
+
+logger = logging.getLogger("dnmf")
+
+REMIND_SECONDS = 60
+
+
+def _greeting() -> Callable[..., Any]:
+    # Nested, so that it travels by value and runs where dnmf is not installed.
+    async def greet() -> tuple[str | None, int, int]:
+        import asyncio
+        import importlib
+
+        import psutil
+        from distributed.system import MEMORY_LIMIT
+
+        try:
+            package = importlib.import_module("dnmf")
+            await asyncio.to_thread(getattr, package, "fit")  # loads all that the tasks will use
+            version = package.__version__
+        except (ImportError, AttributeError):
+            version = None
+        return version, MEMORY_LIMIT, psutil.Process().memory_info().rss
+
+    return greet
+
+
+class Workers:
+    def __init__(self, client: Client) -> None:
+        self._client = client
+        self._hosts: dict[str, Host] = {}
+        self._spilled: dict[str, int] | None = {}  # at first sight; None once the user was told
+        self.stalled: list[str] = []  # paused or retiring
+        self.demand: Future | None = None
+
+    def running(self) -> list[Host]:
+        """The workers that take tasks, waiting for one if there is none."""
+        patience = parse_timedelta(dask.config.get("dnmf.worker-timeout", "5 minutes"))
+        started, reminders = time.monotonic(), 0
+        while not (hosts := self._look()):
+            waited = time.monotonic() - started
+            if waited > patience:
+                raise ClusterError(
+                    f"The cluster has had no workers for {patience:g} s"
+                    + f", apart from {len(self.stalled)} that are paused" * bool(self.stalled)
+                    + ". Start some and call again; with `checkpoint`, the fit resumes. The Dask "
+                    "setting `dnmf.worker-timeout` sets how long to wait."
+                )
+            if waited >= reminders * REMIND_SECONDS:
+                logger.warning("The cluster has no workers; waiting up to %g s.", patience)
+                reminders += 1
+            if self.demand is None or self.demand.done():  # an adaptive cluster waits for a task
+                self.demand = self._client.submit(int, pure=False)
+            time.sleep(0.1)
+        return hosts
+
+    def _look(self) -> list[Host]:
+        if self._client.status != "running":
+            raise ClusterError("The Dask client is closed, or has lost its scheduler.")
+        try:
+            present = self._client.scheduler_info(n_workers=-1)["workers"]
+        except (OSError, TypeError, RuntimeError) as error:
+            raise ClusterError(f"Lost the connection to the Dask scheduler: {error}") from error
+        for address in self._hosts.keys() - present.keys():
+            logger.warning("Worker %s is gone; its partitions go to the others.", address)
+            del self._hosts[address]
+        running = [address for address, facts in present.items() if facts["status"] == "running"]
+        self.stalled = [address for address in present if address not in running]
+        if new := [address for address in running if address not in self._hosts]:
+            self._greet(new, present)
+        self._watch_spills(present)
+        # Addresses differ from run to run. Equal workers are interchangeable, so order by size.
+        hosts = (host for address, host in self._hosts.items() if address in running)
+        return sorted(hosts, key=lambda host: (host.threads, host.limit))
+
+    def _greet(self, addresses: list[str], present: dict[str, Any]) -> None:
+        neighbours = Counter(facts["host"] for facts in present.values())
+        answers = self._client.run(_greeting(), workers=addresses, on_error="ignore")
+        for address, (version, machine, used) in sorted(answers.items()):
+            if version != __version__:
+                has = f"has dnmf {version}" if version else "cannot import dnmf"
+                raise ValueError(
+                    f"Worker {address} {has}, but this process has dnmf {__version__}. "
+                    "Install the same version on every worker."
+                )
+            facts = present[address]
+            limit = facts["memory_limit"] or machine // neighbours[facts["host"]]
+            self._hosts[address] = Host(address, facts["nthreads"], limit, used)
+
+    def _watch_spills(self, present: dict[str, Any]) -> None:
+        for address, facts in present.items():
+            size = facts["metrics"].get("spilled_bytes", {}).get("memory", 0)
+            if self._spilled is not None and size > self._spilled.setdefault(address, size):
+                self._spilled = None
+                logger.warning(
+                    "Worker %s is short of memory and spills to disk, which slows the fit. Its "
+                    "limit is %s, of which Python and the kernels' compiler take about 300 MB.",
+                    address,
+                    in_units(facts["memory_limit"] or 0),
+                )

@@ -1,0 +1,86 @@
+"""`dnmf.consensus`."""
+
+from dataclasses import replace
+from typing import Any, Literal
+
+from distributed import Client
+
+from dnmf._fit import arguments
+from dnmf._fit.inputs import as_input
+from dnmf._fit.request import Request
+from dnmf._fit.result import Result
+from dnmf._formats.places import PathLike
+from dnmf._run.ensemble import Ensemble, runs_at_once
+from dnmf._run.opening import Data
+from dnmf._run.progress import Progress
+from dnmf._settings import Settings, whole_number, working_dtype
+
+
+def consensus(
+    A: Any,
+    r: int,
+    runs: int = 50,
+    *,
+    loss: str | float = "frobenius",
+    mask: str | None = None,
+    weights: Any = None,
+    alpha_W: float = 0.0,
+    alpha_H: float | Literal["same"] = "same",
+    l1_ratio: float = 0.0,
+    max_iter: int = 200,
+    tol: float = 1e-4,
+    dtype: Any = None,
+    random_state: Any = 0,
+    client: Client | None = None,
+    memory_limit: str | int | None = None,
+    output: PathLike | None = None,
+    storage_options: dict[str, Any] | None = None,
+    progress: bool | None = None,
+) -> Result:
+    """Fit from many random starts, and return the components that they agree on.
+
+    Components are matched across the runs, outliers are dropped, and H is the median of the rest.
+    W is solved against it. `stability` says how well each component recurs, from 0 to 1, and
+    `history` is that of the best run. On tall data the runs fit a sample, so A is read twice.
+
+    Args:
+        A: Anything that `fit` takes.
+        r: The number of components.
+        runs: How many starts, at least 2.
+
+    The other arguments are those of `fit`.
+
+    Example:
+        >>> import numpy as np, dnmf
+        >>> A = np.random.default_rng(0).poisson(np.kron(np.eye(3), np.full((40, 10), 5)))
+        >>> dnmf.consensus(A, 3, runs=10).stability.round(1)
+        array([1., 1., 1.])
+    """
+    if whole_number("runs", runs) < 2:
+        raise ValueError("A consensus needs at least 2 runs. For one, use `fit`.")
+    where = arguments.resources(client, memory_limit)
+    arguments.check_watchers(None, progress)
+    settings = Settings(
+        r,
+        loss=loss,
+        mask=mask,
+        alpha_W=alpha_W,
+        alpha_H=alpha_H,  # type: ignore[arg-type]
+        l1_ratio=l1_ratio,
+        max_iter=max_iter,
+        tol=tol,
+        random_state=random_state,
+    )
+    place, matrix = arguments.output_place(output, storage_options), as_input(A)
+    weights, kind = arguments.weights_for(weights, matrix)
+    settings = replace(settings, weights=kind, solver="auto", n_init=runs_at_once(settings.r, runs))
+    settings.check_shape(matrix.array.shape)
+    data = Data(matrix.array, working_dtype(dtype, matrix.array.dtype), where, weights)
+    with Progress.shown(progress, settings.max_iter) as shown:
+        ensemble = Ensemble(settings, "auto", progress=shown, runs=runs)
+
+        def amended(result: Result) -> Result:
+            told = result.settings | {"init": "consensus", "n_init": runs}
+            return replace(result, stability=ensemble.stability, settings=told)
+
+        return Request(matrix, data, ensemble, output=place, amend=amended).carry_out()

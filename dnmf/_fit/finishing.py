@@ -1,0 +1,139 @@
+"""From a fit's last H to its `Result`: the final W, the true error, and the warnings."""
+
+import logging
+import math
+import warnings
+from dataclasses import asdict
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dnmf._engine.engine import Engine
+from dnmf._engine.lazy import LazyRows
+from dnmf._errors import ConvergenceWarning
+from dnmf._fit.inputs import Input
+from dnmf._fit.result import Result
+from dnmf._kernels.elementwise import inner
+from dnmf._losses.frobenius import LeastSquares
+from dnmf._methods.final import SolveW, Totals
+from dnmf._methods.problem import Problem
+from dnmf._run.ending import Ending
+from dnmf._run.loop import Run
+from dnmf._settings import Settings
+from dnmf._solvers.base import gram_of
+from dnmf._types import Array
+
+logger = logging.getLogger("dnmf")
+
+
+class Factors(NamedTuple):
+    """The factors that a fit returns, and how good exactly these are."""
+
+    W: Any
+    Ht: Array
+    squared_error: float
+    loss: float
+    penalty: float = 0.0
+    gram: Array | None = None  # WᵀW
+    column_sums: Array | None = None  # of W
+
+
+def factors_from(
+    engine: Engine, ending: Ending, job: SolveW, totals: Totals, lazy: bool
+) -> Factors:
+    Ht = job.projection.Ht
+    if totals.W:
+        W = LazyRows.from_blocks(totals.W) if lazy else np.vstack(totals.W)
+    else:
+        W = LazyRows.from_bands(engine, SolveW(job.projection), Ht.shape[1])
+    penalty = totals.penalty + ending.penalties[1].value(Ht)
+    return Factors(
+        W,
+        ending.unscaled(Ht).copy(),
+        totals.squared_error,
+        totals.loss,
+        penalty,
+        totals.gram,
+        totals.column_sums,
+    )
+
+
+def transposed_factors(problem: Problem, ending: Ending, W: Array, lazy: bool) -> Factors:
+    """Where the driver has held W: solve H on the panels, and then W once more."""
+    penalty_H, penalty_W = problem.penalties
+    totals = problem.run(SolveW(LeastSquares(W, penalty_H), gather=True, with_cross=True))
+    Ht = np.vstack(totals.W)
+    lengths = ending.lengths(Ht)
+    Ht, cross = Ht / lengths.astype(Ht.dtype), totals.cross / lengths
+    solver = LeastSquares(Ht, penalty_W)
+    W = solver.from_cross(cross)
+    gram = gram_of(W.astype(np.float64))
+    error = problem.squares - 2 * inner(cross, W) + float(np.vdot(gram, solver.gram))
+    penalty, sums = penalty_W.value(W) + penalty_H.value(Ht), W.sum(axis=0, dtype=np.float64)
+    return Factors(
+        LazyRows.from_blocks([W]) if lazy else W, Ht, error, error / 2, penalty, gram, sums
+    )
+
+
+def result_of(
+    A: Input, asked: Settings, problem: Problem, factors: Factors, run: Run | None, depth: int = 2
+) -> Result:
+    """`run` is None where H was known from the start. The user's call is `depth` frames above."""
+    survey, loss = problem.survey, max(factors.loss, 0.0)
+    summary = None
+    if factors.column_sums is not None:
+        density = survey.weight / math.prod(survey.shape)
+        summary = {
+            "rows": factors.W.shape[0],
+            "sums": factors.column_sums.tolist(),
+            "density": density,
+            "batches": [survey.fingerprint] if survey.hash else [],
+        }
+    result = Result(
+        factors.W,
+        np.ascontiguousarray(factors.Ht.T),
+        relative_error=problem.relative_error(factors.squared_error),
+        loss=loss,
+        objective=loss + factors.penalty,
+        history=tuple(run.history) if run else (),
+        stop_reason=(run and run.reason) or "tol",
+        repairs=run.repairs if run else 0,
+        settings=asdict(problem.settings)
+        | {"mask": asked.mask, "weights": asked.weights}
+        | {"init": run.start_name if run else "given", "dtype": factors.Ht.dtype.name},
+        row_names=A.row_names,
+        column_names=A.column_names,
+        _idf=A.idf if A.idf is not None and len(A.idf) else None,
+        _text=A.text,
+        _gram=factors.gram,
+        _summary=summary,
+    )
+    logger.info("%s", result)
+    _warn(result, problem, depth + 3)
+    return result
+
+
+def _warn(result: Result, problem: Problem, stacklevel: int) -> None:
+    settings, survey = problem.settings, problem.survey
+    if problem.squares and not (result.H.any() and abs(result.relative_error - 1) > 1e-9):
+        logger.warning("The factors explain nothing. Lower the penalties, or change `init`.")
+    columns = 0 if survey.observed_columns is None else int((survey.observed_columns == 0).sum())
+    if survey.unobserved_rows or columns:
+        warnings.warn(
+            f"Nothing is observed in {survey.unobserved_rows} row(s) and {columns} column(s). "
+            "They get zeros in W and H.",
+            stacklevel=stacklevel,
+        )
+    if math.isinf(result.loss):
+        warnings.warn(
+            "The loss is infinite: a column of the matrix is zero in every component. Leave such "
+            "columns out, or give the fixed components a small weight there.",
+            stacklevel=stacklevel,
+        )
+    if result.stop_reason == "max_iter" and (settings.tol or settings.gradient_tol):
+        warnings.warn(
+            f"The fit stopped at max_iter={settings.max_iter} before it had converged. Raise "
+            "max_iter or tol; with tol=0 it runs all iterations without this warning.",
+            ConvergenceWarning,
+            stacklevel=stacklevel,
+        )

@@ -1,0 +1,130 @@
+"""Multiplicative updates over the stored entries of a sparse matrix, one row at a time.
+
+A row of W takes all of its steps, and adds to the sums for H, while its entries' rows of Hᵀ are
+still in the first-level cache. Hᵀ and the sums are stored in strips, as in `sparse`.
+
+The gradient of a beta divergence is `loss − gain`, and a step multiplies by (gain / loss)^power.
+Without weights this is the KL loss, whose unstored zeros count through the sums of H's rows.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from dnmf._kernels.elementwise import beyond
+from dnmf._kernels.jit import helper, inlined, kernel
+from dnmf._kernels.simd import lane_sum, load, store, width, zeros
+from dnmf._types import Array
+
+
+@inlined
+def _fit(like: Any, columns: Array, w: Array, H: Array, fitted: Array) -> None:
+    lanes = width(like)
+    for strip in range(len(H)):
+        loadings, first = load(like, w, strip * lanes), strip * H.shape[1] * lanes
+        for p in range(np.uintp(len(columns))):
+            dot = lane_sum(loadings * load(like, H, first + columns[p] * lanes))
+            fitted[p] = fitted[p] + dot if strip else dot
+
+
+@inlined
+def _gather(like: Any, columns: Array, factors: Array, H: Array, out: Array) -> None:
+    lanes = width(like)
+    for strip in range(len(H)):
+        even, odd, first = like, like, strip * H.shape[1] * lanes  # two chains of additions
+        for p in range(np.uintp(1), np.uintp(len(columns)), np.uintp(2)):
+            before = p - np.uintp(1)
+            even += factors[before] * load(like, H, first + columns[before] * lanes)
+            odd += factors[p] * load(like, H, first + columns[p] * lanes)
+        if len(columns) % 2:
+            even += factors[len(columns) - 1] * load(like, H, first + columns[-1] * lanes)
+        store(even + odd, out, strip * lanes)
+
+
+@inlined
+def _scatter(like: Any, columns: Array, factors: Array, w: Array, sums: Array) -> None:
+    lanes = width(like)
+    for strip in range(len(sums)):
+        loadings, first = load(like, w, strip * lanes), strip * sums.shape[1] * lanes
+        for p in range(np.uintp(len(columns))):
+            at = first + columns[p] * lanes
+            store(load(like, sums, at) + factors[p] * loadings, sums, at)
+
+
+@helper
+def _factors(
+    a: Array, weights: Array, fitted: Array, beta: float, floor: float, gain: Array, loss: Array
+) -> None:
+    """Each entry's share of the gradient: weight × a × fitted^(β−2), and weight × fitted^(β−1)."""
+    least, one = a.dtype.type(floor), a.dtype.type(1)
+    if len(weights) == 0:
+        for p in range(len(a)):
+            gain[p] = a[p] / (fitted[p] if fitted[p] > least else least)
+    elif beta == 2:
+        for p in range(len(a)):
+            gain[p], loss[p] = weights[p] * a[p], weights[p] * fitted[p]
+    else:
+        for p in range(len(a)):
+            y = fitted[p] if fitted[p] > least else least
+            loss[p] = weights[p] * (one if beta == 1 else one / y if beta == 0 else y ** (beta - 1))
+            gain[p] = loss[p] * (a[p] / y)
+
+
+@helper
+def _update_rows(like: Any, csr: Any, factors: Any, sums: Any, rule: Any, fitted: Array) -> None:
+    (indptr, indices, values, weights), (W, last, H, H_sums) = csr, factors
+    beta, power, floor, l1, l2, steps, momentum = rule
+    r, kind, longest = W.shape[1], W.dtype.type, 0
+    for row in range(len(W)):
+        longest = max(longest, indptr[row + 1] - indptr[row])
+    up, down = np.empty(longest, W.dtype), np.empty(longest, W.dtype)
+    w, gain, loss = np.zeros((3, len(H) * width(like)), W.dtype)[0], H_sums.copy(), H_sums.copy()
+    tiny, vanishing = np.finfo(W.dtype).tiny, kind(np.finfo(W.dtype).tiny ** 0.4)
+    for row in range(len(W)):
+        stored = slice(indptr[row], indptr[row + 1])
+        columns, a, own, y = indices[stored], values[stored], weights[stored], fitted[stored]
+        for k in range(r):
+            w[k] = W[row, k]
+        for _ in range(steps):
+            _fit(like, columns, w, H, y)
+            _factors(a, own, y, beta, floor, up, down)
+            _gather(like, columns, up, H, gain)
+            if len(weights):
+                _gather(like, columns, down, H, loss)
+            for k in range(r):
+                gain[k] /= max(loss[k] + kind(l1) + kind(l2) * w[k], tiny)
+            if power != 1:
+                for k in range(r):
+                    gain[k] **= kind(power)
+            for k in range(r):  # before products with it turn subnormal, which is very slow
+                w[k] = w[k] * gain[k] if w[k] * gain[k] > vanishing else kind(0)
+        if len(last):
+            for k in range(r):
+                w[k], last[row, k] = beyond(w[k], last[row, k], kind(momentum)), w[k]
+        for k in range(r):
+            W[row, k] = w[k]
+        if len(sums[0]):
+            _fit(like, columns, w, H, y)
+            _factors(a, own, y, beta, floor, up, down)
+            _scatter(like, columns, up, w, sums[0])
+            if len(weights):
+                _scatter(like, columns, down, w, sums[1])
+
+
+@kernel
+def update_rows(csr: Any, factors: Any, sums: Any, rule: Any, fitted: Array) -> None:
+    """Step W in place and go beyond `last`, then add to the sums for H. Each part may be empty.
+
+    csr      indptr, indices, values, weights
+    factors  W, last, Hᵀ in strips, the sums of H's rows (as wide as the strips)
+    sums     gain and loss, in strips
+    rule     β, the power, the least that WH counts as, l1, l2, the steps, the momentum
+    fitted   is left holding WH at the stored entries, if there are sums
+    """
+    lanes = factors[2].shape[2]
+    if lanes == width(zeros(fitted, 4)):
+        _update_rows(zeros(fitted, 4), csr, factors, sums, rule, fitted)
+    elif lanes == width(zeros(fitted, 2)):
+        _update_rows(zeros(fitted, 2), csr, factors, sums, rule, fitted)
+    else:
+        _update_rows(zeros(fitted, 1), csr, factors, sums, rule, fitted)

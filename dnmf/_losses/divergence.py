@@ -1,0 +1,228 @@
+"""Losses that must be summed entry by entry: the beta divergences, and any loss with weights."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dnmf._engine.panels import Panel, SparsePanel, TransposedProduct, frozen
+from dnmf._kernels import multiplicative, newton
+from dnmf._kernels.elementwise import extrapolate_by_ratio, inner
+from dnmf._kernels.sparse import Strips, in_strips, sample_product
+from dnmf._kernels.workspace import Workspace
+from dnmf._losses.base import Loss, Projection, Solution
+from dnmf._solvers.base import Penalty, gram_of, parallel_gram
+from dnmf._solvers.mu import rescale
+from dnmf._types import Array
+
+_WARM_UP = 8  # multiplicative steps, which are far cheaper than Newton's first ones
+_TOLERANCE = {4: 1e-7, 8: 1e-13}  # the last step's gain; what it leaves is about its square
+
+
+def _floor(dtype: np.dtype[Any]) -> float:
+    """The least that WH counts as, so that no quotient overflows."""
+    return float(np.finfo(dtype).tiny ** 0.5)
+
+
+class Parts(NamedTuple):
+    """The gradient for H is `loss − gain`."""
+
+    gain: Any
+    loss: Any  # under the KL loss with no weights, one row that stands for all
+
+
+class Misfit(NamedTuple):
+    loss: float
+    squared_error: float  # less ‖WH‖², where a sparse panel's zeros count
+
+
+@dataclass(frozen=True)
+class Divergence(Loss):
+    beta: float
+    weighted: bool = False
+
+    def projection(self, Ht: Array, penalty: Penalty) -> "Newton":
+        return Newton(Ht, penalty, self)
+
+    @property
+    def power(self) -> float:
+        """The exponent with which a multiplicative step is sure to descend."""
+        return 1 / (2 - self.beta) if self.beta < 1 else 1 / max(self.beta - 1, 1)
+
+    @property
+    def is_plain_kl(self) -> bool:
+        return self.beta == 1 and not self.weighted
+
+    def misfit(self, A: Panel, fitted: Array, mass: float) -> Misfit:
+        """From WH at A's stored entries. `mass` is the sum of WH over all of them."""
+        a, beta = A.values.astype(fitted.dtype, copy=False), self.beta
+        weights = None if self.is_plain_kl else A.weights
+
+        def weighed(terms: Array) -> Array:
+            return terms if weights is None else terms * weights
+
+        if isinstance(A, SparsePanel) and weights is None:
+            squared_error = inner(a, a) - 2 * inner(a, fitted)
+        else:
+            residual = a - fitted
+            squared_error = inner(weighed(residual), residual)
+        if beta == 2:
+            return Misfit(squared_error / 2, squared_error)
+        y = np.maximum(fitted, _floor(fitted.dtype))
+        if beta not in (0, 1):
+            terms = (a**beta + y ** (beta - 1) * ((beta - 1) * y - beta * a)) / (beta * (beta - 1))
+            return Misfit(float(weighed(terms).sum(dtype=np.float64)), squared_error)
+        ratio = np.maximum(np.divide(a, y, out=y), np.finfo(y.dtype).tiny, out=y)
+        if beta == 0:
+            terms = weighed(ratio - np.log(ratio) - 1)
+            return Misfit(float(terms.sum(dtype=np.float64)), squared_error)
+        mass = mass if weights is None else inner(weights, fitted)
+        logs = np.subtract(np.log(ratio, out=ratio), 1, out=ratio)
+        return Misfit(inner(weighed(a), logs) + mass, squared_error)
+
+    def factors(self, A: Panel, fitted: Array) -> tuple[Array, Array | None]:
+        """Each entry's share of the gain and of the loss. The latter is None where it is 1."""
+        weights = None if self.is_plain_kl else A.weights
+        if self.beta == 2 and weights is not None:
+            return weights * A.values, weights * fitted
+        y = np.maximum(fitted, _floor(fitted.dtype))
+        loss = weights
+        if self.beta != 1:
+            loss = y ** (self.beta - 1) if weights is None else weights * y ** (self.beta - 1)
+        gain = np.divide(A.values, y, out=y)
+        return gain if loss is None else np.multiply(gain, loss, out=gain), loss
+
+
+@dataclass(frozen=True)
+class Steps:
+    """Multiplicative updates of W against a fixed H, and the sums for H's own."""
+
+    loss: Divergence
+    Ht: Array
+    penalty: Penalty
+
+    @cached_property
+    def H_sums(self) -> Array:
+        return np.ones(len(self.Ht)) @ self.Ht
+
+    @cached_property
+    def _strips(self) -> Array:
+        return in_strips(self.Ht)
+
+    def flat_start(self, A: Panel) -> Array:
+        """Loadings that give each component an equal part of a row's total."""
+        totals = A.times(np.ones((len(self.Ht), 1), self.Ht.dtype))
+        shares = np.divide(
+            1, len(self.H_sums) * self.H_sums, where=self.H_sums > 0, out=0 * self.H_sums
+        )
+        return totals * shares.astype(totals.dtype)
+
+    def improve(self, A: Panel, W: Array, steps: int) -> None:
+        if isinstance(A, SparsePanel):
+            self._fused(A, W, steps, W[:0], 0.0, [])
+            return
+        for _ in range(steps):
+            gain, loss = self.loss.factors(A, W @ self.Ht.T)
+            below = self.H_sums.astype(W.dtype) if loss is None else loss @ self.Ht
+            rescale(W, gain @ self.Ht, below + self.penalty.gradient(W), self.loss.power)
+
+    def improve_and_sum(
+        self, A: Panel, W: Array, steps: int, last: Array, momentum: float, workspace: Workspace
+    ) -> tuple[Array, Parts]:
+        """Improve W, put that in `last` unless it is empty, and take W further the same way.
+
+        Return WH at A's stored entries, and the panel's sums for H.
+        """
+        count = 1 if self.loss.is_plain_kl else 2
+        sums = workspace.own(self, lambda: [Strips(*self.Ht.shape, W.dtype) for _ in range(count)])
+        if isinstance(A, SparsePanel):
+            fitted = self._fused(A, W, steps, last, momentum, sums)
+        else:
+            self.improve(A, W, steps)
+            if len(last):
+                extrapolate_by_ratio(W, last, momentum)
+            fitted = W @ self.Ht.T
+            for total, factors in zip(sums, self.loss.factors(A, fitted), strict=False):
+                total += np.transpose(factors) @ W
+        return fitted, Parts(sums[0], np.ones(len(W)) @ W if count == 1 else sums[1])
+
+    def slopes(self, A: Panel, W: Array) -> tuple[Panel, bool]:
+        """The loss's derivative at each stored entry, and whether all entries add 1 to that."""
+        if isinstance(A, SparsePanel):
+            fitted = np.empty(len(A.values), W.dtype)
+            sample_product(A.indptr, A.indices, W, self.Ht, fitted)
+        else:
+            fitted = W @ self.Ht.T
+        gain, loss = self.loss.factors(A, fitted)
+        return replace(A, values=-gain if loss is None else loss - gain), loss is None
+
+    def gradients(self, A: Panel, W: Array) -> tuple[Array, Any]:
+        """As `Projection.gradients`."""
+        slopes, plus_one = self.slopes(A, W)
+        total = TransposedProduct(slopes, W), plus_one * W.sum(axis=0)
+        return slopes.times(self.Ht) + plus_one * self.H_sums, total
+
+    def _fused(
+        self, A: SparsePanel, W: Array, steps: int, last: Array, momentum: float, sums: list[Strips]
+    ) -> Array:
+        loss, strips, fitted = self.loss, self._strips, np.empty(len(A.values), W.dtype)
+        weights = A.weights if loss.weighted else frozen(A.values[:0], W.dtype)
+        H_sums = np.zeros(len(strips) * strips.shape[2], W.dtype)
+        H_sums[: W.shape[1]] = self.H_sums
+        totals = [*(total.open_for(len(W)) for total in sums), strips[:0], strips[:0]]
+        numbers = loss.beta, loss.power, _floor(W.dtype), self.penalty.l1, self.penalty.l2
+        multiplicative.update_rows(
+            (A.indptr, A.indices, A.values, weights),
+            (W, last, strips, H_sums),
+            (totals[0], totals[1]),
+            (*map(float, numbers), steps, float(momentum)),
+            fitted,
+        )
+        return fitted
+
+
+class Newton(Projection):
+    def __init__(self, Ht: Array, penalty: Penalty, loss: Divergence) -> None:
+        super().__init__(Ht, penalty)
+        self._loss, self._steps = loss, Steps(loss, Ht, penalty)
+        self._gram = parallel_gram(Ht, np.float64)
+
+    @cached_property
+    def _precise_Ht(self) -> Array:
+        return frozen(self.Ht, np.float64)
+
+    def solve(self, A: Panel, workspace: Workspace) -> Solution:
+        loss, steps, float64 = self._loss, self._steps, np.dtype(np.float64)
+        W = steps.flat_start(A)
+        steps.improve(A, W, 0 if loss.beta == 2 else _WARM_UP)
+        W, A, fitted = W.astype(float64), A.expanded(float64), np.empty(A.values.shape)
+        if isinstance(A, SparsePanel):
+            places = A.indptr, A.indices
+        else:
+            places = (
+                frozen(np.arange(len(W) + 1) * A.shape[1], np.int64),
+                frozen(W[:0, 0], np.int32),
+            )
+        weights = A.weights if A.weights is not None and not loss.is_plain_kl else A.values[:0]
+        numbers = loss.beta, self.penalty.l1, self.penalty.l2, _TOLERANCE[self.Ht.itemsize]
+        newton.solve_rows(
+            (*places, A.values.reshape(-1), weights.reshape(-1)),
+            self._precise_Ht,
+            steps.H_sums,
+            tuple(map(float, numbers)),
+            W,
+            fitted.reshape(-1),
+        )
+        gram, (value, error) = gram_of(W), loss.misfit(A, fitted, W.sum(axis=0) @ steps.H_sums)
+        if isinstance(A, SparsePanel) and not loss.weighted:
+            error += float(np.vdot(gram, self._gram))
+        if loss.beta <= 1 and A.values[fitted == 0].any():
+            value = np.inf
+        return Solution(W.astype(self.Ht.dtype), gram, error, value)
+
+    def gradients(self, A: Panel, W: Array) -> tuple[Array, Any]:
+        return self._steps.gradients(A, W)
+
+    def gradient_H(self, total: Any) -> Array:
+        return total[0] + total[1]

@@ -1,0 +1,47 @@
+"""The components that many runs agree on, and how well each recurs."""
+
+import numpy as np
+from scipy.optimize import linear_sum_assignment
+
+from dnmf._types import Array
+
+_ROUNDS = 10
+_OUTLYING = 2.0  # times the median distance from the centre
+
+
+def _unit(X: Array) -> Array:
+    lengths = np.linalg.norm(X, axis=-1, keepdims=True)
+    return X / np.where(lengths > 0, lengths, 1)
+
+
+def _matched(runs: Array, centres: Array) -> Array:
+    """Each run's components, in the order of the centres that they are most like."""
+    return np.stack([H[linear_sum_assignment(centres @ H.T, maximize=True)[1]] for H in runs])
+
+
+def consensus(factors: list[Array]) -> tuple[Array, Array]:
+    """From several runs' Hᵀ, best first, to the median Hᵀ and each component's stability.
+
+    Stability is the mean silhouette of the matched components: 1 if all runs found the same one,
+    and 0 if they lie as near to some other component as to their own.
+    """
+    runs = _unit(np.stack([Ht.T for Ht in factors]))
+    centres = runs[0]
+    for _ in range(_ROUNDS):
+        before, runs = runs, _matched(runs, centres)
+        centres = _unit(runs.mean(axis=0))
+        if np.array_equal(before, runs):
+            break
+    r, medians = len(centres), []
+    for members in runs.transpose(1, 0, 2):
+        distances = np.linalg.norm(members - _unit(np.median(members, axis=0)), axis=1)
+        medians.append(np.median(members[distances <= _OUTLYING * np.median(distances)], axis=0))
+    centres = _unit(np.array(medians))
+    distances = np.sqrt(np.maximum(2 - 2 * runs.astype(np.float64) @ centres.T, 0))
+    own = distances[:, range(r), range(r)]
+    other = np.where(np.eye(r, dtype=bool), np.sqrt(2), distances).min(axis=2)
+    silhouettes = 1 - own / np.maximum(np.maximum(own, other), 1e-6)
+    # A size as in the runs, since a penalty depends on it.
+    lengths = np.linalg.norm(_matched(np.stack([Ht.T for Ht in factors]), centres), axis=2)
+    Ht = np.ascontiguousarray((centres * np.median(lengths, axis=0)[:, None]).T)
+    return Ht, np.clip(silhouettes.mean(axis=0), 0, 1) * centres.any(axis=1)

@@ -1,0 +1,68 @@
+"""The convex restriction of symmetric NMF: the least KL(A, exp X) over semidefinite X.
+
+Projected gradient with a line search, on the driver. The loop keeps X where it would keep Hᵀ.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import kl_div
+
+from dnmf._engine.partitions import Work
+from dnmf._methods.method import Method, Start, Step
+from dnmf._types import Array
+
+MAX_SIZE = 1000  # each step is an eigendecomposition
+_HALVINGS = 60
+
+
+def _semidefinite(X: Array) -> Array:
+    values, vectors = np.linalg.eigh(X)
+    return (vectors * np.maximum(values, 0)) @ vectors.T
+
+
+@dataclass(frozen=True)
+class DenseRows:
+    """A job that brings A to the driver, unless it is there."""
+
+    wanted: bool = True
+    name = "take-rows"
+
+    def __call__(self, work: Work) -> list[Array]:
+        if not self.wanted:
+            return []
+        block = work.A.block()
+        return [(block if isinstance(block, np.ndarray) else block.toarray()).astype(np.float64)]
+
+
+class State(NamedTuple):
+    X: Array
+    length: float = 1.0
+    A: Array | None = None
+
+
+class ConvexRestriction(Method[State]):
+    def begin(self, start: Start) -> State:
+        return State(start.Ht.astype(np.float64))
+
+    def job(self, state: State) -> DenseRows:
+        return DenseRows(state.A is None)
+
+    def update(self, state: State, sums: list[Array]) -> tuple[State, Step]:
+        X, length, A = state.X, state.length, np.vstack(sums) if state.A is None else state.A
+        gradient, here = np.exp(X) - A, kl_div(A, np.exp(X)).sum()
+        for _ in range(_HALVINGS):
+            move = _semidefinite(X - length * gradient) - X
+            with np.errstate(over="ignore", invalid="ignore"):
+                fitted = np.exp(X + move)
+                divergence = kl_div(A, fitted).sum()
+            if divergence <= here + np.vdot(gradient, move) + np.vdot(move, move) / length / 2:
+                break
+            length /= 2
+        # At the cone's edge the gradient need not vanish, but the projected step does.
+        settled = bool(np.linalg.norm(move) / length <= self.settings.tol * np.linalg.norm(A))
+        step = Step(
+            X + move, float(np.square(A - fitted).sum()), float(divergence), settled=settled
+        )
+        return State(step.Ht, 1.25 * length, A), step

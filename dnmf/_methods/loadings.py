@@ -1,0 +1,52 @@
+"""W as it lies on the panels between passes. It is a cache, and any of it may be missing."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TypeAlias
+
+import numpy as np
+
+from dnmf._engine.partitions import Work
+from dnmf._solvers.repair import Edit
+from dnmf._types import Array
+
+FirstRows: TypeAlias = Callable[[Work, Array], Array]
+"""The start of a panel's W, from the panel and A Hᵀ."""
+
+
+@dataclass(frozen=True)
+class Loadings:
+    """What a job knows of the panels' W."""
+
+    first: FirstRows | None = None  # in the first pass only
+    iteration: int = 1
+    edits: tuple[Edit, ...] = ()  # decided since the last pass
+
+    def next(self, *edits: Edit) -> "Loadings":
+        return Loadings(None, self.iteration + 1, edits)
+
+    def recall(self, work: Work) -> list[Array] | None:
+        """The arrays that the last pass stored, brought up to date, or None if they are lost."""
+        if work.cache is None or work.cache[0] != self.iteration - 1:
+            return None
+        return [self._edited(X, work) for X in work.cache[1]]
+
+    def begin(self, work: Work, cross: Array) -> Array | None:
+        """The start's rows, if this is the first pass and the start has a W."""
+        return None if self.first is None else self._edited(self.first(work, cross), work)
+
+    def store(self, work: Work, *arrays: Array) -> None:
+        work.cache = self.iteration, arrays
+
+    def _edited(self, X: Array, work: Work) -> Array:
+        for edit in self.edits:
+            X = edit.apply(X, work.rows.start)
+        return X
+
+
+def given_rows(work: Work, cross: Array) -> Array:
+    """The user's W, which the engine carries beside the first pass."""
+    W = np.array(work.given, cross.dtype, order="C")
+    if not (np.isfinite(W).all() and (W >= 0).all()):
+        raise ValueError("The W in `init` must be finite and nonnegative. Clip it, or give None.")
+    return W if work.A.row_scale is None else W * work.A.row_scale[:, None]

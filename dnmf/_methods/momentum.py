@@ -1,0 +1,27 @@
+"""How far to extrapolate.
+
+After Ang and Gillis, "Accelerating nonnegative matrix factorization algorithms using
+extrapolation".
+"""
+
+import math
+from typing import NamedTuple
+
+_GROWTH = 1.05
+_CEILING_GROWTH = 1.01
+_SHRINK = 1.5
+
+
+class Momentum(NamedTuple):
+    beta: float  # for W, in the coming pass
+    leap: float = 0.0  # for H, after the last one
+    restarted: bool = False
+    ceiling: float = 1.0
+    objective: float = math.inf
+
+    def after(self, objective: float) -> "Momentum":
+        if objective > self.objective:
+            return Momentum(self.beta / _SHRINK, 0.0, True, self.beta, objective)
+        leap = self.beta if self.objective < math.inf else 0.0  # the way from the start is no guide
+        beta = min(self.beta * _GROWTH, self.ceiling)
+        return Momentum(beta, leap, False, min(self.ceiling * _CEILING_GROWTH, 1.0), objective)

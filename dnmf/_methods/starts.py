@@ -1,0 +1,114 @@
+"""Where a fit begins. No start depends on how A is chunked."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.optimize import linear_sum_assignment
+
+from dnmf._engine.partitions import Work
+from dnmf._kernels.survey import uniform
+from dnmf._methods import svd
+from dnmf._methods.method import Start
+from dnmf._methods.problem import Problem
+from dnmf._solvers import arknls
+from dnmf._solvers.base import Step, Sweeps, parallel_gram
+from dnmf._threads import over_slabs
+from dnmf._types import Array
+
+NAMES = ("auto", "random", "nndsvd", "sample")
+
+
+def named(name: str, problem: Problem, number: int = 0) -> Start:
+    """The first of several starts, or a later one. Those are random, so that they differ."""
+    # The SVD's own dense work outweighs what it saves when A has few entries for each of the
+    # factors'. And multiplicative updates do best from a start with no zeros.
+    thin = problem.survey.cost < sum(problem.shape) * problem.settings.r
+    unsuited = thin or problem.settings.solver == "mu" or problem.loss.weighted
+    if number or name == "random" or (name != "nndsvd" and unsuited):
+        return random(problem, number)
+    return _nndsvd(problem)
+
+
+@dataclass(frozen=True)
+class _RandomRows:
+    seed: int
+    stream: int
+    high: float
+
+    def __call__(self, work: Work, cross: Array) -> Array:
+        return uniform(self.seed, self.stream, work.rows, cross.shape[1], cross.dtype, 0, self.high)
+
+
+def random(problem: Problem, number: int = 0) -> Start:
+    """Uniform factors whose product has the mean of A."""
+    n, r, seed = problem.shape[1], problem.settings.r, problem.settings.random_state
+    high = 2 * math.sqrt(problem.survey.total / (problem.survey.weight * r))
+    Ht = uniform(seed, 2 + 8 * number, slice(0, n), r, problem.dtype, 0, high)
+    Ht[problem.survey.column_squares == 0] = 0
+    return Start("random", Ht, _RandomRows(seed, 1 + 8 * number, high))
+
+
+@dataclass(frozen=True)
+class _SweptRows:
+    step: Step
+
+    def __call__(self, work: Work, cross: Array) -> Array:
+        W = np.zeros_like(cross)
+        self.step(W, cross)
+        return W
+
+
+def _nndsvd(problem: Problem) -> Start:
+    """After Boutsidis and Gallopoulos: each component is the larger side of a singular vector.
+
+    W is then swept from zero. That is as good a start as the left vectors' positive parts, and
+    needs no pass to weigh their sides.
+    """
+    r, dtype = problem.settings.r, problem.dtype
+    singular, V = svd.right_singular(problem, r, problem.settings.random_state)
+    lean = over_slabs(lambda rows: np.einsum("ij,ij->j", V[rows], np.abs(V[rows])), V.shape)
+    V *= (np.where(lean < 0, -1, 1) * np.sqrt(singular)).astype(dtype)
+    Ht = np.maximum(V, 0, out=V)
+    if len(singular) < r:  # A has no more directions
+        Ht = np.hstack([Ht, random(problem).Ht[:, : r - len(singular)]])
+    if not problem.loss.is_quadratic:
+        return Start("nndsvd", lifted(Ht, problem))
+    step = arknls.prepare(parallel_gram(Ht), dtype, Sweeps(6, shuffle=0), 3)
+    return Start("nndsvd", Ht, _SweptRows(step))
+
+
+def leading(start: Start, problem: Problem) -> Start:
+    """The first components of a start that was made for a higher rank."""
+    first = start.first if start.name == "random" else None
+    return Start(start.name, start.Ht[:, : problem.settings.r].copy(), first)
+
+
+def lifted(Ht: Array, problem: Problem, share: float = 1e-2) -> Array:
+    """Multiplicative updates never move a zero, so each becomes a small part of its column."""
+    if problem.settings.solver != "mu" or problem.loss.is_quadratic:
+        return Ht
+    sizes, used = Ht.mean(axis=0), problem.survey.column_squares > 0
+    sizes[sizes == 0] = sizes.max() or 1
+    columns = (Ht / sizes).mean(axis=1)
+    columns[used & (columns == 0)] = columns[columns > 0].min(initial=1) / share
+    floor = np.outer(share * columns * used, sizes).astype(Ht.dtype)
+    floor[:, : problem.settings.fixed] = 0
+    return np.maximum(Ht, floor)
+
+
+def covering(Ht: Array, problem: Problem) -> Array:
+    """Lift only the columns of H that are empty where A's are not: they make the loss infinite."""
+    empty = ~Ht.any(axis=1)
+    return np.where(empty[:, None], lifted(Ht, problem), Ht) if empty.any() else Ht
+
+
+def with_fixed(start: Start, fixed: Array | None) -> Start:
+    """The fixed components come first, in place of those of the start that are most like them."""
+    if fixed is None:
+        return start
+    lengths = np.linalg.norm(start.Ht, axis=0)
+    likeness = fixed.T @ start.Ht / np.where(lengths > 0, lengths, 1)
+    likeness /= np.maximum(np.linalg.norm(fixed, axis=0), np.finfo(fixed.dtype).tiny)[:, None]
+    free = np.delete(start.Ht, linear_sum_assignment(likeness, maximize=True)[1], axis=1)
+    return replace(start, Ht=np.ascontiguousarray(np.hstack([fixed, free])), first=None)

@@ -1,0 +1,142 @@
+"""The first pass: refuse bad values, and learn all that a fit needs to know of A."""
+
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dnmf import _blocks
+from dnmf._engine.panels import product_cost
+from dnmf._engine.partitions import Job, Work
+from dnmf._engine.reading import inspect
+from dnmf._kernels.elementwise import inner
+from dnmf._types import Array
+
+SPARE_PLACES = 8  # for the repair's unit vectors, beyond one for each component
+
+
+@dataclass(frozen=True)
+class Heaviest:
+    """The rows of A with the largest norms, in their own order."""
+
+    count: int
+    rows: Array
+    squares: Array
+    block: Any  # NumPy or CSR
+
+    @staticmethod
+    def choose(squares: Array, count: int) -> Array:
+        near = np.arange(len(squares))
+        if len(squares) > count:
+            near = np.flatnonzero(squares >= np.partition(squares, -count)[-count])
+        return np.sort(near[np.argsort(-squares[near], kind="stable")[:count]])
+
+    def __add__(self, below: "Heaviest") -> "Heaviest":
+        if len(self.rows) == self.count and below.squares.max() <= self.squares.min():
+            return self
+        rows, squares = np.append(self.rows, below.rows), np.append(self.squares, below.squares)
+        kept = self.choose(squares, self.count)
+        block = _blocks.join([[self.block], [below.block]])[kept]
+        return Heaviest(self.count, rows[kept], squares[kept], block)
+
+    def dense(self, places: Any) -> Array:
+        block = self.block[places]
+        return block if isinstance(block, np.ndarray) else block.toarray()
+
+
+class Survey(NamedTuple):
+    """Sums are weighted, where there are weights."""
+
+    rows: int
+    total: float
+    nonzeros: int
+    column_squares: Array
+    heaviest: Heaviest
+    hash: int  # of every value and weight, if it was asked for
+    observed: int  # entries
+    weight: float  # the sum over those
+    uneven: int  # weights other than 0 and 1
+    unobserved_rows: int
+    observed_columns: Array | None  # positive for those with any observation
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.rows, len(self.column_squares)
+
+    @property
+    def squares(self) -> float:
+        """‖A‖²"""
+        return float(self.column_squares.sum())
+
+    @property
+    def cost(self) -> int:
+        """Of a product with A, in dense entries. It is the same however A is stored."""
+        return product_cost(self.rows * len(self.column_squares), self.nonzeros)
+
+    @property
+    def fingerprint(self) -> str:
+        return f"{self.hash % 2**64:016x}"
+
+    @property
+    def is_evenly_observed(self) -> bool:
+        return self.observed == self.rows * len(self.column_squares) and not self.uneven
+
+
+def _hash(work: Work) -> int:
+    """Of the values and weights, however they are cut or stored."""
+    A, first = work.A, work.rows.start
+    return A.hash(first) + (
+        0 if A.weights is None else 3 * replace(A, values=A.weights).hash(first)
+    )
+
+
+@dataclass(frozen=True)
+class Fingerprint:
+    """Another job's pass, with the survey's hash beside its total."""
+
+    job: Job[Any]
+
+    @property
+    def name(self) -> str:
+        return self.job.name
+
+    def __call__(self, work: Work) -> tuple[Any, int]:
+        inspect(work.A, work.rows.start)
+        return self.job(work), _hash(work)
+
+
+@dataclass(frozen=True)
+class Surveying:
+    r: int
+    fingerprint: bool = False
+    transposed: bool = False
+    name = "survey"
+
+    def __call__(self, work: Work) -> Survey:
+        A, first = work.A, work.rows.start
+        row_squares, column_squares, total, nonzeros = inspect(A, first, self.transposed)
+        observed, uneven, unobserved, columns = A.shape[0] * A.shape[1], 0, 0, None
+        weight = float(observed)
+        if A.weights is not None:
+            by_row, columns, weight, observed = inspect(replace(A, values=A.weights), first)
+            uneven, unobserved = observed - np.count_nonzero(A.weights == 1), (by_row == 0).sum()
+            weighed = replace(A, values=A.values * np.sqrt(A.weights))
+            row_squares, column_squares, _, _ = inspect(weighed, first)
+            total = inner(A.values, A.weights)
+        if A.row_scale is not None:
+            unobserved = (A.row_scale == 0).sum()
+        count = self.r + SPARE_PLACES
+        rows = Heaviest.choose(row_squares, count)
+        return Survey(
+            rows=A.shape[0],
+            total=total,
+            nonzeros=nonzeros,
+            column_squares=column_squares,
+            heaviest=Heaviest(count, first + rows, row_squares[rows], A[rows].block()),
+            hash=_hash(work) if self.fingerprint else 0,
+            observed=int(observed),
+            weight=weight,
+            uneven=int(uneven),
+            unobserved_rows=int(unobserved),
+            observed_columns=columns,
+        )

@@ -1,0 +1,210 @@
+"""The one loop: pass, update, record, keep the best, and decide whether to stop."""
+
+import logging
+import math
+import time
+from collections.abc import Callable, Generator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, TypeAlias
+
+from dnmf._engine.partitions import Job, Work
+from dnmf._methods import relocation
+from dnmf._methods.choice import method_for
+from dnmf._methods.final import MayBeLast, SolveW, Totals
+from dnmf._methods.method import Start, Step
+from dnmf._methods.problem import Passes, Problem
+from dnmf._records import Record
+from dnmf._run import stopping
+from dnmf._run.ending import Ending
+
+logger = logging.getLogger("dnmf")
+
+Program: TypeAlias = Generator[Job[Any], Any, None]
+"""Yields jobs and is sent their totals, so that several can share each pass."""
+
+_TRIAL_PASSES = 25
+
+
+class Clock:
+    def __init__(self) -> None:
+        self._started = time.perf_counter()
+
+    def __call__(self) -> float:
+        return time.perf_counter() - self._started
+
+
+class Run:
+    """One start on its way.
+
+    With an `ending`, each pass solves W exactly and may be the last. With `relocates`, a run
+    that has levelled off tries to move its least useful component.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        start: Start,
+        clock: Clock,
+        *,
+        history: Sequence[Record] = (),
+        repairs: int = 0,
+        gain: float | None = None,
+        ending: Ending | None = None,
+        relocates: bool = False,
+    ) -> None:
+        self.problem, self.start_name, self.given_W = problem, start.name, start.W
+        self.history, self.repairs, self.best, self.latest = (
+            list(history),
+            repairs,
+            start.Ht,
+            start.Ht,
+        )
+        self.levels = [problem.level(record.objective) for record in history]
+        self.gain = gain  # in level, that the last pass showed another one would bring
+        self.ended: tuple[SolveW, Totals] | None = None  # if the last pass can be the final one
+        self.reason: str | None = None
+        self.writes = True
+        self._method, self._clock, self._relocates = method_for(problem), clock, relocates
+        self._ending = ending if self._method.takes_exact_W else None
+        self.tops = self._ending.tops if self._ending else 4
+        self._earlier_seconds = history[-1].seconds if history else 0.0
+        self._state = self._method.begin(start) if problem.squares else None
+        self._step: Step | None = None
+
+    @property
+    def level(self) -> float:
+        return min(self.levels, default=math.inf)
+
+    def program(self) -> Program:
+        while (reason := self.reason_to_stop()) is None:
+            yield from self._iteration()
+            if self._relocates and self.reason_to_stop() == "tol":
+                yield from self._relocate()
+        self.reason = reason
+
+    def _iteration(self) -> Program:
+        job: Any = self._method.job(self._state)
+        if self._ending is None:
+            self._state, step = self._method.update(self._state, (yield job))
+            self._record(step)
+            return
+        final, lengths = self._ending.job(job.Ht, self.writes)
+        totals, sums = yield MayBeLast(final, job, lengths)
+        self._state, step = self._method.update(self._state, sums)
+        Ht, level = final.projection.Ht, self.problem.level
+        objective = totals.loss + totals.penalty + self.problem.penalties[1].value(Ht)
+        self._record(step._replace(Ht=Ht, squared_error=totals.squared_error, objective=objective))
+        self.latest, self.ended = step.Ht, (final, totals) if self.best is Ht else None
+        self.gain = level(objective) - level(step.objective - step.further) if self.ended else None
+
+    def _record(self, step: Step) -> None:
+        if math.isnan(step.objective) or math.isinf(step.squared_error):
+            raise FloatingPointError(
+                f"The fit overflowed {self.problem.dtype} in iteration {len(self.history) + 1}. "
+                "Pass dtype='float64', or a start on the scale of the data."
+            )
+        seconds, error = (
+            self._earlier_seconds + self._clock(),
+            self.problem.relative_error(step.squared_error),
+        )
+        self.history.append(
+            Record(len(self.history) + 1, seconds, error, step.objective, step.diagnosis)
+        )
+        self.levels.append(self.problem.level(step.objective))
+        if self.levels[-1] == self.level:
+            self.best = self.latest = step.Ht
+        self._step, self.repairs = step, self.repairs + step.repairs
+
+    def reason_to_stop(self) -> str | None:
+        settings = self.problem.settings
+        if not self.problem.squares or (settings.tol and self._has_converged()):
+            return "tol"
+        if settings.gradient_tol is not None and stopping.is_stationary(
+            self.history, settings.gradient_tol
+        ):
+            return "gradient_tol"
+        if len(self.history) >= settings.max_iter:
+            return "max_iter"
+        return "max_time" if self.history and self._is_late() else None
+
+    def _is_late(self) -> bool:
+        limit = self.problem.settings.max_time
+        return limit is not None and self._clock() >= limit
+
+    def _has_converged(self) -> bool:
+        if self._step is not None and self._step.settled is not None:
+            return self._step.settled
+        if self.gain is not None and self.gain < stopping.small_gain(self.problem, self.level):
+            return True
+        return stopping.has_levelled_off(self.problem, self.levels, self.start_name == "sample")
+
+    def _relocate(self) -> Program:
+        """The trials are not in the history, but for the last pass of each that succeeds."""
+        problem, settings = self.problem, self.problem.settings
+        while self._step and len(self.history) < settings.max_iter and not self._is_late():
+            found = yield from relocation.search(problem, self._step, self._state.loadings)
+            if found is None:
+                return
+            brief = replace(problem, settings=replace(settings, max_iter=_TRIAL_PASSES))
+            trial = Run(brief, relocation.moved(problem, self._step.Ht, found), self._clock)
+            goal = self.level - 5 * stopping.small_gain(problem, self.level)
+            while not trial.reason_to_stop() and not stopping.is_hopeless(trial.levels, goal):
+                yield from trial._iteration()
+                if trial.levels[-1] < goal and len(trial.levels) > 2:
+                    break
+            if trial._step is None or trial.levels[-1] >= goal:
+                return
+            logger.info("Moved component %d to a part that was unexplained.", found.component)
+            self._state = trial._state
+            self._record(trial._step)
+
+
+@dataclass(frozen=True)
+class Together:
+    """Several jobs in one pass, each with a cache of its own."""
+
+    jobs: dict[int, Job[Any]]
+
+    @property
+    def name(self) -> str:
+        return next(iter(self.jobs.values())).name
+
+    def __call__(self, work: Work) -> tuple[Any, ...]:
+        caches, terms = work.cache or {}, []
+        work.cache = {}
+        for number, job in self.jobs.items():
+            own = replace(
+                work, cache=caches.pop(number, None), workspace=work.workspace.part(number)
+            )
+            terms.append(job(own))
+            work.cache[number] = own.cache
+        return tuple(terms)
+
+
+def alone(run_pass: Passes, program: Generator[Job[Any], Any, Any]) -> Any:
+    """What a program returns, on passes of its own."""
+    total = None
+    try:
+        while True:
+            total = run_pass(program.send(total))
+    except StopIteration as end:
+        return end.value
+
+
+def iterate(run_pass: Passes, runs: Sequence[Run], observe: Callable[[], object] = bool) -> None:
+    """Take the runs to their ends on shared passes. `observe` may end one by setting its reason."""
+    programs = dict(enumerate(run.program() for run in runs))
+    jobs = {number: job for number, program in programs.items() if (job := next(program, None))}
+    given = runs[0].given_W
+    while jobs:
+        totals = dict(
+            zip(jobs, run_pass(Together(jobs), given=given, tops=runs[0].tops), strict=True)
+        )
+        given, jobs = None, {}
+        for number in list(totals):
+            try:
+                jobs[number] = programs[number].send(totals.pop(number))
+            except StopIteration:
+                continue
+        observe()
+        jobs = {number: job for number, job in jobs.items() if runs[number].reason is None}

@@ -1,0 +1,194 @@
+"""The arguments that shape a fit, checked before any work."""
+
+import math
+import secrets
+from dataclasses import dataclass
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+from dask.utils import parse_bytes
+
+from dnmf._solvers.arknls import MAX_BLOCK_SIZE
+from dnmf._solvers.base import Penalty
+from dnmf._solvers.registry import SOLVERS
+
+SOLVER_NAMES = ("auto", *SOLVERS, "joint-pg")
+_BETAS = {"frobenius": 2.0, "kl": 1.0, "is": 0.0}
+_OWN_BLOCK_SIZE = {"hals": 1, "rtri": 2}
+_DEFAULT_BLOCK_SIZE = 3
+
+
+@dataclass(frozen=True)
+class Settings:
+    """Plain values only: they are stored with models and checkpoints."""
+
+    r: int
+    solver: str = "auto"
+    block_size: int = _DEFAULT_BLOCK_SIZE
+    loss: str | float = "frobenius"
+    accelerate: bool = True
+    alpha_W: float = 0.0
+    alpha_H: float = 0.0
+    l1_ratio: float = 0.0
+    max_iter: int = 200
+    tol: float = 1e-4
+    gradient_tol: float | None = None
+    max_time: float | None = None
+    diagnostics: bool = False
+    random_state: int = 0
+    symmetric: str | None = None  # the method of `fit_symmetric`
+    mask: str | None = None
+    weights: str | None = None  # "rows", "columns" or "entries"
+    fixed: int = 0  # how many of H's first rows
+    n_init: int = 1
+
+    def __post_init__(self) -> None:
+        def put(name: str, value: Any) -> None:
+            object.__setattr__(self, name, value)
+
+        if isinstance(self.alpha_H, str) and self.alpha_H == "same":
+            put("alpha_H", self.alpha_W)
+        for name in ("r", "max_iter", "n_init"):
+            put(name, whole_number(name, getattr(self, name)))
+        put("block_size", whole_number("block_size", self.block_size, MAX_BLOCK_SIZE))
+        for name in ("alpha_W", "alpha_H", "tol", "gradient_tol", "max_time"):
+            if getattr(self, name) is not None or name not in ("gradient_tol", "max_time"):
+                put(name, real_number(name, getattr(self, name)))
+        put("l1_ratio", real_number("l1_ratio", self.l1_ratio, 1))
+        for name in ("accelerate", "diagnostics"):
+            put(name, bool(one_of(name, getattr(self, name), (True, False))))
+        put("diagnostics", self.diagnostics or self.gradient_tol is not None)
+        put("random_state", _seed(self.random_state))
+        one_of("solver", self.solver, SOLVER_NAMES)
+        put("loss", _loss(self.loss))
+        if self.mask is not None:
+            one_of("mask", self.mask, ("nan", "zeros"))
+        if self.solver == "auto" and not (self.is_weighted and self.beta == 2):
+            put("solver", "arknls" if self.beta == 2 else "mu")  # else the survey decides
+        self._check_solver()
+        if self.solver != "arknls":
+            own = _OWN_BLOCK_SIZE.get(self.solver, _DEFAULT_BLOCK_SIZE)
+            if self.block_size not in (own, _DEFAULT_BLOCK_SIZE):
+                raise ValueError(
+                    f"block_size={self.block_size} has no meaning for solver={self.solver!r}. "
+                    "Leave it out, or choose solver='arknls'."
+                )
+            put("block_size", own)
+
+    def _check_solver(self) -> None:
+        if self.beta != 2 and self.solver != "mu" and not self.symmetric:
+            raise ValueError(
+                f"solver={self.solver!r} minimizes loss='frobenius' only. For loss={self.loss!r}, "
+                "leave it out, or choose solver='mu'."
+            )
+        if self.is_weighted and self.solver not in ("auto", "hals", "mu"):
+            raise ValueError(
+                f"solver={self.solver!r} needs one Gram matrix for all rows, which this `mask` or "
+                "these `weights` rule out. Leave it out, or choose solver='hals' or solver='mu'."
+            )
+
+    @property
+    def beta(self) -> float:
+        return _BETAS[self.loss] if isinstance(self.loss, str) else self.loss
+
+    @property
+    def is_penalized(self) -> bool:
+        return bool(self.alpha_W or self.alpha_H)
+
+    @property
+    def weights_scale(self) -> bool:
+        """Whether the weights can be multiplied into A, which leaves a plain problem."""
+        plain = self.mask is None and not self.is_penalized and self.beta > 0
+        return plain and self.weights in ("rows", "columns")
+
+    @property
+    def is_weighted(self) -> bool:
+        """Whether each entry has a weight of its own."""
+        return (self.mask is not None or self.weights is not None) and not self.weights_scale
+
+    def penalties(self, shape: tuple[int, int]) -> tuple[Penalty, Penalty]:
+        """On W and on H, scaled by the shape as in scikit-learn."""
+        on_W, on_H = (
+            Penalty(alpha * self.l1_ratio, alpha * (1 - self.l1_ratio))
+            for alpha in (self.alpha_W * shape[1], self.alpha_H * shape[0])
+        )
+        return on_W, on_H
+
+    def check_shape(self, shape: tuple[Any, ...]) -> None:
+        if self.r > np.fmin(*shape):  # a Dask array's length may be unknown yet
+            raise ValueError(
+                f"r={self.r} is more than the matrix, of shape {shape}, can have. "
+                f"Choose r from 1 to {np.fmin(*shape):.0f}."
+            )
+
+
+def whole_number(name: str, value: Any, most: float = math.inf) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral) or not 1 <= int(value) <= most:
+        bounds = "of at least 1" if most == math.inf else f"from 1 to {most}"
+        raise ValueError(f"{name} must be a whole number {bounds}, not {value!r}.")
+    return int(value)
+
+
+def real_number(name: str, value: Any, most: float = math.inf) -> float:
+    if not isinstance(value, Real) or not 0 <= float(value) <= most or math.isinf(value):
+        bounds = "of at least 0" if most == math.inf else f"from 0 to {most}"
+        raise ValueError(f"{name} must be a finite number {bounds}, not {value!r}.")
+    return float(value)
+
+
+def one_of(name: str, value: Any, choices: tuple[Any, ...]) -> Any:
+    if not np.isscalar(value) or value not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}; not {value!r}.")
+    return value
+
+
+def _loss(loss: Any) -> str | float:
+    """By its name, where it has one."""
+    if isinstance(loss, str) and loss in _BETAS:
+        return loss
+    if isinstance(loss, bool) or not isinstance(loss, Real) or not math.isfinite(loss):
+        raise ValueError(f"loss must be one of 'frobenius', 'kl', 'is', or a number; not {loss!r}.")
+    return next((name for name, beta in _BETAS.items() if beta == loss), float(loss))
+
+
+def _seed(random_state: Any) -> int:
+    if random_state is None:
+        return secrets.randbits(63)
+    if isinstance(random_state, np.random.Generator | np.random.RandomState):
+        return int.from_bytes(random_state.bytes(7))
+    if not isinstance(random_state, Integral) or not 0 <= int(random_state) < 2**63:
+        raise ValueError(
+            "random_state must be a whole number from 0 to 2⁶³ − 1, a NumPy generator or None, "
+            f"not {random_state!r}."
+        )
+    return int(random_state)
+
+
+def working_dtype(requested: Any, data: np.dtype[Any]) -> np.dtype[Any]:
+    if requested is None:
+        return np.dtype(np.float64 if data.kind == "f" and data.itemsize >= 8 else np.float32)
+    for choice in map(np.dtype, (np.float32, np.float64)):
+        try:
+            if choice == requested:
+                return choice
+        except TypeError:
+            break
+    raise ValueError(f"dtype must be float32, float64 or None, not {requested!r}.")
+
+
+def memory_bytes(memory_limit: Any, client: Any) -> int | None:
+    if memory_limit is None:
+        return None
+    if client is not None:
+        raise ValueError(
+            "memory_limit is for fits with no Dask client; on a cluster, each worker's own limit "
+            "counts. Leave it out, and set the limit where the workers are started."
+        )
+    try:
+        limit = parse_bytes(memory_limit)
+    except (ValueError, TypeError, AttributeError, OverflowError):
+        limit = 0
+    if limit <= 0:
+        raise ValueError(f"memory_limit must be a size such as '2GB', not {memory_limit!r}.")
+    return limit
