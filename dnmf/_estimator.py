@@ -1,5 +1,6 @@
 """`dnmf.NMF`: `fit` behind scikit-learn's interface."""
 
+import warnings
 from dataclasses import replace
 from typing import Any, Self
 
@@ -9,6 +10,7 @@ from dnmf._extras import require
 
 require("sklearn", "sklearn", "dnmf.NMF")
 
+from sklearn import exceptions
 from sklearn.base import (
     BaseEstimator,
     ClassNamePrefixFeaturesOutMixin,
@@ -21,14 +23,20 @@ from sklearn.utils.validation import (
     validate_data,
 )
 
+from dnmf import _errors
 from dnmf._fit.api import fit
-from dnmf._fit.inputs import as_input, is_lazy
+from dnmf._fit.inputs import as_input, is_lazy, is_plain
+from dnmf._fit.result import Result
 from dnmf._fit.settings import one_of
 
 # scikit-learn's names for what dnmf has. Its solvers cope with zeros, so one SVD start serves.
 _STARTS = {None: "auto", "nndsvda": "nndsvd", "nndsvdar": "nndsvd"}
 _SOLVERS = {"cd": "arknls"}
 _LOSSES = {"frobenius": "frobenius", 2: "frobenius", "kullback-leibler": "kl", "kl": "kl", 1: "kl"}
+
+
+class ConvergenceWarning(_errors.ConvergenceWarning, exceptions.ConvergenceWarning):
+    """A filter on either library's warning catches this one."""
 
 
 class NMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
@@ -86,34 +94,40 @@ class NMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         return self._fit(X, W, H)
 
     def _fit(self, X: Any, W: Any = None, H: Any = None) -> Any:
-        X, custom = self._checked(X, reset=True), self.init == "custom"
+        plain, custom = is_plain(X), self.init == "custom"
+        X = self._checked(X, reset=True)
         if custom != (H is not None) or (W is not None and not custom):
             raise ValueError("init='custom' and the arguments W and H go together.")
         r: Any = self.n_components
         if r in (None, "auto"):
             r = len(H) if custom else int(np.nanmin(as_input(X).array.shape))
-        result = fit(
-            X,
-            r,
-            init=(W, H) if custom else _STARTS.get(self.init, self.init or "auto"),
-            solver=_SOLVERS.get(self.solver, self.solver),
-            loss=_LOSSES[one_of("beta_loss", self.beta_loss, tuple(_LOSSES))],
-            tol=self.tol,
-            max_iter=self.max_iter,
-            random_state=self.random_state,
-            alpha_W=self.alpha_W,
-            alpha_H=self.alpha_H,
-            l1_ratio=self.l1_ratio,
-            progress=bool(self.verbose),
-            block_size=self.block_size,
-            accelerate=self.accelerate,
-            max_time=self.max_time,
-            memory_limit=self.memory_limit,
-        )
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", category=_errors.ConvergenceWarning, module=__name__)
+            result = fit(
+                X,
+                r,
+                init=(W, H) if custom else _STARTS.get(self.init, self.init or "auto"),
+                tol=self.tol,
+                max_iter=self.max_iter,
+                random_state=self.random_state,
+                progress=bool(self.verbose),
+                block_size=self.block_size,
+                accelerate=self.accelerate,
+                max_time=self.max_time,
+                memory_limit=self.memory_limit,
+                **self._objective(),
+            )
+        if result.stop_reason == "max_iter" and self.tol:
+            warnings.warn(
+                f"The fit stopped at max_iter={self.max_iter} before it had converged. Raise "
+                "max_iter or tol; with tol=0 it runs all iterations without this warning.",
+                ConvergenceWarning,
+                stacklevel=3,
+            )
         self.components_, self.n_iter_ = result.H, result.n_iter
         self.n_components_, self.n_features_in_ = result.H.shape
         self.reconstruction_err_ = float(np.sqrt(2 * result.loss))
-        if is_lazy(X):
+        if not plain:
             self.__dict__.pop("feature_names_in_", None)
         if result.column_names:
             self.feature_names_in_ = np.array(result.column_names, object)
@@ -124,16 +138,34 @@ class NMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
 
     def transform(self, X: Any) -> Any:
         check_is_fitted(self)
-        model = replace(self._model, H=self.components_)
-        return model.transform(self._checked(X, reset=False), memory_limit=self.memory_limit)
+        X = self._checked(X, reset=False)
+        return self._current_model().transform(X, memory_limit=self.memory_limit)
 
     def inverse_transform(self, X: Any) -> Any:
         check_is_fitted(self)
         return (X if is_lazy(X) else check_array(X, accept_sparse=True)) @ self.components_
 
+    def _objective(self) -> dict[str, Any]:
+        return {
+            "solver": _SOLVERS.get(self.solver, self.solver),
+            "loss": _LOSSES[one_of("beta_loss", self.beta_loss, tuple(_LOSSES))],
+            "alpha_W": self.alpha_W,
+            "alpha_H": self.alpha_W if self.alpha_H == "same" else self.alpha_H,
+            "l1_ratio": self.l1_ratio,
+        }
+
+    def _current_model(self) -> Result:
+        """The model with `components_`, which may have been set by hand, even with no fit."""
+        H = check_array(self.components_, dtype=(np.float64, np.float32), input_name="components_")
+        check_non_negative(H, "NMF (components_)")
+        if hasattr(self, "_model"):
+            return replace(self._model, H=H)
+        settings = {"r": len(H), **self._objective()}
+        return Result(H.T[:0], H, np.nan, np.nan, np.nan, (), "max_iter", 0, settings)
+
     def _checked(self, X: Any, reset: bool) -> Any:
-        """scikit-learn's checks would load a lazy input whole. `fit` makes its own."""
-        if is_lazy(X):
+        """scikit-learn's checks would load X whole, or drop its mask. `fit` makes its own."""
+        if not is_plain(X):
             return X
         X = validate_data(self, X, accept_sparse=("csr", "csc", "coo"), reset=reset)
         check_non_negative(X, "NMF (input X)")

@@ -10,6 +10,7 @@ from typing import Any, Literal, TypeAlias
 
 import dask.array as da
 import numpy as np
+import scipy.sparse
 
 from dnmf import _blocks
 from dnmf._formats.matrix import Matrix, check_shape
@@ -54,6 +55,15 @@ def is_lazy(A: Any) -> bool:
     if anndata is not None and isinstance(A, anndata.AnnData):
         return bool(A.isbacked) or isinstance(A.X, da.Array)
     return is_readable(A) or isinstance(A, Matrix) or bool(getattr(A, "chunks", None))
+
+
+def is_plain(A: Any) -> bool:
+    """Whether A is just numbers in memory, so that another library's conversion loses nothing."""
+    pandas = sys.modules.get("pandas")
+    if pandas is not None and isinstance(A, pandas.DataFrame):
+        return len({isinstance(dtype, pandas.SparseDtype) for dtype in A.dtypes}) < 2
+    pydata = _blocks.is_sparse(A) and not scipy.sparse.issparse(A)
+    return not (is_lazy(A) or is_readable(A) or np.ma.is_masked(A) or pydata)
 
 
 def as_input(A: Any) -> Input:
