@@ -170,8 +170,8 @@ def test_frames_and_parquet(tmp_path):
         assert_reads(source, A, (ROWS, COLUMNS))
     assert_reads(pd.DataFrame(A))
     assert isinstance(dnmf.fit(FRAME, 2).W, np.ndarray)
-    with pytest.raises(ValueError, match="hold no numbers"):
-        dnmf.read(named.assign(kind="x"))
+    with pytest.warns(UserWarning, match="'kind' holds no numbers"):
+        assert_reads(named.assign(kind="x"), A, (ROWS, COLUMNS))
 
 
 def test_shards_are_stacked_in_natural_order_and_matched_by_label(tmp_path):

@@ -11,7 +11,7 @@ from support import dense
 
 import dnmf
 from dnmf._formats import spool
-from dnmf._formats.readers import corpus
+from dnmf._formats.readers.corpus import documents
 
 WORDS = ["The", "naïve", "cat", "Dog", "and", "bird", "fish", "rare", "rarer", "rarest"]
 DOCUMENTS = [
@@ -22,7 +22,7 @@ DOCUMENTS = [
 
 @pytest.fixture(autouse=True)
 def small_batches(monkeypatch):
-    monkeypatch.setattr(corpus, "_BATCH_ENTRIES", 20)
+    monkeypatch.setattr(documents, "BLOCK_BYTES", 200)
     monkeypatch.setattr(spool, "IN_MEMORY_BYTES", 500)
 
 
@@ -52,8 +52,8 @@ def test_a_folder_of_files(tmp_path):
 
 
 def test_gzipped_shards_of_json_lines(tmp_path):
-    for number, documents in enumerate((DOCUMENTS[:9], DOCUMENTS[9:])):
-        lines = "\n".join(json.dumps({"body": document}) for document in documents)
+    for number, shard in enumerate((DOCUMENTS[:9], DOCUMENTS[9:])):
+        lines = "\n".join(json.dumps({"body": document}) for document in shard)
         (tmp_path / f"{number}.jsonl.gz").write_bytes(gzip.compress(lines.encode()))
     assert_like(dnmf.read(tmp_path / "*.gz", field="body", stop_words=None), CountVectorizer())
     with pytest.raises(ValueError, match=r"Line 1 has no text in 'text'.*'body'"):

@@ -8,29 +8,47 @@ def _count_or_share(text: str) -> float:
     return int(text) if text.isdecimal() else float(text)
 
 
+def _sizes(text: str) -> tuple[int, ...]:
+    return tuple(map(int, text.split(",")))
+
+
 SWITCH: dict[str, Any] = {"action": "store_true"}
 EITHER: dict[str, Any] = {"action": BooleanOptionalAction}
 READ_OPTIONS: dict[str, dict[str, Any]] = {
     "format": {
-        "help": "zarr, h5ad, 10x, mtx, docword, npy, npz, mat, csv, parquet, svmlight, text"
+        "help": "zarr, h5ad, 10x, loom, mtx, docword, npy, npz, mat, csv, gct, geo, featurecounts, "
+        "xlsx, parquet, triplets, svmlight, text, jsonl"
     },
     "transpose": {**SWITCH, "help": "the samples are in the input's columns"},
-    "layer": {"help": "h5ad and zarr: a layer's name, or raw"},
-    "key": {"help": "npz and mat: the array's name"},
-    "label_column": {"help": "Parquet: the column that names the rows"},
+    "layer": {"help": "h5ad, zarr and loom: a layer's name, or raw"},
+    "key": {"help": "npz and mat: the array's name; 10x: the genome"},
+    "feature_type": {"help": "10x: such as 'Antibody Capture', or all (Gene Expression)"},
     "vocabulary": {"help": "docword: the file of words"},
-    "encoding": {"help": "any text: its code page, such as cp1250"},
-    "delimiter": {"help": "CSV: the character between cells"},
-    "decimal": {"help": "CSV: the decimal mark, . or ,"},
-    "header": {**EITHER, "help": "CSV: whether the first row names the columns"},
-    "labels": {**EITHER, "help": "CSV: whether the first column names the rows"},
-    "skip_rows": {"type": int, "help": "CSV: lines to skip at the top"},
-    "missing": {"type": float, "help": "CSV: the value of an empty cell"},
     "zero_based": {**EITHER, "help": "svmlight: whether indices count from 0"},
-    "columns": {"type": int, "help": "svmlight: the number of columns"},
-    "field": {"help": "JSON Lines: the field with the text (text)"},
+    "encoding": {"help": "any text: its code page, such as cp1250"},
+    "label_column": {"help": "tables and JSON: the column that names the rows"},
+    "columns": {
+        "help": "tables: the values, as in 'a,b', 's*' or '!total'; triplets: row,column,value; "
+        "svmlight: the number of columns"
+    },
+    "missing": {"type": float, "help": "tables: the value of an empty cell, such as 0 or nan"},
+    "keep_totals": {**SWITCH, "help": "tables: keep rows that sum up the others"},
+    "square": {**SWITCH, "help": "triplets: rows and columns are the same things, as in a graph"},
+    "sheet": {"help": "Excel: the sheet's name"},
+    "delimiter": {"help": "CSV: the character between cells"},
+    "quotes": {**EITHER, "help": "CSV: whether quotes may enclose a cell (they may)"},
+    "decimal": {"help": "CSV and Excel: the decimal mark, . or ,"},
+    "header": {**EITHER, "help": "CSV and Excel: whether the first row names the columns"},
+    "labels": {**EITHER, "help": "CSV and Excel: whether the first column names the rows"},
+    "skip_rows": {"type": int, "help": "CSV and Excel: lines to skip at the top"},
+    "field": {"help": "tables and JSON: the column or field with the documents (text)"},
     "weighting": {"help": "raw text: counts or tfidf (counts)"},
     "stop_words": {"help": "raw text: english, none or a file (english)"},
+    "ngram_range": {"type": _sizes, "help": "raw text: fewest and most words in a term (1,1)"},
+    "character_pairs": {
+        **EITHER,
+        "help": "raw text: pair the characters of scripts without spaces",
+    },
     "min_df": {"type": _count_or_share, "help": "raw text: least documents for a word, or share"},
     "max_df": {"type": _count_or_share, "help": "raw text: most documents for a word, or share"},
     "max_features": {"type": int, "help": "raw text: keep this many of the commonest words"},

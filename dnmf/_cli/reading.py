@@ -3,10 +3,18 @@
 from argparse import Namespace
 
 from dnmf._cli.read_options import READ_OPTIONS
-from dnmf._formats.matrix import Matrix
-from dnmf._formats.readers.read import read
+from dnmf._formats.matrix import Features, Matrix, Purpose
+from dnmf._formats.readers.read import Reading
 
 
-def read_input(options: Namespace) -> Matrix:
+def read_input(
+    options: Namespace, model: Features | None = None, purpose: Purpose = "transform"
+) -> Matrix:
+    """Raw text is prepared as the model's was, if there is a model."""
     given = {name: getattr(options, name) for name in READ_OPTIONS if name in options}
-    return read(options.input, **given)
+    reading = Reading(model, purpose, keep_missing=getattr(options, "mask", None) == "nan")
+    storage_options = getattr(options, "storage_options", None)
+    found = reading.of(options.input, storage_options=storage_options, **given)
+    # The fit is about to refuse such a rank, and a mistake gets one line.
+    too_high = (getattr(options, "rank", None) or 0) > min(found.matrix.data.shape)
+    return found.matrix if too_high else found.reported()

@@ -1,24 +1,28 @@
 """From whatever the user passes to an array that the engine takes, with its labels."""
 
-import sys
+import os
 import warnings
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from functools import partial
-from typing import Any, Literal, TypeAlias
+from dataclasses import dataclass
+from typing import Any
 
+import dask
 import dask.array as da
 import numpy as np
 import scipy.sparse
+import zarr
 
 from dnmf import _blocks
+from dnmf._formats.matrix import Features as Features
 from dnmf._formats.matrix import Matrix, check_shape
-from dnmf._formats.readers import corpus
-from dnmf._formats.readers.read import is_readable, read
+from dnmf._formats.matrix import Purpose as Purpose
+from dnmf._formats.readers.containers import FILLS, masked
+from dnmf._formats.readers.corpus.matching import for_model
+from dnmf._formats.readers.notes import some
+from dnmf._formats.readers.objects import is_a
+from dnmf._formats.readers.read import Reading, is_readable
 from dnmf._types import Array
-
-Purpose: TypeAlias = Literal["transform", "init", "update"]
 
 _UNMATCHED = {
     "transform": "The first are ignored, and the second count as zeros.",
@@ -37,48 +41,53 @@ class Input:
     text: dict[str, Any] | None = None
 
 
-@dataclass(frozen=True)
-class Features:
-    """What a model knows of its columns, so that new input can be read to match them."""
-
-    count: int
-    names: list[str] | None = None
-    idf: Array | None = None
-    text: dict[str, Any] | None = None
-
-
 def is_lazy(A: Any) -> bool:
-    """Whether A is read only when it is needed, and so may be larger than memory."""
-    pandas, anndata = sys.modules.get("pandas"), sys.modules.get("anndata")
-    if pandas is not None and isinstance(A, pandas.DataFrame):
-        return False
-    if anndata is not None and isinstance(A, anndata.AnnData):
+    """Whether A may be larger than memory, so that its W is to be a Dask array."""
+    if is_a(A, "anndata.AnnData"):
         return bool(A.isbacked) or isinstance(A.X, da.Array)
-    return is_readable(A) or isinstance(A, Matrix) or bool(getattr(A, "chunks", None))
+    if is_a(A, "pandas.DataFrame", "pandas.Series", "pyarrow.ChunkedArray"):
+        return False
+    is_stored = isinstance(A, str | os.PathLike | Matrix | zarr.Group)
+    return is_stored or dask.is_dask_collection(A) or bool(getattr(A, "chunks", None))
 
 
 def is_plain(A: Any) -> bool:
     """Whether A is just numbers in memory, so that another library's conversion loses nothing."""
-    pandas = sys.modules.get("pandas")
-    if pandas is not None and isinstance(A, pandas.DataFrame):
-        return len({isinstance(dtype, pandas.SparseDtype) for dtype in A.dtypes}) < 2
+    if is_a(A, "pandas.DataFrame"):
+        return len({is_a(dtype, "pandas.SparseDtype") for dtype in A.dtypes}) < 2
     pydata = _blocks.is_sparse(A) and not scipy.sparse.issparse(A)
     return not (is_lazy(A) or is_readable(A) or np.ma.is_masked(A) or pydata)
 
 
-def as_input(A: Any) -> Input:
+def as_input(
+    A: Any, *, storage_options: dict[str, Any] | None = None, keep_missing: bool = False
+) -> Input:
+    """With `keep_missing`, a table's empty cells are NaN, and not an error."""
+    return _as_input(A, Reading(keep_missing=keep_missing), storage_options)
+
+
+def _as_input(A: Any, reading: Reading, storage_options: dict[str, Any] | None) -> Input:
     lazy = is_lazy(A)
     if is_readable(A) or isinstance(A, Matrix):
-        matrix = A if isinstance(A, Matrix) else read(A)
+        matrix = (
+            A
+            if isinstance(A, Matrix)
+            else reading.of(A, storage_options=storage_options).reported()
+        )
+        if reading.model is not None:
+            matrix = for_model(matrix, reading.model, reading.purpose)
         found = Input(
             matrix.data, lazy, matrix.row_names, matrix.column_names, matrix._idf, matrix._text
         )
     elif isinstance(A, da.Array | np.ndarray) or _blocks.is_sparse(A):
         found = Input(A, lazy)
-    elif isinstance(getattr(A, "data", None), da.Array):  # xarray
-        found = Input(A.data, lazy)
-    else:  # HDF5 and its like, or lists
-        found = Input(da.from_array(A, name=False) if lazy else np.asarray(A), lazy)
+    elif lazy and not dask.is_dask_collection(
+        A
+    ):  # stored in chunks by a library that we do not know
+        found = Input(da.from_array(A, name=False), lazy)
+    else:
+        fills = {name: getattr(A, name) for name in FILLS if hasattr(A, name)}  # SciPy's netCDF
+        found = Input(masked(np.asanyarray(A[:]), fills) if fills else np.asarray(A), lazy)
     _check(found.array, A)
     return found
 
@@ -94,11 +103,17 @@ def _check(array: Any, given: Any) -> None:
     _blocks.check_dtype(array.dtype)
 
 
-def matched(A: Any, model: Features, purpose: Purpose) -> tuple[Input, Array | None]:
+def matched(
+    A: Any,
+    model: Features,
+    purpose: Purpose,
+    *,
+    storage_options: dict[str, Any] | None = None,
+    keep_missing: bool = False,
+) -> tuple[Input, Array | None]:
     """Read A as a model's own input was read, and find its columns' places in the model."""
-    rows = as_input(A)
-    columns = match_columns(rows, model.names, model.count, _UNMATCHED[purpose])
-    return rows if purpose == "init" else weighted_as(rows, model.idf, columns), columns
+    rows = _as_input(A, Reading(model, purpose, keep_missing), storage_options)
+    return rows, match_columns(rows, model.names, model.count, _UNMATCHED[purpose])
 
 
 def match_columns(new: Input, names: list[str] | None, count: int, use: str | None) -> Array | None:
@@ -114,28 +129,19 @@ def match_columns(new: Input, names: list[str] | None, count: int, use: str | No
     columns = np.array([places.get(label, -1) for label in _numbered(new.column_names)])
     if (columns < 0).all():
         raise ValueError(
-            f"No column of the matrix ({_some(new.column_names)}) is among the model's "
-            f"({_some(names)}). Is it transposed, or labelled in another way?"
+            f"No column of the matrix ({some(new.column_names)}) is among the model's "
+            f"({some(names)}). Is it transposed, or labelled in another way?"
         )
     unknown = [new.column_names[i] for i in np.flatnonzero(columns < 0)]
     missing = [names[i] for i in np.setdiff1d(np.arange(count), columns)]
     if use and (unknown or missing):
         warnings.warn(
             f"Columns were matched by label. {len(unknown)} of the matrix's are not in the model "
-            f"({_some(unknown)}), and {len(missing)} of the model's are not in the matrix "
-            f"({_some(missing)}). {use}",
+            f"({some(unknown)}), and {len(missing)} of the model's are not in the matrix "
+            f"({some(missing)}). {use}",
             stacklevel=4,
         )
     return columns
-
-
-def weighted_as(rows: Input, idf: Array | None, columns: Array | None) -> Input:
-    """Give raw text the TF-IDF weights of a model's own corpus."""
-    if idf is None or rows.idf is None:
-        return rows
-    weights = idf if columns is None else idf[columns] * (columns >= 0)
-    weigh = partial(corpus.weighted, weights=weights / rows.idf if len(rows.idf) else weights)
-    return replace(rows, array=rows.array.map_blocks(weigh, meta=rows.array._meta))
 
 
 def _numbered(names: Sequence[str]) -> list[tuple[str, int]]:
@@ -146,7 +152,3 @@ def _numbered(names: Sequence[str]) -> list[tuple[str, int]]:
         numbered.append((name, seen[name]))
         seen[name] += 1
     return numbered
-
-
-def _some(names: Sequence[str]) -> str:
-    return ", ".join(map(repr, names[:5])) + ", ..." * (len(names) > 5) if names else "none"

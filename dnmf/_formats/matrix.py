@@ -3,8 +3,9 @@
 import uuid
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from itertools import pairwise
-from typing import Any
+from functools import partial
+from itertools import compress, pairwise
+from typing import Any, Literal, TypeAlias
 
 import dask.array as da
 import numpy as np
@@ -17,6 +18,19 @@ from dnmf._types import Array
 CHUNK_BYTES = 24_000_000
 _FREE_LENGTH = 2**25
 _LENGTH_PER_ENTRY = 100
+_MOST_ENTRIES = 2**45
+
+Purpose: TypeAlias = Literal["transform", "init", "update"]
+
+
+@dataclass(frozen=True)
+class Features:
+    """What a model knows of its columns, so that new input can be read to match them."""
+
+    count: int
+    names: list[str] | None = None
+    idf: Array | None = None
+    text: dict[str, Any] | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +49,7 @@ class Matrix:
     # For a matrix made from raw text: each word's IDF, or no values at all for plain counts.
     _idf: Array | None = field(default=None, repr=False)
     _text: dict[str, Any] | None = field(default=None, repr=False)  # how it was prepared, as JSON
+    _corpus: Any = field(default=None, repr=False)  # the text, to count again for a model
 
     def __post_init__(self) -> None:
         if not isinstance(self.data, da.Array):
@@ -60,6 +75,16 @@ def check_shape(shape: tuple[Any, ...]) -> None:
         )
     if 0 in shape:
         raise ValueError(f"The matrix is empty: its shape is {shape}.")
+
+
+def check_dense(shape: tuple[Any, ...]) -> None:
+    """Refuse a header that would take hours just to plan for."""
+    check_shape(shape)
+    if int(shape[0]) * int(shape[1]) > _MOST_ENTRIES or shape[1] >= 2**31:
+        raise ValueError(
+            f"It declares {shape[0]:,} × {shape[1]:,}, which is beyond the limit of 2⁴⁵ entries "
+            "and 2³¹ − 1 columns. Check the header."
+        )
 
 
 def check_declared(shape: Sequence[int], entries: int) -> None:
@@ -95,12 +120,14 @@ def _meta(dtype: Any, sparse: bool) -> Any:
     return scipy.sparse.csr_array((0, 0), dtype=dtype) if sparse else np.empty((0, 0), dtype)
 
 
+def _normalized(block: Any) -> Any:
+    """A mask stays, since the fit decides what it means."""
+    return block if isinstance(block, np.ma.MaskedArray) else _blocks.normalize(block)
+
+
 def from_memory(block: Any) -> da.Array:
-    block = (
-        _blocks.normalize(block)
-        if np.ndim(block) == 2 or _blocks.is_sparse(block)
-        else np.asarray(block)
-    )
+    is_matrix = np.ndim(block) == 2 or _blocks.is_sparse(block)
+    block = _normalized(block) if is_matrix else np.asarray(block)
     check_shape(block.shape)
     meta = _meta(block.dtype, not isinstance(block, np.ndarray))
     return _array({(0, 0): lambda key: DataNode(key, block)}, [[n] for n in block.shape], meta)
@@ -132,23 +159,76 @@ def row_edges(rows: int, row_bytes: float, multiple: int = 1) -> list[int]:
     return [*range(0, rows, step), rows]
 
 
+def _derived(graph: _dask.Graph, parent: _dask.Key, function: Any) -> Callable[[Any], Any]:
+    """A task that applies the function to a chunk, and keeps what the reader knows of that."""
+    node = _dask.unaliased(graph, parent)
+    if isinstance(node, DataNode):
+        return lambda key: DataNode(key, function(node.value))
+    loader = getattr(node, "func", None)
+    call = replace(loader, load=function) if isinstance(loader, _blocks.Loader) else function
+    return lambda key: Task(key, call, TaskRef(parent))
+
+
+def mapped(array: da.Array, function: Callable[[Any], Any], columns: int) -> da.Array:
+    """Apply a function to each chunk of whole rows. It keeps their number and their type."""
+    graph, keys = _chunks_of(array)
+    tasks = {(i, 0): _derived(graph, keys[i, 0], function) for i in range(array.numblocks[0])}
+    return _array(tasks, (array.chunks[0], [columns]), _dask.meta_of(array), graph)
+
+
+def _pick(rows: Array, columns: Array, block: Any) -> Any:
+    block = block if rows.all() else block[np.flatnonzero(rows)]
+    return block if columns.all() else block[:, np.flatnonzero(columns)]
+
+
+def selected(matrix: Matrix, *, rows: Array | None = None, columns: Array | None = None) -> Matrix:
+    """Keep the rows and columns that are marked True. Nothing is read."""
+    array, (graph, keys) = matrix.data, _chunks_of(matrix.data)
+    marks = [
+        np.ones(n, bool) if m is None else m
+        for m, n in zip((rows, columns), array.shape, strict=True)
+    ]
+    across, down = (
+        [(i, part) for i, part in enumerate(np.split(mark, np.cumsum(sizes)[:-1])) if part.any()]
+        for mark, sizes in zip(marks[::-1], array.chunks[::-1], strict=True)
+    )
+    check_shape(tuple(int(mark.sum()) for mark in marks))
+    tasks = {
+        (new_i, new_j): _derived(graph, keys[i, j], partial(_pick, own_rows, own_columns))
+        for new_i, (i, own_rows) in enumerate(down)
+        for new_j, (j, own_columns) in enumerate(across)
+    }
+    chunks = [[int(part.sum()) for _, part in axis] for axis in (down, across)]
+    row_names, column_names = (
+        names and list(compress(names, mark))
+        for names, mark in zip((matrix.row_names, matrix.column_names), marks, strict=True)
+    )
+    return Matrix(_array(tasks, chunks, _dask.meta_of(array), graph), row_names, column_names)
+
+
+def _sums(block: Any) -> Array:
+    if isinstance(block, np.ndarray):
+        return np.nansum(block, axis=0, dtype=float)[None]
+    return np.asarray(block.sum(axis=0, dtype=float)).reshape(1, -1)
+
+
+def column_sums(array: da.Array) -> Array:
+    """Read the array now, in this process unless a cluster holds it."""
+    graph, keys = _chunks_of(array)
+    tasks = {(i, j): _derived(graph, key, _sums) for (i, j), key in keys.items()}
+    sums = _array(tasks, ([1] * array.numblocks[0], array.chunks[1]), _meta(float, False), graph)
+    ours = all(key[0].startswith("dnmf-read") for key in graph)
+    return sums.compute(**({"scheduler": "threads"} if ours else {})).sum(axis=0)
+
+
 def _flip(block: Any) -> Any:
-    return _blocks.normalize(_blocks.normalize(block).T)
+    return _normalized(_normalized(block).T)
 
 
 def transposed_array(array: da.Array) -> da.Array:
-    """Unlike `array.T`, this takes sparse chunks, and keeps what the reader knows of them."""
+    """Unlike `array.T`, this takes sparse chunks."""
     graph, keys = _chunks_of(array)
-
-    def task(i: int, j: int) -> Callable[[Any], Any]:
-        node = _dask.unaliased(graph, keys[i, j])
-        if isinstance(node, DataNode):
-            return lambda key: DataNode(key, _flip(node.value))
-        loader = getattr(node, "func", None)
-        flip = replace(loader, load=_flip) if isinstance(loader, _blocks.Loader) else _flip
-        return lambda key: Task(key, flip, TaskRef(keys[i, j]))
-
-    tasks = {(j, i): task(i, j) for i, j in np.ndindex(array.numblocks)}
+    tasks = {(j, i): _derived(graph, key, _flip) for (i, j), key in keys.items()}
     return _array(tasks, array.chunks[::-1], _dask.meta_of(array), graph)
 
 

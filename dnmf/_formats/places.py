@@ -1,18 +1,31 @@
 """A path or URL, with the file system that it lies on."""
 
 import os
+import re
+import sys
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import IO, Any, TypeAlias
+from urllib.parse import parse_qsl
 
 import fsspec
+import fsspec.compression
 from fsspec.implementations.local import LocalFileSystem
+
+if sys.version_info >= (3, 14):
+    from compression import zstd as zstd
+else:
+    from backports import zstd as zstd
 
 PathLike: TypeAlias = str | os.PathLike[str]
 
-COMPRESSIONS = {".gz": "gzip", ".bz2": "bz2", ".xz": "xz"}
+COMPRESSIONS = {".gz": "gzip", ".bz2": "bz2", ".xz": "xz", ".zst": "zstd", ".zstd": "zstd"}
+
+_WEB = ("http://", "https://")
+# As `zstd --long=31` writes.
+_LONG_WINDOW: dict[int, int] = {zstd.DecompressionParameter.window_log_max: 31}
 
 
 @dataclass(frozen=True)
@@ -26,15 +39,27 @@ class Place:
             return path
         if not isinstance(path, str | os.PathLike) or not os.fspath(path):
             raise ValueError(f"Expected a path or URL, not {path!r}.")
-        # Other processes write to the same buckets, so no listing may be remembered.
-        options = {"use_listings_cache": False} if os.fspath(path).startswith("s3://") else {}
-        return cls(*fsspec.core.url_to_fs(os.fspath(path), **options | (storage_options or {})))
+        url = os.fspath(path)
+        options = dict(storage_options or {}) if "://" in url else {}
+        if url.startswith("s3://"):  # other processes write there, so no listing may be remembered
+            options.setdefault("use_listings_cache", False)
+        if url.startswith(_WEB) and "?" in url:  # a signature, say: sent with each request, unseen
+            url, _, query = url.partition("?")
+            options["params"] = parse_qsl(query, keep_blank_values=True)
+        return cls(*fsspec.core.url_to_fs(url, **options))
 
     def __truediv__(self, name: str) -> "Place":
         return Place(self.fs, f"{self.path.rstrip('/')}/{name}")
 
     def __str__(self) -> str:
+        if self.is_web:
+            return re.sub(r"//[^/]*@", "//", self.path, count=1)  # no password
         return self.path if self.is_local else str(self.fs.unstrip_protocol(self.path))
+
+    @property
+    def is_web(self) -> bool:
+        """A web server may list no folder, and serve no part of a file."""
+        return self.path.startswith(_WEB)
 
     @property
     def is_local(self) -> bool:
@@ -84,8 +109,21 @@ class Place:
             path[len(self.path.rstrip("/")) + 1 :]: info["size"] for path, info in found.items()
         }
 
+    def size(self) -> int:
+        """In bytes, as stored. Zero if a server does not tell."""
+        return int(self.fs.size(self.path) or 0)
+
     def open(self) -> IO[bytes]:
-        return self.fs.open(self.path, "rb", compression=self.compression)
+        return self.fs.open(self.path, "rb")
+
+    @contextmanager
+    def streaming(self) -> Iterator[IO[bytes]]:
+        """Yield the content, unpacked, to be read from start to end."""
+        with self.fs.open(self.path, "rb", **({"block_size": 0} if self.is_web else {})) as file:
+            if self.compression == "zstd":
+                yield zstd.ZstdFile(file, options=_LONG_WINDOW)  # type: ignore[misc]
+            else:
+                yield fsspec.compression.compr[self.compression](file, mode="r")
 
     def read_bytes(self) -> bytes:
         return bytes(self.fs.cat_file(self.path))

@@ -1,12 +1,13 @@
 """Where parsed text waits: in memory while it is small, else in a temporary folder."""
 
+import math
 import shutil
 import tempfile
 import weakref
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import count, pairwise
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import dask.array as da
 import numpy as np
@@ -23,7 +24,7 @@ _MOST_ROWS = 2_000_000  # in a chunk, however empty they are
 
 
 class Scratch:
-    """Holds arrays for later. Its files go when the last of its shelved arrays is dropped."""
+    """Holds arrays for later. Its files go when the last of its stashes is dropped."""
 
     def __init__(self) -> None:
         self._folder: Path | None = None
@@ -40,18 +41,35 @@ class Scratch:
         if self._folder is None:
             self._folder = Path(tempfile.mkdtemp(prefix="dnmf-"))
             weakref.finalize(self, shutil.rmtree, self._folder, ignore_errors=True)
-        paths = [self._folder / f"{next(self._numbers)}.npy" for _ in arrays]
-        for path, array in zip(paths, arrays, strict=True):
-            np.save(path, array)
-        return Stash(tuple(paths), self)
+        path, parts = self._folder / str(next(self._numbers)), []
+        with open(path, "wb") as file:
+            for array in arrays:
+                parts.append(_Stored(path, file.tell(), array.dtype, array.shape))
+                np.ascontiguousarray(array).tofile(file)
+        return Stash(tuple(parts), self)
+
+
+class _Stored(NamedTuple):
+    path: Path
+    offset: int
+    dtype: np.dtype[Any]
+    shape: tuple[int, ...]
+
+    def read(self, rows: slice) -> Array:
+        start, stop, _ = rows.indices(self.shape[0])
+        width = math.prod(self.shape[1:])
+        offset = self.offset + start * width * self.dtype.itemsize
+        values = np.fromfile(self.path, self.dtype, (stop - start) * width, offset=offset)
+        return values.reshape(stop - start, *self.shape[1:])
 
 
 class Stash:
-    def __init__(self, parts: tuple[Array | Path, ...], scratch: Scratch | None = None) -> None:
+    def __init__(self, parts: tuple[Array | _Stored, ...], scratch: Scratch | None = None) -> None:
         self._parts, self._scratch = parts, scratch
 
-    def get(self, mmap_mode: Any = None) -> tuple[Array, ...]:
-        return tuple(np.load(p, mmap_mode) if isinstance(p, Path) else p for p in self._parts)
+    def get(self, rows: slice = slice(None)) -> tuple[Array, ...]:
+        """The arrays, or the same rows of each."""
+        return tuple(p.read(rows) if isinstance(p, _Stored) else p[rows] for p in self._parts)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Stash, (self.get(),)  # a worker cannot see this disk, so the data itself travels
@@ -82,16 +100,30 @@ def from_blocks(blocks: Iterable[Any]) -> da.Array:
         (stash, (stop - start, columns), dtype)
         for stash, (start, stop) in zip(stashes, pairwise(edges), strict=True)
     ]
+    return from_stashes(scratch, _unstash, arguments, edges, columns, dtype, sparse, largest)
+
+
+def from_stashes(
+    scratch: Scratch,
+    load: Callable[..., Any],
+    arguments: Sequence[tuple[Any, ...]],
+    edges: Sequence[int],
+    columns: int,
+    dtype: Any,
+    sparse: bool,
+    chunk_bytes: int,
+) -> da.Array:
+    """As `from_loader`, for chunks made from stashes. A small matrix is made at once."""
     if not scratch.on_disk:
-        return from_memory(_blocks.join([[_unstash(*each)] for each in arguments]))
+        return from_memory(_blocks.join([[load(*each)] for each in arguments]))
     return from_loader(
-        _unstash,
+        load,
         arguments,
         edges,
         columns,
         dtype,
         sparse=sparse,
-        chunk_bytes=largest,
+        chunk_bytes=chunk_bytes,
         on_driver=True,
     )
 
@@ -100,17 +132,17 @@ def sorted_by_row(
     entries: Iterable[tuple[Array, Array, Array]], shape: tuple[int, int]
 ) -> Iterator[Any]:
     """An external sort: from (rows, columns, values) in any order to CSR blocks, top to bottom."""
-    scratch, runs, marks = Scratch(), [], [np.empty(0, np.int64)]
+    scratch, runs, marks = Scratch(), [], list[Array]()
     for rows, columns, values in _in_runs(entries):
         order = np.argsort(rows, kind="stable")
         rows = rows[order].astype(np.int32 if shape[0] < 2**31 else np.int64)
         runs.append(scratch.put(rows, columns[order].astype(np.int32), values[order]))
         marks.append(rows[::_QUANTILE].copy())
     step = CHUNK_BYTES // 12 // _QUANTILE
-    balanced = np.sort(np.concatenate(marks))[step::step]
+    balanced = np.sort(np.concatenate([np.empty(0, np.int64), *marks]))[step::step]
     edges = np.unique([*range(0, shape[0], _MOST_ROWS), *balanced, shape[0]]).tolist()
     for start, stop in pairwise(edges):
-        parts = [_rows_of(run, start, stop) for run in runs]
+        parts = [_rows_of(*run, start, stop) for run in zip(runs, marks, strict=True)]
         if not parts:
             yield scipy.sparse.csr_array((stop - start, shape[1]), dtype=np.float32)
             continue
@@ -118,10 +150,11 @@ def sorted_by_row(
         yield scipy.sparse.csr_array((values, (rows - start, columns)), (stop - start, shape[1]))
 
 
-def _rows_of(run: Stash, start: int, stop: int) -> tuple[Array, ...]:
-    arrays = run.get(mmap_mode="r")
+def _rows_of(run: Stash, marks: Array, start: int, stop: int) -> tuple[Array, ...]:
+    before, after = map(int, marks.searchsorted([start, stop]))
+    arrays = run.get(slice(max(before - 1, 0) * _QUANTILE, after * _QUANTILE))
     first, last = arrays[0].searchsorted(np.array([start, stop], arrays[0].dtype))
-    return tuple(np.array(array[first:last]) for array in arrays)
+    return tuple(array[first:last] for array in arrays)
 
 
 def _in_runs(entries: Iterable[tuple[Array, Array, Array]]) -> Iterator[tuple[Array, ...]]:

@@ -1,19 +1,28 @@
 """anndata's layout, in h5ad or zarr, and the bare zarr arrays and sparse groups within it."""
 
+import zipfile
 from dataclasses import replace
+from itertools import pairwise
 from typing import Any
 
 import dask.array as da
+import fsspec
 import numpy as np
+import scipy.sparse
 import zarr
+from fsspec.implementations.zip import ZipFileSystem
+from zarr.storage import ZipStore
 
 from dnmf._formats import matrix
 from dnmf._formats.matrix import Matrix
 from dnmf._formats.places import Place
 from dnmf._formats.readers import containers
-from dnmf._formats.readers.containers import Container
+from dnmf._formats.readers.containers import Container, labels
 from dnmf._formats.stored import store
 from dnmf._formats.stored.store import strings
+from dnmf._types import Array
+
+MARKS = ("zarr.json", ".zarray", ".zgroup")
 
 
 def read_h5ad(place: Place, *, layer: str | None = None) -> Matrix:
@@ -21,18 +30,39 @@ def read_h5ad(place: Place, *, layer: str | None = None) -> Matrix:
 
 
 def read_zarr(place: Place, *, layer: str | None = None) -> Matrix:
-    if store.manifest(place) is not None or store.STAGE in place.children():
+    if place.plain_name.endswith(".zip") and place.is_file():
+        return read_zarr_node(_zipped(place), layer=layer)
+    noted = store.manifest(place)
+    if place.is_web and noted is not None and noted.get("kind") == "matrix":
+        # No listing to check its files against, so each is checked when it is read.
+        group: Any = zarr.open_group(store.backend(place, read_only=True, whole=True), mode="r")
+    elif noted is not None or (not place.is_web and store.STAGE in place.children()):
         group, noted = store.open_group(place, "matrix")
-        found = from_container(containers.Zarr(group), layer)
-        if "weighting" not in noted:
-            return found
-        idf = group["var/idf"][:] if noted["weighting"] == "tfidf" else np.empty(0)
-        return replace(found, _idf=idf)
+    else:
+        return read_zarr_node(_opened(store.backend(place, read_only=True)), layer=layer)
+    found = from_container(containers.Zarr(group), layer)
+    if "weighting" not in noted:
+        return found
+    idf = group["var/idf"][:] if noted["weighting"] == "tfidf" else np.empty(0)
+    return replace(found, _idf=np.asarray(idf), _text=noted.get("text"))
+
+
+def _opened(backend: Any, path: str = "") -> Any:
     try:
-        root = zarr.open(store.backend(place, read_only=True), mode="r")
+        return zarr.open(backend, mode="r", path=path)
     except (FileNotFoundError, KeyError) as error:
         raise ValueError("It is not a zarr array or group.") from error
-    return read_zarr_node(root, layer=layer)
+
+
+def _zipped(place: Place) -> Any:
+    """The archive may hold the store's files, or its folder."""
+    with place.open() as file:
+        names = [name.rpartition("/") for name in zipfile.ZipFile(file).namelist()]
+    root = min((folder for folder, _, name in names if name in MARKS), key=len, default="")
+    if place.is_local:
+        return _opened(ZipStore(place.path, mode="r"), root)
+    archive = ZipFileSystem(fsspec.core.OpenFile(place.fs, place.path))
+    return _opened(store.backend(Place(archive, root), read_only=True))
 
 
 def read_zarr_node(node: Any, *, layer: str | None = None) -> Matrix:
@@ -42,22 +72,26 @@ def read_zarr_node(node: Any, *, layer: str | None = None) -> Matrix:
 def from_container(container: Container, layer: str | None) -> Matrix:
     with container.open() as root:
         if layer is None and (not hasattr(root, "keys") or _sparse_format(root)):
-            return Matrix(_element(container, root, ""))
+            return Matrix(element(container, root, ""))
         key, var = _locate(root, layer)
-        return Matrix(_element(container, root, key), _index(root, "obs"), _index(root, var))
+        data = element(container, root, key)
+        return Matrix(data, _index(root, "obs", data.shape[0]), _index(root, var, data.shape[1]))
 
 
 def _locate(root: Any, layer: str | None) -> tuple[str, str]:
     """Where the values and the column labels are."""
     places = {}
     if hasattr(root, "keys"):
-        places = {name: (f"layers/{name}", "var") for name in root.get("layers") or ()}
+        if layer is not None and f"layers/{layer}" in root:
+            places[layer] = f"layers/{layer}", "var"
         for prefix in ("raw/", "raw."):  # the second in files from before anndata 0.7
             if f"{prefix}X" in root:
                 places["raw"] = f"{prefix}X", f"{prefix}var"
         if "X" in root:
             places["X"] = "X", "var"
     if (layer or "X") not in places:
+        # Only now, since a web server may list nothing.
+        places |= dict.fromkeys((hasattr(root, "keys") and root.get("layers")) or (), ("", ""))
         choices = (
             f"Choose `layer` from {sorted(places)}." if places else "It holds no other matrix."
         )
@@ -71,7 +105,7 @@ def _sparse_format(node: Any) -> str | None:
     return kind if kind in ("csr", "csc") else None
 
 
-def _element(container: Container, root: Any, key: str) -> da.Array:
+def element(container: Container, root: Any, key: str) -> da.Array:
     node = root[key] if key else root
     if not hasattr(node, "keys"):
         return containers.dense(container, root, key)
@@ -86,26 +120,24 @@ def _element(container: Container, root: Any, key: str) -> da.Array:
     return matrix.transposed_array(containers.compressed(container, root, key, shape[::-1]))
 
 
-def _index(root: Any, key: str) -> list[str] | None:
+def _index(root: Any, key: str, count: int) -> list[str] | None:
     if key not in root or root[key].attrs.get("unlabelled"):
         return None
     frame = root[key]
     if not hasattr(frame, "keys"):  # a table of records, from before anndata 0.7
-        return strings(frame[:][frame.dtype.names[0]])
+        return strings(labels(frame, count)[frame.dtype.names[0]])
     index = frame[frame.attrs.get("_index", "_index")]
     if not hasattr(index, "keys"):
-        return strings(index[:])
+        return strings(labels(index, count))
     if "codes" in index:
-        return strings(index["categories"][:][index["codes"][:]])
-    return strings(index["values"][:])
+        return strings(index["categories"][:][labels(index["codes"], count)])
+    return strings(labels(index["values"], count))
 
 
 def read_anndata(adata: Any, *, layer: str | None = None) -> Matrix:
-    if adata.isbacked and not adata.is_view and layer in (None, "X", "raw"):
-        data = read_h5ad(Place.of(adata.filename), layer=layer).data
-        return Matrix(
-            data, list(adata.obs_names), list((adata.raw if layer == "raw" else adata).var_names)
-        )
+    if adata.isbacked and layer in (None, "X", "raw"):
+        owner = adata.raw if layer == "raw" else adata
+        return Matrix(_backed(adata, layer), list(adata.obs_names), list(owner.var_names))
     choices = {name: (values, adata) for name, values in adata.layers.items() if name}
     if adata.raw is not None:
         choices["raw"] = adata.raw.X, adata.raw
@@ -117,3 +149,46 @@ def read_anndata(adata: Any, *, layer: str | None = None) -> Matrix:
         )
     values, owner = choices[layer or "X"]
     return Matrix(values, list(adata.obs_names), list(owner.var_names))
+
+
+def _backed(adata: Any, layer: str | None) -> da.Array:
+    if not adata.file.is_open:
+        adata.file.open()
+    file = adata.file["/"].file
+    key, container = _locate(file, layer)[0], containers.holding(file)
+    whole = element(container, file, key)
+    if not adata.is_view:
+        return whole
+    # anndata tells in no public way which rows a view has, and a view's `X` loads all of them.
+    rows = np.atleast_1d(np.arange(whole.shape[0])[adata._oidx])
+    columns = np.atleast_1d(
+        np.arange(whole.shape[1])[slice(None) if layer == "raw" else adata._vidx]
+    )
+    node = file[key]
+    sparse = hasattr(node, "keys")
+    row_bytes = (
+        12 * node["data"].size / whole.shape[0] if sparse else whole.shape[1] * node.dtype.itemsize
+    )
+    edges = matrix.row_edges(len(rows), row_bytes + 8)
+    arguments = [(key, rows[a:b], columns) for a, b in pairwise(edges)]
+    sizes = {"sparse": sparse, "chunk_bytes": edges[1] * (row_bytes + 8)}
+    return containers.lazily(
+        _picked, container, arguments, edges, len(columns), whole.dtype, **sizes
+    )
+
+
+def _picked(container: Container, key: str, rows: Array, columns: Array) -> Any:
+    from anndata.io import sparse_dataset
+
+    ascending, order = np.unique(rows, return_inverse=True)
+    with container.open() as root:
+        if _sparse_format(node := root[key]) == "csc":  # any row needs all of the columns
+            step, thin = (
+                max(1, int(matrix.CHUNK_BYTES / 12 * len(columns) / (node["data"].size + 1))),
+                sparse_dataset(node),
+            )
+            bands = [thin[:, j : j + step][ascending] for j in range(0, thin.shape[1], step)]
+            block = scipy.sparse.hstack(bands, format="csr")
+        else:
+            block = (sparse_dataset(node) if hasattr(node, "keys") else node)[ascending]
+    return block[order][:, columns]

@@ -1,6 +1,9 @@
 """Dense and compressed sparse matrices inside zarr or HDF5, read lazily by whoever needs them."""
 
-from collections.abc import Iterator
+import math
+import os
+import threading
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass
 from itertools import pairwise
@@ -14,10 +17,16 @@ from dnmf import _blocks
 from dnmf._extras import require
 from dnmf._formats import matrix
 from dnmf._formats.places import Place
+from dnmf._types import Array
+
+FILLS = ("_FillValue", "missing_value")
 
 _POINTERS_AT_ONCE = 2**22
 _ROW_BYTES = 64  # keeps a run of nearly empty rows from making a very tall chunk
 _WIDE_BAND = 128e6
+_MOST_CHUNKS = 2**23
+_LARGEST_CHUNK = 2**35  # bytes
+_FREE_BYTES, _BEST_PACKING = 2**33, 10**6
 
 
 class Container(Protocol):
@@ -58,19 +67,112 @@ class Hdf5:
                 yield file
 
 
-def _dense_rows(container: Container, key: str, start: int, stop: int) -> Any:
+_ONE_READER = threading.RLock()
+
+
+@dataclass(frozen=True)
+class Held:
+    """An object that the user has open, which only this process can read."""
+
+    root: Any
+
+    @contextmanager
+    def open(self) -> Iterator[Any]:
+        with _ONE_READER:  # netCDF's library is not safe for threads
+            yield self.root
+
+
+class _ReadHere:
+    """A chunk that is read when it is called for, or when it is sent to a worker."""
+
+    def __init__(self, load: Callable[..., Any], *arguments: Any) -> None:
+        self._load, self._arguments = load, arguments
+
+    def get(self) -> Any:
+        return self._load(*self._arguments)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _ReadHere, (_itself, self.get())
+
+
+def _itself(block: Any) -> Any:
+    return block
+
+
+def lazily(
+    load: Callable[..., Any],
+    container: Container,
+    arguments: Sequence[tuple[Any, ...]],
+    *layout: Any,
+    **sizes: Any,
+) -> da.Array:
+    """As `from_loader`, where each chunk is `load(container, *arguments[i])`."""
+    if isinstance(container, Held):
+        chunks = [(_ReadHere(load, container, *each),) for each in arguments]
+        return matrix.from_loader(_ReadHere.get, chunks, *layout, **sizes, on_driver=True)
+    return matrix.from_loader(load, [(container, *each) for each in arguments], *layout, **sizes)
+
+
+def check_stored(node: Any) -> None:
+    """Refuse an array whose header would make us allocate or plan without bound."""
+    declared, stored = math.prod(node.shape) * node.dtype.itemsize, getattr(node, "chunks", None)
+    if stored and math.prod(map(min, stored, node.shape)) * node.dtype.itemsize > _LARGEST_CHUNK:
+        raise ValueError(f"Its chunks of shape {stored} are beyond the limit of 2³⁵ bytes.")
+    # HDF5 reads what was never written as zeros.
+    if declared > _FREE_BYTES and not getattr(node, "is_virtual", True):
+        size = node.id.get_storage_size()
+        if declared > _BEST_PACKING * size:
+            raise ValueError(
+                f"It declares the shape {node.shape}, but stores {size:,} bytes; the limit is a "
+                "million times those. The file is unfinished, or the header is wrong."
+            )
+
+
+def labels(node: Any, count: int) -> Array:
+    if node.shape[:1] != (count,):
+        raise ValueError(
+            f"It has labels of shape {node.shape} for a side of {count:,}. It is damaged."
+        )
+    check_stored(node)
+    return node[:]
+
+
+def masked(block: Any, attributes: Mapping[str, Any]) -> Any:
+    """Mask the values that stand for missing ones, as netCDF's conventions name them."""
+    fills = [attributes[name] for name in FILLS if name in attributes]
+    if not fills:
+        return block
+    marks = np.concatenate(list(map(np.ravel, fills))).astype(block.dtype)
+    return np.ma.masked_where(np.isin(np.ma.getdata(block), marks), block, copy=False)
+
+
+def holding(file: Any) -> Container:
+    """An open HDF5 file. Workers open it for themselves, unless a writer's lock forbids that."""
+    if file.mode == "r" and file.driver == "sec2" and os.path.isfile(file.filename):
+        return Hdf5(Place.of(file.filename))
+    return Held(file)
+
+
+def _dense_rows(container: Container, key: str, rows: slice, transpose: bool) -> Any:
     with container.open() as root:
-        return (root[key] if key else root)[start:stop]
+        node = root[key] if key else root
+        block = np.ascontiguousarray(node[:, rows].T) if transpose else node[rows]
+        # zarr's `_FillValue` is xarray's, in an encoding of its own.
+        return block if isinstance(container, Zarr) else masked(block, getattr(node, "attrs", {}))
 
 
-def dense(container: Container, root: Any, key: str) -> da.Array:
-    node = root[key] if key else root
-    matrix.check_shape(node.shape)
-    _blocks.check_dtype(node.dtype)
-    (rows, columns), stored = node.shape, node.chunks or (1, node.shape[1])
-    row_bytes = columns * node.dtype.itemsize
+def dense(container: Container, root: Any, key: str, transpose: bool = False) -> da.Array:
+    node, order = root[key] if key else root, slice(None, None, -1 if transpose else 1)
+    matrix.check_dense(node.shape[order])
+    _blocks.check_dtype(dtype := node.dtype)
+    check_stored(node)
+    rows, columns = node.shape[order]
+    stored: Any = (getattr(node, "chunks", None) or (1, 1))[order]
+    row_bytes = columns * dtype.itemsize
     if isinstance(container, Zarr):
         if stored[0] * row_bytes > _WIDE_BAND and stored[1] < columns:
+            if -(-rows // stored[0]) * -(-columns // stored[1]) > _MOST_CHUNKS:
+                raise ValueError(f"Its chunks of shape {stored} are more than the limit of 2²³.")
             return da.from_array(node, chunks=stored, name=False)
         container, key = Zarr(node), ""  # spares each task a look at the metadata
     edges = matrix.row_edges(
@@ -78,10 +180,12 @@ def dense(container: Container, root: Any, key: str) -> da.Array:
         row_bytes,
         stored[0] if isinstance(container, Zarr) or stored[0] * row_bytes <= _WIDE_BAND else 1,
     )
-    arguments = [(container, key, start, stop) for start, stop in pairwise(edges)]
-    size = edges[1] * row_bytes
-    return matrix.from_loader(
-        _dense_rows, arguments, edges, columns, node.dtype, sparse=False, chunk_bytes=size
+    arguments = [(key, slice(*ends), transpose) for ends in pairwise(edges)]
+    if isinstance(container, Held):  # netCDF unpacks its integers into floats
+        dtype = _dense_rows(container, key, slice(1), transpose).dtype
+    size = edges[1] * columns * dtype.itemsize
+    return lazily(
+        _dense_rows, container, arguments, edges, columns, dtype, sparse=False, chunk_bytes=size
     )
 
 
@@ -123,14 +227,25 @@ def compressed(
             f"The sparse matrix is damaged: for shape {rows} × {columns} it has {indptr.shape[0]} "
             f"pointers, {indices.shape[0]} indices and {data.shape[0]} values."
         )
+    for array in (data, indptr):
+        check_stored(array)
+    if rows > max(2**31, data.shape[0] * 100) or columns >= 2**31 or data.shape[0] > 2**45:
+        matrix.check_declared((rows, columns), data.shape[0])
     entry = data.dtype.itemsize + indices.dtype.itemsize
     # A stored chunk is decoded whole, so ours are no smaller.
     target = max(matrix.CHUNK_BYTES, entry * min((data.chunks or (1,))[0], data.shape[0]))
     edges, largest = _balanced_edges(indptr, data.shape[0], entry, target)
-    arguments = [(container, keys, start, stop, columns) for start, stop in pairwise(edges)]
+    arguments = [(keys, start, stop, columns) for start, stop in pairwise(edges)]
     dtype = _sparse_dtype(data.dtype)
-    return matrix.from_loader(
-        _compressed_rows, arguments, edges, columns, dtype, sparse=True, chunk_bytes=largest
+    return lazily(
+        _compressed_rows,
+        container,
+        arguments,
+        edges,
+        columns,
+        dtype,
+        sparse=True,
+        chunk_bytes=largest,
     )
 
 

@@ -1,4 +1,4 @@
-"""Files that list numbers below a header: Matrix Market, 10x folders and UCI's docword."""
+"""Files that list numbers below a header: Matrix Market and UCI's docword."""
 
 import re
 import warnings
@@ -16,6 +16,8 @@ from dnmf._types import Array
 
 Entries = Iterator[tuple[Array, Array, Array]]
 
+_FEW_ENTRIES = 2**20
+_BEST_PACKING = 100_000
 _BANNER = re.compile(
     r"%%?matrixmarket\s+matrix\s+(coordinate|array)\s+(real|double|integer|pattern|complex)"
     r"\s+(general|symmetric|skew-symmetric|hermitian)\b"
@@ -131,7 +133,18 @@ def _whole(entries: Entries) -> Entries:
         yield rows, columns, values.astype(np.int32) if small else values
 
 
-def _matrix_market(place: Place, encoding: str | None, transpose: bool) -> Any:
+def _check_room(place: Place, entries: int) -> None:
+    """A header must not make us allocate for entries that the file is too small to hold."""
+    if entries > _FEW_ENTRIES and (size := place.size()):
+        limit = size * (_BEST_PACKING if place.compression else 1) // 2
+        if entries > limit:
+            raise ValueError(
+                f"Its header declares {entries:,} entries, but the limit for its {size:,} bytes is "
+                f"{limit:,}. The file is cut short, or the count is wrong."
+            )
+
+
+def matrix_market(place: Place, encoding: str | None, transpose: bool) -> Any:
     body = _Body(place, encoding)
     banner = _BANNER.match(body.next_line(comments=True).lower())
     if banner is None:
@@ -145,6 +158,7 @@ def _matrix_market(place: Place, encoding: str | None, transpose: bool) -> Any:
     below = None if symmetry == "general" else int(symmetry == "skew-symmetric")
     declared = count[0] if count else m * n if below is None else n * (n + 1) // 2 - below * n
     check_declared((m, n), declared)
+    _check_room(place, declared)
     if count:
         entries = _listed(body.numbers(2 if field == "pattern" else 3, declared, (m, n)))
     else:
@@ -160,57 +174,36 @@ def _matrix_market(place: Place, encoding: str | None, transpose: bool) -> Any:
 
 
 def read_matrix_market(place: Place, *, encoding: str | None = None) -> Matrix:
-    return Matrix(_matrix_market(place, encoding, transpose=False))
+    return Matrix(matrix_market(place, encoding, transpose=False))
 
 
-def _names(place: Place, encoding: str | None, expected: int, column: int = 0) -> list[str]:
+def listed_names(
+    place: Place, encoding: str | None, expected: int, has_columns: bool = False
+) -> list[list[str]]:
+    """The cells of each line, in a file of labels."""
     lines = [line.strip() for line in text.lines(place, encoding) if line.strip()]
-    # A spreadsheet may have saved the genes again, with its own delimiter.
-    delimiter = next((d for d in "\t;," if column and all(d in line for line in lines)), "\t")
-    rows = [line.split(delimiter) for line in lines]
-    if len(rows) != expected:
+    if len(lines) != expected:
         raise ValueError(
-            f"{place.name} lists {len(rows):,} names, but the matrix has {expected:,}. The file "
+            f"{place.name} lists {len(lines):,} names, but the matrix has {expected:,}. The file "
             "is cut short, or belongs to another matrix."
         )
-    names = (row[min(column, len(row) - 1)].strip() for row in rows)
-    return [name[1:-1] if len(name) > 2 and name[0] == name[-1] == '"' else name for name in names]
+    # A spreadsheet may have saved the genes again, with its own delimiter.
+    delimiter = next((d for d in "\t;," if has_columns and all(d in line for line in lines)), "\t")
+    return [[_unquoted(cell.strip()) for cell in line.split(delimiter)] for line in lines]
 
 
-def tenx_matrices(folder: Place) -> list[Place]:
-    files = (folder / name for name in folder.children() if not name.startswith("."))
-    return [file for file in files if file.plain_name.endswith("matrix.mtx")]
-
-
-def read_10x(place: Place, *, encoding: str | None = None) -> Matrix:
-    """Cells × genes, with barcodes and gene symbols. `place` is the folder, or its matrix."""
-    matrices = [place] if place.is_file() else tenx_matrices(place)
-    if len({matrix.plain_name for matrix in matrices}) != 1:
-        raise ValueError(
-            f"It holds {len(matrices)} files named *matrix.mtx. Name the one that you want, with "
-            "format='10x'."
-        )
-    folder, prefix = matrices[0].parent, matrices[0].plain_name.removesuffix("matrix.mtx")
-    files = {(folder / name).plain_name: folder / name for name in folder.children()}
-    barcodes = files.get(f"{prefix}barcodes.tsv")
-    genes = files.get(f"{prefix}features.tsv") or files.get(f"{prefix}genes.tsv")
-    if barcodes is None or genes is None:
-        raise ValueError(
-            f"A 10x matrix needs {prefix}barcodes.tsv and {prefix}features.tsv (or genes.tsv) "
-            "beside it. To read the matrix alone, name the .mtx file."
-        )
-    data = _matrix_market(matrices[0], encoding, transpose=True)
-    m, n = data.shape
-    return Matrix(data, _names(barcodes, encoding, m), _names(genes, encoding, n, column=1))
+def _unquoted(name: str) -> str:
+    return name[1:-1] if len(name) > 2 and name[0] == name[-1] == '"' else name
 
 
 def read_docword(
-    place: Place, *, vocabulary: PathLike | None = None, encoding: str | None = None
+    place: Place, *, vocabulary: PathLike | Place | None = None, encoding: str | None = None
 ) -> Matrix:
     """By default the vocabulary of docword.NAME.txt is vocab.NAME.txt, if that is beside it."""
     body = _Body(place, encoding)
     (m,), (n,), (count,) = (body.sizes(1) for _ in range(3))
     check_declared((m, n), count)
+    _check_room(place, count)
     entries = _whole(_listed(body.numbers(3, count, (m, n))))
     data = spool.from_blocks(spool.sorted_by_row(entries, (m, n)))
     beside = (place.parent / name for name in place.parent.children())
@@ -220,4 +213,6 @@ def read_docword(
         words = Place.of(vocabulary)
         if not words.is_file():
             raise ValueError(f"There is no vocabulary at {words}.")
-    return Matrix(data, None, _names(words, encoding, n) if words else None)
+    return Matrix(
+        data, None, [row[0] for row in listed_names(words, encoding, n)] if words else None
+    )

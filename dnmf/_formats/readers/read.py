@@ -1,201 +1,328 @@
 """`dnmf.read`: tell the format, and hand over to its reader."""
 
-import glob
-import gzip
 import inspect
-import lzma
+import logging
 import os
-import re
-import sys
-import zipfile
-import zlib
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from itertools import islice
+import warnings
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
-import zarr
-
-from dnmf._formats.matrix import Matrix, stacked, transposed
+from dnmf._formats.matrix import Features, Matrix, Purpose, stacked, transposed
 from dnmf._formats.places import Place
 from dnmf._formats.readers import (
     annotated,
     arrays,
     coordinates,
-    corpus,
-    frames,
+    detect,
+    notes,
+    objects,
+    single_cell,
     svmlight,
-    table,
     text,
 )
-from dnmf._formats.readers.numerals import is_number
-from dnmf._formats.stored import store
+from dnmf._formats.readers.corpus import documents, json_lines, preparation
+from dnmf._formats.readers.corpus.corpus import Corpus
+from dnmf._formats.readers.corpus.documents import Part
+from dnmf._formats.readers.detect import shards as shards
+from dnmf._formats.readers.notes import blaming
+from dnmf._formats.readers.tables import (
+    delimited,
+    dialects,
+    parquet,
+    prose,
+    triplets,
+    wide,
+    workbook,
+)
+from dnmf._formats.readers.tables.table import Table
 
-Reader = Callable[..., Matrix]
+logger = logging.getLogger("dnmf")
 
 # A reader's keyword arguments are its options.
-READERS: dict[str, Reader] = {
+_READERS: dict[str, Callable[..., Matrix]] = {
     "zarr": annotated.read_zarr,
     "h5ad": annotated.read_h5ad,
-    "10x": coordinates.read_10x,
+    "10x": single_cell.read_10x,
+    "loom": single_cell.read_loom,
     "mtx": coordinates.read_matrix_market,
     "docword": coordinates.read_docword,
     "npy": arrays.read_npy,
     "npz": arrays.read_npz,
     "mat": arrays.read_mat,
-    "csv": table.read,
-    "parquet": frames.read_parquet,
-    "svmlight": svmlight.read,
-    "text": corpus.read,
 }
-_TAKE_ALL_SHARDS = ("svmlight", "text")  # what one shard holds decides how the others are read
-_SUFFIXES = {
-    **{f".{name}": name for name in ("h5ad", "mtx", "npy", "npz", "mat", "csv", "parquet")},
-    **dict.fromkeys((".svm", ".svmlight", ".libsvm"), "svmlight"),
-    **dict.fromkeys(corpus.JSON_LINES, "text"),
-    **{".mm": "mtx", ".tsv": "csv", ".tab": "csv", ".pq": "parquet"},
+_TABLES: dict[str, Callable[..., Table]] = {
+    **dict.fromkeys(("csv", *dialects.NAMES), delimited.open_file),
+    "xlsx": workbook.open_file,
+    "parquet": parquet.Parquet,
 }
-_ZARR_MARKS = {"zarr.json", ".zarray", ".zgroup", store.STAGE}
+FORMATS = (*_READERS, *_TABLES, "triplets", "svmlight", "text", "jsonl")
+
+_FIELDS = ("field", "label_column")
+_ONLY_FOR_TABLES = {"delimiter", "decimal", "header", "labels", "missing", "skip_rows"}
 
 
 def read(
-    source: Any, *, format: str | None = None, transpose: bool = False, **options: Any
+    source: Any,
+    *,
+    format: str | None = None,
+    transpose: bool = False,
+    storage_options: dict[str, Any] | None = None,
+    **options: Any,
 ) -> Matrix:
     """Open a matrix with its labels. Binary formats are read lazily; text is parsed once, now.
 
+    The words of a corpus are counted by the current Dask client's workers, or else on all cores.
+
     Args:
-        source: A path, URL or glob of shards; a pandas or Dask DataFrame; an `AnnData`; or an
-            open zarr array or group.
-        format: "zarr", "h5ad", "10x", "mtx", "docword", "npy", "npz", "mat", "csv", "parquet",
-            "svmlight" or "text". By default it is told from the name and the first lines.
+        source: A path, URL or glob of shards; a table of pandas, Dask, polars or Arrow; a list,
+            Series or Dask Bag of documents; an `AnnData` or `xarray.DataArray`; or an open zarr,
+            HDF5 or netCDF array.
+        format: "zarr", "h5ad", "10x", "loom", "mtx", "docword", "npy", "npz", "mat", "csv", "gct",
+            "geo", "featurecounts", "xlsx", "parquet", "triplets", "svmlight", "text" or "jsonl".
+            By default it is told from the name and the first lines.
         transpose: Swap rows and columns, where the source has its samples in columns.
-        **options: The format's own, such as `layer="raw"` or `decimal=","`. See docs/inputs.md.
+        storage_options: For fsspec, such as a bucket's endpoint and keys. Never logged or stored.
+        **options: The format's own, such as `field="body"` or `layer="raw"`. See docs/inputs.md.
 
     Raises:
         ValueError: If the source is missing, damaged or ambiguous, naming the place and remedy.
     """
-    if (reader := _object_reader(source)) is not None:
-        if format is not None:
-            raise ValueError("`format` is for paths. Leave it out for an object in memory.")
-        matrix = _call(reader, source, options, type(source).__name__)
-    else:
-        matrix = _read_places(shards(Place.of(source)), format, options)
-    return transposed(matrix) if transpose else matrix
+    options |= {"format": format, "transpose": transpose, "storage_options": storage_options}
+    return Reading().of(source, **options).reported()
 
 
 def is_readable(source: Any) -> bool:
-    return isinstance(source, str | os.PathLike) or _object_reader(source) is not None
+    reader = objects.matrix_reader(source) or objects.table_reader(source)
+    is_text = objects.as_table(source) is not None or objects.is_documents(source)
+    return isinstance(source, str | os.PathLike) or reader is not None or is_text
 
 
-def _object_reader(source: Any) -> Reader | None:
-    if isinstance(source, zarr.Array | zarr.Group):
-        return annotated.read_zarr_node
-    for module, name, reader in (
-        ("pandas", "DataFrame", frames.read_frame),
-        ("dask.dataframe", "DataFrame", frames.read_frame),
-        ("anndata", "AnnData", annotated.read_anndata),
-    ):
-        if isinstance(source, getattr(sys.modules.get(module), name, ())):
-            return reader  # type: ignore[return-value]
-    return None
+@dataclass(frozen=True)
+class Found:
+    matrix: Matrix
+    summary: str
+    doubts: list[str]
+
+    def reported(self) -> Matrix:
+        logger.info("%s", self.summary)
+        for doubt in self.doubts:
+            warnings.warn(doubt, stacklevel=3)
+        return self.matrix
 
 
-def shards(place: Place) -> list[Place]:
-    if not place.exists():
-        paths = place.fs.glob(place.path) if glob.has_magic(place.path) else []
-        if not paths:
-            raise ValueError(f"There is nothing at {place}. Check the path.")
-    elif not place.is_file() and _is_parquet_folder(place):
-        paths = [(place / name).path for name in place.files() if _by_suffix(place / name)]
-    else:
-        return [place]
-    return [Place(place.fs, path) for path in sorted(paths, key=_natural_order)]
+@dataclass(frozen=True)
+class Reading:
+    """What the matrix is wanted for."""
+
+    model: Features | None = None
+    purpose: Purpose = "transform"
+    keep_missing: bool = False  # whether a table's gaps are NaN, unless `missing` says otherwise
+
+    def of(
+        self,
+        source: Any,
+        *,
+        format: str | None = None,
+        transpose: bool = False,
+        storage_options: dict[str, Any] | None = None,
+        **options: Any,
+    ) -> Found:
+        if format is not None and format not in FORMATS:
+            raise ValueError(
+                f"format must be one of {', '.join(map(repr, FORMATS))}; not {format!r}."
+            )
+        for name in options.keys() & {"stop_words", "vocabulary"}:
+            if isinstance(options[name], str) and "://" in options[name]:
+                options[name] = Place.of(options[name], storage_options)
+        options = {k: v for k, v in options.items() if v is not None or k not in _FIELDS}
+        reading = replace(self, model=None) if transpose else self
+        with notes.collected() as heard:
+            if isinstance(source, str | os.PathLike | Place) or not is_readable(source):
+                place = Place.of(source, storage_options)
+                places = shards(place)
+                with blaming(place):
+                    matrix, kind = reading._files(places, format, options)
+                name = f"{place} ({len(places):,} files)" if len(places) > 1 else str(place)
+            else:
+                name = type(source).__name__
+                matrix, kind = reading._object(source, format, options)
+        matrix = transposed(matrix) if transpose else matrix
+        shape = " x ".join(f"{side:,}" for side in matrix.data.shape) + ", transposed" * transpose
+        summary = "; ".join([f"Read {name} as {kind}: {shape}", *heard.facts])
+        return Found(matrix, f"{summary}.", list(heard.doubts))
+
+    @property
+    def _remembered(self) -> dict[str, Any]:
+        return (self.model and self.model.text) or {}
+
+    def _object(
+        self, source: Any, format: str | None, options: dict[str, Any]
+    ) -> tuple[Matrix, str]:
+        kind = type(source).__name__
+        if (column := objects.as_table(source)) is not None:
+            _check(options, preparation.OPTIONS, kind)
+            source, options = column, options | {"field": "text"}
+        opener = objects.table_reader(source)
+        if format is not None and not (opener and format == "triplets"):
+            raise ValueError("`format` is for paths. Leave it out for an object in memory.")
+        if opener is not None:
+            return self._tables([opener(source)], format == "triplets", options, kind, ())
+        if (reader := objects.matrix_reader(source)) is not None:
+            return reader(source, **_checked(options, reader, kind)), "a matrix"
+        _check(options, (*_FIELDS, *preparation.OPTIONS), kind)
+        fields = json_lines.Fields(
+            options.get("field", self._remembered.get("field", "text")), options.get("label_column")
+        )
+        parts = objects.document_parts(source, fields, any(name in options for name in _FIELDS))
+        return self._corpus(parts, options), "documents"
+
+    def _files(
+        self, places: list[Place], format: str | None, options: dict[str, Any]
+    ) -> tuple[Matrix, str]:
+        if "encoding" not in options and (usual := self._remembered.get("encoding")):
+            options = options | ({"encoding": usual} if text.lacks_utf8(places[0]) else {})
+        with blaming(places[0]):
+            kind = self._format(places[0], format, options)
+        if kind in _READERS:
+            matrices = {}
+            for place in places:
+                with blaming(place):
+                    matrices[str(place)] = _READERS[kind](
+                        place, **_checked(options, _READERS[kind], kind)
+                    )
+            return (stacked(matrices) if len(places) > 1 else matrices[str(places[0])]), kind
+        if kind == "svmlight":
+            return svmlight.read(places, **_checked(options, svmlight.read, kind)), kind
+        if kind in ("text", "jsonl"):
+            return self._lines(places, kind, options)
+        own = _keywords(_TABLES[kind])
+        opening = {name: options[name] for name in own if name in options}
+        if "header" in own and "field" in options and not str(options["field"]).isdecimal():
+            opening.setdefault("header", True)
+        tables: list[Table] = [parquet.Parquet(places)] if kind == "parquet" else []
+        for place in () if tables else places:
+            with blaming(place):
+                tables.append(_TABLES[kind](place, **opening))
+        matrix, use = self._tables(tables, format == "triplets", options, kind, own)
+        return matrix, f"{use} in {kind}"
+
+    def _format(self, place: Place, format: str | None, options: dict[str, Any]) -> str:
+        encoding = options.get("encoding")
+        if format == "triplets" or ("field" in options and format in (None, "text")):
+            if not place.is_file():
+                raise ValueError("It is a folder. Name its tables with a pattern, as in 'x/*.csv'.")
+            kind = detect.holder_of(place, encoding)
+            if (format, kind) == ("triplets", "jsonl"):
+                raise ValueError("Triplets are read from CSV, Excel or Parquet, not from JSON.")
+            return kind
+        if format == "text" and place.is_file() and detect.by_suffix(place) == "jsonl":
+            return "jsonl"
+        if (
+            format in dialects.NAMES
+            and dialects.name_of(text.first_lines(place, encoding, 2)) != format
+        ):
+            raise ValueError(f"It does not start as a {format} file does. Try format='csv'.")
+        try:
+            kind = format or detect.format_of(place, encoding)
+        except detect.UnsureError:
+            if _ONLY_FOR_TABLES.isdisjoint(options) and not self._remembered.get("lines"):
+                raise
+            kind = "text"
+        says_table = format is None and not _ONLY_FOR_TABLES.isdisjoint(options) and place.is_file()
+        return "csv" if kind == "text" and says_table else kind
+
+    def _lines(self, places: list[Place], kind: str, options: dict[str, Any]) -> tuple[Matrix, str]:
+        fields = _FIELDS if kind == "jsonl" else ()
+        _check(options, (*fields, *preparation.OPTIONS, "encoding"), kind)
+        encoding, parts = options.get("encoding"), []
+        if kind == "jsonl":
+            known = self._remembered
+            first = json_lines.first_record(places[0], encoding) if known else {}
+            options = {name: known[name] for name in _FIELDS if known.get(name) in first} | options
+            record = json_lines.Fields(options.get("field", "text"), options.get("label_column"))
+            notes.say(
+                f"text from {record.text!r}"
+                + f", rows named by {record.label!r}" * bool(record.label)
+            )
+        for place in places:
+            with blaming(place):
+                if kind == "jsonl":
+                    parts += record.parts(place, encoding)
+                elif place.is_file():
+                    parts += documents.file_parts(place, encoding, documents.parse_lines)
+                else:
+                    parts += documents.folder_parts(place, encoding)
+        unit = "record" if kind == "jsonl" else "line" if places[0].is_file() else "file"
+        return self._corpus(
+            parts, options, lines=unit == "line"
+        ), f"text, a document in each {unit}"
+
+    def _tables(
+        self,
+        tables: list[Table],
+        is_long: bool,
+        options: dict[str, Any],
+        kind: str,
+        own: Sequence[str],
+    ) -> tuple[Matrix, str]:
+        """`own` are the options that have served to open the tables."""
+        field = None if is_long else options.get("field", self._usual_field(tables[0], options))
+        if field is not None:
+            _check(options, (*own, *_FIELDS, *preparation.OPTIONS), f"a corpus in {kind}")
+            label = self._remembered.get("label_column")
+            usual = {"label_column": label} if label and tables[0].find(label) is not None else {}
+            options = usual | options | {"field": field}
+            parts = [
+                part
+                for table in tables
+                for part in prose.parts(table, field, options.get("label_column"))
+            ]
+            return self._corpus(parts, options), "a corpus"
+        reader: Any = triplets.read if is_long else wide.read
+        _check(options, (*own, *_keywords(reader), *["field"] * (not is_long)), kind)
+        given = {name: value for name, value in options.items() if name not in own}
+        if self.keep_missing:
+            given.setdefault("missing", float("nan"))
+        if is_long:
+            return triplets.read(tables, **given), "triplets"
+        known, matrices = set((self.model and self.model.names) or ()), {}
+        for table in tables:
+            with blaming(table.place):
+                matrices[str(table.place)] = matrix = wide.read(table, known, **given)
+        return (stacked(matrices) if len(tables) > 1 else matrix), "a table"
+
+    def _usual_field(self, table: Table, options: dict[str, Any]) -> Any:
+        """The column of text, where something else shows that the table is a corpus."""
+        asked = self._remembered or not options.keys().isdisjoint(preparation.OPTIONS)
+        for name in (
+            (self._remembered.get("field", "text"), "text")
+            if asked or not any(table.numeric)
+            else ()
+        ):
+            if (column := table.find(name)) is not None and not table.numeric[column]:
+                return name
+        return None
+
+    def _corpus(self, parts: list[Part], options: dict[str, Any], lines: bool = False) -> Matrix:
+        given = preparation.checked({k: v for k, v in options.items() if k in preparation.OPTIONS})
+        origin = {k: str(options[k]) for k in (*_FIELDS, "encoding") if options.get(k) is not None}
+        return Corpus(parts, given, origin | {"lines": lines}).matrix(self.model, self.purpose)
 
 
-def _is_parquet_folder(folder: Place) -> bool:
-    names = [name for name in folder.children() if not name.startswith((".", "_"))]
-    return bool(names) and all(_by_suffix(folder / name) == "parquet" for name in names)
+def _keywords(function: Callable[..., Any]) -> list[str]:
+    parameters = inspect.signature(function).parameters.values()
+    return [each.name for each in parameters if each.kind is each.KEYWORD_ONLY]
 
 
-def _natural_order(path: str) -> list[Any]:
-    """part-2 before part-10."""
-    return [int(part) if i % 2 else part for i, part in enumerate(re.split(r"(\d+)", path))]
-
-
-def _read_places(places: list[Place], format: str | None, options: dict[str, Any]) -> Matrix:
-    if format is None:
-        with _blaming(places[0]):
-            format = "text" if "field" in options else _detect(places[0], options.get("encoding"))
-    if format not in READERS:
-        raise ValueError(f"format must be one of {', '.join(map(repr, READERS))}; not {format!r}.")
-    if format in _TAKE_ALL_SHARDS:
-        with _blaming(places[0] if len(places) == 1 else places[0].parent):
-            return _call(READERS[format], places, options, format)
-    matrices = {}
-    for place in places:
-        with _blaming(place):
-            matrices[str(place)] = _call(READERS[format], place, options, format)
-    return stacked(matrices) if len(places) > 1 else matrices[str(places[0])]
-
-
-def _call(reader: Reader, source: Any, options: dict[str, Any], kind: str) -> Matrix:
-    known = list(inspect.signature(reader).parameters)[1:]
+def _check(options: dict[str, Any], known: Sequence[str], kind: str) -> None:
     if unknown := [name for name in options if name not in known]:
         raise ValueError(
             f"The option `{unknown[0]}` does not apply to {kind} input, which takes "
             f"{', '.join(known) or 'no options'}. If that is not its format, set `format`."
         )
-    return reader(source, **options)
 
 
-@contextmanager
-def _blaming(place: Place) -> Iterator[None]:
-    """Put the file's name on whatever is wrong with it."""
-    try:
-        yield
-    except UnicodeError as error:
-        raise ValueError(f"{place}: {error}. Name its true `encoding`.") from None
-    except (EOFError, gzip.BadGzipFile, zipfile.BadZipFile, zlib.error, lzma.LZMAError) as error:
-        raise ValueError(f"{place}: It is cut short or damaged ({error}).") from None
-    except IsADirectoryError:
-        raise ValueError(f"{place}: It is a folder, but this format is a single file.") from None
-    except ValueError as error:
-        raise ValueError(f"{place}: {error}") from None
-
-
-def _by_suffix(place: Place) -> str | None:
-    return _SUFFIXES.get(os.path.splitext(place.plain_name)[1])
-
-
-def _detect(place: Place, encoding: str | None) -> str:
-    if not place.is_file():
-        names = place.children()
-        if _ZARR_MARKS.intersection(names) or place.plain_name.endswith(".zarr"):
-            return "zarr"
-        if coordinates.tenx_matrices(place):
-            return "10x"
-        if other := next((name for name in names if _by_suffix(place / name)), None):
-            pattern = place / f"*.{other.partition('.')[2]}"
-            raise ValueError(
-                f"This folder holds {other}. Name such files with a pattern, as in '{pattern}', "
-                "or read each file as one document with format='text'."
-            )
-        return "text"
-    return _by_suffix(place) or (
-        "docword" if "docword" in place.plain_name else _sniff(place, encoding)
-    )
-
-
-def _sniff(place: Place, encoding: str | None) -> str:
-    lines = list(islice(filter(str.strip, text.lines(place, encoding)), 50))
-    if lines and lines[0].strip().lower().startswith("%%matrixmarket"):
-        return "mtx"
-    last = [line for line in lines[len(lines) // 2 :] if not line.startswith("#")]
-    words = [word for line in last for word in re.split(r"[\s;,|]+", line.strip())[:200]]
-    if sum(bool(re.fullmatch(r"\d+:\S+", word)) for word in words) > 0.3 * len(words):
-        return "svmlight"
-    if words and sum(is_number(word.strip('"')) for word in words) >= 0.5 * len(words):
-        return "csv"
-    if place.plain_name.endswith((".txt", ".text")):
-        return "text"
-    raise ValueError(f"Its format is unknown. Set `format` to one of {', '.join(READERS)}.")
+def _checked(options: dict[str, Any], reader: Callable[..., Any], kind: str) -> dict[str, Any]:
+    _check(options, _keywords(reader), kind)
+    return options

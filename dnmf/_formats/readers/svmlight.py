@@ -43,6 +43,9 @@ def read(
     encoding: str | None = None,
 ) -> Matrix:
     """Indices count from 1 unless a shard uses 0. The width is `columns` or the largest index."""
+    if columns is not None and not str(columns).isdecimal():
+        raise ValueError(f"For svmlight, `columns` is the number of columns, not {columns!r}.")
+    columns = None if columns is None else int(columns)
     scratch, stashes = spool.Scratch(), []
     uses_zero, end, rows, entries = False, 0, 0, 0
     for block in (block for place in places for block in _blocks(place, encoding)):

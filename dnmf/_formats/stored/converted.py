@@ -31,6 +31,7 @@ def write(place: Place, matrix: Matrix, chunks: Iterator[Chunk]) -> None:
         words = _write_frame(group, "var", matrix.column_names, matrix.data.shape[1])
         if matrix._idf is not None:
             noted["weighting"] = "tfidf" if len(matrix._idf) else "counts"
+            noted["text"] = matrix._text
         if matrix._idf is not None and len(matrix._idf):
             size, attributes = [len(matrix._idf)], _encoding("array", "0.2.0")
             store.create(words, "idf", size, size, float, **attributes)[:] = matrix._idf

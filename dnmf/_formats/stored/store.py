@@ -28,10 +28,13 @@ _METADATA = "zarr.json"
 _LABELS_PER_CHUNK = 100_000
 
 
-def backend(place: Place, *, read_only: bool) -> Any:
+def backend(place: Place, *, read_only: bool, whole: bool = False) -> Any:
+    """The zarr store at a place. If it is `whole`, a missing chunk is an error."""
+    if whole:
+        return _NoGaps(backend(place, read_only=read_only))
     if place.is_local:
         return LocalStore(place.path, read_only=read_only)
-    return FsspecStore.from_url(str(place), read_only=read_only)
+    return FsspecStore.from_mapper(place.fs.get_mapper(place.path), read_only=read_only)
 
 
 class _NoGaps(WrapperStore[Any]):

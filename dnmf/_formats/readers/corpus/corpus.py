@@ -1,0 +1,198 @@
+"""A corpus to a document-term matrix, out of core and in one reading of the text.
+
+Workers count each batch with a vocabulary of its own, and the driver puts the counts aside. Once
+the corpus's terms are chosen, each batch only has its columns renumbered.
+"""
+
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from dnmf._formats import spool
+from dnmf._formats.matrix import Features, Matrix, Purpose
+from dnmf._formats.readers import notes
+from dnmf._formats.readers.corpus import documents, vocabulary, words, workers
+from dnmf._formats.readers.corpus.documents import Part
+from dnmf._formats.readers.corpus.preparation import Preparation
+from dnmf._formats.readers.corpus.vocabulary import Stashed
+from dnmf._types import Array
+
+_SPACED = 0.8  # of a script without spaces in short words between spaces: someone has split it
+
+
+class ChangedError(ValueError):
+    """The text is not what it was when it was first counted."""
+
+
+@dataclass(frozen=True)
+class Corpus:
+    parts: list[Part]
+    given: dict[str, Any]  # the options of `Preparation` that the user gave
+    origin: dict[str, Any]  # the options that said where the text lies, for a model to remember
+    checksums: tuple[int, ...] | None = None  # of the text, once it has been read
+
+    def preparation(self, model: Features | None, purpose: Purpose) -> tuple[Preparation, bool]:
+        """How to prepare this text for a model, and whether with the model's words."""
+        if model is None or model.names is None:
+            return Preparation(**self.given), False
+        if model.text is None:
+            # Nothing tells how its text was prepared, but its words leave out the stop words.
+            unknown: dict[str, Any] = {"joiners": False, "character_pairs": False}
+            unknown |= {} if purpose != "transform" else {"stop_words": ()}
+            weighting: dict[str, Any] = {} if model.idf is None else {"weighting": "tfidf"}
+            if purpose == "init" and self.given:
+                return Preparation(**weighting | self.given), False
+            return Preparation(**unknown | self.given | weighting), True
+        own = Preparation.of(model.text)
+        if purpose == "init" and own.differs_from(self.given):
+            return replace(own, **self.given), False
+        return own, True
+
+    def matrix(self, model: Features | None = None, purpose: Purpose = "transform") -> Matrix:
+        preparation, keeps_words = self.preparation(model, purpose)
+        tally = _Tally.of(self.parts, preparation)
+        if preparation.character_pairs is None:
+            preparation = replace(preparation, character_pairs=not tally.is_spaced)
+            if tally.is_spaced:
+                notes.say("spaces part the words of its Asian script, so no character pairs")
+                tally = _Tally.of(self.parts, preparation)
+        if self.checksums not in (None, tuple(tally.checksums)):
+            raise ChangedError("The text has changed since it was read.")
+        batches, total = tally.batches, sum(batch.rows for batch in tally.batches)
+        if not total:
+            raise ValueError("It holds no documents.")
+
+        old = model if model is not None and keeps_words else Features(0, [], np.empty(0))
+        terms, hashes = list(old.names or ()), words.hashes(documents.encoded(old.names or ()))
+        seen = total + (old.text or {}).get("documents", 0)
+        idf = old.idf
+        if idf is None and preparation.weighting == "tfidf":
+            idf = _idf(total, vocabulary.frequencies_of(batches, hashes))
+        if not keeps_words or purpose == "update":
+            new = vocabulary.chosen(batches, preparation, hashes)
+            terms, hashes = terms + new.terms, np.append(hashes, new.hashes)
+            idf = None if idf is None else np.append(idf, _idf(seen, new.frequencies))
+        if not terms:
+            raise ValueError(
+                f"No words are left in its {total:,} documents. Lower min_df, raise max_df, or "
+                "use fewer stop_words."
+            )
+        idf = idf if preparation.weighting == "tfidf" else None
+        data, known = _renumbered(tally, hashes, idf)
+        if keeps_words:
+            self._report(old, preparation, known, sum(batch.entries for batch in batches))
+        record = preparation.record() | self.origin | {"documents": seen}
+        if old.text is not None and purpose != "update":
+            record = old.text
+        source = replace(self, checksums=tuple(tally.checksums))
+        labels = tally.labels if len(tally.labels) == total else None
+        return Matrix(data, labels, terms, np.empty(0) if idf is None else idf, record, source)
+
+    def _report(self, model: Features, preparation: Preparation, kept: int, entries: int) -> None:
+        notes.say(
+            f"prepared for the model, whose words are {kept / (entries or 1):.0%} of the entries"
+        )
+        if entries and not kept:
+            report_no_word(model)
+        if ignored := preparation.differs_from(self.given):
+            notes.warn(
+                "The text is prepared as the model's was, and not with the given "
+                f"{', '.join(ignored)}. Leave such options out."
+            )
+
+
+def _idf(total: int, frequencies: Array) -> Array:
+    return np.log((1 + total) / (1 + frequencies)) + 1
+
+
+def report_no_word(model: Features) -> None:
+    problem = f"No word of the text is among the model's ({notes.some(model.names or ())})."
+    if model.text is None and model.idf is None:
+        raise ValueError(f"{problem} Was the model fitted to text?")
+    notes.warn(f"{problem} Each document counts as empty.")
+
+
+@dataclass
+class _Tally:
+    """What the workers have sent."""
+
+    scratch: spool.Scratch = field(default_factory=spool.Scratch)
+    batches: list[Stashed] = field(default_factory=list)
+    labels: list[str] = field(default_factory=list)
+    checksums: list[int] = field(default_factory=list)
+    is_spaced: bool = False
+
+    @classmethod
+    def of(cls, parts: list[Part], preparation: Preparation) -> "_Tally":
+        self, spacing, doubts = cls(), np.zeros(2, int), dict[str, str]()
+        place, line = None, 1
+        for part, counted in workers.counted(parts, preparation) if parts else ():
+            if part.place != place:
+                place, line = part.place, 1
+            if counted.error is not None:
+                before, problem = counted.error.args
+                with notes.blaming(place):
+                    raise ValueError(f"{'Line' if place else 'Record'} {line + before} {problem}")
+            for doubt, where in counted.batch.doubts.items():
+                if isinstance(where, int):
+                    where = f"{place}, line {line + where}," if place else f"Record {line + where}"
+                doubts.setdefault(doubt, where)
+            for warning in counted.warnings:
+                notes.warn(warning)
+            line += counted.batch.lines
+            self.batches += [Stashed.of(counts, self.scratch) for counts in counted.counts]
+            self.labels += map(str, counted.batch.labels or ())
+            self.checksums.append(counted.checksum)
+            spacing += counted.spacing
+        for doubt, where in doubts.items():
+            notes.warn(f"{where} {doubt}")
+        self.is_spaced = bool(spacing[1] > _SPACED * spacing[0])
+        return self
+
+
+def _renumbered(tally: _Tally, hashes: Array, idf: Array | None) -> tuple[Any, int]:
+    """The matrix whose columns have these hashes, and the number of its entries."""
+    order, arguments, known = np.argsort(hashes, kind="stable"), [], 0
+    ascending = hashes[order]
+    for batch in tally.batches:
+        (own, frequencies), (columns,) = batch.tally.get(), batch.columns.get()
+        places, found = vocabulary.look_up(ascending, own)
+        numbers = np.full(len(own), -1, np.int32)
+        numbers[columns[found]] = order[places[found]]
+        weights = () if idf is None else (idf[numbers],)
+        arguments.append((batch.csr, tally.scratch.put(numbers, *weights), len(hashes)))
+        known += int(frequencies[found].sum())
+    edges = np.cumsum([0, *(batch.rows for batch in tally.batches)]).tolist()
+    largest = max(8 * batch.entries + 4 * batch.rows for batch in tally.batches)
+    data = spool.from_stashes(
+        tally.scratch, _block, arguments, edges, len(hashes), np.float32, True, largest
+    )
+    return data, known
+
+
+def _block(csr: spool.Stash, columns: spool.Stash, width: int) -> Any:
+    return renumbered(csr.get(), width, *columns.get())
+
+
+def renumbered(
+    csr: tuple[Array, ...], width: int, numbers: Array, weights: Array | None = None
+) -> Any:
+    """A CSR block with column j moved to `numbers[j]`, or dropped if that is −1.
+
+    With `weights`, each column is scaled by its weight, and then each row to length one.
+    """
+    data, indices, indptr = csr
+    data, moved = data.astype(np.float32), numbers.take(indices)
+    if weights is not None:
+        data *= weights.take(indices)
+    if len(numbers) and numbers.min() < 0:
+        kept = np.flatnonzero(moved >= 0)
+        data, moved, indptr = data[kept], moved[kept], kept.searchsorted(indptr)
+    block = scipy.sparse.csr_array((data, moved, indptr.astype(np.int32)), (len(indptr) - 1, width))
+    block.sort_indices()
+    if weights is not None:
+        lengths = np.sqrt(block.power(2).sum(axis=1))
+        block.data /= np.repeat(np.where(lengths > 0, lengths, 1), np.diff(block.indptr))
+    return block

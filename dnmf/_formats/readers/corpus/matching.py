@@ -1,0 +1,112 @@
+"""Give text that was counted already the words and weights of a model."""
+
+from contextlib import suppress
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from dnmf._formats.matrix import Features, Matrix, Purpose, mapped
+from dnmf._formats.readers import notes
+from dnmf._formats.readers.corpus import corpus, words
+from dnmf._formats.readers.corpus.preparation import Preparation
+from dnmf._types import Array
+
+
+def for_model(matrix: Matrix, model: Features, purpose: Purpose) -> Matrix:
+    """Count the text again if that is needed and possible. Else work with the counts."""
+    if matrix._idf is None or model.names is None:
+        return matrix
+    source, wanted, keeps_words = matrix._corpus, None, purpose != "init"
+    if source is not None:
+        wanted, keeps_words = source.preparation(model, purpose)
+    elif model.text is not None:
+        wanted = Preparation.of(model.text)
+    names = model.names if keeps_words else None
+    differences = _differences(matrix, wanted, names, purpose) if wanted else []
+    if differences and source is not None:
+        with suppress(OSError, notes.FileError, corpus.ChangedError):  # the text is gone
+            return source.matrix(model, purpose)
+    if "weighting" in differences and keeps_words:
+        raise ValueError(
+            "The matrix holds TF-IDF weights, but the model was fitted to counts. Give it the raw "
+            "text, or convert that with weighting='counts'."
+        )
+    if differences and keeps_words:
+        notes.warn(
+            f"The text was not prepared as the model's was: they differ in {', '.join(differences)}"
+            ", so some of the model's words may be missing. Give the model the raw text."
+        )
+    if keeps_words:
+        return _aligned(matrix, model, purpose)
+    return matrix if source is not None and not differences else _weighted(matrix, model)
+
+
+def _is_tfidf(matrix: Matrix) -> bool:
+    return matrix._idf is not None and len(matrix._idf) > 0
+
+
+def _differences(
+    matrix: Matrix, wanted: Preparation, names: list[str] | None, purpose: Purpose
+) -> list[str]:
+    """The options by which the counts fall short of those wanted, for the words in `names`."""
+    if matrix._text is None:
+        return ["weighting"] * (_is_tfidf(matrix) and wanted.weighting == "counts")
+    own, terms = Preparation.of(matrix._text), matrix.column_names or []
+    differences, harmless = own.differs_from(vars(wanted)), set()
+    if wanted.character_pairs is None or not words.depend_on_splitting(terms + (names or [])):
+        harmless |= {"joiners", "character_pairs"}
+    if names is None:
+        return [name for name in differences if name not in harmless]
+    if own.weighting == "counts":
+        harmless.add("weighting")
+    if purpose != "update":
+        harmless |= {"min_df", "max_df", "max_features"}
+        if own.ngram_range == (1, 1) and set(own.stop_words).isdisjoint(names):
+            harmless.add("stop_words")
+    pruned = own.prunes and not set(terms).issuperset(names)
+    return [name for name in differences if name not in harmless] + ["pruning"] * pruned
+
+
+def _weighted(matrix: Matrix, model: Features) -> Matrix:
+    """Keep the matrix's own words, as a start from a model may."""
+    if model.idf is None or _is_tfidf(matrix):
+        return matrix
+    known = dict(zip(model.names or (), model.idf, strict=True))
+    rarest = model.idf.max()
+    idf = np.array([known.get(term, rarest) for term in matrix.column_names or ()])
+    text = matrix._text and matrix._text | {"weighting": "tfidf"}
+    return _moved(matrix, np.arange(len(idf)), matrix.column_names or [], idf, text)
+
+
+def _aligned(matrix: Matrix, model: Features, purpose: Purpose) -> Matrix:
+    terms, own_idf = list(model.names or ()), np.asarray(matrix._idf)
+    places = {term: place for place, term in reversed(list(enumerate(terms)))}
+    numbers = np.array([places.get(term, -1) for term in matrix.column_names or ()])
+    new, idf = np.flatnonzero(numbers < 0), model.idf
+    if len(new) == len(numbers) and purpose != "update":
+        corpus.report_no_word(model)
+    if idf is None and len(own_idf):  # a model that does not tell its weighting
+        idf = np.ones(len(terms))
+        idf[numbers[numbers >= 0]] = own_idf[numbers >= 0]
+    if purpose == "update":
+        numbers[new] = np.arange(len(terms), len(terms) + len(new))
+        terms += [(matrix.column_names or [])[i] for i in new]
+        if idf is not None:
+            idf = np.append(idf, own_idf[new] if len(own_idf) else np.full(len(new), idf.max()))
+    as_it_is = terms == matrix.column_names and np.array_equal(own_idf, [] if idf is None else idf)
+    return matrix if as_it_is else _moved(matrix, numbers, terms, idf, model.text)
+
+
+def _moved(
+    matrix: Matrix, numbers: Array, terms: list[str], idf: Array | None, text: Any
+) -> Matrix:
+    weights = None if idf is None else idf[numbers] / (matrix._idf if _is_tfidf(matrix) else 1)
+    data = mapped(
+        matrix.data, partial(_block, len(terms), numbers.astype(np.int32), weights), len(terms)
+    )
+    return Matrix(data, matrix.row_names, terms, np.empty(0) if idf is None else idf, text)
+
+
+def _block(width: int, numbers: Array, weights: Array | None, block: Any) -> Any:
+    return corpus.renumbered((block.data, block.indices, block.indptr), width, numbers, weights)

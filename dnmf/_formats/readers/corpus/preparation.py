@@ -1,0 +1,91 @@
+"""How text becomes numbers: the options, checked, in the form that a model stores."""
+
+from collections.abc import Iterable
+from dataclasses import asdict, dataclass, fields
+from numbers import Integral
+from os import PathLike
+from typing import Any
+
+from dnmf._formats.places import Place
+from dnmf._formats.readers import text
+from dnmf._formats.readers.corpus import stop_words as lists
+from dnmf._formats.readers.corpus.words import folded
+
+_LONGEST_GRAM = 5
+
+
+@dataclass(frozen=True)
+class Preparation:
+    weighting: str = "counts"
+    stop_words: tuple[str, ...] = tuple(sorted(lists.ENGLISH))
+    ngram_range: tuple[int, int] = (1, 1)
+    character_pairs: bool | None = None  # None until the text has shown which
+    min_df: float = 1
+    max_df: float = 1.0
+    max_features: int | None = None
+    joiners: bool = True  # False only for models that do not say how their text was prepared
+
+    @classmethod
+    def of(cls, record: dict[str, Any]) -> "Preparation":
+        """From what a model stores, which also tells where the text lay."""
+        values = {each.name: record[each.name] for each in fields(cls)}
+        return cls(**values | {name: tuple(values[name]) for name in ("stop_words", "ngram_range")})
+
+    def record(self) -> dict[str, Any]:
+        return {k: list(v) if isinstance(v, tuple) else v for k, v in asdict(self).items()}
+
+    def differs_from(self, given: dict[str, Any]) -> list[str]:
+        """The options that have another value here. A count of 1 is not a share of 1.0."""
+        return [name for name, value in given.items() if repr(value) != repr(getattr(self, name))]
+
+    @property
+    def prunes(self) -> bool:
+        return bool(self.differs_from({"min_df": 1, "max_df": 1.0, "max_features": None}))
+
+
+OPTIONS = tuple(each.name for each in fields(Preparation) if each.name != "joiners")
+
+
+def checked(options: dict[str, Any]) -> dict[str, Any]:
+    """The options that were given, each as `Preparation` holds it."""
+    given = {k: v for k, v in options.items() if (k, v is None) != ("character_pairs", True)}
+    if (weighting := given.get("weighting", "counts")) not in ("counts", "tfidf"):
+        raise ValueError(f"weighting must be 'counts' or 'tfidf', not {weighting!r}.")
+    if (pairs := given.get("character_pairs")) not in (None, True, False):
+        raise ValueError(f"character_pairs must be True or False, not {pairs!r}.")
+    for name in given.keys() & {"min_df", "max_df"}:
+        limit = given[name]
+        is_share = isinstance(limit, float) and 0 <= limit <= 1
+        if not (is_share or (isinstance(limit, Integral) and int(limit) >= 0)):
+            raise ValueError(f"{name} must be a whole number, or a share up to 1.0, not {limit!r}.")
+        given[name] = float(limit) if is_share else int(limit)
+    if (most := given.get("max_features")) is not None:
+        if not (isinstance(most, Integral) and int(most) > 0):
+            raise ValueError(f"max_features must be a whole number above 0, not {most!r}.")
+        given["max_features"] = int(most)
+    if "ngram_range" in given:
+        given["ngram_range"] = _ngram_range(given["ngram_range"])
+    if "stop_words" in given:
+        given["stop_words"] = tuple(sorted(_stop_words(given["stop_words"])))
+    return given
+
+
+def _ngram_range(sizes: Any) -> tuple[int, int]:
+    if isinstance(sizes, tuple | list) and [isinstance(n, Integral) for n in sizes] == [True] * 2:
+        low, high = map(int, sizes)
+        if 1 <= low <= high <= _LONGEST_GRAM:
+            return low, high
+    raise ValueError(
+        f"ngram_range must be the fewest and the most words in a term, from 1 to {_LONGEST_GRAM}, "
+        f"such as (1, 2); not {sizes!r}."
+    )
+
+
+def _stop_words(choice: str | Place | Iterable[str] | None) -> frozenset[str]:
+    if isinstance(choice, str | PathLike | Place):
+        if choice in ("none", "english"):
+            return lists.ENGLISH if choice == "english" else frozenset()
+        if not (place := Place.of(choice)).is_file():
+            raise ValueError(f"stop_words is 'english', 'none', a list or a file, not '{place}'.")
+        choice = "".join(text.lines(place)).split()
+    return frozenset(map(folded, () if choice is None else choice))

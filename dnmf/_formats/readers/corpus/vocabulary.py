@@ -1,0 +1,120 @@
+"""From the batches' own vocabularies to the corpus's, in bounded memory.
+
+Terms are told apart by a 64-bit hash, and tallied one range of hashes at a time. So the millions
+that a large corpus uses only once are never in memory together.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from dnmf._formats.readers.corpus import documents, words
+from dnmf._formats.readers.corpus.counts import Counts
+from dnmf._formats.readers.corpus.preparation import Preparation
+from dnmf._formats.spool import Scratch, Stash
+from dnmf._types import Array
+
+_RANGES = 1024
+_TALLIED_AT_ONCE = 4_000_000
+
+
+@dataclass(frozen=True)
+class Stashed:
+    """A batch's `Counts`, put aside."""
+
+    csr: Stash
+    terms: Stash
+    tally: Stash  # hashes and frequencies
+    columns: Stash
+    edges: Array  # where each range of hashes begins in the tally
+    rows: int
+    entries: int
+
+    @classmethod
+    def of(cls, counts: Counts, scratch: Scratch) -> "Stashed":
+        firsts = np.arange(_RANGES, dtype=np.uint64) * np.uint64(2**64 // _RANGES)
+        return cls(
+            scratch.put(*counts.csr),
+            scratch.put(*counts.terms),
+            scratch.put(counts.hashes, counts.frequencies),
+            scratch.put(counts.columns),
+            np.append(counts.hashes.searchsorted(firsts), len(counts.hashes)).astype(np.int32),
+            len(counts.csr[2]) - 1,
+            len(counts.csr[0]),
+        )
+
+    def look_up(self, ascending: Array) -> tuple[Array, Array]:
+        """The batch's columns whose terms are among these hashes, and their places there."""
+        places, known = look_up(ascending, self.tally.get()[0])
+        return self.columns.get()[0][known], places[known]
+
+
+@dataclass(frozen=True)
+class Vocabulary:
+    terms: list[str]
+    hashes: Array
+    frequencies: Array
+
+
+def look_up(ascending: Array, wanted: Array) -> tuple[Array, Array]:
+    places = ascending.searchsorted(wanted)
+    known = places < len(ascending)
+    known[known] = ascending[places[known]] == wanted[known]
+    return places, known
+
+
+def tallies(batches: list[Stashed]) -> Iterator[tuple[Array, Array]]:
+    """Every term's hash and document frequency, by ascending hash."""
+    sizes = sum((batch.edges.astype(np.int64) for batch in batches), np.zeros(_RANGES + 1, int))
+    cuts = np.flatnonzero(np.diff(sizes // _TALLIED_AT_ONCE)) + 1
+    for first, last in pairwise(np.unique([0, *cuts, _RANGES])):
+        parts = (batch.tally.get(slice(*batch.edges[[first, last]].tolist())) for batch in batches)
+        numbers = [np.concatenate(each) for each in zip(*parts, strict=True)]
+        numbered, examples = words.distinct(numbers[0])
+        hashes, order = numbers[0][examples], np.argsort(numbers[0][examples])
+        yield hashes[order], np.bincount(numbered, numbers[1]).astype(np.int64)[order]
+
+
+def chosen(batches: list[Stashed], preparation: Preparation, known: Array) -> Vocabulary:
+    """The terms within the limits, in alphabetical order, but for those of `known` hashes."""
+    total, most = sum(batch.rows for batch in batches), preparation.max_features
+    low, high = (
+        limit * total if isinstance(limit, float) else limit
+        for limit in (preparation.min_df, preparation.max_df)
+    )
+    known, hashes, counts = np.sort(known), np.empty(0, np.uint64), np.empty(0, np.int64)
+    for more, frequencies in tallies(batches):
+        kept = (frequencies >= low) & (frequencies <= high) & ~look_up(known, more)[1]
+        hashes, counts = np.append(hashes, more[kept]), np.append(counts, frequencies[kept])
+        if most is not None and len(counts) > most:
+            kept = counts >= np.partition(counts, -most)[-most]
+            hashes, counts = hashes[kept], counts[kept]
+    terms = _spelled(batches, hashes)
+    order = pc.sort_indices(terms).to_numpy()
+    if most is not None:
+        order = order[np.sort(np.argsort(-counts[order], kind="stable")[:most])]  # ties by alphabet
+    return Vocabulary(documents.taken(terms, order).to_pylist(), hashes[order], counts[order])
+
+
+def _spelled(batches: list[Stashed], hashes: Array) -> pa.Array:
+    pieces, positions, count = [documents.encoded([])], np.full(len(hashes), -1), 0
+    for batch in batches:
+        if count == len(hashes):
+            break
+        columns, places = batch.look_up(hashes)
+        new = positions[places] < 0
+        pieces.append(documents.taken(documents.from_buffers(*batch.terms.get()), columns[new]))
+        positions[places[new]] = np.arange(count, count := count + len(pieces[-1]))
+    return documents.taken(pa.concat_arrays(pieces), positions)
+
+
+def frequencies_of(batches: list[Stashed], hashes: Array) -> Array:
+    found = np.zeros(len(hashes), np.int64)
+    for more, frequencies in tallies(batches):
+        places, known = look_up(more, hashes)
+        found[known] = frequencies[places[known]]
+    return found

@@ -1,0 +1,197 @@
+"""From documents to their words, in compiled code that leaves other threads free."""
+
+import re
+import sys
+import unicodedata
+from functools import cache
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from dnmf._formats.readers.corpus.documents import buffers, from_buffers, strings
+from dnmf._kernels.jit import inlined, kernel
+from dnmf._types import Array
+
+# What a character is to a word. The first three may continue one.
+_LETTER, _MARK, _DIGIT, _JOINER, _UNSPACED, _OTHER = range(6)
+
+_JOINERS = "\u200c\u200d"  # Persian and Indic words hold them
+_HAN_AND_KANA = (
+    "\u3005-\u3007\u3041-\u30ff\u31f0-\u31ff\u3400-\u4dbf\u4e00-\u9fff\uf900-\ufaff\uff66-\uff9f"
+    "\U00020000-\U000323af"
+)
+_THAI_TO_KHMER = "\u0e01-\u0eff\u1000-\u109f\u1780-\u17ff"  # with Lao and Burmese
+_UNSPACED_SCRIPTS = _HAN_AND_KANA + _THAI_TO_KHMER
+_UNSPACED_RUN = re.compile(rf"[{_UNSPACED_SCRIPTS}]+")
+_SPACED_WORD = re.compile(rf"(?<!\S)(?:[{_HAN_AND_KANA}]{{1,4}}|[{_THAI_TO_KHMER}]{{1,10}})(?!\S)")
+_SENSITIVE = re.compile(rf"[{_JOINERS}{_UNSPACED_SCRIPTS}]")
+
+
+def folded(text: str) -> str:
+    """An accent may be a character of its own, as macOS writes it. That would split the word."""
+    return unicodedata.normalize("NFC", text.lower())
+
+
+def depend_on_splitting(words: list[str]) -> bool:
+    """Whether `joiners` or `pairs` could have made a difference to these words."""
+    return not (joined := "".join(words)).isascii() and bool(_SENSITIVE.search(joined))
+
+
+def spacing(texts: pa.Array) -> tuple[int, int]:
+    """Of a sample's characters in scripts without spaces: all, and those in spaced words."""
+    others = texts.filter(pc.invert(pc.string_is_ascii(texts)))[:50].to_pylist()
+    sample = "\n".join(text[:1000] for text in others)
+    every, spaced = (sum(map(len, r.findall(sample))) for r in (_UNSPACED_RUN, _SPACED_WORD))
+    return every, spaced
+
+
+@cache
+def _kinds(joiners: bool, pairs: bool) -> Array:
+    characters = np.arange(sys.maxunicode + 1, dtype=np.uint32).view("U1")
+    kinds = np.where(np.strings.isalnum(characters), _LETTER, _OTHER).astype(np.uint8)
+    kinds[np.strings.isdecimal(characters)] = kinds[ord("_")] = _DIGIT
+    for first, last in re.findall("(.)-(.)", _UNSPACED_SCRIPTS) if pairs else ():
+        script = kinds[ord(first) : ord(last) + 1]
+        script[script == _LETTER] = _UNSPACED
+    marks = [c for c in range(0x300, 0x2000) if unicodedata.category(chr(c)) in ("Mn", "Mc")]
+    kinds[marks] = _MARK  # Indic vowels are marks
+    if joiners:
+        kinds[list(map(ord, _JOINERS))] = _JOINER
+    return kinds
+
+
+def split(texts: pa.Array, joiners: bool, pairs: bool) -> tuple[pa.Array, Array, Array]:
+    """The distinct words; each word of the text as a number; and where each document begins."""
+    texts = texts.fill_null("") if texts.null_count else texts
+    others = pc.invert(pc.string_is_ascii(texts))
+    if others.true_count:
+        lower = [folded(text) for text in texts.filter(others).to_pylist()]
+        texts = pc.replace_with_mask(texts, others, strings(lower))
+    data, offsets = buffers(pc.ascii_lower(texts))
+    most = int(offsets[-1] - offsets[0]) // 2 + 1  # a word takes two bytes or more
+    starts, stops, codes = (
+        np.empty(most, np.int32),
+        np.empty(most, np.int32),
+        np.empty(most, np.uint64),
+    )
+    pointers = _find_words(data, offsets, _kinds(joiners, pairs), starts, stops, codes)
+    numbers, examples = distinct(codes[: pointers[-1]])
+    return from_buffers(*_gather(data, starts[examples], stops[examples])), numbers, pointers
+
+
+def distinct(codes: Array) -> tuple[Array, Array]:
+    """Number the distinct codes from zero. Return each code's number, and a place of each."""
+    encoded = pa.Array.from_buffers(
+        pa.uint64(), len(codes), [None, pa.py_buffer(codes)]
+    ).dictionary_encode()
+    numbers = encoded.indices.to_numpy()
+    examples = np.empty(len(encoded.dictionary), np.int32)
+    examples[numbers] = np.arange(len(numbers), dtype=np.int32)
+    return numbers, examples
+
+
+def hashes(words: pa.Array) -> Array:
+    """64 bits for each word, the same in every process."""
+    return _hash_all(*buffers(words))
+
+
+@inlined
+def _mixed(code: Any, value: Any) -> Any:
+    code = (code ^ np.uint64(value)) * np.uint64(0x9E3779B97F4A7C15)
+    return code ^ (code >> np.uint64(29))
+
+
+@inlined
+def _character(data: Array, at: int) -> tuple[Any, int]:
+    """The code point at a place in sound UTF-8, and the place of the next."""
+    point = np.int64(data[np.uint64(at)])
+    if point < 0x80:
+        return point, at + 1
+    size = 2 if point < 0xE0 else 3 if point < 0xF0 else 4
+    point &= 0x7F >> size
+    for following in range(at + 1, at + size):
+        point = point << 6 | data[np.uint64(following)] & 0x3F
+    return point, at + size
+
+
+@inlined
+def _kind(data: Array, at: int, end: int, kinds: Array) -> int:
+    return kinds[_character(data, at)[0]] if at < end else _OTHER
+
+
+@inlined
+def _after_marks(data: Array, at: int, end: int, kinds: Array) -> int:
+    while _kind(data, at, end, kinds) == _MARK:
+        at = _character(data, at)[1]
+    return at
+
+
+@inlined
+def _hash(data: Array, start: int, stop: int) -> Any:
+    code = np.uint64(1)
+    while start < stop:
+        point, start = _character(data, start)
+        code = _mixed(code, point)
+    return code
+
+
+@kernel
+def _find_words(
+    data: Array, offsets: Array, kinds: Array, starts: Array, stops: Array, codes: Array
+) -> Array:
+    """Fill in each word's place and hash. Return the number of words before each document."""
+    pointers, found = np.zeros(len(offsets), np.int64), 0
+    for document in range(len(offsets) - 1):
+        at, end, paired_to = offsets[document], offsets[document + 1], -1
+        while at < end:
+            start = at
+            point, at = _character(data, at)
+            kind, code = kinds[np.uint64(point)], _mixed(np.uint64(1), point)
+            if kind == _LETTER:
+                second = at
+                while at < end:
+                    point, following = _character(data, at)
+                    kind = kinds[np.uint64(point)]
+                    if kind > _DIGIT and (
+                        kind != _JOINER or _kind(data, following, end, kinds) > _MARK
+                    ):
+                        break
+                    code, at = _mixed(code, point), following
+                if at > second:
+                    starts[found], stops[found], codes[found] = start, at, code
+                    found += 1
+            elif kind == _UNSPACED:
+                at = stop = _after_marks(data, at, end, kinds)
+                if _kind(data, at, end, kinds) == _UNSPACED:
+                    stop = _after_marks(data, _character(data, at)[1], end, kinds)
+                if stop > paired_to:  # a pair, or a character that stands alone
+                    starts[found], stops[found], codes[found] = (
+                        start,
+                        stop,
+                        _hash(data, start, stop),
+                    )
+                    found, paired_to = found + 1, stop
+        pointers[document + 1] = found
+    return pointers
+
+
+@kernel
+def _gather(data: Array, starts: Array, stops: Array) -> tuple[Array, Array]:
+    offsets = np.zeros(len(starts) + 1, np.int64)
+    for i in range(len(starts)):
+        offsets[i + 1] = offsets[i] + stops[i] - starts[i]
+    gathered = np.empty(offsets[-1], np.uint8)
+    for i in range(len(starts)):
+        for j in range(stops[i] - starts[i]):
+            gathered[offsets[i] + j] = data[starts[i] + j]
+    return gathered, offsets
+
+
+@kernel
+def _hash_all(data: Array, offsets: Array) -> Array:
+    codes = np.empty(len(offsets) - 1, np.uint64)
+    for i in range(len(codes)):
+        codes[i] = _hash(data, offsets[i], offsets[i + 1])
+    return codes

@@ -1,0 +1,235 @@
+"""Which files a path names, and their format. Detection either knows, or stops and says so."""
+
+import glob
+import os
+import re
+import zipfile
+from collections import Counter
+
+from dnmf._formats.places import Place
+from dnmf._formats.readers import annotated, containers, notes, single_cell, text
+from dnmf._formats.readers.corpus import json_lines
+from dnmf._formats.readers.tables import dialects, layout
+from dnmf._formats.readers.tables.numerals import is_missing, is_number, is_text
+from dnmf._formats.stored import store
+
+_SUFFIXES = {
+    **{
+        f".{n}": n
+        for n in ("h5ad", "loom", "mtx", "npy", "npz", "mat", "csv", "parquet", "xlsx", "gct")
+    },
+    **dict.fromkeys((".svm", ".svmlight", ".libsvm"), "svmlight"),
+    **dict.fromkeys(json_lines.SUFFIXES, "jsonl"),
+    **{".mm": "mtx", ".tsv": "csv", ".tab": "csv", ".pq": "parquet", ".xlsm": "xlsx"},
+}
+_SIGNATURES = {b"PAR1": "parquet", b"\x93NUMPY": "npy", b"MATLAB ": "mat"}
+_HDF5, _ZIP, _OLD_EXCEL = b"\x89HDF\r\n", b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
+_LINES = 50
+
+
+class UnsureError(ValueError):
+    """A text file could be a table, or could have a document in each line."""
+
+
+def shards(place: Place) -> list[Place]:
+    if place.is_web:
+        if place.exists() or _is_zarr_on_the_web(place):
+            return [place]
+    elif place.exists():
+        return [place] if place.is_file() else _dataset(place) or [place]
+    paths = place.fs.glob(place.path) if glob.has_magic(place.path) else []
+    # What a wildcard finds of a job's leftovers is no part of its output.
+    fixed = len(re.split(r"[^/]*[*?[]", place.path)[0])
+    paths = [p for p in paths if not re.search(r"(^|/)(\.|_[^/]*/|_SUCCESS$)", p[fixed:])] or paths
+    if not paths:
+        raise ValueError(f"There is nothing at {place}. Check the path.")
+    return [Place(place.fs, path) for path in sorted(paths, key=_natural_order)]
+
+
+def _visible(folder: Place) -> list[str]:
+    """As pyarrow has it: nothing whose name, or whose folder's name, starts with . or _."""
+    return [name for name in folder.files() if not re.search(r"(^|/)[._]", name)]
+
+
+def _dataset(folder: Place) -> list[Place]:
+    """The files of a folder that holds one table: Parquet, or the parts that Spark wrote."""
+    children = folder.children()
+    if {*annotated.MARKS, store.STAGE}.intersection(children):
+        return []
+    files = [folder / name for name in sorted(_visible(folder), key=_natural_order)]
+    kinds = {by_suffix(file) for file in files}
+    if kinds == {None} and not any("." in file.name for file in files):  # as Hive names them
+        kinds = {_by_signature(files[0]) if files[0].is_file() else None}
+    if kinds == {"parquet"} and "_delta_log" in children:
+        raise ValueError(
+            f"{folder} is a Delta table, whose folder may hold rows that were deleted. Read it "
+            "with the deltalake package; or name the files with a pattern."
+        )
+    return (
+        files
+        if kinds == {"parquet"} or (kinds in ({"csv"}, {"jsonl"}) and "_SUCCESS" in children)
+        else []
+    )
+
+
+def _natural_order(path: str) -> list[int | str]:
+    """part-2 before part-10."""
+    return [int(part) if i % 2 else part for i, part in enumerate(re.split(r"(\d+)", path))]
+
+
+def by_suffix(place: Place) -> str | None:
+    return _SUFFIXES.get(os.path.splitext(place.plain_name)[1])
+
+
+def _is_zarr_on_the_web(place: Place) -> bool:
+    return by_suffix(place) is None and any((place / mark).exists() for mark in annotated.MARKS)
+
+
+def format_of(place: Place, encoding: str | None) -> str:
+    if place.is_web and _is_zarr_on_the_web(place):
+        return "zarr"
+    if not place.is_file():
+        return _of_folder(place, encoding)
+    found = by_suffix(place) or _by_signature(place)
+    if found not in (None, "csv"):
+        return found
+    lines = text.first_lines(place, encoding, _LINES)
+    return dialects.name_of(lines) or found or _of_lines(place, lines)
+
+
+def holder_of(place: Place, encoding: str | None) -> str:
+    """The format of a file that is known to be a table, or to hold records."""
+    found = by_suffix(place) or _by_signature(place)
+    if found in ("parquet", "xlsx"):
+        return found
+    is_json = any(map(json_lines.is_record, text.first_lines(place, encoding, 1)))
+    return "jsonl" if is_json or found == "jsonl" else "csv"
+
+
+def _by_signature(place: Place) -> str | None:
+    start = b"" if place.compression else text.head(place)
+    if start.startswith(_OLD_EXCEL):
+        raise ValueError("It is in Excel's old format, or has a password. Save it as plain .xlsx.")
+    if start.startswith(_ZIP):
+        with place.open() as file:
+            names = {name.rpartition("/")[2] for name in zipfile.ZipFile(file).namelist()}
+        if names.intersection(annotated.MARKS):
+            return "zarr"
+        if "workbook.xml" not in names:
+            raise ValueError("It is a zip archive that holds no zarr store. Unpack it.")
+        return "xlsx"
+    if start.startswith(_HDF5):
+        with containers.Hdf5(place).open() as root:
+            if single_cell.tenx_groups(root):
+                return "10x"
+            if "row_attrs" not in root and "obs" not in root and "X" not in root:
+                raise ValueError(
+                    "It is HDF5, but not anndata, loom or Cell Ranger's. Open it with h5py, "
+                    "netCDF4 or xarray, and pass the matrix."
+                )
+            return "loom" if "row_attrs" in root else "h5ad"
+    binary = b"\0" in start or start.startswith(b"\x93")
+    return next(
+        (kind for mark, kind in _SIGNATURES.items() if binary and start.startswith(mark)), None
+    )
+
+
+def _of_folder(folder: Place, encoding: str | None) -> str:
+    children = folder.children()
+    if {*annotated.MARKS, store.STAGE}.intersection(children) or folder.plain_name.endswith(
+        ".zarr"
+    ):
+        return "zarr"
+    names = sorted(_visible(folder))
+    if any(
+        name.count("/") < 2 and (folder / name).plain_name.endswith("matrix.mtx") for name in names
+    ):
+        return "10x"
+    others = [name for name in names if by_suffix(folder / name)]
+    # A few such files below the top, or of JSON, may well be documents among documents.
+    on_top = [name for name in others if "/" not in name and not name.endswith(".json")]
+    if not others and names and all(_holds_numbers(folder / name, encoding) for name in names[:5]):
+        on_top = names
+    if others or on_top:
+        name = (on_top or others)[0]
+        suffixes = "".join(re.findall(r"\.[A-Za-z]\w*", (folder / name).name))
+        pattern = folder / f"{'**/' * ('/' in name)}*{suffixes}"
+        doubt = (
+            f"This folder holds {name}. Name such files with a pattern, as in '{pattern}', or read "
+            "each file as one document with format='text'."
+        )
+        if on_top or len(others) > len(names) / 2:
+            raise ValueError(doubt)
+        notes.warn(doubt)
+    return "text"
+
+
+def _holds_numbers(file: Place, encoding: str | None) -> bool:
+    try:
+        lines = text.first_lines(file, encoding, _LINES)
+        return len(lines) > 1 and _is_mostly_numbers(_words(lines))
+    except (ValueError, IsADirectoryError):
+        return False
+
+
+def _words(lines: list[str]) -> list[str]:
+    last = [line for line in lines[len(lines) // 2 :] if not line.startswith("#")]
+    return [
+        word for line in last for word in re.split(r"[\s;,|]+", line.strip(), maxsplit=200)[:200]
+    ]
+
+
+def _is_mostly_numbers(words: list[str]) -> bool:
+    numbers = sum(is_number(word.strip('"')) for word in words)
+    gaps = sum(is_missing(word.strip('"')) for word in words if len(word) > 1)
+    return numbers > 0 and numbers + gaps >= 0.5 * len(words)
+
+
+def _of_lines(place: Place, lines: list[str]) -> str:
+    if "docword" in place.plain_name:
+        return "docword"
+    if lines and lines[0].strip().lower().startswith("%%matrixmarket"):
+        return "mtx"
+    if lines and json_lines.is_record(lines[0]):
+        return "jsonl"
+    words = _words(lines)
+    if sum(bool(re.fullmatch(r"\d+:\S+", word)) for word in words) > 0.3 * len(words):
+        return "svmlight"
+    if _is_mostly_numbers(words) or _is_table(lines):
+        return "csv"
+    if place.plain_name.endswith((".txt", ".text")):
+        return "text"
+    raise UnsureError("Its format is unknown. Set `format`, say to 'csv', 'triplets' or 'text'.")
+
+
+def _is_table(lines: list[str]) -> bool:
+    """Whether a delimiter parts the lines into regular columns, some of them of numbers."""
+    ways = "For a table, pass format='csv' or 'triplets', or name its column of text with `field`."
+    for delimiter in "\t;|, ":
+        rows = layout.split(
+            [line.strip(" \t\n") for line in lines] if delimiter == " " else lines, delimiter
+        )
+        body = rows[len(rows) // 2 :] if len(rows) > 5 else rows
+        if len(body) < 2 + (delimiter != "\t") or layout.regularity(body) < 0.9:
+            continue
+        width = Counter(len(cells) for _, cells in body).most_common(1)[0][0]
+        columns = list(zip(*(cells for _, cells in body[1:] if len(cells) == width), strict=True))
+        columns = [cells for cells in columns if any(map(str.strip, cells))]
+        numeric = sum(any(map(is_number, c)) and not any(map(is_text, c)) for c in columns)
+        has_phrases = any(len(cell.split()) > 2 for cells in columns for cell in cells)
+        if delimiter == " ":
+            if numeric and width <= 4 * numeric:
+                notes.warn(f"Each line is read as a document; format='text' says so. {ways}")
+        elif numeric and not has_phrases:
+            return True
+        # Prose has a space after its commas.
+        elif len(columns) > 1 and (
+            numeric
+            or delimiter == "\t"
+            or not any(re.search(rf"\{delimiter}(\s|\d{{3}})", line) for line in lines)
+        ):
+            raise UnsureError(
+                f"{delimiter!r} parts its lines into {width} columns. {ways} If each line is a "
+                "document, pass format='text'."
+            )
+    return False

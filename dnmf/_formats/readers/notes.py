@@ -1,0 +1,82 @@
+"""What the readers have to say: one line for the log, their warnings, and whose fault it is."""
+
+import gzip
+import lzma
+import warnings
+import zipfile
+import zlib
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass, field
+from typing import Any
+
+from dnmf._formats.places import Place, zstd
+
+_DAMAGE = (
+    EOFError,
+    gzip.BadGzipFile,
+    zipfile.BadZipFile,
+    zlib.error,
+    lzma.LZMAError,
+    zstd.ZstdError,
+)
+
+
+@dataclass
+class Notes:
+    """Each is kept once, however many shards repeat it."""
+
+    facts: dict[str, None] = field(default_factory=dict)
+    doubts: dict[str, None] = field(default_factory=dict)
+
+
+_CURRENT: ContextVar[Notes] = ContextVar("notes")
+
+
+@contextmanager
+def collected() -> Iterator[Notes]:
+    token = _CURRENT.set(notes := Notes())
+    try:
+        yield notes
+    finally:
+        _CURRENT.reset(token)
+
+
+def say(fact: str) -> None:
+    """Add a clause to the line that tells what was read."""
+    _CURRENT.get(Notes()).facts[fact] = None
+
+
+def warn(doubt: str) -> None:
+    if (notes := _CURRENT.get(None)) is None:
+        warnings.warn(doubt, stacklevel=2)
+    else:
+        notes.doubts[doubt] = None
+
+
+def some(names: Sequence[Any]) -> str:
+    return ", ".join(map(repr, names[:5])) + ", ..." * (len(names) > 5) if names else "none"
+
+
+class FileError(ValueError):
+    """Its message names the file at fault."""
+
+
+@contextmanager
+def blaming(place: Place | None) -> Iterator[None]:
+    """Put the file's name on whatever is wrong with it."""
+    try:
+        yield
+    except FileError:
+        raise
+    except UnicodeError as error:
+        raise FileError(f"{place}: {error}. Name its true `encoding`.") from None
+    except _DAMAGE as error:
+        raise FileError(f"{place}: It is cut short or damaged ({error}).") from None
+    except IsADirectoryError:
+        raise FileError(f"{place}: It is a folder, but this format is a single file.") from None
+    except ValueError as error:
+        if place is None:
+            raise
+        raise FileError(f"{place}: {error}") from None

@@ -1,0 +1,178 @@
+"""CSV and TSV, as spreadsheets and people save them."""
+
+import re
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
+from functools import partial
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from dnmf._formats.places import Place
+from dnmf._formats.readers import text
+from dnmf._formats.readers.corpus import documents
+from dnmf._formats.readers.corpus.documents import Load, Part
+from dnmf._formats.readers.tables import cells, dialects, layout, numerals
+from dnmf._formats.readers.tables.table import SAMPLE_ROWS, Cells, Table
+from dnmf._types import Array
+
+BLOCK_BYTES = 8_000_000
+_HEAD_BYTES = 2**18, 4_000_000  # the least and the most that are looked at
+_SEPARATOR_LINE = re.compile(r'"?sep=(.)"?\W*')  # Excel's hint
+
+Blocks: TypeAlias = Callable[[int], Iterator[tuple[int, bytes]]]  # as `text.blocks`, given a size
+
+
+def open_file(
+    place: Place,
+    *,
+    delimiter: str | None = None,
+    decimal: str | None = None,
+    quotes: bool = True,
+    header: bool | None = None,
+    labels: bool | None = None,
+    skip_rows: int = 0,
+    encoding: str | None = None,
+) -> Table:
+    if delimiter is not None and len(delimiter := delimiter.replace("\\t", "\t")) != 1:
+        raise ValueError(f"delimiter must be one character, not {delimiter!r}.")
+    blocks = partial(text.blocks, place, encoding)
+    name = dialects.name_of(text.first_lines(place, encoding, 2))
+    if name is None or skip_rows or header is False:
+        return Delimited(place, blocks, delimiter, decimal, quotes, header, labels, skip_rows)
+    dialect = dialects.find(name, text.lines(place, encoding))
+    return _Declared(
+        dialect,
+        place,
+        blocks,
+        delimiter or "\t",
+        decimal,
+        quotes,
+        True,
+        labels is not False,
+        dialect.skip_rows,
+    )
+
+
+class Delimited(Table):
+    def __init__(
+        self,
+        place: Place,
+        blocks: Blocks,
+        delimiter: str | None,
+        decimal: str | None,
+        quotes: bool,
+        header: bool | None,
+        labels: bool | None,
+        skip_rows: int,
+    ) -> None:
+        if decimal not in (None, ".", ","):
+            raise ValueError(f"decimal must be '.' or ',', not {decimal!r}.")
+        if not isinstance(skip_rows, int) or skip_rows < 0:
+            raise ValueError(f"skip_rows must be a number of lines, not {skip_rows!r}.")
+        self.place, self._blocks = place, blocks
+        head, is_all = _head(_from_line(blocks(_HEAD_BYTES[0]), skip_rows + 1))
+        if head and (hint := _SEPARATOR_LINE.fullmatch(head[0])):
+            delimiter, head[0] = delimiter or hint[1], "\n"
+        delimiter = delimiter or layout.find_delimiter(head, quotes)
+        rows = layout.split(head, delimiter, skip_rows + 1, quotes)
+        if not is_all and len(rows) > 2 and rows[-1][0] == skip_rows + len(head):
+            rows.pop()  # a quoted cell may go on
+        self._layout = found = layout.find_layout(rows, header)
+        self.numeric, self.has_header = list(found.numeric), found.names is not None
+        self.names = found.names or list(range(len(self.numeric)))
+        self.header_is_assumed = header is None and not any(self.numeric)
+        if labels is False:
+            self.values, self.numeric[0] = frozenset([0]), True
+        elif labels or found.indexed:
+            self.index = 0
+            self.numeric[0] &= not labels
+        self._parser = cells.Parser(delimiter, quotes, found.left, len(self.names), decimal)
+
+    def sample(self, column: int) -> list[Any]:
+        found = [row[column].strip() for row in self._layout.rows if column < len(row)]
+        if not self.numeric[column]:
+            return found
+        mark = self._parser.decimal or numerals.decimal_mark(found) or "."
+        return np.array([numerals.value(cell, mark) for cell in found], float).tolist()
+
+    def _body(self, size: int) -> Iterator[tuple[int, bytes]]:
+        return _from_line(self._blocks(size), self._layout.first_line)
+
+    def batches(
+        self, values: list[int], labels: list[int], missing: float | None
+    ) -> Iterator[tuple[Array, Cells]]:
+        parser = self._parser
+        for block in cells.records(self._body(BLOCK_BYTES), parser.delimiter, parser.quotes):
+            yield parser.numbers(block, values, labels, missing)
+
+    def parts(self, field: int, label: int | None) -> list[Part]:
+        loads = partial(_loads, self._blocks, self._layout.first_line, self._parser, field, label)
+        return [Part(loads, self.place, self.place.size() if self.place else 0)]
+
+
+def _loads(
+    blocks: Blocks, first_line: int, parser: cells.Parser, field: int, label: int | None
+) -> Iterator[Load]:
+    body = _from_line(blocks(documents.BLOCK_BYTES), first_line)
+    for block in cells.records(body, parser.delimiter, parser.quotes):
+        yield partial(parser.documents, block, field, label)
+
+
+class _Declared(Delimited):
+    """A table in one of the `dialects`."""
+
+    def __init__(self, dialect: dialects.Dialect, *arguments: Any) -> None:
+        self._dialect = dialect
+        place, blocks, *others = arguments
+        super().__init__(place, partial(_until, dialect.last_line, blocks), *others)
+        found, skipped = self._layout, dialect.annotation_rows
+        self._layout = replace(
+            found, first_line=found.first_line + skipped, rows=found.rows[skipped:]
+        )
+        self.annotations = frozenset(range(1, 1 + dialect.annotations))
+        self.numeric[1 + dialect.annotations :] = [True] * (
+            len(self.names) - 1 - dialect.annotations
+        )
+
+    def read(
+        self, values: list[int], labels: list[int], missing: float | None
+    ) -> tuple[Any, Cells]:
+        data, names = super().read(values, labels, missing)
+        declared = self._dialect.shape
+        found = data.shape[0], len(self.names) - 1 - self._dialect.annotations
+        if declared not in (None, found):
+            raise ValueError(
+                f"Its header declares the shape {declared}, but it holds {found}. The file is cut "
+                "short, or the sizes are wrong."
+            )
+        return data, names
+
+
+def _until(last_line: bytes, blocks: Blocks, size: int) -> Iterator[tuple[int, bytes]]:
+    for number, block in blocks(size):
+        if last_line and (end := (b"\n" + block).find(b"\n" + last_line)) >= 0:
+            yield number, block[:end]
+            return
+        yield number, block
+    if last_line:
+        raise ValueError(f"It is cut short: it lacks the line {last_line.decode()!r}.")
+
+
+def _from_line(blocks: Iterable[tuple[int, bytes]], first: int) -> Iterator[tuple[int, bytes]]:
+    for number, block in blocks:
+        if number >= first:
+            yield number, block
+        elif len(lines := block.split(b"\n", first - number)) > first - number:
+            yield first, lines[-1]
+
+
+def _head(blocks: Iterable[tuple[int, bytes]]) -> tuple[list[str], bool]:
+    """The first lines, and whether they are all."""
+    head, size, filled = list[str](), 0, 0
+    for _, block in blocks:
+        if filled > SAMPLE_ROWS or (size > _HEAD_BYTES[1] and filled > 6):
+            return head, False
+        head += (lines := text.split(block))
+        size, filled = size + len(block), filled + sum(not line.isspace() for line in lines)
+    return head, True

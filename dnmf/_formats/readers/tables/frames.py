@@ -1,0 +1,166 @@
+"""pandas and Dask DataFrames."""
+
+from collections.abc import Iterator
+from functools import partial
+from typing import Any
+
+import dask
+import numpy as np
+import scipy.sparse
+
+from dnmf._formats.readers.corpus import documents
+from dnmf._formats.readers.corpus.documents import Load, Part
+from dnmf._formats.readers.tables.table import SAMPLE_ROWS, Cells, Table, common_dtype, filled
+from dnmf._types import Array
+
+_BATCH_ROWS = 500_000
+
+
+class Frame(Table):
+    """Its index, if that is more than a count of the rows, follows its columns."""
+
+    def __init__(self, frame: Any) -> None:
+        import pandas as pd
+
+        def holds_numbers(i: int) -> bool:
+            kinds = "decimal", "floating", "integer", "mixed-integer-float"
+            return pd.api.types.infer_dtype(self._head_or_all().iloc[:, i]) in kinds
+
+        self._frame, self._head = frame, None
+        self.names, self.has_header = (
+            list(frame.columns),
+            not isinstance(frame.columns, pd.RangeIndex),
+        )
+        self.numeric = [
+            pd.api.types.is_numeric_dtype(dtype) or (dtype == "object" and holds_numbers(i))
+            for i, dtype in enumerate(frame.dtypes)
+        ]
+        if self._has_labels():
+            self.index = len(self.names)
+            self.names.append(frame.index.name or "")
+            self.numeric.append(frame.index.dtype.kind in "iu")
+
+    def _has_labels(self) -> bool:
+        import pandas as pd
+
+        return not isinstance(self._frame.index, pd.RangeIndex)
+
+    def _head_or_all(self) -> Any:
+        return self._frame
+
+    def sample(self, column: int) -> list[Any]:
+        cells = _column(self._head_or_all().iloc[:SAMPLE_ROWS], column)
+        return (cells.to_numpy(float, na_value=np.nan) if self.numeric[column] else cells).tolist()
+
+    def read(
+        self, values: list[int], labels: list[int], missing: float | None
+    ) -> tuple[Any, Cells]:
+        import pandas as pd
+
+        numbers = _columns(self._frame, values)
+        thin = np.array(
+            [isinstance(d, pd.SparseDtype) and d.fill_value == 0 for d in numbers.dtypes]
+        )
+        cells = [list(_column(self._frame, i)) for i in labels]
+        if not thin.any() or not len(numbers):
+            return _values(numbers, missing), cells
+        block = numbers.iloc[:, thin].sparse.to_coo()
+        if not thin.all():
+            rest = scipy.sparse.csc_array(_values(numbers.iloc[:, ~thin], None))
+            order = np.argsort(np.argsort(~thin, kind="stable"))
+            block = scipy.sparse.hstack([block, rest], format="csc")[:, order]
+        block.data = filled(block.data, missing)
+        return block, cells
+
+    def _pieces(self) -> Iterator[Any]:
+        return (
+            self._frame.iloc[i : i + _BATCH_ROWS] for i in range(0, len(self._frame), _BATCH_ROWS)
+        )
+
+    def batches(
+        self, values: list[int], labels: list[int], missing: float | None
+    ) -> Iterator[tuple[Array, Cells]]:
+        for piece in self._pieces():
+            yield _values(piece.iloc[:, values], missing), [_cells(piece, i) for i in labels]
+
+    def parts(self, field: int, label: int | None) -> list[Part]:
+        return [Part(partial(_loads, self._frame, field, label))]
+
+
+class DaskFrame(Frame):
+    def __init__(self, frame: Any) -> None:
+        super().__init__(steady(frame))
+
+    def _has_labels(self) -> bool:
+        return self._frame.index.dtype.kind not in "iu" or bool(self._frame.index.name)
+
+    def _head_or_all(self) -> Any:
+        if self._head is None:
+            heads = (part.head(SAMPLE_ROWS).compute() for part in self._frame.to_delayed())
+            first = next(heads)
+            self._head = first if len(first) else next(filter(len, heads), first)
+        return self._head
+
+    def read(
+        self, values: list[int], labels: list[int], missing: float | None
+    ) -> tuple[Any, Cells]:
+        numbers = self._frame.iloc[:, values]
+        dtype = common_dtype(list(numbers.dtypes))
+        numbers = (
+            numbers.astype(dtype) if missing is None else numbers.astype(dtype).fillna(missing)
+        )
+        columns = [
+            self._frame.index if i == self.index else self._frame[self.names[i]] for i in labels
+        ]
+        return numbers.to_dask_array(lengths=True), list(map(list, dask.compute(*columns)))
+
+    def _pieces(self) -> Iterator[Any]:
+        return (part.compute() for part in self._frame.to_delayed())
+
+    def parts(self, field: int, label: int | None) -> list[Part]:
+        kept = [self.names[i] for i in dict.fromkeys((field, label)) if i not in (None, self.index)]
+        columns = [
+            None if i is None else len(kept) if i == self.index else kept.index(self.names[i])
+            for i in (field, label)
+        ]
+        loads = dask.delayed(_all_loads)
+        return [Part(loads(part, *columns)) for part in self._frame[kept].to_delayed()]
+
+
+def steady(collection: Any) -> Any:
+    """Hold a shuffled collection, or each look at it could find the rows in another order."""
+    keys = (key[0] if isinstance(key, tuple) else key for key in dict(collection.__dask_graph__()))
+    shuffled = any(word in str(name) for name in set(keys) for word in ("barrier", "p2p"))
+    return collection.persist() if shuffled else collection
+
+
+def _column(frame: Any, column: int) -> Any:
+    return frame.index if column == frame.shape[1] else frame.iloc[:, column]
+
+
+def _columns(frame: Any, columns: list[int]) -> Any:
+    return frame if len(columns) == frame.shape[1] else frame.iloc[:, columns]  # which is a copy
+
+
+def _cells(frame: Any, column: int) -> list[Any]:
+    """With None for whatever pandas takes for missing."""
+    cells = _column(frame, column)
+    return cells.to_numpy(object, copy=True, na_value=None).tolist()
+
+
+def _values(frame: Any, missing: float | None) -> Array:
+    dtype = common_dtype(list(frame.dtypes))
+    return filled(
+        frame.to_numpy(dtype, **({"na_value": np.nan} if dtype.kind == "f" else {})), missing
+    )
+
+
+def _loads(frame: Any, field: int, label: int | None) -> Iterator[Load]:
+    for start in range(0, len(frame), _BATCH_ROWS):
+        piece = frame.iloc[start : start + _BATCH_ROWS]
+        labels = None if label is None else list(_column(piece, label))
+        yield from documents.slices(_cells(piece, field), labels)
+
+
+def _all_loads(frame: Any, field: int, label: int | None) -> list[Load]:
+    return list(_loads(frame, field, label))

@@ -1,0 +1,189 @@
+"""Parquet files as one table. Workers read its row groups."""
+
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+from urllib.parse import unquote
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from dnmf._formats import matrix
+from dnmf._formats.places import Place
+from dnmf._formats.readers.corpus import documents
+from dnmf._formats.readers.corpus.documents import Load, Part
+from dnmf._formats.readers.notes import blaming
+from dnmf._formats.readers.tables import arrow
+from dnmf._formats.readers.tables.table import SAMPLE_ROWS, Cells, common_dtype
+from dnmf._types import Array
+
+_LARGE_GROUP = 256e6
+_PACKING = 4  # a part's size is that of compressed text
+
+
+@contextmanager
+def _opened(place: Place) -> Iterator[Any]:
+    with place.open() as source:
+        try:
+            file = pq.ParquetFile(source, buffer_size=2**16, pre_buffer=False)
+        except (ValueError, OSError) as error:
+            if getattr(error, "errno", None):
+                raise
+            raise ValueError(f"It is not Parquet, or is cut short: {error}") from None
+        yield file
+
+
+def _partition(place: Place) -> dict[str, str]:
+    """Spark and Hive keep a partition's columns in the path, as in year=2024/."""
+    return {key: unquote(value) for key, value in re.findall(r"/([^/=]+)=([^/]*)(?=/)", place.path)}
+
+
+def _batches(place: Place, groups: list[int], names: list[str], rows: int) -> Iterator[Any]:
+    with _opened(place) as file:
+        stored, partition = set(file.schema_arrow.names), _partition(place)
+        own = [name for name in dict.fromkeys(names) if name in stored]
+        for batch in file.iter_batches(rows, groups, own, use_threads=False):
+            yield pa.table(
+                [
+                    batch[n] if n in stored else pa.repeat(partition.get(n), len(batch))
+                    for n in names
+                ],
+                names=names,
+            )
+
+
+def _row_group(
+    place: Place, number: int, names: list[str], dtype: np.dtype[Any], missing: float | None
+) -> Array:
+    with _opened(place) as file:
+        table = file.read_row_group(number, names, use_threads=False)
+    return arrow.block(table.select(names).columns, len(table), dtype, missing)
+
+
+def _loads(place: Place, groups: list[int], names: list[str], rows: int) -> Iterator[Load]:
+    for batch in _batches(place, groups, names, rows):
+        yield from arrow.loads(*batch.columns)
+
+
+@dataclass(frozen=True)
+class _File:
+    place: Place
+    schema: pa.Schema
+    metadata: Any
+
+    @property
+    def groups(self) -> dict[int, Any]:
+        """Those that hold rows, by number."""
+        every = enumerate(map(self.metadata.row_group, range(self.metadata.num_row_groups)))
+        return {number: group for number, group in every if group.num_rows}
+
+    def dtypes(self, names: list[str], may_have_nulls: bool) -> set[np.dtype[Any]]:
+        kinds = dict(zip(self.schema.names, self.schema.types, strict=True))
+        if absent := [name for name in names if not arrow.is_numeric(kinds[name])]:
+            raise ValueError(
+                f"Its column {absent[0]!r} holds no numbers, unlike the first shard's."
+            )
+        whole = {name for name in names if not pa.types.is_floating(kinds[name])}
+        leaves = self.metadata.schema
+        places = [i for i in range(len(leaves)) if leaves.column(i).path in whole] if whole else []
+        notes = (group.column(i).statistics for group in self.groups.values() for i in places)
+        nulls = any(
+            each.null_count if each and each.has_null_count else may_have_nulls for each in notes
+        )
+        return {arrow.dtype_of(kind, nulls) for kind in {kinds[name] for name in names}}
+
+
+class Parquet(arrow.Typed):
+    def __init__(self, places: list[Place]) -> None:
+        files = []
+        for place in places:
+            with blaming(place), _opened(place) as file:
+                files.append(_File(place, file.schema_arrow, file.metadata))
+        self._files = [file for file in files if file.metadata.num_rows] or files[:1]
+        self._head: Any = None
+        self._describe(self._files[0].schema)
+        self._stored = list(self.names)
+        partition = [name for name in _partition(places[0]) if name not in self.names]
+        self.annotations |= set(range(len(self.names), len(self.names) + len(partition)))
+        self.names += partition
+        self.numeric += [False] * len(partition)
+
+    def _named(self, columns: list[int], exactly: bool = False) -> list[str]:
+        """The columns' names, which every shard must have."""
+        names, first = [self.names[i] for i in columns], self._files[0]
+        needed = set(self._stored) if exactly else set(self._stored).intersection(names)
+        for file in self._files:
+            own = set(file.schema.names)
+            if odd := [
+                n
+                for n in (needed ^ own if exactly else needed - own)
+                if not n.startswith("__index")
+            ]:
+                raise ValueError(
+                    f"The shards {file.place} and {first.place} do not have the same columns: only "
+                    f"one has {odd[0]!r}. Narrow the pattern, or give each the same columns."
+                )
+        return names
+
+    def sample(self, column: int) -> list[Any]:
+        if self._head is None:
+            first = self._files[0]
+            matrix.check_shape((first.metadata.num_rows, len(self.names)))
+            self._head = next(_batches(first.place, list(first.groups), self.names, SAMPLE_ROWS))
+        return self._sampled(self._head.column(column), column)
+
+    def batches(
+        self, values: list[int], labels: list[int], missing: float | None
+    ) -> Iterator[tuple[Array, Cells]]:
+        names = self._named(values + labels)
+        rows = min(matrix.CHUNK_BYTES // (8 * len(names)) + 1, arrow.BATCH_ROWS)
+        for file in self._files:
+            with blaming(file.place):
+                for batch in _batches(file.place, list(file.groups), names, rows):
+                    yield arrow.split(batch, len(values), missing)
+
+    def read(
+        self, values: list[int], labels: list[int], missing: float | None
+    ) -> tuple[Any, Cells]:
+        names, dtypes = self._named(values, exactly=True), set()
+        for file in self._files:
+            with blaming(file.place):
+                dtypes |= file.dtypes(names, missing is not None)
+        dtype = common_dtype(list(dtypes))
+        groups = [
+            (f.place, n, group.num_rows) for f in self._files for n, group in f.groups.items()
+        ]
+        heights = [rows for _, _, rows in groups]
+        matrix.check_dense((sum(heights), len(names)))
+        size = max(heights) * len(names) * dtype.itemsize
+        if size > _LARGE_GROUP:
+            return super().read(values, labels, missing)
+        cells: Cells = [[] for _ in labels]
+        for _, more in self.batches([], labels, None) if labels else ():
+            for column, each in zip(cells, more, strict=True):
+                column += each
+        arguments = [(place, number, names, dtype, missing) for place, number, _ in groups]
+        edges = np.cumsum([0, *heights]).tolist()
+        return matrix.from_loader(
+            _row_group, arguments, edges, len(names), dtype, sparse=False, chunk_bytes=size
+        ), cells
+
+    def parts(self, field: int, label: int | None) -> list[Part]:
+        names, parts = self._named([field] if label is None else [field, label]), []
+        for file in self._files:
+            numbers, groups = list(file.groups), list(file.groups.values())
+            for run in documents.runs(group.total_byte_size for group in groups):
+                size = sum(group.total_byte_size for group in groups[run])
+                # A column of few distinct texts is far larger than it is stored.
+                rows = (
+                    sum(group.num_rows for group in groups[run])
+                    * documents.BLOCK_BYTES
+                    // (size + 1)
+                )
+                loads = partial(_loads, file.place, numbers[run], names, min(rows + 1, 50_000))
+                parts.append(Part(loads, file.place, size // _PACKING))
+        return parts

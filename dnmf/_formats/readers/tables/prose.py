@@ -1,0 +1,27 @@
+"""A table with a document in each row."""
+
+from typing import Any
+
+import numpy as np
+
+from dnmf._formats.readers import notes
+from dnmf._formats.readers.corpus.documents import Part
+from dnmf._formats.readers.tables import roles
+from dnmf._formats.readers.tables.table import Table
+
+
+def parts(table: Table, field: Any, label_column: Any) -> list[Part]:
+    with notes.blaming(table.place):
+        text = table.column(field, "field")
+        if table.numeric[text] and not np.isnan(table.sample(text)).all():
+            raise ValueError(f"Its column {field!r} holds numbers. Set `field` to the text.")
+        if label_column is not None:
+            label: int | None = table.column(label_column, "label_column")
+        else:
+            label = roles.document_names(table, text)
+        notes.say(f"text from {table.listed([text])}")
+        if label is not None:
+            notes.say(f"rows named by {table.listed([label])}")
+        if left := [i for i in range(len(table.names)) if i not in (text, label)]:
+            notes.say(f"left out {table.listed(left)}")
+        return table.parts(text, label)

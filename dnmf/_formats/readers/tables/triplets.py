@@ -1,0 +1,108 @@
+"""A table with a row for each entry: ratings, edge lists and long counts."""
+
+import re
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from dnmf._formats import spool
+from dnmf._formats.matrix import Matrix
+from dnmf._formats.readers import notes
+from dnmf._formats.readers.tables import roles
+from dnmf._formats.readers.tables.table import Table
+from dnmf._types import Array
+
+_WHOLE = re.compile(r"-?\d+(\.0*)?")
+
+
+class _Axis(dict[Any, int]):
+    """Numbers each key when it is first met."""
+
+    def __missing__(self, key: Any) -> int:
+        if key is None or key != key or key == "":
+            raise ValueError("An entry lacks the name of its row or column. Drop such entries.")
+        self[key] = len(self)
+        return self[key]
+
+    def numbers(self, keys: list[Any]) -> Array:
+        return np.fromiter(map(self.__getitem__, keys), np.int32, len(keys))
+
+    def sorted(self) -> tuple[list[str], Array]:
+        """The labels in order, by value if all are whole numbers, and each key's place there."""
+        names = list(map(str, self))
+        if all(map(_WHOLE.fullmatch, names)):
+            names = [name.partition(".")[0] for name in names]
+            labels = sorted(sorted(set(names)), key=int)
+        else:
+            labels = sorted(set(names))
+        places = {label: place for place, label in enumerate(labels)}
+        return labels, np.array([places[name] for name in names], np.int32)
+
+
+def read(
+    tables: list[Table], *, columns: Any = None, missing: float | None = None, square: bool = False
+) -> Matrix:
+    scratch, stashes, entries, down = spool.Scratch(), [], 0, _Axis()
+    across = down if square else _Axis()
+    for table in tables:
+        with notes.blaming(table.place):
+            keys, value = _columns(table, columns)
+            for values, (rows, others) in table.batches(value, keys, missing):
+                values = _narrow(values[:, 0]) if value else np.ones(len(rows), np.int64)
+                stashes.append(scratch.put(down.numbers(rows), across.numbers(others), values))
+                entries += len(rows)
+    (row_names, row_places), (column_names, column_places) = down.sorted(), across.sorted()
+    parts = (stash.get() for stash in stashes)
+    placed = ((row_places[i], column_places[j], values) for i, j, values in parts)
+
+    def blocks() -> Iterator[Any]:
+        distinct = 0
+        for block in spool.sorted_by_row(placed, (len(row_names), len(column_names))):
+            distinct += block.nnz
+            yield block
+        if distinct < entries:
+            notes.warn(
+                f"{entries - distinct:,} of its entries repeat the row and column of another, and "
+                "are added to it. If they are not counts, drop the repeats."
+            )
+
+    return Matrix(spool.from_blocks(blocks()), row_names, column_names)
+
+
+def _narrow(values: Array) -> Array:
+    """Counts as integers, which a fit computes with in float32."""
+    whole = (np.abs(values) < 2**31).all() and (np.round(values) == values).all()
+    return values.astype(np.int64) if whole else values
+
+
+def _columns(table: Table, asked: Any) -> tuple[list[int], list[int]]:
+    """The two columns that place an entry, and that of its value unless each counts as one."""
+    own = [i for i, name in enumerate(table.names) if i != table.index or name != ""]
+    if asked is not None:
+        chosen = [table.column(name, "columns") for name in roles.listed(asked, table)]
+    else:
+        keys = [i for i in roles.keys_of(table) if i in own]
+        keys = keys if len(keys) >= 2 else own[:2]
+        rest = [i for i in own if i not in keys and table.numeric[i]]
+        if table.has_header:
+            rest = [i for i in rest if not roles.TIME.fullmatch(roles.words_of(table.names[i]))]
+        # Further text, such as a title, describes an entry. Further numbers could be its value.
+        further = [i for i in keys[2:] if table.numeric[i] or i < max(rest, default=0)]
+        chosen = keys[:2] + (rest if table.has_header else rest[:1]) + further * 2
+    if len(chosen) not in (2, 3) or not all(table.numeric[i] for i in chosen[2:]):
+        raise ValueError(
+            f"Triplets need a row, a column and perhaps a number, and it has {table.listed(own)}. "
+            "Name them in that order with `columns`, as in columns='user,item,rating'."
+        )
+    names = (roles.words_of(table.names[i]) for i in chosen)
+    if table.header_is_assumed and asked is None and not all(map(roles.KEY.fullmatch, names)):
+        raise ValueError(
+            f"Its first row ({table.listed(chosen)}) could be a header or an entry. Say which with "
+            "header=True or header=False."
+        )
+    row, column, value = [*(table.listed([i]) for i in chosen), "counting"][:3]
+    notes.say(f"rows from {row}, columns from {column}, values from {value}")
+    if left := [i for i in own if i not in chosen]:
+        notes.say(f"left out {table.listed(left)}")
+    return chosen[:2], chosen[2:]

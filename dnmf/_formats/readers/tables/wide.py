@@ -1,0 +1,77 @@
+"""A table with a column for each feature, as a matrix."""
+
+from collections.abc import Collection
+from typing import Any
+
+import numpy as np
+
+from dnmf._formats.matrix import Matrix, column_sums, selected
+from dnmf._formats.readers import notes
+from dnmf._formats.readers.tables import roles
+from dnmf._formats.readers.tables.table import Cells, Table
+
+# What HTSeq and STAR report beside the genes.
+_SUMMARIES = {
+    *("__no_feature", "__ambiguous", "__too_low_aQual", "__not_aligned", "__alignment_not_unique"),
+    *("N_unmapped", "N_multimapping", "N_noFeature", "N_ambiguous"),
+}
+_KEEP = "keep_totals=True"
+
+
+def read(
+    table: Table,
+    known: Collection[str],
+    *,
+    label_column: Any = None,
+    columns: Any = None,
+    missing: float | None = None,
+    keep_totals: bool = False,
+) -> Matrix:
+    chosen = roles.choose(table, label_column, columns, known)
+    data, cells = table.read(chosen.values, chosen.labels, missing)
+    used = len(cells) if label_column is not None else _needed(cells)
+    if cells:
+        notes.say(f"rows named by {table.listed(chosen.labels[:used])}")
+    if unused := chosen.labels[used:]:
+        notes.say(f"left out {table.listed(unused)}")
+    names = [table.names[i] for i in chosen.values] if table.has_header else None
+    rows = [" ".join(map(str, row)) for row in zip(*cells[:used], strict=True)] if cells else None
+    matrix = Matrix(data, rows, names)
+    return matrix if keep_totals else _without_totals(matrix)
+
+
+def _needed(cells: Cells) -> int:
+    """The fewest columns that tell the rows apart; or just one, if even all do not."""
+    for count in range(1, len(cells) + 1) if len(cells) > 1 else ():
+        if len(set(zip(*(map(str, column) for column in cells[:count]), strict=True))) == len(
+            cells[0]
+        ):
+            return count
+    return 1
+
+
+def _without_totals(matrix: Matrix) -> Matrix:
+    names = matrix.row_names or []
+    if summaries := sorted(_SUMMARIES.intersection(names)):
+        notes.warn(
+            f"The rows {notes.some(summaries)} sum up reads that belong to no gene, and are left "
+            f"out. To keep them, pass {_KEEP}."
+        )
+        return selected(matrix, rows=np.array([name not in _SUMMARIES for name in names]))
+    for row in (len(names) - 1, 0) if len(names) > 1 else ():
+        if roles.TOTAL.fullmatch(names[row].lower()):
+            alone = np.arange(len(names)) == row
+            others = selected(matrix, rows=~alone)
+            own, sums = column_sums(selected(matrix, rows=alone).data), column_sums(others.data)
+            if len(names) > 2 and np.allclose(own, sums, rtol=1e-3):
+                notes.warn(
+                    f"The row {names[row]!r} is the sum of the others, and is left out. To keep "
+                    f"it, pass {_KEEP}."
+                )
+                return others
+            if row and names[row].lower() != "all":
+                notes.warn(
+                    f"The last row, {names[row]!r}, is read as a sample. If it is a total, delete "
+                    f"it; if not, {_KEEP} says so."
+                )
+    return matrix
