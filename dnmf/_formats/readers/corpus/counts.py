@@ -20,7 +20,7 @@ from dnmf._types import Array
 class Counts:
     csr: tuple[Array, Array, Array]  # its columns are the terms in alphabetical order
     terms: tuple[Array, Array]  # their bytes and offsets
-    hashes: Array  # of the terms, ascending
+    hashes: Array  # of the terms, in the order of their first 16 bits
     columns: Array  # for each hash
     frequencies: Array  # for each hash: the documents that hold its term
 
@@ -64,16 +64,10 @@ def _count_each(preparation: Preparation, loads: Callable[[], Iterable[Load]]) -
 
 def _count(texts: pa.Array, preparation: Preparation) -> Counts:
     pairs = preparation.character_pairs is not False
-    spelled, numbers, pointers = words.split(texts, preparation.joiners, pairs)
-    rows = np.repeat(np.arange(len(texts), dtype=np.int32), np.diff(pointers))
-    stop = np.isin(words.hashes(spelled), words.hashes(documents.encoded(preparation.stop_words)))
-    if stop.any():
-        kept = np.flatnonzero(~stop[numbers])
-        rows, numbers = rows[kept], (np.cumsum(~stop, dtype=np.int32) - 1)[numbers[kept]]
-        spelled = documents.taken(spelled, np.flatnonzero(~stop))
+    spelled, rows, numbers = words.split(texts, preparation.stop_words, preparation.joiners, pairs)
     terms, rows, numbers = _grams(spelled, rows, numbers, *preparation.ngram_range)
 
-    order = pc.sort_indices(terms).to_numpy()
+    order = words.alphabetical(terms)
     terms, places = documents.taken(terms, order), np.empty(len(order), np.int32)
     places[order] = np.arange(len(order))
     entries = np.ones(len(rows), np.int32), (rows, places[numbers])
@@ -81,7 +75,7 @@ def _count(texts: pa.Array, preparation: Preparation) -> Counts:
     by_term = scipy.sparse.coo_array(entries, (len(texts), len(terms))).tocsc()
     by_term.data = by_term.data.astype(np.min_scalar_type(by_term.data.max(initial=0)))
     block, hashes = by_term.tocsr(), words.hashes(terms)
-    columns = np.argsort(hashes).astype(np.int32)
+    columns = np.argsort((hashes >> 48).astype(np.uint16), kind="stable").astype(np.int32)
     data, offsets = documents.buffers(terms)
     return Counts(
         (block.data, block.indices.astype(np.int32, copy=False), block.indptr),

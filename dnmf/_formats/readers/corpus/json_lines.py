@@ -56,7 +56,7 @@ class Fields:
         lines = documents.lines_of(block)
         offsets = documents.buffers(lines)[1]
         _check_depth(block, offsets)
-        filled = np.flatnonzero(~pc.utf8_is_space(lines).to_numpy(zero_copy_only=False))
+        filled = _where(pc.invert(pc.utf8_is_space(lines)))
 
         def records(numbers: Iterable[int]) -> Iterator[tuple[int, Any]]:
             return ((int(i), _record(block[offsets[i] : offsets[i + 1]], i)) for i in numbers)
@@ -67,7 +67,7 @@ class Fields:
         else:
             labels = None if self.label is None else table[self.label].to_pylist()
             batch = Batch(documents.strings(table[self.text]), labels)
-            nulls = filled[batch.texts.is_null().to_numpy(zero_copy_only=False)]
+            nulls = filled[_where(batch.texts.is_null())]
             lacking = next((i for i, record in records(nulls) if self.text not in record), None)
             if lacking is not None:
                 batch.doubts[self._lacking] = lacking
@@ -138,6 +138,10 @@ class Fields:
             return [partial(self.batch, list(enumerate(json.loads(whole))))]
         except json.JSONDecodeError as error:
             raise ValueError(f"Line {error.lineno} is not JSON ({error.msg}).") from None
+
+
+def _where(marks: pa.Array) -> Any:
+    return np.from_dlpack(pc.indices_nonzero(marks))  # `to_numpy` would import pandas
 
 
 def _record(line: bytes, number: int) -> Any:

@@ -10,7 +10,6 @@ from itertools import pairwise
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from dnmf._formats.readers.corpus import documents, words
 from dnmf._formats.readers.corpus.counts import Counts
@@ -94,7 +93,7 @@ def chosen(batches: list[Stashed], preparation: Preparation, known: Array) -> Vo
             kept = counts >= np.partition(counts, -most)[-most]
             hashes, counts = hashes[kept], counts[kept]
     terms = _spelled(batches, hashes)
-    order = pc.sort_indices(terms).to_numpy()
+    order = words.alphabetical(terms)
     if most is not None:
         order = order[np.sort(np.argsort(-counts[order], kind="stable")[:most])]  # ties by alphabet
     return Vocabulary(documents.taken(terms, order).to_pylist(), hashes[order], counts[order])

@@ -3,6 +3,7 @@
 import re
 import sys
 import unicodedata
+from collections.abc import Iterable
 from functools import cache
 from typing import Any
 
@@ -10,7 +11,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from dnmf._formats.readers.corpus.documents import buffers, from_buffers, strings
+from dnmf._formats.readers.corpus.documents import buffers, encoded, from_buffers, taken
 from dnmf._kernels.jit import inlined, kernel
 from dnmf._types import Array
 
@@ -62,34 +63,39 @@ def _kinds(joiners: bool, pairs: bool) -> Array:
     return kinds
 
 
-def split(texts: pa.Array, joiners: bool, pairs: bool) -> tuple[pa.Array, Array, Array]:
-    """The distinct words; each word of the text as a number; and where each document begins."""
+def split(
+    texts: pa.Array, stop_words: Iterable[str], joiners: bool, pairs: bool
+) -> tuple[pa.Array, Array, Array]:
+    """The distinct words; and for each use of one, its document and its number."""
     texts = texts.fill_null("") if texts.null_count else texts
     others = pc.invert(pc.string_is_ascii(texts))
     if others.true_count:
         lower = [folded(text) for text in texts.filter(others).to_pylist()]
-        texts = pc.replace_with_mask(texts, others, strings(lower))
+        texts = pc.replace_with_mask(texts, others, encoded(lower))
     data, offsets = buffers(pc.ascii_lower(texts))
+    stop = np.unique(hashes(encoded(stop_words)))
     most = int(offsets[-1] - offsets[0]) // 2 + 1  # a word takes two bytes or more
-    starts, stops, codes = (
-        np.empty(most, np.int32),
-        np.empty(most, np.int32),
-        np.empty(most, np.uint64),
+    (starts, stops), codes = np.empty((2, most), np.int32), np.empty(len(stop) + most, np.uint64)
+    codes[: len(stop)] = stop  # so they get the first numbers
+    pointers = _find_words(data, offsets, _kinds(joiners, pairs), starts, stops, codes[len(stop) :])
+    numbers, firsts = (
+        each[len(stop) :] - len(stop) for each in distinct(codes[: len(stop) + pointers[-1]])
     )
-    pointers = _find_words(data, offsets, _kinds(joiners, pairs), starts, stops, codes)
-    numbers, examples = distinct(codes[: pointers[-1]])
-    return from_buffers(*_gather(data, starts[examples], stops[examples])), numbers, pointers
+    kept = np.flatnonzero(numbers >= 0)
+    rows = np.repeat(np.arange(len(texts), dtype=np.int32), np.diff(kept.searchsorted(pointers)))
+    return from_buffers(*_gather(data, starts[firsts], stops[firsts])), rows, numbers[kept]
 
 
-def distinct(codes: Array) -> tuple[Array, Array]:
-    """Number the distinct codes from zero. Return each code's number, and a place of each."""
-    encoded = pa.Array.from_buffers(
-        pa.uint64(), len(codes), [None, pa.py_buffer(codes)]
-    ).dictionary_encode()
-    numbers = encoded.indices.to_numpy()
-    examples = np.empty(len(encoded.dictionary), np.int32)
-    examples[numbers] = np.arange(len(numbers), dtype=np.int32)
-    return numbers, examples
+def alphabetical(terms: pa.Array) -> Array:
+    """The order of the terms. Most differ in their first eight bytes, which sort as one number."""
+    prefixes = _prefixes(*buffers(terms))
+    order = np.argsort(prefixes)
+    same = np.diff(prefixes[order]) == 0
+    tied = (
+        np.flatnonzero(np.append(same, False) | np.append(False, same)) if same.any() else order[:0]
+    )
+    order[tied] = order[tied][np.from_dlpack(pc.sort_indices(taken(terms, order[tied])))]
+    return order
 
 
 def hashes(words: pa.Array) -> Array:
@@ -175,6 +181,44 @@ def _find_words(
                     found, paired_to = found + 1, stop
         pointers[document + 1] = found
     return pointers
+
+
+@kernel
+def distinct(codes: Array) -> tuple[Array, Array]:
+    """Number the codes as they first appear. Return each one's number, and each number's place."""
+    numbers, firsts = np.empty(len(codes), np.int32), np.empty(len(codes), np.int32)
+    seen, count, done, size = np.empty(len(codes), np.uint64), 0, 0, 2**14
+    while done < len(codes):  # with a larger table each time that one is a third full
+        size *= 4
+        table = np.full(size, -1, np.int32)
+        for number in range(count):
+            table[_slot(table, seen, seen[number])] = number
+        while done < len(codes) and 3 * count < size:
+            slot = _slot(table, seen, codes[done])
+            if table[slot] < 0:
+                table[slot], seen[count], firsts[count] = count, codes[done], done
+                count += 1
+            numbers[done] = table[slot]
+            done += 1
+    return numbers, firsts[:count]
+
+
+@inlined
+def _slot(table: Array, seen: Array, code: Any) -> Any:
+    last = np.uint64(len(table) - 1)
+    slot = _mixed(code, code >> np.uint64(32)) & last
+    while table[slot] >= 0 and seen[np.uint64(table[slot])] != code:
+        slot = (slot + np.uint64(1)) & last
+    return slot
+
+
+@kernel
+def _prefixes(data: Array, offsets: Array) -> Array:
+    prefixes = np.zeros(len(offsets) - 1, np.uint64)
+    for i in range(len(prefixes)):
+        for j in range(min(8, offsets[i + 1] - offsets[i])):
+            prefixes[i] |= np.uint64(data[offsets[i] + j]) << np.uint64(56 - 8 * j)
+    return prefixes
 
 
 @kernel
