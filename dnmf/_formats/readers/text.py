@@ -115,26 +115,22 @@ def _whole_lines(pieces: Iterable[bytes]) -> Iterator[bytes]:
 def span(place: Place, start: int, stop: int) -> bytes:
     """The lines that begin within a range of bytes, in a plain file whose lines end in "\\n"."""
     with place.open() as file:
-        if start:
-            file.seek(start - 1)
-            _rest_of_line(file)
-        block = file.read(max(stop - file.tell(), 0))
-        if block and not block.endswith(b"\n"):
-            block += _rest_of_line(file)
-        return block
+        first, last = _line_start(file, start), _line_start(file, stop)
+        file.seek(first)
+        return file.read(last - first)
 
 
-def _rest_of_line(file: IO[bytes]) -> bytes:
-    """Unlike `readline`, this stops at the limit on every file system."""
-    start, pieces = file.tell(), []
+def _line_start(file: IO[bytes], position: int) -> int:
+    """Of the first line that begins at this position or later; else the end of the file."""
+    if position == 0:
+        return 0
+    file.seek(found := position - 1)
     while piece := file.read(_HEAD_BYTES):
-        pieces.append(piece[: piece.find(b"\n") + 1 or None])
-        check_length(file.tell() - start - len(piece) + len(pieces[-1]))
-        if pieces[-1].endswith(b"\n"):
+        found += piece.find(b"\n") + 1 or len(piece)
+        check_length(found - position)
+        if b"\n" in piece:
             break
-    line = b"".join(pieces)
-    file.seek(start + len(line))
-    return line
+    return found
 
 
 def cleaned(block: bytes) -> tuple[bytes, int | None]:

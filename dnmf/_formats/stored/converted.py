@@ -1,6 +1,7 @@
 """What `dnmf convert` writes: a matrix by rows, in anndata's zarr layout."""
 
 from collections.abc import Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from itertools import chain
 from typing import Any
 
@@ -64,7 +65,7 @@ def _write_dense(group: Any, matrix: Matrix, chunks: Iterable[Chunk]) -> None:
 
 def _write_sparse(group: Any, matrix: Matrix, chunks: Iterable[Chunk]) -> None:
     shape = tuple(map(int, matrix.data.shape))
-    blocks: Iterable[Any] = (scipy.sparse.csr_array(block) for _, _, block in chunks)
+    blocks: Iterator[Any] = (scipy.sparse.csr_array(block) for _, _, block in chunks)
     if matrix.data.numblocks[1] > 1:
         pieces = ((row, column, block.tocoo()) for row, column, block in chunks)
         entries = (
@@ -81,7 +82,15 @@ def _write_sparse(group: Any, matrix: Matrix, chunks: Iterable[Chunk]) -> None:
         )
     )
     indptr.append(np.zeros(1, np.int64))
-    for block in blocks:
+
+    def append(block: Any) -> None:
         indptr.append(block.indptr[1:].astype(np.int64) + data.shape[0])
         data.append(block.data[: block.nnz])
         indices.append(block.indices[: block.nnz])
+
+    with ThreadPoolExecutor(1) as pool:  # one block is compressed while the next is made
+        writing = pool.submit(append, next(blocks))
+        for block in blocks:
+            writing.result()
+            writing = pool.submit(append, block)
+        writing.result()

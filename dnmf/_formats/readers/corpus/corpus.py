@@ -15,6 +15,7 @@ from dnmf._formats.matrix import Features, Matrix, Purpose
 from dnmf._formats.readers import notes
 from dnmf._formats.readers.corpus import documents, vocabulary, words, workers
 from dnmf._formats.readers.corpus.documents import Part
+from dnmf._formats.readers.corpus.hashing import Index
 from dnmf._formats.readers.corpus.preparation import Preparation
 from dnmf._formats.readers.corpus.vocabulary import Stashed
 from dnmf._types import Array
@@ -154,16 +155,14 @@ class _Tally:
 
 def _renumbered(tally: _Tally, hashes: Array, idf: Array | None) -> tuple[Any, int]:
     """The matrix whose columns have these hashes, and the number of its entries."""
-    order, arguments, known = np.argsort(hashes, kind="stable"), [], 0
-    ascending = hashes[order]
+    index, arguments, known = Index(hashes), [], 0
     for batch in tally.batches:
         (own, frequencies), (columns,) = batch.tally.get(), batch.columns.get()
-        places, found = vocabulary.look_up(ascending, own)
-        numbers = np.full(len(own), -1, np.int32)
-        numbers[columns[found]] = order[places[found]]
+        places, numbers = index.places(own), np.empty(len(own), np.int32)
+        numbers[columns] = places
         weights = () if idf is None else (idf[numbers],)
         arguments.append((batch.csr, tally.scratch.put(numbers, *weights), len(hashes)))
-        known += int(frequencies[found].sum())
+        known += int(frequencies.sum(where=places >= 0))
     edges = np.cumsum([0, *(batch.rows for batch in tally.batches)]).tolist()
     largest = max(8 * batch.entries + 4 * batch.rows for batch in tally.batches)
     data = spool.from_stashes(

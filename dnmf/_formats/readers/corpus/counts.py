@@ -10,7 +10,7 @@ import pyarrow.compute as pc
 import scipy.sparse
 
 from dnmf._formats.readers import notes
-from dnmf._formats.readers.corpus import documents, words
+from dnmf._formats.readers.corpus import documents, hashing, words
 from dnmf._formats.readers.corpus.documents import Batch, LineError, Load
 from dnmf._formats.readers.corpus.preparation import Preparation
 from dnmf._types import Array
@@ -97,7 +97,7 @@ def _grams(
             ends = starts + size - 1
             whole = (ends < len(rows)) & (rows[starts] == rows[np.minimum(ends, len(rows) - 1)])
             starts, before, last = starts[whole], grams[whole], numbers[ends[whole]]
-            grams, examples = words.distinct(
+            grams, examples = hashing.distinct(
                 before.astype(np.uint64) << 32 | last.astype(np.uint64)
             )
             halves = (

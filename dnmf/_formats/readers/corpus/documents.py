@@ -12,8 +12,11 @@ import pyarrow.compute as pc
 from dnmf._formats.places import Place
 from dnmf._formats.readers import text
 from dnmf._formats.readers.notes import blaming
+from dnmf._kernels.jit import kernel
+from dnmf._types import Array
 
 BLOCK_BYTES = 16_000_000
+_NEWLINE = ord("\n")
 _MOST_FILES = 2000  # in one part
 _LARGEST_FILE = 256_000_000  # that is one document
 
@@ -82,8 +85,22 @@ def taken(texts: pa.Array, places: Any) -> pa.Array:
 
 
 def lines_of(block: bytes) -> pa.Array:
-    ends = np.flatnonzero(np.frombuffer(block, np.uint8) == ord("\n")) + 1
-    return from_buffers(block, np.append(0, ends))
+    starts = _line_starts(np.frombuffer(block, np.uint8))
+    text.check_length(np.diff(starts).max(initial=0))
+    return from_buffers(block, starts)
+
+
+@kernel
+def _line_starts(block: Array) -> Array:
+    count = 0
+    for at in range(len(block)):
+        count += block[at] == _NEWLINE
+    starts, count = np.zeros(count + 1, np.int64), 0
+    for at in range(len(block)):
+        if block[at] == _NEWLINE:
+            count += 1
+            starts[count] = at + 1
+    return starts
 
 
 def parse_lines(block: bytes) -> Batch:
@@ -102,7 +119,7 @@ def file_parts(place: Place, encoding: str | None, parse: Parse) -> list[Part]:
             and b"\r" not in start.replace(b"\r\n", b"")[:-1]
         ):
             return [
-                Part(partial(_span, place, first, first + BLOCK_BYTES, parse), place)
+                Part(partial(_span, place, first, min(first + BLOCK_BYTES, size), parse), place)
                 for first in range(0, size, BLOCK_BYTES)
             ]
     return [Part(partial(_stream, place, encoding, parse), place, size)]

@@ -17,12 +17,14 @@ from dnmf._formats.readers import text
 from dnmf._formats.readers.corpus import documents
 from dnmf._formats.readers.corpus.documents import Batch, LineError, Load, Part
 from dnmf._formats.readers.notes import some
+from dnmf._kernels.jit import kernel
+from dnmf._types import Array
 
 SUFFIXES = (".jsonl", ".ndjson", ".json")
 DEEPEST = 500
 
-_STRING = re.compile(rb'"(?:[^"\\]++|\\.)*+"')
-_TOO_DEEP = f"nests brackets beyond the limit of {DEEPEST} levels. Flatten the record."
+_QUOTE, _ESCAPE, _OPENS, _CLOSES = b'"\\{}'
+_CURLY = 0x20  # the bit that makes a square bracket curly
 
 
 def is_record(line: str) -> bool:
@@ -153,16 +155,23 @@ def _record(line: bytes, number: int) -> Any:
         ) from None
 
 
-def _check_depth(block: bytes, offsets: Any) -> None:
-    """Only the few lines with that many brackets need a close look."""
-    opening = np.flatnonzero(_folded(block) == ord("{"))
-    for i in np.flatnonzero(np.diff(opening.searchsorted(offsets)) > DEEPEST):
-        bare = _folded(_STRING.sub(b"", block[offsets[i] : offsets[i + 1]]))
-        brackets = bare[(bare == ord("{")) | (bare == ord("}"))]
-        if np.cumsum(np.where(brackets == ord("{"), 1, -1)).max(initial=0) > DEEPEST:
-            raise LineError(int(i), _TOO_DEEP)
+def _check_depth(block: bytes, offsets: Array) -> None:
+    if (line := _first_too_deep(np.frombuffer(block, np.uint8), offsets)) >= 0:
+        raise LineError(line, f"nests beyond the limit of {DEEPEST} levels. Flatten the record.")
 
 
-def _folded(data: bytes) -> Any:
-    """Square brackets become curly."""
-    return np.frombuffer(data, np.uint8) | 0x20
+@kernel
+def _first_too_deep(block: Array, offsets: Array) -> int:
+    for number in range(len(offsets) - 1):
+        line, brackets = block[offsets[number] : offsets[number + 1]], 0
+        for at in range(len(line)):
+            brackets += line[at] | _CURLY == _OPENS
+        at, depth, quoted = 0, 0, False
+        while brackets > DEEPEST and at < len(line):  # few lines need this close look
+            quoted ^= line[at] == _QUOTE
+            if not quoted:
+                depth += int(line[at] | _CURLY == _OPENS) - int(line[at] | _CURLY == _CLOSES)
+            if depth > DEEPEST:
+                return number
+            at += 2 if line[at] == _ESCAPE else 1
+    return -1

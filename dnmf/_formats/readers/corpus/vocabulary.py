@@ -13,6 +13,7 @@ import pyarrow as pa
 
 from dnmf._formats.readers.corpus import documents, words
 from dnmf._formats.readers.corpus.counts import Counts
+from dnmf._formats.readers.corpus.hashing import Index, distinct
 from dnmf._formats.readers.corpus.preparation import Preparation
 from dnmf._formats.spool import Scratch, Stash
 from dnmf._types import Array
@@ -46,11 +47,6 @@ class Stashed:
             len(counts.csr[0]),
         )
 
-    def look_up(self, ascending: Array) -> tuple[Array, Array]:
-        """The batch's columns whose terms are among these hashes, and their places there."""
-        places, known = look_up(ascending, self.tally.get()[0])
-        return self.columns.get()[0][known], places[known]
-
 
 @dataclass(frozen=True)
 class Vocabulary:
@@ -59,23 +55,15 @@ class Vocabulary:
     frequencies: Array
 
 
-def look_up(ascending: Array, wanted: Array) -> tuple[Array, Array]:
-    places = ascending.searchsorted(wanted)
-    known = places < len(ascending)
-    known[known] = ascending[places[known]] == wanted[known]
-    return places, known
-
-
 def tallies(batches: list[Stashed]) -> Iterator[tuple[Array, Array]]:
-    """Every term's hash and document frequency, by ascending hash."""
+    """Every term's hash and document frequency, some at a time."""
     sizes = sum((batch.edges.astype(np.int64) for batch in batches), np.zeros(_RANGES + 1, int))
     cuts = np.flatnonzero(np.diff(sizes // _TALLIED_AT_ONCE)) + 1
     for first, last in pairwise(np.unique([0, *cuts, _RANGES])):
         parts = (batch.tally.get(slice(*batch.edges[[first, last]].tolist())) for batch in batches)
-        numbers = [np.concatenate(each) for each in zip(*parts, strict=True)]
-        numbered, examples = words.distinct(numbers[0])
-        hashes, order = numbers[0][examples], np.argsort(numbers[0][examples])
-        yield hashes[order], np.bincount(numbered, numbers[1]).astype(np.int64)[order]
+        hashes, frequencies = (np.concatenate(each) for each in zip(*parts, strict=True))
+        numbers, firsts = distinct(hashes)
+        yield hashes[firsts], np.bincount(numbers, frequencies).astype(np.int64)
 
 
 def chosen(batches: list[Stashed], preparation: Preparation, known: Array) -> Vocabulary:
@@ -85,9 +73,9 @@ def chosen(batches: list[Stashed], preparation: Preparation, known: Array) -> Vo
         limit * total if isinstance(limit, float) else limit
         for limit in (preparation.min_df, preparation.max_df)
     )
-    known, hashes, counts = np.sort(known), np.empty(0, np.uint64), np.empty(0, np.int64)
+    old, hashes, counts = Index(known), np.empty(0, np.uint64), np.empty(0, np.int64)
     for more, frequencies in tallies(batches):
-        kept = (frequencies >= low) & (frequencies <= high) & ~look_up(known, more)[1]
+        kept = (frequencies >= low) & (frequencies <= high) & (old.places(more) < 0)
         hashes, counts = np.append(hashes, more[kept]), np.append(counts, frequencies[kept])
         if most is not None and len(counts) > most:
             kept = counts >= np.partition(counts, -most)[-most]
@@ -100,20 +88,23 @@ def chosen(batches: list[Stashed], preparation: Preparation, known: Array) -> Vo
 
 
 def _spelled(batches: list[Stashed], hashes: Array) -> pa.Array:
-    pieces, positions, count = [documents.encoded([])], np.full(len(hashes), -1), 0
+    index, pieces = Index(hashes), [documents.encoded([])]
+    positions, count = np.full(len(hashes), -1), 0
     for batch in batches:
         if count == len(hashes):
             break
-        columns, places = batch.look_up(hashes)
-        new = positions[places] < 0
-        pieces.append(documents.taken(documents.from_buffers(*batch.terms.get()), columns[new]))
-        positions[places[new]] = np.arange(count, count := count + len(pieces[-1]))
+        places = index.places(batch.tally.get()[0])
+        new = np.flatnonzero((places >= 0) & (positions[places] < 0))
+        if len(new):
+            terms = documents.from_buffers(*batch.terms.get())
+            pieces.append(documents.taken(terms, batch.columns.get()[0][new]))
+            positions[places[new]] = np.arange(count, count := count + len(new))
     return documents.taken(pa.concat_arrays(pieces), positions)
 
 
 def frequencies_of(batches: list[Stashed], hashes: Array) -> Array:
-    found = np.zeros(len(hashes), np.int64)
+    index, found = Index(hashes), np.zeros(len(hashes), np.int64)
     for more, frequencies in tallies(batches):
-        places, known = look_up(more, hashes)
-        found[known] = frequencies[places[known]]
+        places = index.places(more)
+        found[places[places >= 0]] = frequencies[places >= 0]
     return found

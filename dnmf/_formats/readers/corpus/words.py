@@ -5,6 +5,7 @@ import sys
 import unicodedata
 from collections.abc import Iterable
 from functools import cache
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from dnmf._formats.readers.corpus.documents import buffers, encoded, from_buffers, taken
+from dnmf._formats.readers.corpus.hashing import distinct, mixed
 from dnmf._kernels.jit import inlined, kernel
 from dnmf._types import Array
 
@@ -42,7 +44,7 @@ def depend_on_splitting(words: list[str]) -> bool:
 
 def spacing(texts: pa.Array) -> tuple[int, int]:
     """Of a sample's characters in scripts without spaces: all, and those in spaced words."""
-    others = texts.filter(pc.invert(pc.string_is_ascii(texts)))[:50].to_pylist()
+    others = texts.take(pc.indices_nonzero(pc.invert(pc.string_is_ascii(texts)))[:50]).to_pylist()
     sample = "\n".join(text[:1000] for text in others)
     every, spaced = (sum(map(len, r.findall(sample))) for r in (_UNSPACED_RUN, _SPACED_WORD))
     return every, spaced
@@ -63,16 +65,34 @@ def _kinds(joiners: bool, pairs: bool) -> Array:
     return kinds
 
 
+@cache
+def _changed_by_folding() -> Array:
+    """Marks each character beyond ASCII that `folded` may change, alone or with its neighbour."""
+    marked = np.ones(sys.maxunicode + 1, np.uint8)
+    for point in chain(range(0x1100), range(0x1200, 0xD800), range(0x1F300, 0x1FB00)):
+        c = chr(point)
+        marked[point] = point > 0x7F and (folded(c) != c or unicodedata.category(c)[0] == "M")
+    return marked
+
+
+def _folded_all(texts: pa.Array) -> pa.Array:
+    """Only the documents that need it go through Python."""
+    texts = texts.fill_null(encoded([""])[0]) if texts.null_count else texts
+    if pc.string_is_ascii(texts).false_count:
+        hard = np.flatnonzero(_holding(*buffers(texts), _changed_by_folding()))
+        if len(hard):
+            places = np.arange(len(texts))
+            places[hard] = np.arange(len(texts), len(texts) + len(hard))
+            lower = encoded(map(folded, taken(texts, hard).to_pylist()))
+            texts = taken(pa.concat_arrays([texts, lower]), places)
+    return pc.ascii_lower(texts)
+
+
 def split(
     texts: pa.Array, stop_words: Iterable[str], joiners: bool, pairs: bool
 ) -> tuple[pa.Array, Array, Array]:
     """The distinct words; and for each use of one, its document and its number."""
-    texts = texts.fill_null("") if texts.null_count else texts
-    others = pc.invert(pc.string_is_ascii(texts))
-    if others.true_count:
-        lower = [folded(text) for text in texts.filter(others).to_pylist()]
-        texts = pc.replace_with_mask(texts, others, encoded(lower))
-    data, offsets = buffers(pc.ascii_lower(texts))
+    data, offsets = buffers(_folded_all(texts))
     stop = np.unique(hashes(encoded(stop_words)))
     most = int(offsets[-1] - offsets[0]) // 2 + 1  # a word takes two bytes or more
     (starts, stops), codes = np.empty((2, most), np.int32), np.empty(len(stop) + most, np.uint64)
@@ -101,12 +121,6 @@ def alphabetical(terms: pa.Array) -> Array:
 def hashes(words: pa.Array) -> Array:
     """64 bits for each word, the same in every process."""
     return _hash_all(*buffers(words))
-
-
-@inlined
-def _mixed(code: Any, value: Any) -> Any:
-    code = (code ^ np.uint64(value)) * np.uint64(0x9E3779B97F4A7C15)
-    return code ^ (code >> np.uint64(29))
 
 
 @inlined
@@ -139,7 +153,7 @@ def _hash(data: Array, start: int, stop: int) -> Any:
     code = np.uint64(1)
     while start < stop:
         point, start = _character(data, start)
-        code = _mixed(code, point)
+        code = mixed(code, point)
     return code
 
 
@@ -154,7 +168,7 @@ def _find_words(
         while at < end:
             start = at
             point, at = _character(data, at)
-            kind, code = kinds[np.uint64(point)], _mixed(np.uint64(1), point)
+            kind, code = kinds[np.uint64(point)], mixed(np.uint64(1), point)
             if kind == _LETTER:
                 second = at
                 while at < end:
@@ -164,7 +178,7 @@ def _find_words(
                         kind != _JOINER or _kind(data, following, end, kinds) > _MARK
                     ):
                         break
-                    code, at = _mixed(code, point), following
+                    code, at = mixed(code, point), following
                 if at > second:
                     starts[found], stops[found], codes[found] = start, at, code
                     found += 1
@@ -184,32 +198,15 @@ def _find_words(
 
 
 @kernel
-def distinct(codes: Array) -> tuple[Array, Array]:
-    """Number the codes as they first appear. Return each one's number, and each number's place."""
-    numbers, firsts = np.empty(len(codes), np.int32), np.empty(len(codes), np.int32)
-    seen, count, done, size = np.empty(len(codes), np.uint64), 0, 0, 2**14
-    while done < len(codes):  # with a larger table each time that one is a third full
-        size *= 4
-        table = np.full(size, -1, np.int32)
-        for number in range(count):
-            table[_slot(table, seen, seen[number])] = number
-        while done < len(codes) and 3 * count < size:
-            slot = _slot(table, seen, codes[done])
-            if table[slot] < 0:
-                table[slot], seen[count], firsts[count] = count, codes[done], done
-                count += 1
-            numbers[done] = table[slot]
-            done += 1
-    return numbers, firsts[:count]
-
-
-@inlined
-def _slot(table: Array, seen: Array, code: Any) -> Any:
-    last = np.uint64(len(table) - 1)
-    slot = _mixed(code, code >> np.uint64(32)) & last
-    while table[slot] >= 0 and seen[np.uint64(table[slot])] != code:
-        slot = (slot + np.uint64(1)) & last
-    return slot
+def _holding(data: Array, offsets: Array, marked: Array) -> Array:
+    """Which documents hold one of the marked characters."""
+    found = np.zeros(len(offsets) - 1, np.uint8)
+    for document in range(len(found)):
+        at = offsets[document]
+        while at < offsets[document + 1] and not found[document]:
+            point, at = _character(data, at)
+            found[document] = marked[np.uint64(point)]
+    return found
 
 
 @kernel
