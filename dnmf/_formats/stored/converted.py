@@ -1,6 +1,7 @@
 """What `dnmf convert` writes: a matrix by rows, in anndata's zarr layout."""
 
 from collections.abc import Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from itertools import chain
 from typing import Any
 
@@ -31,6 +32,7 @@ def write(place: Place, matrix: Matrix, chunks: Iterator[Chunk]) -> None:
         words = _write_frame(group, "var", matrix.column_names, matrix.data.shape[1])
         if matrix._idf is not None:
             noted["weighting"] = "tfidf" if len(matrix._idf) else "counts"
+            noted["text"] = matrix._text
         if matrix._idf is not None and len(matrix._idf):
             size, attributes = [len(matrix._idf)], _encoding("array", "0.2.0")
             store.create(words, "idf", size, size, float, **attributes)[:] = matrix._idf
@@ -63,7 +65,7 @@ def _write_dense(group: Any, matrix: Matrix, chunks: Iterable[Chunk]) -> None:
 
 def _write_sparse(group: Any, matrix: Matrix, chunks: Iterable[Chunk]) -> None:
     shape = tuple(map(int, matrix.data.shape))
-    blocks: Iterable[Any] = (scipy.sparse.csr_array(block) for _, _, block in chunks)
+    blocks: Iterator[Any] = (scipy.sparse.csr_array(block) for _, _, block in chunks)
     if matrix.data.numblocks[1] > 1:
         pieces = ((row, column, block.tocoo()) for row, column, block in chunks)
         entries = (
@@ -80,7 +82,15 @@ def _write_sparse(group: Any, matrix: Matrix, chunks: Iterable[Chunk]) -> None:
         )
     )
     indptr.append(np.zeros(1, np.int64))
-    for block in blocks:
+
+    def append(block: Any) -> None:
         indptr.append(block.indptr[1:].astype(np.int64) + data.shape[0])
         data.append(block.data[: block.nnz])
         indices.append(block.indices[: block.nnz])
+
+    with ThreadPoolExecutor(1) as pool:  # one block is compressed while the next is made
+        writing = pool.submit(append, next(blocks))
+        for block in blocks:
+            writing.result()
+            writing = pool.submit(append, block)
+        writing.result()
