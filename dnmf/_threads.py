@@ -11,8 +11,11 @@ from itertools import pairwise
 from typing import Any, TypeVar
 
 import dask
+import numpy as np
 from dask.system import CPU_COUNT
 from threadpoolctl import ThreadpoolController
+
+from dnmf._types import Array
 
 Item = TypeVar("Item")
 Value = TypeVar("Value")
@@ -83,6 +86,16 @@ def over_slabs(
         return _total(function(slab) for slab in slabs[thread::threads])
 
     return _total(in_parallel(work, range(threads)))
+
+
+def parallel_gram(X: Array, dtype: Any = None) -> Array:
+    """XᵀX in float64, from products in the given dtype or X's own."""
+
+    def gram(rows: slice) -> Array:
+        slab = np.asarray(X[rows], dtype)
+        return (slab.T @ slab).astype(np.float64, copy=False)
+
+    return over_slabs(gram, X.shape)
 
 
 def _total(values: Any) -> Any:

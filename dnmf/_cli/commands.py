@@ -107,6 +107,7 @@ def consensus(options: Namespace) -> Answer:
 def update(options: Namespace) -> Answer:
     def learn(**given: Any) -> Result:
         model = _model(options)
+        options.mask = model.settings.get("mask")  # for the reader
         return model.update(read_input(options, features_of(model), "update"), **given)
 
     return _fitted(options, UPDATE_OPTIONS, learn)
@@ -120,6 +121,7 @@ def transform(options: Namespace) -> Answer:
         raise ValueError("The output is a .csv or .parquet file, or a zarr folder. Name it so.")
     output, model = outputs.checked(options, None if table else "matrix"), _model(options)
     with _placed(options) as limit:
+        options.mask = model.settings.get("mask")  # for the reader
         rows = read_input(options, features_of(model))
         W = loadings_of(model, rows, _weights(options)["weights"], None, limit)
         if table:

@@ -58,8 +58,8 @@ class LazyRows:
         found = engine.scheduler.export(keys, engine.driver.room / 8)
         # Under new names, since the cluster may still know the old ones as tasks.
         names = {key: (f"dnmf-input-{token}", i) for i, key in enumerate(found)}
-        data = {names[key]: value for key, value in found.items() if not isinstance(value, Future)}
-        data[model] = solve
+        data: dict[Any, Any] = {model: solve}
+        data |= {names[key]: each for key, each in found.items() if not isinstance(each, Future)}
         graph: dict[Any, Any] = {names[key]: value for key, value in found.items()}
         graph |= {key: DataNode(key, value) for key, value in data.items()}
         singles = [replace(p, bands=(band,)) for p in engine.partitions for band in p.bands]

@@ -134,12 +134,12 @@ class Plan:
 
 def _along_chunks(edges: Array, sizes: Sizes, largest: float, threads: int) -> Array:
     """Move the cuts to chunk edges. A chunk that two bands share is read twice in each pass."""
-    rows = sizes.rows
+    rows = marks = sizes.rows
     if len(edges) < len(rows) / 2:
         rows = rows[np.rint(np.interp(edges, rows, np.arange(len(rows)))).astype(int)]
     # Only where a row of chunks is too large, or would leave threads idle, is it cut.
     parts = np.ceil(np.diff(sizes.above) / min(largest, 1.5 * sizes.total / threads)).astype(int)
-    inner = [np.linspace(*sizes.rows[i : i + 2], parts[i] + 1) for i in np.flatnonzero(parts > 1)]
+    inner = [np.linspace(marks[i], marks[i + 1], parts[i] + 1) for i in np.flatnonzero(parts > 1)]
     return np.concatenate([rows, *inner])
 
 

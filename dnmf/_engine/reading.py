@@ -65,7 +65,7 @@ class Reading:
         return replace(panel, values=np.where(weights > 0, values, 0), weights=weights)
 
     def _scaled(self, panel: Panel, row_weights: Any) -> Panel:
-        weights = self.column_weights if row_weights is None else _dense(row_weights)
+        weights: Any = self.column_weights if row_weights is None else _dense(row_weights)
         scale = (weights**self.power).astype(self.dtype)
         if isinstance(panel, DensePanel):
             factors = scale

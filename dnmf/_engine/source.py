@@ -214,7 +214,7 @@ def _slice_in_memory(graph: _dask.Graph) -> None:
         is_getter = getattr(function, "__name__", "").startswith("getter")
         if is_getter and _is_from_a_library(function) and len(task.dependencies) == 1:
             (name,) = task.dependencies
-            whole = getattr(graph.get(name), "value", None)
+            whole: Any = getattr(graph.get(name), "value", None)
             if _blocks.is_sparse(whole) or type(whole) is np.ndarray:
                 if name not in checked and getattr(whole, "format", "") in ("csr", "csc"):
                     width = whole.shape[whole.format == "csr"]  # SciPy would slice out of bounds

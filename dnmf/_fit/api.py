@@ -124,8 +124,8 @@ def fit(
     )
     if settings.n_init > 1 and not isinstance(init, str):
         raise ValueError("n_init is for starts that dnmf makes. Leave it out, or leave out `init`.")
-    matrix, init, fixed = _read_for_models(A, init, fixed, settings.r)
-    weights, kind = arguments.weights_for(weights, matrix)
+    matrix, init, fixed = _read_for_models(A, init, fixed, settings, storage_options)
+    weights, kind = arguments.weights_for(weights, matrix, storage_options)
     held = 0 if fixed is None else len(fixed)
     # From the caller's own `solver`, since the weights have a say in what "auto" means.
     settings = replace(settings, weights=kind, fixed=held, solver=solver, block_size=block_size)
@@ -154,10 +154,18 @@ def fit(
         return Request(matrix, data, fitting, fixed, scale, place).carry_out()
 
 
-def _read_for_models(A: Any, init: Any, fixed: Any, r: int) -> tuple[Input, Any, Array | None]:
+def _read_for_models(
+    A: Any, init: Any, fixed: Any, settings: Settings, storage_options: Any
+) -> tuple[Input, Any, Array | None]:
     """Read A, and bring a start or fixed rows that come from a model to its columns."""
     model = next((each for each in (init, fixed) if isinstance(each, Result)), None)
-    matrix, columns = matched(A, features_of(model), "init") if model else (as_input(A), None)
+    how, r = (
+        {"storage_options": storage_options, "keep_missing": settings.mask == "nan"},
+        settings.r,
+    )
+    matrix, columns = (
+        matched(A, features_of(model), "init", **how) if model else (as_input(A, **how), None)
+    )
     H = (
         None
         if model is None

@@ -54,14 +54,18 @@ def _fits(shape: tuple[Any, ...], wanted: tuple[Any, ...]) -> bool:
     return len(shape) == len(wanted) and not (np.abs(np.subtract(shape, wanted)) > 0).any()
 
 
-def weights_for(weights: Any, A: Input) -> tuple[Any, str | None]:
+def weights_for(weights: Any, A: Input, storage_options: Any = None) -> tuple[Any, str | None]:
     """The array, and whether it weighs "entries", "rows" or "columns"."""
     if weights is None:
         return None, None
     m, n = A.array.shape
     shapes = {"entries": (m, n), "rows": (m, 1), "columns": (1, n)}
     flat = isinstance(weights, list | tuple) or getattr(weights, "ndim", 2) != 2
-    given = None if flat and np.ndim(weights) != 2 else as_input(weights)
+    given = (
+        None
+        if flat and np.ndim(weights) != 2
+        else as_input(weights, storage_options=storage_options)
+    )
     shape = np.shape(weights) if given is None else given.array.shape
     kind = next((kind for kind, wanted in shapes.items() if _fits(shape, wanted)), None)
     if given is None or kind is None:
@@ -112,7 +116,7 @@ def column_scale(weights: Any, settings: Settings) -> Array | None:
 
 
 def digest(array: Array | None) -> str | None:
-    return None if array is None else f"{zlib.crc32(np.ascontiguousarray(array, float)):08x}"
+    return None if array is None else f"{zlib.crc32(array.astype(float).tobytes()):08x}"
 
 
 @dataclass(frozen=True)

@@ -71,8 +71,9 @@ def consensus(
         tol=tol,
         random_state=random_state,
     )
-    place, matrix = arguments.output_place(output, storage_options), as_input(A)
-    weights, kind = arguments.weights_for(weights, matrix)
+    place = arguments.output_place(output, storage_options)
+    matrix = as_input(A, storage_options=storage_options, keep_missing=mask == "nan")
+    weights, kind = arguments.weights_for(weights, matrix, storage_options)
     settings = replace(settings, weights=kind, solver="auto", n_init=runs_at_once(settings.r, runs))
     settings.check_shape(matrix.array.shape)
     data = Data(matrix.array, working_dtype(dtype, matrix.array.dtype), where, weights)

@@ -9,7 +9,7 @@ from distributed import Client
 from dnmf._engine.partitions import Work
 from dnmf._fit.arguments import resources
 from dnmf._fit.inputs import as_input
-from dnmf._fit.result import Result, model_data, projection_of
+from dnmf._fit.result import Result, masks_nan, model_data, projection_of
 from dnmf._losses.base import Projection
 from dnmf._methods import relocation, stationarity
 from dnmf._methods.loadings import Loadings, given_rows
@@ -66,7 +66,7 @@ def diagnose(
     """
     if not isinstance(result, Result):
         raise ValueError(f"result must be a `dnmf.Result`, not {type(result).__name__!r}.")
-    where, matrix = resources(client, memory_limit), as_input(A)
+    where, matrix = resources(client, memory_limit), as_input(A, keep_missing=masks_nan(result))
     if matrix.column_names and result.column_names not in (None, matrix.column_names):
         raise ValueError("The matrix's column labels differ. Pass the matrix that was fitted.")
     if weights is None and result.settings.get("weights") in ("rows", "entries"):

@@ -94,12 +94,9 @@ class Request:
         engine, problem = self._stack.enter_context(
             open_problem(self.data, self.fitting.settings, survey)
         )
-        return (
-            problem,
-            finishing.factors_from(engine, *found, self.matrix.lazy),
-            None,
-            found[2].written,
-        )
+        ending, job, totals = found
+        factors = finishing.factors_from(engine, ending, job, totals, self.matrix.lazy)
+        return problem, factors, None, totals.written
 
     def _ending(self, engine: Engine, problem: Problem | None) -> Ending:
         """There is no `problem` yet if the survey is still to come."""
@@ -107,11 +104,10 @@ class Request:
         rows, names = engine.shape[engine.transposed], self.matrix.row_names
         if names is not None and len(names) != rows:
             raise ValueError(f"There are {len(names)} row_names for {rows} rows.")
-        draft = self._draft = self.output and model.Draft(
-            self.output, (rows, settings.r), engine.dtype
-        )
-        if draft:
-            self._stack.enter_context(draft)
+        if self.output:
+            self._draft = model.Draft(self.output, (rows, settings.r), engine.dtype)
+            self._stack.enter_context(self._draft)
+        draft = self._draft
         writer = (lambda: draft.W.new_writer()) if draft and lazy else None
         loss = problem.loss if problem else loss_of(settings.beta, settings.is_weighted)
         penalties = problem.penalties if problem else settings.penalties(engine.shape)

@@ -131,7 +131,7 @@ class Result:
         arguments.check_watchers(None, progress)
         where = arguments.resources(client, memory_limit)
         place = arguments.output_place(output, storage_options)
-        return update(self, B, forget, weights, where, place, progress)
+        return update(self, B, forget, weights, where, place, storage_options, progress)
 
     def top_features(self, count: int = 10) -> list[list[Any]]:
         """For each component, its heaviest columns: by label if there are labels, else by number.
@@ -162,6 +162,10 @@ class Result:
 
 def features_of(result: Result) -> Features:
     return Features(result.H.shape[1], result.column_names, result._idf, result._text)
+
+
+def masks_nan(result: Result) -> bool:
+    return result.settings.get("mask") == "nan"
 
 
 def settings_of(result: Result, **changes: Any) -> Settings:
@@ -199,7 +203,7 @@ def projection_of(result: Result, data: Data, settings: Settings, dtype: Any = N
 
 def loadings_of(result: Result, B: Any, weights: Any, client: Any, memory_limit: Any) -> Any:
     """`transform`, with a lazy W still as `LazyRows`."""
-    rows, columns = matched(B, features_of(result), "transform")
+    rows, columns = matched(B, features_of(result), "transform", keep_missing=masks_nan(result))
     where = arguments.resources(client, memory_limit, use_current=rows.lazy)
     (data, settings), r = model_data(result, rows, columns, weights, where), len(result.H)
     with open_engine(data, settings, r) as engine:

@@ -28,7 +28,7 @@ from dnmf._run.opening import Data
 from dnmf._run.progress import Progress
 from dnmf._settings import Settings, one_of, working_dtype
 from dnmf._solvers import hadamard
-from dnmf._solvers.base import parallel_gram
+from dnmf._threads import parallel_gram
 from dnmf._types import Array
 
 _ASYMMETRY = 1e-5  # of a row's norm: more than round-off in a computed similarity

@@ -13,7 +13,7 @@ from dnmf._engine.stream import stream
 from dnmf._fit import arguments
 from dnmf._fit.inputs import Input, matched
 from dnmf._fit.request import Request
-from dnmf._fit.result import Result, features_of, model_data
+from dnmf._fit.result import Result, features_of, masks_nan, model_data
 from dnmf._formats.places import Place
 from dnmf._methods import stand_ins, starts
 from dnmf._methods.final import SolveW
@@ -39,20 +39,27 @@ def update(
     weights: Any,
     where: Resources,
     output: Place | None,
+    storage_options: dict[str, Any] | None,
     progress: bool | None,
     repeats_count: bool = False,
 ) -> Result:
     forget = real_number("forget", forget, 1)
     if model.settings.get("symmetric"):
         raise ValueError("A symmetric model cannot learn from rows alone. Use `fit_symmetric`.")
-    rows, columns = matched(B, features_of(model), "update")
+    rows, columns = matched(
+        B,
+        features_of(model),
+        "update",
+        storage_options=storage_options,
+        keep_missing=masks_nan(model),
+    )
     model, columns = _widened(_summarized(model), rows, columns)
     data, settings = model_data(model, rows, columns, weights, where)
     scale = None
     if settings.weights == "columns":
         if weights is not None:
             raise ValueError("An update takes no new column weights. It uses those of the fit.")
-        scale = arguments.column_scale(np.atleast_2d(model._column_weights), settings)
+        scale = arguments.column_scale(np.asarray(model._column_weights)[None], settings)
     Ht = (model.H * (1 if scale is None else scale)).T.astype(data.dtype, "C")
     fixed = model.H[: settings.fixed] if settings.fixed else None
     matrix = replace(rows, column_names=model.column_names, idf=model._idf, text=model._text)
@@ -77,9 +84,11 @@ def _summarized(model: Result) -> Result:
         return model
     if not model._W.shape[0]:
         raise ValueError("This model has kept nothing of its rows. Fit it again.")
-    blocks = (block.astype(np.float64) for _, _, block in stream(model.W))
-    gram, totals = map(sum, zip(*((gram_of(W), W.sum(axis=0)) for W in blocks), strict=True))
-    summary = {"rows": model._W.shape[0], "sums": list(totals), "density": 1.0, "batches": []}
+    gram, totals = np.zeros((len(model.H),) * 2), np.zeros(len(model.H))
+    for _, _, W in stream(model.W):
+        gram += gram_of(W.astype(np.float64))
+        totals += W.sum(axis=0, dtype=np.float64)
+    summary = {"rows": model._W.shape[0], "sums": totals.tolist(), "density": 1.0, "batches": []}
     return replace(model, _gram=gram, _summary=summary)
 
 

@@ -12,8 +12,9 @@ from dnmf._kernels.elementwise import extrapolate_by_ratio, inner
 from dnmf._kernels.sparse import Strips, in_strips, sample_product
 from dnmf._kernels.workspace import Workspace
 from dnmf._losses.base import Loss, Projection, Solution
-from dnmf._solvers.base import Penalty, gram_of, parallel_gram
+from dnmf._solvers.base import Penalty, gram_of
 from dnmf._solvers.mu import rescale
+from dnmf._threads import parallel_gram
 from dnmf._types import Array
 
 _WARM_UP = 8  # multiplicative steps, which are far cheaper than Newton's first ones
@@ -135,7 +136,9 @@ class Steps:
         Return WH at A's stored entries, and the panel's sums for H.
         """
         count = 1 if self.loss.is_plain_kl else 2
-        sums = workspace.own(self, lambda: [Strips(*self.Ht.shape, W.dtype) for _ in range(count)])
+        sums = workspace.own(
+            self, lambda: [Strips(len(self.Ht), W.shape[1], W.dtype) for _ in range(count)]
+        )
         if isinstance(A, SparsePanel):
             fitted = self._fused(A, W, steps, last, momentum, sums)
         else:
@@ -144,7 +147,7 @@ class Steps:
                 extrapolate_by_ratio(W, last, momentum)
             fitted = W @ self.Ht.T
             for total, factors in zip(sums, self.loss.factors(A, fitted), strict=False):
-                total += np.transpose(factors) @ W
+                total += np.asarray(factors).T @ W
         return fitted, Parts(sums[0], np.ones(len(W)) @ W if count == 1 else sums[1])
 
     def slopes(self, A: Panel, W: Array) -> tuple[Panel, bool]:

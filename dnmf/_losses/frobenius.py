@@ -9,8 +9,9 @@ from dnmf._engine.panels import Panel, TransposedProduct
 from dnmf._kernels.elementwise import inner
 from dnmf._kernels.workspace import Workspace
 from dnmf._losses.base import Loss, Projection, Solution
-from dnmf._solvers.base import Penalty, gram_of, parallel_gram
+from dnmf._solvers.base import Penalty, gram_of
 from dnmf._solvers.exact import Exact
+from dnmf._threads import parallel_gram
 from dnmf._types import Array
 
 _FLAT = 1e-5  # a curvature at which float32's noise in A Hᵀ would show in the error

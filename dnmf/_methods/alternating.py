@@ -17,10 +17,11 @@ from dnmf._methods.momentum import Momentum
 from dnmf._methods.problem import Problem
 from dnmf._records import Diagnosis
 from dnmf._solvers import base
-from dnmf._solvers.base import Penalty, Sweeps, gram_of, parallel_gram
+from dnmf._solvers.base import Penalty, Sweeps, gram_of
 from dnmf._solvers.exact import Exact
 from dnmf._solvers.registry import SOLVERS
-from dnmf._threads import over_slabs
+from dnmf._solvers.repair import Edit
+from dnmf._threads import over_slabs, parallel_gram
 from dnmf._types import Array
 
 _MAX_SWEEPS = 10
@@ -159,12 +160,12 @@ class Alternating(Method[State]):
         problem, cross, gram_W = self.problem, sums.cross, sums.gram
         tie = problem.pull * np.vstack(sums.W) if problem.pull else None
         diagnosis = self._diagnosis(state, sums, cross if tie is None else cross + tie)
-        last, Ht, edits, repaired = state.Ht, state.ahead, (), state.repairs
+        last, Ht, edits, repaired = state.Ht, state.ahead, list[Edit](), state.repairs
         if self._repairs:
             W_heavy, precise = np.vstack(sums.heavy), state.precision.grams
             if repair := repairs.of_W(problem, gram_W, W_heavy, cross, Ht, precise):
                 last, Ht, gram_W = repair.moving.apply(last), repair.moving.apply(Ht), repair.gram
-                edits, repaired = (repair.fixed,), repaired + len(repair.fixed.entries)
+                edits, repaired = [repair.fixed], repaired + len(repair.fixed.entries)
 
         product, gram_H = self._improve_H(state, Ht, cross, gram_W, tie)
         share = state.precision.share_of(problem.squares, product, gram_W, gram_H)

@@ -15,9 +15,10 @@ from dnmf._engine.partitions import Work
 from dnmf._methods import method, stationarity
 from dnmf._methods.loadings import Loadings
 from dnmf._methods.method import Method, Precision, Start, Step
-from dnmf._solvers.base import Penalty, gram_of, parallel_gram
+from dnmf._solvers.base import Penalty, gram_of
 from dnmf._solvers.exact import Exact
 from dnmf._solvers.gradient import step_length
+from dnmf._threads import parallel_gram
 from dnmf._types import Array
 
 _ARMIJO = 0.01

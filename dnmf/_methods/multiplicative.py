@@ -19,9 +19,9 @@ from dnmf._methods import method, stationarity
 from dnmf._methods.loadings import Loadings
 from dnmf._methods.method import Method, Start, Step
 from dnmf._methods.momentum import Momentum
-from dnmf._solvers.base import gram_of, parallel_gram
+from dnmf._solvers.base import gram_of
 from dnmf._solvers.mu import rescale
-from dnmf._threads import over_slabs
+from dnmf._threads import over_slabs, parallel_gram
 from dnmf._types import Array
 
 _ACCELERATED_STEPS = 2
@@ -76,7 +76,7 @@ class UpdateW:
         if self.diagnostics:
             gradient = steps.gradients(A, W)[0] + steps.penalty.gradient(W)
             violations = stationarity.violations(W, gradient)
-        misfit = steps.loss.misfit(A, fitted, sums @ steps.H_sums)
+        misfit = steps.loss.misfit(A, fitted, float(sums @ steps.H_sums))
         partial = isinstance(A, SparsePanel) and not steps.loss.weighted
         return Sums(parts, *misfit, gram, gram.copy() if partial else 0 * gram, sums, violations)
 

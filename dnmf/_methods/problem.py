@@ -21,7 +21,7 @@ Total = TypeVar("Total")
 class Passes(Protocol):
     """Runs a job over the rows of a problem, and returns its total."""
 
-    def __call__(self, job: Job[Total], /, **options: Any) -> Total: ...
+    def __call__(self, job: Job[Total], /, *, given: Any = None, tops: int = 4) -> Total: ...
 
 
 def loss_of(beta: float, weighted: bool) -> Loss:

@@ -17,7 +17,8 @@ from dnmf._methods import starts
 from dnmf._methods.loadings import Loadings
 from dnmf._methods.method import Start, Step
 from dnmf._methods.problem import Problem, loss_of
-from dnmf._solvers.base import Penalty, parallel_gram, unit_diagonal
+from dnmf._solvers.base import Penalty, unit_diagonal
+from dnmf._threads import parallel_gram
 from dnmf._types import Array
 
 _POWER_STEPS = 3

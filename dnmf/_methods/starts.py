@@ -12,8 +12,8 @@ from dnmf._methods import svd
 from dnmf._methods.method import Start
 from dnmf._methods.problem import Problem
 from dnmf._solvers import arknls
-from dnmf._solvers.base import Step, Sweeps, parallel_gram
-from dnmf._threads import over_slabs
+from dnmf._solvers.base import Step, Sweeps
+from dnmf._threads import over_slabs, parallel_gram
 from dnmf._types import Array
 
 NAMES = ("auto", "random", "nndsvd", "sample")
@@ -99,7 +99,7 @@ def lifted(Ht: Array, problem: Problem, share: float = 1e-2) -> Array:
 
 def covering(Ht: Array, problem: Problem) -> Array:
     """Lift only the columns of H that are empty where A's are not: they make the loss infinite."""
-    empty = ~Ht.any(axis=1)
+    empty = Ht.max(axis=1) == 0
     return np.where(empty[:, None], lifted(Ht, problem), Ht) if empty.any() else Ht
 
 

@@ -119,12 +119,12 @@ class Surveying:
         weight = float(observed)
         if A.weights is not None:
             by_row, columns, weight, observed = inspect(replace(A, values=A.weights), first)
-            uneven, unobserved = observed - np.count_nonzero(A.weights == 1), (by_row == 0).sum()
+            uneven, unobserved = observed - int((A.weights == 1).sum()), int((by_row == 0).sum())
             weighed = replace(A, values=A.values * np.sqrt(A.weights))
             row_squares, column_squares, _, _ = inspect(weighed, first)
             total = inner(A.values, A.weights)
         if A.row_scale is not None:
-            unobserved = (A.row_scale == 0).sum()
+            unobserved = int((A.row_scale == 0).sum())
         count = self.r + SPARE_PLACES
         rows = Heaviest.choose(row_squares, count)
         return Survey(

@@ -9,8 +9,8 @@ from dnmf._engine.panels import TransposedProduct
 from dnmf._engine.partitions import Work
 from dnmf._kernels.survey import uniform
 from dnmf._methods.problem import Problem
-from dnmf._solvers.base import gram_of, parallel_gram
-from dnmf._threads import over_slabs
+from dnmf._solvers.base import gram_of
+from dnmf._threads import over_slabs, parallel_gram
 from dnmf._types import Array
 
 _OVERSAMPLING = 6
@@ -23,7 +23,7 @@ class _Power:
     last: bool
     name = "svd"
 
-    def __call__(self, work: Work) -> tuple[Any, Array | None]:
+    def __call__(self, work: Work) -> tuple[Any, Any]:
         """AᵀA times the basis, and in the last pass the Gram matrix of A times it."""
         image = work.A.times(self.basis, work.workspace)
         gram = gram_of(image.astype(np.float64, copy=False)) if self.last else None

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dnmf._engine.panels import TransposedProduct
+from dnmf._engine.panels import Panel, TransposedProduct
 from dnmf._engine.partitions import Work
 from dnmf._kernels.elementwise import extrapolate
 from dnmf._kernels.weighted import pair_products, sweep_own_grams
@@ -19,7 +19,8 @@ from dnmf._methods import method, stationarity
 from dnmf._methods.loadings import Loadings
 from dnmf._methods.method import Method, Precision, Start, Step
 from dnmf._methods.momentum import Momentum
-from dnmf._solvers.base import Penalty, gram_of, parallel_gram
+from dnmf._solvers.base import Penalty, gram_of
+from dnmf._threads import parallel_gram
 from dnmf._types import Array
 
 _SWEEPS = 4
@@ -34,6 +35,14 @@ def _paired(X: Array) -> Array:
     out = np.empty((len(X), pairs(X.shape[1])), X.dtype)
     pair_products(X, out)
     return out
+
+
+def _weights(A: Any) -> Panel:
+    return replace(A, values=A.weights)
+
+
+def _weighted(A: Any) -> Panel:
+    return replace(A, values=A.values * A.weights)
 
 
 class Sums(NamedTuple):
@@ -61,8 +70,8 @@ class UpdateW:
 
     def __call__(self, work: Work) -> Sums:
         A, l1, l2 = work.A, float(self.penalty.l1), float(self.penalty.l2)
-        cross = replace(A, values=A.values * A.weights).times(self.Ht)
-        grams = replace(A, values=A.weights).times(self._pairs, work.workspace)
+        cross = _weighted(A).times(self.Ht)
+        grams = _weights(A).times(self._pairs, work.workspace)
         kept, sweeps = self.loadings.recall(work), self.sweeps
         W = kept[0 if self.momentum.restarted else 1] if kept else self.loadings.begin(work, cross)
         if W is None:
@@ -81,8 +90,8 @@ class UpdateW:
             violations = stationarity.violations(W, gradient + self.penalty.gradient(W))
         W = W.astype(np.float64, copy=False) if self.precise else W
         return Sums(
-            TransposedProduct(replace(A, values=A.values * A.weights), W),
-            TransposedProduct(replace(A, values=A.weights), _paired(W)),
+            TransposedProduct(_weighted(A), W),
+            TransposedProduct(_weights(A), _paired(W)),
             gram_of(W),
             W.sum(axis=0, dtype=np.float64),
             violations,

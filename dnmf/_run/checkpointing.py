@@ -65,14 +65,18 @@ class Checkpointer:
             self._stored_identity = state["identity"]
             self.saved = Saved(
                 np.array(arrays["factor"], order="C"),
-                *(state[name] for name in ("init", "transposed", "random_state", "repairs")),
+                state["init"],
+                state["transposed"],
+                state["random_state"],
+                state["repairs"],
                 list(map(record_from, state["history"])),
                 state.get("stage"),
                 state.get("gain"),
             )
         self._compare(self._identity)
         self._file.check_writable()
-        self._due, self._written = 0.0, (None, len(self.saved.history) if self.saved else 0)
+        self._due, passes = 0.0, len(self.saved.history) if self.saved else 0
+        self._written: tuple[int | None, int] = None, passes  # the stage, and its passes
         self._unsaved_survey: Survey | None = None
 
     def _compare(self, identity: dict[str, Any]) -> None:
@@ -158,7 +162,7 @@ class Checkpointer:
             if self._unsaved_survey is not None:
                 self._save_survey(self._unsaved_survey)
             self._file.write({"factor": run.best if finished else run.latest}, state)
-            self._written, self._unsaved_survey = (stage, len(history)), None  # type: ignore[assignment]
+            self._written, self._unsaved_survey = (stage, len(history)), None
         except OSError as error:  # a full disk should not cost the fit as well
             logger.warning("Could not write the checkpoint %s: %s", self._file.location, error)
         self._due = started + (time.monotonic() - started) / _COST_SHARE

@@ -85,7 +85,7 @@ class Fitting:
         sampled, streamed = begun[0].name == "sample", not engine.plan.holds_all
         ending = ending if sampled and streamed and self.settings.accelerate else None
         engine.keep(cache=ending is None)
-        earlier = (
+        earlier: dict[str, Any] = (
             {"history": saved.history, "repairs": saved.repairs, "gain": saved.gain}
             if saved
             else {}

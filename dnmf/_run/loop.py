@@ -68,7 +68,7 @@ class Run:
         self._ending = ending if self._method.takes_exact_W else None
         self.tops = self._ending.tops if self._ending else 4
         self._earlier_seconds = history[-1].seconds if history else 0.0
-        self._state = self._method.begin(start) if problem.squares else None
+        self._state: Any = self._method.begin(start) if problem.squares else None
         self._step: Step | None = None
 
     @property

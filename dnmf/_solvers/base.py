@@ -2,11 +2,10 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 
-from dnmf._threads import over_slabs
 from dnmf._types import Array
 
 Step: TypeAlias = Callable[[Array, Array], None]
@@ -62,10 +61,6 @@ def unit_diagonal(gram: Array) -> tuple[Array, Array]:
 
 def gram_of(F: Array) -> Array:
     return (F.T @ F).astype(np.float64, copy=False)
-
-
-def parallel_gram(X: Array, dtype: Any = None) -> Array:
-    return over_slabs(lambda rows: gram_of(np.asarray(X[rows], dtype)), X.shape)
 
 
 def project_gradient(X: Array, gradient: Array) -> Array:
