@@ -24,6 +24,7 @@ from dnmf._methods import starts
 from dnmf._methods.final import SolveW
 from dnmf._methods.problem import Passes, Problem
 from dnmf._methods.survey import Survey, Surveying
+from dnmf._run.beginning import begin
 from dnmf._run.ensemble import agreed
 from dnmf._run.fitting import Fitting
 from dnmf._run.loop import Clock, Run, Together, iterate
@@ -184,7 +185,7 @@ def _held_out(
             with open_engine(replace(data, array=block), settings) as engine:
                 return np.vstack(engine.run(SolveW(problem.loss.projection(Ht, Penalty()), True)).W)
 
-        largest, step = starts.named("auto", problem), width // ranks[-1]
+        largest, step = begin("auto", problem, [0])[0], width // ranks[-1]
         for first in range(0, len(ranks), step):
             parts = [_at_rank(problem, r) for r in ranks[first : first + step]]
             runs = [

@@ -25,7 +25,8 @@ from dnmf._threads import over_slabs, parallel_gram
 from dnmf._types import Array
 
 _ACCELERATED_STEPS = 2
-_COLD_STEPS = 10
+_COLD_STEPS = 4
+_FIRST_BETA = 0.5
 
 
 class Sums(NamedTuple):
@@ -94,7 +95,10 @@ class Multiplicative(Method[State]):
 
     def begin(self, start: Start) -> State:
         return State(
-            start.Ht, start.Ht, Loadings(start.first), Momentum(0.5 * self.settings.accelerate)
+            start.Ht,
+            start.Ht,
+            Loadings(start.first),
+            Momentum(_FIRST_BETA * self.settings.accelerate),
         )
 
     def job(self, state: State) -> UpdateW:

@@ -78,6 +78,16 @@ def _nndsvd(problem: Problem) -> Start:
     return Start("nndsvd", Ht, _SweptRows(step))
 
 
+def spread(Ht: Array, totals: Array, problem: Problem) -> Array:
+    """Components that part each column's total: half of it as Ht would, and half evenly."""
+    r, sizes = Ht.shape[1], Ht.sum(axis=0)
+    shares = Ht / np.where(sizes > 0, sizes, 1)
+    sums = shares.sum(axis=1, keepdims=True)
+    shares = shares / np.where(sums > 0, sums, 1) + 1 / r
+    mean = problem.survey.total / problem.survey.weight
+    return shares * (totals[:, None] / problem.shape[0] / math.sqrt(mean)).astype(Ht.dtype)
+
+
 def leading(start: Start, problem: Problem) -> Start:
     """The first components of a start that was made for a higher rank."""
     first = start.first if start.name == "random" else None

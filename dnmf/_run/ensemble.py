@@ -7,6 +7,7 @@ from dnmf._engine.engine import Engine
 from dnmf._methods import agreement, starts
 from dnmf._methods.problem import Problem
 from dnmf._run import sampling
+from dnmf._run.beginning import begin
 from dnmf._run.ending import Ending
 from dnmf._run.fitting import Fitting
 from dnmf._run.loop import Run, iterate
@@ -49,8 +50,8 @@ def agreed(problem: Problem, count: int, fitting: Fitting) -> tuple[Run, Array]:
     best: Any = None
     step = runs_at_once(problem.settings.r, count)
     for first in range(0, count, step):
-        numbers = range(first, min(first + step, count))
-        runs = [Run(problem, starts.random(problem, 1 + i), fitting.clock) for i in numbers]
+        numbers = range(1 + first, 1 + min(first + step, count))
+        runs = [Run(problem, start, fitting.clock) for start in begin("auto", problem, numbers)]
         iterate(problem.run, runs)
         ends += [(run.level, run.best) for run in runs]
         best = min(filter(None, [best, *runs]), key=lambda run: run.level)

@@ -16,6 +16,7 @@ from dnmf._methods.problem import Passes, Problem
 from dnmf._methods.survey import Survey, Surveying
 from dnmf._records import Record
 from dnmf._run import sampling, stopping
+from dnmf._run.beginning import begin
 from dnmf._run.checkpointing import Checkpointer, Saved
 from dnmf._run.ending import Ending
 from dnmf._run.loop import Clock, Run, iterate
@@ -107,8 +108,8 @@ class Fitting:
     def _starts(self, problem: Problem) -> list[Start]:
         if not isinstance(self.init, str):
             return [self.init(problem)]
-        numbers = range(self.settings.n_init)
-        return [starts.with_fixed(starts.named(self.init, problem, i), self.fixed) for i in numbers]
+        begun = begin(self.init, problem, range(self.settings.n_init))
+        return [starts.with_fixed(start, self.fixed) for start in begun]
 
     def _from_samples(self, engine: Engine, whole: Problem, saved: Saved | None) -> list[Start]:
         factors = [saved.Ht] if saved else []
