@@ -47,6 +47,13 @@ def dense_rows(rows: int, columns: int, seed: int = 0, rank: int = 150) -> Any:
     return block + rng.random((rows, columns), np.float32)
 
 
+@cache
+def dense_parts(columns: int) -> tuple[Any, Any]:
+    """The H of `dense_rows`, and a pool of its noise."""
+    rng = np.random.default_rng(2**32)
+    return rng.random((150, columns), np.float32) ** 8, rng.random(2**21, np.float32)
+
+
 def corpus_rows(rows: int, columns: int, words: int, seed: int = 0, topics: int = 150) -> Any:
     """Documents of two topics each. A topic is Zipf's law over its own order of the words."""
     rng = np.random.default_rng(seed)

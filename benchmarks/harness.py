@@ -1,10 +1,16 @@
 """What the benchmarks share: the command line, timing, tables and memory."""
 
 import argparse
+import inspect
+import io
+import json
 import os
 import platform
 import re
 import statistics
+import subprocess
+import sys
+import tarfile
 import tempfile
 import threading
 import time
@@ -21,6 +27,9 @@ from dask.system import CPU_COUNT
 from distributed import Client, LocalCluster
 
 from dnmf._cli.clusters import KEEP_RESTARTING
+
+ROOT = Path(__file__).parent.parent
+RELEASE = "29d49b8"
 
 
 def main(*sections: Callable[[Path], None]) -> None:
@@ -67,6 +76,26 @@ def timed(function: Callable[..., Any], *arguments: Any, **options: Any) -> tupl
 def seconds_per_pass(result: Any) -> float:
     times = [record.seconds for record in result.history]
     return statistics.median(b - a for a, b in pairwise(times))
+
+
+def apart(function: Callable[..., Any], *arguments: Any, release: Path | None = None) -> Any:
+    """Call a function in a new process, so that its memory is its own; with a release's dnmf."""
+    module = Path(inspect.getfile(function)).stem
+    code = (
+        f"import json, sys; from benchmarks.{module} import {function.__name__} as f; "
+        "print(json.dumps(f(*json.loads(sys.argv[1])), default=float))"
+    )
+    settings = os.environ | {"PYTHONPATH": os.pathsep.join(map(str, filter(None, (release, ROOT))))}
+    command = [sys.executable, "-P", "-c", code, json.dumps(arguments, default=str)]
+    return json.loads(subprocess.check_output(command, env=settings).splitlines()[-1])
+
+
+def first_release(folder: Path) -> Path:
+    """A copy of its package, from the repository's history."""
+    if not (folder / RELEASE).exists():
+        archive = subprocess.check_output(["git", "-C", ROOT, "archive", RELEASE, "dnmf"])
+        tarfile.open(fileobj=io.BytesIO(archive)).extractall(folder / RELEASE, filter="data")
+    return folder / RELEASE
 
 
 @contextmanager

@@ -1,156 +1,153 @@
-"""Matrices larger than the memory that the fit is given. It writes about 20 GB."""
+"""Matrices larger than the memory that the fit is given. It writes about 30 GB."""
 
-import multiprocessing
+import json
+import logging
 import os
 import subprocess
 import sys
-from concurrent.futures import ProcessPoolExecutor
 from contextlib import nullcontext
+from functools import partial
 from pathlib import Path
 from typing import Any
 
+import dask.array as da
 import numpy as np
-import scipy.io
-import zarr
 
 import dnmf
-from benchmarks import data
-from benchmarks.harness import main, peak_memory, seconds_per_pass, table, timed, workers
+from benchmarks import bare, data, stores
+from benchmarks.harness import (
+    apart,
+    first_release,
+    main,
+    peak_memory,
+    seconds_per_pass,
+    table,
+    timed,
+    workers,
+)
 
-HEADER = ["", "s a pass", "fit, s", "save, s", "error", "restarts", "driver, GB", "all, GB"]
-
-
-def dense_store(folder: Path, rows: int) -> Path:
-    path = folder / f"dense-{rows}.zarr"
-    if not path.exists():
-        stored = zarr.create_array(path, shape=(rows, 4000), chunks=(2000, 4000), dtype="f4")
-        for first in range(0, rows, 10_000):
-            stored[first : first + 10_000] = data.dense_rows(10_000, 4000, first)
-    return path
-
-
-def sparse_store(folder: Path, rows: int) -> Path:
-    path = folder / f"sparse-{rows}.zarr"
-    if not path.exists():
-        attributes = {"encoding-type": "csr_matrix", "shape": [rows, 30_000]}
-        group = zarr.create_group(path, attributes=attributes)
-        values, indices, indptr = (
-            group.create_array(name, shape=(int(name == "indptr"),), chunks=(2**20,), dtype=dtype)
-            for name, dtype in (("data", "f4"), ("indices", "i4"), ("indptr", "i8"))
-        )
-        for first in range(0, rows, 200_000):
-            block = data.corpus_rows(200_000, 30_000, 30, first)
-            indptr.append(block.indptr[1:].astype(np.int64) + values.shape[0])
-            values.append(block.data)
-            indices.append(block.indices)
-    return path
+HEADER = ["", "passes", "seconds", "error", "restarts", "driver, GB", "a process, GB", "all, GB"]
 
 
-def _fit(path: Path, on_workers: bool, passes: int) -> list[Any]:
-    place = workers(2, memory_limit="1GB") if on_workers else nullcontext()
+def _pids(client: Any) -> set[int]:
+    return set(client.run(os.getpid).values()) if client else set()
+
+
+def _measured(A: Any, output: Path, worker_limit: str | None, **options: Any) -> list[Any]:
+    place = workers(2, memory_limit=worker_limit) if worker_limit else nullcontext()
     with peak_memory() as peaks, place as client:
-        before = set(client.run(os.getpid).values()) if client else set()
-        limit = None if client else "2GB"
-        seconds, result = timed(dnmf.fit, path, 120, max_iter=passes, tol=0, memory_limit=limit)
-        saving = timed(result.save, path.parent / "model")[0]
-        restarts = len(before - set(client.run(os.getpid).values())) if client else 0
-    times = seconds_per_pass(result), seconds, saving
-    return [*times, f"{result.relative_error:.4f}", restarts, peaks["driver"], peaks["all"]]
+        before = _pids(client)
+        seconds, result = timed(dnmf.fit, A, 120, output=output, **options)
+        restarts = len(before - _pids(client))
+    return [result.n_iter, seconds, f"{result.relative_error:.5f}", restarts, *peaks.values()]
 
 
-def measured(label: str, path: Path, on_workers: bool = True, passes: int = 3) -> list[Any]:
-    """In a new process, so that its memory is the fit's alone."""
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        return [label, *pool.submit(_fit, path, on_workers, passes).result()]
+def _stored(path: str, on_workers: bool) -> list[Any]:
+    options = {} if on_workers else {"memory_limit": "2GB"}
+    return _measured(path, Path(path).parent / "model", "1GB" if on_workers else None, **options)
 
 
-def dense(folder: Path) -> None:
-    cases = [
-        ("500,000 × 4,000, two 1 GB workers", dense_store(folder, 500_000)),
-        ("the same, no client, 2 GB", dense_store(folder, 500_000), False),
-    ]
-    table(HEADER, (measured(*case) for case in cases))
+def memory(folder: Path) -> None:
+    dense, sparse = stores.dense(folder, 500_000), stores.sparse(folder, 8_000_000)
+    cases = {
+        "dense 500,000 × 4,000 (8 GB), two 1 GB workers": (dense, True),
+        "the same, no client, 2 GB": (dense, False),
+        "sparse 8,000,000 × 30,000 (W is 3.8 GB), two 1 GB workers": (sparse, True),
+    }
+    table(HEADER, ([label, *apart(_stored, *case)] for label, case in cases.items()))
 
 
-def sparse(folder: Path) -> None:
-    table(
-        HEADER,
-        [
-            measured(
-                "8,000,000 × 30,000, two 1 GB workers", sparse_store(folder, 8_000_000), passes=2
-            )
-        ],
+def _noted(log: Path, block: Any) -> Any:
+    with open(log, "a") as file:
+        file.write(f"{block.shape[0]}\n")
+    return block
+
+
+def _counted(path: str) -> list[Any]:
+    A, log, model = dnmf.read(path).data, Path(path).parent / "reads", Path(path).parent / "model"
+    log.unlink(missing_ok=True)
+    A = A.map_blocks(partial(_noted, log), meta=np.empty((0, 0), A.dtype))
+    with workers(2, memory_limit="800MB"):
+        if hasattr(dnmf, "consensus"):
+            seconds, result = timed(dnmf.fit, A, 120, output=model)
+        else:  # the first release has no `output`
+            seconds, result = timed(dnmf.fit, A, 120)
+            seconds += timed(result.save, model)[0]
+    return [np.loadtxt(log).sum() / A.shape[0], f"{result.relative_error:.5f}", seconds]
+
+
+def reads(folder: Path) -> None:
+    """Fitted and saved on two 800 MB workers. Every chunk that is made counts, probes included."""
+    paths = {"Linux": stores.linux(folder), "patches": stores.patches(folder)}
+    rows = (
+        [name, *apart(_counted, path), *apart(_counted, path, release=first_release(folder))]
+        for name, path in paths.items()
     )
+    table(["", "reads", "error", "seconds", "first release: reads", "error", "seconds"], rows)
 
 
-def tenfold(folder: Path) -> None:
-    """Both sizes on workers so small that they keep none of A."""
-
-    def row(rows: int) -> list[Any]:
-        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-            return [f"{rows:,}", *pool.submit(_streamed, dense_store(folder, rows)).result()]
-
-    table(["rows", "s a pass", "driver, GB", "plan"], map(row, (50_000, 500_000)))
-
-
-def _streamed(path: Path) -> list[Any]:
-    import logging
-
-    plans: list[str] = []
-    logger = logging.getLogger("dnmf")
+def _streamed(path: str, limit: str) -> list[Any]:
+    plans, logger = list[str](), logging.getLogger("dnmf")
     logger.setLevel(logging.INFO)
     logger.addFilter(lambda record: "Plan" in record.msg and plans.append(record.args[0]))
-    with peak_memory() as peaks, workers(2, memory_limit="700MB"):
+    with peak_memory() as peaks, workers(2, memory_limit=limit):
         result = dnmf.fit(path, 120, init="random", max_iter=4, tol=0)
     return [seconds_per_pass(result), peaks["driver"], plans[0]]
 
 
-def _write_matrix_market(path: Path) -> None:
-    blocks, rows = 160, 10_000
-    body = path.with_suffix(".block")
-    with open(path, "wb") as file:
-        file.write(b"%%MatrixMarket matrix coordinate real general\n")
-        sizes, entries = file.tell(), 0
-        file.write(b" " * 60 + b"\n")
-        for number in range(blocks):  # rows from all over, so that it must be sorted
-            block = data.corpus_rows(rows, 50_000, 80, number).tocoo()
-            places = block.row * blocks + number, block.col
-            spread = type(block)((block.data / 7, places), (rows * blocks, 50_000))
-            with open(body, "w+b") as part:
-                scipy.io.mmwrite(part, spread, precision=6)
-                part.seek(0)
-                file.write(part.read().split(b"\n", 3)[3])
-            entries += block.nnz
-        file.seek(sizes)
-        file.write(f"{rows * blocks} 50000 {entries}".encode())
+def command(folder: Path) -> None:
+    """The 8 GB job from the command line to the saved model, and one of its passes."""
+
+    def row(label: str, path: Path) -> list[Any]:
+        words = [path, "-r", 120, "-o", folder / "model", "--overwrite", "--json", "--quiet"]
+        line = [
+            sys.executable,
+            "-m",
+            "dnmf",
+            "fit",
+            *words,
+            "--workers",
+            2,
+            "--memory-limit",
+            "1GB",
+        ]
+        least = min(bare.store(path) for _ in range(2))
+        decoded = bare.store(path, decode=True) if label == "zstd" else least
+        seconds, answer = timed(subprocess.check_output, list(map(str, line)))
+        facts, one = json.loads(answer), apart(_streamed, path, "1GB")[0]
+        ratios = (f"{s:.3g} s: {s / least:.2f}, {s / decoded:.2f}" for s in (seconds, one))
+        return [label, least, decoded, *ratios, facts["n_iter"], f"{facts['relative_error']:.5f}"]
+
+    paths = {"raw": stores.raw(folder, 500_000), "zstd": stores.dense(folder, 500_000)}
+    header = ["", "bare, s", "bare and decoded, s", "the job", "a pass", "passes", "error"]
+    table(header, (row(*case) for case in paths.items()))
 
 
-def _write_text(path: Path) -> None:
-    rng, size = np.random.default_rng(0), 3_000_000
-    letters = rng.integers(ord("a"), ord("z") + 1, (size, 8), np.uint8)
-    letters[:, -1] = ord(" ")
-    with open(path, "wb") as file:
-        while file.tell() < 1e9:
-            lines = letters[(size ** rng.random((10_000, 150))).astype(int)].reshape(10_000, -1)
-            lines[:, -1] = ord("\n")
-            file.write(lines.tobytes())
+def _chunk(block_id: tuple[int, int]) -> Any:
+    """As `data.dense_rows`, but quick to make: the noise is a window on one pool."""
+    rng, (H, noise) = np.random.default_rng(block_id[0]), data.dense_parts(4000)
+    block = rng.random((2000, len(H)), np.float32) ** 8 @ H
+    for rows in np.split(block, 20):
+        rows += noise[rng.integers(len(noise) - rows.size) :][: rows.size].reshape(rows.shape)
+    return block
 
 
-def convert(folder: Path) -> None:
-    def row(name: str, write: Any) -> list[Any]:
-        path = folder / name
-        if not path.exists():
-            write(path)
-        words = ["convert", path, "-o", folder / "converted", "--overwrite"]
-        process = subprocess.Popen([sys.executable, "-m", "dnmf", *words], stdout=subprocess.PIPE)
-        with peak_memory(process.pid) as peaks:
-            seconds, (answer, _) = timed(process.communicate)
-        shape = answer.decode().removeprefix("Wrote ").split(" to ")[0]
-        return [name, path.stat().st_size / 1e9, shape, seconds, peaks["any"]]
+def _made(folder: str) -> list[Any]:
+    A = da.map_blocks(_chunk, chunks=((2000,) * 3125, (4000,)), meta=np.empty((0, 0), "f4"))
+    return _measured(A, Path(folder, "model"), "1GB")
 
-    cases = ("large.mtx", _write_matrix_market), ("large.txt", _write_text)
-    table(["input", "GB", "shape", "seconds", "peak memory, GB"], (row(*case) for case in cases))
+
+def hundred(folder: Path) -> None:
+    table(HEADER, [["6,250,000 × 4,000 (100 GB), two 1 GB workers", *apart(_made, folder)]])
+
+
+def tenfold(folder: Path) -> None:
+    """Both sizes on workers so small that they keep little of A."""
+    rows = (
+        [f"{m:,}", *apart(_streamed, stores.dense(folder, m), "700MB")] for m in (50_000, 500_000)
+    )
+    table(["rows", "s a pass", "driver, GB", "plan"], rows)
 
 
 if __name__ == "__main__":
-    main(dense, sparse, tenfold, convert)
+    main(reads, command, memory, hundred, tenfold)

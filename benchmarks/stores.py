@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 import zarr
-from sklearn.feature_extraction.text import CountVectorizer, TfidfTransformer
 
 from benchmarks import data
 
@@ -42,13 +41,24 @@ def _write_csr(path: Path, shape: tuple[int, int], blocks: Iterable[Any]) -> Non
         indices.append(block.indices)
 
 
-@_kept
-def dense(path: Path, rows: int) -> None:
+def _write_dense(path: Path, rows: int, **codec: Any) -> None:
     stored = zarr.create_array(
-        path, shape=(rows, 4000), chunks=(2000, 4000), dtype="f4", overwrite=True
+        path, shape=(rows, 4000), chunks=(2000, 4000), dtype="f4", overwrite=True, **codec
     )
     for first in range(0, rows, 10_000):
         stored[first : first + 10_000] = data.dense_rows(10_000, 4000, first)
+
+
+@_kept
+def dense(path: Path, rows: int) -> None:
+    """With zarr's default codec, zstd."""
+    _write_dense(path, rows)
+
+
+@_kept
+def raw(path: Path, rows: int) -> None:
+    """The same, not compressed."""
+    _write_dense(path, rows, compressors=None)
 
 
 @_kept
@@ -68,6 +78,8 @@ def _linux_documents() -> Iterator[str]:
 @_kept
 def linux(path: Path) -> None:
     """Linux's code and manuals in their own order, 20 lines a document, as TF-IDF."""
+    from sklearn.feature_extraction.text import CountVectorizer, TfidfTransformer
+
     words = CountVectorizer(token_pattern="[a-z]{3,}", dtype=np.float32)
     counts = scipy.sparse.csr_array(words.fit_transform(_linux_documents()))
     commonest = np.argsort(-np.bincount(counts.indices), kind="stable")[:30_000]

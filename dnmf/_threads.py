@@ -103,22 +103,16 @@ def _total(values: Any) -> Any:
 
 
 @cache
-def _blas() -> list[Any]:
-    return ThreadpoolController().select(user_api="blas").lib_controllers
+def _blas() -> ThreadpoolController:
+    return ThreadpoolController().select(user_api="blas")
 
 
 def _set_blas_threads(counts: list[int]) -> None:
-    """From a thread that ends at once, since threadpoolctl obeys only the last live setter."""
-
-    def set_all() -> None:
-        for library, count in zip(_blas(), counts, strict=True):
-            library.set_num_threads(count)
-
-    setter = threading.Thread(target=set_all)
-    setter.start()
-    setter.join()
-    if [library.num_threads for library in _blas()] != counts:
-        set_all()  # this thread is inside a limit of the user's, or limits are for each thread
+    for library, count in zip(_blas().lib_controllers, counts, strict=True):
+        library.set_num_threads(count)
+    # threadpoolctl now obeys only this thread, until a `with` of its own ends here.
+    with _blas().limit(limits=None):
+        pass
 
 
 @contextmanager
@@ -127,7 +121,7 @@ def single_threaded_blas() -> Iterator[None]:
     global _blas_users, _blas_before
     with _blas_lock:
         if _blas_users == 0:
-            _blas_before = [library.num_threads for library in _blas()]
+            _blas_before = [library.num_threads for library in _blas().lib_controllers]
             if max(_blas_before, default=1) > 1:
                 _set_blas_threads([1] * len(_blas_before))
         _blas_users += 1

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import dnmf
-from benchmarks import data, out_of_core, papers, peers, speed
+from benchmarks import data, papers, peers, speed, stores
 
 
 @pytest.mark.parametrize("name", ["faults", "passes", "scaling"])
@@ -33,5 +33,5 @@ def test_solvers_are_compared_in_a_table(capsys):
 
 
 def test_the_sparse_store_holds_the_corpus(tmp_path):
-    stored = dnmf.read(out_of_core.sparse_store(tmp_path, 200_000)).data
+    stored = dnmf.read(stores.sparse(tmp_path, 200_000)).data
     assert sum(block.compute().sum() for block in stored.to_delayed().ravel()) == 200_000 * 30

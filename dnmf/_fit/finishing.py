@@ -21,6 +21,7 @@ from dnmf._run.ending import Ending
 from dnmf._run.loop import Run
 from dnmf._settings import Settings
 from dnmf._solvers.base import gram_of
+from dnmf._threads import over_slabs
 from dnmf._types import Array
 
 logger = logging.getLogger("dnmf")
@@ -49,7 +50,7 @@ def factors_from(
     penalty = totals.penalty + ending.penalties[1].value(Ht)
     return Factors(
         W,
-        ending.unscaled(Ht).copy(),
+        ending.unscaled(Ht),
         totals.squared_error,
         totals.loss,
         penalty,
@@ -91,7 +92,7 @@ def result_of(
         }
     result = Result(
         factors.W,
-        np.ascontiguousarray(factors.Ht.T),
+        _transposed(factors.Ht),
         relative_error=problem.relative_error(factors.squared_error),
         loss=loss,
         objective=loss + factors.penalty,
@@ -111,6 +112,13 @@ def result_of(
     logger.info("%s", result)
     _warn(result, problem, depth + 3)
     return result
+
+
+def _transposed(Ht: Array) -> Array:
+    """A slab at a time, which stays in cache."""
+    H = np.empty(Ht.shape[::-1], Ht.dtype)
+    over_slabs(lambda rows: np.copyto(H[:, rows], Ht[rows].T), Ht.shape)
+    return H
 
 
 def _warn(result: Result, problem: Problem, stacklevel: int) -> None:

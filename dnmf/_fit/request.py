@@ -39,9 +39,9 @@ class Request:
         with ExitStack() as self._stack:
             solve = self._solve_only if settings.fixed == settings.r else self._fit
             problem, factors, run, written = solve()
-            if self.fixed is not None:  # column weights may have touched their last bits
-                factors.Ht[:, : settings.fixed] = self.fixed.T
             result = finishing.result_of(self.matrix, settings, problem, factors, run)
+            if self.fixed is not None:  # column weights may have touched their last bits
+                result.H[: settings.fixed] = self.fixed
             if settings.weights == "columns":
                 result = replace(result, _column_weights=self.data.weights[0])
             result = self.amend(result) if self.amend else result

@@ -136,6 +136,9 @@ class _Learning(Fitting):
     def _summary(self) -> dict[str, Any]:
         return self.model._summary or {}
 
+    def _check_shape(self, shape: tuple[int, int]) -> None:
+        """A batch may have fewer rows than there are components."""
+
     def _is_news(self, problem: Problem) -> bool:
         repeated = problem.survey.fingerprint in self._summary["batches"]
         return bool(problem.squares) and (self.repeats_count or not repeated)

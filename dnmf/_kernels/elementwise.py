@@ -34,6 +34,16 @@ def extrapolate_by_ratio(new: Array, old: Array, beta: float) -> None:
 
 
 @kernel
+def column_squares(X: Array) -> Array:
+    """Summed in float64."""
+    totals = np.zeros(X.shape[1])
+    for i in range(X.shape[0]):
+        for j in range(X.shape[1]):
+            totals[j] += np.float64(X[i, j]) * X[i, j]
+    return totals
+
+
+@kernel
 def inner(X: Array, Y: Array) -> float:
     """⟨X, Y⟩, summed in float64."""
     left, right, total = X.reshape(X.size), Y.reshape(X.size), 0.0

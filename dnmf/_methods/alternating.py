@@ -25,6 +25,8 @@ from dnmf._threads import over_slabs, parallel_gram
 from dnmf._types import Array
 
 _MAX_SWEEPS = 10
+# The first momentum. A long leap overshoots from most good starts, but a core's has settled already.
+_FIRST_BETA = {"random": 0.5, "core": 0.7}
 
 
 def sweeps_per_product(problem: Problem) -> tuple[int, int]:
@@ -133,7 +135,7 @@ class Alternating(Method[State]):
         self._repairs = self._solver.repairs and not (self.penalty_W or self.penalty_H)
 
     def begin(self, start: Start) -> State:
-        beta = 0.5 if start.name == "random" else 0.3  # from a good start, a long leap overshoots
+        beta = _FIRST_BETA.get(start.name, 0.3)
         momentum = Momentum(beta if self.settings.accelerate and self._solver.extrapolates else 0.0)
         precision, ahead = Precision.first(self.problem), start.Ht.copy()
         state = State(

@@ -35,6 +35,7 @@ class Problem:
     settings: Settings
     dtype: np.dtype[Any]
     transposed: bool = False  # whether the panels hold rows of Aᵀ
+    driver_room: float = 0  # bytes
     pull: float = 0.0  # adds ½ pull ‖W − Hᵀ‖², for a symmetric factorization
 
     @property

@@ -17,12 +17,14 @@ from dnmf._methods import starts
 from dnmf._methods.loadings import Loadings
 from dnmf._methods.method import Start, Step
 from dnmf._methods.problem import Problem, loss_of
-from dnmf._solvers.base import Penalty, unit_diagonal
+from dnmf._solvers.base import Penalty, gram_of, unit_diagonal
+from dnmf._solvers.exact import Exact
 from dnmf._threads import parallel_gram
 from dnmf._types import Array
 
 _POWER_STEPS = 3
 _CANDIDATES = 4  # they cost no more than one, in a product's vector lanes
+_HOPE = 2  # a gain on the heaviest rows is a lower bound, since others will use the component
 _WORTHWHILE = 2e-3  # of the squared error
 
 
@@ -92,6 +94,23 @@ def _costs(gram_W: Array, gram_H: Array) -> Array:
         return 1 / np.linalg.inv(unit_diagonal(gram)[0] + 1e-6 * np.eye(len(gram))).diagonal()
 
     return gram_W.diagonal() * gram_H.diagonal() * np.minimum(own_share(gram_W), own_share(gram_H))
+
+
+def to_heavy_rows(problem: Problem, Ht: Array, gram_W: Array) -> Array:
+    """Many moves at once and in no pass, to heavy rows that a random start has missed."""
+    heavy, gram = problem.survey.heaviest.dense(slice(None)), parallel_gram(Ht)
+    residuals = np.maximum(heavy - Exact(gram, Ht.dtype, rough=True)(heavy @ Ht) @ Ht.T, 0)
+    Ht, costs, overlaps = Ht.copy(), _costs(gram_W, gram), gram_of(residuals.T)
+    length = np.linalg.norm(Ht, axis=0).mean()
+    for component in np.argsort(costs):
+        own = np.maximum(overlaps.diagonal(), 1e-12 * problem.squares)
+        gains = np.square(np.maximum(overlaps, 0)).sum(axis=1) / own
+        row = gains.argmax()
+        if _HOPE * gains[row] <= costs[component] or not residuals[row].any():
+            break
+        Ht[:, component] = residuals[row] * (length / np.linalg.norm(residuals[row]))
+        overlaps = overlaps - np.outer(overlaps[row], overlaps[row]) / own[row]
+    return Ht
 
 
 def moved(problem: Problem, Ht: Array, move: Move) -> Start:

@@ -53,8 +53,11 @@ class Fitting:
         with open_problem(data, self.settings, self._survey) as (engine, problem):
             yield engine, self.checkpointer.accept(problem) if self.checkpointer else problem
 
+    def _check_shape(self, shape: tuple[int, int]) -> None:
+        self.settings.check_shape(shape)
+
     def _survey(self, engine: Engine, settings: Settings) -> tuple[Passes, Survey]:
-        settings.check_shape(engine.shape)
+        self._check_shape(engine.shape)
         checkpointer, init = self.checkpointer, self.init
         saved = checkpointer and checkpointer.saved
         if checkpointer and saved and saved.stage is None:

@@ -75,6 +75,10 @@ class Run:
     def level(self) -> float:
         return min(self.levels, default=math.inf)
 
+    @property
+    def gram_W(self) -> Any:
+        return self._step and self._step.gram_W
+
     def program(self) -> Program:
         while (reason := self.reason_to_stop()) is None:
             yield from self._iteration()

@@ -87,7 +87,9 @@ def open_problem(
             vanished = not found.nonzeros and dtype.itemsize < min(data.array.dtype.itemsize, 8)
             safe = _SAFE_MAGNITUDE[dtype.itemsize]
             if not vanished and 1 / safe < magnitude < safe:
-                problem = Problem(run, found, settings, dtype, engine.transposed)
+                problem = Problem(
+                    run, found, settings, dtype, engine.transposed, engine.driver.room
+                )
                 yield engine, choice.with_solver(problem)
                 return
         if dtype != float64 and not vanished:
