@@ -136,7 +136,7 @@ def _line_start(file: IO[bytes], position: int) -> int:
 def cleaned(block: bytes) -> tuple[bytes, int | None]:
     """Sound UTF-8 with "\\n" after each line, and the number of lines before a stray byte."""
     if b"\0" in block:
-        raise NotTextError("It holds binary data, not text. Check the file and its name.")
+        raise NotTextError("It holds a NUL byte, as binary data does. Check the file and its name.")
     if b"\r" in block:
         block = block.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
     if not block.endswith(b"\n") and (block := block.removesuffix(b"\x1a")):  # the end, to DOS

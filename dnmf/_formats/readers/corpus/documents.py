@@ -79,6 +79,10 @@ def encoded(texts: Iterable[str]) -> pa.Array:
     return from_buffers(b"".join(pieces), np.cumsum([0, *map(len, pieces)]))
 
 
+def integers(places: pa.Array) -> Array:
+    return np.from_dlpack(places).astype(np.intp)  # `to_numpy` would import pandas
+
+
 def taken(texts: pa.Array, places: Any) -> pa.Array:
     indices = pa.py_buffer(places.astype(np.int64))
     return texts.take(pa.Array.from_buffers(pa.int64(), len(places), [None, indices]))
@@ -135,7 +139,11 @@ def _stream(place: Place, encoding: str | None, parse: Parse) -> Iterator[Load]:
 
 def _parsed(raw: bytes, parse: Parse) -> Batch:
     block, stray = text.cleaned(raw)
-    batch = parse(block)
+    try:
+        batch = parse(block)
+    except LineError as error:
+        hint = " The text is not UTF-8, so name its `encoding`." * (stray is not None)
+        raise LineError(error.args[0], error.args[1] + hint) from None
     if stray is not None:
         batch.doubts[text.CODE_PAGE] = stray
     return batch

@@ -143,7 +143,7 @@ class Fields:
 
 
 def _where(marks: pa.Array) -> Any:
-    return np.from_dlpack(pc.indices_nonzero(marks))  # `to_numpy` would import pandas
+    return documents.integers(pc.indices_nonzero(marks))
 
 
 def _record(line: bytes, number: int) -> Any:

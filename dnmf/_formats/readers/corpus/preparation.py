@@ -29,7 +29,9 @@ class Preparation:
     def of(cls, record: dict[str, Any]) -> "Preparation":
         """From what a model stores, which also tells where the text lay."""
         values = {each.name: record[each.name] for each in fields(cls)}
-        return cls(**values | {name: tuple(values[name]) for name in ("stop_words", "ngram_range")})
+        for name in ("stop_words", "ngram_range"):
+            values[name] = tuple(values[name])
+        return cls(**values)
 
     def record(self) -> dict[str, Any]:
         return {k: list(v) if isinstance(v, tuple) else v for k, v in asdict(self).items()}

@@ -12,7 +12,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from dnmf._formats.readers.corpus.documents import buffers, encoded, from_buffers, taken
+from dnmf._formats.readers.corpus.documents import buffers, encoded, from_buffers, integers, taken
 from dnmf._formats.readers.corpus.hashing import distinct, mixed
 from dnmf._kernels.jit import inlined, kernel
 from dnmf._types import Array
@@ -28,7 +28,8 @@ _HAN_AND_KANA = (
 _THAI_TO_KHMER = "\u0e01-\u0eff\u1000-\u109f\u1780-\u17ff"  # with Lao and Burmese
 _UNSPACED_SCRIPTS = _HAN_AND_KANA + _THAI_TO_KHMER
 _UNSPACED_RUN = re.compile(rf"[{_UNSPACED_SCRIPTS}]+")
-_SPACED_WORD = re.compile(rf"(?<!\S)(?:[{_HAN_AND_KANA}]{{1,4}}|[{_THAI_TO_KHMER}]{{1,10}})(?!\S)")
+_SHORT_RUN = rf"(?:[{_HAN_AND_KANA}]{{1,4}}|[{_THAI_TO_KHMER}]{{1,10}})"
+_SPACED_WORD = re.compile(rf"(?<= ){_SHORT_RUN}(?!\S)|(?<!\S){_SHORT_RUN}(?= )")
 _SENSITIVE = re.compile(rf"[{_JOINERS}{_UNSPACED_SCRIPTS}]")
 
 
@@ -114,7 +115,7 @@ def alphabetical(terms: pa.Array) -> Array:
     tied = (
         np.flatnonzero(np.append(same, False) | np.append(False, same)) if same.any() else order[:0]
     )
-    order[tied] = order[tied][np.from_dlpack(pc.sort_indices(taken(terms, order[tied])))]
+    order[tied] = order[tied].take(integers(pc.sort_indices(taken(terms, order[tied]))))
     return order
 
 

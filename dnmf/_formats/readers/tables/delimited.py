@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import replace
+from dataclasses import astuple, dataclass, replace
 from functools import partial
 from typing import Any, TypeAlias
 
@@ -23,6 +23,26 @@ _SEPARATOR_LINE = re.compile(r'"?sep=(.)"?\W*')  # Excel's hint
 Blocks: TypeAlias = Callable[[int], Iterator[tuple[int, bytes]]]  # as `text.blocks`, given a size
 
 
+@dataclass(frozen=True)
+class Form:
+    """What the user has said of a file. None is left to detection."""
+
+    delimiter: str | None
+    decimal: str | None
+    quotes: bool
+    header: bool | None
+    labels: bool | None
+    skip_rows: int
+
+    def __post_init__(self) -> None:
+        if self.delimiter is not None and len(self.delimiter) != 1:
+            raise ValueError(f"delimiter must be one character, not {self.delimiter!r}.")
+        if self.decimal not in (None, ".", ","):
+            raise ValueError(f"decimal must be '.' or ',', not {self.decimal!r}.")
+        if not isinstance(self.skip_rows, int) or self.skip_rows < 0:
+            raise ValueError(f"skip_rows must be a number of lines, not {self.skip_rows!r}.")
+
+
 def open_file(
     place: Place,
     *,
@@ -34,42 +54,20 @@ def open_file(
     skip_rows: int = 0,
     encoding: str | None = None,
 ) -> Table:
-    if delimiter is not None and len(delimiter := delimiter.replace("\\t", "\t")) != 1:
-        raise ValueError(f"delimiter must be one character, not {delimiter!r}.")
-    blocks = partial(text.blocks, place, encoding)
+    delimiter = delimiter and delimiter.replace("\\t", "\t")
+    form = Form(delimiter, decimal, quotes, header, labels, skip_rows)
     name = dialects.name_of(text.first_lines(place, encoding, 2))
     if name is None or skip_rows or header is False:
-        return Delimited(place, blocks, delimiter, decimal, quotes, header, labels, skip_rows)
+        return Delimited(place, partial(text.blocks, place, encoding), form)
     dialect = dialects.find(name, text.lines(place, encoding))
-    return _Declared(
-        dialect,
-        place,
-        blocks,
-        delimiter or "\t",
-        decimal,
-        quotes,
-        True,
-        labels is not False,
-        dialect.skip_rows,
-    )
+    form = replace(form, delimiter=delimiter or "\t", header=True, labels=labels is not False)
+    blocks = partial(_until, dialect.last_line, partial(text.blocks, place, encoding))
+    return _Declared(place, blocks, replace(form, skip_rows=dialect.skip_rows), dialect)
 
 
 class Delimited(Table):
-    def __init__(
-        self,
-        place: Place,
-        blocks: Blocks,
-        delimiter: str | None,
-        decimal: str | None,
-        quotes: bool,
-        header: bool | None,
-        labels: bool | None,
-        skip_rows: int,
-    ) -> None:
-        if decimal not in (None, ".", ","):
-            raise ValueError(f"decimal must be '.' or ',', not {decimal!r}.")
-        if not isinstance(skip_rows, int) or skip_rows < 0:
-            raise ValueError(f"skip_rows must be a number of lines, not {skip_rows!r}.")
+    def __init__(self, place: Place, blocks: Blocks, form: Form) -> None:
+        delimiter, decimal, quotes, header, labels, skip_rows = astuple(form)
         self.place, self._blocks = place, blocks
         head, is_all = _head(_from_line(blocks(_HEAD_BYTES[0]), skip_rows + 1))
         if head and (hint := _SEPARATOR_LINE.fullmatch(head[0])):
@@ -122,18 +120,16 @@ def _loads(
 class _Declared(Delimited):
     """A table in one of the `dialects`."""
 
-    def __init__(self, dialect: dialects.Dialect, *arguments: Any) -> None:
+    def __init__(self, place: Place, blocks: Blocks, form: Form, dialect: dialects.Dialect) -> None:
+        super().__init__(place, blocks, form)
         self._dialect = dialect
-        place, blocks, *others = arguments
-        super().__init__(place, partial(_until, dialect.last_line, blocks), *others)
         found, skipped = self._layout, dialect.annotation_rows
         self._layout = replace(
             found, first_line=found.first_line + skipped, rows=found.rows[skipped:]
         )
         self.annotations = frozenset(range(1, 1 + dialect.annotations))
-        self.numeric[1 + dialect.annotations :] = [True] * (
-            len(self.names) - 1 - dialect.annotations
-        )
+        if dialect.shape is not None:  # rows of annotations would pass for text
+            self.numeric[1:] = [i not in self.annotations for i in range(1, len(self.names))]
 
     def read(
         self, values: list[int], labels: list[int], missing: float | None

@@ -46,8 +46,7 @@ def find(name: str, lines: Iterator[str]) -> Dialect:
         if name == "geo" and line.startswith("!series_matrix_table_begin"):
             return Dialect(name, number, last_line=b"!series_matrix_table_end")
         if name == "featurecounts" and _FEATURE_COUNTS.match(line):
-            cells = line.split("\t")
-            return Dialect(name, number - 1, cells.index("Length") if "Length" in cells else 4)
+            return Dialect(name, number - 1)
     raise ValueError(
         "It has no line '!series_matrix_table_begin'. It is cut short, or holds no matrix."
     )

@@ -12,15 +12,14 @@ from itertools import islice, pairwise
 from typing import Any
 
 from dnmf._formats.readers import notes, text
+from dnmf._formats.readers.tables.headings import CORNER, INDEX, words
 from dnmf._formats.readers.tables.numerals import is_missing, is_number, is_text, value
-from dnmf._formats.readers.tables.roles import INDEX, words_of
 from dnmf._formats.readers.tables.table import SAMPLE_ROWS
 
 Row = tuple[int, list[str]]  # the number of its last line, and its cells
 
 _DELIMITERS = "\t;|, "  # the later, the likelier to turn up inside cells
 _LOOK = 200  # cells of a row that are enough to judge it by
-_HEADING = re.compile(r"(.* )?symbol|.* name|probe|probeset|otu|taxon|id ref")
 
 
 @dataclass(frozen=True)
@@ -71,7 +70,9 @@ def find_delimiter(lines: list[str], quotes: bool) -> str:
     if any(shares[d] for d in _DELIMITERS[:-1]) or regular.keys() - {" "}:
         shares[" "] = 0
         regular.pop(" ", None)
-    if numeric := [d for d in _DELIMITERS if shares[d] >= 0.5]:
+    numeric = [d for d in _DELIMITERS if shares[d] >= 0.5]
+    # A cell may hold a list, such as 100;250;900, and then the lists differ in length.
+    if numeric and (numeric[0] in regular or not any(shares[d] for d in regular)):
         return numeric[0]
     if " " in regular and not shares[" "] and regular[" "][0] < 1:
         return ","  # one column of short texts
@@ -111,9 +112,7 @@ def find_layout(rows: list[Row], header: bool | None) -> Layout:
     names = [""] * short + [name.strip() for name in top]
     names[0] = names[0].removeprefix("# ")  # as NumPy writes a header
     distinct = len({cells[0] for cells in below}) == len(below)
-    indexed = width > 1 and (
-        not names[0] or (distinct and bool(INDEX.fullmatch(words_of(names[0]))))
-    )
+    indexed = width > 1 and (not names[0] or (distinct and bool(INDEX.fullmatch(words(names[0])))))
     return Layout(line + 1, left, names, numeric, indexed, below)
 
 
@@ -148,8 +147,10 @@ def _is_wordy(cells: list[str]) -> bool:
 
 def _below_titles(rows: list[Row], width: int) -> list[Row]:
     def is_title(cells: list[str], following: list[str]) -> bool:
-        if not cells or not is_text(cells[0]):
+        if not cells or not is_text(cells[0]) or (len(cells) == 1 and is_one_text):
             return False
+        if cells[0] == "#" and len(cells) < width:
+            return True
         if len(cells) == width > 1:  # padded by a spreadsheet, or else a row of the table
             labelled = is_text(following[0]) and any(map(is_number, following[1:_LOOK]))
             padded = not cells[-1].strip() and not labelled
@@ -165,7 +166,7 @@ def _below_titles(rows: list[Row], width: int) -> list[Row]:
         alone = width > 1 and is_blank(cells[1:])
         return alone or (len(cells) != width and (_is_wordy(following) or cells[0].startswith("#")))
 
-    titles = 0
+    titles, is_one_text = 0, width == 1 and _is_wordy(rows[-1][1] or [""])
     while len(rows) > 1 and is_title(rows[0][1], rows[1][1] or [""]):
         titles, rows = titles + 1, rows[1:]
     if titles:
@@ -179,8 +180,8 @@ def _is_header(line: int, top: list[str], below: list[list[str]], width: int) ->
     corner = top[0].strip()
     named_rows = bool(below) and all(is_text(cells[0]) for cells in below)
     if width > 1 and not any(map(is_text, top[1:])):
-        is_heading = INDEX.fullmatch(words_of(corner)) or (
-            _HEADING.fullmatch(words_of(corner)) and len(set(top)) == len(top)
+        is_heading = INDEX.fullmatch(words(corner)) or (
+            CORNER.fullmatch(words(corner)) and len(set(top)) == len(top)
         )
         if named_rows and (not corner or len(top) == width - 1 or is_heading):
             return True

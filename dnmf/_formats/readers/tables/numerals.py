@@ -19,10 +19,12 @@ _PLAIN = {
     ".": str.maketrans("", "", "," + _SPACES),
     ",": str.maketrans(",", ".", "." + _SPACES),
 }
+# The minus sign, and what a Chinese or Japanese keyboard types.
+_TO_ASCII = {0x2212: ord("-")} | {0xFEE0 + code: code for code in range(0x21, 0x7F)}
 
 
 def _tidy(cell: str) -> str:
-    return cell.strip().replace("\u2212", "-")
+    return cell.strip() if cell.isascii() else cell.strip().translate(_TO_ASCII)
 
 
 def value(cell: str, decimal: str) -> float | None:

@@ -104,7 +104,8 @@ class Parquet(arrow.Typed):
             with blaming(place), _opened(place) as file:
                 files.append(_File(place, file.schema_arrow, file.metadata))
         self._files = [file for file in files if file.metadata.num_rows] or files[:1]
-        self._head: Any = None
+        matrix.check_shape((self._files[0].metadata.num_rows, len(files[0].schema)))
+        self._samples: dict[int, list[Any]] = {}
         self._describe(self._files[0].schema)
         self._stored = list(self.names)
         partition = [name for name in _partition(places[0]) if name not in self.names]
@@ -130,11 +131,14 @@ class Parquet(arrow.Typed):
         return names
 
     def sample(self, column: int) -> list[Any]:
-        if self._head is None:
-            first = self._files[0]
-            matrix.check_shape((first.metadata.num_rows, len(self.names)))
-            self._head = next(_batches(first.place, list(first.groups), self.names, SAMPLE_ROWS))
-        return self._sampled(self._head.column(column), column)
+        return self.samples([column])[0]
+
+    def samples(self, columns: list[int]) -> Cells:
+        if new := [i for i in columns if i not in self._samples]:
+            first, names = self._files[0], [self.names[i] for i in new]
+            head = next(_batches(first.place, list(first.groups), names, SAMPLE_ROWS))
+            self._samples |= zip(new, map(self._sampled, head.columns, new), strict=True)
+        return [self._samples[i] for i in columns]
 
     def batches(
         self, values: list[int], labels: list[int], missing: float | None

@@ -1,9 +1,10 @@
 """What the rules need to know of a table, whatever holds it."""
 
+import re
 import unicodedata
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
-from functools import partial
+from collections.abc import Iterable, Iterator, Sequence
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from dnmf._formats.places import Place
 from dnmf._formats.readers.corpus import documents
 from dnmf._formats.readers.corpus.documents import Load, Part
 from dnmf._formats.readers.notes import some
+from dnmf._formats.readers.tables import headings
 from dnmf._types import Array
 
 SAMPLE_ROWS = 100
@@ -78,6 +80,49 @@ class Table(ABC):
                 f"It has no column {name!r} for `{option}`; it has {some(self.names)}."
             )
         return found
+
+    def named_by(self, option: Any) -> list[Any]:
+        """The names in an option: a list, or one name, or several with commas between them."""
+        if isinstance(option, str):
+            is_one = self.find(option.removeprefix("!")) is not None
+            return [option] if is_one else [name.strip() for name in option.split(",")]
+        return list(option) if isinstance(option, Iterable) else [option] * (option is not None)
+
+    @cached_property
+    def _headings(self) -> list[str]:
+        return list(map(headings.words, self.names))
+
+    def is_called(self, column: int, pattern: re.Pattern[str]) -> bool:
+        return bool(pattern.fullmatch(self._headings[column]))
+
+    def samples(self, columns: list[int]) -> Cells:
+        return list(map(self.sample, columns))
+
+    def numbers(self, column: int) -> Array:
+        return np.array(self.sample(column), float)
+
+    def is_whole(self, column: int) -> bool:
+        numbers = self.numbers(column)
+        return bool(len(numbers) and np.isfinite(numbers).all() and (numbers % 1 == 0).all())
+
+    def is_distinct(self, column: int) -> bool:
+        return len(set(cells := self.sample(column))) == len(cells)
+
+    @property
+    def own_columns(self) -> list[int]:
+        """Without annotations, and without an index that has no name."""
+        unnamed = self.index is not None and self.names[self.index] in ("", "__index_level_0__")
+        left = self.annotations | ({self.index} if unnamed else set())
+        return [i for i in range(len(self.names)) if i not in left]
+
+    @property
+    def keys(self) -> list[int]:
+        """The columns that could name the row or the column of an entry."""
+        return [
+            i
+            for i in self.own_columns
+            if not self.numeric[i] or (self.is_called(i, headings.KEY) and self.is_whole(i))
+        ]
 
     def listed(self, columns: Sequence[int]) -> str:
         return some([self.names[i] for i in columns[:6]])

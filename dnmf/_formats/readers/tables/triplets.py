@@ -9,7 +9,7 @@ import numpy as np
 from dnmf._formats import spool
 from dnmf._formats.matrix import Matrix
 from dnmf._formats.readers import notes
-from dnmf._formats.readers.tables import roles
+from dnmf._formats.readers.tables import headings
 from dnmf._formats.readers.tables.table import Table
 from dnmf._types import Array
 
@@ -21,7 +21,9 @@ class _Axis(dict[Any, int]):
 
     def __missing__(self, key: Any) -> int:
         if key is None or key != key or key == "":
-            raise ValueError("An entry lacks the name of its row or column. Drop such entries.")
+            raise ValueError(
+                "An entry lacks the name of its row or column, as a total does. Drop it."
+            )
         self[key] = len(self)
         return self[key]
 
@@ -78,25 +80,15 @@ def _narrow(values: Array) -> Array:
 
 def _columns(table: Table, asked: Any) -> tuple[list[int], list[int]]:
     """The two columns that place an entry, and that of its value unless each counts as one."""
-    own = [i for i, name in enumerate(table.names) if i != table.index or name != ""]
-    if asked is not None:
-        chosen = [table.column(name, "columns") for name in roles.listed(asked, table)]
-    else:
-        keys = [i for i in roles.keys_of(table) if i in own]
-        keys = keys if len(keys) >= 2 else own[:2]
-        rest = [i for i in own if i not in keys and table.numeric[i]]
-        if table.has_header:
-            rest = [i for i in rest if not roles.TIME.fullmatch(roles.words_of(table.names[i]))]
-        # Further text, such as a title, describes an entry. Further numbers could be its value.
-        further = [i for i in keys[2:] if table.numeric[i] or i < max(rest, default=0)]
-        chosen = keys[:2] + (rest if table.has_header else rest[:1]) + further * 2
+    own = table.own_columns
+    chosen = [table.column(name, "columns") for name in table.named_by(asked)] or _evident(table)
     if len(chosen) not in (2, 3) or not all(table.numeric[i] for i in chosen[2:]):
         raise ValueError(
             f"Triplets need a row, a column and perhaps a number, and it has {table.listed(own)}. "
             "Name them in that order with `columns`, as in columns='user,item,rating'."
         )
-    names = (roles.words_of(table.names[i]) for i in chosen)
-    if table.header_is_assumed and asked is None and not all(map(roles.KEY.fullmatch, names)):
+    are_named = asked is not None or all(table.is_called(i, headings.KEY) for i in chosen)
+    if table.header_is_assumed and not are_named:
         raise ValueError(
             f"Its first row ({table.listed(chosen)}) could be a header or an entry. Say which with "
             "header=True or header=False."
@@ -106,3 +98,29 @@ def _columns(table: Table, asked: Any) -> tuple[list[int], list[int]]:
     if left := [i for i in own if i not in chosen]:
         notes.say(f"left out {table.listed(left)}")
     return chosen[:2], chosen[2:]
+
+
+def _evident(table: Table) -> list[int]:
+    """The row, column and value, if the table leaves no choice. Else an empty list."""
+    own, keys = table.own_columns, table.keys
+    if len(keys) < 2:
+        if table.has_header and len(own) < 3:  # the second may be a value
+            return []
+        keys = own[:2]
+    values = [i for i in own if i not in keys and table.numeric[i]]
+    values = [i for i in values if not table.is_called(i, headings.TIME)]
+    # Text after the value, such as a title, only describes an entry.
+    if any(table.numeric[i] or i < max(values, default=0) for i in keys[2:]):
+        return []
+    if not table.has_header:
+        return keys[:2] + values[:1]
+    first, second = keys[:2]
+    if values and values[0] < first:  # so the order of the columns tells nothing
+        if table.is_called(first, headings.COLUMN) or table.is_called(second, headings.ROW):
+            first, second = second, first
+        elif not (table.is_called(first, headings.ROW) or table.is_called(second, headings.COLUMN)):
+            notes.warn(
+                f"The rows are taken from {table.listed([first])} and the columns from "
+                f"{table.listed([second])}. Name the row, column and value with `columns`."
+            )
+    return [first, second, *values]

@@ -7,7 +7,7 @@ import numpy as np
 
 from dnmf._formats.matrix import Matrix, column_sums, selected
 from dnmf._formats.readers import notes
-from dnmf._formats.readers.tables import roles
+from dnmf._formats.readers.tables import headings, roles
 from dnmf._formats.readers.tables.table import Cells, Table
 
 # What HTSeq and STAR report beside the genes.
@@ -59,7 +59,7 @@ def _without_totals(matrix: Matrix) -> Matrix:
         )
         return selected(matrix, rows=np.array([name not in _SUMMARIES for name in names]))
     for row in (len(names) - 1, 0) if len(names) > 1 else ():
-        if roles.TOTAL.fullmatch(names[row].lower()):
+        if headings.TOTAL.fullmatch(names[row].lower()):
             alone = np.arange(len(names)) == row
             others = selected(matrix, rows=~alone)
             own, sums = column_sums(selected(matrix, rows=alone).data), column_sums(others.data)

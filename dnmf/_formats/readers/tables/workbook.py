@@ -13,7 +13,7 @@ from typing import Any
 from dnmf._extras import require
 from dnmf._formats.places import Place
 from dnmf._formats.readers import notes
-from dnmf._formats.readers.tables.delimited import Delimited
+from dnmf._formats.readers.tables.delimited import Delimited, Form
 from dnmf._formats.readers.tables.numerals import is_number
 from dnmf._formats.readers.tables.table import SAMPLE_ROWS, Table
 
@@ -31,6 +31,7 @@ def open_file(
     skip_rows: int = 0,
 ) -> Table:
     """`decimal` is the mark of numbers that are stored as text."""
+    form = Form(",", decimal, True, header, labels, skip_rows)
     openpyxl = require("openpyxl", "excel", "Reading Excel")
     with place.open() as file, warnings.catch_warnings():
         warnings.filterwarnings("ignore", module="openpyxl")  # of styles that it cannot keep
@@ -43,7 +44,7 @@ def open_file(
         except (KeyError, SyntaxError, TypeError) as error:
             raise ValueError(f"It is not an Excel workbook, or is damaged: {error}") from None
     notes.say(f"sheet {chosen.title!r}")
-    return Delimited(place, partial(_whole, content), ",", decimal, True, header, labels, skip_rows)
+    return Delimited(place, partial(_whole, content), form)
 
 
 def _whole(content: bytes, size: int) -> Iterator[tuple[int, bytes]]:

@@ -1,0 +1,111 @@
+"""Signs that a table is not the matrix that it seems.
+
+Each names the option that settles the matter: in an error where a reading could only be a guess,
+and in a warning where it is likely but not sure.
+"""
+
+import re
+
+import numpy as np
+
+from dnmf._formats.readers import notes
+from dnmf._formats.readers.tables import headings
+from dnmf._formats.readers.tables.table import Table
+
+_PROSE_WORDS = 8
+_FEW_VALUES = 10
+_AMOUNT = re.compile(r"[^\w\s]{0,2} ?\d[\d.,]*( ?[^\w\s]| \w{1,3})?")  # $5, 5%, 5 kg, <5
+_TRIPLETS = "pass format='triplets'. If it is a matrix, pass columns='*'."
+
+
+def check_not_triplets(table: Table, values: list[int]) -> None:
+    if not 2 <= len(own := table.own_columns) <= 5:
+        return
+    keys = table.keys
+    rest = [i for i in own if i not in keys and not table.is_called(i, headings.TIME)]
+    if len(keys) >= 2 and len(rest) <= 1 and any(table.numeric[i] for i in own):
+        pair = keys[:2]
+        are_named = all(table.is_called(i, headings.KEY) for i in pair)
+        are_alike = table.numeric[pair[0]] == table.numeric[pair[1]]
+        distinct = list(map(table.is_distinct, pair))
+        if not any(distinct) or (are_named and (are_alike or not distinct[0])):
+            raise ValueError(
+                f"Its columns {table.listed(pair)} look like the row and the column of each "
+                f"entry, as in ratings, edge lists and long counts. If they are, {_TRIPLETS}"
+            )
+    if len(own) <= 4 and own[:2] == values[:2] and all(map(table.is_whole, own[:2])):
+        rows, columns = table.samples(own[:2])
+        once = len(set(zip(rows, columns, strict=True))) == len(rows) > 5
+        grouped = len(set(rows)) < len(rows) and rows == sorted(rows)
+        rated = len(own) > 2 and len(set(table.sample(own[2]))) * 5 < len(set(columns))
+        if once and (grouped or rated):
+            notes.warn(
+                f"It is read as {len(values)} columns of values. If the first two are the row and "
+                f"the column of each entry, {_TRIPLETS}"
+            )
+
+
+def check_not_prose(table: Table, texts: list[int], values: list[int]) -> None:
+    for i in texts if 0 < len(values) <= _FEW_VALUES else ():
+        length = np.mean([_word_count(cell) for cell in _filled(table, i)] or [0])
+        is_named = table.is_called(i, headings.TEXT) and length >= 2
+        if is_named or length >= _PROSE_WORDS:
+            name = table.names[i]
+            doubt = (
+                f"Its column {name!r} looks like prose. For a corpus, pass field={name!r}. To fit "
+                f"the numbers in {table.listed(values)}, pass columns='*'."
+            )
+            if is_named or len(values) == 1:
+                raise ValueError(doubt)
+            notes.warn(doubt)
+            return
+
+
+def _filled(table: Table, column: int) -> list[str]:
+    return [cell for cell in table.sample(column) if isinstance(cell, str) and cell]
+
+
+def _word_count(text: str) -> float:
+    """A script without spaces has a word for every two characters or so."""
+    return max(len(text.split()), sum(c >= "\u2e80" for c in text) / 2)
+
+
+def of_values(table: Table, values: list[int]) -> None:
+    """Numbers near the table's edges that are fitted, though they may well be something else."""
+    for i in sorted({*values[:2], *values[-2:]}) if len(values) > 1 and table.has_header else ():
+        is_time, is_id = table.is_called(i, headings.TIME), table.is_called(i, headings.ID)
+        is_class = i in (values[0], values[-1]) and table.is_called(i, headings.CLASS)
+        if (i == 0 or is_time or is_id or is_class) and table.is_whole(i):
+            numbers = table.numbers(i)
+            counts_rows = len(numbers) > 9 and (np.diff(numbers) == 1).all()
+            least = numbers.min()
+            if counts_rows or is_class or (is_time and least >= 1000) or (is_id and least > 0):
+                name = str(table.names[i])
+                notes.warn(
+                    f"The column {name!r} is read as values. If it is not, pass label_column="
+                    f"{name!r} or columns={'!' + name!r}. If it is, columns='*' says so."
+                )
+
+
+def of_ids(table: Table, ids: list[int], labels: list[int]) -> None:
+    remedy = "If it holds values, pass columns='*'."
+    if left := [i for i in ids if i not in labels]:
+        notes.warn(f"The column {table.listed(left)} is taken for an id, and left out. {remedy}")
+    for i in set(ids).intersection(labels):
+        if not (table.is_called(i, headings.ID) and table.is_distinct(i)):
+            notes.warn(f"The column {table.listed([i])} is taken to name the rows. {remedy}")
+
+
+def of_texts(table: Table, texts: list[int], values: list[int]) -> None:
+    """Words before the values describe the rows. Other text may have been meant as values."""
+
+    def holds_amounts(column: int) -> bool:
+        cells = _filled(table, column)
+        return sum(bool(_AMOUNT.fullmatch(cell)) for cell in cells) > len(cells) / 2
+
+    if odd := [i for i in texts if i > values[0] or holds_amounts(i)]:
+        drop = f"!{table.names[odd[0]]}"
+        notes.warn(
+            f"The column {table.listed(odd)} holds no numbers, and is not fitted. Mend it if it "
+            f"should be; if not, columns={drop!r} says so."
+        )
