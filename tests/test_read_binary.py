@@ -96,8 +96,7 @@ def test_any_type_of_indices(name, dtype, tmp_path, client):
         {"data": lambda data: data[:-1]},
     ],
 )
-def test_a_damaged_sparse_file_is_refused(name, damage, tmp_path, monkeypatch):
-    monkeypatch.setattr("dnmf._engine.recipes._RETRY_SECONDS", ())
+def test_a_damaged_sparse_file_is_refused(name, damage, tmp_path):
     with pytest.raises(ValueError, match="damaged"):
         dnmf.fit(sparse_file(tmp_path / name, **damage), 2)
 

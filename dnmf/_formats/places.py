@@ -2,6 +2,7 @@
 
 import os
 import re
+import reprlib
 import sys
 import uuid
 from collections.abc import Iterator
@@ -38,7 +39,7 @@ class Place:
         if isinstance(path, Place):
             return path
         if not isinstance(path, str | os.PathLike) or not os.fspath(path):
-            raise ValueError(f"Expected a path or URL, not {path!r}.")
+            raise ValueError(f"Expected a path or URL, not {reprlib.repr(path)}.")
         url = os.fspath(path)
         options = dict(storage_options or {}) if "://" in url else {}
         if url.startswith("s3://"):  # other processes write there, so no listing may be remembered

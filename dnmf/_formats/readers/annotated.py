@@ -155,7 +155,10 @@ def _backed(adata: Any, layer: str | None) -> da.Array:
     if not adata.file.is_open:
         adata.file.open()
     file = adata.file["/"].file
-    key, container = _locate(file, layer)[0], containers.holding(file)
+    key, container = _locate(file, layer)[0], containers.Held(file)
+    # A writer's lock keeps the workers from opening the file for themselves.
+    if file.mode == "r" and not adata.is_view:
+        return element(containers.Hdf5(Place.of(adata.filename)), file, key)
     whole = element(container, file, key)
     if not adata.is_view:
         return whole

@@ -1,7 +1,6 @@
 """Dense and compressed sparse matrices inside zarr or HDF5, read lazily by whoever needs them."""
 
 import math
-import os
 import threading
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
@@ -144,13 +143,6 @@ def masked(block: Any, attributes: Mapping[str, Any]) -> Any:
         return block
     marks = np.concatenate(list(map(np.ravel, fills))).astype(block.dtype)
     return np.ma.masked_where(np.isin(np.ma.getdata(block), marks), block, copy=False)
-
-
-def holding(file: Any) -> Container:
-    """An open HDF5 file. Workers open it for themselves, unless a writer's lock forbids that."""
-    if file.mode == "r" and file.driver == "sec2" and os.path.isfile(file.filename):
-        return Hdf5(Place.of(file.filename))
-    return Held(file)
 
 
 def _dense_rows(container: Container, key: str, rows: slice, transpose: bool) -> Any:

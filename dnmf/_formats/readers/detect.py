@@ -56,6 +56,8 @@ def _dataset(folder: Place) -> list[Place]:
     children = folder.children()
     if {*annotated.MARKS, store.STAGE}.intersection(children):
         return []
+    if any(name.endswith(".txt") and name[0] not in "._" for name in children):
+        return []  # which spares a large folder of documents a listing
     files = [folder / name for name in sorted(_visible(folder), key=_natural_order)]
     kinds = {by_suffix(file) for file in files}
     if kinds == {None} and not any("." in file.name for file in files):  # as Hive names them
@@ -209,7 +211,8 @@ def _is_table(lines: list[str]) -> bool:
         rows = layout.split(
             [line.strip(" \t\n") for line in lines] if delimiter == " " else lines, delimiter
         )
-        body = rows[len(rows) // 2 :] if len(rows) > 5 else rows
+        titles = next((i for i, row in enumerate(rows[:-1]) if len(row[1]) > 1), 0)
+        body = rows[len(rows) // 2 :] if len(rows) > 5 else rows[titles:]
         if len(body) < 2 + (delimiter != "\t") or layout.regularity(body) < 0.9:
             continue
         width = Counter(len(cells) for _, cells in body).most_common(1)[0][0]

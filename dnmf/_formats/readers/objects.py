@@ -60,9 +60,7 @@ def _read_stored(dataset: Any) -> Matrix:
     node = getattr(dataset, "group", dataset)
     if isinstance(node, zarr.Group):
         return annotated.read_zarr_node(node)
-    if node.name is None:  # not linked into its file
-        return Matrix(annotated.element(containers.Held(node), node, ""))
-    return Matrix(annotated.element(containers.holding(node.file), node.file, node.name))
+    return Matrix(annotated.element(containers.Held(node), node, ""))
 
 
 def _read_netcdf(variable: Any) -> Matrix:

@@ -300,7 +300,7 @@ class Reading:
             if asked or not any(table.numeric)
             else ()
         ):
-            if (column := table.find(name)) is not None and not table.numeric[column]:
+            if (column := table.find(name)) is not None and table.may_be_text(column):
                 return name
         return None
 

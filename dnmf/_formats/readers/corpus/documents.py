@@ -80,7 +80,8 @@ def encoded(texts: Iterable[str]) -> pa.Array:
 
 
 def integers(places: pa.Array) -> Array:
-    return np.from_dlpack(places).astype(np.intp)  # `to_numpy` would import pandas
+    """Arrow's 64-bit indices. `to_numpy` would import pandas."""
+    return np.frombuffer(places.buffers()[1] or b"", np.int64, len(places), 8 * places.offset)
 
 
 def taken(texts: pa.Array, places: Any) -> pa.Array:

@@ -13,7 +13,7 @@ from typing import Any
 
 import dask
 from dask.delayed import Delayed
-from distributed import Client, get_worker
+from distributed import Client, KilledWorker, get_worker
 
 from dnmf._formats.places import Place
 from dnmf._formats.readers.corpus.counts import Counted, count_all
@@ -109,13 +109,15 @@ def _sent(client: Client, job: Any) -> Job:
         future = client.submit(_outcome, job, key=f"count-words-{uuid.uuid4().hex}")
 
     def result() -> list[Counted]:
-        while True:
-            with suppress(TimeoutError):
+        outcome = None
+        while outcome is None:
+            try:
                 outcome = future.result(timeout=_PATIENCE)
-                # The driver may see what the worker could not; if not, it meets the fault itself.
-                return job() if isinstance(outcome, Exception) else outcome
-            if not client.nthreads():
-                return job()
+            except (TimeoutError, KilledWorker):
+                if future.done() or not client.nthreads():
+                    break
+        # The driver may see what the worker could not. If not, it meets the fault itself.
+        return outcome if isinstance(outcome, list) else job()
 
     return result
 

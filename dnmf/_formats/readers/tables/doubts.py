@@ -19,20 +19,24 @@ _TRIPLETS = "pass format='triplets'. If it is a matrix, pass columns='*'."
 
 
 def check_not_triplets(table: Table, values: list[int]) -> None:
-    if not 2 <= len(own := table.own_columns) <= 5:
+    own = table.own_columns
+    has_labels = (
+        table.index is not None and table.index not in own and not table.numeric[table.index]
+    )
+    if has_labels or not 2 <= len(own) <= 5:
         return
     keys = table.keys
     rest = [i for i in own if i not in keys and not table.is_called(i, headings.TIME)]
-    if len(keys) >= 2 and len(rest) <= 1 and any(table.numeric[i] for i in own):
-        pair = keys[:2]
-        are_named = all(table.is_called(i, headings.KEY) for i in pair)
-        are_alike = table.numeric[pair[0]] == table.numeric[pair[1]]
-        distinct = list(map(table.is_distinct, pair))
-        if not any(distinct) or (are_named and (are_alike or not distinct[0])):
-            raise ValueError(
-                f"Its columns {table.listed(pair)} look like the row and the column of each "
-                f"entry, as in ratings, edge lists and long counts. If they are, {_TRIPLETS}"
-            )
+    if (
+        len(keys) >= 2
+        and len(rest) <= 1
+        and any(table.numeric[i] for i in own)
+        and _are_places(table, *keys[:2])
+    ):
+        raise ValueError(
+            f"Its columns {table.listed(keys[:2])} look like the row and the column of each entry, "
+            f"as in ratings, edge lists and long counts. If they are, {_TRIPLETS}"
+        )
     if len(own) <= 4 and own[:2] == values[:2] and all(map(table.is_whole, own[:2])):
         rows, columns = table.samples(own[:2])
         once = len(set(zip(rows, columns, strict=True))) == len(rows) > 5
@@ -43,6 +47,19 @@ def check_not_triplets(table: Table, values: list[int]) -> None:
                 f"It is read as {len(values)} columns of values. If the first two are the row and "
                 f"the column of each entry, {_TRIPLETS}"
             )
+
+
+def _are_places(table: Table, first: int, second: int) -> bool:
+    """Their names say so; or else each repeats, while their pairs hardly do."""
+    if table.is_called(first, headings.ROW) and table.is_called(second, headings.COLUMN):
+        return True
+    if all(table.is_called(i, headings.ID) for i in (first, second)):
+        return not table.is_distinct(first)
+    rows, columns = table.samples([first, second])
+    pairs = set(zip(rows, columns, strict=True))
+    both_text = not (table.numeric[first] or table.numeric[second])
+    repeat = not (table.is_distinct(first) or (table.is_distinct(second) and len(rows) < 50))
+    return repeat and (both_text or len(pairs) > 0.9 * len(rows))
 
 
 def check_not_prose(table: Table, texts: list[int], values: list[int]) -> None:
@@ -91,8 +108,11 @@ def of_ids(table: Table, ids: list[int], labels: list[int]) -> None:
     remedy = "If it holds values, pass columns='*'."
     if left := [i for i in ids if i not in labels]:
         notes.warn(f"The column {table.listed(left)} is taken for an id, and left out. {remedy}")
-    for i in set(ids).intersection(labels):
-        if not (table.is_called(i, headings.ID) and table.is_distinct(i)):
+    for i in labels[:1]:
+        is_odd = (
+            i == table.index == 0 and table.numeric[i] and table.names[i] and not table.is_whole(i)
+        )
+        if is_odd or (i in ids and not (table.is_called(i, headings.ID) and table.is_distinct(i))):
             notes.warn(f"The column {table.listed([i])} is taken to name the rows. {remedy}")
 
 

@@ -12,6 +12,7 @@ from itertools import islice, pairwise
 from typing import Any
 
 from dnmf._formats.readers import notes, text
+from dnmf._formats.readers.corpus.stop_words import ENGLISH
 from dnmf._formats.readers.tables.headings import CORNER, INDEX, words
 from dnmf._formats.readers.tables.numerals import is_missing, is_number, is_text, value
 from dnmf._formats.readers.tables.table import SAMPLE_ROWS
@@ -88,7 +89,7 @@ def find_layout(rows: list[Row], header: bool | None) -> Layout:
     left, right = (used[0], used[-1] + 1) if used else (0, width)  # a spreadsheet's empty margins
     width = right - left
     rows = [(line, _trimmed(cells, right)[left:]) for line, cells in rows]
-    rows = _below_titles([(line, _uncommented(cells, width)) for line, cells in rows], width)
+    rows = _below_titles(_uncommented(rows, width), width)
     (line, top), below = rows[0], [cells for _, cells in rows[1:] if cells]
     numeric = _numeric_columns(below or [top], width)
     if header is None:
@@ -131,9 +132,15 @@ def _numeric_columns(rows: list[list[str]], width: int) -> list[bool]:
     return list(map(is_numeric, range(width)))
 
 
-def _uncommented(cells: list[str], width: int) -> list[str]:
-    """NumPy writes "# a b" above columns that spaces part."""
-    return cells[1:] if len(cells) == width + 1 and cells[0] == "#" else cells
+def _uncommented(rows: list[Row], width: int) -> list[Row]:
+    """NumPy writes "# a b" right above columns that spaces part. A remark has words like "of"."""
+    for i, ((line, cells), (_, following)) in enumerate(pairwise(rows)):
+        if cells[:1] != ["#"]:
+            break
+        is_remark = not ENGLISH.isdisjoint(cell for cell in cells if len(cell) > 1)
+        if len(cells) == width + 1 and not is_remark and not any(map(is_text, following)):
+            return [(line, cells[1:]), *rows[i + 1 :]]
+    return rows
 
 
 def _trimmed(cells: list[str], width: int) -> list[str]:

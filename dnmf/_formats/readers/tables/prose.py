@@ -2,8 +2,6 @@
 
 from typing import Any
 
-import numpy as np
-
 from dnmf._formats.readers import notes
 from dnmf._formats.readers.corpus.documents import Part
 from dnmf._formats.readers.tables import roles
@@ -13,7 +11,7 @@ from dnmf._formats.readers.tables.table import Table
 def parts(table: Table, field: Any, label_column: Any) -> list[Part]:
     with notes.blaming(table.place):
         text = table.column(field, "field")
-        if table.numeric[text] and not np.isnan(table.sample(text)).all():
+        if not table.may_be_text(text):
             raise ValueError(f"Its column {field!r} holds numbers. Set `field` to the text.")
         if label_column is not None:
             label: int | None = table.column(label_column, "label_column")

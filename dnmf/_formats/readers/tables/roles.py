@@ -46,13 +46,13 @@ def choose(table: Table, label_column: Any, columns: Any, known: Collection[str]
             "column of text with `field`; for a list of pairs, pass format='triplets'."
         )
     values = _without_total(table, values, guessed)
-    labels = labels or (index if table.index == 0 and not ids else ids[:1]) or index
+    labels = labels or [i for i in index if i == 0 and table.names[0]] or ids[:1] or index
     used = {*labels, *values}
     if left := [i for i in everything if i not in used]:
         notes.say(f"left out {table.listed(left)}")
     if not picked:
         doubts.of_values(table, [i for i in values if i not in sure])
-        doubts.of_ids(table, ids, labels)
+        doubts.of_ids(table, ids, [] if asked else labels)
         doubts.of_texts(table, [i for i in texts if i not in labels[:1]], values)
     return Roles(labels, values)
 
@@ -108,11 +108,13 @@ def _ids(table: Table, free: list[int], has_labels: bool) -> list[int]:
     for i in (i for i in free if table.numeric[i] and i != table.index):
         names = headings.INDEX if i == 0 and not has_labels else headings.ID
         is_id = table.is_called(i, names) and table.is_whole(i)
+        may_be_a_word = str(table.names[i]).lower() == "id" or not table.is_called(i, headings.ID)
         if is_id and table.is_distinct(i):
             numbers = table.numbers(i)
-            is_id = leading or len(numbers) > 9 or (len(numbers) > 2 and numbers.min() > 0)
+            is_sure = i == 0 or (leading and not may_be_a_word)
+            is_id = is_sure or len(numbers) > 9 or (len(numbers) > 2 and numbers.min() > 0)
         elif is_id:  # as of a patient with several visits
-            is_id = leading and table.is_called(i, headings.ID) and np.median(table.numbers(i)) > 0
+            is_id = leading and not may_be_a_word and np.median(table.numbers(i)) > 0
         ids += [i] * bool(is_id)
         leading &= bool(is_id)
     return ids

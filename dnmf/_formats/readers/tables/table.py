@@ -4,15 +4,14 @@ import re
 import unicodedata
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Sequence
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from dnmf._formats import spool
 from dnmf._formats.places import Place
-from dnmf._formats.readers.corpus import documents
-from dnmf._formats.readers.corpus.documents import Load, Part
+from dnmf._formats.readers.corpus.documents import Part
 from dnmf._formats.readers.notes import some
 from dnmf._formats.readers.tables import headings
 from dnmf._types import Array
@@ -58,13 +57,9 @@ class Table(ABC):
 
         return spool.from_blocks(blocks()), cells
 
+    @abstractmethod
     def parts(self, field: int, label: int | None) -> list[Part]:
         """One column as documents."""
-        return [Part(partial(self._loads, [field] if label is None else [field, label]))]
-
-    def _loads(self, columns: list[int]) -> Iterator[Load]:
-        for _, cells in self.batches([], columns, None):
-            yield from documents.slices(*cells)
 
     def find(self, name: Any) -> int | None:
         """By its exact name, or else ignoring case and spaces around it."""
@@ -104,6 +99,10 @@ class Table(ABC):
     def is_whole(self, column: int) -> bool:
         numbers = self.numbers(column)
         return bool(len(numbers) and np.isfinite(numbers).all() and (numbers % 1 == 0).all())
+
+    def may_be_text(self, column: int) -> bool:
+        """A column of nothing but gaps passes for numeric."""
+        return not self.numeric[column] or bool(np.isnan(self.numbers(column)).all())
 
     def is_distinct(self, column: int) -> bool:
         return len(set(cells := self.sample(column))) == len(cells)

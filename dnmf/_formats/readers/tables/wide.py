@@ -63,7 +63,8 @@ def _without_totals(matrix: Matrix) -> Matrix:
             alone = np.arange(len(names)) == row
             others = selected(matrix, rows=~alone)
             own, sums = column_sums(selected(matrix, rows=alone).data), column_sums(others.data)
-            if len(names) > 2 and np.allclose(own, sums, rtol=1e-3):
+            is_telling = len(names) > 2 and own.sum() > 10  # else it may be chance
+            if is_telling and np.allclose(own, sums, rtol=1e-3):
                 notes.warn(
                     f"The row {names[row]!r} is the sum of the others, and is left out. To keep "
                     f"it, pass {_KEEP}."
