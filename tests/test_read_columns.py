@@ -142,10 +142,12 @@ def test_shards_of_triplets_without_a_header(tmp_path):
         dnmf.read(tmp_path / "1.txt")
 
 
+@pytest.mark.parametrize("wide", [2, 500])
 @pytest.mark.parametrize("size", [30, 200])
-def test_blocks_of_any_size_give_one_table(size, tmp_path, monkeypatch):
+def test_blocks_of_any_size_give_one_table(size, wide, tmp_path, monkeypatch):
     """Some blocks suit pyarrow and others do not, and a block may end inside quotes."""
     monkeypatch.setattr(delimited, "BLOCK_BYTES", size)
+    monkeypatch.setattr("dnmf._formats.readers.tables.cells._WIDE", wide)
     names = ["plain", '"two\nlines; ""quoted"""', '5" disk', ' "spaced; out"']
     cells = {"3": 3, "2,5": 2.5, "1.234,5": 1234.5, "NA": 0, "": 0, " 1e2 ": 100}
     rng = np.random.default_rng(0)

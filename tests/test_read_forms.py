@@ -12,9 +12,11 @@ import numpy as np
 import openpyxl
 import pandas as pd
 import pytest
+import s3fs
 import scipy.io
 import scipy.sparse
 import zarr
+from moto.server import ThreadedMotoServer
 from support import dense
 
 import dnmf
@@ -242,3 +244,25 @@ def test_a_web_server_with_a_secret_that_is_never_told(query, options, site, run
     Path("converted/X/c/0/0").unlink()
     with pytest.raises(ValueError, match="missing"):
         dnmf.read(f"{site}/converted{query}", storage_options=options).data.compute()
+
+
+def test_storage_options_reach_a_bucket_from_the_workers(client, monkeypatch):
+    monkeypatch.setenv("AWS_EC2_METADATA_DISABLED", "true")
+    monkeypatch.setenv("NO_PROXY", "127.0.0.1")
+    server = ThreadedMotoServer("127.0.0.1", 0, verbose=False)
+    server.start()
+    try:
+        endpoint = f"http://127.0.0.1:{server.get_host_and_port()[1]}"
+        options = {"endpoint_url": endpoint, "key": "dummy", "secret": "dummy"}
+        options["client_kwargs"] = {"region_name": "us-east-1"}
+        bucket = s3fs.S3FileSystem(**options)
+        bucket.mkdir("corpora")
+        zarr.create_array("s3://corpora/a.zarr", data=A, storage_options=options)
+        bucket.pipe({f"corpora/{word}.txt": word.encode() for word in ("rain", "river")})
+        with client.as_current():
+            words = dnmf.read("s3://corpora/*.txt", storage_options=options).column_names
+            stored = dnmf.read("s3://corpora/a.zarr", storage_options=options).data
+        assert words == ["rain", "river"]
+        np.testing.assert_array_equal(stored.compute(scheduler=client), A)
+    finally:
+        server.stop()

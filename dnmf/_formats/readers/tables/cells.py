@@ -6,8 +6,8 @@ a stray delimiter, goes cell by cell through Python, which can also name the pla
 
 import csv
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -24,6 +24,7 @@ from dnmf._kernels.jit import kernel
 from dnmf._types import Array
 
 _MISSING = sorted({*numerals.MISSING, *map(str.upper, numerals.MISSING), "NaN", "None"})
+_WIDE = 500  # columns
 _QUOTE, _NEWLINE, _SPACE = b'"\n '
 
 
@@ -84,16 +85,13 @@ class Parser:
     def numbers(
         self, block: Records, values: list[int], labels: list[int], missing: float | None
     ) -> tuple[Array, Cells]:
+        parse = self._by_column if self.width < _WIDE else self._as_one_column
         for kind, mark in self._attempts(block):
-            types = dict.fromkeys(labels, pa.string()) | dict.fromkeys(values, kind)
-            table = self._table(block, types, mark, missing is not None)
-            numbers = None if table is None else _matrix(table, values, labels, missing)
-            if table is not None and numbers is not None:
+            found = parse(block, values, labels, kind, mark, missing is not None)
+            if found is not None and _fill(found[0], missing):
                 if kind == pa.float64() and b"." in block.content:
                     self.decimal = mark
-                return numbers, [
-                    [cell.strip() for cell in table[str(i)].to_pylist()] for i in labels
-                ]
+                return found[0], [[cell.strip() for cell in column] for column in found[1]]
         rows, gap = self._rows(block)
         if gap and not labels:
             notes.warn(
@@ -122,6 +120,50 @@ class Parser:
         whole = [(pa.int64(), ".")] if b"." in block.content or self.delimiter == ";" else []
         return whole + [(pa.float64(), ".")] * (self.delimiter != ";")
 
+    def _by_column(
+        self,
+        block: Records,
+        values: list[int],
+        labels: list[int],
+        kind: pa.DataType,
+        mark: str,
+        has_gaps: bool,
+    ) -> tuple[Array, Cells] | None:
+        types = dict.fromkeys(labels, pa.string()) | dict.fromkeys(values, kind)
+        table = self._table(block, types, mark, has_gaps)
+        if table is None or not len(table) or (not values and _has_blank_row(table, labels)):
+            return None
+        names = [table[str(i)].to_pylist() for i in labels]
+        if not values:
+            return np.empty((len(table), 0)), names
+        batches = table.select(list(map(str, values))).to_batches()
+        return np.concatenate(
+            [each.to_tensor(null_to_nan=True) for each in batches], dtype=float
+        ), names
+
+    def _as_one_column(
+        self, block: Records, values: list[int], labels: list[int], *how: Any
+    ) -> tuple[Array, Cells] | None:
+        """Each column costs pyarrow much, so it gets a wide table's values as one."""
+        first, delimiter = self.width - len(values), self.delimiter.encode()
+        if self.left or not values or values[0] != first or max(labels, default=-1) >= first:
+            return None
+        rows = [line.split(delimiter, first) for line in block.content.split(b"\n") if line]
+        starts = (delimiter.join([*row[:-1], b"0"]).decode() for row in rows)
+        heads = list(layout.reader(starts, self.delimiter, self.quotes))
+        counts = [
+            len(head) + row[-1].count(delimiter) for head, row in zip(heads, rows, strict=False)
+        ]
+        if counts != [self.width] * len(rows) or any(len(head) != first + 1 for head in heads):
+            return None
+        cells = Records(
+            0, b"\n".join(row[-1] for row in rows).replace(delimiter, b"\n"), block.is_plain
+        )
+        found = replace(self, width=1, quotes=False)._by_column(cells, [0], [], *how)
+        if found is None or found[0].size != len(rows) * len(values):
+            return None
+        return found[0].reshape(len(rows), -1), [[head[i] for head in heads] for i in labels]
+
     def _table(
         self, block: Records, types: dict[int, pa.DataType], mark: str, has_gaps: bool
     ) -> pa.Table | None:
@@ -132,9 +174,7 @@ class Parser:
                 pa.BufferReader(block.content),
                 pyarrow.csv.ReadOptions(
                     column_names=list(map(str, range(self.width))),
-                    block_size=max(2**21, 2000 * self.width)
-                    if self.width > 2
-                    else len(block.content) + 1,
+                    block_size=max(len(block.content) // 2, 2**20),
                 ),
                 pyarrow.csv.ParseOptions(
                     delimiter=self.delimiter,
@@ -233,19 +273,13 @@ def _has_blank_row(table: pa.Table, columns: list[int]) -> bool:
     return not np.all(sum(lengths))
 
 
-def _matrix(
-    table: pa.Table, values: list[int], labels: list[int], missing: float | None
-) -> Array | None:
-    """None if a cell spells NaN unasked, or a row may be blank."""
-    if not values or not len(table):
-        return None if _has_blank_row(table, labels) else np.empty((len(table), len(values)))
-    batches = table.select(list(map(str, values))).to_batches()
-    numbers = np.concatenate([batch.to_tensor(null_to_nan=True) for batch in batches], dtype=float)
+def _fill(numbers: Array, missing: float | None) -> bool:
+    """False if a cell spells NaN unasked, or a row may be blank."""
     if (gaps := np.isnan(numbers)).any():
         if missing is None or gaps.all(axis=1).any():
-            return None
+            return False
         numbers[gaps] = missing
-    return numbers
+    return True
 
 
 def _plain_numbers(cells: list[str], joined: str, decimal: str | None) -> Array | None:

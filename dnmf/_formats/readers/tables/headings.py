@@ -19,8 +19,9 @@ TEXT = re.compile(r"(.* )?(text|body|content|abstract|document|review|message|se
 CHROMOSOME = re.compile(r"chr|chrom|chromosome|seqnames?")
 LOCUS = re.compile(rf"{CHROMOSOME.pattern}|start|end|strand|length|width")
 
+_BREAK = re.compile(r"[ ._-]+|(?<=[a-z])(?=I[dD]$)")
+
 
 def words(name: Any) -> str:
     """`userId`, `user_id` and `User ID` are all "user id"."""
-    parted = re.sub(r"(?<=[a-z])(?=I[dD]$)", " ", str(name).strip())
-    return re.sub(r"[ ._-]+", " ", parted).lower()
+    return _BREAK.sub(" ", str(name).strip()).lower()

@@ -8,7 +8,7 @@ import re
 from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass
-from itertools import islice, pairwise
+from itertools import chain, islice, pairwise
 from typing import Any
 
 from dnmf._formats.readers import notes, text
@@ -120,16 +120,18 @@ def find_layout(rows: list[Row], header: bool | None) -> Layout:
 def _numeric_columns(rows: list[list[str]], width: int) -> list[bool]:
     """Text has to prevail. A column with numbers and a few kinds of remark is a spoilt one."""
 
+    # One look at each distinct cell, for the sake of very wide tables.
+    remarks = {cell for cell in set(chain.from_iterable(rows)) if is_text(cell)}
+    wordy = {i for row in rows for i, cell in enumerate(row) if cell in remarks}
+
     def is_numeric(i: int) -> bool:
         cells = [row[i] for row in rows if i < len(row)]
-        if i and cells and all(map(is_number, cells[:3] + cells[-3:])):
-            return True  # a shortcut for very wide tables
         texts = list(filter(is_text, cells))
         if len(texts) > len(cells) / 2 and (not i or len(set(texts)) > 2):
             return False
-        return not texts or any(map(is_number, cells))
+        return any(map(is_number, cells))
 
-    return list(map(is_numeric, range(width)))
+    return [i not in wordy or is_numeric(i) for i in range(width)]
 
 
 def _uncommented(rows: list[Row], width: int) -> list[Row]:
