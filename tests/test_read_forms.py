@@ -254,7 +254,6 @@ def test_storage_options_reach_a_bucket_from_the_workers(client, monkeypatch):
     try:
         endpoint = f"http://127.0.0.1:{server.get_host_and_port()[1]}"
         options = {"endpoint_url": endpoint, "key": "dummy", "secret": "dummy"}
-        options["client_kwargs"] = {"region_name": "us-east-1"}
         bucket = s3fs.S3FileSystem(**options)
         bucket.mkdir("corpora")
         zarr.create_array("s3://corpora/a.zarr", data=A, storage_options=options)
