@@ -2,6 +2,7 @@
 
 import json
 import multiprocessing
+import shutil
 import subprocess
 import sys
 from collections.abc import Callable, Iterator
@@ -19,14 +20,14 @@ from dnmf._formats.readers.corpus.stop_words import ENGLISH
 HEADER = ["input", "GB", "shape", "seconds", "driver, GB", "any process, GB"]
 
 
-def _documents(seed: int) -> Iterator[str]:
+def _documents() -> Iterator[str]:
     """Like English: Zipf's law over a million words, the commonest of which are its stop words."""
     rng = np.random.default_rng(0)
     letters = rng.integers(ord("a"), ord("z") + 1, (1_000_000, 12), np.uint8)
     letters[np.arange(12) >= rng.integers(4, 13, (len(letters), 1))] = 0
     made_up = letters.view("S12")[:, 0].astype(str).tolist()
     words = np.array([*sorted(ENGLISH, key=lambda word: (len(word), word)), *made_up], object)
-    rng = np.random.default_rng(seed)
+    rng = np.random.default_rng(1)
     while True:
         chosen = words[(len(words) ** rng.random(1_000_000)).astype(int)]
         chosen[::17] += rng.choice(
@@ -37,21 +38,22 @@ def _documents(seed: int) -> Iterator[str]:
             yield " ".join(document).capitalize()
 
 
-def json_lines(folder: Path, gigabytes: int) -> Path:
-    path = folder / f"corpus-{gigabytes}.jsonl"
+def json_lines(folder: Path) -> Path:
+    path = folder / "corpus-1.jsonl"
     if not path.exists():
         with open(path, "w", encoding="utf-8") as file:
             size = 0
-            for number, text in enumerate(_documents(gigabytes)):
+            for number, text in enumerate(_documents()):
                 size += file.write(json.dumps({"id": number, "text": text}) + "\n")
-                if size > gigabytes * 1e9:
+                if size > 1e9:
                     break
     return path
 
 
 def converted(path: Path, *flags: Any) -> list[Any]:
     """The whole command, in a process of its own."""
-    words = ["convert", path, "-o", path.parent / "converted", "--overwrite", "-q", *flags]
+    shutil.rmtree(output := path.parent / "converted", ignore_errors=True)
+    words = ["convert", path, "-o", output, "-q", *flags]
     command = [sys.executable, "-m", "dnmf", *map(str, words)]
     with (
         subprocess.Popen(command, stdout=subprocess.PIPE) as process,
@@ -89,12 +91,18 @@ def vectorized(path: Path) -> list[Any]:
 
 def corpus(folder: Path) -> None:
     """Put a corpus-1.jsonl of your own into `--folder` to measure that."""
-    path = json_lines(folder, 1)
+    path = json_lines(folder)
     table(HEADER, [converted(path, "--workers", 2), converted(path), vectorized(path)])
 
 
 def tenfold(folder: Path) -> None:
-    table(HEADER, (converted(json_lines(folder, size), "--workers", 2) for size in (1, 10)))
+    once, ten_times = json_lines(folder), folder / "corpus-10.jsonl"
+    if not ten_times.exists():
+        with open(ten_times, "wb") as target:
+            for _ in range(10):
+                with open(once, "rb") as source:
+                    shutil.copyfileobj(source, target)
+    table(HEADER, (converted(path, "--workers", 2) for path in (once, ten_times)))
 
 
 def _write_matrix_market(path: Path) -> None:

@@ -12,6 +12,7 @@ from dnmf._formats import spool
 from dnmf._formats.matrix import CHUNK_BYTES, Matrix
 from dnmf._formats.places import Place
 from dnmf._formats.stored import store
+from dnmf._types import Array
 
 Chunk = tuple[int, int, Any]  # first row, first column, values
 
@@ -74,7 +75,7 @@ def _write_sparse(group: Any, matrix: Matrix, chunks: Iterable[Chunk]) -> None:
         blocks = spool.sorted_by_row(entries, (shape[0], shape[1]))
     X = group.create_group("X", attributes={**_encoding("csr_matrix", "0.1.0"), "shape": shape})
     data, indices, indptr = (
-        store.create(X, name, [0], [_SPARSE_CHUNK], dtype)
+        _Growing(store.create(X, name, [0], [_SPARSE_CHUNK], dtype))
         for name, dtype in (
             ("data", matrix.data.dtype),
             ("indices", np.int32),
@@ -84,7 +85,7 @@ def _write_sparse(group: Any, matrix: Matrix, chunks: Iterable[Chunk]) -> None:
     indptr.append(np.zeros(1, np.int64))
 
     def append(block: Any) -> None:
-        indptr.append(block.indptr[1:].astype(np.int64) + data.shape[0])
+        indptr.append(block.indptr[1:].astype(np.int64) + data.length)
         data.append(block.data[: block.nnz])
         indices.append(block.indices[: block.nnz])
 
@@ -94,3 +95,22 @@ def _write_sparse(group: Any, matrix: Matrix, chunks: Iterable[Chunk]) -> None:
             writing.result()
             writing = pool.submit(append, block)
         writing.result()
+    for array in (data, indices, indptr):
+        array.flush()
+
+
+class _Growing:
+    """Appends to a stored array in whole chunks: zarr would rewrite one for each part of it."""
+
+    def __init__(self, array: Any) -> None:
+        self._array, self._waiting, self.length = array, np.empty(0, array.dtype), 0
+
+    def append(self, values: Array) -> None:
+        self._waiting = np.concatenate([self._waiting, values])
+        self.length += len(values)
+        self.flush(len(self._waiting) - len(self._waiting) % _SPARSE_CHUNK)
+
+    def flush(self, count: int | None = None) -> None:
+        if len(ready := self._waiting[:count]):
+            self._array.append(ready)
+            self._waiting = self._waiting[len(ready) :]

@@ -64,15 +64,17 @@ def _count_each(preparation: Preparation, loads: Callable[[], Iterable[Load]]) -
 
 def _count(texts: pa.Array, preparation: Preparation) -> Counts:
     pairs = preparation.character_pairs is not False
-    spelled, rows, numbers = words.split(texts, preparation.stop_words, preparation.joiners, pairs)
-    terms, rows, numbers = _grams(spelled, rows, numbers, *preparation.ngram_range)
+    terms, rows, numbers = words.split(texts, preparation.stop_words, preparation.joiners, pairs)
+    if preparation.ngram_range != (1, 1):
+        terms, rows, numbers = _grams(terms, rows, numbers, *preparation.ngram_range)
 
     order = words.alphabetical(terms)
     terms, places = documents.taken(terms, order), np.empty(len(order), np.int32)
     places[order] = np.arange(len(order))
-    entries = np.ones(len(rows), np.int32), (rows, places[numbers])
+    numbers = places[numbers]
     # By columns first: that adds up the repeats and sorts the indices in linear time.
-    by_term = scipy.sparse.coo_array(entries, (len(texts), len(terms))).tocsc()
+    ones = np.ones(len(rows), np.min_scalar_type(np.diff(documents.buffers(texts)[1]).max()))
+    by_term = scipy.sparse.coo_array((ones, (rows, numbers)), (len(texts), len(terms))).tocsc()
     by_term.data = by_term.data.astype(np.min_scalar_type(by_term.data.max(initial=0)))
     block, hashes = by_term.tocsr(), words.hashes(terms)
     columns = np.argsort((hashes >> 48).astype(np.uint16), kind="stable").astype(np.int32)
@@ -90,7 +92,7 @@ def _grams(
     spelled: pa.Array, rows: Array, numbers: Array, low: int, high: int
 ) -> tuple[pa.Array, Array, Array]:
     """From words to runs of `low` to `high` words: the terms, and each use's row and number."""
-    terms, starts, grams = spelled, np.arange(len(rows) * (high > 1)), numbers
+    terms, starts, grams = spelled, np.arange(len(rows)), numbers
     found: list[tuple[pa.Array, Array, Array]] = []
     for size in range(1, high + 1):
         if size > 1:
@@ -107,6 +109,6 @@ def _grams(
             terms = pc.binary_join_element_wise(*halves, documents.encoded([" "])[0])
         if size >= low:
             earlier = sum(len(each[0]) for each in found)
-            found.append((terms, rows[starts] if size > 1 else rows, grams + earlier))
+            found.append((terms, rows[starts], grams + earlier))
     all_terms, all_rows, all_numbers = zip(*found, strict=True)
     return pa.concat_arrays(all_terms), np.concatenate(all_rows), np.concatenate(all_numbers)

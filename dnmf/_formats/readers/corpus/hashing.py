@@ -15,7 +15,7 @@ class Index:
     """Finds codes among these. Of a code that repeats, it finds the first."""
 
     def __init__(self, codes: Array) -> None:
-        self._codes, self._table = codes, _table(codes, 2 ** (3 * len(codes)).bit_length())
+        self._codes, self._table = codes, table_of(codes, 2 ** (3 * len(codes)).bit_length())
 
     def places(self, wanted: Array) -> Array:
         """−1 for a code that is not there."""
@@ -29,12 +29,14 @@ def distinct(codes: Array) -> tuple[Array, Array]:
     (numbers, firsts), seen = np.empty((2, len(codes)), np.int32), np.empty(len(codes), np.uint64)
     done, count, size = 0, 0, 2**17
     while done < len(codes):
-        done, count = _number(_table(seen[:count], size), seen, count, codes, done, numbers, firsts)
+        done, count = _number(
+            table_of(seen[:count], size), seen, count, codes, done, numbers, firsts
+        )
         size *= 4
     return numbers, firsts[:count]
 
 
-def _table(codes: Array, size: int) -> Array:
+def table_of(codes: Array, size: int) -> Array:
     table = np.full(size, -1, np.int32)
     _enter(table, codes)
     return table
@@ -47,7 +49,7 @@ def mixed(code: Any, value: Any) -> Any:
 
 
 @inlined
-def _slot(table: Array, codes: Array, code: Any) -> Any:
+def slot_of(table: Array, codes: Array, code: Any) -> Any:
     """Where the table has this code's place, or would have it."""
     last = np.uint64(len(table) - 1)
     slot = mixed(code, code >> np.uint64(32)) & last
@@ -59,13 +61,13 @@ def _slot(table: Array, codes: Array, code: Any) -> Any:
 @kernel
 def _enter(table: Array, codes: Array) -> None:
     for place in range(len(codes) - 1, -1, -1):
-        table[_slot(table, codes, codes[place])] = place
+        table[slot_of(table, codes, codes[place])] = place
 
 
 @kernel
 def _find(table: Array, codes: Array, wanted: Array, places: Array) -> None:
     for i in range(len(wanted)):
-        places[i] = table[_slot(table, codes, wanted[i])]
+        places[i] = table[slot_of(table, codes, wanted[i])]
 
 
 @kernel
@@ -74,7 +76,7 @@ def _number(
 ) -> tuple[int, int]:
     """Go on from `done` codes and `count` numbers, until the table is a third full."""
     while done < len(codes) and 3 * count < len(table):
-        slot = _slot(table, seen, codes[done])
+        slot = slot_of(table, seen, codes[done])
         if table[slot] < 0:
             table[slot], seen[count], firsts[count] = count, codes[done], done
             count += 1

@@ -13,8 +13,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from dnmf._formats.readers.corpus.documents import buffers, encoded, from_buffers, integers, taken
-from dnmf._formats.readers.corpus.hashing import distinct, mixed
-from dnmf._kernels.jit import inlined, kernel
+from dnmf._formats.readers.corpus.hashing import mixed, slot_of, table_of
+from dnmf._kernels.jit import helper, inlined, kernel
 from dnmf._types import Array
 
 # What a character is to a word. The first three may continue one.
@@ -95,16 +95,29 @@ def split(
     """The distinct words; and for each use of one, its document and its number."""
     data, offsets = buffers(_folded_all(texts))
     stop = np.unique(hashes(encoded(stop_words)))
-    most = int(offsets[-1] - offsets[0]) // 2 + 1  # a word takes two bytes or more
-    (starts, stops), codes = np.empty((2, most), np.int32), np.empty(len(stop) + most, np.uint64)
-    codes[: len(stop)] = stop  # so they get the first numbers
-    pointers = _find_words(data, offsets, _kinds(joiners, pairs), starts, stops, codes[len(stop) :])
-    numbers, firsts = (
-        each[len(stop) :] - len(stop) for each in distinct(codes[: len(stop) + pointers[-1]])
+    # A word takes two bytes or more. Of these arrays, only the pages that are used cost anything.
+    most, longest = (int(n) // 2 + 1 for n in (offsets[-1] - offsets[0], np.diff(offsets).max()))
+    uses, firsts = np.empty((2, most), np.int32), np.empty((len(stop) + most, 2), np.int32)
+    seen, size = (
+        np.empty(len(stop) + most, np.uint64),
+        2 ** (most // 8 + 4 * len(stop)).bit_length(),
     )
-    kept = np.flatnonzero(numbers >= 0)
-    rows = np.repeat(np.arange(len(texts), dtype=np.int32), np.diff(kept.searchsorted(pointers)))
-    return from_buffers(*_gather(data, starts[firsts], stops[firsts])), rows, numbers[kept]
+    seen[: len(stop)], count, used = stop, -1, 0
+    scratch = np.empty((longest, 2), np.int32), np.empty(longest, np.uint64)
+    while count < 0:
+        count, used = _number_words(
+            data,
+            offsets,
+            _kinds(joiners, pairs),
+            *scratch,
+            table_of(stop, size),
+            seen,
+            len(stop),
+            firsts,
+            uses,
+        )
+        size *= 4
+    return from_buffers(*_gather(data, firsts[len(stop) : count])), uses[0, :used], uses[1, :used]
 
 
 def alphabetical(terms: pa.Array) -> Array:
@@ -158,44 +171,71 @@ def _hash(data: Array, start: int, stop: int) -> Any:
     return code
 
 
+@helper
+def _find_words(data: Array, at: int, end: int, kinds: Array, spans: Array, codes: Array) -> int:
+    """Fill in the span and the hash of each word of a document. Return their number."""
+    found, paired_to = 0, -1
+    while at < end:
+        start = at
+        point, at = _character(data, at)
+        kind, code = kinds[np.uint64(point)], mixed(np.uint64(1), point)
+        if kind == _LETTER:
+            second = at
+            while at < end:
+                point, following = _character(data, at)
+                kind = kinds[np.uint64(point)]
+                if kind > _DIGIT and (
+                    kind != _JOINER or _kind(data, following, end, kinds) > _MARK
+                ):
+                    break
+                code, at = mixed(code, point), following
+            if at > second:
+                spans[found, 0], spans[found, 1], codes[found] = start, at, code
+                found += 1
+        elif kind == _UNSPACED:
+            at = stop = _after_marks(data, at, end, kinds)
+            if _kind(data, at, end, kinds) == _UNSPACED:
+                stop = _after_marks(data, _character(data, at)[1], end, kinds)
+            if stop > paired_to:  # a pair, or a character that stands alone
+                spans[found, 0], spans[found, 1] = start, stop
+                codes[found], paired_to = _hash(data, start, stop), stop
+                found += 1
+    return found
+
+
 @kernel
-def _find_words(
-    data: Array, offsets: Array, kinds: Array, starts: Array, stops: Array, codes: Array
-) -> Array:
-    """Fill in each word's place and hash. Return the number of words before each document."""
-    pointers, found = np.zeros(len(offsets), np.int64), 0
+def _number_words(
+    data: Array,
+    offsets: Array,
+    kinds: Array,
+    spans: Array,
+    codes: Array,
+    table: Array,
+    seen: Array,
+    stop_words: int,
+    firsts: Array,
+    uses: Array,
+) -> tuple[int, int]:
+    """Note the span of each word's first use, and the document and the number of every use.
+
+    `table` and `seen` start with the stop words. Return the numbers of words and of uses, or −1
+    if the table is too small.
+    """
+    count, used = stop_words, 0
     for document in range(len(offsets) - 1):
-        at, end, paired_to = offsets[document], offsets[document + 1], -1
-        while at < end:
-            start = at
-            point, at = _character(data, at)
-            kind, code = kinds[np.uint64(point)], mixed(np.uint64(1), point)
-            if kind == _LETTER:
-                second = at
-                while at < end:
-                    point, following = _character(data, at)
-                    kind = kinds[np.uint64(point)]
-                    if kind > _DIGIT and (
-                        kind != _JOINER or _kind(data, following, end, kinds) > _MARK
-                    ):
-                        break
-                    code, at = mixed(code, point), following
-                if at > second:
-                    starts[found], stops[found], codes[found] = start, at, code
-                    found += 1
-            elif kind == _UNSPACED:
-                at = stop = _after_marks(data, at, end, kinds)
-                if _kind(data, at, end, kinds) == _UNSPACED:
-                    stop = _after_marks(data, _character(data, at)[1], end, kinds)
-                if stop > paired_to:  # a pair, or a character that stands alone
-                    starts[found], stops[found], codes[found] = (
-                        start,
-                        stop,
-                        _hash(data, start, stop),
-                    )
-                    found, paired_to = found + 1, stop
-        pointers[document + 1] = found
-    return pointers
+        for i in range(
+            _find_words(data, offsets[document], offsets[document + 1], kinds, spans, codes)
+        ):
+            slot = slot_of(table, seen, codes[i])
+            if table[slot] < 0:
+                if 2 * count + 2 > len(table):
+                    return -1, 0
+                table[slot], seen[count] = count, codes[i]
+                firsts[count, 0], firsts[count, 1] = spans[i, 0], spans[i, 1]
+                count += 1
+            uses[0, used], uses[1, used] = document, table[slot] - stop_words
+            used += table[slot] >= stop_words
+    return count, used
 
 
 @kernel
@@ -220,14 +260,14 @@ def _prefixes(data: Array, offsets: Array) -> Array:
 
 
 @kernel
-def _gather(data: Array, starts: Array, stops: Array) -> tuple[Array, Array]:
-    offsets = np.zeros(len(starts) + 1, np.int64)
-    for i in range(len(starts)):
-        offsets[i + 1] = offsets[i] + stops[i] - starts[i]
+def _gather(data: Array, spans: Array) -> tuple[Array, Array]:
+    offsets = np.zeros(len(spans) + 1, np.int64)
+    for i in range(len(spans)):
+        offsets[i + 1] = offsets[i] + spans[i, 1] - spans[i, 0]
     gathered = np.empty(offsets[-1], np.uint8)
-    for i in range(len(starts)):
-        for j in range(stops[i] - starts[i]):
-            gathered[offsets[i] + j] = data[starts[i] + j]
+    for i in range(len(spans)):
+        for j in range(spans[i, 1] - spans[i, 0]):
+            gathered[offsets[i] + j] = data[spans[i, 0] + j]
     return gathered, offsets
 
 
