@@ -49,6 +49,11 @@ class Read:
     inputs: frozenset[Key]  # what they need that Dask computes once, or that the user persisted
     prepare: Callable[[Any], Any]  # from a chunk to a NumPy or CSR block
     retries: int  # for any error, from `dask.annotate`
+    token: str
+
+    def probe_key(self, piece: Piece) -> Key:
+        """Where a piece's chunk is found if it was read for its size, and is still held."""
+        return f"{self.token}-{piece.index[0]}-{piece.index[1]}"
 
     def __call__(self, inputs: Mapping[Key, Any], place: str) -> Any:
         for attempt in count():
@@ -68,32 +73,35 @@ class Read:
                 time.sleep(_RETRY_SECONDS[attempt] if passing else 0)
 
     def _compute(self, inputs: Mapping[Key, Any]) -> Any:
+        pieces = list(chain(*self.grid))
+        whole = {p.index: inputs.get(self.probe_key(p), p.block) for p in pieces}
+        made = {
+            p.index: _blocks.rows_of(whole[p.index], p.rows)
+            for p in pieces
+            if whole[p.index] is not None
+        }
         # Each chunk is cut as soon as it is made, so that few are ever whole.
         cuts = {
             (key := ("dnmf-cut", *p.index)): Task(
                 key, partial(_cut, p, self.prepare), TaskRef(p.key)
             )
-            for p in chain(*self.grid)
-            if p.block is None
+            for p in pieces
+            if p.index not in made
         }
-        made = {}
         if cuts:
-            given = {key: inputs[key] for key in self.inputs}
-            made = dict(zip(cuts, dask.core.get(self.graph | cuts, list(cuts), given), strict=True))
-
-        def block(p: Piece) -> Any:
-            return (
-                made["dnmf-cut", *p.index] if p.block is None else _blocks.rows_of(p.block, p.rows)
+            given, graph = (
+                {key: inputs[key] for key in self.inputs},
+                culled(self.graph | cuts, cuts),
             )
-
-        return _blocks.join([list(map(block, row)) for row in self.grid])
+            made |= zip(
+                (key[1:] for key in cuts), dask.core.get(graph, list(cuts), given), strict=True
+            )
+        return _blocks.join([[made[p.index] for p in row] for row in self.grid])
 
     def _failing(self, inputs: Mapping[Key, Any]) -> tuple[int, int]:
         for piece in chain(*self.grid):
             try:
-                replace(self, grid=[[piece]], graph=culled(self.graph, [piece.key]))._compute(
-                    inputs
-                )
+                replace(self, grid=[[piece]])._compute(inputs)
             except Exception:
                 return piece.index
         return self.grid[0][0].index

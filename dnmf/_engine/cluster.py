@@ -153,14 +153,15 @@ class Cluster(Scheduler):
 
     def _run_task(self, pass_: Pass, i: int, allowance: Allowance, home: Host) -> Task:
         partition, loaded = pass_.partitions[i], self._futures.get(("partition", i))
+        probes = partition.probes(self.probes)
         if not _is_sound(loaded) or self._allowed[i] != allowance.kept_bytes:
             source = loaded if _is_sound(loaded) else self._scatter("bands", partition, home)
             self._passing["source"] = source
-            task = self._task("load", partitions.load, partition.inputs, source, allowance)
+            task = self._task("load", partitions.load, partition.inputs + probes, source, allowance)
             (loaded,) = self._submit([task], home)
             self._futures["partition", i], self._allowed[i] = loaded, allowance.kept_bytes
             self._whole.discard(i)
-        inputs, given = [] if i in self._whole else partition.inputs, None
+        inputs, given = [] if i in self._whole else partition.inputs + probes, None
         if pass_.given:
             given = self._passing["given", i] = self._scatter("given", pass_.given[i], home)
             inputs = [*inputs, *pass_.given[i].inputs]

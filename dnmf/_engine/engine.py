@@ -214,6 +214,8 @@ class Engine:
         total, self._reports = self.scheduler.run(
             Pass(job, self.plan, self.partitions, self._allowances_on, scope, asides, tops)
         )
+        self.scheduler.release(list(self.scheduler.probes))
+        self.scheduler.probes.clear()
         for i, report in enumerate(self._reports):
             first = self._checksums.setdefault(i, report.checksums) if report.checksums else []
             for band, before, now in zip(

@@ -191,8 +191,22 @@ def as_panel(block: Any, dtype: np.dtype[Any]) -> Panel:
     return panel
 
 
+def as_sparse(panel: DensePanel) -> SparsePanel:
+    stored = (panel.values if panel.weights is None else panel.weights) != 0
+    return SparsePanel(
+        indptr=frozen(np.append(0, np.cumsum(stored.sum(axis=1))), np.int64),
+        indices=frozen(stored.nonzero()[1], np.int32),
+        values=frozen(panel.values[stored], None),
+        weights=_part(panel.weights, stored),
+        row_scale=panel.row_scale,
+        shape=panel.shape,
+    )
+
+
 def stacked(panels: list[Panel]) -> Panel:
-    """Panels of one kind, one below the other."""
+    """One below the other. If any is sparse, so is the stack."""
+    if any(isinstance(panel, SparsePanel) for panel in panels):
+        panels = [p if isinstance(p, SparsePanel) else as_sparse(p) for p in panels]
     first = panels[0]
     arrays = {
         name: np.concatenate([getattr(panel, name) for panel in panels])

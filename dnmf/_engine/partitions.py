@@ -91,6 +91,10 @@ class Partition:
     def inputs(self) -> list[Key]:
         return list(frozenset().union(*(band.inputs for band in self.bands)))
 
+    def probes(self, held: set[Key]) -> list[Key]:
+        reads = (read for band in self.bands for read in band.reads) if held else ()
+        return list(held & {read.probe_key(p) for read in reads for row in read.grid for p in row})
+
     def panels(self, band: Panel, top: int) -> Iterator[tuple[Panel, slice]]:
         """Cut a band whose first row is `top`. How it was kept must not move the cuts."""
         height = band.shape[0]

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse
 
 from dnmf import _blocks
-from dnmf._engine.panels import DensePanel, Panel, SparsePanel, as_panel, frozen
+from dnmf._engine.panels import DensePanel, Panel, SparsePanel, as_panel, as_sparse, frozen
 from dnmf._types import Array
 
 
@@ -102,8 +102,7 @@ def _rearranged(panel: Panel, columns: Array, width: int) -> Panel:
     """The model's columns that the input lacks are zeros, or missing if there are weights."""
     known = columns >= 0
     if isinstance(panel, DensePanel) and panel.weights is None and width > 4 * len(columns):
-        sparse = as_panel(scipy.sparse.csr_array(panel.values), panel.values.dtype)
-        panel = replace(sparse, row_scale=panel.row_scale)
+        panel = as_sparse(panel)
 
     def moved(array: Array | None, kept: Array) -> Any:
         if array is None or isinstance(panel, SparsePanel):

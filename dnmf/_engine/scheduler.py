@@ -42,6 +42,7 @@ class Scheduler(ABC):
 
     def __init__(self) -> None:
         self.held: dict[Key, int] = {}  # the results that are computed once, with their bytes
+        self.probes: set[Key] = set()  # those of them that last only for the first pass
 
     @abstractmethod
     def hosts(self) -> list[Host]: ...

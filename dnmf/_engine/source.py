@@ -1,16 +1,18 @@
 """An array as a grid of chunks, each either in this process's memory or made by Dask's tasks."""
 
 import math
+import uuid
 from bisect import bisect_left, bisect_right
 from functools import partial
 from typing import Any
 
 import dask.array as da
 import numpy as np
+import zarr
 from dask.sizeof import sizeof
-from dask.task_spec import DataNode
+from dask.task_spec import DataNode, Task, TaskRef
 
-from dnmf import _blocks, _dask
+from dnmf import _blocks, _dask, _zarr
 from dnmf._engine import sharing
 from dnmf._engine.bands import Piece, Read
 from dnmf._engine.plan import Sizes
@@ -30,7 +32,7 @@ class Source:
         self._keys: dict[tuple[int, ...], _dask.Key] = {}
         self._blocks: dict[tuple[int, ...], Any] = {}
         self._notes: dict[_dask.Key, dict[str, Any]] = {}
-        self._claims_dense = False
+        self._claims_dense, self._token = False, f"dnmf-probe-{uuid.uuid4().hex}"
         if isinstance(A, da.Array):
             chunks = self._adopt(A)
         else:
@@ -48,7 +50,7 @@ class Source:
         self._keys = dict(zip(np.ndindex(A.numblocks), keys, strict=True))
         self._claims_dense = isinstance(_dask.meta_of(A), np.ndarray)
         self._notes = _dask.annotations_of(A)
-        _slice_in_memory(graph)
+        _simplify_getters(graph)
         for (i, j), key in self._keys.items():
             node, shape = _dask.unaliased(graph, key), (A.chunks[0][i], A.chunks[1][j])
             if isinstance(node, DataNode) and np.shape(node.value) == shape:
@@ -83,7 +85,7 @@ class Source:
         return spooled or not (self.graph or self.inputs)
 
     def transpose(self) -> None:
-        self.transposed = True
+        self.transposed, self._token = True, f"{self._token}-transposed"
         self.edges.reverse()
         self._blocks = {index: _blocks.normalize(block.T) for index, block in self._blocks.items()}
 
@@ -111,7 +113,7 @@ class Source:
         graph = _dask.culled(self.graph, keys)
         needed = frozenset(keys).union(*(task.dependencies for task in graph.values()))
         prepare = partial(_transposed, self._normalize) if self.transposed else self._normalize
-        return Read(grid, graph, needed.difference(graph), prepare, self._retries)
+        return Read(grid, graph, needed.difference(graph), prepare, self._retries, self._token)
 
     def share_cut_chunks(self, cuts: Array) -> None:
         """A chunk that a cut runs through is needed by two bands."""
@@ -151,9 +153,17 @@ class Source:
         return Sizes(edges, edges * (per_entry * self.shape[1]), chunk, exact)
 
     def _probe(self, i: int, j: int, dtype: np.dtype[Any]) -> float:
-        read = self.read(slice(*self.edges[0][i : i + 2]), [j])
-        (size,) = self._scheduler.call([(partial(_bytes_read, read, dtype), read.inputs)])
-        return size / math.prod(read.grid[0][0].shape)
+        """A chunk's bytes for each entry. If it is small, it is held to serve the first pass."""
+        read, scheduler = self.read(slice(*self.edges[0][i : i + 2]), [j]), self._scheduler
+        key, inputs = read.probe_key(read.grid[0][0]), list(read.inputs)
+        task = Task(key, partial(_read_by_position, read, inputs), *map(TaskRef, inputs))
+        scheduler.hold({key: task}, [key])
+        (size,) = scheduler.compute({}, partial(_held_bytes, dtype), [key])
+        if size <= min(host.room for host in scheduler.hosts()) / 8:
+            scheduler.probes.add(key)
+        else:
+            scheduler.release([key])
+        return max(size, scheduler.held.get(key, 0)) / math.prod(read.grid[0][0].shape)
 
     def _is_surely_dense(self) -> bool:
         """An array's `meta` can be trusted only where Dask alone makes the chunks."""
@@ -186,6 +196,8 @@ def _function(task: Any) -> Any:
 
 def _is_from_a_library(function: Any) -> bool:
     module = getattr(function, "__module__", None) or "numpy"  # a ufunc has none
+    if function is _zarr.read:
+        return True
     return module.split(".")[0] in _LIBRARIES and "subgraph" not in getattr(
         function, "__name__", ""
     )
@@ -201,23 +213,28 @@ def _held_bytes(dtype: np.dtype[Any], block: Any) -> int:
     return int(block.nnz * (dtype.itemsize + 4) + 8 * block.shape[0])
 
 
-def _bytes_read(read: Read, dtype: np.dtype[Any], inputs: Any) -> int:
-    block = read(inputs, "the chunk that was read for its size")
-    return max(_held_bytes(dtype, block), _blocks.nbytes(block))
+def _read_by_position(read: Read, keys: list[_dask.Key], *inputs: Any) -> Any:
+    return read(dict(zip(keys, inputs, strict=True)), "the rows that were read for their size")
 
 
-def _slice_in_memory(graph: _dask.Graph) -> None:
-    """Take `from_array`'s slices of a matrix in memory now, lest each worker be sent the whole."""
+def _simplify_getters(graph: _dask.Graph) -> None:
+    """Rewrite the tasks with which `from_array` and `from_zarr` slice their source.
+
+    A matrix in memory is sliced now, lest each worker be sent the whole.
+    """
     checked = set()
     for key, task in graph.items():
         function = _function(task)
         is_getter = getattr(function, "__name__", "").startswith("getter")
-        if is_getter and _is_from_a_library(function) and len(task.dependencies) == 1:
-            (name,) = task.dependencies
-            whole: Any = getattr(graph.get(name), "value", None)
-            if _blocks.is_sparse(whole) or type(whole) is np.ndarray:
-                if name not in checked and getattr(whole, "format", "") in ("csr", "csc"):
-                    width = whole.shape[whole.format == "csr"]  # SciPy would slice out of bounds
-                    _blocks.check_compressed(whole.indptr, whole.indices, whole.data, width)
-                checked.add(name)
-                graph[key] = DataNode(key, task({name: whole}))
+        if not (is_getter and _is_from_a_library(function) and len(task.dependencies) == 1):
+            continue
+        (name,) = task.dependencies
+        whole: Any = getattr(graph.get(name), "value", None)
+        if _blocks.is_sparse(whole) or type(whole) is np.ndarray:
+            if name not in checked and getattr(whole, "format", "") in ("csr", "csc"):
+                width = whole.shape[whole.format == "csr"]  # SciPy would slice out of bounds
+                _blocks.check_compressed(whole.indptr, whole.indices, whole.data, width)
+            checked.add(name)
+            graph[key] = DataNode(key, task({name: whole}))
+        elif type(whole) is zarr.Array and task.func is function and len(task.args) == 2:
+            graph[key] = Task(key, _zarr.read, *task.args)

@@ -22,6 +22,9 @@ from dnmf._run.opening import open_engine
 from dnmf._solvers.base import gram_of
 from dnmf._types import Array
 
+_CLEAR_GAIN = 0.005  # of the squared error
+_SURVEY = Surveying(1)
+
 
 class _Sums(NamedTuple):
     survey: Survey
@@ -36,7 +39,7 @@ class _Gradients:
     name = "diagnose"
 
     def __call__(self, work: Work) -> _Sums:
-        survey, A = Surveying(1)(work), work.A
+        survey, A = _SURVEY(work), work.A
         if work.given is None:
             W = self.projection.solve(A, work.workspace).W
         else:
@@ -92,10 +95,10 @@ def diagnose(
         move = (
             None
             if settings.symmetric
-            else alone(engine.run, relocation.search(problem, step, Loadings().next()))
+            else alone(engine.run, relocation.search(problem, step, Loadings().next(), _CLEAR_GAIN))
         )
     gradient = solver.gradient_H(sums.for_H) + problem.penalties[1].gradient(Ht)
     found = stationarity.diagnose(
         sums.violations, Ht, gradient, sums.gram, gram_of(Ht), settings.fixed
     )
-    return replace(found, misplaced=None if move is None else move.component)
+    return replace(found, misplaced=None if move is None else int(move.components[0]))

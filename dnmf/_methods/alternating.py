@@ -25,7 +25,7 @@ from dnmf._threads import over_slabs, parallel_gram
 from dnmf._types import Array
 
 _MAX_SWEEPS = 10
-# The first momentum. A long leap overshoots from most good starts, but a core's has settled already.
+# The first momentum. A long leap overshoots from a good start, unless that has settled.
 _FIRST_BETA = {"random": 0.5, "core": 0.7}
 
 
@@ -152,7 +152,7 @@ class Alternating(Method[State]):
             penalty=self.penalty_W,
             pull=self.problem.pull,
             momentum=state.momentum,
-            heavy_rows=self.problem.survey.heaviest.rows,
+            heavy_rows=self.problem.heaviest.rows,
             precision=state.precision,
             rough=self.settings.accelerate and not state.precision.products,
             diagnostics=self.settings.diagnostics,
@@ -187,6 +187,7 @@ class Alternating(Method[State]):
         loadings = state.loadings.next(*edits, *method.scale_edits(scale))
         new = State(Ht, ahead, gram, loadings, momentum, precision)
         step = Step(Ht, share * problem.squares, objective, diagnosis, gram_W, repairs=repaired)
+        step = step._replace(cross=cross) if scale is None else step
         return self._with_sound_H(new, (cross, gram_W)), step
 
     def _half_step(self, state: State, gram: Array, side: int) -> base.Step:

@@ -37,6 +37,7 @@ class Step(NamedTuple):
     objective: float
     diagnosis: Diagnosis | None = None
     gram_W: Array | None = None
+    cross: Array | None = None  # AᵀW
     further: float = 0.0  # what H's update has gained beyond `objective`, if that came before it
     repairs: int = 0
     settled: bool | None = None  # from a method that has its own test of convergence

@@ -20,7 +20,7 @@ class Momentum(NamedTuple):
     objective: float = math.inf
 
     def after(self, objective: float) -> "Momentum":
-        if objective > self.objective:
+        if objective > self.objective + 1e-12 * abs(self.objective):  # beyond round-off
             return Momentum(self.beta / _SHRINK, 0.0, True, self.beta, objective)
         leap = self.beta if self.objective < math.inf else 0.0  # the way from the start is no guide
         beta = min(self.beta * _GROWTH, self.ceiling)

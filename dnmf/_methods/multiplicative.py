@@ -136,4 +136,4 @@ class Multiplicative(Method[State]):
         scale = method.held_scale(problem, sums.gram, gram_H)
         Ht, ahead = method.scaled(Ht, scale), method.scaled(ahead, scale)
         new = State(Ht, ahead, state.loadings.next(*method.scale_edits(scale)), momentum)
-        return new, Step(Ht, squared_error, objective, diagnosis, sums.gram, further)
+        return new, Step(Ht, squared_error, objective, diagnosis, sums.gram, further=further)

@@ -11,7 +11,7 @@ from dnmf._engine.partitions import Job
 from dnmf._losses.base import Loss
 from dnmf._losses.divergence import Divergence
 from dnmf._losses.frobenius import Frobenius
-from dnmf._methods.survey import Survey
+from dnmf._methods.survey import Heaviest, Survey
 from dnmf._settings import Settings
 from dnmf._solvers.base import Penalty
 
@@ -45,6 +45,10 @@ class Problem:
     @cached_property
     def squares(self) -> float:
         return self.survey.squares
+
+    @cached_property
+    def heaviest(self) -> Heaviest:
+        return self.survey.heaviest.pruned()
 
     @cached_property
     def loss(self) -> Loss:

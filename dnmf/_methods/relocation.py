@@ -11,31 +11,35 @@ import numpy as np
 
 from dnmf._engine.panels import TransposedProduct
 from dnmf._engine.partitions import Job, Work
+from dnmf._kernels.elementwise import column_squares
 from dnmf._kernels.survey import uniform
 from dnmf._losses.divergence import Divergence, Steps
 from dnmf._methods import starts
 from dnmf._methods.loadings import Loadings
 from dnmf._methods.method import Start, Step
 from dnmf._methods.problem import Problem, loss_of
+from dnmf._methods.repairs import residuals
 from dnmf._solvers.base import Penalty, gram_of, unit_diagonal
 from dnmf._solvers.exact import Exact
 from dnmf._threads import parallel_gram
 from dnmf._types import Array
 
 _POWER_STEPS = 3
-_CANDIDATES = 4  # they cost no more than one, in a product's vector lanes
+_CANDIDATES = 16  # they cost little more than one, in a product's vector lanes
 _HOPE = 2  # a gain on the heaviest rows is a lower bound, since others will use the component
-_WORTHWHILE = 2e-3  # of the squared error
 
 
-class Move(NamedTuple):
-    component: int
-    direction: Array
+class Moves(NamedTuple):
+    components: Array  # the least useful first
+    directions: Array  # as columns
 
 
 @dataclass(frozen=True)
 class _PowerStep:
-    """U = [R V]₊ for the residual R, and then RᵀU."""
+    """U = [R V]₊ for the residual R, and then RᵀU.
+
+    Each row goes to its best candidate alone. That keeps them apart, and lets their gains add up.
+    """
 
     rows_of_W: Callable[[Work], Array]
     Ht: Array
@@ -50,6 +54,7 @@ class _PowerStep:
             slopes = Steps(Divergence(2.0, True), self.Ht, Penalty()).slopes(A, W)[0]
             A, W = replace(slopes, values=-slopes.values), 0 * W
         U = np.maximum(A.times(self.V) - W @ self.overlaps, 0)
+        U *= U == U.max(axis=1, keepdims=True)
         return TransposedProduct(A, U), W.T @ U, np.einsum("ij,ij->j", U, U, dtype=np.float64)
 
 
@@ -65,26 +70,43 @@ class _KeptOrSolved:
 
 
 def search(
-    problem: Problem, step: Step, loadings: Loadings | None
-) -> Generator[Job[Any], Any, Move | None]:
-    """Find a move that promises to pay, in three narrow passes."""
+    problem: Problem, step: Step, loadings: Loadings | None, least_gain: float, hope: float = 1
+) -> Generator[Job[Any], Any, Moves | None]:
+    """In three narrow passes, find the moves that promise this much of the squared error each.
+
+    A gain is reckoned with the other components held still. `hope` is a factor for their help.
+    """
     Ht, (m, n), survey = step.Ht, problem.shape, problem.survey
     if step.gram_W is None or step.squared_error < 1e-6 * problem.squares:
         return None
     weighted, seed = problem.loss.weighted, problem.settings.random_state
     rows_of_W = _KeptOrSolved(loadings, loss_of(2, weighted).projection(Ht, Penalty()))
-    V = uniform(seed, 5, slice(0, n), _CANDIDATES, Ht.dtype, 0, 1) ** 4
+    count = min(_CANDIDATES, max(2, Ht.shape[1] // 4), n)
+    V = _unit(uniform(seed, 5, slice(0, n), count, Ht.dtype, 0, 1) ** 4)[0]
+    if step.cross is not None:  # then the columns that fit worst are better seeds
+        errors = residuals(survey.column_squares, Ht, step.cross, step.gram_W)
+        V *= 0.1
+        V[np.argsort(-errors, kind="stable")[:count], range(count)] = 1
     for _ in range(_POWER_STEPS):
         product, overlaps, squares = yield _PowerStep(rows_of_W, Ht, V, Ht.T @ V, weighted)
-        V = np.maximum(product - Ht @ overlaps, 0)
-        lengths = np.linalg.norm(V.astype(np.float64), axis=0)
-        V = (V / np.where(lengths > 0, lengths, 1)).astype(Ht.dtype)
-    gains, density = lengths**2 / np.where(squares > 0, squares, 1), survey.weight / (m * n)
-    costs = _costs(step.gram_W, parallel_gram(Ht))
-    costs[: problem.settings.fixed] = np.inf
-    if gains.max() / density - costs.min() * density <= _WORTHWHILE * step.squared_error:
-        return None
-    return Move(int(costs.argmin()), V[:, gains.argmax()])
+        V, lengths = _unit(np.maximum(product - Ht @ overlaps, 0))
+    density, fixed = survey.weight / (m * n), problem.settings.fixed
+    gains = lengths**2 / np.where(squares > 0, squares, 1) / density
+    best, kept, components = np.argsort(-gains), np.arange(Ht.shape[1]), []
+    grams = step.gram_W, parallel_gram(Ht)
+    for gain in gains[best[: len(kept) - fixed]]:
+        # Anew after each move: of two components that are alike, only one can go cheaply.
+        costs = _costs(*(gram[np.ix_(kept, kept)] for gram in grams))[fixed:] * density
+        if hope * gain - costs.min() <= least_gain * step.squared_error:
+            break
+        components.append(kept[fixed + costs.argmin()])
+        kept = np.delete(kept, fixed + costs.argmin())
+    return Moves(np.array(components), V[:, best[: len(components)]]) if components else None
+
+
+def _unit(V: Array) -> tuple[Array, Array]:
+    lengths = np.sqrt(column_squares(V))
+    return V / np.where(lengths > 0, lengths, 1).astype(V.dtype), lengths
 
 
 def _costs(gram_W: Array, gram_H: Array) -> Array:
@@ -98,7 +120,7 @@ def _costs(gram_W: Array, gram_H: Array) -> Array:
 
 def to_heavy_rows(problem: Problem, Ht: Array, gram_W: Array) -> Array:
     """Many moves at once and in no pass, to heavy rows that a random start has missed."""
-    heavy, gram = problem.survey.heaviest.dense(slice(None)), parallel_gram(Ht)
+    heavy, gram = problem.heaviest.dense(slice(None)), parallel_gram(Ht)
     residuals = np.maximum(heavy - Exact(gram, Ht.dtype, rough=True)(heavy @ Ht) @ Ht.T, 0)
     Ht, costs, overlaps = Ht.copy(), _costs(gram_W, gram), gram_of(residuals.T)
     length = np.linalg.norm(Ht, axis=0).mean()
@@ -113,7 +135,7 @@ def to_heavy_rows(problem: Problem, Ht: Array, gram_W: Array) -> Array:
     return Ht
 
 
-def moved(problem: Problem, Ht: Array, move: Move) -> Start:
+def moved(problem: Problem, Ht: Array, moves: Moves) -> Start:
     Ht = Ht.copy()
-    Ht[:, move.component] = move.direction * np.linalg.norm(Ht, axis=0).mean()
+    Ht[:, moves.components] = moves.directions * np.sqrt(column_squares(Ht)).mean()
     return Start("given", starts.lifted(Ht, problem))

@@ -32,7 +32,7 @@ def of_W(
     problem: Problem, gram: Array, W_heavy: Array, cross: Array, Ht: Array, precise: bool
 ) -> Repair | None:
     """Also puts the new columns of AᵀW into `cross`. Each is one of A's heaviest rows."""
-    blocks, heavy = _doubtful(problem, gram, problem.dtype), problem.survey.heaviest
+    blocks, heavy = _doubtful(problem, gram, problem.dtype), problem.heaviest
     if not len(blocks) or not _is_singular(problem, gram):
         return None
     order = _best_first(residuals(heavy.squares, W_heavy, heavy.block @ Ht, gram_of(Ht)))

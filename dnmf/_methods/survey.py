@@ -22,7 +22,7 @@ class Heaviest:
     count: int
     rows: Array
     squares: Array
-    block: Any  # NumPy or CSR
+    blocks: list[Any]  # NumPy or CSR
 
     @staticmethod
     def choose(squares: Array, count: int) -> Array:
@@ -32,12 +32,18 @@ class Heaviest:
         return np.sort(near[np.argsort(-squares[near], kind="stable")[:count]])
 
     def __add__(self, below: "Heaviest") -> "Heaviest":
-        if len(self.rows) == self.count and below.squares.max() <= self.squares.min():
-            return self
+        """It may hold more than `count` rows, so that they are not copied again for each panel."""
         rows, squares = np.append(self.rows, below.rows), np.append(self.squares, below.squares)
-        kept = self.choose(squares, self.count)
-        block = _blocks.join([[self.block], [below.block]])[kept]
-        return Heaviest(self.count, rows[kept], squares[kept], block)
+        both = Heaviest(self.count, rows, squares, self.blocks + below.blocks)
+        return both.pruned() if len(rows) > 2 * self.count else both
+
+    def pruned(self) -> "Heaviest":
+        kept = self.choose(self.squares, self.count)
+        return Heaviest(self.count, self.rows[kept], self.squares[kept], [self.block[kept]])
+
+    @property
+    def block(self) -> Any:
+        return _blocks.join([[block] for block in self.blocks])
 
     def dense(self, places: Any) -> Array:
         block = self.block[places]
@@ -125,14 +131,17 @@ class Surveying:
             total = inner(A.values, A.weights)
         if A.row_scale is not None:
             unobserved = int((A.row_scale == 0).sum())
-        count = self.r + SPARE_PLACES
-        rows = Heaviest.choose(row_squares, count)
+        # Only the rows that outweigh those of the partition's earlier panels are copied.
+        count, earlier = self.r + SPARE_PLACES, work.workspace.own(self, lambda: [np.empty(0)])
+        squares = np.append(earlier[0], row_squares)
+        chosen = Heaviest.choose(squares, count)
+        rows, earlier[0] = chosen[chosen >= len(earlier[0])] - len(earlier[0]), squares[chosen]
         return Survey(
             rows=A.shape[0],
             total=total,
             nonzeros=nonzeros,
             column_squares=column_squares,
-            heaviest=Heaviest(count, first + rows, row_squares[rows], A[rows].block()),
+            heaviest=Heaviest(count, first + rows, row_squares[rows], [A[rows].block()]),
             hash=_hash(work) if self.fingerprint else 0,
             observed=int(observed),
             weight=weight,

@@ -29,7 +29,7 @@ _CORE_BYTES = 128e6
 
 
 def begin(name: str, problem: Problem, numbers: Sequence[int]) -> list[Start]:
-    """Start 0 is the one that `name` stands for. The others begin at random, so that they differ."""
+    """Start 0 is the one that `name` stands for. The others begin at random, to differ."""
     settings, loss, found = problem.settings, problem.loss, None
     if name in ("auto", "sample") and settings.accelerate and not loss.weighted:
         if not loss.is_quadratic:

@@ -105,7 +105,7 @@ class Checkpointer:
         ):
             return None
         (arrays, state), unchecked = found, [True]
-        heaviest = Heaviest(state["count"], arrays["rows"], arrays["squares"], arrays["block"])
+        heaviest = Heaviest(state["count"], arrays["rows"], arrays["squares"], [arrays["block"]])
         survey = Survey(
             **state["sums"],
             column_squares=arrays["column_squares"],
@@ -168,7 +168,7 @@ class Checkpointer:
         self._due = started + (time.monotonic() - started) / _COST_SHARE
 
     def _save_survey(self, survey: Survey) -> None:
-        heaviest, fields = survey.heaviest, survey._asdict()
+        heaviest, fields = survey.heaviest.pruned(), survey._asdict()
         arrays = {name: value for name, value in fields.items() if isinstance(value, np.ndarray)}
         arrays |= {
             "rows": heaviest.rows,

@@ -3,6 +3,8 @@
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
+
 from dnmf._engine.engine import Engine
 from dnmf._methods import agreement, starts
 from dnmf._methods.problem import Problem
@@ -32,14 +34,14 @@ class Ensemble(Fitting):
         """The run that ended lowest, with the consensus in place of its own H."""
         if not problem.squares:
             raise ValueError("The matrix is all zeros, so there are no components to agree on.")
-        part, enough = problem, max(_ENOUGH_ROWS, 200 * self.settings.r)
-        for _, part in (
-            sampling.stages(engine, problem, self._sampling, 0) if self._sampling else ()
-        ):
-            if part.shape[0] >= enough:
-                break
-        part = replace(part, settings=problem.settings)
-        best, self.stability = agreed(part, self.runs, self)
+        fractions = self._sampling.fractions if self._sampling else ()
+        enough = max(_ENOUGH_ROWS, 200 * self.settings.r) / problem.shape[0]
+        first = min(int(np.searchsorted(fractions, enough)), len(fractions) - 1)
+        stages = (
+            sampling.stages(engine, problem, self._sampling, first) if self._sampling else iter(())
+        )
+        part = next(stages, (0, problem))[1]
+        best, self.stability = agreed(replace(part, settings=problem.settings), self.runs, self)
         best.best = starts.covering(best.best, problem)
         engine.keep(cache=False, bands=not self._sampling)
         return best

@@ -27,6 +27,9 @@ from dnmf._types import Array
 
 logger = logging.getLogger("dnmf")
 
+_SMALL_SAMPLE = 10  # up to one row in this many, trials are cheap,
+_HOPE = 1.4  # so a component is moved on less evidence
+
 
 @dataclass
 class Fitting:
@@ -39,6 +42,7 @@ class Fitting:
     clock: Clock = field(default_factory=Clock)
     fingerprint: bool = False  # whether the survey is to hash A, even with no checkpoint
     _sampling: Sampling | None = None
+    _unsettled: bool = False  # whether the last sample still gained
 
     def normalizes(self, problem: Problem | None) -> bool:
         """Whether the components' sizes are ours to choose."""
@@ -88,7 +92,7 @@ class Fitting:
             begun = self._from_samples(engine, problem, saved) or self._starts(problem)
         sampled, streamed = begun[0].name == "sample", not engine.plan.holds_all
         ending = ending if sampled and streamed and self.settings.accelerate else None
-        engine.keep(cache=ending is None)
+        engine.keep()
         earlier: dict[str, Any] = (
             {"history": saved.history, "repairs": saved.repairs, "gain": saved.gain}
             if saved
@@ -96,7 +100,15 @@ class Fitting:
         )
         relocates = self._relocates and not sampled
         runs = [
-            Run(problem, start, self.clock, ending=ending, relocates=relocates, **earlier)
+            Run(
+                problem,
+                start,
+                self.clock,
+                ending=ending,
+                relocates=relocates,
+                unsettled=self._unsettled,
+                **earlier,
+            )
             for start in begun
         ]
         del begun
@@ -122,8 +134,9 @@ class Fitting:
         ):
             begun = [Start("sample", starts.lifted(Ht, problem, 1e-3)) for Ht in factors]
             relocates = self.settings.accelerate
+            hope = _HOPE if _SMALL_SAMPLE * problem.shape[0] <= whole.shape[0] else 1
             runs = [
-                Run(problem, start, self.clock, relocates=relocates)
+                Run(problem, start, self.clock, relocates=relocates, hope=hope)
                 for start in begun or self._starts(problem)
             ]
             self._race(problem, runs, stage, with_first=False)
@@ -131,10 +144,10 @@ class Fitting:
             factors = [run.best for run in runs if run is runs[0] or run is best]
             self.progress.stage(_sample_line(best))
             # Each stage gains a fraction of what the one before did.
-            gain = best.levels[0] - best.level
-            if best.reason == "max_time" or (
-                begun and gain < 3 * stopping.small_gain(problem, best.level)
-            ):
+            self._unsettled = best.levels[0] - best.level > 3 * stopping.small_gain(
+                problem, best.level
+            )
+            if best.reason == "max_time" or (begun and not self._unsettled):
                 break
         return [Start("sample", starts.lifted(Ht, whole, 1e-3)) for Ht in factors]
 

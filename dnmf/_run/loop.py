@@ -51,6 +51,8 @@ class Run:
         gain: float | None = None,
         ending: Ending | None = None,
         relocates: bool = False,
+        hope: float = 1,
+        unsettled: bool = False,
     ) -> None:
         self.problem, self.start_name, self.given_W = problem, start.name, start.W
         self.history, self.repairs, self.best, self.latest = (
@@ -63,7 +65,7 @@ class Run:
         self.gain = gain  # in level, that the last pass showed another one would bring
         self.ended: tuple[SolveW, Totals] | None = None  # if the last pass can be the final one
         self.reason: str | None = None
-        self.writes = True
+        self.writes, self._unsettled, self._hope = True, unsettled, hope
         self._method, self._clock, self._relocates = method_for(problem), clock, relocates
         self._ending = ending if self._method.takes_exact_W else None
         self.tops = self._ending.tops if self._ending else 4
@@ -88,18 +90,31 @@ class Run:
 
     def _iteration(self) -> Program:
         job: Any = self._method.job(self._state)
-        if self._ending is None:
+        if self._ending is None or self._is_surely_not_last():
             self._state, step = self._method.update(self._state, (yield job))
             self._record(step)
             return
-        final, lengths = self._ending.job(job.Ht, self.writes)
-        totals, sums = yield MayBeLast(final, job, lengths)
-        self._state, step = self._method.update(self._state, sums)
-        Ht, level = final.projection.Ht, self.problem.level
+        settings, level = self.problem.settings, self.problem.level
+        if len(self.history) + 1 == settings.max_iter and not (
+            settings.tol or settings.diagnostics
+        ):
+            final = self._ending.job(self.best, self.writes)[0]  # no update could be used
+            totals, step = (yield final), Step(self.best, 0.0, 0.0)
+        else:
+            final, lengths = self._ending.job(job.Ht, self.writes)
+            totals, sums = yield MayBeLast(final, job, lengths)
+            self._state, step = self._method.update(self._state, sums)
+        Ht = final.projection.Ht
         objective = totals.loss + totals.penalty + self.problem.penalties[1].value(Ht)
         self._record(step._replace(Ht=Ht, squared_error=totals.squared_error, objective=objective))
         self.latest, self.ended = step.Ht, (final, totals) if self.best is Ht else None
         self.gain = level(objective) - level(step.objective - step.further) if self.ended else None
+
+    def _is_surely_not_last(self) -> bool:
+        """A start that still has much to gain needs no exact W in its first pass."""
+        settings = self.problem.settings
+        more_follow = len(self.history) + 1 < settings.max_iter and settings.max_time is None
+        return more_follow and (not settings.tol or (self._unsettled and not self.history))
 
     def _record(self, step: Step) -> None:
         if math.isnan(step.objective) or math.isinf(step.squared_error):
@@ -115,7 +130,7 @@ class Run:
             Record(len(self.history) + 1, seconds, error, step.objective, step.diagnosis)
         )
         self.levels.append(self.problem.level(step.objective))
-        if self.levels[-1] == self.level:
+        if self.levels[-1] <= self.level * (1 + 1e-12):  # the later one, within round-off
             self.best = self.latest = step.Ht
         self._step, self.repairs = step, self.repairs + step.repairs
 
@@ -138,7 +153,9 @@ class Run:
     def _has_converged(self) -> bool:
         if self._step is not None and self._step.settled is not None:
             return self._step.settled
-        if self.gain is not None and self.gain < stopping.small_gain(self.problem, self.level):
+        if self.gain is not None and stopping.is_not_worth_a_read(
+            self.problem, self.levels, self.gain
+        ):
             return True
         return stopping.has_levelled_off(self.problem, self.levels, self.start_name == "sample")
 
@@ -146,19 +163,23 @@ class Run:
         """The trials are not in the history, but for the last pass of each that succeeds."""
         problem, settings = self.problem, self.problem.settings
         while self._step and len(self.history) < settings.max_iter and not self._is_late():
-            found = yield from relocation.search(problem, self._step, self._state.loadings)
+            enough = stopping.small_gain(problem, self.level)
+            least = 2 * enough / self.level  # of the squared error
+            found = yield from relocation.search(
+                problem, self._step, self._state.loadings, least, self._hope
+            )
             if found is None:
                 return
             brief = replace(problem, settings=replace(settings, max_iter=_TRIAL_PASSES))
             trial = Run(brief, relocation.moved(problem, self._step.Ht, found), self._clock)
-            goal = self.level - 5 * stopping.small_gain(problem, self.level)
+            goal = self.level - enough
             while not trial.reason_to_stop() and not stopping.is_hopeless(trial.levels, goal):
                 yield from trial._iteration()
                 if trial.levels[-1] < goal and len(trial.levels) > 2:
                     break
             if trial._step is None or trial.levels[-1] >= goal:
                 return
-            logger.info("Moved component %d to a part that was unexplained.", found.component)
+            logger.info("Moved the components %s to what was unexplained.", found.components)
             self._state = trial._state
             self._record(trial._step)
 

@@ -1,13 +1,16 @@
 """On tall data, fit a growing sample first. The workers keep it, so it costs no read."""
 
 from collections.abc import Iterator
-from dataclasses import replace
+from contextlib import AbstractContextManager, ExitStack
+from dataclasses import dataclass, replace
 from functools import partial
 
-from dnmf._engine.engine import Engine
-from dnmf._engine.partitions import Sampling
-from dnmf._methods.problem import Problem
+from dnmf._engine.engine import Engine, Resources
+from dnmf._engine.panels import Panel, stacked
+from dnmf._engine.partitions import Sampling, Work
+from dnmf._methods.problem import Passes, Problem
 from dnmf._methods.survey import Surveying
+from dnmf._run.opening import Data, open_engine
 from dnmf._settings import Settings
 
 _LARGEST = 0.25  # of the rows; beyond that, a stage costs about as much as a pass over all
@@ -16,6 +19,7 @@ _FEWEST = 8  # rows for each component
 _TALL = 200  # rows for each component, from which a sample pays
 _WORTH_A_SAMPLE = 3e8  # multiplications in a dense product
 _STAGE_PASSES = 100
+_DRIVER_BYTES = 64e6  # a pass over less takes the driver no longer than a round on a cluster
 
 
 def plan(init: object, engine: Engine, settings: Settings) -> Sampling | None:
@@ -45,8 +49,31 @@ def stages(
         gradient_tol=None,
         diagnostics=False,
     )
+    most = min(_DRIVER_BYTES, engine.driver.room / 8)
+    size = engine.plan.sizes.total + engine.plan.footprint.cached_row * whole.shape[0]
     for stage in range(first, len(sampling.fractions)):
-        run = partial(engine.run, stage=stage)
-        survey = run(Surveying(settings.r))
-        if survey is not None and survey.squares and survey.rows >= settings.r:
-            yield stage, replace(whole, run=run, survey=survey, settings=settings)
+        run: Passes = partial(engine.run, stage=stage)
+        with ExitStack() as stack:
+            if sampling.fractions[stage] * size <= most:
+                if not (panels := run(_Take())):
+                    continue
+                run = stack.enter_context(_here(stacked(panels), whole)).run
+            survey = run(Surveying(settings.r))
+            if survey is not None and survey.squares and survey.rows >= settings.r:
+                yield stage, replace(whole, run=run, survey=survey, settings=settings)
+
+
+@dataclass(frozen=True)
+class _Take:
+    name = "take-rows"
+
+    def __call__(self, work: Work) -> list[Panel]:
+        return [work.A]
+
+
+def _here(sample: Panel, whole: Problem) -> AbstractContextManager[Engine]:
+    """Any mask, and any weights of rows or columns, are already in the panel."""
+    weights = None if sample.weights is None else replace(sample, values=sample.weights).block()
+    kind = None if weights is None else "entries"
+    settings = replace(whole.settings, mask=None, weights=kind)
+    return open_engine(Data(sample.block(), whole.dtype, Resources(), weights), settings)

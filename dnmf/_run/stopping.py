@@ -8,6 +8,7 @@ from dnmf._records import Record
 _WINDOW = 5  # passes over which progress is judged, since extrapolation makes it uneven
 _SHORT_WINDOW = 2
 _INVISIBLE = 1e-3  # below this relative error, `tol` counts as a share of this instead
+_DEAR_READ = 10
 _PATIENCE = 30  # passes at its present pace in which a start must be able to catch up
 
 
@@ -37,6 +38,15 @@ def has_levelled_off(problem: Problem, levels: Sequence[float], warm: bool) -> b
         return True
     long_ago = levels[: -4 * _WINDOW]
     return bool(long_ago) and min(long_ago) - min(levels[-4 * _WINDOW :]) < _WINDOW * enough
+
+
+def is_not_worth_a_read(problem: Problem, levels: Sequence[float], gain: float) -> bool:
+    """Whether to end a streamed fit from a sample, where one more pass would gain this much.
+
+    The first pass makes up for what the sample lacked. What is left after it is a slow creep,
+    which the sample has already followed at a fraction of the price.
+    """
+    return gain < small_gain(problem, min(levels)) * (1 if len(levels) == 1 else _DEAR_READ)
 
 
 def is_stationary(history: Sequence[Record], tolerance: float) -> bool:

@@ -40,6 +40,11 @@ def backend(place: Place, *, read_only: bool, whole: bool = False) -> Any:
 class _NoGaps(WrapperStore[Any]):
     """zarr reads a missing chunk as zeros. We write every chunk, so a missing one is damage."""
 
+    @property
+    def unwrapped(self) -> Any:
+        """For `dnmf._zarr`, which leaves a missing chunk to `get`."""
+        return self._store
+
     async def get(self, key: str, prototype: Any, byte_range: Any = None) -> Any:
         value = await self._store.get(key, prototype, byte_range)
         if value is None and "/c/" in key:

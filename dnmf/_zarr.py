@@ -1,0 +1,89 @@
+"""Whole chunks of a zarr array on a local disk, read straight into their place.
+
+zarr reads each chunk into new memory, decodes it into more, and copies it from there. The page
+faults of that cost a worker more than both products do. Anything unusual is left to zarr.
+"""
+
+import os
+from pathlib import Path
+from typing import Any
+
+import numcodecs
+import numpy as np
+import zarr
+from fsspec.implementations.local import LocalFileSystem
+from zarr.storage import FsspecStore, LocalStore
+
+from dnmf._types import Array
+
+_MARK = 0xA5
+_CODECS = {
+    "zstd": numcodecs.Zstd,
+    "blosc": numcodecs.Blosc,
+    "crc32c": lambda: numcodecs.CRC32C("end"),
+}
+
+
+def read(array: Any, index: Any) -> Array:
+    """array[index]"""
+    if (
+        isinstance(array, zarr.Array)
+        and (folder := _folder(array))
+        and (rows := _whole_chunks(array, index))
+    ):
+        try:
+            return _read(array, folder, rows)
+        except (OSError, KeyError, ValueError, RuntimeError):
+            pass  # zarr fills in a missing chunk, and names a damaged one
+    return array[index]
+
+
+def _folder(array: Any) -> Path | None:
+    """Only for the plainest stores: any other may do something of its own with each read."""
+    store = getattr(array.store, "unwrapped", array.store)
+    if type(store) is LocalStore:
+        return store.root / array.path
+    if type(store) is FsspecStore and type(getattr(store.fs, "sync_fs", None)) is LocalFileSystem:
+        return Path(store.path, array.path)
+    return None
+
+
+def _whole_chunks(array: Any, index: Any) -> range | None:
+    """The first rows of the chunks, if the index takes whole ones that are as wide as the array."""
+    if array.ndim != 2 or array.shards or array.filters:
+        return None
+    spans = [*(index if isinstance(index, tuple) else [index]), slice(None)][:2]
+    if not all(isinstance(span, slice) for span in spans) or array.dtype.kind not in "iuf":
+        return None
+    rows, columns = (range(length)[span] for length, span in zip(array.shape, spans, strict=True))
+    height, width = array.chunks
+    if array.metadata.zarr_format == 2:
+        plain = array.metadata.order == "C"
+    else:
+        layout = array.serializer.to_dict()
+        plain = layout["name"] == "bytes" and layout.get("configuration", {}).get("endian") != "big"
+    plain = plain and array.dtype.isnative and np.little_endian and columns == range(array.shape[1])
+    aligned = rows.step == 1 and rows.start % height == rows.stop % height == 0
+    return rows[::height] if plain and aligned and width == array.shape[1] else None
+
+
+def _read(array: Any, folder: Path, tops: range) -> Array:
+    codecs = array.compressors
+    if array.metadata.zarr_format == 3:
+        codecs = [_CODECS[codec.to_dict()["name"]]() for codec in codecs]
+    out = np.empty((len(tops), *array.chunks), array.dtype)
+    for top, chunk in zip(tops, out, strict=True):
+        key = array.metadata.encode_chunk_key((top // array.chunks[0], 0))
+        with open(folder / key, "rb", buffering=0) as file:
+            size = os.fstat(file.fileno()).st_size
+            stored: Any = np.empty(size, np.uint8) if codecs else chunk.reshape(-1).view(np.uint8)
+            if not file.readinto(stored) == size == len(stored):
+                raise ValueError("The file is not the size of a chunk.")
+        for codec in codecs[:0:-1]:
+            stored = codec.decode(stored)
+        if codecs:
+            chunk[-1, -1:].view(np.uint8)[:] = _MARK  # a decoder does not say how much it wrote
+            codecs[0].decode(stored, out=chunk)
+            if (chunk[-1, -1:].view(np.uint8) == _MARK).all():
+                raise ValueError("The chunk may be short.")
+    return out.reshape(-1, array.shape[1])
