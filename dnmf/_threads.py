@@ -3,6 +3,7 @@
 import os
 import sys
 import threading
+import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import contextmanager, suppress
@@ -58,17 +59,21 @@ def in_parallel(function: Callable[[Item], Value], items: Sequence[Item]) -> lis
 
 
 def read_ahead(load: Callable[[Item], Value], items: Sequence[Item]) -> Iterator[Value]:
-    """Yield `load(item)` for each item, loading the next while the caller works."""
-    coming = [_pool().submit(load, item) for item in items[:1]]
-    try:
-        for item in items[1:]:
+    """Yield `load(item)` for each item. If loading means waiting, load the next meanwhile."""
+    todo, waits = list(items)[::-1], False
+    while todo and not waits:
+        started, busy = time.perf_counter(), time.thread_time()
+        loaded = [load(todo.pop())]
+        waits = time.perf_counter() - started > 3 * (time.thread_time() - busy)
+        coming = [_pool().submit(load, todo.pop())] if waits and todo else []
+        try:
+            yield loaded.pop()
+            while coming:
+                wait(coming)
+                coming += [_pool().submit(load, todo.pop())] if todo else []
+                yield coming.pop(0).result()
+        finally:
             wait(coming)
-            coming.append(_pool().submit(load, item))
-            yield coming.pop(0).result()
-        while coming:
-            yield coming.pop().result()
-    finally:
-        wait(coming)
 
 
 def over_slabs(

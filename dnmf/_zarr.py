@@ -1,9 +1,10 @@
 """Whole chunks of a zarr array on a local disk, read straight into their place.
 
-zarr reads each chunk into new memory, decodes it into more, and copies it from there. The page
-faults of that cost a worker more than both products do. Anything unusual is left to zarr.
+zarr reads each chunk into new memory, decodes it into more, and copies it from there. That
+makes a streamed pass about twice as long. Anything unusual is left to zarr.
 """
 
+import math
 import os
 from pathlib import Path
 from typing import Any
@@ -14,6 +15,7 @@ import zarr
 from fsspec.implementations.local import LocalFileSystem
 from zarr.storage import FsspecStore, LocalStore
 
+from dnmf._kernels.workspace import recycled
 from dnmf._types import Array
 
 _MARK = 0xA5
@@ -71,12 +73,13 @@ def _read(array: Any, folder: Path, tops: range) -> Array:
     codecs = array.compressors
     if array.metadata.zarr_format == 3:
         codecs = [_CODECS[codec.to_dict()["name"]]() for codec in codecs]
-    out = np.empty((len(tops), *array.chunks), array.dtype)
+    shape = len(tops), *array.chunks
+    out = recycled(math.prod(shape) * array.dtype.itemsize).view(array.dtype).reshape(shape)
     for top, chunk in zip(tops, out, strict=True):
         key = array.metadata.encode_chunk_key((top // array.chunks[0], 0))
         with open(folder / key, "rb", buffering=0) as file:
             size = os.fstat(file.fileno()).st_size
-            stored: Any = np.empty(size, np.uint8) if codecs else chunk.reshape(-1).view(np.uint8)
+            stored: Any = recycled(size) if codecs else chunk.reshape(-1).view(np.uint8)
             if not file.readinto(stored) == size == len(stored):
                 raise ValueError("The file is not the size of a chunk.")
         for codec in codecs[:0:-1]:

@@ -13,7 +13,6 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from concurrent.futures import CancelledError
 from functools import partial
 from itertools import cycle, groupby
-from operator import attrgetter
 from typing import Any
 
 import dask
@@ -138,18 +137,14 @@ class Cluster(Scheduler):
             # The other workers fetch it from this one, so that H leaves the driver once.
             self._passing["job"] = self._scatter("H", pass_.job, homes[todo[0]])
         for home, group in groupby(todo, homes.__getitem__):
-            tasks = {i: self._run_task(pass_, i, allowances[i], home) for i in group}
-            for i, future in zip(tasks, self._submit(tasks.values(), home), strict=True):
+            runs = {i: self._run_task(pass_, i, allowances[i], home) for i in group}
+            for i, future in zip(runs, self._submit(runs.values(), home), strict=True):
                 self._passing["run", i] = future
 
-        leaves = [TaskRef(self._passing["run", i].key) for i in range(count)]
-        caches = [Task(_key("W"), attrgetter("cache"), leaves[i]) for i in todo]
-        tree, tops = _tree(leaves, pass_.plan.homes(pass_.plan.hosts), pass_.tops)
-        futures = self._submit([*caches, *tops], rest=tree, priority=1)
-        self._futures.update(
-            (("cache", i), future) for i, future in zip(todo, futures, strict=False)
-        )
-        return futures[len(caches) :]
+        for i in todo:  # beside its total, each holds the W for the next pass
+            self._futures["last", i] = Future(self._passing["run", i].key, self.client)
+        tasks, tops = _tree([self._passing["run", i].key for i in range(count)], homes, pass_.tops)
+        return self._submit(tops, rest=tasks, priority=1)
 
     def _run_task(self, pass_: Pass, i: int, allowance: Allowance, home: Host) -> Task:
         partition, loaded = pass_.partitions[i], self._futures.get(("partition", i))
@@ -165,9 +160,9 @@ class Cluster(Scheduler):
         if pass_.given:
             given = self._passing["given", i] = self._scatter("given", pass_.given[i], home)
             inputs = [*inputs, *pass_.given[i].inputs]
-        cache = self._futures.get(("cache", i))
-        cache = cache if _is_sound(cache) and ("run", i) not in self._passing else None
-        arguments = self._passing["job"], loaded, cache, allowance, pass_.scope, given
+        last = self._futures.get(("last", i))
+        last = last if _is_sound(last) and ("run", i) not in self._passing else None
+        arguments = self._passing["job"], loaded, last, allowance, pass_.scope, given
         return self._task(pass_.job.name, partitions.run, inputs, *arguments)
 
     def _task(self, name: str, function: Any, inputs: list[Key], *arguments: Any) -> Task:
@@ -278,17 +273,18 @@ def _release(futures: dict[Any, Future]) -> None:
         futures.popitem()[1].release()
 
 
-def _tree(leaves: list[Any], homes: list[Host], most_tops: int) -> tuple[list[Task], list[Any]]:
-    """The tasks that add up the leaves, first by their planned host, and the tree's few tops."""
+def _tree(leaves: list[Key], homes: list[Host], most_tops: int) -> tuple[list[Task], list[Task]]:
+    """The tasks that add up the leaves, first on each host, and the tree's few tops."""
     tasks: list[Task] = []
 
-    def reduced(nodes: list[Any], most: int) -> list[Any]:
-        while len(nodes) > most:
-            groups = [nodes[i : i + _FAN_IN] for i in range(0, len(nodes), _FAN_IN)]
-            nodes = [Task(_key("sum"), _add, *(TaskRef(n.key) for n in group)) for group in groups]
-            tasks.extend(nodes)
-        return nodes
+    def added(keys: Iterable[Key]) -> Task:
+        tasks.append(Task(_key("sum"), _add, *map(TaskRef, keys)))
+        return tasks[-1]
 
     by_host = groupby(zip(homes, leaves, strict=True), lambda pair: pair[0])
-    tops = [reduced([leaf for _, leaf in group], 1)[0] for _, group in by_host]
-    return tasks, reduced(tops, most_tops)
+    tops = [added(leaf for _, leaf in group) for _, group in by_host]
+    while len(tops) > most_tops:
+        tops = [
+            added(top.key for top in tops[i : i + _FAN_IN]) for i in range(0, len(tops), _FAN_IN)
+        ]
+    return tasks, tops

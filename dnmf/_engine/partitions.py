@@ -4,6 +4,7 @@ The same code runs on a Dask worker and on a thread of this process.
 """
 
 import math
+import sys
 import threading
 from collections.abc import Iterator, Mapping
 from contextlib import nullcontext
@@ -19,7 +20,7 @@ from dnmf._engine import sums
 from dnmf._engine.bands import Band
 from dnmf._engine.panels import Panel, stacked
 from dnmf._kernels.survey import uniform
-from dnmf._kernels.workspace import Workspace
+from dnmf._kernels.workspace import Workspace, recycling
 from dnmf._threads import read_ahead, single_threaded_blas
 from dnmf._types import Array
 
@@ -129,10 +130,7 @@ class Output:
     cache: Cache | None = None
 
     def __sizeof__(self) -> int:
-        return sums.nbytes(self.total)
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return Output, (self.total,)  # only the total is wanted on another worker
+        return sums.nbytes(self.total) + sys.getsizeof(self.cache)
 
 
 @cache
@@ -171,19 +169,20 @@ def load(partition: Partition, allowance: Allowance, inputs: Mapping[Key, Any]) 
 def run(
     job: Job[Any],
     partition: Partition,
-    last: Cache | None,
+    earlier: Output | None,
     allowance: Allowance,
     scope: Scope,
     given: Partition | None,
     inputs: Mapping[Key, Any],
 ) -> Output:
-    last, checksums, workspace, total = last or Cache(), list[int | None](), Workspace(), None
+    last = (earlier and earlier.cache) or Cache()
+    checksums, workspace, total = list[int | None](), Workspace(), None
     new = Cache(sample=last.sample if scope.sampling else None)
     bands = _bands(partition, inputs, allowance.read_ahead, checksums)
     top = first = partition.bands[0].rows.start
     if scope.sampling and new.sample is None:
         bands = _drawing(bands, first, scope.sampling, partition.dtype, new)
-    with _turn(allowance), single_threaded_blas():
+    with _turn(allowance), single_threaded_blas(), recycling():
         if scope.stage is not None:
             while new.sample is None:  # it was lost with a worker
                 next(bands, None)

@@ -19,7 +19,8 @@ _PANEL_FACTORS = 8  # or sparse
 _WORTH_A_THREAD = 600e3
 _TASK_LOAD = 2e6  # as much time as Dask takes over a task
 _TASK_SHARE = 12  # a partition's load is at least this many times its overhead,
-_MOST_TASKS = 8  # and a thread has at most this many in a pass
+_TASKS = 4  # and a thread has at most this many in a pass,
+_MOST_TASKS = 8  # unless the whole cluster would have fewer than this
 
 
 @dataclass(frozen=True)
@@ -66,7 +67,9 @@ class Plan:
         else:
             # Spare tasks let a cluster grow, and let Dask take work from a slow worker.
             each = load[-1] / threads / (3 * footprint.factor + _TASK_LOAD) / _TASK_SHARE
-            each = np.clip(each, 4 if footprint.factor < _TASK_LOAD / 2 else 2, _MOST_TASKS)
+            streamed = sizes.total > room * threads
+            least = _TASKS if streamed or threads == 1 else 2
+            each = np.clip(each, least, max(_TASKS, _MOST_TASKS / threads))
         each = max(1, int(min(each, 1 + room / 4 / footprint.factor)))
         if sent and not hosts[0].is_driver:
             each = max(each, math.ceil(sizes.total / threads / (room / 3)))

@@ -14,7 +14,7 @@ from distributed import Client
 from dnmf._dask import Graph, Key, culled
 from dnmf._engine import partitions, sums
 from dnmf._engine.memory import Host
-from dnmf._engine.partitions import Allowance, Cache, Job, Partition, Report, Scope
+from dnmf._engine.partitions import Allowance, Job, Output, Partition, Report, Scope
 from dnmf._engine.plan import Plan
 from dnmf._threads import in_parallel, thread_count
 
@@ -79,7 +79,7 @@ class Threads(Scheduler):
         self._host = host
         self._values: dict[Key, Any] = {}
         self._loaded: dict[int, tuple[Partition, int]] = {}  # with the bytes that were allowed
-        self._caches: dict[int, Cache | None] = {}
+        self._outputs: dict[int, Output] = {}
 
     def hosts(self) -> list[Host]:
         return [self._host]
@@ -122,11 +122,11 @@ class Threads(Scheduler):
             if allowed != allowances[i].kept_bytes:
                 partition = partitions.load(partition, allowances[i], self._values)
                 self._loaded[i] = partition, allowances[i].kept_bytes
-            given, cache = pass_.given and pass_.given[i], self._caches.pop(i, None)
+            given, last = pass_.given and pass_.given[i], self._outputs.pop(i, None)
             output = partitions.run(
-                job, partition, cache, allowances[i], pass_.scope, given or None, self._values
+                job, partition, last, allowances[i], pass_.scope, given or None, self._values
             )
-            totals[i], self._caches[i] = output.total, output.cache
+            totals[i], self._outputs[i] = output.total, Output((None, []), output.cache)
 
         def work(_: int) -> None:
             try:
@@ -144,7 +144,7 @@ class Threads(Scheduler):
         return sums.combine([totals[i] for i in sorted(totals)], thread_count())
 
     def close(self) -> None:
-        for store in (self._values, self._loaded, self._caches):
+        for store in (self._values, self._loaded, self._outputs):
             store.clear()
 
 

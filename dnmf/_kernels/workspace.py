@@ -4,8 +4,11 @@ A Dask worker hands each freed array back to the system, so a new one costs its 
 """
 
 import math
+import sys
 import weakref
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
 
 import numpy as np
@@ -39,3 +42,28 @@ class Workspace:
             self._memory[name] = np.empty(size + CACHE_LINE, np.uint8)
         skip = -self._memory[name].ctypes.data % CACHE_LINE
         return self._memory[name][skip : skip + size].view(dtype).reshape(shape)
+
+
+_spares: ContextVar[list[Array] | None] = ContextVar("spares", default=None)
+
+
+@contextmanager
+def recycling() -> Iterator[None]:
+    """Let `recycled` hand out the same memory again, in this thread."""
+    token = _spares.set([])
+    try:
+        yield
+    finally:
+        _spares.reset(token)
+
+
+def recycled(size: int) -> Array:
+    """Bytes for an array whose lifetime is unknown: earlier ones, if no view of them is left."""
+    spares = _spares.get()
+    if spares is None:
+        return np.empty(size, np.uint8)
+    for i in range(len(spares)):
+        if sys.getrefcount(spares[i]) == 2 and size <= len(spares[i]) < 1.1 * size:
+            return spares[i][:size]
+    spares[:] = [*spares[-1:], np.empty(size + size // 64, np.uint8)]
+    return spares[-1][:size]

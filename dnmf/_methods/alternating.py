@@ -135,7 +135,7 @@ class Alternating(Method[State]):
         self._repairs = self._solver.repairs and not (self.penalty_W or self.penalty_H)
 
     def begin(self, start: Start) -> State:
-        beta = _FIRST_BETA.get(start.name, 0.3)
+        beta = start.momentum or _FIRST_BETA.get(start.name, 0.3)
         momentum = Momentum(beta if self.settings.accelerate and self._solver.extrapolates else 0.0)
         precision, ahead = Precision.first(self.problem), start.Ht.copy()
         state = State(
@@ -187,7 +187,7 @@ class Alternating(Method[State]):
         loadings = state.loadings.next(*edits, *method.scale_edits(scale))
         new = State(Ht, ahead, gram, loadings, momentum, precision)
         step = Step(Ht, share * problem.squares, objective, diagnosis, gram_W, repairs=repaired)
-        step = step._replace(cross=cross) if scale is None else step
+        step = step._replace(cross=cross if scale is None else None, momentum=momentum.beta)
         return self._with_sound_H(new, (cross, gram_W)), step
 
     def _half_step(self, state: State, gram: Array, side: int) -> base.Step:

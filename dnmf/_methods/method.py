@@ -27,6 +27,7 @@ class Start:
     Ht: Array
     first: FirstRows | None = None  # None: solve W from H
     W: Any = None  # for `given_rows`
+    momentum: float | None = None  # that an earlier run has built up
 
 
 class Step(NamedTuple):
@@ -39,6 +40,7 @@ class Step(NamedTuple):
     gram_W: Array | None = None
     cross: Array | None = None  # AᵀW
     further: float = 0.0  # what H's update has gained beyond `objective`, if that came before it
+    momentum: float | None = None
     repairs: int = 0
     settled: bool | None = None  # from a method that has its own test of convergence
 

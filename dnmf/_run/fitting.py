@@ -128,11 +128,14 @@ class Fitting:
 
     def _from_samples(self, engine: Engine, whole: Problem, saved: Saved | None) -> list[Start]:
         factors = [saved.Ht] if saved else []
-        first = saved.stage or 0 if saved else 0
+        first, momentum = saved.stage or 0 if saved else 0, None
         for stage, problem in (
             sampling.stages(engine, whole, self._sampling, first) if self._sampling else ()
         ):
-            begun = [Start("sample", starts.lifted(Ht, problem, 1e-3)) for Ht in factors]
+            begun = [
+                Start("sample", starts.lifted(Ht, problem, 1e-3), momentum=momentum)
+                for Ht in factors
+            ]
             relocates = self.settings.accelerate
             hope = _HOPE if _SMALL_SAMPLE * problem.shape[0] <= whole.shape[0] else 1
             runs = [
@@ -142,6 +145,7 @@ class Fitting:
             self._race(problem, runs, stage, with_first=False)
             best = min(runs, key=lambda run: run.level)
             factors = [run.best for run in runs if run is runs[0] or run is best]
+            momentum = best.momentum
             self.progress.stage(_sample_line(best))
             # Each stage gains a fraction of what the one before did.
             self._unsettled = best.levels[0] - best.level > 3 * stopping.small_gain(

@@ -78,6 +78,10 @@ class Run:
         return min(self.levels, default=math.inf)
 
     @property
+    def momentum(self) -> float | None:
+        return self._step.momentum if self._step else None
+
+    @property
     def gram_W(self) -> Any:
         return self._step and self._step.gram_W
 

@@ -1,5 +1,6 @@
 """Solve for X from nothing: for the W that is returned, and for any W that was lost."""
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,9 @@ from dnmf._types import Array
 _TOLERANCE = {4: 1e-5, 8: 1e-10}
 _ROUGH = 1e-3  # enough for a W that the next pass will change anyway
 _MAX_SWEEPS = 100  # about the price of pivoting
+_INVERTIBLE = 1e-5  # the least eigenvalue of the scaled Gram matrix
+_FEW_ROWS = 32
+_MOSTLY = 0.8  # of the entries of the unconstrained solution are positive, as in images
 
 
 class Exact:
@@ -28,7 +32,24 @@ class Exact:
         tolerance = _ROUGH if rough else _TOLERANCE[dtype.itemsize]
         self.tolerance = tolerance * min(1.0, 1e3 * self.curvature)
 
+    @cached_property
+    def _dual(self) -> tuple[Array, Pivoting]:
+        inverse = np.linalg.inv(self.pivoting.gram) / np.outer(*[self.pivoting.lengths] * 2)
+        return inverse, Pivoting(inverse)
+
     def __call__(self, cross: Array) -> Array:
+        if self.curvature > _INVERTIBLE and len(cross) and self.pivoting.alive.all():
+            inverse, dual = self._dual
+            some = cross[:: -(-len(cross) // _FEW_ROWS)]
+            if (some @ inverse > 0).mean() > _MOSTLY:
+                # Pivot on the few zeros, through their multipliers, and not on the many others.
+                free, multipliers = cross @ inverse, np.zeros(cross.shape)
+                dual(multipliers, -free)
+                X = np.where(multipliers > 0, 0, np.maximum(free + multipliers @ inverse, 0))
+                return X.astype(self.inverse_lengths.dtype)
+        return self._by_sweeps(cross)
+
+    def _by_sweeps(self, cross: Array) -> Array:
         dtype = self.inverse_lengths.dtype
         scaled = (cross * self.inverse_lengths).astype(dtype, copy=False)
         X, settled = np.empty_like(scaled), np.empty(len(scaled), bool)
