@@ -4,7 +4,7 @@ import os
 import warnings
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import dask
@@ -17,11 +17,13 @@ from dnmf import _blocks
 from dnmf._formats.matrix import Features as Features
 from dnmf._formats.matrix import Matrix, check_shape
 from dnmf._formats.matrix import Purpose as Purpose
+from dnmf._formats.places import Place
 from dnmf._formats.readers.containers import FILLS, masked
 from dnmf._formats.readers.corpus.matching import for_model
 from dnmf._formats.readers.notes import some
 from dnmf._formats.readers.objects import is_a
 from dnmf._formats.readers.read import Reading, is_readable
+from dnmf._formats.traced import Traced
 from dnmf._types import Array
 
 _UNMATCHED = {
@@ -39,10 +41,13 @@ class Input:
     column_names: list[str] | None = None
     idf: Array | None = None  # as in `Matrix`
     text: dict[str, Any] | None = None
+    origin: dict[str, Any] | None = None  # as in `Traced`
 
 
 def is_lazy(A: Any) -> bool:
     """Whether A may be larger than memory, so that its W is to be a Dask array."""
+    if isinstance(A, Traced):
+        return not A._in_memory
     if is_a(A, "anndata.AnnData"):
         return bool(A.isbacked) or isinstance(A.X, da.Array)
     if is_a(A, "pandas.DataFrame", "pandas.Series", "pyarrow.ChunkedArray"):
@@ -89,7 +94,14 @@ def _as_input(A: Any, reading: Reading, storage_options: dict[str, Any] | None) 
         fills = {name: getattr(A, name) for name in FILLS if hasattr(A, name)}  # SciPy's netCDF
         found = Input(masked(np.asanyarray(A[:]), fills) if fills else np.asarray(A), lazy)
     _check(found.array, A)
-    return found
+    return replace(found, origin=_origin(A, storage_options))
+
+
+def _origin(A: Any, storage_options: dict[str, Any] | None) -> dict[str, Any]:
+    """Only a path's last part, since a model may be sent to others."""
+    if isinstance(A, str | os.PathLike):
+        return {"input": Place.of(A, storage_options).name}
+    return A._origin if isinstance(A, Traced) else {"input": f"the given {type(A).__name__}"}
 
 
 def _check(array: Any, given: Any) -> None:

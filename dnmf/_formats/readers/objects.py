@@ -12,7 +12,7 @@ import numpy as np
 import zarr
 
 from dnmf._formats.matrix import Matrix, check_shape
-from dnmf._formats.readers import annotated, containers
+from dnmf._formats.readers import annotated, containers, cubes
 from dnmf._formats.readers.corpus import documents
 from dnmf._formats.readers.corpus.documents import Load, Part
 from dnmf._formats.readers.corpus.json_lines import Fields
@@ -42,7 +42,9 @@ def matrix_reader(source: Any) -> Callable[..., Matrix] | None:
     return _read_netcdf if is_a(source, "netCDF4.Variable", "h5netcdf.Variable") else None
 
 
-def _read_xarray(array: Any) -> Matrix:
+def _read_xarray(array: Any, *, feature_dim: str | None = None) -> Matrix:
+    if feature_dim is not None or array.ndim > 2:
+        return cubes.unfolded(array, feature_dim, _read_xarray)
     check_shape(array.shape)
     names = [list(array.indexes[dim]) if dim in array.indexes else None for dim in array.dims]
     fills = {name: array.attrs[name] for name in containers.FILLS if name in array.attrs}

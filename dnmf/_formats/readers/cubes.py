@@ -1,0 +1,93 @@
+"""An xarray cube as a matrix: one dimension gives the columns, and all the others the rows."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from dnmf._extras import require
+from dnmf._formats.places import Place
+from dnmf._formats.traced import Traced, traced
+
+
+def is_stored(place: Place) -> bool:
+    """Whether it is named as netCDF, or is a zarr group that is not anndata's or one array."""
+    if place.is_file():
+        return place.plain_name.endswith((".nc", ".nc4", ".cdf"))
+    children = set(place.children())
+    is_zarr = not children.isdisjoint(("zarr.json", ".zgroup"))
+    return is_zarr and children.isdisjoint(("X", "c", "indptr"))
+
+
+def open_file(place: Place, key: str | None, feature_dim: str) -> Any:
+    """A variable of a netCDF file or of xarray's zarr, lazily."""
+    xarray = require("xarray", "xarray", "Reading a cube")
+    if not place.exists():
+        raise ValueError(f"There is nothing at {place}. Check the path.")
+    if not place.is_file():
+        source = place.path if place.is_local else place.fs.get_mapper(place.path)
+        dataset = xarray.open_dataset(source, engine="zarr", chunks="auto", consolidated=False)
+    elif place.is_local:
+        dataset = xarray.open_dataset(place.path, chunks="auto")
+    else:
+        raise ValueError(f"{place}: A cube at a URL must be zarr. Convert or download it.")
+    arrays = {name: array for name, array in dataset.data_vars.items() if array.ndim > 1}
+    along = [name for name, array in arrays.items() if feature_dim in array.dims]
+    if key in arrays or (key is None and len(along) == 1):
+        return arrays[key or along[0]]
+    listing = ", ".join(f"{name!r} {array.dims}" for name, array in arrays.items())
+    raise ValueError(
+        f"{place} holds {listing or 'no cube'}. Name one variable with `key`, and one of its "
+        "dimensions with `feature_dim`."
+    )
+
+
+def unfolded(cube: Any, feature_dim: str | None, read_flat: Any) -> Traced:
+    """`read_flat` reads a 2-D `DataArray`. The last of the other dimensions varies fastest."""
+    if feature_dim not in cube.dims:
+        raise ValueError(
+            f"The cube has the dimensions {cube.dims}. Name the one that holds the features, such "
+            f"as the bands, with `feature_dim`{f'; not {feature_dim!r}' * bool(feature_dim)}."
+        )
+    cube = cube.transpose(..., feature_dim)
+    flat = type(cube)(cube.data.reshape((-1, cube.shape[-1])), attrs=cube.attrs)
+    matrix = read_flat(flat)
+    indexes = [cube.indexes.get(dim) for dim in cube.dims]
+    rows, columns = (
+        None if index is None else list(index)
+        for index in (indexes[0] if cube.ndim == 2 else None, indexes[-1])
+    )
+    layout = {
+        "dims": list(map(str, cube.dims)),
+        "shape": list(cube.shape),
+        "coords": {str(name): _stored(each) for name, each in cube.coords.items() if each.ndim < 2},
+    }
+    name = f"the cube {cube.name!r}" if cube.name else "a cube"
+    matrix = traced(replace(matrix, row_names=rows, column_names=columns), input=name, cube=layout)
+    return replace(matrix, _in_memory=not cube.chunks)
+
+
+def _stored(coordinate: Any) -> dict[str, Any]:
+    """As JSON, which has no dates and no NaN."""
+    values = coordinate.values
+    if values.dtype.kind not in "biufmM":
+        values = np.vectorize(str, otypes=[object])(values).astype(str)
+    plain = values.astype(np.int64) if values.dtype.kind in "mM" else values
+    plain = np.where(np.isfinite(plain), plain, None) if plain.dtype.kind == "f" else plain  # type: ignore[call-overload]
+    return {
+        "dims": list(map(str, coordinate.dims)),
+        "dtype": values.dtype.str,
+        "values": plain.tolist(),
+        "attrs": {
+            str(name): text for name, text in coordinate.attrs.items() if isinstance(text, str)
+        },
+    }
+
+
+def coordinates(layout: dict[str, Any], dims: list[str]) -> dict[str, Any]:
+    """Those that belong with these dimensions, as xarray takes them."""
+    return {
+        name: (each["dims"], np.array(each["values"], each["dtype"]), each["attrs"])
+        for name, each in layout["coords"].items()
+        if set(each["dims"]) <= set(dims)
+    }
