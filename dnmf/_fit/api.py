@@ -7,7 +7,7 @@ from typing import Any, Literal
 import numpy as np
 from distributed import Client
 
-from dnmf._fit import arguments
+from dnmf._fit import arguments, cubes
 from dnmf._fit.inputs import Input, as_input, matched
 from dnmf._fit.request import Request
 from dnmf._fit.result import Result, features_of
@@ -26,6 +26,7 @@ def fit(
     A: Any,
     r: int,
     *,
+    feature_dim: str | None = None,
     solver: str = "auto",
     block_size: int = 3,
     loss: str | float = "frobenius",
@@ -59,6 +60,7 @@ def fit(
         A: The m × n matrix, one row for each sample: a Dask, NumPy, SciPy, pydata/sparse or zarr
             array, or anything that `dnmf.read` takes or returns.
         r: The number of components, from 1 to min(m, n).
+        feature_dim: For an xarray cube or its file: the dimension that gives the columns.
         solver: "auto" is the fastest for the loss. Or "arknls", "hals", "rtri", "bpp", "als", "mu",
             "pgd", "anls-pg", "joint-pg" or "admm".
         block_size: The columns that "arknls" solves at a time, from 1 to 8.
@@ -124,6 +126,7 @@ def fit(
     )
     if settings.n_init > 1 and not isinstance(init, str):
         raise ValueError("n_init is for starts that dnmf makes. Leave it out, or leave out `init`.")
+    A = cubes.along(A, feature_dim, storage_options)
     matrix, init, fixed = _read_for_models(A, init, fixed, settings, storage_options)
     weights, kind = arguments.weights_for(weights, matrix, storage_options)
     held = 0 if fixed is None else len(fixed)

@@ -5,7 +5,7 @@ from typing import Any, Literal
 
 from distributed import Client
 
-from dnmf._fit import arguments
+from dnmf._fit import arguments, cubes
 from dnmf._fit.inputs import as_input
 from dnmf._fit.request import Request
 from dnmf._fit.result import Result
@@ -21,6 +21,7 @@ def consensus(
     r: int,
     runs: int = 50,
     *,
+    feature_dim: str | None = None,
     loss: str | float = "frobenius",
     mask: str | None = None,
     weights: Any = None,
@@ -72,6 +73,7 @@ def consensus(
         random_state=random_state,
     )
     place = arguments.output_place(output, storage_options)
+    A = cubes.along(A, feature_dim, storage_options)
     matrix = as_input(A, storage_options=storage_options, keep_missing=mask == "nan")
     weights, kind = arguments.weights_for(weights, matrix, storage_options)
     settings = replace(settings, weights=kind, solver="auto", n_init=runs_at_once(settings.r, runs))
