@@ -1,5 +1,6 @@
 """Pictures of a fit. Each function returns a matplotlib figure, and none needs a display."""
 
+import io
 import math
 
 import numpy as np
@@ -12,18 +13,38 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
+from dnmf._fit import findings, geometry
 from dnmf._fit.rank import RankSelection
-from dnmf._fit.result import Result, component_shares, heaviest_columns
+from dnmf._fit.result import Result
+from dnmf._types import Array
 
-__all__ = ["convergence", "diagnostics", "images", "ranks", "shares", "top_features"]
+__all__ = [
+    "convergence",
+    "diagnostics",
+    "images",
+    "maps",
+    "ranks",
+    "shares",
+    "spectra",
+    "top_features",
+]
 
 _BLUE = "#2b6cb0"
+_LONGEST_SIDE = 600  # of a map, in pixels
+
+
+class _Figure(Figure):
+    def _repr_png_(self) -> bytes:
+        """Jupyter draws a plain figure only once pyplot has been used."""
+        png = io.BytesIO()
+        self.savefig(png, format="png")
+        return png.getvalue()
 
 
 def _grid(count: int, across: int, width: float, height: float) -> tuple[Figure, list[Axes]]:
     across = min(count, across)
     down = math.ceil(count / across)
-    figure = Figure((across * width, down * height), layout="constrained")
+    figure = _Figure((across * width, down * height), layout="constrained")
     panes = [figure.add_subplot(down, across, i + 1) for i in range(count)]
     for axes in panes:
         axes.spines[["top", "right"]].set_visible(False)
@@ -42,7 +63,7 @@ def _curves(curves: dict[str, list[float]], scale: str) -> Figure:
 def convergence(result: Result) -> Figure:
     """The relative error after each pass; and the objective, where that is another thing."""
     curves = {"relative error": [record.relative_error for record in result.history]}
-    if result.settings["loss"] == "kl" or result.objective != result.loss:
+    if result.settings["loss"] != "frobenius" or result.objective != result.loss:
         curves["objective"] = [record.objective for record in result.history]
     return _curves(curves, "linear")
 
@@ -64,16 +85,17 @@ def diagnostics(result: Result) -> Figure:
 def shares(result: Result) -> Figure:
     """Each component's share of the sum of WH. This takes a pass over W."""
     figure, (axes,) = _grid(1, 1, 5.5, 3.2)
-    axes.bar(range(len(result.H)), component_shares(result), color=_BLUE)
+    masses = findings.scan_rows(result._W, result.H, 1).masses
+    axes.bar(range(len(result.H)), findings.shares_of(masses), color=_BLUE)
     axes.set(xlabel="component", ylabel="share of the total")
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     axes.yaxis.set_major_formatter(PercentFormatter(1))
     return figure
 
 
-def top_features(result: Result, count: int = 10) -> Figure:
-    """A bar chart of each component's heaviest columns."""
-    columns, labels = heaviest_columns(result, count), result.top_features(count)
+def top_features(result: Result, count: int = 10, by: str = "weight") -> Figure:
+    """A bar chart of the weights of each component's top features, as `Result` ranks them."""
+    columns, labels = findings.top_columns(result.H, count, by), result.top_features(count, by)
     figure, panes = _grid(len(result.H), 5, 2.6, 0.7 + 0.19 * count)
     for k, axes in enumerate(panes):
         axes.barh(range(len(columns[k])), result.H[k, columns[k]], color=_BLUE)
@@ -84,26 +106,52 @@ def top_features(result: Result, count: int = 10) -> Figure:
 
 def images(result: Result, shape: tuple[int, ...]) -> Figure:
     """Each component as a picture of shape (height, width), or (height, width, 3)."""
-    if math.prod(shape) != result.H.shape[1] or len(shape) < 2 or shape[2:] not in ((), (3,)):
-        raise ValueError(
-            f"An image of shape {shape} cannot hold the model's {result.H.shape[1]} columns. Give "
-            "the height and width, and 3 after them for colour."
-        )
-    height = 0.3 + float(np.clip(1.1 * shape[0] / shape[1], 0.3, 4))
-    figure, panes = _grid(len(result.H), 10, 1.1, height)
-    for k, (axes, component) in enumerate(zip(panes, result.H, strict=True)):
-        axes.imshow((component / (component.max() or 1)).reshape(shape), "gray", vmin=0, vmax=1)
+    geometry.check_image(result, shape)
+    return _pictures(result.H.reshape(-1, *shape), "gray", 10, 1.1)
+
+
+def maps(result: Result, shape: tuple[int, int] | None = None) -> Figure:
+    """Where each component is, if the rows are the pixels of an image. This takes a pass over W.
+
+    `shape` is the image's (height, width). A model of a cube knows it.
+    """
+    if (known := shape or geometry.map_shape(result)) is None:
+        raise ValueError("This model is not of a cube of three dimensions. Give the map's `shape`.")
+    return _pictures(geometry.loading_maps(result, known, _LONGEST_SIDE), "viridis", 5, 2.2)
+
+
+def _pictures(pictures: Array, colours: str, across: int, width: float) -> Figure:
+    height = 0.3 + float(np.clip(width * pictures.shape[1] / pictures.shape[2], 0.3, 4))
+    figure, panes = _grid(len(pictures), across, width, height)
+    for k, (axes, picture) in enumerate(zip(panes, pictures, strict=True)):
+        axes.imshow(picture / (picture.max() or 1), colours, vmin=0, vmax=1)
         axes.set_title(str(k), fontsize=9, pad=2)
         axes.set_axis_off()
     return figure
 
 
+def spectra(result: Result) -> Figure:
+    """Each component as a curve: over the columns' labels if those are numbers in order."""
+    axis = geometry.feature_axis(result) or geometry.Axis("column", np.arange(result.H.shape[1]))
+    figure, panes = _grid(len(result.H), 4, 2.6, 2.1)
+    for k, axes in enumerate(panes):
+        axes.plot(axis.positions, result.H[k], color=_BLUE)
+        axes.set(title=f"component {k}", ylim=(0, None))
+        axes.set_xlabel(axis.name, parse_math=False)
+    return figure
+
+
 def ranks(selection: RankSelection) -> Figure:
-    """The held-out error against the rank, from `select_rank`."""
-    figure, (axes,) = _grid(1, 1, 5.5, 3.2)
+    """The held-out error against the rank, from `select_rank`; and stability, if measured."""
+    figure, panes = _grid(2 if selection.stability else 1, 2, 5.5, 3.2)
+    axes = panes[0]
     axes.plot(selection.ranks, selection.errors, color=_BLUE, marker="o")
     axes.axvline(selection.best, color="gray", linestyle=":", label=f"best: {selection.best}")
     axes.set(xlabel="rank", ylabel="held-out relative error")
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     axes.legend(frameon=False)
+    if selection.stability:
+        panes[1].plot(selection.ranks, selection.stability, color=_BLUE, marker="o")
+        panes[1].set(xlabel="rank", ylabel="mean stability")
+        panes[1].xaxis.set_major_locator(MaxNLocator(integer=True))
     return figure

@@ -9,18 +9,18 @@ from distributed import Client
 
 from dnmf._engine.engine import Resources
 from dnmf._engine.lazy import LazyRows
-from dnmf._engine.stream import stream
-from dnmf._fit import arguments
+from dnmf._fit import arguments, cubes, findings, frames
 from dnmf._fit.inputs import Features, Input, matched
 from dnmf._fit.saving import write_rows
 from dnmf._formats.places import PathLike, Place
 from dnmf._formats.stored import model
+from dnmf._formats.traced import Traced
 from dnmf._losses.base import Projection
 from dnmf._methods.final import SolveW
 from dnmf._methods.problem import loss_of
 from dnmf._records import Record, record_from
 from dnmf._run.opening import Data, open_engine
-from dnmf._settings import Settings, whole_number
+from dnmf._settings import Settings
 from dnmf._types import Array
 
 _PICKLE_VERSION = 1
@@ -28,7 +28,7 @@ _PICKLE_VERSION = 1
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Result:
-    """A factorization A ≈ WH, from `fit`, `fit_symmetric` or `load`.
+    """A factorization A ≈ WH, from `fit`, `consensus`, `fit_symmetric` or `load`.
 
     Attributes:
         H: The components, of shape (r, n), in the order of the start.
@@ -62,6 +62,7 @@ class Result:
     # What `update` knows of the rows so far: WᵀW, and their number, W's sums and the batches.
     _gram: Array | None = None
     _summary: dict[str, Any] | None = None
+    _origin: dict[str, Any] | None = None  # as in `Traced`, with the "date" of the fit
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "version": _PICKLE_VERSION}
@@ -77,11 +78,25 @@ class Result:
         return self._W.array() if isinstance(self._W, LazyRows) else self._W
 
     @property
+    def usages(self) -> Any:
+        """Each component's share of a row's fitted total, of shape (m, r): NumPy or Dask, as W is.
+
+        A row sums to one, or to zero if nothing was fitted to it.
+        """
+        return findings.usages_of(self.W, self.H)
+
+    @property
+    def _cube(self) -> dict[str, Any] | None:
+        return (self._origin or {}).get("cube")
+
+    @property
     def n_iter(self) -> int:
+        """The number of passes over A."""
         return len(self.history)
 
     @property
     def converged(self) -> bool:
+        """Whether the fit stopped because it had ceased to improve."""
         return self.stop_reason in ("tol", "gradient_tol")
 
     def transform(
@@ -97,10 +112,13 @@ class Result:
         B is anything that `fit` takes. If both B and the model have column labels, columns are
         matched by label. The answer is NumPy for a B in memory; otherwise it is a Dask array, and
         B is read and checked when that is computed. The model's `mask` and column weights apply,
-        and `weights` is as for `fit`.
+        and `weights` is as for `fit`. A model of a cube answers a cube with a cube.
         """
+        B = cubes.as_fitted(B, self._cube)
         W = loadings_of(self, B, weights, client, memory_limit)
-        return W.array() if isinstance(W, LazyRows) else W
+        W = W.array() if isinstance(W, LazyRows) else W
+        layout = B._origin.get("cube") if isinstance(B, Traced) else None
+        return cubes.folded_W(W, layout) if layout else W
 
     def update(
         self,
@@ -131,15 +149,80 @@ class Result:
         arguments.check_watchers(None, progress)
         where = arguments.resources(client, memory_limit)
         place = arguments.output_place(output, storage_options)
+        B = cubes.as_fitted(B, self._cube)
         return update(self, B, forget, weights, where, place, storage_options, progress)
 
-    def top_features(self, count: int = 10) -> list[list[Any]]:
-        """For each component, its heaviest columns: by label if there are labels, else by number.
+    def top_features(self, count: int = 10, by: str = "weight") -> list[list[Any]]:
+        """For each component, its top columns: by label if there are labels, else by number.
 
         Columns of zero weight are left out, so a list may be shorter than `count`.
+
+        Args:
+            count: How many for each component.
+            by: "weight" ranks by H. "distinct" favours features that other components lack, so
+                that words or genes which are common everywhere give way to telling ones.
         """
         names = self.column_names or range(self.H.shape[1])
-        return [[names[j] for j in columns] for columns in heaviest_columns(self, count)]
+        return [[names[j] for j in top] for top in findings.top_columns(self.H, count, by)]
+
+    def top_rows(self, count: int = 10) -> list[list[Any]]:
+        """For each component, the rows with its largest loadings: by label, or else by number.
+
+        It takes one pass over W, in bounded memory. Rows with a loading of zero are left out.
+        """
+        return findings.scan_rows(self._W, self.H, count).top_rows(self.row_names)
+
+    def to_pandas(self) -> tuple[Any, Any]:
+        """W and H as DataFrames with their labels. All of W is brought into memory."""
+        return frames.to_pandas(self)
+
+    def to_xarray(self) -> tuple[Any, Any]:
+        """W in the shape and coordinates of the cube that was fitted, and H along its features.
+
+        Both are DataArrays with a dimension "component". A Dask W stays lazy. Coordinates of two
+        or more dimensions are not kept.
+        """
+        if self._cube is None:
+            raise ValueError(
+                "This model is not of a cube. Use `to_pandas`, or fit with `feature_dim`."
+            )
+        return cubes.folded_W(self.W, self._cube), cubes.folded_H(
+            self.H, self._cube, self.column_names
+        )
+
+    def annotate(self, adata: Any, key: str = "nmf") -> None:
+        """Write W to `adata.obsm["X_nmf"]`, Hᵀ to `varm["nmf"]` and its settings to `uns["nmf"]`.
+
+        Cells and genes are matched by label. Genes that were left out of the fit get zeros; cells
+        that were left out are refused. `key` takes the place of "nmf".
+        """
+        frames.annotate(self, adata, key)
+
+    def report(
+        self,
+        path: PathLike,
+        *,
+        title: str | None = None,
+        top: int = 10,
+        image_shape: tuple[int, ...] | None = None,
+        data: Any = None,
+        storage_options: dict[str, Any] | None = None,
+    ) -> None:
+        """Write the findings as one HTML page that needs no other file and no network.
+
+        Args:
+            path: The file or URL. One that is there is replaced.
+            title: By default, the number of components and the input's name.
+            top: How many features to list for each component.
+            image_shape: (height, width), or with 3 after them for colour, if each row is an
+                image. If the rows are the pixels of one image, its (height, width).
+            data: The images that were fitted, to show a few beside their reconstructions.
+            storage_options: For fsspec, if `path` is a URL.
+        """
+        from dnmf._report.page import page  # which builds on this class
+
+        place = Place.of(path, storage_options)
+        place.write_atomically(page(self, title, top, image_shape, data).encode(errors="replace"))
 
     def save(self, path: PathLike, *, storage_options: dict[str, Any] | None = None) -> None:
         """Write a zarr group to a path or URL, with W from the workers. `dnmf.load` reads it.
@@ -150,6 +233,11 @@ class Result:
         with model.Draft(Place.of(path, storage_options), self._W.shape, self.H.dtype) as draft:
             write_rows(self._W, draft.W)
             draft.complete(as_stored(self))
+
+    def _repr_html_(self) -> str:
+        from dnmf._report.notebook import view
+
+        return view(self)
 
     def __repr__(self) -> str:
         W = self._W.shape
@@ -215,19 +303,6 @@ def loadings_of(result: Result, B: Any, weights: Any, client: Any, memory_limit:
         engine.keep(bands=False)
         blocks = engine.run(job).W
     return LazyRows.from_blocks(blocks) if rows.lazy else np.vstack(blocks)
-
-
-def heaviest_columns(result: Result, count: int) -> list[Array]:
-    count = whole_number("count", count)
-    orders = (np.argsort(-weights, kind="stable")[:count] for weights in result.H)
-    return [order[weights[order] > 0] for weights, order in zip(result.H, orders, strict=True)]
-
-
-def component_shares(result: Result) -> Array:
-    """Each component's part of the sum of WH. It takes a pass over W."""
-    totals = sum(block.sum(axis=0, dtype=np.float64) for _, _, block in stream(result.W))
-    masses = totals * result.H.sum(axis=1, dtype=np.float64)
-    return masses / (masses.sum() or 1)
 
 
 def _field(extra: str) -> str:

@@ -14,10 +14,13 @@ _STAGE = "dnmf: {desc} [{elapsed}]"
 _PASSES = "dnmf {bar} pass {n}/{total}{postfix}, at most {remaining} left"
 
 
-def _is_watched() -> bool:
+def _in_notebook() -> bool:
     ipython = sys.modules.get("IPython")
-    in_notebook = ipython is not None and hasattr(ipython.get_ipython(), "kernel")
-    return in_notebook or (sys.stderr is not None and sys.stderr.isatty())
+    return ipython is not None and hasattr(ipython.get_ipython(), "kernel")
+
+
+def _is_watched() -> bool:
+    return _in_notebook() or (sys.stderr is not None and sys.stderr.isatty())
 
 
 class Progress:
@@ -32,7 +35,8 @@ class Progress:
             return
         from tqdm import tqdm  # the plain bar also works in a notebook, and needs no widgets
 
-        with tqdm(total=max_iter, desc="planning", bar_format=_STAGE) as bar:
+        file = sys.stdout if _in_notebook() else sys.stderr  # which a notebook shows in red
+        with tqdm(total=max_iter, desc="planning", file=file, bar_format=_STAGE) as bar:
             yield cls(bar)
             bar.total = bar.n
 

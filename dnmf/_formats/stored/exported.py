@@ -4,7 +4,9 @@ import os
 from collections.abc import Iterable, Iterator, Sequence
 from typing import IO, Any
 
-from dnmf._extras import require
+import pyarrow
+import pyarrow.parquet
+
 from dnmf._formats.places import Place
 from dnmf._types import Array
 
@@ -17,6 +19,10 @@ Batches = Iterator[tuple[Sequence[Any], Array]]
 def format_of(place: Place) -> str | None:
     suffix = os.path.splitext(place.name.lower())[1][1:]
     return suffix if suffix in ("csv", "parquet") else None
+
+
+def component_names(r: int) -> list[str]:
+    return [f"component_{k}" for k in range(r)]
 
 
 def write(
@@ -34,7 +40,7 @@ def write(
             for start in range(0, len(block), _ROWS_AT_ONCE):
                 yield names[start : start + _ROWS_AT_ONCE], block[start : start + _ROWS_AT_ONCE]
 
-    header = [label_name, *(f"component_{k}" for k in range(r))]
+    header = [label_name, *component_names(r)]
     with place.replacing() as file:
         (_write_csv if format_of(place) == "csv" else _write_parquet)(file, header, batches())
 
@@ -56,12 +62,9 @@ def _write_csv(file: IO[bytes], header: list[str], batches: Batches) -> None:
 
 
 def _write_parquet(file: IO[bytes], header: list[str], batches: Batches) -> None:
-    parquet = require("pyarrow.parquet", "parquet", "Writing Parquet")
-    import pyarrow
-
     tables = (pyarrow.table([list(labels), *block.T], header) for labels, block in batches)
     first = next(tables)
-    with parquet.ParquetWriter(file, first.schema) as writer:
+    with pyarrow.parquet.ParquetWriter(file, first.schema) as writer:
         writer.write_table(first)
         for table in tables:
             writer.write_table(table)

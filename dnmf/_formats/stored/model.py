@@ -20,7 +20,7 @@ _CHUNK_BYTES = 8_000_000
 _LABELS = ("row_names", "column_names")
 FACTS = ("relative_error", "loss", "objective", "stop_reason", "repairs", "settings", "history")
 ARRAYS = ("idf", "column_weights", "stability", "gram")  # each is optional,
-NOTES = ("text", "summary")  # and so is each of these attributes
+NOTES = ("text", "summary", "origin")  # and so is each of these attributes
 
 
 @dataclass(frozen=True)

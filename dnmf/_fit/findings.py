@@ -1,0 +1,113 @@
+"""What the factors say: each component's features, its rows, and its share of the whole."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dnmf._engine.engine import Engine, Resources
+from dnmf._engine.lazy import LazyRows
+from dnmf._engine.partitions import Work
+from dnmf._engine.reading import Reading
+from dnmf._settings import one_of, whole_number
+from dnmf._types import Array
+
+# The power of a feature's exclusiveness in its distinctness. With less, genes that every cell has
+# stay on top; with more, words that one document has rise there.
+_EXCLUSIVENESS = 5
+_ENTRY = np.dtype([("component", int), ("row", int), ("weight", float), ("usage", float)])
+
+
+def shares_of(values: Array, axis: int = -1) -> Array:
+    """Each value over its line's sum. A line of zeros stays so."""
+    totals = values.sum(axis=axis, keepdims=True)
+    return values / np.where(totals > 0, totals, 1)
+
+
+def feature_scores(H: Array, by: str) -> Array:
+    if one_of("by", by, ("weight", "distinct")) == "weight":
+        return H
+    profiles = shares_of(H.astype(np.float64))
+    return profiles * shares_of(profiles, axis=0) ** _EXCLUSIVENESS
+
+
+def top_columns(H: Array, count: int, by: str = "weight") -> list[Array]:
+    """For each component, best first. Zeros are left out, and of equals the first is taken."""
+    count, found = min(whole_number("count", count), H.shape[1]), []
+    for scores in feature_scores(H, by):
+        near = np.flatnonzero((scores >= np.partition(scores, -count)[-count]) & (scores > 0))
+        found.append(near[np.argsort(-scores[near], kind="stable")[:count]])
+    return found
+
+
+def usages_of(W: Any, H: Array) -> Any:
+    """W is NumPy or Dask, and so is the answer."""
+    sizes = H.sum(axis=1, dtype=np.float64)
+    if isinstance(W, np.ndarray):
+        return _usages(W, sizes)
+    return W.map_blocks(_usages, sizes=sizes, dtype=W.dtype, meta=np.empty((0, 0), W.dtype))
+
+
+def _usages(W: Array, sizes: Array) -> Array:
+    return shares_of(W * sizes).astype(W.dtype)
+
+
+@dataclass(frozen=True)
+class Leaders:
+    """The largest entries in each column of W, by column and then from the largest down."""
+
+    count: int
+    entries: Array  # of `_ENTRY`
+
+    @classmethod
+    def among(cls, entries: Array, count: int) -> "Leaders":
+        entries = entries[np.lexsort((entries["row"], -entries["weight"], entries["component"]))]
+        components = entries["component"]
+        places = np.arange(len(entries)) - np.searchsorted(components, components)
+        return cls(count, entries[places < count])
+
+    def __add__(self, other: "Leaders") -> "Leaders":
+        return self.among(np.concatenate([self.entries, other.entries]), self.count)
+
+    def of(self, component: int) -> Array:
+        return self.entries[self.entries["component"] == component]
+
+
+class RowFindings(NamedTuple):
+    masses: Array  # each component's part of the sum of WH
+    main_rows: Array  # in how many rows each component is the largest
+    leaders: Leaders
+
+    def top_rows(self, names: list[str] | None) -> list[list[Any]]:
+        numbers = (self.leaders.of(k)["row"].tolist() for k in range(len(self.masses)))
+        return [[names[i] for i in rows] if names else rows for rows in numbers]
+
+
+@dataclass(frozen=True)
+class _Scan:
+    sizes: Array  # the sums of H's rows
+    count: int
+    name = "scan-W"
+
+    def __call__(self, work: Work) -> RowFindings:
+        W = work.A.values
+        parts, count = W * self.sizes, min(self.count, len(W))
+        totals = parts.sum(axis=1)
+        # Any `count` rows give a floor for the largest, and their maxima over strides a high one.
+        strides = W[: len(W) // count * count].reshape(count, -1, W.shape[1]).max(axis=1)
+        rows, components = np.nonzero((strides.min(axis=0) <= W) & (W > 0))
+        entries = np.empty(len(rows), _ENTRY)
+        entries["component"], entries["row"] = components, work.rows.start + rows
+        entries["weight"] = W[rows, components]
+        entries["usage"] = parts[rows, components] / np.where(totals > 0, totals, 1)[rows]
+        main_rows = np.bincount(parts.argmax(axis=1)[totals > 0], minlength=W.shape[1])
+        return RowFindings(parts.sum(axis=0), main_rows, Leaders.among(entries, self.count))
+
+
+def scan_rows(W: Array | LazyRows, H: Array, count: int) -> RowFindings:
+    """One pass over W, on the workers if there are any. Only the findings come back."""
+    job = _Scan(H.sum(axis=1, dtype=np.float64), whole_number("count", count))
+    array, client = (W.plain(), W.client()) if isinstance(W, LazyRows) else (W, None)
+    with Engine.opened(array, len(H), Reading(H.dtype, dense=True), Resources(client)) as engine:
+        engine.keep(bands=False)
+        return engine.run(job)

@@ -1,0 +1,75 @@
+"""Whether a model's columns lie along an axis or in an image, and whether its rows make a map."""
+
+import math
+from numbers import Integral
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dnmf._fit.frames import rows_of
+from dnmf._fit.result import Result
+from dnmf._types import Array
+
+
+class Axis(NamedTuple):
+    name: str
+    positions: Array
+
+
+def feature_axis(result: Result) -> Axis | None:
+    """Columns lie along an axis if their labels are numbers in order, as wavelengths are."""
+    n, cube = result.H.shape[1], result._cube
+    name = cube["dims"][-1] if cube else "feature"
+    if result.column_names is None:
+        return Axis(name, np.arange(n)) if cube else None
+    try:
+        positions = np.array(result.column_names, float)
+    except ValueError:
+        return None
+    steps = np.diff(positions)
+    if (
+        result._text
+        or not np.isfinite(positions).all()
+        or not ((steps > 0).all() or (steps < 0).all())
+    ):
+        return None
+    if not cube and np.array_equal(np.abs(steps), np.ones(n - 1)) and positions.min() <= 1:
+        return None  # only the columns' numbers
+    units = cube and cube["coords"].get(name, {}).get("attrs", {}).get("units")
+    return Axis(f"{name} ({units})" if units else name, positions)
+
+
+def _holds(shape: Any, count: int, colour: bool) -> bool:
+    sides_are_whole = all(isinstance(side, Integral) and int(side) > 0 for side in shape)
+    ends_well = len(shape) >= 2 and tuple(shape[2:]) in ((), (3,) * colour)
+    return sides_are_whole and ends_well and math.prod(shape) == count
+
+
+def is_map(result: Result, shape: Any) -> bool:
+    """Whether a shape is of the rows. Where it also fits the columns, it is taken for theirs."""
+    return _holds(shape, result._W.shape[0], False) and not _holds(shape, result.H.shape[1], True)
+
+
+def check_image(result: Result, shape: Any) -> None:
+    if not _holds(shape, result.H.shape[1], True):
+        raise ValueError(
+            f"An image of shape {shape} cannot hold the model's {result.H.shape[1]} columns. Give "
+            "the height and width, and 3 after them for colour."
+        )
+
+
+def map_shape(result: Result) -> tuple[int, ...] | None:
+    cube = result._cube
+    return tuple(cube["shape"][:2]) if cube and len(cube["shape"]) == 3 else None
+
+
+def loading_maps(result: Result, shape: Any, longest: int) -> Array:
+    """W as (r, height, width), thinned until no side is over `longest`. It takes a pass over W."""
+    if not _holds(shape, result._W.shape[0], False):
+        raise ValueError(
+            f"A map of shape {shape} cannot hold the model's {result._W.shape[0]} rows. Give the "
+            "height and width of the image whose pixels they are."
+        )
+    down, across = (np.arange(0, side, math.ceil(max(shape) / longest)) for side in shape)
+    W = rows_of(result._W, np.add.outer(down * shape[1], across).ravel())
+    return W.T.reshape(-1, len(down), len(across))

@@ -1,0 +1,164 @@
+"""A card for each component, and the index that the search looks features up in."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from dnmf._fit import findings, geometry
+from dnmf._fit.result import Result
+from dnmf._report import drawings
+from dnmf._report.markup import Html, label, tag
+from dnmf._report.quality import STABLE
+from dnmf._types import Array
+
+_PIXELS = 1_500_000  # in all the maps, or all the images, of a page
+_LONGEST_SIDE = 400
+_INDEXED = 30_000  # features
+_HOLDERS = 5  # components for each of them
+_HELD = 0.1  # of a feature's largest weight in any component
+
+
+def longest_side(images: int) -> int:
+    return min(_LONGEST_SIDE, math.isqrt(_PIXELS // images))
+
+
+def thinned(image: Array, longest: int) -> Array:
+    step = math.ceil(max(image.shape[:2]) / longest)
+    return image[::step, ::step]
+
+
+@dataclass(frozen=True)
+class Cards:
+    result: Result
+    rows: findings.RowFindings
+    shares: Array
+    features: dict[str, list[Array]]  # by each ranking; empty where columns have no telling names
+    axis: geometry.Axis | None
+    maps: Array | None
+    image_shape: tuple[int, ...] | None
+
+    @classmethod
+    def of(cls, result: Result, top: int, shape: tuple[int, ...] | None) -> "Cards":
+        H, axis = result.H, geometry.feature_axis(result)
+        map_shape, image_shape = geometry.map_shape(result), None
+        if shape is not None and geometry.is_map(result, shape):
+            map_shape = shape
+        elif shape is not None:
+            geometry.check_image(result, image_shape := shape)
+        if map_shape and not image_shape and result.column_names is None:
+            axis = axis or geometry.Axis("column", np.arange(H.shape[1]))
+        features = {by: findings.top_columns(H, top, by) for by in ("distinct", "weight")}
+        if axis or (image_shape and result.column_names is None):
+            features = {}
+        rows = findings.scan_rows(result._W, H, 5)
+        maps = (
+            None
+            if map_shape is None
+            else geometry.loading_maps(result, map_shape, longest_side(len(H)))
+        )
+        shares = findings.shares_of(rows.masses)
+        return cls(result, rows, shares, features, None if image_shape else axis, maps, image_shape)
+
+    def caption(self, k: int) -> str:
+        names = self.result.column_names
+        return (
+            ", ".join(names[j][:30] for j in self.features["distinct"][k][:3])
+            if names and self.features
+            else ""
+        )
+
+    def card(self, k: int) -> Html:
+        H, figures = self.result.H, []
+        if self.maps is not None:
+            # A few bright pixels must not darken all the others.
+            top = float(np.quantile(self.maps[k], 0.999))
+            figures.append(
+                drawings.picture(self.maps[k], f"Where component {k} is", "viridis", top)
+            )
+        if self.image_shape:
+            image = thinned(H[k].reshape(self.image_shape), longest_side(len(H)))
+            figures.append(drawings.picture(image, f"Component {k} as an image", "gray"))
+        if self.axis:
+            figures.append(
+                drawings.curve(self.axis.positions, H[k], self.axis.name, f"Spectrum {k}")
+            )
+        return tag(
+            "section",
+            tag("h3", f"Component {k} ", tag("span", f"{self.shares[k]:.1%}")),
+            tag("p", self._reach(k), self._stability(k), class_="note"),
+            figures,
+            [self._features(k, by) for by in self.features],
+            tag("p", class_="found"),
+            self._rows(k),
+            id=f"component-{k}",
+            data_k=k,
+            data_share=f"{self.shares[k]:.6f}",
+            data_stability=None
+            if self.result.stability is None
+            else f"{self.result.stability[k]:.4f}",
+        )
+
+    def _reach(self, k: int) -> str:
+        count = self.rows.main_rows[k]
+        return (
+            f"Largest in {count:,} {'row' if self.maps is None else 'pixel'}{'s' * int(count != 1)}"
+        )
+
+    def _stability(self, k: int) -> Html | None:
+        if self.result.stability is None:
+            return None
+        value = self.result.stability[k]
+        return tag("b", f"stability {value:.2f}", class_="caution" if value < STABLE else "stable")
+
+    def _features(self, k: int, by: str) -> Html:
+        weights = self.result.H[k]
+        items = [
+            tag(
+                "li",
+                label(self.result.column_names, j, "column"),
+                style=f"--bar:{weights[j] / weights[self.features[by][k]].max():.0%}",
+                title=f"weight {weights[j]:.4g}",
+            )
+            for j in self.features[by][k]
+        ]
+        return tag("ol", items, class_=by)
+
+    def _rows(self, k: int) -> list[Html]:
+        items = [
+            tag(
+                "li",
+                tag("bdi", self._row_label(entry["row"])),
+                tag("i", f"{entry['usage']:.0%}", title="this component's share of the row"),
+            )
+            for entry in self.rows.leaders.of(k)
+        ]
+        return (
+            [tag("h4", "Top rows"), tag("ol", items, class_="rows")]
+            if items and self.maps is None
+            else []
+        )
+
+    def _row_label(self, row: int) -> str:
+        cube = self.result._cube
+        if cube is None or self.result.row_names:
+            return label(self.result.row_names, row, "row")
+        place = zip(cube["dims"][:-1], np.unravel_index(row, cube["shape"][:-1]), strict=True)
+        return ", ".join(f"{dim} #{index}" for dim, index in place)
+
+    def index(self) -> list[list[Any]]:
+        """For the heaviest features: the name, and the components that hold most of it."""
+        names = self.result.column_names
+        if not (names and self.features):
+            return []
+        profiles = findings.shares_of(self.result.H)
+        tops = profiles.max(axis=0)
+        columns = np.argsort(-tops, kind="stable")[: min(_INDEXED, np.count_nonzero(tops))]
+        weights = profiles[:, columns].T
+        holders = np.argsort(-weights, axis=1, kind="stable")[:, :_HOLDERS]
+        held = np.take_along_axis(weights, holders, 1) >= _HELD * tops[columns, None]
+        return [
+            [label(names, j, "column"), *own[kept].tolist()]
+            for j, own, kept in zip(columns, holders, held, strict=True)
+        ]

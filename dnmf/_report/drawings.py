@@ -1,0 +1,91 @@
+"""Curves and the map as inline SVG, and images as inline PNG."""
+
+import base64
+import io
+import math
+
+import numpy as np
+
+from dnmf._extras import require
+from dnmf._report import layout
+from dnmf._report.markup import Html, tag
+from dnmf._types import Array
+
+_POINTS = 400  # on a curve, at most twice this
+_SIDE = 500  # of the map
+_LINKED = 0.3  # the cosine from which the map joins a component to its nearest
+_MOST_CAPTIONS = 30
+
+
+def curve(x: Array, y: Array, x_name: str, description: str, *, log: bool = False) -> Html:
+    """A small line chart that is labelled with the ends of each axis."""
+    if log:
+        y = np.where(y > 0, y, np.nan)
+    x, y = x[np.isfinite(y)], y[np.isfinite(y)]
+    if not len(y):
+        return tag("p", "Nothing to draw.", class_="note")
+    if len(x) > 2 * _POINTS:  # the lowest and highest of each stretch, so that peaks stay
+        parts = np.array_split(np.arange(len(x)), _POINTS)
+        kept = np.unique([part[[y[part].argmin(), y[part].argmax()]] for part in parts])
+        ends = np.union1d(kept, [0, len(x) - 1])
+        x, y = x[ends], y[ends]
+    across, up = (
+        (each - each.min()) / (np.ptp(each) or 1)
+        for each in (x.astype(float), np.log(y) if log else y.astype(float))
+    )
+    points = " ".join(
+        f"{46 + 188 * a:.1f},{92 - 84 * b:.1f}" for a, b in zip(across, up, strict=True)
+    )
+    ticks = [
+        (42, 13, "end", f"{y.max():.3g}"),
+        (42, 93, "end", f"{y.min():.3g}"),
+        (46, 107, "start", f"{x.min():.5g}"),
+        (140, 107, "middle", x_name),
+        (236, 107, "end", f"{x.max():.5g}"),
+    ]
+    return tag(
+        "svg",
+        tag("path", d="M45 6V94H236", class_="axes"),
+        tag("polyline", points=f"{points} {points}" if len(x) == 1 else points),
+        [tag("text", text, x=a, y=b, text_anchor=anchor) for a, b, anchor, text in ticks],
+        viewBox="0 0 240 112",
+        class_="curve",
+        role="img",
+        aria_label=description,
+    )
+
+
+def component_map(likeness: Array, shares: Array, captions: list[str]) -> Html:
+    r = len(shares)
+    captioned = r <= _MOST_CAPTIONS and any(captions)
+    points, radii = layout.circles(likeness, shares, 0.032 if captioned else 0.03 / math.sqrt(r))
+    points, radii = (points * _SIDE).round(1), (radii * _SIDE).round(1)
+    pairs = {
+        tuple(sorted((k, row.argmax()))) for k, row in enumerate(likeness) if row.max() > _LINKED
+    }
+    links = [tag("path", d="M{} {}L{} {}".format(*points[i], *points[j])) for i, j in sorted(pairs)]
+    nodes = [
+        tag(
+            "a",
+            tag("title", f"Component {k}, {shares[k]:.1%}" + f": {caption}" * bool(caption)),
+            tag("circle", cx=x, cy=y, r=radius),
+            tag("text", k, x=x, y=y, dy=".35em", font_size=min(14, radius), class_="number"),
+            tag("text", caption.split(",")[0][:14], x=x, y=round(y + radius + 13, 1))
+            if captioned
+            else None,
+            href=f"#component-{k}",
+            data_k=k,
+        )
+        for k, ((x, y), radius, caption) in enumerate(zip(points, radii, captions, strict=True))
+    ]
+    box = f"-15 0 {_SIDE + 30} {_SIDE + 5}"
+    return tag("svg", links, nodes, viewBox=box, id="map", aria_label="Map of the components")
+
+
+def picture(values: Array, description: str, colours: str, top: float | None = None) -> Html:
+    """(height, width), or (height, width, 3) for colour. `top` is the brightest value."""
+    image, png = require("matplotlib.image", "plot", "Drawing images"), io.BytesIO()
+    scaled = np.clip(np.nan_to_num(values / (top or np.nanmax(values) or 1)), 0, 1)
+    image.imsave(png, scaled, vmin=0, vmax=1, cmap=colours, metadata={"Software": None})
+    source = f"data:image/png;base64,{base64.b64encode(png.getvalue()).decode()}"
+    return tag("img", alt=description, src=source)

@@ -1,0 +1,58 @@
+"""Where each component lies on the map: near those that it resembles, and over none."""
+
+import numpy as np
+from scipy.sparse.csgraph import minimum_spanning_tree, shortest_path
+from scipy.spatial.distance import cdist
+
+from dnmf._types import Array
+
+_NEIGHBOURS = 3
+_ROUNDS = 100
+_COVERED = 0.16  # the share of the map under circles
+
+
+def cosines(H: Array) -> Array:
+    """Between the rows of H, with zeros on the diagonal."""
+    tops = H.max(axis=1, keepdims=True)
+    scaled = H / np.where(tops > 0, tops, 1)
+    gram = (scaled @ scaled.T).astype(np.float64)
+    lengths = np.sqrt(np.where(gram.diagonal() > 0, gram.diagonal(), 1))
+    return np.minimum(gram / np.outer(lengths, lengths), 1) * (1 - np.eye(len(H)))
+
+
+def circles(likeness: Array, shares: Array, margin: float) -> tuple[Array, Array]:
+    """Centres in the unit square, and radii. Areas follow the shares, down to a legible size."""
+    r = len(shares)
+    radii = np.clip(np.sqrt(_COVERED * shares / np.pi), min(0.02, 0.22 / np.sqrt(r)), 0.13)
+    points = _embedded(likeness) if r > 1 else np.zeros((1, 2))
+    # A small spiral parts the components that coincide, as dead ones do.
+    points += 1e-3 * np.column_stack([np.cos(2.4 * np.arange(r)), np.sin(2.4 * np.arange(r))])
+    points -= (points.max(axis=0) + points.min(axis=0)) / 2
+    points = 0.5 + 0.42 * points / (np.abs(points).max() or 1)
+    reach = radii + margin
+    for _ in range(_ROUNDS):
+        gaps = np.maximum(cdist(points, points), 1e-9)
+        push = np.maximum(np.add.outer(reach, reach) / gaps - 1, 0) * (1 - np.eye(r))
+        points += 0.4 * (push.sum(axis=1)[:, None] * points - push @ points)
+        points = np.clip(points, reach[:, None], 1 - reach[:, None])
+    return points, radii
+
+
+def _embedded(likeness: Array) -> Array:
+    """Isomap, refined by stress majorization.
+
+    Most pairs of topics are equally unlike, so plain distances would put them all in one heap.
+    Paths through near neighbours spread them out.
+    """
+    r, distances = len(likeness), 1.05 - np.sqrt(likeness)
+    np.fill_diagonal(distances, 0)
+    near = distances <= np.sort(distances, axis=1)[:, [min(_NEIGHBOURS, r - 1)]]
+    edges = near | (minimum_spanning_tree(distances).toarray() > 0)
+    paths = shortest_path(distances * edges, directed=False)
+    centring = np.eye(r) - 1 / r
+    values, vectors = np.linalg.eigh(-0.5 * centring @ paths**2 @ centring)
+    points = vectors[:, [-1, -2]] * np.sqrt(np.maximum(values[[-1, -2]], 0))
+    for _ in range(_ROUNDS):
+        ratios = paths / np.maximum(cdist(points, points), 1e-9)
+        points = (ratios.sum(axis=1)[:, None] * points - ratios @ points) / r
+    return points

@@ -1,0 +1,43 @@
+"""What a notebook shows of a result. It never reads W, so it appears at once."""
+
+import numpy as np
+
+from dnmf._fit import findings, geometry
+from dnmf._fit.result import Result
+from dnmf._report.markup import label, tag
+
+_COMPONENTS = 30
+_FEATURES = 8
+_LEFT = "text-align:left"
+
+
+def view(result: Result) -> str:
+    H, summary = result.H, result._summary
+    columns = {"component": list(map(str, range(len(H))))}
+    if summary and summary["rows"] == result._W.shape[0]:  # else they count earlier batches too
+        shares = findings.shares_of(np.array(summary["sums"]) * H.sum(axis=1))
+        columns["share"] = [f"{share:.1%}" for share in shares]
+    if result.stability is not None:
+        columns["stability"] = [f"{value:.2f}" for value in result.stability]
+    if axis := geometry.feature_axis(result):
+        columns[f"peak {axis.name}"] = [
+            f"{place:.5g}" for place in axis.positions[H.argmax(axis=1)]
+        ]
+    else:
+        columns["distinct features"] = [
+            ", ".join(label(result.column_names, j, "column", 40) for j in top)
+            for top in findings.top_columns(H, _FEATURES, "distinct")
+        ]
+    rows = [
+        tag("tr", [tag("td", cell, style=_LEFT) for cell in cells])
+        for cells in list(zip(*columns.values(), strict=True))[:_COMPONENTS]
+    ]
+    head = tag("thead", tag("tr", [tag("th", name, style=_LEFT) for name in columns]))
+    more = f"And {len(H) - _COMPONENTS} more. `report(path)` writes a page with all of them."
+    return tag(
+        "div",
+        tag("p", repr(result)[1:-1]),
+        tag("table", head, tag("tbody", rows)),
+        tag("p", more) if len(H) > _COMPONENTS else None,
+        class_="tex2jax_ignore mathjax_ignore",  # a label with a dollar in it is no formula
+    )

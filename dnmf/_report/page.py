@@ -1,0 +1,221 @@
+"""The report: one page, findings first. It reads well with scripts off, as in a mail preview."""
+
+import base64
+import hashlib
+import json
+from datetime import datetime
+from importlib.resources import files
+from typing import Any
+
+import numpy as np
+
+from dnmf._engine.stream import stream
+from dnmf._fit import geometry
+from dnmf._fit.frames import rows_of
+from dnmf._fit.inputs import as_input
+from dnmf._fit.result import Result
+from dnmf._report import drawings, layout, quality
+from dnmf._report.cards import Cards, longest_side, thinned
+from dnmf._report.markup import Html, tag
+from dnmf._types import Array
+from dnmf._version import __version__
+
+_EXAMPLES = 8
+_SETTINGS = (
+    "loss",
+    "solver",
+    "init",
+    "n_init",
+    "alpha_W",
+    "alpha_H",
+    "l1_ratio",
+    "mask",
+    "weights",
+)
+_DIAGNOSES = {
+    "projected_gradient": "Projected gradient",
+    "complementarity": "Complementarity",
+    "condition_W": "Condition number of WᵀW",
+    "condition_H": "Condition number of HHᵀ",
+}
+
+
+def page(
+    result: Result, title: str | None, top: int, image_shape: tuple[int, ...] | None, data: Any
+) -> str:
+    if data is not None and (image_shape is None or geometry.is_map(result, image_shape)):
+        raise ValueError(
+            "`data` is for rows that are images. Give their `image_shape`, or leave it out."
+        )
+    cards, likeness = Cards.of(result, top, image_shape), layout.cosines(result.H)
+    r, name = len(result.H), (result._origin or {}).get("input")
+    title = title or f"{r} component{'s' * (r > 1)}" + f" of {name}" * bool(name)
+    verdicts = list(quality.sentences(result, cards.shares, likeness))
+    warning = tag("a", "Some results need care.", href="#quality", class_="caution")
+    overview = tag(
+        "aside",
+        drawings.component_map(likeness, cards.shares, [cards.caption(k) for k in range(r)]),
+        tag("p", _legend(cards), class_="note"),
+    )
+    listing = tag("div", map(cards.card, np.argsort(-cards.shares, kind="stable")), id="cards")
+    body = [
+        tag("h1", title),
+        tag("p", _provenance(result), " ", warning if any(each for _, each in verdicts) else None),
+        _controls(cards),
+        tag("main", overview, listing, data_by="distinct"),
+        _reconstructions(result, cards.image_shape, data) if cards.image_shape else None,
+        tag("h2", "How good is the fit?", id="quality"),
+        tag("ul", [tag("li", text, class_="caution" if care else None) for text, care in verdicts]),
+        tag("div", _curves(result), class_="figures"),
+        tag("p", _settings(result), class_="note"),
+    ]
+    return _document(title, body, cards.index())
+
+
+def _provenance(result: Result) -> str:
+    origin, text = (
+        result._origin or {},
+        f"{result._W.shape[0]:,} rows × {result.H.shape[1]:,} columns",
+    )
+    if "input" in origin:
+        text += f" from {origin['input']}"
+    if "date" in origin:
+        text += f", fitted on {datetime.fromisoformat(origin['date']):%Y-%m-%d at %H:%M} UTC"
+    return f"{text}."
+
+
+def _legend(cards: Cards) -> str:
+    text = (
+        "Each row of the data is modelled as a sum of these components. A circle's area is its "
+        "share of the fitted total, and similar components lie close together."
+    )
+    if cards.features:
+        text += " Distinct features are those that other components lack; a bar shows the weight."
+    if cards.maps is None:
+        return f"{text} Beside a top row stands the component's share of it."
+    return f"{text} In each image, yellow marks where the component is strongest."
+
+
+def _controls(cards: Cards) -> Html:
+    def choice(text: str, name: str, options: dict[str, str]) -> Html:
+        listed = [tag("option", shown, value=value) for value, shown in options.items()]
+        return tag("label", text, tag("select", listed, id=name))
+
+    orders = {"share": "share", "k": "number"}
+    orders |= {} if cards.result.stability is None else {"stability": "stability"}
+    prompt = "Find a feature or a top row" if cards.features else "Find a top row"
+    search = tag("input", id="search", type="search", placeholder=prompt, aria_label=prompt)
+    return tag(
+        "nav",
+        search if cards.features or cards.maps is None else None,
+        choice("Features by ", "by", {"distinct": "distinctness", "weight": "weight"})
+        if cards.features
+        else None,
+        choice("Order by ", "order", orders),
+        tag("output", id="count"),
+        hidden="",  # until the script runs
+    )
+
+
+def _reconstructions(result: Result, shape: tuple[int, ...], data: Any) -> list[Html]:
+    m = result._W.shape[0]
+    rows = np.unique(np.linspace(0, m - 1, _EXAMPLES).astype(int))
+    versions = {} if data is None else {"original": _originals(data, rows, result)}
+    versions["model"] = rows_of(result._W, rows) @ result.H
+    figures = []
+    for i, row in enumerate(rows):
+        top = max(float(np.nanmax(images[i])) for images in versions.values())
+        pictures = [
+            drawings.picture(
+                thinned(images[i].reshape(shape), longest_side(2 * _EXAMPLES)),
+                f"Row {row}, {kind}",
+                "gray",
+                top,
+            )
+            for kind, images in versions.items()
+        ]
+        name = result.row_names[row] if result.row_names else f"row {row}"
+        figures.append(tag("figure", pictures, tag("figcaption", name)))
+    about = "A few rows as the model rebuilds them" + ", each below its original" * (
+        data is not None
+    )
+    return [
+        tag("h2", "Reconstructions"),
+        tag("p", f"{about}."),
+        tag("div", figures, class_="examples"),
+    ]
+
+
+def _originals(data: Any, rows: Array, result: Result) -> Array:
+    array, shape = as_input(data, keep_missing=True).array, (result._W.shape[0], result.H.shape[1])
+    if array.shape != shape:
+        raise ValueError(
+            f"`data` has shape {array.shape}, but the matrix that was fitted had {shape}."
+        )
+    found = np.empty((len(rows), shape[1]))
+    for first, left, block in stream(array):
+        inside = (first <= rows) & (rows < first + block.shape[0])
+        part = block[rows[inside] - first]
+        found[inside, left : left + block.shape[1]] = (
+            part if isinstance(part, np.ndarray) else part.toarray()
+        )
+    return found
+
+
+def _curves(result: Result) -> list[Html]:
+    history = result.history
+    curves = {"Relative error": [record.relative_error for record in history]}
+    if result.settings["loss"] != "frobenius" or result.objective != result.loss:
+        curves["Objective"] = [record.objective for record in history]
+    if diagnoses := [record.diagnosis for record in history if record.diagnosis]:
+        curves |= {
+            text: [getattr(each, name) for each in diagnoses] for name, text in _DIAGNOSES.items()
+        }
+    return [
+        tag(
+            "figure",
+            tag("figcaption", name),
+            drawings.curve(
+                np.arange(len(values)) + 1,
+                np.array(values),
+                "pass",
+                name,
+                log=name in _DIAGNOSES.values(),
+            ),
+        )
+        for name, values in curves.items()
+        if len(values) > 1
+    ]
+
+
+def _settings(result: Result) -> str:
+    given = [f"{name}={value}" for name in _SETTINGS if (value := result.settings.get(name))]
+    seed = result.settings.get("random_state")
+    return f"Fitted with {', '.join(given)} and seed {seed}. Report by dnmf {__version__}."
+
+
+def _document(title: str, body: list[Any], index: list[list[Any]]) -> str:
+    style, script = (
+        Html(files(__package__).joinpath(name).read_text("utf-8"))
+        for name in ("page.css", "page.js")
+    )
+    # The browser then runs this one script and no other, and fetches nothing.
+    digest = base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()
+    policy = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
+    head = tag(
+        "head",
+        tag("meta", charset="utf-8"),
+        tag(
+            "meta",
+            http_equiv="Content-Security-Policy",
+            content=f"{policy}; script-src 'sha256-{digest}'",
+        ),
+        tag("meta", name="viewport", content="width=device-width, initial-scale=1"),
+        tag("title", title),
+        tag("style", style),
+    )
+    # With no "<" in it, no label can end the element.
+    words = json.dumps(index, ensure_ascii=False, separators=(",", ":")).replace("<", "\\u003c")
+    data = tag("script", Html(words), type="application/json", id="index")
+    html = tag("html", head, tag("body", body, data, tag("script", script)), lang="en")
+    return f"<!doctype html>\n{html}\n"

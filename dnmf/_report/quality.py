@@ -1,0 +1,65 @@
+"""How good a fit is, in words."""
+
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import numpy as np
+
+from dnmf._fit.result import Result
+from dnmf._types import Array
+
+STABLE = 0.8
+_ALIKE = 0.98  # a cosine
+_NEGLIGIBLE = 1e-4  # of the fitted total
+_STOPS = {
+    "max_iter": "reached its limit of passes, so it may improve with a higher max_iter",
+    "max_time": "ran out of time, so it may improve with a higher max_time",
+    "callback": "was stopped by its callback, so it may not be finished",
+}
+
+
+def _listed(items: Iterable[Any]) -> str:
+    words = list(map(str, items))
+    return ", ".join(words[:10]) + f" and {len(words) - 10} more" * (len(words) > 10)
+
+
+def sentences(result: Result, shares: Array, likeness: Array) -> Iterator[tuple[str, bool]]:
+    """Each with whether it is a reason for caution."""
+    yield _accuracy(result)
+    passes = f"{result.n_iter} pass{'es' * (result.n_iter != 1)} over the data"
+    if not result.converged:
+        yield f"After {passes} the fit {_STOPS.get(result.stop_reason, 'stopped')}.", True
+    elif result.n_iter:
+        yield f"The fit converged after {passes}.", False
+    if fixed := result.settings.get("fixed"):
+        yield f"The first {fixed} of the components were given, and not learnt.", False
+    if result.settings.get("init") == "update":
+        yield "This model was updated. Errors, shares and rows are those of its last batch.", False
+    if result.stability is None:
+        yield "Stability was not measured, so another start may find other components.", False
+    elif len(shaky := np.flatnonzero(result.stability < STABLE)):
+        advice = "Read them with care, or try fewer components."
+        yield f"These components vary from one start to the next: {_listed(shaky)}. {advice}", True
+    else:
+        runs, least = result.settings["n_init"], result.stability.min()
+        yield f"Every component recurs across {runs} starts (stability {least:.2f} or more).", False
+    if len(idle := np.flatnonzero(shares < _NEGLIGIBLE)):
+        yield f"These components add next to nothing: {_listed(idle)}.", True
+    if pairs := [f"{i} and {j}" for i, j in np.argwhere(np.triu(likeness) > _ALIKE)]:
+        yield f"These are nearly the same, so fewer components may do: {_listed(pairs)}.", True
+
+
+def _accuracy(result: Result) -> tuple[str, bool]:
+    error, loss = result.relative_error, result.settings["loss"]
+    explained = max(0.0, 1 - error**2)
+    share = "over 99.9%" if explained > 0.999 else f"{explained:.1%}"
+    text = (
+        f"The model accounts for {share} of the data's sum of squares (relative error {error:.3g})."
+    )
+    if result.settings.get("mask") or result.settings.get("weights"):
+        text += " That is over the observed entries, with their weights."
+    if loss != "frobenius":
+        text += f" It was fitted to another loss ({loss}), so this is only a rough guide."
+    elif result._text and explained < 0.5:
+        text += " A low share is usual for text, where a document has few of its topic's words."
+    return text, loss == "frobenius" and explained < 0.01
