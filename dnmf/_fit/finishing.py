@@ -4,6 +4,7 @@ import logging
 import math
 import warnings
 from dataclasses import asdict
+from datetime import UTC, datetime
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -105,6 +106,7 @@ def result_of(
         column_names=A.column_names,
         _idf=A.idf if A.idf is not None and len(A.idf) else None,
         _text=A.text,
+        _origin=(A.origin or {}) | {"date": datetime.now(UTC).isoformat(timespec="seconds")},
         _gram=factors.gram,
         _summary=summary,
     )
