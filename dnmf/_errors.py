@@ -13,6 +13,10 @@ class ConvergenceWarning(UserWarning):
     """The fit reached `max_iter` while it was still improving by more than `tol`."""
 
 
+class Terminated(SystemExit):
+    """A signal asked the process to end."""
+
+
 def exit_on_signal(number: int, frame: object) -> None:
     """End the process as the signal would, but run the `finally` blocks on the way."""
-    raise SystemExit(128 + number)
+    raise Terminated(128 + number)

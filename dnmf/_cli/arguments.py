@@ -13,9 +13,15 @@ _EXIT_CODES = (
 )
 
 
+class UsageError(ValueError):
+    def __init__(self, program: str, message: str) -> None:
+        super().__init__(f"{message}. See `{program} --help`.")
+        self.program = program
+
+
 class _Parser(ArgumentParser):
     def error(self, message: str) -> NoReturn:
-        self.exit(2, f"{self.prog}: error: {message}. See `{self.prog} --help`.\n")
+        raise UsageError(self.prog, message)
 
 
 def _alpha(text: str) -> float | str:
@@ -98,6 +104,9 @@ UPDATE_OPTIONS = _some("weights", "progress") | {
 RANK_OPTIONS = _some("loss", "random_state") | {
     "stability": {**SWITCH, "help": "also measure how well each rank's components recur"}
 }
+_CUBE_OPTIONS = {
+    "feature_dim": {"help": "a cube in netCDF or zarr: the dimension that gives the columns"}
+}
 
 
 def _add_all(command: ArgumentParser, title: str, options: dict[str, dict[str, Any]]) -> None:
@@ -109,7 +118,7 @@ def _add_all(command: ArgumentParser, title: str, options: dict[str, dict[str, A
 
 def _add_input(command: ArgumentParser) -> None:
     command.add_argument("input", metavar="INPUT", help="a file, folder, URL or quoted glob")
-    _add_all(command, "reading the input", READ_OPTIONS)
+    _add_all(command, "reading the input", READ_OPTIONS | _CUBE_OPTIONS)
     group = command.add_argument_group("where to run (by default, on this process's threads)")
     place = group.add_mutually_exclusive_group()
     place.add_argument("--scheduler", metavar="ADDRESS", help="or set DASK_SCHEDULER_ADDRESS")
@@ -165,17 +174,32 @@ def parser() -> ArgumentParser:
     _add_output(command, "the zarr folder or URL")
     _add_input(command)
 
-    command = add("show", "list each component's top features", model=True)
-    command.add_argument("--top", type=int, default=10, help="how many (10)")
+    command = add("show", "list each component's top features and rows", model=True)
+    command.add_argument("--top", type=int, default=10, help="how many features (10)")
+    command.add_argument("--by", choices=("weight", "distinct"), default="weight", help="(weight)")
+    command.add_argument("--rows", type=int, help="also list this many top rows; it reads W")
 
     command = add("export", "write W and H as tables", model=True)
-    _add_output(command, "the folder for the two files")
-    command.add_argument("--format", choices=("csv", "parquet"), default="csv", help="(csv)")
+    _add_output(command, "the folder for the files")
+    command.add_argument(
+        "--format",
+        choices=("csv", "parquet", "netcdf"),
+        default="csv",
+        help="netcdf is for a model of a cube (csv)",
+    )
+    command.add_argument("--usages", **SWITCH, help="also each component's share of each row")
+    command.add_argument("--annotate", metavar="H5AD", help="also an annotated copy of this file")
 
     command = add("report", "write a model up as one HTML page", model=True)
     _add_output(command, "the .html file")
     command.add_argument("--top", type=int, default=10, help="features for each component (10)")
-    command.add_argument("--image-shape", type=_shape, help="draw the components, as in 112x92")
+    command.add_argument("--title", help="(the number of components and the input's name)")
+    command.add_argument(
+        "--image-shape",
+        type=_shape,
+        help="as in 112x92: of each row, or of the image whose pixels the rows are",
+    )
+    command.add_argument("--data", help="the images that were fitted, to show beside the model's")
 
     command = add("rank", "suggest r from the error on held-out entries")
     command.add_argument("--ranks", type=_ranks, required=True, help="5,10,20 or 2:20 or 10:90:10")

@@ -1,26 +1,52 @@
-"""One function for each command. Each returns its answer twice: for `--json`, and as text."""
+"""One function for each command."""
 
 import os
 from argparse import Namespace
 from collections.abc import Callable
-from dataclasses import asdict
+from functools import wraps
 from typing import Any
 
 import dnmf
-from dnmf._cli import docstrings, outputs
+from dnmf._cli import answers, docstrings, exports, jobs, outputs
+from dnmf._cli.answers import Answer
 from dnmf._cli.arguments import CONSENSUS_OPTIONS, FIT_OPTIONS, RANK_OPTIONS, UPDATE_OPTIONS
 from dnmf._cli.clusters import placed
+from dnmf._cli.read_options import READ_OPTIONS
 from dnmf._cli.reading import read_input
 from dnmf._engine.stream import stream
+from dnmf._fit import cubes
 from dnmf._fit.result import Result, features_of, loadings_of
 from dnmf._fit.saving import save_loadings
-from dnmf._formats.matrix import Matrix
+from dnmf._formats.matrix import Features, Matrix, Purpose
 from dnmf._formats.places import Place
+from dnmf._formats.readers.cubes import is_stored
 from dnmf._formats.stored import converted, exported, store
+from dnmf._formats.traced import traced
 from dnmf._methods import starts
 from dnmf._settings import Settings
 
-Answer = tuple[dict[str, Any], str]
+Command = Callable[[Namespace], Answer]
+
+
+def _once(kind: str) -> Callable[[Command], Command]:
+    """For a command that stores a model or a matrix: if it has done so already, it only answers."""
+
+    def decorate(command: Command) -> Command:
+        @wraps(command)
+        def run(options: Namespace) -> Answer:
+            options.job, output = jobs.signature(options), outputs.place_of(options, "output")
+            if options.overwrite or not jobs.has_made(options.job, output):
+                return command(options)
+            if kind == "model":
+                facts, text = answers.saved(_model(options, "output"), output)
+            else:
+                facts, text = answers.wrote(output, dnmf.read(output).data.shape)
+            note = "This job had finished already, with the same input and settings."
+            return facts | {"already_finished": True}, f"{note}\n{text}"
+
+        return run
+
+    return decorate
 
 
 def _given(options: Namespace, names: Any) -> dict[str, Any]:
@@ -35,28 +61,32 @@ def _placed(options: Namespace) -> Any:
     return placed(options.scheduler, options.workers, options.memory_limit)
 
 
-def _summary(result: Result) -> Answer:
-    m, (r, n) = result._W.shape[0], result.H.shape
-    names = ("relative_error", "objective", "n_iter", "converged", "stop_reason", "repairs")
-    facts = {"shape": [m, n], "r": r, **{name: getattr(result, name) for name in names}}
-    facts |= {} if result.stability is None else {"stability": result.stability.tolist()}
-    return facts, (
-        f"{m:,} x {n:,} at r={r}: relative error {result.relative_error:.5g} after "
-        f"{result.n_iter} passes, {'converged' if result.converged else 'stopped'} by "
-        f"{result.stop_reason}"
-    )
+def _input(
+    options: Namespace, model: Features | None = None, purpose: Purpose = "transform"
+) -> Matrix:
+    if "feature_dim" not in options:
+        matrix = read_input(options, model, purpose)
+    elif others := sorted(_given(options, READ_OPTIONS).keys() - {"key"}):
+        raise ValueError(
+            f"The option `{others[0]}` does not apply to a cube, which takes only key."
+        )
+    else:
+        key = getattr(options, "key", None)
+        matrix = cubes.along(options.input, options.feature_dim, options.storage_options, key)
+    name = outputs.place_of(options, "input").name
+    return traced(matrix, input=name, job=getattr(options, "job", None))
 
 
-def _topics(result: Result, count: int) -> Answer:
-    facts, line = _summary(result)
-    features = result.top_features(count)
-    rows = [f"{k:>4}  {', '.join(map(_printable, names))}" for k, names in enumerate(features)]
-    return {**facts, "top_features": features}, "\n".join([line, *rows])
-
-
-def _printable(label: object) -> str:
-    """A label must not steer the terminal."""
-    return str(label) if str(label).isprintable() else repr(label)
+def _new_rows(options: Namespace, model: Result, purpose: Purpose) -> Matrix:
+    """The input, read as the model's own was."""
+    options.mask = model.settings.get("mask")
+    if (
+        model._cube
+        and "feature_dim" not in options
+        and is_stored(outputs.place_of(options, "input"))
+    ):
+        options.feature_dim = model._cube["dims"][-1]
+    return _input(options, features_of(model), purpose)
 
 
 def _fitted(options: Namespace, names: Any, learn: Callable[..., Result]) -> Answer:
@@ -68,8 +98,9 @@ def _fitted(options: Namespace, names: Any, learn: Callable[..., Result]) -> Ans
     given.setdefault("progress", False if options.quiet else None)
     with _placed(options) as limit:
         where = {"output": options.output, "storage_options": options.storage_options}
-        facts, line = _summary(learn(**given | _weights(options), **where, memory_limit=limit))
-    return {"output": str(output), **facts}, f"{line}\nSaved to {output}"
+        return answers.saved(
+            learn(**given | _weights(options), **where, memory_limit=limit), output
+        )
 
 
 def _matrix(options: Namespace, name: str) -> Matrix:
@@ -80,6 +111,7 @@ def _weights(options: Namespace) -> dict[str, Any]:
     return {"weights": _matrix(options, "weights") if "weights" in options else None}
 
 
+@_once("model")
 def fit(options: Namespace) -> Answer:
     earlier: dict[str, Any] = {}
     if getattr(options, "init", "auto") not in starts.NAMES:
@@ -92,78 +124,89 @@ def fit(options: Namespace) -> Answer:
     like = next((features_of(each) for each in earlier.values() if isinstance(each, Result)), None)
 
     def learn(**given: Any) -> Result:
-        return dnmf.fit(read_input(options, like, "init"), options.rank, **given | earlier)
+        return dnmf.fit(_input(options, like, "init"), options.rank, **given | earlier)
 
     return _fitted(options, FIT_OPTIONS, learn)
 
 
+@_once("model")
 def consensus(options: Namespace) -> Answer:
     def learn(**given: Any) -> Result:
-        return dnmf.consensus(read_input(options), options.rank, **given)
+        return dnmf.consensus(_input(options), options.rank, **given)
 
     return _fitted(options, CONSENSUS_OPTIONS, learn)
 
 
+@_once("model")
 def update(options: Namespace) -> Answer:
     def learn(**given: Any) -> Result:
         model = _model(options)
-        options.mask = model.settings.get("mask")  # for the reader
-        return model.update(read_input(options, features_of(model), "update"), **given)
+        return model.update(_new_rows(options, model, "update"), **given)
 
     return _fitted(options, UPDATE_OPTIONS, learn)
 
 
+@_once("matrix")
 def transform(options: Namespace) -> Answer:
     table = exported.format_of(Place.of(options.output))
     if not table and options.output.lower().endswith(
-        (".tsv", ".txt", ".gz", ".npy", ".npz", ".h5ad")
+        (".tsv", ".txt", ".gz", ".npy", ".npz", ".h5ad", ".nc")
     ):
         raise ValueError("The output is a .csv or .parquet file, or a zarr folder. Name it so.")
     output, model = outputs.checked(options, None if table else "matrix"), _model(options)
     with _placed(options) as limit:
-        options.mask = model.settings.get("mask")  # for the reader
-        rows = read_input(options, features_of(model))
+        rows = _new_rows(options, model, "transform")
         W = loadings_of(model, rows, _weights(options)["weights"], None, limit)
         if table:
             exported.write(output, stream(W.plain()), rows.row_names, len(model.H), "row")
         else:
             save_loadings(W, rows.row_names, model.H.dtype, output)
-    return _wrote(output, W)
+            jobs.sign(options.job, output)
+    return answers.wrote(output, W.shape)
 
 
+@_once("matrix")
 def convert(options: Namespace) -> Answer:
     output = outputs.checked(options, "matrix")
     if options.memory_limit and not options.workers:
         raise ValueError("For convert, --memory-limit needs --workers. It streams in any case.")
     with _placed(options):
-        matrix = read_input(options)
+        matrix = _input(options)
         converted.write(output, matrix, stream(matrix.data))
-    return _wrote(output, matrix.data)
-
-
-def _wrote(output: Place, array: Any) -> Answer:
-    m, n = map(int, array.shape)
-    return {"output": str(output), "shape": [m, n]}, f"Wrote {m:,} x {n:,} to {output}"
+    jobs.sign(options.job, output)
+    return answers.wrote(output, matrix.data.shape)
 
 
 def show(options: Namespace) -> Answer:
-    return _topics(_model(options), options.top)
+    return answers.components(_model(options), options.top, options.by, options.rows)
 
 
 def export(options: Namespace) -> Answer:
-    W, H = (outputs.checked(options, name=f"{name}.{options.format}") for name in "WH")
+    suffix = "nc" if options.format == "netcdf" else options.format
+    names = {name: f"{name}.{suffix}" for name in ("W", "H", *["usages"] * options.usages)}
+    names |= {"annotated": "annotated.h5ad"} if options.annotate else {}
+    places = {key: outputs.checked(options, name=name) for key, name in names.items()}
     model = _model(options)
-    exported.write(W, stream(model.W), model.row_names, len(model.H), "row")
-    exported.write(H, stream(model.H.T), model.column_names, len(model.H), "feature")
-    return {"W": str(W), "H": str(H)}, f"Wrote {W} and {H}"
+    if options.format == "netcdf" and model._cube is None:
+        raise ValueError(
+            "netcdf is for a model of a cube, as --feature-dim fits. Choose csv or parquet."
+        )
+    if options.annotate:  # first, since it may be refused
+        exports.write_annotated(model, outputs.place_of(options, "annotate"), places["annotated"])
+    (exports.write_cubes if options.format == "netcdf" else exports.write_tables)(model, places)
+    *others, last = written = [str(place) for place in places.values()]
+    return dict(zip(places, written, strict=True)), f"Wrote {', '.join(others)} and {last}"
 
 
 def report(options: Namespace) -> Answer:
-    from dnmf._cli.report import page
-
-    output, name = outputs.checked(options), Place.of(options.model).name
-    html = page(_model(options), name, options.top, options.image_shape)
-    output.write_atomically(html.encode())
+    output, model = outputs.checked(options), _model(options)
+    is_named = "input" in (model._origin or {})
+    model.report(
+        options.output,
+        title=options.title or (None if is_named else outputs.place_of(options, "model").name),
+        data=options.data and _matrix(options, "data"),
+        **_given(options, ("top", "image_shape", "storage_options")),
+    )
     return {"output": str(output)}, f"Wrote {output}"
 
 
@@ -174,26 +217,16 @@ def rank(options: Namespace) -> Answer:
         if kind not in ("png", "svg", "pdf"):
             raise ValueError(f"The plot is a .png, .svg or .pdf file; not {output.name}.")
     with _placed(options) as limit:
-        found = dnmf.select_rank(
-            read_input(options),
-            options.ranks,
-            **_given(options, RANK_OPTIONS),
-            memory_limit=limit,
-        )
+        given = _given(options, RANK_OPTIONS)
+        found = dnmf.select_rank(_input(options), options.ranks, **given, memory_limit=limit)
     if output:
         with output.replacing() as file:
             draw(found).savefig(file, format=kind, dpi=150)
-    rows = [f"{r:>4}  {error:.5f}" for r, error in zip(found.ranks, found.errors, strict=True)]
-    if found.stability:
-        rows = [f"{row:<22}{each:.2f}" for row, each in zip(rows, found.stability, strict=True)]
-    rows[found.ranks.index(found.best)] += "  <- best"
-    header = "rank  held-out error" + "  stability" * bool(found.stability)
-    return asdict(found), "\n".join([header, *rows])
+    return answers.ranks(found)
 
 
 def demo(options: Namespace) -> Answer:
     output = options.output and outputs.checked(options, "model")
-    with docstrings.fitted(progress=False if options.quiet else None) as result:
-        if output:
-            result.save(str(output))
-        return _topics(result, 8)
+    with docstrings.fitted(options.output, progress=False if options.quiet else None) as result:
+        facts, text = answers.components(result, 8)
+    return facts, text + f"\nSaved to {output}" * bool(output)

@@ -39,7 +39,7 @@ def _docstrings() -> Iterator[str]:
 
 
 @contextmanager
-def fitted(progress: bool | None) -> Iterator[Result]:
+def fitted(output: str | None, progress: bool | None) -> Iterator[Result]:
     with tempfile.TemporaryDirectory(prefix="dnmf-demo-") as folder:
         texts, stored = Path(folder, "docstrings.jsonl"), Path(folder, "docstrings.zarr")
         texts.write_text(
@@ -50,4 +50,4 @@ def fitted(progress: bool | None) -> Iterator[Result]:
         logger.info("Stored %d docstrings by %d words in zarr.", *matrix.data.shape)
         logger.info("Starting two workers. A first run also compiles the kernels.")
         with local_cluster(2):
-            yield dnmf.fit(stored, _TOPICS, progress=progress)
+            yield dnmf.fit(stored, _TOPICS, output=output, progress=progress)

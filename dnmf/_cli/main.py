@@ -6,17 +6,22 @@ import os
 import signal
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from importlib import import_module
+from typing import Any
 
-from dnmf._cli.arguments import parser
-from dnmf._errors import ClusterError, exit_on_signal
+from dnmf._cli.arguments import UsageError, parser
+from dnmf._errors import ClusterError, Terminated, exit_on_signal
 from dnmf._extras import MissingExtraError
 
 logger = logging.getLogger("dnmf")
 
 BAD_INPUT = 2
 TRY_AGAIN = 75  # EX_TEMPFAIL of sysexits.h
+BROKEN_PIPE = 141  # as a shell reports SIGPIPE, which Windows does not have
+
+_LOG_LINE = "%(asctime)s %(levelname)s %(message)s"
 
 _MISTAKES = (
     ValueError,
@@ -31,36 +36,67 @@ _MISTAKES = (
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    options = parser().parse_args(argv)
-    handler = logging.StreamHandler()
-    handler.setFormatter(logging.Formatter("%(asctime)s %(message)s", "%H:%M:%S"))
-    logger.addHandler(handler)
-    logger.setLevel(logging.WARNING if options.quiet else logging.INFO)
-    on_sigterm = signal.signal(signal.SIGTERM, exit_on_signal)
+    words = sys.argv[1:] if argv is None else argv
+    as_json = "--json" in words  # known even if the other flags are wrong
     try:
-        with warnings.catch_warnings():
-            warnings.showwarning = lambda message, *_, **__: logger.warning("Warning: %s", message)
+        options = parser().parse_args(words)
+    except UsageError as error:
+        return _fail(error, BAD_INPUT, as_json, error.program)
+    with _logging(options.quiet):
+        try:
             command = getattr(import_module("dnmf._cli.commands"), options.command)
             facts, text = command(options)
-        # A term that the terminal's encoding lacks must not fail a finished job.
-        answer = json.dumps(facts) if options.json else text
-        encoding = sys.stdout.encoding or "utf-8"
-        print(answer.encode(encoding, "backslashreplace").decode(encoding), flush=True)
-    except BrokenPipeError:  # as in `dnmf show | head`
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        return 128 + signal.SIGPIPE
-    except KeyboardInterrupt:
-        return _fail("Interrupted.", 128 + signal.SIGINT)
-    except _MISTAKES as error:
-        return _fail(error, BAD_INPUT)
-    except (OSError, ClusterError, MemoryError) as error:
-        return _fail(str(error) or repr(error), TRY_AGAIN)
-    finally:
-        logger.removeHandler(handler)
-        signal.signal(signal.SIGTERM, on_sigterm)
+            _say(_json(facts) if as_json else text)
+        except BrokenPipeError:  # as in `dnmf show | head`
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+            return BROKEN_PIPE
+        except (KeyboardInterrupt, Terminated) as stop:
+            number = signal.SIGTERM if isinstance(stop, Terminated) else signal.SIGINT
+            logger.warning("Received %s, and stopped.", number.name)
+            return _fail("Interrupted.", 128 + number, as_json)
+        except _MISTAKES as error:
+            return _fail(error, BAD_INPUT, as_json)
+        except (OSError, ClusterError, MemoryError) as error:
+            return _fail(str(error) or repr(error), TRY_AGAIN, as_json)
+        except Exception as error:
+            if as_json:
+                _say(_json({"error": repr(error), "exit_code": 1}))
+            raise
     return 0
 
 
-def _fail(error: object, code: int) -> int:
-    print("dnmf: error:", " ".join(str(error).split()), file=sys.stderr)
+@contextmanager
+def _logging(quiet: bool) -> Iterator[None]:
+    """Send the log and warnings to stderr, and let SIGTERM unwind as Ctrl-C does."""
+    handler, level = logging.StreamHandler(), logger.level
+    handler.setFormatter(logging.Formatter(_LOG_LINE, "%Y-%m-%dT%H:%M:%S%z"))
+    logger.addHandler(handler)
+    logger.setLevel(logging.WARNING if quiet else logging.INFO)
+    on_sigterm = signal.signal(signal.SIGTERM, exit_on_signal)
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: logger.warning("%s", message)
+            yield
+    finally:
+        logger.removeHandler(handler)
+        logger.setLevel(level)
+        signal.signal(signal.SIGTERM, on_sigterm)
+
+
+def _json(facts: dict[str, Any]) -> str:
+    """With null for an infinite loss, which strict parsers would refuse."""
+    return json.dumps(json.loads(json.dumps(facts), parse_constant=lambda name: None))
+
+
+def _say(answer: str) -> None:
+    """A term that the terminal's encoding lacks must not fail a finished job."""
+    encoding = sys.stdout.encoding or "utf-8"
+    print(answer.encode(encoding, "backslashreplace").decode(encoding), flush=True)
+
+
+def _fail(error: object, code: int, as_json: bool, program: str = "dnmf") -> int:
+    message = " ".join(str(error).split())
+    print(f"{program}: error: {message}", file=sys.stderr)
+    if as_json:
+        _say(_json({"error": message, "exit_code": code}))
     return code

@@ -20,6 +20,9 @@ def checked(options: Namespace, kind: str | None = None, name: str | None = None
         kind == "model" and str(place) == str(place_of(options, "model"))
     ):
         sources.append(place_of(options, "model"))  # which only an update may replace
+    sources += [
+        place_of(options, name) for name in ("annotate", "data") if getattr(options, name, None)
+    ]
     for source in sources:
         if source.holds(place) or place.holds(source):
             raise ValueError(f"The output {place} overlaps the input {source}. Choose another.")

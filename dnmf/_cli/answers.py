@@ -1,0 +1,65 @@
+"""What a command says: once as facts for `--json`, and once as text."""
+
+from dataclasses import asdict
+from typing import Any
+
+from dnmf._fit import findings
+from dnmf._fit.rank import RankSelection
+from dnmf._fit.result import Result
+from dnmf._formats.places import Place
+
+Answer = tuple[dict[str, Any], str]
+
+
+def summary(result: Result) -> Answer:
+    m, (r, n) = result._W.shape[0], result.H.shape
+    names = ("relative_error", "objective", "n_iter", "converged", "stop_reason", "repairs")
+    facts = {"shape": [m, n], "r": r, **{name: getattr(result, name) for name in names}}
+    facts |= {} if result.stability is None else {"stability": result.stability.tolist()}
+    return facts, (
+        f"{m:,} x {n:,} at r={r}: relative error {result.relative_error:.5g} after "
+        f"{result.n_iter} passes, {'converged' if result.converged else 'stopped'} by "
+        f"{result.stop_reason}"
+    )
+
+
+def saved(result: Result, output: Place) -> Answer:
+    facts, line = summary(result)
+    return {"output": str(output), **facts}, f"{line}\nSaved to {output}"
+
+
+def wrote(output: Place, shape: tuple[int, ...]) -> Answer:
+    m, n = map(int, shape)
+    return {"output": str(output), "shape": [m, n]}, f"Wrote {m:,} x {n:,} to {output}"
+
+
+def components(result: Result, count: int, by: str = "weight", rows: int | None = None) -> Answer:
+    facts, line = summary(result)
+    facts["top_features"] = result.top_features(count, by)
+    lines = [f"{k:>4}  {_listed(names)}" for k, names in enumerate(facts["top_features"])]
+    if result.stability is not None:
+        lines = [
+            f"{text}  (stability {each:.2f})"
+            for text, each in zip(lines, result.stability, strict=True)
+        ]
+    if rows is not None:
+        found = findings.scan_rows(result._W, result.H, rows)
+        facts["shares"] = findings.shares_of(found.masses).tolist()
+        facts["top_rows"] = found.top_rows(result.row_names)
+        for k, (share, names) in enumerate(zip(facts["shares"], facts["top_rows"], strict=True)):
+            lines[k] += f"\n      {share:.1%} of the total; top rows: {_listed(names)}"
+    return facts, "\n".join([line, *lines])
+
+
+def _listed(labels: list[Any]) -> str:
+    """A label must not steer the terminal."""
+    return ", ".join(str(each) if str(each).isprintable() else repr(each) for each in labels)
+
+
+def ranks(found: RankSelection) -> Answer:
+    rows = [f"{r:>4}  {error:.5f}" for r, error in zip(found.ranks, found.errors, strict=True)]
+    if found.stability:
+        rows = [f"{row:<22}{each:.2f}" for row, each in zip(rows, found.stability, strict=True)]
+    rows[found.ranks.index(found.best)] += "  <- best"
+    header = "rank  held-out error" + "  stability" * bool(found.stability)
+    return asdict(found), "\n".join([header, *rows])

@@ -1,0 +1,66 @@
+"""The files that `dnmf export` writes: tables, netCDF for a cube, and an annotated h5ad."""
+
+import shutil
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import dask
+
+from dnmf._engine.stream import stream
+from dnmf._extras import require
+from dnmf._fit.result import Result
+from dnmf._formats.places import Place
+from dnmf._formats.stored import exported
+
+
+@contextmanager
+def _local_draft(place: Place) -> Iterator[Path]:
+    """HDF5 wants a local file, where the output may be a URL."""
+    with tempfile.TemporaryDirectory(prefix="dnmf-export-") as folder:
+        yield (draft := Path(folder, "draft"))
+        with draft.open("rb") as source, place.replacing() as target:
+            shutil.copyfileobj(source, target)
+
+
+def write_tables(model: Result, places: dict[str, Place]) -> None:
+    r = len(model.H)
+    for name in places.keys() & {"W", "usages"}:
+        exported.write(places[name], stream(getattr(model, name)), model.row_names, r, "row")
+    exported.write(places["H"], stream(model.H.T), model.column_names, r, "feature")
+
+
+def write_cubes(model: Result, places: dict[str, Place]) -> None:
+    require("netCDF4", "xarray", "Writing netCDF")
+    W, H = model.to_xarray()
+    usages = W.copy(data=model.usages.reshape(W.shape)).rename("usages")
+    for array in (each for each in (W, H, usages) if each.name in places):
+        with _local_draft(places[array.name]) as draft, dask.config.set(scheduler="threads"):
+            array.to_netcdf(draft, engine="netcdf4")
+
+
+def write_annotated(model: Result, source: Place, place: Place) -> None:
+    """Copy the file and add to the copy, so that its X is never loaded."""
+    anndata = require("anndata", "anndata", "--annotate")
+    import h5py
+
+    with _local_draft(place) as draft:
+        with source.open() as original, draft.open("wb") as copy:
+            shutil.copyfileobj(original, copy)
+        if not h5py.is_hdf5(draft):
+            raise ValueError(f"{source} is not an h5ad file. --annotate takes one.")
+        with h5py.File(draft, "r+") as file:
+            if not all(isinstance(file.get(name), h5py.Group) for name in ("obs", "var")):
+                raise ValueError(
+                    f"{source} is not in today's h5ad layout. Save it again with anndata."
+                )
+            labels = anndata.AnnData(
+                **{name: anndata.io.read_elem(file[name]) for name in ("obs", "var")}
+            )
+            model.annotate(labels)
+            for part in ("obsm", "varm", "uns"):
+                if part not in file:
+                    anndata.io.write_elem(file, part, {})
+                for key, value in getattr(labels, part).items():
+                    anndata.io.write_elem(file[part], key, value)
