@@ -12,6 +12,7 @@ from dnmf._version import __version__ as __version__
 if TYPE_CHECKING:
     from dnmf import plot as plot
     from dnmf._estimator import NMF as NMF
+    from dnmf._estimator import non_negative_factorization as non_negative_factorization
     from dnmf._fit.api import fit
     from dnmf._fit.consensus import consensus
     from dnmf._fit.diagnose import diagnose
@@ -22,7 +23,8 @@ if TYPE_CHECKING:
     from dnmf._formats.readers.read import read
     from dnmf._records import Diagnosis, Record
 
-# `NMF` and `plot` are public too, but need extras, so `import *` leaves them out.
+# These are public too, but need extras, so `import *` leaves them out.
+_WITH_EXTRAS = ["NMF", "non_negative_factorization", "plot"]
 __all__ = [
     "ConvergenceWarning",
     "Diagnosis",
@@ -51,6 +53,7 @@ _HOMES = {
     "fit": "_fit.api",
     "fit_symmetric": "_fit.symmetric",
     "load": "_fit.result",
+    "non_negative_factorization": "_estimator",
     "read": "_formats.readers.read",
     "select_rank": "_fit.rank",
 }
@@ -66,4 +69,4 @@ def __getattr__(name: str) -> Any:
 
 
 def __dir__() -> list[str]:
-    return [*__all__, "NMF", "plot", "__version__"]
+    return [*__all__, *_WITH_EXTRAS, "__version__"]

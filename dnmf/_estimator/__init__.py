@@ -1,0 +1,240 @@
+"""`dnmf.NMF` and `non_negative_factorization`: `fit` behind scikit-learn's interface."""
+
+import warnings
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, Self
+
+import numpy as np
+
+from dnmf._extras import require
+
+require("sklearn", "sklearn", "dnmf.NMF")
+
+from sklearn import exceptions
+from sklearn.base import (
+    BaseEstimator,
+    ClassNamePrefixFeaturesOutMixin,
+    TransformerMixin,
+)
+from sklearn.utils.validation import (
+    check_array,
+    check_is_fitted,
+    check_non_negative,
+    validate_data,
+)
+
+from dnmf import _errors
+from dnmf._estimator import padding, parameters
+from dnmf._fit import arguments
+from dnmf._fit.inputs import is_lazy, is_plain
+from dnmf._fit.result import Result
+from dnmf._fit.update import update
+from dnmf._settings import one_of
+
+
+class ConvergenceWarning(_errors.ConvergenceWarning, exceptions.ConvergenceWarning):
+    """A filter on either library's warning catches this one."""
+
+
+class NMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
+    """A stand-in for `sklearn.decomposition.NMF` that also takes Dask arrays and paths.
+
+    The parameters are scikit-learn's, and those of `dnmf.fit`. `verbose` shows the progress bar.
+    `shuffle=False` updates the components in a fixed order, which turns `accelerate` off.
+
+    Attributes:
+        components_: H, of shape (n_components_, n_features_in_).
+        reconstruction_err_: ‖X − WH‖, or under another loss the root of twice the divergence.
+        n_iter_: The number of passes over X.
+    """
+
+    # For estimators that were pickled before these parameters existed.
+    shuffle: bool | None = None
+    mask: str | None = None
+    fixed: Any = None
+    n_init: int = 1
+
+    def __init__(
+        self,
+        n_components: int | str | None = "auto",
+        *,
+        init: str | None = None,
+        solver: str = "auto",
+        beta_loss: str | float = "frobenius",
+        tol: float = 1e-4,
+        max_iter: int = 200,
+        random_state: Any = 0,
+        alpha_W: float = 0.0,
+        alpha_H: Any = "same",
+        l1_ratio: float = 0.0,
+        verbose: int = 0,
+        shuffle: bool | None = None,
+        mask: str | None = None,
+        fixed: Any = None,
+        n_init: int = 1,
+        block_size: int = 3,
+        accelerate: bool = True,
+        max_time: float | None = None,
+        memory_limit: str | int | None = None,
+    ) -> None:
+        self.n_components = n_components
+        self.init = init
+        self.solver = solver
+        self.beta_loss = beta_loss
+        self.tol = tol
+        self.max_iter = max_iter
+        self.random_state = random_state
+        self.alpha_W = alpha_W
+        self.alpha_H = alpha_H
+        self.l1_ratio = l1_ratio
+        self.verbose = verbose
+        self.shuffle = shuffle
+        self.mask = mask
+        self.fixed = fixed
+        self.n_init = n_init
+        self.block_size = block_size
+        self.accelerate = accelerate
+        self.max_time = max_time
+        self.memory_limit = memory_limit
+
+    def fit(self, X: Any, y: Any = None, W: Any = None, H: Any = None, weights: Any = None) -> Self:
+        """With init="custom", `W` and `H` are the start. `weights` is as for `dnmf.fit`."""
+        self._fit(X, W, H, weights)
+        return self
+
+    def fit_transform(
+        self, X: Any, y: Any = None, W: Any = None, H: Any = None, weights: Any = None
+    ) -> Any:
+        """Fit, and return W."""
+        return self._fit(X, W, H, weights)
+
+    def partial_fit(
+        self, X: Any, y: Any = None, W: Any = None, H: Any = None, weights: Any = None
+    ) -> Self:
+        """Learn from one more batch of rows, as `Result.update` does. The first call is a `fit`.
+
+        As in scikit-learn, a batch that is given twice counts twice, and only the first call uses
+        a custom start. A later one may change `max_iter`, `tol` and `max_time`.
+        """
+        if not hasattr(self, "components_"):
+            return self.fit(X, W=W, H=H, weights=weights)
+        X, model = self._checked(X, reset=False), self._current_model()
+        if model._summary is None:
+            raise ValueError("This estimator has kept nothing of its rows to add to. Call `fit`.")
+        model = replace(model, settings=parameters.for_update(self._parameters, model.settings))
+        where, progress = arguments.resources(None, self.memory_limit), bool(self.verbose)
+
+        def learn(model: Result, B: Any) -> Result:
+            return update(model, B, 0.0, weights, where, None, None, progress, repeats_count=True)
+
+        self._learn(lambda: padding.update_any_rank(learn, model, X, weights))
+        return self
+
+    def _fit(self, X: Any, W: Any, H: Any, weights: Any) -> Any:
+        if not is_plain(X):
+            self.__dict__.pop("feature_names_in_", None)
+        X = self._checked(X, reset=True)
+        options = parameters.for_fit(self._parameters, X, W, H)
+        return self._learn(lambda: padding.fit_any_rank(X, weights=weights, **options)).W
+
+    def transform(self, X: Any) -> Any:
+        """The W of new rows, solved exactly against `components_`."""
+        check_is_fitted(self)
+        X = self._checked(X, reset=False)
+        return self._current_model().transform(X, memory_limit=self.memory_limit)
+
+    def inverse_transform(self, X: Any) -> Any:
+        """The rows that these loadings stand for."""
+        check_is_fitted(self)
+        return (X if is_lazy(X) else check_array(X, accept_sparse=True)) @ self.components_
+
+    @property
+    def _parameters(self) -> dict[str, Any]:
+        """By dnmf's names, whatever parameters a subclass declares."""
+        return {name: getattr(self, name) for name in NMF._get_param_names()}
+
+    def _learn(self, run: Callable[[], Result]) -> Result:
+        with warnings.catch_warnings():  # it is raised below, as scikit-learn's too
+            warnings.filterwarnings("ignore", category=_errors.ConvergenceWarning)
+            result = run()
+        self.components_, self.n_iter_ = result.H, result.n_iter
+        self.n_components_, self.n_features_in_ = result.H.shape
+        self.reconstruction_err_ = float(np.sqrt(2 * result.loss))
+        if result.column_names:
+            self.feature_names_in_ = np.array(result.column_names, object)
+        names = list(getattr(self, "feature_names_in_", ())) or None
+        # Without W, so that it is small and pickles.
+        self._model = replace(
+            result, _W=result.H.T[:0], row_names=None, column_names=names, _origin=None
+        )
+        if result.stop_reason == "max_iter" and self.tol:
+            warnings.warn(
+                f"Maximum number of iterations {self.max_iter} reached. Increase it to improve "
+                f"convergence. To keep max_iter={self.max_iter} with no warning, set tol=0.",
+                ConvergenceWarning,
+                stacklevel=4,
+            )
+        return result
+
+    def _current_model(self) -> Result:
+        """The model with `components_`, which may have been set by hand, even with no fit."""
+        H = parameters.factor(self.components_, "components_")
+        if hasattr(self, "_model"):
+            return replace(self._model, H=H)
+        settings = {"r": len(H), "solver": self.solver, **parameters.objective(self._parameters)}
+        return Result(H.T[:0], H, np.nan, np.nan, np.nan, (), "max_iter", 0, settings)
+
+    def _checked(self, X: Any, reset: bool) -> Any:
+        """scikit-learn's checks would load X whole, or drop its mask. `fit` makes its own."""
+        if not is_plain(X):
+            return X
+        X = validate_data(
+            self,
+            X,
+            reset=reset,
+            accept_sparse=("csr", "csc", "coo"),
+            dtype=(np.float64, np.float32),
+            ensure_all_finite="allow-nan" if self.mask == "nan" else True,
+        )
+        check_non_negative(X, "NMF (input X)")
+        return X
+
+    @property
+    def _n_features_out(self) -> int:
+        return len(self.components_)
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.positive_only = tags.input_tags.sparse = True
+        tags.input_tags.allow_nan = self.mask == "nan"
+        tags.transformer_tags.preserves_dtype = ["float64", "float32"]
+        return tags
+
+
+def non_negative_factorization(
+    X: Any,
+    W: Any = None,
+    H: Any = None,
+    n_components: int | str | None = "auto",
+    *,
+    update_H: bool = True,
+    **parameters: Any,
+) -> tuple[Any, Any, int]:
+    """Return W, H and the number of passes, as scikit-learn's function of this name does.
+
+    With `update_H=False`, H is kept and W is solved exactly, in one pass. The other keywords are
+    the parameters of `NMF`.
+    """
+    estimator = NMF(n_components, **parameters)
+    if one_of("update_H", update_H, (True, False)):
+        return estimator._fit(X, W, H, None), estimator.components_, estimator.n_iter_
+    if H is None:
+        raise ValueError("update_H=False solves W against H, so it needs H.")
+    if W is not None:
+        message = "When update_H=False, the provided initial W is not used. W is solved exactly."
+        warnings.warn(message, RuntimeWarning, stacklevel=2)
+    estimator.components_ = H = parameters.factor(H, "H")
+    if n_components not in (None, "auto", len(H)):
+        raise ValueError(f"H has {len(H)} rows, but n_components is {n_components!r}.")
+    return estimator.transform(X), H, 1

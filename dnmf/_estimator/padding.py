@@ -1,0 +1,79 @@
+"""A rank above the matrix's shorter side, which scikit-learn allows and `fit` does not.
+
+Rows and columns of zeros make room for it. They get zeros in W and H, so the problem stays the
+same, once the penalties are corrected: those grow with the matrix's shape.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from dnmf._fit.api import fit
+from dnmf._fit.inputs import is_plain
+from dnmf._fit.result import Result
+from dnmf._settings import Settings
+
+
+def fit_any_rank(X: Any, r: Any, **options: Any) -> Result:
+    if (sides := _room(X, r, options)) is None:
+        return fit(X, r, **options)
+    (m, n), init, fixed = X.shape, options["init"], options["fixed"]
+    if isinstance(init, tuple):
+        init = _padded(init[0], (sides[0], r)), _padded(init[1], (r, sides[1]))
+    if isinstance(fixed, np.ndarray) and fixed.shape[1:] == (n,):
+        fixed = _padded(fixed, (len(fixed), sides[1]))
+    alphas = {
+        "alpha_W": options["alpha_W"] * n / sides[1],
+        "alpha_H": options["alpha_H"] * m / sides[0],
+    }
+    result = fit(_padded(X, sides), r, **options | alphas | {"init": init, "fixed": fixed})
+    return _trimmed(result, X.shape, options)
+
+
+def update_any_rank(
+    update: Callable[[Result, Any], Result], model: Result, X: Any, weights: Any
+) -> Result:
+    r, settings = len(model.H), model.settings
+    if (sides := _room(X, r, settings | {"weights": weights})) is None:
+        return update(model, X)
+    (m, n), seen = X.shape, (model._summary or {})["rows"]
+    alphas = {
+        "alpha_W": settings["alpha_W"] * n / sides[1],
+        "alpha_H": settings["alpha_H"] * (seen + m) / (seen + sides[0]),
+    }
+    wide = replace(model, H=_padded(model.H, (r, sides[1])), settings=settings | alphas)
+    return _trimmed(update(wide, _padded(X, sides)), X.shape, settings)
+
+
+def _room(X: Any, r: Any, options: dict[str, Any]) -> tuple[int, int] | None:
+    """The shape that has room for r, if X has not. Where zeros would matter, `fit` refuses r."""
+    if not (is_plain(X) and isinstance(r, Integral) and int(r) > min(X.shape)):
+        return None
+    beta = Settings(1, loss=options["loss"]).beta
+    harmless = options["weights"] is None and options["mask"] != "zeros" and beta > 0
+    return (max(X.shape[0], int(r)), max(X.shape[1], int(r))) if harmless else None
+
+
+def _padded(X: Any, shape: tuple[int, int]) -> Any:
+    if X is None:
+        return None
+    if not scipy.sparse.issparse(X):
+        return np.pad(X, [(0, side - own) for side, own in zip(shape, X.shape, strict=True)])
+    X = scipy.sparse.csr_array(X, copy=True)
+    X.resize(shape)
+    return X
+
+
+def _trimmed(result: Result, shape: tuple[int, int], asked: dict[str, Any]) -> Result:
+    (m, n), summary = shape, result._summary or {}
+    return replace(
+        result,
+        _W=result.W[:m],
+        H=result.H[:, :n].copy(),
+        settings=result.settings | {name: asked[name] for name in ("alpha_W", "alpha_H")},
+        _summary=summary | {"rows": summary["rows"] - (len(result.W) - m)},
+    )

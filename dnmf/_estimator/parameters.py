@@ -1,0 +1,109 @@
+"""From scikit-learn's parameters to the arguments of `fit`.
+
+Warnings, and errors about a start, begin with scikit-learn's words, since programs filter on them.
+"""
+
+import warnings
+from typing import Any
+
+import numpy as np
+from sklearn.utils.validation import check_array, check_non_negative
+
+from dnmf._fit.inputs import as_input, is_lazy, is_plain
+from dnmf._settings import Settings, one_of
+
+# dnmf's solvers cope with zeros, so one SVD start serves.
+_STARTS = {None: "auto", "nndsvda": "nndsvd", "nndsvdar": "nndsvd"}
+_LOSSES = {"kullback-leibler": "kl", "itakura-saito": "is"} | {
+    name: name for name in ("frobenius", "kl", "is")
+}
+_AS_IN_FIT = ("tol", "max_iter", "random_state", "block_size", "max_time", "memory_limit")
+
+
+def objective(given: dict[str, Any]) -> dict[str, Any]:
+    """The arguments that say what is minimized."""
+    loss = given["beta_loss"]
+    if isinstance(loss, str):
+        loss = _LOSSES[one_of("beta_loss", loss, tuple(_LOSSES))]
+    own = {name: given[name] for name in ("alpha_W", "alpha_H", "l1_ratio", "mask")}
+    checked = Settings(1, loss=loss, **own)
+    return {name: getattr(checked, name) for name in ("loss", *own)}
+
+
+def for_fit(given: dict[str, Any], X: Any, W: Any, H: Any) -> dict[str, Any]:
+    """All arguments but the matrix and its weights."""
+    found = objective(given) | {name: given[name] for name in (*_AS_IN_FIT, "n_init", "fixed")}
+    if given["solver"] == "cd" and found["loss"] != "frobenius":
+        raise ValueError(
+            f"solver='cd' is for the Frobenius loss only. For beta_loss={given['beta_loss']!r}, "
+            "leave it out."
+        )
+    init, r = _start(given["init"], W, H), given["n_components"]
+    if r in (None, "auto") and isinstance(init, tuple):
+        r = len(init[1])
+    elif r in (None, "auto"):
+        r = int(np.nanmin((X if is_plain(X) else as_input(X, keep_missing=True).array).shape))
+    if isinstance(init, tuple) and is_plain(X):
+        _check_shape(init[0], "W", (X.shape[0], r))
+        _check_shape(init[1], "H", (r, X.shape[1]))
+    return found | {
+        "r": r,
+        "init": init,
+        "solver": "auto" if given["solver"] == "cd" else given["solver"],
+        "accelerate": _accelerates(given, found["loss"]),
+        "progress": bool(given["verbose"]),
+    }
+
+
+def _start(init: str | None, W: Any, H: Any) -> str | tuple[Any, Any]:
+    if init != "custom":
+        if W is not None or H is not None:
+            message = "When init!='custom', provided W or H are ignored. Set it to start from them."
+            warnings.warn(message, RuntimeWarning, stacklevel=5)
+        return _STARTS.get(init, init or "auto")
+    if H is None:
+        raise ValueError("init='custom' starts from the argument H, and from W if given. Pass H.")
+    W, H = W if W is None or is_lazy(W) else factor(W, "W"), factor(H, "H")
+    if not H.any():
+        raise ValueError("Array passed to NMF (input H) is full of zeros. Give a real start.")
+    return W, H
+
+
+def factor(values: Any, name: str) -> Any:
+    values = check_array(values, dtype=(np.float64, np.float32), input_name=name)
+    check_non_negative(values, f"NMF (input {name})")
+    return values
+
+
+def _check_shape(values: Any, name: str, shape: tuple[int, int]) -> None:
+    for axis, own, wanted in zip(("first", "second"), np.shape(values), shape, strict=False):
+        if own != wanted:
+            raise ValueError(
+                f"Array with wrong {axis} dimension passed as {name}: it has shape {values.shape}, "
+                f"and this X and n_components need {shape}."
+            )
+
+
+def _accelerates(given: dict[str, Any], loss: str | float) -> bool:
+    """Accelerated sweeps take the components in a random order, and plain ones in their own."""
+    if given["shuffle"] is None:
+        return given["accelerate"]
+    shuffle = one_of("shuffle", given["shuffle"], (True, False))
+    if given["solver"] == "mu" or loss != "frobenius":  # all components move at once, in no order
+        return given["accelerate"]
+    if shuffle and not given["accelerate"]:
+        raise ValueError("shuffle=True needs accelerate=True. Leave one of them out.")
+    return given["accelerate"] and shuffle
+
+
+def for_update(given: dict[str, Any], earlier: dict[str, Any]) -> dict[str, Any]:
+    """The settings of a later batch, which may stop by other rules but has the same objective."""
+    wanted = objective(given)
+    wanted |= {} if given["n_components"] in (None, "auto") else {"r": given["n_components"]}
+    for name, new in wanted.items():
+        if earlier[name] != new:
+            raise ValueError(
+                f"{name} was {earlier[name]!r} for the earlier batches, and is {new!r} now. Set it "
+                "back, or start again with `fit`."
+            )
+    return earlier | {name: given[name] for name in ("max_iter", "tol", "max_time")}
