@@ -1,6 +1,7 @@
 import csv
 import json
 import re
+import shutil
 import socket
 
 import anndata
@@ -18,11 +19,17 @@ COLUMNS = ["<script>alert(1)</script>", "=1+1", "$x^", "@a", *(f"w{j}" for j in 
 FRAME = pd.DataFrame(A, [f"-doc {i}" for i in range(40)], COLUMNS)
 
 
+@pytest.fixture(scope="module")
+def fitted(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("fitted")
+    FRAME.to_csv(folder / "a.csv")
+    dnmf.fit(folder / "a.csv", 4).save(folder / "model")
+    return folder
+
+
 @pytest.fixture(autouse=True)
-def folder(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    FRAME.to_csv("a.csv")
-    dnmf.fit("a.csv", 4).save("model")
+def folder(fitted, tmp_path, monkeypatch):
+    monkeypatch.chdir(shutil.copytree(fitted, tmp_path, dirs_exist_ok=True))
     return tmp_path
 
 
@@ -133,9 +140,9 @@ def test_export_is_exact_and_keeps_labels_as_text(run):
 def test_the_report_stands_alone_and_keeps_labels_as_text(run, folder):
     assert run("report", "model", "-o", "r.html", "--image-shape", "3x4", "--top", 12)[0] == 0
     page = (folder / "r.html").read_text("utf-8")
-    assert "<script" not in page
+    assert "<script>alert" not in page
     assert "&lt;script&gt;alert(1)" in page
-    assert re.findall(r'(?:src|href)="(.{5})', page) == ["data:"] * 3
+    assert set(re.findall(r'(?:src|href)="(data:|#|)', page)) == {"data:", "#"}
     shares = [float(share) for share in re.findall(r"<span>([\d.]+)%", page)]
     model = dnmf.load("model")
     masses = np.sort(np.asarray(model.W).sum(axis=0) * model.H.sum(axis=1))[::-1]

@@ -7,10 +7,12 @@ import shlex
 import socket
 import subprocess
 import sys
-from contextlib import ExitStack
+from contextlib import ExitStack, closing, contextmanager
+from http.client import HTTPConnection
 from importlib.metadata import files
 from pathlib import Path
 
+import dask
 import numpy as np
 import pytest
 import yaml
@@ -35,30 +37,51 @@ def folder(tmp_path):
     return tmp_path
 
 
-def run_together(folder, scheduler, worker, fit, settings):
-    """Start the three, with only their host, port and paths changed. Return the fit's log."""
+def free_port():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
-        port = str(probe.getsockname()[1])
+        return str(probe.getsockname()[1])
+
+
+@contextmanager
+def running(folder, run, scheduler, worker, fit, settings):
+    """Run the three, with only their host, ports and paths changed.
+
+    Yields the fit's log and the scheduler's HTTP port, while the cluster is still up.
+    """
+    ports = {"8786": free_port(), "8787": free_port()}
 
     def local(text):
         text = re.sub(r"(?<=--host )scheduler|\bscheduler(?=:)", "127.0.0.1", text)
-        return re.sub(r"(?<!\S)/(input|output|data)\b", str(folder), text.replace("8786", port))
+        text = re.sub(r"\b878[67]\b", lambda port: ports[port[0]], text)
+        return re.sub(r"(?<!\S)/(input|output|data)\b", str(folder), text)
 
-    environment = os.environ | PATH | {name: local(value) for name, value in settings.items()}
+    settings = {name: local(value) for name, value in settings.items()}
     scheduler, worker, fit = (shlex.split(local(line)) for line in (scheduler, worker, fit))
     assert scheduler[scheduler.index("--host") + 1] == "127.0.0.1"
+    assert scheduler[scheduler.index("--dashboard-address") + 1].startswith("127.0.0.1:")
+    environment = os.environ | PATH | settings
     with ExitStack() as stack:
         for words in (scheduler, worker):
-            process = stack.enter_context(subprocess.Popen(words, env=environment, cwd=folder))
-            stack.callback(process.terminate)
-        done = subprocess.run(fit, env=environment, capture_output=True, text=True)
-    assert done.returncode == 0, done.stderr
-    return done.stderr
+            log = stack.enter_context((folder / f"{words[1]}.log").open("w"))
+            process = subprocess.Popen(words, env=environment, cwd=folder, stderr=log)
+            stack.callback(stack.enter_context(process).terminate)
+        paths = [settings["DASK_CONFIG"]] if "DASK_CONFIG" in settings else []
+        with dask.config.set(flattened(dask.config.collect(paths, settings))):
+            code, _, log = run(*fit[1:])
+        assert (fit[0], code) == ("dnmf", 0), log
+        yield log, ports["8787"]
+
+
+def flattened(config, prefix=""):
+    """So that each setting replaces only itself."""
+    if not isinstance(config, dict):
+        return {prefix[:-1]: config}
+    return {k: v for key in config for k, v in flattened(config[key], f"{prefix}{key}.").items()}
 
 
 @pytest.mark.parametrize("protocol", ["tcp", "tls"])
-def test_compose(protocol, folder, capfd):
+def test_compose(protocol, folder, run):
     services = manifests("compose.yaml")[0]["services"]
     assert not any("ports" in service for service in services.values())
     settings = services["fit"]["environment"]
@@ -72,43 +95,89 @@ def test_compose(protocol, folder, capfd):
         )
         settings["DASK_CONFIG"] = str(folder / "tls.yaml")
     lines = (services[name]["command"] for name in ("scheduler", "worker", "fit"))
-    assert "1 worker(s), 2 thread(s)" in run_together(folder, *lines, settings)
-    assert re.search(rf"Start worker at: +{protocol}://127\.0\.0\.1", capfd.readouterr().err)
+    with running(folder, run, *lines, settings) as (log, _):
+        assert "1 worker(s), 2 thread(s)" in log
+    assert re.search(
+        rf"Start worker at: +{protocol}://127\.0\.0\.1", (folder / "worker.log").read_text()
+    )
     model = dnmf.load(folder / "model")
     assert model.relative_error == pytest.approx(true_error(A, model), abs=1e-4)
 
 
-def test_dask_job(folder):
-    job = manifests("kubernetes/daskjob.yaml")[0]["spec"]
+def test_the_dask_job_fits_and_the_operator_can_scale_it_down(folder, run):
+    manifest, policy = manifests("kubernetes/daskjob.yaml")
+    job = manifest["spec"]
     pods = job["cluster"]["spec"]["scheduler"], job["cluster"]["spec"]["worker"], job["job"]
     containers = [pod["spec"]["containers"][0] for pod in pods]
     # As the operator and Kubernetes set them.
     settings = {"DASK_SCHEDULER_ADDRESS": "tcp://scheduler:8786", "DASK_WORKER_NAME": "worker-1"}
-    settings |= {"POD_IP": "127.0.0.1"} | {v["name"]: v["value"] for v in containers[2]["env"]}
+    settings |= {"POD_IP": "127.0.0.1"}
+    settings |= {
+        v["name"]: v["value"] for each in containers for v in each.get("env", ()) if "value" in v
+    }
     lines = (" ".join(container["args"]) for container in containers)
     lines = (re.sub(r"\$\((\w+)\)", lambda name: settings[name[1]], line) for line in lines)
-    assert "1 worker(s), 4 thread(s)" in run_together(folder, *lines, settings)
+    with running(folder, run, *lines, settings) as (log, port):
+        assert "1 worker(s), 4 thread(s)" in log
+        with closing(HTTPConnection("127.0.0.1", int(port))) as connection:
+            connection.request("POST", "/api/v1/retire_workers", json.dumps({"n": 1}))
+            retired = json.load(connection.getresponse())
+    assert [worker["name"] for worker in retired.values()] == ["worker-1"]
     assert len(dnmf.load(folder / "results" / "model").H) == 120
+    served = {port["name"]: port["port"] for port in pods[0]["service"]["ports"]}
+    assert served["http-dashboard"] == 8787  # the operator looks it up by this name
+    assert {"port": 8787, "protocol": "TCP"} in policy["spec"]["ingress"][1]["ports"]
 
 
-def test_the_cron_job_resumes_on_a_retry_and_starts_from_the_last_model(folder):
+@pytest.fixture
+def night(folder, run):
+    """The CronJob's script. The `dnmf` that it ends in runs in this process, to save a start."""
     pod = manifests("kubernetes/cronjob.yaml")[0]["spec"]["jobTemplate"]["spec"]["template"]
+    container, echo = pod["spec"]["containers"][0], folder / "bin" / "dnmf"
+    echo.parent.mkdir()
+    echo.write_text('#!/bin/sh\nprintf "%s\\n" "$@"\n')
+    echo.chmod(0o755)
 
-    def night(number):
-        settings = {
-            "INPUT": folder / "corpus.zarr",
-            "OUTPUT": folder,
-            "NIGHT": f"dnmf-nightly-{number}",
-        }
-        command, environment = pod["spec"]["containers"][0]["command"], os.environ | PATH | settings
-        return subprocess.run(command, env=environment, check=True, capture_output=True).stderr
+    def night(number, **given):
+        settings = {each["name"]: each.get("value") for each in container["env"]}
+        settings |= {"INPUT": folder / "corpus.zarr", "OUTPUT": folder, **given}
+        settings |= {"NIGHT": f"dnmf-nightly-{number}", "PATH": f"{echo.parent}:{os.defpath}"}
+        words = subprocess.check_output(container["command"], env=settings, text=True)
+        code, _, log = run(*words.splitlines())
+        assert code == 0, log
+        return log
 
-    assert b"Resuming" not in night(1)
-    assert b"Resuming" in night(1)
+    return night
+
+
+def test_the_cron_job_resumes_on_a_retry_and_starts_from_the_last_model(folder, night):
+    assert "Resuming" not in night(1, MODE="refit")
+    assert "Resuming" in night(1, MODE="refit")
     zarr.open_array(folder / "corpus.zarr")[0] = 1
-    assert b"Resuming" not in night(2)
+    assert "Resuming" not in night(2, MODE="refit")
     assert dnmf.load(folder / "model").settings["init"] == "given"
     assert os.listdir(folder / "checkpoints") == ["dnmf-nightly-2"]
+
+
+def test_the_cron_job_updates_over_three_nights_and_a_retry_changes_nothing(folder, night):
+    batches, stored = (
+        np.split(planted(1200, 130, 8, dtype=np.float32), 3),
+        zarr.open_array(folder / "corpus.zarr"),
+    )
+    for number, batch in enumerate(batches):
+        stored[:] = batch
+        assert "already" not in night(number)
+        model = dnmf.load(folder / "model")
+        assert "already" in night(number)
+        retried = dnmf.load(folder / "model")
+        np.testing.assert_array_equal(retried.H, model.H)
+        assert retried._summary["rows"] == 400 * (number + 1)
+    first = batches[0]
+    assert np.linalg.norm(first - retried.transform(first) @ retried.H) < 0.05 * np.linalg.norm(
+        first
+    )
+    with pytest.raises(subprocess.CalledProcessError, match="exit status 2"):
+        night(4, MODE="upgrade")
 
 
 def test_the_manifests_match_their_published_schemas():

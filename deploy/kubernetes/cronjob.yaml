@@ -1,4 +1,7 @@
-# A nightly fit in one pod, from the last model. Change the image and the two paths.
+# A nightly job in one pod. Change the image, the two paths and the mode.
+#   update: INPUT holds the new rows alone, and last night's model learns from them.
+#   refit:  INPUT holds all rows, and is fitted again from last night's model.
+# The first night is a plain fit. A retry is safe: an update never counts a batch twice.
 apiVersion: batch/v1
 kind: CronJob
 metadata:
@@ -26,6 +29,8 @@ spec:
               env:
                 - {name: INPUT, value: /data/corpus.zarr}
                 - {name: OUTPUT, value: /data/results}
+                - {name: MODE, value: update}
+                - {name: FORGET, value: "0"}  # the share of their weight that old rows lose each night
                 - name: NIGHT  # the same for each retry, and new each night
                   valueFrom: {fieldRef: {fieldPath: "metadata.labels['job-name']"}}
               command:
@@ -35,9 +40,18 @@ spec:
                   mkdir -p "$OUTPUT/checkpoints"
                   find "$OUTPUT/checkpoints" -mindepth 1 -maxdepth 1 -name 'dnmf-nightly-*' \
                       ! -name "$NIGHT" -exec rm -r {} +
-                  start=auto
-                  if [ -e "$OUTPUT/model/zarr.json" ]; then start="$OUTPUT/model"; fi
-                  exec dnmf fit "$INPUT" -r 120 -o "$OUTPUT/model" --overwrite --init "$start" \
+                  model="$OUTPUT/model" start=auto
+                  # A save that died at its very end leaves the whole model in .dnmf-next.
+                  if [ -e "$model/zarr.json" ] || [ -e "$model/.dnmf-next/zarr.json" ]; then
+                      start="$model"
+                  fi
+                  case "${MODE:-refit}:$start" in
+                      refit:* | update:auto) ;;
+                      update:*) exec dnmf update "$model" "$INPUT" -o "$model" --overwrite \
+                          --forget "$FORGET" ;;
+                      *) echo "MODE is update or refit, not $MODE." >&2; exit 2 ;;
+                  esac
+                  exec dnmf fit "$INPUT" -r 120 -o "$model" --overwrite --init "$start" \
                       --checkpoint "$OUTPUT/checkpoints/$NIGHT"
               volumeMounts:
                 - {name: data, mountPath: /data}

@@ -1,5 +1,6 @@
 # One fit on a cluster of its own, for the Dask operator. Change the image and the two paths.
-# After a failure, delete and apply it again: the fit resumes from its checkpoint.
+# After a failure, delete and apply it again: the fit resumes, or says that it had finished.
+# Set the operator's namespace in the network policy below.
 apiVersion: kubernetes.dask.org/v1
 kind: DaskJob
 metadata:
@@ -49,10 +50,14 @@ spec:
               env:
                 - name: POD_IP
                   valueFrom: {fieldRef: {fieldPath: status.podIP}}
+                # To scale down, the operator calls this API on the dashboard's port.
+                - name: DASK_DISTRIBUTED__SCHEDULER__HTTP__ROUTES
+                  value: '["distributed.http.scheduler.api", "distributed.http.health"]'
               args: [dask, scheduler, --host, $(POD_IP), --port, "8786",
-                     --no-dashboard, --dashboard-address, "127.0.0.1:0"]
+                     --no-dashboard, --dashboard-address, "$(POD_IP):8787"]
               ports:
                 - {name: tcp-comm, containerPort: 8786, protocol: TCP}
+                - {name: http-dashboard, containerPort: 8787, protocol: TCP}
               readinessProbe:
                 tcpSocket: {port: tcp-comm}
               resources:
@@ -62,8 +67,9 @@ spec:
           selector: {dask.org/cluster-name: dnmf, dask.org/component: scheduler}
           ports:
             - {name: tcp-comm, port: 8786, targetPort: tcp-comm, protocol: TCP}
+            - {name: http-dashboard, port: 8787, targetPort: http-dashboard, protocol: TCP}
 ---
-# A scheduler runs any code that it is sent, so only this job's own pods may reach it.
+# A scheduler runs any code that it is sent, so only this job's pods and the operator may reach it.
 apiVersion: networking.k8s.io/v1
 kind: NetworkPolicy
 metadata:
@@ -75,3 +81,11 @@ spec:
   ingress:
     - from:
         - podSelector: *own
+    - from:
+        - namespaceSelector:
+            matchLabels: {kubernetes.io/metadata.name: dask-operator}
+          podSelector:
+            matchLabels: {app.kubernetes.io/name: dask-kubernetes-operator}
+      ports:
+        - {port: 8787, protocol: TCP}
+        - {port: 8786, protocol: TCP}  # which it falls back on

@@ -11,7 +11,7 @@ import dnmf
 
 
 def main(source: str, output: str, rank: str, jobs: str) -> None:
-    logging.basicConfig(format="%(asctime)s %(message)s")
+    logging.basicConfig(format="%(asctime)s %(levelname)s %(message)s")
     logging.getLogger("dnmf").setLevel(logging.INFO)
     # Unwinding saves the checkpoint and cancels the workers' jobs.
     signal.signal(signal.SIGTERM, lambda number, frame: sys.exit(128 + number))
@@ -24,8 +24,9 @@ def main(source: str, output: str, rank: str, jobs: str) -> None:
         worker_extra_args=["--no-dashboard", "--dashboard-address", "127.0.0.1:0"],
     )
     with cluster, Client(cluster):
-        result = dnmf.fit(source, int(rank), checkpoint=f"{output}/checkpoint")
-        result.save(f"{output}/model")
+        result = dnmf.fit(
+            source, int(rank), checkpoint=f"{output}/checkpoint", output=f"{output}/model"
+        )
     print(result)
 
 

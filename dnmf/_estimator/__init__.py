@@ -219,14 +219,14 @@ def non_negative_factorization(
     n_components: int | str | None = "auto",
     *,
     update_H: bool = True,
-    **parameters: Any,
+    **keywords: Any,
 ) -> tuple[Any, Any, int]:
     """Return W, H and the number of passes, as scikit-learn's function of this name does.
 
     With `update_H=False`, H is kept and W is solved exactly, in one pass. The other keywords are
     the parameters of `NMF`.
     """
-    estimator = NMF(n_components, **parameters)
+    estimator = NMF(n_components, **keywords)
     if one_of("update_H", update_H, (True, False)):
         return estimator._fit(X, W, H, None), estimator.components_, estimator.n_iter_
     if H is None:

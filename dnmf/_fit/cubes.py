@@ -34,7 +34,7 @@ def along(
 
 def as_fitted(B: Any, layout: dict[str, Any] | None) -> Any:
     """New input for a model, which remembers the dimension that it was fitted along."""
-    dim = layout and layout["dims"][-1]
+    dim = layout["dims"][-1] if layout else None
     return along(B, dim) if is_a(B, "xarray.DataArray") and dim in B.dims else B
 
 

@@ -14,7 +14,7 @@ from dnmf._types import Array
 
 # The power of a feature's exclusiveness in its distinctness. With less, genes that every cell has
 # stay on top; with more, words that one document has rise there.
-_EXCLUSIVENESS = 5
+_EXCLUSIVENESS = 4
 _ENTRY = np.dtype([("component", int), ("row", int), ("weight", float), ("usage", float)])
 
 

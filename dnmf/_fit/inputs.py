@@ -101,7 +101,7 @@ def _origin(A: Any, storage_options: dict[str, Any] | None) -> dict[str, Any]:
     """Only a path's last part, since a model may be sent to others."""
     if isinstance(A, str | os.PathLike):
         return {"input": Place.of(A, storage_options).name}
-    return A._origin if isinstance(A, Traced) else {"input": f"the given {type(A).__name__}"}
+    return A._origin if isinstance(A, Traced) else {"type": type(A).__name__}
 
 
 def _check(array: Any, given: Any) -> None:

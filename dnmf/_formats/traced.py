@@ -15,4 +15,5 @@ class Traced(Matrix):
 
 def traced(matrix: Matrix, **facts: Any) -> Traced:
     known = matrix._origin if isinstance(matrix, Traced) else {}
-    return Traced(**vars(matrix) | {"_origin": known | facts})
+    fields: dict[str, Any] = vars(matrix) | {"_origin": known | facts}
+    return Traced(**fields)

@@ -49,7 +49,9 @@ class Cards:
             geometry.check_image(result, image_shape := shape)
         if map_shape and not image_shape and result.column_names is None:
             axis = axis or geometry.Axis("column", np.arange(H.shape[1]))
-        features = {by: findings.top_columns(H, top, by) for by in ("distinct", "weight")}
+        # The page opens with the first. Text has had its common words taken out already.
+        rankings = ("weight", "distinct") if result._text else ("distinct", "weight")
+        features = {by: findings.top_columns(H, top, by) for by in rankings}
         if axis or (image_shape and result.column_names is None):
             features = {}
         rows = findings.scan_rows(result._W, H, 5)
@@ -64,7 +66,7 @@ class Cards:
     def caption(self, k: int) -> str:
         names = self.result.column_names
         return (
-            ", ".join(names[j][:30] for j in self.features["distinct"][k][:3])
+            ", ".join(names[j][:30] for j in next(iter(self.features.values()))[k][:3])
             if names and self.features
             else ""
         )

@@ -3,6 +3,7 @@
 import base64
 import io
 import math
+import re
 
 import numpy as np
 
@@ -37,8 +38,8 @@ def curve(x: Array, y: Array, x_name: str, description: str, *, log: bool = Fals
         f"{46 + 188 * a:.1f},{92 - 84 * b:.1f}" for a, b in zip(across, up, strict=True)
     )
     ticks = [
-        (42, 13, "end", f"{y.max():.3g}"),
-        (42, 93, "end", f"{y.min():.3g}"),
+        (42, 13, "end", _short(y.max())),
+        (42, 93, "end", _short(y.min())),
         (46, 107, "start", f"{x.min():.5g}"),
         (140, 107, "middle", x_name),
         (236, 107, "end", f"{x.max():.5g}"),
@@ -53,6 +54,10 @@ def curve(x: Array, y: Array, x_name: str, description: str, *, log: bool = Fals
         role="img",
         aria_label=description,
     )
+
+
+def _short(value: float) -> str:
+    return re.sub(r"e\+?(-?)0*", r"e\1", f"{value:.3g}" if not 0 < value < 0.01 else f"{value:.1e}")
 
 
 def component_map(likeness: Array, shares: Array, captions: list[str]) -> Html:
@@ -78,7 +83,8 @@ def component_map(likeness: Array, shares: Array, captions: list[str]) -> Html:
         )
         for k, ((x, y), radius, caption) in enumerate(zip(points, radii, captions, strict=True))
     ]
-    box = f"-15 0 {_SIDE + 30} {_SIDE + 5}"
+    top, bottom = (points[:, 1] - radii).min() - 8, (points[:, 1] + radii).max() + 20
+    box = f"-15 {top:.0f} {_SIDE + 30} {bottom - top:.0f}"
     return tag("svg", links, nodes, viewBox=box, id="map", aria_label="Map of the components")
 
 

@@ -21,6 +21,7 @@ from dnmf._types import Array
 from dnmf._version import __version__
 
 _EXAMPLES = 8
+_RANKINGS = {"distinct": "distinctness", "weight": "weight"}
 _SETTINGS = (
     "loss",
     "solver",
@@ -62,7 +63,7 @@ def page(
         tag("h1", title),
         tag("p", _provenance(result), " ", warning if any(each for _, each in verdicts) else None),
         _controls(cards),
-        tag("main", overview, listing, data_by="distinct"),
+        tag("main", overview, listing, data_by=next(iter(cards.features), None)),
         _reconstructions(result, cards.image_shape, data) if cards.image_shape else None,
         tag("h2", "How good is the fit?", id="quality"),
         tag("ul", [tag("li", text, class_="caution" if care else None) for text, care in verdicts]),
@@ -79,6 +80,8 @@ def _provenance(result: Result) -> str:
     )
     if "input" in origin:
         text += f" from {origin['input']}"
+    elif "type" in origin:
+        text += f" from a Python object ({origin['type']})"
     if "date" in origin:
         text += f", fitted on {datetime.fromisoformat(origin['date']):%Y-%m-%d at %H:%M} UTC"
     return f"{text}."
@@ -108,7 +111,7 @@ def _controls(cards: Cards) -> Html:
     return tag(
         "nav",
         search if cards.features or cards.maps is None else None,
-        choice("Features by ", "by", {"distinct": "distinctness", "weight": "weight"})
+        choice("Features by ", "by", {by: _RANKINGS[by] for by in cards.features})
         if cards.features
         else None,
         choice("Order by ", "order", orders),

@@ -1,5 +1,6 @@
 """An xarray cube as a matrix: one dimension gives the columns, and all the others the rows."""
 
+import os
 from dataclasses import replace
 from typing import Any
 
@@ -49,6 +50,7 @@ def unfolded(cube: Any, feature_dim: str | None, read_flat: Any) -> Traced:
             f"The cube has the dimensions {cube.dims}. Name the one that holds the features, such "
             f"as the bands, with `feature_dim`{f'; not {feature_dim!r}' * bool(feature_dim)}."
         )
+    source = os.path.basename(str(cube.encoding.get("source", "")).partition("?")[0])
     cube = cube.transpose(..., feature_dim)
     flat = type(cube)(cube.data.reshape((-1, cube.shape[-1])), attrs=cube.attrs)
     matrix = read_flat(flat)
@@ -62,8 +64,10 @@ def unfolded(cube: Any, feature_dim: str | None, read_flat: Any) -> Traced:
         "shape": list(cube.shape),
         "coords": {str(name): _stored(each) for name, each in cube.coords.items() if each.ndim < 2},
     }
-    name = f"the cube {cube.name!r}" if cube.name else "a cube"
-    matrix = traced(replace(matrix, row_names=rows, column_names=columns), input=name, cube=layout)
+    name = source or cube.name or "a DataArray"
+    matrix = traced(
+        replace(matrix, row_names=rows, column_names=columns), input=str(name), cube=layout
+    )
     return replace(matrix, _in_memory=not cube.chunks)
 
 
@@ -73,7 +77,8 @@ def _stored(coordinate: Any) -> dict[str, Any]:
     if values.dtype.kind not in "biufmM":
         values = np.vectorize(str, otypes=[object])(values).astype(str)
     plain = values.astype(np.int64) if values.dtype.kind in "mM" else values
-    plain = np.where(np.isfinite(plain), plain, None) if plain.dtype.kind == "f" else plain  # type: ignore[call-overload]
+    if plain.dtype.kind == "f":
+        plain = np.where(np.isfinite(plain), plain, np.array(None))
     return {
         "dims": list(map(str, coordinate.dims)),
         "dtype": values.dtype.str,

@@ -1,0 +1,165 @@
+"""The report, as markup; and in a browser, where there is one."""
+
+import base64
+import hashlib
+import io
+import json
+import os
+import re
+import shutil
+import subprocess
+from dataclasses import replace
+from datetime import UTC, datetime
+from html import unescape
+from pathlib import Path
+
+import matplotlib.image
+import numpy as np
+import pytest
+import xarray as xr
+from scipy.spatial.distance import pdist
+from support import planted
+
+import dnmf
+from dnmf._report import layout
+
+HOSTILE = ["</script><script>alert(1)</script>", '"><img src=x onerror=alert(1)>', "<!--"]
+WORDS = [*HOSTILE, *(f"word{j}" for j in range(27))]
+ROWS = [f"<i>doc</i> {i}" for i in range(60)]
+BLOCKS = np.kron(np.eye(3), np.ones((20, 10))) * np.arange(30, 0, -1) * np.arange(1, 61)[:, None]
+
+
+@pytest.fixture(scope="module")
+def topics():
+    return dnmf.fit(dnmf.Matrix(BLOCKS, ROWS, WORDS), 3)
+
+
+@pytest.fixture
+def written(tmp_path):
+    def written(result, **options):
+        result.report(tmp_path / "report.html", **options)
+        return (tmp_path / "report.html").read_text("utf-8")
+
+    return written
+
+
+def pictures(page):
+    found = re.findall(r'<img alt="(.*?)" src="data:image/png;base64,(.*?)"', page)
+    return {alt: matplotlib.image.imread(io.BytesIO(base64.b64decode(png))) for alt, png in found}
+
+
+def test_cards_hold_the_results_own_findings(topics, written):
+    page = written(topics, top=4, title=HOSTILE[0])
+    for k in range(3):
+        card = re.search(rf'<section id="component-{k}".*?</section>', page)[0]
+        listed = re.search(r'<ol class="weight">.*?</ol>', card)[0]
+        assert (
+            list(map(unescape, re.findall(r'">([^<]*)</li>', listed))) == topics.top_features(4)[k]
+        )
+        assert list(map(unescape, re.findall(r"<bdi>(.*?)</bdi>", card))) == topics.top_rows(5)[k]
+        assert "Largest in 20 rows" in card
+    assert not [text for text in (*HOSTILE, "<i>doc") if text in page]
+    index = json.loads(re.search(r'id="index">(.*?)</script>', page)[1])
+    assert {name: holders for name, *holders in index} == {
+        word: [k] for word, k in zip(WORDS, topics.H.argmax(axis=0), strict=True)
+    }
+
+
+def test_it_names_its_input_and_date(written, tmp_path):
+    np.save(tmp_path / "counts.npy", BLOCKS)
+    before = datetime.now(UTC)
+    page = written(dnmf.fit(tmp_path / "counts.npy", 3))
+    assert "<h1>3 components of counts.npy</h1>" in page
+    assert any(f"fitted on {day:%Y-%m-%d}" in page for day in (before, datetime.now(UTC)))
+
+
+def test_doubts_are_put_in_words(topics, written):
+    assert "need care" not in written(topics)
+    H = topics.H[[0, 1, 1]]
+    page = written(replace(topics, H=H, stability=np.array([1, 0.9, 0.3]), stop_reason="max_iter"))
+    for words in ("need care", "higher max_iter", "to the next: 2.", "may do: 1 and 2."):
+        assert words in page
+
+
+def test_a_cube_gets_maps_and_spectra(written):
+    cube = xr.DataArray(
+        BLOCKS.reshape(6, 10, 30), {"nm": np.arange(400, 700, 10)}, ("y", "x", "nm")
+    )
+    result = dnmf.fit(cube, 3, feature_dim="nm")
+    page = written(result)
+    bright = pictures(page)["Where component 0 is"][..., 1] > 0.05
+    np.testing.assert_array_equal(
+        bright, result.W[:, 0].reshape(6, 10) > 0.04 * result.W[:, 0].max()
+    )
+    assert page.count('aria-label="Spectrum') == 3
+    assert (
+        pictures(written(dnmf.fit(BLOCKS, 3), image_shape=(6, 10))).keys() == pictures(page).keys()
+    )
+
+
+def test_images_stand_beside_their_reconstructions(written):
+    A = planted(40, 30, 3)
+    result = dnmf.fit(A, 3)
+    shown = pictures(written(result, image_shape=(5, 6), data=A))
+    rebuilt = result.W[39] @ result.H
+    top = max(A[39].max(), rebuilt.max())
+    for kind, row in (("original", A[39]), ("model", rebuilt)):
+        np.testing.assert_allclose(shown[f"Row 39, {kind}"][..., 0].ravel(), row / top, atol=0.01)
+    with pytest.raises(ValueError, match="was fitted had"):
+        written(result, image_shape=(5, 6), data=A[1:])
+
+
+def test_models_at_the_edges_have_a_report(written):
+    released = dnmf.load(Path(__file__).parent / "stored" / "model-1")
+    assert "Projected gradient" in written(released)
+    assert "1 component<" in written(dnmf.fit(BLOCKS, 1))
+    assert "next to nothing: 0, 1." in written(dnmf.fit(np.zeros((4, 3)), 2))
+    assert "Component 1" in written(dnmf.fit_symmetric(np.kron(np.eye(2), np.ones((4, 4))), 2))
+
+
+def test_the_map_keeps_like_components_together_and_circles_apart():
+    rng, family = np.random.default_rng(0), np.arange(120) % 6
+    H = rng.random((120, 600)) ** 8 * (np.arange(600) % 6 == family[:, None]) + 0.001
+    points, radii = layout.circles(layout.cosines(H), rng.dirichlet(np.ones(120)), 0.003)
+    first, second = np.triu_indices(120, 1)
+    gaps, related = pdist(points), family[first] == family[second]
+    assert (gaps > 0.95 * (radii[first] + radii[second])).all()
+    assert gaps[related].mean() < 0.5 * gaps[~related].mean()
+
+
+DRIVER = """<script>
+const set = (id, value, event) => {
+  byId(id).value = value;
+  byId(id).dispatchEvent(new Event(event));
+};
+set("by", "weight", "change");
+set("order", "k", "change");
+set("search", "WORD26", "input");
+const open = cards.filter((card) => !card.hidden);
+document.body.textContent = JSON.stringify([
+  [...byId("cards").children].map((card) => +card.dataset.k),
+  open.map((card) => [+card.dataset.k, card.querySelector(".found").textContent]),
+  document.querySelector("main").dataset.by,
+]);
+</script>"""
+
+
+@pytest.mark.skipif(not shutil.which("chromium"), reason="needs chromium on the PATH")
+def test_the_controls_work_in_a_browser(topics, written, tmp_path):
+    page = written(topics, top=3)
+    # The page's policy lets only its own script run, so the driver's hash is added to it.
+    digest = hashlib.sha256(DRIVER[len("<script>") : -len("</script>")].encode()).digest()
+    page = page.replace("script-src ", f"script-src 'sha256-{base64.b64encode(digest).decode()}' ")
+    (tmp_path / "driven.html").write_text(page.replace("</body>", f"{DRIVER}</body>"), "utf-8")
+    flags = "--headless --disable-gpu --disable-quic --no-first-run --disable-sync"
+    flags += " --disable-background-networking --disable-component-update --dump-dom"
+    flags += " --no-sandbox" * (hasattr(os, "geteuid") and os.geteuid() == 0)
+    profile, address = (
+        f"--user-data-dir={tmp_path / 'profile'}",
+        (tmp_path / "driven.html").as_uri(),
+    )
+    done = subprocess.run(
+        ["chromium", *flags.split(), profile, address], capture_output=True, text=True
+    )
+    seen = json.loads(re.search(r"<body>(.*)</body>", done.stdout, re.S)[1])
+    assert seen == [[0, 1, 2], [[topics.H[:, -1].argmax(), "Also: word26"]], "weight"]
