@@ -90,7 +90,7 @@ def test_annotate_refuses_what_it_cannot_match_and_writes_nothing(result, frame,
     adata = anndata.AnnData(frame)
     with pytest.raises(ValueError, match=message):
         result.annotate(adata)
-    assert not (adata.obsm or adata.varm or adata.uns)
+    assert [*adata.obsm, *adata.varm, *adata.uns] == []
 
 
 def test_without_labels_annotate_needs_the_same_shape():

@@ -34,7 +34,7 @@ def test_beta_loss_alone_chooses_the_solver(beta_loss, loss):
     "options", [{"mask": "nan"}, {"mask": "zeros"}, {"fixed": A[:2]}, {"n_init": 3}]
 )
 def test_it_passes_on_the_options_of_fit(options):
-    X = np.where(A > 1, np.nan, A) if options.get("mask") == "nan" else A + np.eye(1, 30)
+    X = np.where(A > 1, np.nan, A) if options.get("mask") == "nan" else A + np.eye(120, 30)
     model, result = clone(dnmf.NMF(4, tol=1e-2, **options)), dnmf.fit(X, 4, tol=1e-2, **options)
     np.testing.assert_array_equal(model.fit_transform(X), result.W)
     np.testing.assert_allclose(model.transform(X), result.transform(X))
@@ -110,7 +110,7 @@ def test_partial_fit_takes_small_batches_and_counts_repeats(r):
 def test_an_estimator_from_the_first_release():
     model = pickle.loads((Path(__file__).parent / "stored" / "estimator-1.pickle").read_bytes())
     assert model.get_params().keys() == dnmf.NMF().get_params().keys()
-    X = np.ones((5, model.n_features_in_))
+    X = pd.DataFrame(np.ones((5, model.n_features_in_)), columns=model.feature_names_in_)
     assert model.transform(X).shape == (5, model.n_components_)
     with pytest.raises(ValueError, match="Call `fit`"):
         model.partial_fit(X)

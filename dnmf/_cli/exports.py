@@ -12,6 +12,7 @@ from dnmf._engine.stream import stream
 from dnmf._extras import require
 from dnmf._fit.result import Result
 from dnmf._formats.places import Place
+from dnmf._formats.readers.cubes import reshaped
 from dnmf._formats.stored import exported
 
 
@@ -34,7 +35,7 @@ def write_tables(model: Result, places: dict[str, Place]) -> None:
 def write_cubes(model: Result, places: dict[str, Place]) -> None:
     require("netCDF4", "xarray", "Writing netCDF")
     W, H = model.to_xarray()
-    usages = W.copy(data=model.usages.reshape(W.shape)).rename("usages")
+    usages = W.copy(data=reshaped(model.usages, W.shape)).rename("usages")
     for array in (each for each in (W, H, usages) if each.name in places):
         with _local_draft(places[array.name]) as draft, dask.config.set(scheduler="threads"):
             array.to_netcdf(draft, engine="netcdf4")

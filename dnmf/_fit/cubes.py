@@ -40,7 +40,9 @@ def as_fitted(B: Any, layout: dict[str, Any] | None) -> Any:
 
 def folded_W(W: Any, layout: dict[str, Any]) -> Any:
     r, shape = W.shape[1], layout["shape"][:-1]
-    return _labelled(W.reshape((*shape, r)), [*layout["dims"][:-1], "component"], layout, "W")
+    return _labelled(
+        cubes.reshaped(W, (*shape, r)), [*layout["dims"][:-1], "component"], layout, "W"
+    )
 
 
 def folded_H(H: Array, layout: dict[str, Any], labels: list[str] | None) -> Any:

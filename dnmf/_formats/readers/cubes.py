@@ -1,5 +1,7 @@
 """An xarray cube as a matrix: one dimension gives the columns, and all the others the rows."""
 
+import math
+import operator
 import os
 from dataclasses import replace
 from typing import Any
@@ -7,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from dnmf._extras import require
+from dnmf._formats.matrix import CHUNK_BYTES, check_shape
 from dnmf._formats.places import Place
 from dnmf._formats.traced import Traced, traced
 
@@ -52,7 +55,10 @@ def unfolded(cube: Any, feature_dim: str | None, read_flat: Any) -> Traced:
         )
     source = os.path.basename(str(cube.encoding.get("source", "")).partition("?")[0])
     cube = cube.transpose(..., feature_dim)
-    flat = type(cube)(cube.data.reshape((-1, cube.shape[-1])), attrs=cube.attrs)
+    check_shape((math.prod(cube.shape[:-1]), cube.shape[-1]))
+    flat = type(cube)(
+        reshaped(cube.data, (cube.size // cube.shape[-1], cube.shape[-1])), attrs=cube.attrs
+    )
     matrix = read_flat(flat)
     indexes = [cube.indexes.get(dim) for dim in cube.dims]
     rows, columns = (
@@ -69,6 +75,22 @@ def unfolded(cube: Any, feature_dim: str | None, read_flat: Any) -> Traced:
         replace(matrix, row_names=rows, column_names=columns), input=str(name), cube=layout
     )
     return replace(matrix, _in_memory=not cube.chunks)
+
+
+def reshaped(array: Any, shape: tuple[int, ...]) -> Any:
+    """Merge or split all axes but the last. Under query planning, Dask has no `reshape` yet."""
+    if hasattr(array, "reshape"):
+        return array.reshape(shape)
+    before, after = math.prod(array.shape[1:-1]), math.prod(shape[1:-1])
+    step = max(1, CHUNK_BYTES // (before * after * shape[-1] * array.dtype.itemsize))
+    array = array.rechunk((step * after, *array.shape[1:]))
+    return array.map_blocks(
+        operator.methodcaller("reshape", (-1, *shape[1:])),
+        chunks=(tuple(height * before // after for height in array.chunks[0]), *zip(shape[1:])),
+        drop_axis=list(range(1, array.ndim - 1)),
+        new_axis=list(range(1, len(shape) - 1)) or None,
+        meta=np.empty((0,) * len(shape), array.dtype),
+    )
 
 
 def _stored(coordinate: Any) -> dict[str, Any]:
