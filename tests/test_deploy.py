@@ -45,7 +45,7 @@ def free_port():
 
 @contextmanager
 def running(folder, run, scheduler, worker, fit, settings):
-    """Run the three, with only their host, ports and paths changed.
+    """Run the three, with only their host, ports and paths changed, and a short fit.
 
     Yields the fit's log and the scheduler's HTTP port, while the cluster is still up.
     """
@@ -68,7 +68,7 @@ def running(folder, run, scheduler, worker, fit, settings):
             stack.callback(stack.enter_context(process).terminate)
         paths = [settings["DASK_CONFIG"]] if "DASK_CONFIG" in settings else []
         with dask.config.set(flattened(dask.config.collect(paths, settings))):
-            code, _, log = run(*fit[1:])
+            code, _, log = run(*fit[1:], "--max-iter", 3)
         assert (fit[0], code) == ("dnmf", 0), log
         yield log, ports["8787"]
 

@@ -1,46 +1,121 @@
-"""The manual's examples, page by page, and those in docstrings."""
+"""The manual's examples, page by page, and those in docstrings.
+
+The tutorials show their output on public data. Here they run on small planted files of those names.
+"""
 
 import doctest
-import os
 import re
-import subprocess
-import sys
+import runpy
+import shlex
+from contextlib import ExitStack, chdir
 from pathlib import Path
 
+import anndata
+import distributed
 import numpy as np
+import pandas as pd
 import pytest
-from support import python
+import scipy.sparse
+import xarray as xr
 
-from dnmf._fit import api, rank
+import dnmf
+from dnmf._fit import api, consensus, rank
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+WITH_COMMANDS = ("command-line.md", "topics.md", "materials.md")
 
 
-def examples(page, language):
-    return "\n".join(re.findall(rf"```{language}\n(.*?)```", page.read_text("utf-8"), re.S))
+def examples(page):
+    languages = "python|sh" if page.name in WITH_COMMANDS else "python"
+    return re.findall(rf"```({languages})\n(.*?)```", page.read_text("utf-8"), re.S)
 
 
-@pytest.mark.parametrize("page", [p for p in PAGES if examples(p, "python")], ids=lambda p: p.name)
-def test_python_examples(page, tmp_path):
-    done = python(examples(page, "python"), cwd=tmp_path)
-    assert done.returncode == 0, done.stderr
+def texts(count, subjects, seed):
+    """Subject 0 is botany, and subject 1 is law."""
+    rng = np.random.default_rng(seed)
+    words = [["tree", "flowers", "white"], ["writ", "court", "judge"]]
+    words += [[f"s{k}w{j}" for j in range(3)] for k in range(2, subjects)]
+    return [" ".join(rng.choice(words[i % subjects], 12)) for i in range(count)]
 
 
-def test_command_line_examples(tmp_path):
+def write_inputs():
     rng = np.random.default_rng(0)
-    lines = (" ".join(f"t{i % 4}w{j}" for j in rng.integers(9, size=20)) for i in range(80))
-    (tmp_path / "notes.txt").write_text("\n".join(lines))
-    settings = os.environ | {"PATH": f"{Path(sys.executable).parent}:{os.environ['PATH']}"}
-    script = examples(ROOT / "docs" / "command-line.md", "sh")
-    subprocess.run(["sh", "-ec", script], cwd=tmp_path, env=settings, check=True)
-    assert len((tmp_path / "loadings.csv").read_text().splitlines()) == 81
+    Path("notes.txt").write_text("\n".join(texts(80, 4, 0)))
+    for seed, name in enumerate(("dictionary", "tonight")):
+        ids = [f"{name} {i}" for i in range(200)]
+        pd.DataFrame({"id": ids, "text": texts(200, 20, seed)}).to_parquet(f"{name}.parquet")
+    counts = rng.poisson(0.05 + np.kron(np.eye(6), np.full((20, 10), 5)))
+    anndata.AnnData(scipy.sparse.csr_array(counts.astype("float32"))).write_h5ad("pbmc3k.h5ad")
+    wavelength = np.linspace(400, 900, 21)
+    spectra = np.exp(-(((wavelength - np.c_[[450, 650, 850]]) / 60) ** 2))
+    pixels = rng.dirichlet([0.2] * 3, (8, 9)) @ spectra + 0.01 * rng.random((8, 9, 21))
+    xr.DataArray(pixels, {"wavelength": wavelength}, ("y", "x", "wavelength")).to_netcdf(
+        "samson.nc"
+    )
 
 
-@pytest.mark.parametrize("module", [api, rank])
+def found_topics(names):
+    words = [names["model"].top_features(3)[k] for k in names["scores"].argmax(axis=1)]
+    assert list(map(sorted, words)) == [["flowers", "tree", "white"], ["court", "judge", "writ"]]
+    assert dnmf.load("topics").row_names[0] == "tonight 0"
+    assert pd.read_parquet("scores.parquet").shape == (200, 21)
+
+
+def found_programs(names):
+    planted = np.arange(120) // 20
+    assert pd.crosstab(planted, names["adata"].obs["program"].values).max().tolist() == [20] * 6
+
+
+def found_materials(names):
+    assert sorted(names["spectra"].idxmax("wavelength").values) == [450, 650, 850]
+    assert xr.load_dataarray("results/W.nc").shape == (8, 9, 3)
+
+
+def wrote_loadings(names):
+    assert len(pd.read_csv("loadings.csv")) == 80
+
+
+OUTCOMES = {
+    "topics.md": found_topics,
+    "programs.md": found_programs,
+    "materials.md": found_materials,
+    "command-line.md": wrote_loadings,
+}
+
+
+@pytest.mark.parametrize("page", list(filter(examples, PAGES)), ids=lambda page: page.name)
+def test_examples(page, tmp_path, run, client):
+    names = {"__name__": "__main__"}
+    with chdir(tmp_path), ExitStack() as stack:
+
+        def on_the_running_cluster(**options):
+            assert options["host"] == "127.0.0.1"
+            return stack.enter_context(distributed.Client(client.scheduler.address))
+
+        write_inputs()
+        for language, code in examples(page):
+            if language == "python":
+                names["Client"] = on_the_running_cluster
+                code = code.replace("from distributed import Client\n", "\n")
+                exec(compile(code, page.name, "exec"), names)
+            for line in code.splitlines() if language == "sh" else ():
+                program, *words = shlex.split(line)
+                status, _, log = run(*words)
+                assert (program, status) == ("dnmf", 0), log
+        if page.name in OUTCOMES:
+            OUTCOMES[page.name](names)
+
+
+@pytest.mark.parametrize("module", [api, consensus, rank])
 def test_docstring_examples(module):
     outcome = doctest.testmod(module)
     assert outcome.attempted > outcome.failed == 0
+
+
+def test_the_reference_is_that_of_the_docstrings():
+    script = runpy.run_path(str(ROOT / "docs" / "make_reference.py"))
+    assert script["PAGE"].read_text("utf-8") == script["page"](), "Run docs/make_reference.py."
 
 
 def test_links_lead_somewhere():

@@ -2,6 +2,7 @@
 
 import shutil
 import tempfile
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -36,6 +37,8 @@ def write_cubes(model: Result, places: dict[str, Place]) -> None:
     require("netCDF4", "xarray", "Writing netCDF")
     W, H = model.to_xarray()
     usages = W.copy(data=reshaped(model.usages, W.shape)).rename("usages")
+    # zarr spells the machine's own byte order out, which netCDF4 mistakes for a foreign one.
+    warnings.filterwarnings("ignore", "endian-ness of dtype")
     for array in (each for each in (W, H, usages) if each.name in places):
         with _local_draft(places[array.name]) as draft, dask.config.set(scheduler="threads"):
             array.to_netcdf(draft, engine="netcdf4")
