@@ -76,6 +76,7 @@ def test_plots_of_spectra_and_maps():
 def test_from_the_command_line(name, run, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     (CUBE.to_netcdf if name.endswith("nc") else CUBE.to_zarr)(name)
+    assert run("fit", name, "-r", 3, "-o", "model")[0] == 2
     assert "'signal'" in run("fit", name, "-r", 3, "-o", "model", "--feature-dim", "x")[2]
     assert run("fit", name, "-r", 3, "-o", "model", "--feature-dim", "band")[0] == 0
     assert run("export", "model", "-o", "out", "--format", "netcdf", "--usages")[0] == 0

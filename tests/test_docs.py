@@ -91,7 +91,9 @@ def test_examples(page, tmp_path, run, client):
 
         def on_the_running_cluster(**options):
             assert options["host"] == "127.0.0.1"
-            return stack.enter_context(distributed.Client(client.scheduler.address))
+            connected = distributed.Client(client.scheduler.address)
+            stack.callback(connected.close)
+            return connected
 
         write_inputs()
         for language, code in examples(page):

@@ -19,7 +19,7 @@ from dnmf._fit.result import Result, features_of, loadings_of
 from dnmf._fit.saving import save_loadings
 from dnmf._formats.matrix import Features, Matrix, Purpose
 from dnmf._formats.places import Place
-from dnmf._formats.readers.cubes import is_stored
+from dnmf._formats.readers.cubes import is_netcdf, is_stored
 from dnmf._formats.stored import converted, exported, store
 from dnmf._formats.traced import traced
 from dnmf._methods import starts
@@ -64,7 +64,12 @@ def _placed(options: Namespace) -> Any:
 def _input(
     options: Namespace, model: Features | None = None, purpose: Purpose = "transform"
 ) -> Matrix:
+    place = outputs.place_of(options, "input")
     if "feature_dim" not in options:
+        if is_netcdf(place) and "format" not in options:
+            raise ValueError(
+                f"{place} is netCDF. Name the dimension of its features with --feature-dim."
+            )
         matrix = read_input(options, model, purpose)
     elif others := sorted(_given(options, READ_OPTIONS).keys() - {"key"}):
         raise ValueError(
@@ -73,8 +78,7 @@ def _input(
     else:
         key = getattr(options, "key", None)
         matrix = cubes.along(options.input, options.feature_dim, options.storage_options, key)
-    name = outputs.place_of(options, "input").name
-    return traced(matrix, input=name, job=getattr(options, "job", None))
+    return traced(matrix, input=place.name, job=getattr(options, "job", None))
 
 
 def _new_rows(options: Namespace, model: Result, purpose: Purpose) -> Matrix:

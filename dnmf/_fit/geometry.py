@@ -40,6 +40,8 @@ def feature_axis(result: Result) -> Axis | None:
 
 
 def _holds(shape: Any, count: int, colour: bool) -> bool:
+    if not isinstance(shape, tuple | list):
+        return False
     sides_are_whole = all(isinstance(side, Integral) and int(side) > 0 for side in shape)
     ends_well = len(shape) >= 2 and tuple(shape[2:]) in ((), (3,) * colour)
     return sides_are_whole and ends_well and math.prod(shape) == count

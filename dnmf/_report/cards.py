@@ -11,13 +11,14 @@ from dnmf._fit.result import Result
 from dnmf._report import drawings
 from dnmf._report.markup import Html, label, tag
 from dnmf._report.quality import STABLE
+from dnmf._settings import whole_number
 from dnmf._types import Array
 
 _PIXELS = 1_500_000  # in all the maps, or all the images, of a page
 _LONGEST_SIDE = 400
 _INDEXED = 30_000  # features
 _HOLDERS = 5  # components for each of them
-_HELD = 0.1  # of a feature's largest weight in any component
+_HELD = 0.2  # of a feature's largest weight in any component
 
 
 def longest_side(images: int) -> int:
@@ -51,7 +52,7 @@ class Cards:
             axis = axis or geometry.Axis("column", np.arange(H.shape[1]))
         # The page opens with the first. Text has had its common words taken out already.
         rankings = ("weight", "distinct") if result._text else ("distinct", "weight")
-        features = {by: findings.top_columns(H, top, by) for by in rankings}
+        features = {by: findings.top_columns(H, whole_number("top", top), by) for by in rankings}
         if axis or (image_shape and result.column_names is None):
             features = {}
         rows = findings.scan_rows(result._W, H, 5)
@@ -84,7 +85,9 @@ class Cards:
             figures.append(drawings.picture(image, f"Component {k} as an image", "gray"))
         if self.axis:
             figures.append(
-                drawings.curve(self.axis.positions, H[k], self.axis.name, f"Spectrum {k}")
+                drawings.curve(
+                    self.axis.positions, H[k], self.axis.name, f"Spectrum {k}", "from zero"
+                )
             )
         return tag(
             "section",

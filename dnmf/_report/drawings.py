@@ -18,9 +18,12 @@ _LINKED = 0.3  # the cosine from which the map joins a component to its nearest
 _MOST_CAPTIONS = 30
 
 
-def curve(x: Array, y: Array, x_name: str, description: str, *, log: bool = False) -> Html:
-    """A small line chart that is labelled with the ends of each axis."""
-    if log:
+def curve(x: Array, y: Array, x_name: str, description: str, scale: str) -> Html:
+    """A small line chart that is labelled with the ends of each axis.
+
+    `scale` is "linear", "log" or "from zero".
+    """
+    if scale == "log":
         y = np.where(y > 0, y, np.nan)
     x, y = x[np.isfinite(y)], y[np.isfinite(y)]
     if not len(y):
@@ -30,16 +33,16 @@ def curve(x: Array, y: Array, x_name: str, description: str, *, log: bool = Fals
         kept = np.unique([part[[y[part].argmin(), y[part].argmax()]] for part in parts])
         ends = np.union1d(kept, [0, len(x) - 1])
         x, y = x[ends], y[ends]
-    across, up = (
-        (each - each.min()) / (np.ptp(each) or 1)
-        for each in (x.astype(float), np.log(y) if log else y.astype(float))
-    )
+    low, high = 0 if scale == "from zero" else y.min(), y.max()
+    across = (x - x.min()) / (np.ptp(x) or 1)
+    up = np.log(y / low) if scale == "log" else y - low
+    up = up / (up.max() or 1)
     points = " ".join(
         f"{46 + 188 * a:.1f},{92 - 84 * b:.1f}" for a, b in zip(across, up, strict=True)
     )
     ticks = [
-        (42, 13, "end", _short(y.max())),
-        (42, 93, "end", _short(y.min())),
+        (42, 13, "end", _short(high)),
+        (42, 93, "end", _short(low)),
         (46, 107, "start", f"{x.min():.5g}"),
         (140, 107, "middle", x_name),
         (236, 107, "end", f"{x.max():.5g}"),

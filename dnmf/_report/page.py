@@ -183,7 +183,7 @@ def _curves(result: Result) -> list[Html]:
                 np.array(values),
                 "pass",
                 name,
-                log=name in _DIAGNOSES.values(),
+                "log" if name in _DIAGNOSES.values() else "linear",
             ),
         )
         for name, values in curves.items()

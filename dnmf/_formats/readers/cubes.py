@@ -14,10 +14,14 @@ from dnmf._formats.places import Place
 from dnmf._formats.traced import Traced, traced
 
 
+def is_netcdf(place: Place) -> bool:
+    return place.plain_name.endswith((".nc", ".nc4", ".cdf"))
+
+
 def is_stored(place: Place) -> bool:
     """Whether it is named as netCDF, or is a zarr group that is not anndata's or one array."""
     if place.is_file():
-        return place.plain_name.endswith((".nc", ".nc4", ".cdf"))
+        return is_netcdf(place)
     children = set(place.children())
     is_zarr = not children.isdisjoint(("zarr.json", ".zgroup"))
     return is_zarr and children.isdisjoint(("X", "c", "indptr"))
@@ -51,7 +55,8 @@ def unfolded(cube: Any, feature_dim: str | None, read_flat: Any) -> Traced:
     if feature_dim not in cube.dims:
         raise ValueError(
             f"The cube has the dimensions {cube.dims}. Name the one that holds the features, such "
-            f"as the bands, with `feature_dim`{f'; not {feature_dim!r}' * bool(feature_dim)}."
+            f"as the bands, with `feature_dim`{f'; not {feature_dim!r}' * bool(feature_dim)}. "
+            "`fit`, `consensus` and `read` take it, and what `read` returns serves anywhere."
         )
     source = os.path.basename(str(cube.encoding.get("source", "")).partition("?")[0])
     cube = cube.transpose(..., feature_dim)
