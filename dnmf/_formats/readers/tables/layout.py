@@ -8,19 +8,19 @@ import re
 from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass
-from itertools import islice, pairwise
+from itertools import chain, islice, pairwise
 from typing import Any
 
 from dnmf._formats.readers import notes, text
+from dnmf._formats.readers.corpus.stop_words import ENGLISH
+from dnmf._formats.readers.tables.headings import CORNER, INDEX, words
 from dnmf._formats.readers.tables.numerals import is_missing, is_number, is_text, value
-from dnmf._formats.readers.tables.roles import INDEX, words_of
 from dnmf._formats.readers.tables.table import SAMPLE_ROWS
 
 Row = tuple[int, list[str]]  # the number of its last line, and its cells
 
 _DELIMITERS = "\t;|, "  # the later, the likelier to turn up inside cells
 _LOOK = 200  # cells of a row that are enough to judge it by
-_HEADING = re.compile(r"(.* )?symbol|.* name|probe|probeset|otu|taxon|id ref")
 
 
 @dataclass(frozen=True)
@@ -71,7 +71,9 @@ def find_delimiter(lines: list[str], quotes: bool) -> str:
     if any(shares[d] for d in _DELIMITERS[:-1]) or regular.keys() - {" "}:
         shares[" "] = 0
         regular.pop(" ", None)
-    if numeric := [d for d in _DELIMITERS if shares[d] >= 0.5]:
+    numeric = [d for d in _DELIMITERS if shares[d] >= 0.5]
+    # A cell may hold a list, such as 100;250;900, and then the lists differ in length.
+    if numeric and (numeric[0] in regular or not any(shares[d] for d in regular)):
         return numeric[0]
     if " " in regular and not shares[" "] and regular[" "][0] < 1:
         return ","  # one column of short texts
@@ -87,7 +89,7 @@ def find_layout(rows: list[Row], header: bool | None) -> Layout:
     left, right = (used[0], used[-1] + 1) if used else (0, width)  # a spreadsheet's empty margins
     width = right - left
     rows = [(line, _trimmed(cells, right)[left:]) for line, cells in rows]
-    rows = _below_titles([(line, _uncommented(cells, width)) for line, cells in rows], width)
+    rows = _below_titles(_uncommented(rows, width), width)
     (line, top), below = rows[0], [cells for _, cells in rows[1:] if cells]
     numeric = _numeric_columns(below or [top], width)
     if header is None:
@@ -111,30 +113,36 @@ def find_layout(rows: list[Row], header: bool | None) -> Layout:
     names = [""] * short + [name.strip() for name in top]
     names[0] = names[0].removeprefix("# ")  # as NumPy writes a header
     distinct = len({cells[0] for cells in below}) == len(below)
-    indexed = width > 1 and (
-        not names[0] or (distinct and bool(INDEX.fullmatch(words_of(names[0]))))
-    )
+    indexed = width > 1 and (not names[0] or (distinct and bool(INDEX.fullmatch(words(names[0])))))
     return Layout(line + 1, left, names, numeric, indexed, below)
 
 
 def _numeric_columns(rows: list[list[str]], width: int) -> list[bool]:
     """Text has to prevail. A column with numbers and a few kinds of remark is a spoilt one."""
 
+    # One look at each distinct cell, for the sake of very wide tables.
+    remarks = {cell for cell in set(chain.from_iterable(rows)) if is_text(cell)}
+    wordy = {i for row in rows for i, cell in enumerate(row) if cell in remarks}
+
     def is_numeric(i: int) -> bool:
         cells = [row[i] for row in rows if i < len(row)]
-        if i and cells and all(map(is_number, cells[:3] + cells[-3:])):
-            return True  # a shortcut for very wide tables
         texts = list(filter(is_text, cells))
         if len(texts) > len(cells) / 2 and (not i or len(set(texts)) > 2):
             return False
-        return not texts or any(map(is_number, cells))
+        return any(map(is_number, cells))
 
-    return list(map(is_numeric, range(width)))
+    return [i not in wordy or is_numeric(i) for i in range(width)]
 
 
-def _uncommented(cells: list[str], width: int) -> list[str]:
-    """NumPy writes "# a b" above columns that spaces part."""
-    return cells[1:] if len(cells) == width + 1 and cells[0] == "#" else cells
+def _uncommented(rows: list[Row], width: int) -> list[Row]:
+    """NumPy writes "# a b" right above columns that spaces part. A remark has words like "of"."""
+    for i, ((line, cells), (_, following)) in enumerate(pairwise(rows)):
+        if cells[:1] != ["#"]:
+            break
+        is_remark = not ENGLISH.isdisjoint(cell for cell in cells if len(cell) > 1)
+        if len(cells) == width + 1 and not is_remark and not any(map(is_text, following)):
+            return [(line, cells[1:]), *rows[i + 1 :]]
+    return rows
 
 
 def _trimmed(cells: list[str], width: int) -> list[str]:
@@ -148,8 +156,10 @@ def _is_wordy(cells: list[str]) -> bool:
 
 def _below_titles(rows: list[Row], width: int) -> list[Row]:
     def is_title(cells: list[str], following: list[str]) -> bool:
-        if not cells or not is_text(cells[0]):
+        if not cells or not is_text(cells[0]) or (len(cells) == 1 and is_one_text):
             return False
+        if cells[0] == "#" and len(cells) < width:
+            return True
         if len(cells) == width > 1:  # padded by a spreadsheet, or else a row of the table
             labelled = is_text(following[0]) and any(map(is_number, following[1:_LOOK]))
             padded = not cells[-1].strip() and not labelled
@@ -165,7 +175,7 @@ def _below_titles(rows: list[Row], width: int) -> list[Row]:
         alone = width > 1 and is_blank(cells[1:])
         return alone or (len(cells) != width and (_is_wordy(following) or cells[0].startswith("#")))
 
-    titles = 0
+    titles, is_one_text = 0, width == 1 and _is_wordy(rows[-1][1] or [""])
     while len(rows) > 1 and is_title(rows[0][1], rows[1][1] or [""]):
         titles, rows = titles + 1, rows[1:]
     if titles:
@@ -179,8 +189,8 @@ def _is_header(line: int, top: list[str], below: list[list[str]], width: int) ->
     corner = top[0].strip()
     named_rows = bool(below) and all(is_text(cells[0]) for cells in below)
     if width > 1 and not any(map(is_text, top[1:])):
-        is_heading = INDEX.fullmatch(words_of(corner)) or (
-            _HEADING.fullmatch(words_of(corner)) and len(set(top)) == len(top)
+        is_heading = INDEX.fullmatch(words(corner)) or (
+            CORNER.fullmatch(words(corner)) and len(set(top)) == len(top)
         )
         if named_rows and (not corner or len(top) == width - 1 or is_heading):
             return True

@@ -7,7 +7,7 @@ import numpy as np
 
 from dnmf._formats.matrix import Matrix, column_sums, selected
 from dnmf._formats.readers import notes
-from dnmf._formats.readers.tables import roles
+from dnmf._formats.readers.tables import headings, roles
 from dnmf._formats.readers.tables.table import Cells, Table
 
 # What HTSeq and STAR report beside the genes.
@@ -59,11 +59,12 @@ def _without_totals(matrix: Matrix) -> Matrix:
         )
         return selected(matrix, rows=np.array([name not in _SUMMARIES for name in names]))
     for row in (len(names) - 1, 0) if len(names) > 1 else ():
-        if roles.TOTAL.fullmatch(names[row].lower()):
+        if headings.TOTAL.fullmatch(names[row].lower()):
             alone = np.arange(len(names)) == row
             others = selected(matrix, rows=~alone)
             own, sums = column_sums(selected(matrix, rows=alone).data), column_sums(others.data)
-            if len(names) > 2 and np.allclose(own, sums, rtol=1e-3):
+            is_telling = len(names) > 2 and own.sum() > 10  # else it may be chance
+            if is_telling and np.allclose(own, sums, rtol=1e-3):
                 notes.warn(
                     f"The row {names[row]!r} is the sum of the others, and is left out. To keep "
                     f"it, pass {_KEEP}."
