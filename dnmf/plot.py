@@ -110,14 +110,16 @@ def images(result: Result, shape: tuple[int, ...]) -> Figure:
     return _pictures(result.H.reshape(-1, *shape), "gray", 10, 1.1)
 
 
-def maps(result: Result, shape: tuple[int, int] | None = None) -> Figure:
+def maps(result: Result, shape: tuple[int, int] | None = None, usages: bool = False) -> Figure:
     """Where each component is, if the rows are the pixels of an image. This takes a pass over W.
 
-    `shape` is the image's (height, width). A model of a cube knows it.
+    `shape` is the image's (height, width). A model of a cube knows it. With `usages`, a map shows
+    the component's share of each pixel in place of its amount, so that dark materials show too.
     """
     if (known := shape or geometry.map_shape(result)) is None:
         raise ValueError("This model is not of a cube of three dimensions. Give the map's `shape`.")
-    return _pictures(geometry.loading_maps(result, known, _LONGEST_SIDE), "viridis", 5, 2.2)
+    found = geometry.maps(result, known, _LONGEST_SIDE)
+    return _pictures(found.usages if usages else found.loadings, "viridis", 5, 2.2)
 
 
 def _pictures(pictures: Array, colours: str, across: int, width: float) -> Figure:

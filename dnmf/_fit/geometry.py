@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from dnmf._fit.findings import usages_of
 from dnmf._fit.frames import rows_of
 from dnmf._fit.result import Result
 from dnmf._types import Array
@@ -65,8 +66,15 @@ def map_shape(result: Result) -> tuple[int, ...] | None:
     return tuple(cube["shape"][:2]) if cube and len(cube["shape"]) == 3 else None
 
 
-def loading_maps(result: Result, shape: Any, longest: int) -> Array:
-    """W as (r, height, width), thinned until no side is over `longest`. It takes a pass over W."""
+class Maps(NamedTuple):
+    """Each of shape (r, height, width)."""
+
+    loadings: Array
+    usages: Array
+
+
+def maps(result: Result, shape: Any, longest: int) -> Maps:
+    """Thinned until no side is over `longest`. This takes a pass over W."""
     if not _holds(shape, result._W.shape[0], False):
         raise ValueError(
             f"A map of shape {shape} cannot hold the model's {result._W.shape[0]} rows. Give the "
@@ -74,4 +82,6 @@ def loading_maps(result: Result, shape: Any, longest: int) -> Array:
         )
     down, across = (np.arange(0, side, math.ceil(max(shape) / longest)) for side in shape)
     W = rows_of(result._W, np.add.outer(down * shape[1], across).ravel())
-    return W.T.reshape(-1, len(down), len(across))
+    return Maps(
+        *(each.T.reshape(-1, len(down), len(across)) for each in (W, usages_of(W, result.H)))
+    )

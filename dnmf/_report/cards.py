@@ -37,7 +37,7 @@ class Cards:
     shares: Array
     features: dict[str, list[Array]]  # by each ranking; empty where columns have no telling names
     axis: geometry.Axis | None
-    maps: Array | None
+    maps: geometry.Maps | None
     image_shape: tuple[int, ...] | None
 
     @classmethod
@@ -59,7 +59,7 @@ class Cards:
         maps = (
             None
             if map_shape is None
-            else geometry.loading_maps(result, map_shape, longest_side(len(H)))
+            else geometry.maps(result, map_shape, longest_side(2 * len(H)))
         )
         shares = findings.shares_of(rows.masses)
         return cls(result, rows, shares, features, None if image_shape else axis, maps, image_shape)
@@ -75,11 +75,16 @@ class Cards:
     def card(self, k: int) -> Html:
         H, figures = self.result.H, []
         if self.maps is not None:
-            # A few bright pixels must not darken all the others.
-            top = float(np.quantile(self.maps[k], 0.999))
-            figures.append(
-                drawings.picture(self.maps[k], f"Where component {k} is", "viridis", top)
-            )
+            amounts, shares = self.maps.loadings[k], self.maps.usages[k]
+            top = float(np.quantile(amounts, 0.999))  # so that a few pixels do not darken the rest
+            pair = {
+                "amount": drawings.picture(amounts, f"Where component {k} is", "viridis", top),
+                "share of pixel": drawings.picture(shares, f"Component {k}'s share", "viridis", 1),
+            }
+            captioned = [
+                tag("figure", image, tag("figcaption", text)) for text, image in pair.items()
+            ]
+            figures.append(tag("div", captioned, class_="pair"))
         if self.image_shape:
             image = thinned(H[k].reshape(self.image_shape), longest_side(len(H)))
             figures.append(drawings.picture(image, f"Component {k} as an image", "gray"))
