@@ -34,7 +34,11 @@ def test_beta_loss_alone_chooses_the_solver(beta_loss, loss):
     "options", [{"mask": "nan"}, {"mask": "zeros"}, {"fixed": A[:2]}, {"n_init": 3}]
 )
 def test_it_passes_on_the_options_of_fit(options):
-    X = np.where(A > 1, np.nan, A) if options.get("mask") == "nan" else A + np.tile(np.eye(30), (4, 1))
+    X = (
+        np.where(A > 1, np.nan, A)
+        if options.get("mask") == "nan"
+        else A + np.tile(np.eye(30), (4, 1))
+    )
     model, result = clone(dnmf.NMF(4, tol=1e-2, **options)), dnmf.fit(X, 4, tol=1e-2, **options)
     np.testing.assert_array_equal(model.fit_transform(X), result.W)
     np.testing.assert_allclose(model.transform(X), result.transform(X))
