@@ -1,5 +1,6 @@
 """Matrices and independent truths that several test files use."""
 
+import gc
 import subprocess
 import sys
 import time
@@ -68,3 +69,14 @@ def wait_until(condition, seconds=60):
     while not condition():
         assert time.monotonic() < deadline, "waited in vain"
         time.sleep(0.05)
+
+
+def task_count(client):
+    return client.run_on_scheduler(lambda dask_scheduler: len(dask_scheduler.tasks))
+
+
+def wait_until_clean(client):
+    gc.collect()
+    wait_until(lambda: task_count(client) == 0, 10)
+    held = lambda dask_worker: len(dask_worker.data)  # noqa: E731
+    wait_until(lambda: not any(client.run(held).values()), 10)

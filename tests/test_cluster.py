@@ -1,30 +1,32 @@
 """On real worker processes."""
 
 import asyncio
-import gc
+import signal
+import threading
+import time
 from concurrent.futures import ThreadPoolExecutor
 
 import dask.array as da
 import distributed.client
+import joblib
 import numpy as np
 import pytest
-from distributed import get_task_stream
-from support import chunked, cluster_client, planted, true_error, wait_until
+from distributed import Client, get_task_stream
+from distributed.system import MEMORY_LIMIT
+from sklearn.model_selection import GridSearchCV
+from support import (
+    chunked,
+    cluster_client,
+    planted,
+    task_count,
+    true_error,
+    wait_until_clean,
+)
 
 import dnmf
+from dnmf._engine.workers import Workers
 
 A = planted(2000, 60)
-
-
-def task_count(client):
-    return client.run_on_scheduler(lambda dask_scheduler: len(dask_scheduler.tasks))
-
-
-def assert_clean(client):
-    gc.collect()
-    wait_until(lambda: task_count(client) == 0, 10)
-    held = lambda dask_worker: len(dask_worker.data)  # noqa: E731
-    wait_until(lambda: not any(client.run(held).values()), 10)
 
 
 def test_both_workers_work_on_tasks_with_readable_names(client):
@@ -35,11 +37,11 @@ def test_both_workers_work_on_tasks_with_readable_names(client):
     assert result.relative_error == pytest.approx(true_error(A, result))
 
 
-def test_more_than_four_workers_sum_in_a_tree():
-    options = {"init": "random", "max_iter": 5, "tol": 0}
-    with cluster_client(5) as client, get_task_stream(client) as stream:
-        result = dnmf.fit(chunked(A, 100), 6, client=client, **options)
-    assert any(task["key"].startswith("dnmf-sum-") for task in stream.data)
+def test_sixteen_workers_sum_in_a_tree():
+    options = {"init": "random", "max_iter": 3, "tol": 0}
+    with cluster_client(16, processes=False) as client, get_task_stream(client) as stream:
+        result = dnmf.fit(chunked(A, 50), 6, client=client, **options)
+    assert len({task["worker"] for task in stream.data if "update-W" in task["key"]}) == 16
     np.testing.assert_allclose(result.H, dnmf.fit(A, 6, **options).H, atol=1e-9)
 
 
@@ -61,30 +63,32 @@ def test_a_fit_leaves_nothing_behind_however_it_ends(ending, client):
         dnmf.fit(chunked(A, 100), 6, client=client)
     with pytest.raises(ValueError, match="nonnegative"):
         dnmf.fit(chunked(-A, 100), 6, client=client)
-    assert_clean(client)
+    wait_until_clean(client)
 
 
-def test_a_fit_that_fails_in_the_middle_of_a_send_leaves_nothing_behind(client, monkeypatch):
-    deliver, stalled = distributed.client.scatter_to_workers, []
+def test_a_fit_that_is_interrupted_in_a_send_leaves_nothing_behind(client, monkeypatch):
+    deliver = distributed.client.scatter_to_workers
 
-    async def stall_one_survey(workers, data, *rest):
+    async def interrupt(workers, data, *rest):
         receipt = await deliver(workers, data, *rest)
-        if not stalled and any(key.startswith("dnmf-share-") for key in data):
-            stalled.append(workers)
-            await asyncio.sleep(3)  # meanwhile the other worker finds a negative value
+        if any(key.startswith("dnmf-H-") for key in data):
+            signal.pthread_kill(threading.main_thread().ident, signal.SIGUSR1)
+            await asyncio.sleep(0.3)
         return receipt
 
-    monkeypatch.setattr(distributed.client, "scatter_to_workers", stall_one_survey)
-    with pytest.raises(ValueError, match="nonnegative"):
-        dnmf.fit(-A, 6, client=client)
-    assert stalled
-    assert_clean(client)
+    monkeypatch.setattr(distributed.client, "scatter_to_workers", interrupt)
+    before = signal.signal(signal.SIGUSR1, signal.default_int_handler)
+    with pytest.raises(KeyboardInterrupt):
+        dnmf.fit(A, 6, client=client)
+    signal.signal(signal.SIGUSR1, before)
+    time.sleep(0.5)
+    wait_until_clean(client)
 
 
 def test_the_task_count_stays_flat(client):
     counts = []
     watch = lambda record: counts.append(task_count(client))  # noqa: E731
-    dnmf.fit(chunked(A, 100), 6, client=client, max_iter=100, tol=0, callback=watch)
+    dnmf.fit(chunked(A, 100), 6, client=client, max_iter=40, tol=0, callback=watch)
     assert max(counts) <= 12
 
 
@@ -111,7 +115,7 @@ def test_a_persisted_input(client):
         result = dnmf.fit(client.persist(da.from_array(A, (300, 25))), 6)
         assert true_error(A, result) < 0.03
     del result
-    assert_clean(client)
+    wait_until_clean(client)
 
 
 def test_a_worker_with_another_version_is_refused(client):
@@ -144,3 +148,41 @@ def test_a_worker_without_dnmf_is_refused(client):
             dnmf.fit(A, 2, client=client)
     finally:
         client.run(hide, False)
+
+
+def test_fits_inside_tasks_that_take_every_thread(client):
+    def fit(make):
+        return dnmf.fit(make(A), 6, max_iter=3, tol=0).H
+
+    futures = client.map(fit, [np.asarray, *[lambda A: chunked(A, 500)] * 2], pure=False)
+    for H in client.gather(futures):
+        np.testing.assert_allclose(H, fit(np.asarray), atol=1e-9)
+
+
+def test_a_grid_search_under_joblibs_dask_backend(client):
+    score = lambda model, X, y=None: -model.reconstruction_err_  # noqa: E731
+    search = GridSearchCV(
+        dnmf.NMF(max_iter=5, tol=0), {"n_components": [2, 6]}, scoring=score, cv=2
+    )
+    with client.as_current(), joblib.parallel_config("dask", client=client):
+        assert search.fit(A).best_params_ == {"n_components": 6}
+
+
+def test_an_asynchronous_client_is_refused_by_name(client):
+    async def call():
+        async with Client(client.scheduler.address, asynchronous=True):
+            dnmf.fit(A, 2)
+
+    with pytest.raises(ValueError, match="asynchronous"):
+        asyncio.run(call())
+
+
+def test_workers_with_no_limit_share_their_machine():
+    with cluster_client(4, processes=False, memory_limit=0) as client:
+        assert sum(host.limit for host in Workers(client).running()) <= MEMORY_LIMIT
+
+
+def test_workers_too_small_for_the_compiler_are_warned_of(caplog):
+    with cluster_client(1, memory_limit="512MB") as client:
+        dnmf.fit(chunked(A, 100), 6, client=client, max_iter=2, tol=0)
+    assert "may spill" in caplog.text

@@ -44,6 +44,24 @@ def test_threads_never_exceed_the_cores_and_blas_is_restored(monkeypatch):
     assert 1 <= max(seen) <= CPU_COUNT
 
 
+def test_fits_that_overlap_in_two_threads_restore_blas_and_leave_it_to_others():
+    before, inside, first_ended = blas_threads(), threading.Barrier(2), threading.Event()
+
+    def fit(is_first):
+        def callback(record):
+            inside.wait(60)
+            assert is_first or first_ended.wait(60)
+
+        dnmf.fit(planted(), 3, max_iter=1, tol=0, callback=callback)
+        first_ended.set()
+
+    with ThreadPoolExecutor(2) as pool:  # whose threads live on
+        list(pool.map(fit, (True, False)))
+        assert blas_threads() == before
+        with threadpool_limits(1, "blas"):
+            assert blas_threads() == {1}
+
+
 def test_four_cold_starts_at_once_under_workqueue_with_no_main_guard(tmp_path):
     settings = {"NUMBA_CACHE_DIR": str(tmp_path), "NUMBA_THREADING_LAYER": "workqueue"}
     with ThreadPoolExecutor(4) as pool:

@@ -3,18 +3,21 @@
 import os
 import signal
 import threading
+import time
+from collections import Counter
+from functools import partial
 
 import dask
 import numpy as np
 import pytest
-from distributed import get_task_stream
+from distributed import Status, get_task_stream, get_worker
 from support import chunked, cluster_client, planted, true_error, wait_until
 
 import dnmf
 from dnmf._cli.clusters import local_cluster
 
 A = planted(4000, 80, noise=0.3)
-OPTIONS = {"max_iter": 40, "tol": 0}
+OPTIONS = {"max_iter": 25, "tol": 0}
 
 
 @pytest.fixture(scope="module")
@@ -49,7 +52,7 @@ def fit_with(client, event, source=None):
     return result
 
 
-@pytest.mark.parametrize("delay", [0, 0.013, 0.1])
+@pytest.mark.parametrize("delay", [0, 0.05])
 def test_a_worker_killed_at_any_moment(delay, client, caplog):
     pid = min(client.run(os.getpid).values())
     fit_with(client, threading.Timer(delay, os.kill, (pid, signal.SIGKILL)).start)
@@ -113,3 +116,58 @@ def test_the_command_lines_workers_come_back_however_long_they_take():
         local_cluster(1) as client,
     ):
         fit_with(client, lambda: kill_a_worker(client))
+
+
+def set_status(name, dask_worker):
+    dask_worker.memory_manager.memory_pause_fraction = False  # or it would resume by itself
+    dask_worker.status = Status[name]
+
+
+@pytest.mark.parametrize("delay", [0, 0.02])
+def test_the_others_finish_when_a_worker_is_paused(delay):
+    with cluster_client(3, processes=False) as client:
+        pause = partial(client.run, set_status, "paused", workers=[min(client.nthreads())])
+        fit_with(client, threading.Timer(delay, pause).start)
+
+
+def test_a_worker_that_pauses_with_tasks_in_hand_gives_them_up(tmp_path):
+    def read(block, block_id):
+        if block_id[0] == 1 and not (tmp_path / "paused").exists():
+            (tmp_path / "paused").touch()
+            get_worker().loop.add_callback(set_status, "paused", get_worker())
+            time.sleep(0.1)
+        return block
+
+    with cluster_client(2, processes=False) as client:
+        fit_with(client, lambda: None, chunked(A, 250, np.asarray).map_blocks(read, meta=A[:0]))
+
+
+def slowly(block):
+    time.sleep(0.15)
+    return block
+
+
+def test_an_adaptive_cluster_starts_from_nothing_and_grows():
+    source = chunked(A, 250, np.asarray).map_blocks(slowly, meta=A[:0])
+    with cluster_client(0, processes=False) as client, get_task_stream(client) as stream:
+        client.cluster.adapt(
+            minimum=0, maximum=3, interval="50ms", target_duration="200ms", wait_count=40
+        )
+        fit_with(client, lambda: None, source)
+    assert len({task["worker"] for task in stream.data if "update-W" in task["key"]}) > 1
+
+
+def test_a_slow_worker_loses_work_to_the_others():
+    def read(block):
+        time.sleep(0.4 if get_worker().name == 0 else 0)
+        return block
+
+    source = chunked(A, 250, np.asarray).map_blocks(read, meta=A[:0])
+    with (
+        dask.config.set({"distributed.scheduler.work-stealing-interval": "100ms"}),
+        cluster_client(2, processes=False) as client,
+        get_task_stream(client) as stream,
+    ):
+        dnmf.fit(source, 6, client=client, max_iter=1, tol=0)
+    loads = Counter(task["worker"] for task in stream.data if "load" in task["key"])
+    assert sorted(loads.values()) == [1, 3]

@@ -1,9 +1,11 @@
 """What earlier releases stored must open, whole, for ever. Never replace a file in stored/."""
 
+import pickle
 import shutil
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 from support import dense, true_error
 
@@ -36,3 +38,29 @@ def test_a_checkpoint(tmp_path):
     earlier = dnmf.load(STORED / "model-1")
     assert result.history[:4] == earlier.history
     assert result.history[4].objective <= earlier.objective
+
+
+@pytest.mark.parametrize("name", ["result-1", "result-1-dask"])
+def test_a_pickled_result(name, tmp_path):
+    result = pickle.loads((STORED / f"{name}.pickle").read_bytes())
+    assert result.relative_error == pytest.approx(true_error(A, result), abs=1e-5)
+    assert result.history[3].iteration == 4
+    np.testing.assert_allclose(result.transform(A), result.W, atol=1e-4)
+    result.save(tmp_path)
+    np.testing.assert_array_equal(dnmf.load(tmp_path).W, result.W)
+
+
+def test_a_pickled_estimator():
+    model = pickle.loads((STORED / "estimator-1.pickle").read_bytes())
+    assert model.get_params()["alpha_W"] == 0.001
+    W = model.transform(pd.DataFrame(A, ROWS, COLUMNS))
+    assert np.linalg.norm(A - W @ model.components_) == pytest.approx(
+        model.reconstruction_err_, abs=1e-3
+    )
+
+
+def test_a_model_from_the_first_release_learns_more():
+    model = dnmf.load(STORED / "model-1")
+    updated = model.update(dnmf.Matrix(A[:, ::-1], None, COLUMNS[::-1]))
+    assert updated.column_names == COLUMNS
+    assert true_error(A, updated) <= model.relative_error

@@ -17,6 +17,7 @@ from dnmf._version import __version__
 logger = logging.getLogger("dnmf")
 
 REMIND_SECONDS = 60
+_COMFORTABLE = 600e6  # below this limit, compiling alone can make a worker spill
 
 
 def _greeting() -> Callable[..., Any]:
@@ -100,15 +101,21 @@ class Workers:
             facts = present[address]
             limit = facts["memory_limit"] or machine // neighbours[facts["host"]]
             self._hosts[address] = Host(address, facts["nthreads"], limit, used)
+            if limit < _COMFORTABLE and self._spilled is not None:
+                self._warn(address, "may spill", limit)
 
     def _watch_spills(self, present: dict[str, Any]) -> None:
         for address, facts in present.items():
             size = facts["metrics"].get("spilled_bytes", {}).get("memory", 0)
             if self._spilled is not None and size > self._spilled.setdefault(address, size):
-                self._spilled = None
-                logger.warning(
-                    "Worker %s is short of memory and spills to disk, which slows the fit. Its "
-                    "limit is %s, of which Python and the kernels' compiler take about 300 MB.",
-                    address,
-                    in_units(facts["memory_limit"] or 0),
-                )
+                self._warn(address, "spills", facts["memory_limit"] or 0)
+
+    def _warn(self, address: str, what: str, limit: int) -> None:
+        self._spilled = None
+        logger.warning(
+            "Worker %s is short of memory and %s to disk, which slows the fit. Its limit is %s, "
+            "of which Python and the kernels' compiler take about 300 MB.",
+            address,
+            what,
+            in_units(limit),
+        )
