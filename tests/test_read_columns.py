@@ -132,6 +132,20 @@ def test_a_models_columns_are_values_whatever_their_names():
     np.testing.assert_allclose(model.transform(frame), model.W, atol=1e-3)
 
 
+def test_a_dask_frame_from_parquet_filtered_or_persisted(tmp_path, client):
+    table = pd.DataFrame({"gene": GENES, **COUNTS})
+    dd.from_pandas(table, 4).to_parquet(tmp_path)
+    frame = dd.read_parquet(tmp_path)
+    with client.as_current():
+        for source in (frame[frame.s1 > 0], client.persist(frame[frame.s1 > 0])):
+            result = dnmf.fit(source, 3, tol=0, max_iter=100)
+            assert result.row_names == ["GA1", "GC3", "GD4"]
+            np.testing.assert_allclose(
+                dense(result.W) @ result.H, np.delete(VALUES, 1, 0), atol=0.05
+            )
+            assert dense(dnmf.read(source, transpose=True).data)[0].tolist() == [5, 3, 1]
+
+
 def test_shards_of_triplets_without_a_header(tmp_path):
     (tmp_path / "1.txt").write_text("# edges\n1 5 2\n1 6 1\n1 8 1\n3 5 7\n3 6 1\n3 8 1\n")
     (tmp_path / "2.txt").write_text("2 6 4\n")

@@ -256,6 +256,32 @@ def test_a_matrix_whose_text_has_changed_is_not_counted_again():
     np.testing.assert_allclose(W, model.transform(["river floods"]), atol=1e-6)
 
 
+def test_the_commands_prepare_text_as_the_model_did(run):
+    flags = "--field body --stop-words none --min-df 8 --weighting tfidf --label-column key"
+    run("fit", written("a.jsonl", JSON), "-r", 3, "-o", "model", *flags.split())
+    model, few = dnmf.load("model"), saved("few.csv", FRAME[:2].to_csv, index=False)
+    for repeated in ([], flags.split()):
+        code, _, err = run("transform", "model", few, "-o", "W.csv", "--overwrite", *repeated)
+        assert (code, "Read " in err.splitlines()[0], "Warning" in err) == (0, True, False)
+        W = pd.read_csv("W.csv", index_col=0)
+        assert list(W.index) == IDS[:2]
+        np.testing.assert_allclose(W, model.W[:2], atol=1e-4)
+    assert (
+        "not with the given min_df" in run("transform", "model", few, "-o", "b", "--min-df", 2)[2]
+    )
+    run("fit", "a.jsonl", "-r", 3, "-o", "again", "--init", "model")
+    np.testing.assert_array_equal(dnmf.load("again")._idf, model._idf)
+    run("update", "model", written("new.txt", "river ale\n" * 8), "-o", "more")
+    assert dnmf.load("more").column_names == [*model.column_names, "ale"]
+
+
+def test_a_folder_of_shards_needs_only_the_field():
+    Path("shards").mkdir()
+    for number, part in enumerate((FRAME[:9], FRAME[9:])):
+        part.to_json(f"shards/{number}.jsonl.gz", orient="records", lines=True)
+    assert_counts(dnmf.read("shards", field="body"))
+
+
 def features(matrix, text=True):
     names = matrix.column_names
     return Features(len(names), names, matrix._idf, matrix._text if text else None)
@@ -284,11 +310,12 @@ def test_an_update_adds_the_new_words_that_pass_the_models_limits(read):
     np.testing.assert_allclose(np.linalg.norm(dense(rows.array), axis=1), 1, rtol=1e-6)
 
 
+@pytest.mark.parametrize("purpose", ["transform", "init", "update"])
 @pytest.mark.parametrize("read", [list, dnmf.read])
-def test_a_model_that_does_not_tell_its_options_still_gets_its_words(read):
+def test_a_model_that_does_not_tell_its_options_still_gets_its_words(read, purpose):
     texts = ["the river 喝绿茶", "the rain", "rain and river"]
     matrix = dnmf.read(texts, weighting="tfidf", stop_words=None, character_pairs=False)
-    rows, columns = matched(read(texts[:2]), features(matrix, text=False), "transform")
+    rows, columns = matched(read(texts[:2]), features(matrix, text=False), purpose)
     assert columns is None
     np.testing.assert_allclose(dense(rows.array), dense(matrix.data)[:2], rtol=1e-6)
 

@@ -1,5 +1,6 @@
 """Files as other programs write them: each is read rightly, or refused with the remedy."""
 
+import gzip
 import json
 import shutil
 import threading
@@ -143,6 +144,12 @@ def test_a_parquet_folder_has_pyarrows_rows():
     assert_reads("job")
     assert_reads("job/**/*.parquet")
     assert dnmf.read("job", label_column="year").row_names == list("1122")
+
+
+def test_parquet_called_gz_is_gzipped_inside_or_out():
+    for content in (gzip.compress(FRAME.to_parquet()), FRAME.to_parquet(compression="gzip")):
+        Path("a.parquet.gz").write_bytes(content)
+        assert_reads("a.parquet.gz")
 
 
 def tenx_h5(genomes):

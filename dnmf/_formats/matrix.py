@@ -154,6 +154,18 @@ def from_loader(
     return _array(tasks, (heights, [columns]), _meta(dtype, sparse))
 
 
+def from_partitions(
+    frame: Any, convert: Callable[[Any], Array], heights: Sequence[int], columns: int, dtype: Any
+) -> da.Array:
+    """An optimized Dask DataFrame's values. Its own `to_dask_array` fails under query planning."""
+    graph, keys = _dask.graph_of(frame)
+    tasks: dict[tuple[int, int], Any] = {
+        (i, 0): lambda key, each=each: Task(key, convert, TaskRef(each))
+        for i, each in enumerate(keys)
+    }
+    return _array(tasks, (heights, [columns]), _meta(dtype, False), graph)
+
+
 def row_edges(rows: int, row_bytes: float, multiple: int = 1) -> list[int]:
     step = max(1, int(CHUNK_BYTES / max(row_bytes, 1)) // multiple) * multiple
     return [*range(0, rows, step), rows]

@@ -31,12 +31,13 @@ class UnsureError(ValueError):
     """A text file could be a table, or could have a document in each line."""
 
 
-def shards(place: Place) -> list[Place]:
+def shards(place: Place, of_a_table: bool = False) -> list[Place]:
+    """`of_a_table` is whether the user has said that a folder's files are no documents."""
     if place.is_web:
         if place.exists() or _is_zarr_on_the_web(place):
             return [place]
     elif place.exists():
-        return [place] if place.is_file() else _dataset(place) or [place]
+        return [place] if place.is_file() else _dataset(place, of_a_table) or [place]
     paths = place.fs.glob(place.path) if glob.has_magic(place.path) else []
     # What a wildcard finds of a job's leftovers is no part of its output.
     fixed = len(re.split(r"[^/]*[*?[]", place.path)[0])
@@ -51,7 +52,7 @@ def _visible(folder: Place) -> list[str]:
     return [name for name in folder.files() if not re.search(r"(^|/)[._]", name)]
 
 
-def _dataset(folder: Place) -> list[Place]:
+def _dataset(folder: Place, of_a_table: bool) -> list[Place]:
     """The files of a folder that holds one table: Parquet, or the parts that Spark wrote."""
     children = folder.children()
     if {*annotated.MARKS, store.STAGE}.intersection(children):
@@ -67,11 +68,8 @@ def _dataset(folder: Place) -> list[Place]:
             f"{folder} is a Delta table, whose folder may hold rows that were deleted. Read it "
             "with the deltalake package; or name the files with a pattern."
         )
-    return (
-        files
-        if kinds == {"parquet"} or (kinds in ({"csv"}, {"jsonl"}) and "_SUCCESS" in children)
-        else []
-    )
+    are_shards = kinds in ({"csv"}, {"jsonl"}) and (of_a_table or "_SUCCESS" in children)
+    return files if are_shards or kinds == {"parquet"} else []
 
 
 def _natural_order(path: str) -> list[int | str]:

@@ -140,7 +140,7 @@ class Reading:
         with notes.collected() as heard:
             if isinstance(source, str | os.PathLike | Place) or not is_readable(source):
                 place = Place.of(source, storage_options)
-                places = shards(place)
+                places = shards(place, of_a_table="field" in options or format == "triplets")
                 with blaming(place):
                     matrix, kind = reading._files(places, format, options)
                 name = f"{place} ({len(places):,} files)" if len(places) > 1 else str(place)
@@ -180,17 +180,16 @@ class Reading:
     def _files(
         self, places: list[Place], format: str | None, options: dict[str, Any]
     ) -> tuple[Matrix, str]:
-        if "encoding" not in options and (usual := self._remembered.get("encoding")):
-            options = options | ({"encoding": usual} if text.lacks_utf8(places[0]) else {})
         with blaming(places[0]):
             kind = self._format(places[0], format, options)
+        usual = self._remembered.get("encoding")
+        if usual and kind in ("text", "jsonl", "csv") and text.lacks_utf8(places[0]):
+            options = {"encoding": usual} | options
         if kind in _READERS:
-            matrices = {}
+            matrices, reader = {}, _READERS[kind]
             for place in places:
                 with blaming(place):
-                    matrices[str(place)] = _READERS[kind](
-                        place, **_checked(options, _READERS[kind], kind)
-                    )
+                    matrices[str(place)] = reader(place, **_checked(options, reader, kind))
             return (stacked(matrices) if len(places) > 1 else matrices[str(places[0])]), kind
         if kind == "svmlight":
             return svmlight.read(places, **_checked(options, svmlight.read, kind)), kind
@@ -236,15 +235,16 @@ class Reading:
         fields = _FIELDS if kind == "jsonl" else ()
         _check(options, (*fields, *preparation.OPTIONS, "encoding"), kind)
         encoding, parts = options.get("encoding"), []
+        if "field" not in options and len({detect.by_suffix(p) == "jsonl" for p in places}) > 1:
+            raise ValueError("Only some of these files are JSON Lines. Narrow the pattern.")
         if kind == "jsonl":
             known = self._remembered
             first = json_lines.first_record(places[0], encoding) if known else {}
             options = {name: known[name] for name in _FIELDS if known.get(name) in first} | options
             record = json_lines.Fields(options.get("field", "text"), options.get("label_column"))
-            notes.say(
-                f"text from {record.text!r}"
-                + f", rows named by {record.label!r}" * bool(record.label)
-            )
+            notes.say(f"text from {record.text!r}")
+            if record.label is not None:
+                notes.say(f"rows named by {record.label!r}")
         for place in places:
             with blaming(place):
                 if kind == "jsonl":
@@ -254,9 +254,8 @@ class Reading:
                 else:
                     parts += documents.folder_parts(place, encoding)
         unit = "record" if kind == "jsonl" else "line" if places[0].is_file() else "file"
-        return self._corpus(
-            parts, options, lines=unit == "line"
-        ), f"text, a document in each {unit}"
+        matrix = self._corpus(parts, options, lines=unit == "line")
+        return matrix, f"text, a document in each {unit}"
 
     def _tables(
         self,
@@ -295,11 +294,9 @@ class Reading:
     def _usual_field(self, table: Table, options: dict[str, Any]) -> Any:
         """The column of text, where something else shows that the table is a corpus."""
         asked = self._remembered or not options.keys().isdisjoint(preparation.OPTIONS)
-        for name in (
-            (self._remembered.get("field", "text"), "text")
-            if asked or not any(table.numeric)
-            else ()
-        ):
+        if not asked and any(table.numeric):
+            return None
+        for name in (self._remembered.get("field", "text"), "text"):
             if (column := table.find(name)) is not None and table.may_be_text(column):
                 return name
         return None

@@ -17,6 +17,7 @@ from dnmf._formats.readers.corpus import documents, vocabulary, words, workers
 from dnmf._formats.readers.corpus.documents import Part
 from dnmf._formats.readers.corpus.hashing import Index
 from dnmf._formats.readers.corpus.preparation import Preparation
+from dnmf._formats.readers.corpus.stop_words import ENGLISH
 from dnmf._formats.readers.corpus.vocabulary import Stashed
 from dnmf._types import Array
 
@@ -39,9 +40,9 @@ class Corpus:
         if model is None or model.names is None:
             return Preparation(**self.given), False
         if model.text is None:
-            # Nothing tells how its text was prepared, but its words leave out the stop words.
+            # Nothing tells how its text was prepared, but none of its words was a stop word.
             unknown: dict[str, Any] = {"joiners": False, "character_pairs": False}
-            unknown |= {} if purpose != "transform" else {"stop_words": ()}
+            unknown["stop_words"] = tuple(sorted(ENGLISH.difference(model.names)))
             weighting: dict[str, Any] = {} if model.idf is None else {"weighting": "tfidf"}
             if purpose == "init" and self.given:
                 return Preparation(**weighting | self.given), False
@@ -156,13 +157,19 @@ class _Tally:
 def _renumbered(tally: _Tally, hashes: Array, idf: Array | None) -> tuple[Any, int]:
     """The matrix whose columns have these hashes, and the number of its entries."""
     index, arguments, known = Index(hashes), [], 0
-    for batch in tally.batches:
+
+    def columns_of(batch: Stashed) -> tuple[Array, int]:
         (own, frequencies), (columns,) = batch.tally.get(), batch.columns.get()
         places, numbers = index.places(own), np.empty(len(own), np.int32)
         numbers[columns] = places
+        return numbers, int(frequencies.sum(where=places >= 0))
+
+    for batch, (numbers, entries) in zip(
+        tally.batches, vocabulary.for_each(columns_of, tally.batches), strict=True
+    ):
         weights = () if idf is None else (idf[numbers],)
         arguments.append((batch.csr, tally.scratch.put(numbers, *weights), len(hashes)))
-        known += int(frequencies.sum(where=places >= 0))
+        known += entries
     edges = np.cumsum([0, *(batch.rows for batch in tally.batches)]).tolist()
     largest = max(8 * batch.entries + 4 * batch.rows for batch in tally.batches)
     data = spool.from_stashes(

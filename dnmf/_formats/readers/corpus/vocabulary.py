@@ -4,9 +4,10 @@ Terms are told apart by a 64-bit hash, and tallied one range of hashes at a time
 that a large corpus uses only once are never in memory together.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -16,6 +17,7 @@ from dnmf._formats.readers.corpus.counts import Counts
 from dnmf._formats.readers.corpus.hashing import Index, distinct
 from dnmf._formats.readers.corpus.preparation import Preparation
 from dnmf._formats.spool import Scratch, Stash
+from dnmf._threads import in_parallel, thread_count
 from dnmf._types import Array
 
 _RANGES = 1024
@@ -55,6 +57,12 @@ class Vocabulary:
     frequencies: Array
 
 
+def for_each(function: Callable[[Stashed], Any], batches: list[Stashed]) -> Iterator[Any]:
+    """As `map`, on all cores."""
+    for start in range(0, len(batches), step := thread_count()):
+        yield from in_parallel(function, batches[start : start + step])
+
+
 def tallies(batches: list[Stashed]) -> Iterator[tuple[Array, Array]]:
     """Every term's hash and document frequency, some at a time."""
     sizes = sum((batch.edges.astype(np.int64) for batch in batches), np.zeros(_RANGES + 1, int))
@@ -90,10 +98,10 @@ def chosen(batches: list[Stashed], preparation: Preparation, known: Array) -> Vo
 def _spelled(batches: list[Stashed], hashes: Array) -> pa.Array:
     index, pieces = Index(hashes), [documents.encoded([])]
     positions, count = np.full(len(hashes), -1), 0
-    for batch in batches:
+    found = for_each(lambda batch: index.places(batch.tally.get()[0]), batches)
+    for batch, places in zip(batches, found, strict=True):
         if count == len(hashes):
             break
-        places = index.places(batch.tally.get()[0])
         new = np.flatnonzero((places >= 0) & (positions[places] < 0))
         if len(new):
             terms = documents.from_buffers(*batch.terms.get())

@@ -8,6 +8,7 @@ import dask
 import numpy as np
 import scipy.sparse
 
+from dnmf._formats.matrix import from_partitions
 from dnmf._formats.readers.corpus import documents
 from dnmf._formats.readers.corpus.documents import Load, Part
 from dnmf._formats.readers.tables.table import SAMPLE_ROWS, Cells, Table, common_dtype, filled
@@ -104,15 +105,18 @@ class DaskFrame(Frame):
     def read(
         self, values: list[int], labels: list[int], missing: float | None
     ) -> tuple[Any, Cells]:
-        numbers = self._frame.iloc[:, values]
-        dtype = common_dtype(list(numbers.dtypes))
-        numbers = (
-            numbers.astype(dtype) if missing is None else numbers.astype(dtype).fillna(missing)
+        dtype = common_dtype(list(self._frame.dtypes.iloc[values]))
+        frame = self._frame.optimize()  # once, so that both looks find the same partitions
+        looks = (
+            dask.delayed(_look)(part, labels) for part in frame.to_delayed(optimize_graph=False)
         )
-        columns = [
-            self._frame.index if i == self.index else self._frame[self.names[i]] for i in labels
+        heights, cells = zip(*dask.compute(*looks), strict=True)
+        data = from_partitions(
+            frame, partial(_block, values, dtype, missing), heights, len(values), dtype
+        )
+        return data, [
+            [cell for part in column for cell in part] for column in zip(*cells, strict=True)
         ]
-        return numbers.to_dask_array(lengths=True), list(map(list, dask.compute(*columns)))
 
     def _pieces(self) -> Iterator[Any]:
         return (part.compute() for part in self._frame.to_delayed())
@@ -153,6 +157,14 @@ def _values(frame: Any, missing: float | None) -> Array:
     return filled(
         frame.to_numpy(dtype, **({"na_value": np.nan} if dtype.kind == "f" else {})), missing
     )
+
+
+def _look(part: Any, labels: list[int]) -> tuple[int, Cells]:
+    return len(part), [list(_column(part, i)) for i in labels]
+
+
+def _block(values: list[int], dtype: np.dtype[Any], missing: float | None, part: Any) -> Array:
+    return _values(_columns(part, values), missing).astype(dtype, copy=False)
 
 
 def _loads(frame: Any, field: int, label: int | None) -> Iterator[Load]:

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -27,7 +27,10 @@ _PACKING = 4  # a part's size is that of compressed text
 
 @contextmanager
 def _opened(place: Place) -> Iterator[Any]:
-    with place.open() as source:
+    with ExitStack() as stack:
+        source = stack.enter_context(place.open())
+        if place.compression and source.read(4) != b"PAR1":  # else the suffix names its own codec
+            source = stack.enter_context(place.streaming())
         try:
             file = pq.ParquetFile(source, buffer_size=2**16, pre_buffer=False)
         except (ValueError, OSError) as error:
