@@ -13,6 +13,7 @@ import pytest
 import scipy.io
 import scipy.sparse
 import zarr
+from reader_support import assert_fits
 from support import cluster_client, dense, planted, true_error
 
 import dnmf
@@ -56,8 +57,7 @@ def test_anndata(kind, name, tmp_path, client):
     assert_reads(source, A[:, :5], (ROWS, COLUMNS[:5]), layer="raw")
     with pytest.raises(ValueError, match="'double', 'raw'"):
         dnmf.read(source, layer="counts")
-    result = dnmf.fit(source, 4, client=client)
-    assert result.relative_error == pytest.approx(true_error(A, result), abs=1e-5)
+    result = assert_fits(source, A, client=client)
     assert set(result.top_features(2)[0]) < set(COLUMNS)
 
 
@@ -82,7 +82,7 @@ def sparse_file(path, **changes):
 def test_any_type_of_indices(name, dtype, tmp_path, client):
     path = sparse_file(tmp_path / name, indices=lambda indices: indices.astype(dtype))
     assert_reads(path)
-    assert true_error(A, dnmf.fit(path, 6, client=client)) < 0.03
+    assert_fits(path, A, client=client)
 
 
 @pytest.mark.parametrize("name", ["a.h5ad", "a.zarr"])
@@ -214,7 +214,7 @@ def test_a_shuffled_dask_frame(on_workers):
             stack.enter_context(stack.enter_context(cluster_client()).as_current())
         frame = dd.from_pandas(table, 6).sort_values("a")
         for source in (frame, frame.to_dask_array()):
-            result = dnmf.fit(source, 2)
+            result = dnmf.fit(source, 2, max_iter=2, tol=0)
             assert result.relative_error == pytest.approx(
                 true_error(table.sort_values("a"), result)
             )

@@ -8,6 +8,7 @@ import pandas as pd
 import polars as pl
 import pyarrow as pa
 import pytest
+from reader_support import assert_fits
 from support import dense
 
 import dnmf
@@ -138,11 +139,8 @@ def test_a_dask_frame_from_parquet_filtered_or_persisted(tmp_path, client):
     frame = dd.read_parquet(tmp_path)
     with client.as_current():
         for source in (frame[frame.s1 > 0], client.persist(frame[frame.s1 > 0])):
-            result = dnmf.fit(source, 3, tol=0, max_iter=100)
+            result = assert_fits(source, np.delete(VALUES, 1, 0))
             assert result.row_names == ["GA1", "GC3", "GD4"]
-            np.testing.assert_allclose(
-                dense(result.W) @ result.H, np.delete(VALUES, 1, 0), atol=0.05
-            )
             assert dense(dnmf.read(source, transpose=True).data)[0].tolist() == [5, 3, 1]
 
 

@@ -6,8 +6,9 @@ import numpy as np
 import pytest
 import scipy.io
 import scipy.sparse
+from reader_support import assert_fits
 from sklearn.datasets import dump_svmlight_file
-from support import dense, planted, true_error
+from support import dense, planted
 
 import dnmf
 from dnmf._formats import spool
@@ -36,7 +37,7 @@ def values(path, **options):
 def test_matrix_market_as_scipy_writes_it(kind, matrix, tmp_path, client):
     scipy.io.mmwrite(tmp_path / "a.mtx", kind(matrix))
     np.testing.assert_array_equal(values(tmp_path / "a.mtx"), matrix)
-    assert true_error(matrix, dnmf.fit(tmp_path / "a.mtx", 5, client=client)) < 0.2
+    assert_fits(tmp_path / "a.mtx", matrix, client=client)
 
 
 def test_matrix_market_as_people_write_it(tmp_path):

@@ -11,6 +11,7 @@ import pytest
 import scipy.sparse
 import sparse
 import xarray as xr
+from reader_support import assert_fits
 from support import dense, planted, true_error
 
 import dnmf
@@ -67,5 +68,5 @@ def test_a_backed_anndata_its_view_and_its_x_are_streamed(kind, mode, tmp_path, 
         data = as_input(source).array
         assert data.npartitions > 1 or kind is scipy.sparse.csc_matrix  # stored in one chunk
         np.testing.assert_array_equal(dense(data), expected)
-    assert true_error(A, dnmf.fit(adata, 3, client=client)) < 0.05
+    assert_fits(adata, A, client=client)
     adata.file.close()
