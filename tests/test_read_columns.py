@@ -8,6 +8,7 @@ import pandas as pd
 import polars as pl
 import pyarrow as pa
 import pytest
+from reader_support import assert_fits
 from support import dense
 
 import dnmf
@@ -130,6 +131,17 @@ def test_a_models_columns_are_values_whatever_their_names():
     frame = pd.DataFrame({"id": NUMBERS, **COUNTS})
     model = dnmf.fit(dnmf.read(frame, columns="*"), 2)
     np.testing.assert_allclose(model.transform(frame), model.W, atol=1e-3)
+
+
+def test_a_dask_frame_from_parquet_filtered_or_persisted(tmp_path, client):
+    table = pd.DataFrame({"gene": GENES, **COUNTS})
+    dd.from_pandas(table, 4).to_parquet(tmp_path)
+    frame = dd.read_parquet(tmp_path)
+    with client.as_current():
+        for source in (frame[frame.s1 > 0], client.persist(frame[frame.s1 > 0])):
+            result = assert_fits(source, np.delete(VALUES, 1, 0))
+            assert result.row_names == ["GA1", "GC3", "GD4"]
+            assert dense(dnmf.read(source, transpose=True).data)[0].tolist() == [5, 3, 1]
 
 
 def test_shards_of_triplets_without_a_header(tmp_path):
