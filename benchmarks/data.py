@@ -69,6 +69,24 @@ def corpus_rows(rows: int, columns: int, words: int, seed: int = 0, topics: int 
     return block
 
 
+def clusters(count: int, seed: int) -> Any:
+    """Disjoint blocks of Poisson counts, each of rank one."""
+    rng = np.random.default_rng(seed)
+    means = (
+        rng.uniform(1, 4) * np.outer(*(rng.random(k) + 0.3 for k in (30, 20))) for _ in range(count)
+    )
+    return scipy.sparse.csr_array(
+        scipy.sparse.block_diag([rng.poisson(m) for m in means], dtype="f4")
+    )
+
+
+def programs(rows: int, columns: int, count: int, seed: int) -> tuple[Any, Any]:
+    """Poisson counts from mixtures of some programs, and those programs."""
+    rng = np.random.default_rng(seed)
+    H = rng.gamma(0.3, size=(count, columns))
+    return rng.poisson(10 * rng.dirichlet([0.3] * count, rows) @ H).astype("f4"), H
+
+
 def true_error(A: Any, W: Any, H: Any) -> float:
     A, W, H = A.astype(np.float64), np.asarray(W, np.float64), np.asarray(H, np.float64)
     if not scipy.sparse.issparse(A):

@@ -94,7 +94,8 @@ def first_release(folder: Path) -> Path:
     """A copy of its package, from the repository's history."""
     if not (folder / RELEASE).exists():
         archive = subprocess.check_output(["git", "-C", ROOT, "archive", RELEASE, "dnmf"])
-        tarfile.open(fileobj=io.BytesIO(archive)).extractall(folder / RELEASE, filter="data")
+        with tarfile.open(fileobj=io.BytesIO(archive)) as files:
+            files.extractall(folder / RELEASE, filter="data")
     return folder / RELEASE
 
 

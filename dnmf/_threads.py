@@ -5,7 +5,7 @@ import sys
 import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor, wait
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import contextmanager, suppress
 from functools import cache
 from itertools import pairwise
@@ -49,9 +49,13 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_pool.cache_clear)
 
 
+def in_background(function: Callable[..., Value], *arguments: Any, **options: Any) -> Future[Value]:
+    return _pool().submit(function, *arguments, **options)
+
+
 def in_parallel(function: Callable[[Item], Value], items: Sequence[Item]) -> list[Value]:
     """Call the function on each item in a thread of its own; the first in this one."""
-    others = [_pool().submit(function, item) for item in items[1:]]
+    others = [in_background(function, item) for item in items[1:]]
     try:
         return [function(items[0]), *(other.result() for other in others)]
     finally:
@@ -65,12 +69,12 @@ def read_ahead(load: Callable[[Item], Value], items: Sequence[Item]) -> Iterator
         started, busy = time.perf_counter(), time.thread_time()
         loaded = [load(todo.pop())]
         waits = time.perf_counter() - started > 3 * (time.thread_time() - busy)
-        coming = [_pool().submit(load, todo.pop())] if waits and todo else []
+        coming = [in_background(load, todo.pop())] if waits and todo else []
         try:
             yield loaded.pop()
             while coming:
                 wait(coming)
-                coming += [_pool().submit(load, todo.pop())] if todo else []
+                coming += [in_background(load, todo.pop())] if todo else []
                 yield coming.pop(0).result()
         finally:
             wait(coming)

@@ -3,7 +3,9 @@
 import gc
 import subprocess
 import sys
+import threading
 import time
+from collections import Counter
 from contextlib import contextmanager
 
 import dask
@@ -52,7 +54,12 @@ def cluster_client(workers=2, **options):
     with (
         dask.config.set(KEEP_RESTARTING),
         LocalCluster(
-            n_workers=workers, threads_per_worker=1, host="127.0.0.1", **loopback, **options
+            n_workers=workers,
+            threads_per_worker=1,
+            host="127.0.0.1",
+            protocol="tcp://",
+            **loopback,
+            **options,
         ) as cluster,
         Client(cluster, set_as_default=False) as client,
     ):
@@ -80,3 +87,15 @@ def wait_until_clean(client):
     wait_until(lambda: task_count(client) == 0, 10)
     held = lambda dask_worker: len(dask_worker.data)  # noqa: E731
     wait_until(lambda: not any(client.run(held).values()), 10)
+
+
+def counted(A, rows, before_read=lambda index, count: None):
+    reads, lock = Counter(), threading.Lock()
+
+    def read(block, block_id):
+        with lock:
+            reads[block_id[0]] += 1
+        before_read(block_id[0], reads[block_id[0]])
+        return block.copy()
+
+    return da.from_array(A, (rows, -1)).map_blocks(read, meta=A[:0]), reads

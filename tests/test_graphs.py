@@ -41,7 +41,7 @@ def random_graph(rng, persist):
         lambda X: X[rng.permutation(X.shape[0])],
         lambda X: X.rechunk(chunks(X)),
         lambda X: da.sqrt(X) + lazy(rng.random(X.shape), chunks(X)),
-        lambda X: X / X.sum(axis=0),
+        lambda X: X / (1 + X.sum(axis=0)),
         lambda X: X / (1 + X.max(axis=1, keepdims=True)) + X.mean(),
         lambda X: abs(X - X.mean(axis=0)) / (1 + X.std(axis=0)),
         lambda X: X.map_overlap(lambda B: B + np.roll(B, 1, 0), {0: 1, 1: 0}, boundary="reflect"),
@@ -66,12 +66,12 @@ def test_the_fit_of_any_graph_is_that_of_the_computed_array(seed, on_workers, cl
         np.random.default_rng(seed), client.persist if on_workers else da.Array.persist
     )
     values = X.compute(scheduler=client if on_workers else "sync")
-    # Every other seed has no room to keep anything.
-    place = {"client": client} if on_workers else {"memory_limit": ("1GB", "400kB")[seed % 2]}
-    result, expected = dnmf.fit(X, 4, **START, **place), dnmf.fit(values, 4, **START)
-    assert result.relative_error == pytest.approx(
-        expected.relative_error, rel=0.1 if seed % 2 and not on_workers else 1e-9
-    )
+    place = {"client": client}
+    if not on_workers:  # with no room to keep anything, only the first pass is the same
+        place = {"memory_limit": "400kB", "max_iter": 1} if seed % 2 else {}
+    result = dnmf.fit(X, 4, **START | place)
+    expected = dnmf.fit(values, 4, **START | {"max_iter": result.n_iter})
+    np.testing.assert_allclose(result.H, expected.H, atol=1e-8)
     W = result.W.compute(scheduler=client if on_workers else "sync")
     np.testing.assert_allclose(W, result.transform(values), atol=1e-7 * W.max())
     error = np.linalg.norm(values - W @ result.H) / np.linalg.norm(values)
@@ -223,7 +223,7 @@ A = np.random.default_rng(0).random((300, 20))
 X, options = da.from_array(A, (50, 10)), {"max_iter": 3, "tol": 0}
 expected = dnmf.fit(A / A.sum(axis=0), 3, **options)
 np.save("A.npy", A / A.sum(axis=0))
-with Client(processes=False, host="127.0.0.1", dashboard_address="127.0.0.1:0") as client:
+with Client(processes=False, protocol="tcp://", host="127.0.0.1", dashboard_address="127.0.0.1:0") as client:
     for source in (X / X.sum(axis=0), (X / X.sum(axis=0)).persist(), "A.npy"):
         result = dnmf.fit(source, 3, **options)
         result.save("model")

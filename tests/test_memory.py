@@ -1,30 +1,16 @@
 """Plans and limits, with no cluster."""
 
-import threading
 import tracemalloc
-from collections import Counter
 
 import dask.array as da
 import numpy as np
 import pytest
 import scipy.sparse
 import zarr
-from support import planted, true_error
+from support import counted, planted, true_error
 
 import dnmf
 from dnmf._engine import bands
-
-
-def counted(A, rows, before_read=lambda index, count: None):
-    reads, lock = Counter(), threading.Lock()
-
-    def read(block, block_id):
-        with lock:
-            reads[block_id[0]] += 1
-        before_read(block_id[0], reads[block_id[0]])
-        return block.copy()
-
-    return da.from_array(A, (rows, -1)).map_blocks(read, meta=A[:0]), reads
 
 
 def test_panels_that_fit_are_read_once_and_the_others_in_each_pass(caplog):

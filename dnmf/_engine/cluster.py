@@ -27,7 +27,7 @@ from dnmf._engine.partitions import Allowance, Output, Report
 from dnmf._engine.scheduler import Call, Pass, Scheduler, applied
 from dnmf._engine.workers import REMIND_SECONDS, Workers
 from dnmf._errors import ClusterError
-from dnmf._threads import thread_count
+from dnmf._threads import in_background, thread_count
 
 logger = logging.getLogger("dnmf")
 
@@ -206,10 +206,16 @@ class Cluster(Scheduler):
 
     def _scatter(self, name: str, value: Any, home: Host | None = None) -> Future:
         key, where = _key(name), [(home or self.hosts()[0]).name]
+        sending = in_background(
+            self.client.scatter, {key: value}, where, direct=self._direct, timeout=1
+        )
         try:
-            return self.client.scatter({key: value}, where, direct=self._direct, timeout=1)[key]
+            return sending.result()[key]
         except (OSError, KeyError, CancelledError) as error:  # the ways in which it finds no worker
             raise _LostError(repr(error)) from None
+        except BaseException:  # an interrupt, after which the value arrives all the same
+            sending.add_done_callback(lambda sent: sent.exception() or _release(sent.result()))
+            raise
 
     def _retrying(self, step: str, submit: Callable[[], list[Future]]) -> list[Any]:
         """The results of what `submit` submits. It is called again whenever work is lost."""

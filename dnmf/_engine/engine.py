@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext, suppress
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import Any, TypeVar
@@ -41,6 +41,10 @@ class Resources:
 
     client: Client | None = None
     memory_limit: int | None = None
+
+    def as_current(self) -> AbstractContextManager[Any]:
+        """For the readers, which count text on the current client."""
+        return self.client.as_current() if self.client else nullcontext()
 
     @contextmanager
     def scheduler(self, A: Any) -> Iterator[tuple[Scheduler, Host]]:
@@ -97,6 +101,8 @@ class Engine:
             source.transpose()
             sizes = source.sizes(self.dtype)
         self.plan = self._plan(sources, sizes, width)
+        if self.plan.holds_all:  # then they would only lie in memory twice
+            scheduler.release_probes()
         self.partitions = self._partitions(sources, reading)
         self._may_read_ahead = bool(source.graph) and all(each.is_plain for each in sources)
         tasks = sum(len(band.reads[0].graph) for each in self.partitions for band in each.bands)
@@ -214,8 +220,7 @@ class Engine:
         total, self._reports = self.scheduler.run(
             Pass(job, self.plan, self.partitions, self._allowances_on, scope, asides, tops)
         )
-        self.scheduler.release(list(self.scheduler.probes))
-        self.scheduler.probes.clear()
+        self.scheduler.release_probes()
         for i, report in enumerate(self._reports):
             first = self._checksums.setdefault(i, report.checksums) if report.checksums else []
             for band, before, now in zip(

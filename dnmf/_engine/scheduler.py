@@ -34,7 +34,9 @@ class Pass:
 
 
 def applied(function: Callable[[Any], Any], keys: Iterable[Key], name: str) -> Graph:
-    return {(name, i): Task((name, i), function, TaskRef(key)) for i, key in enumerate(keys)}
+    return {
+        f"{name}-{i}": Task(f"{name}-{i}", function, TaskRef(key)) for i, key in enumerate(keys)
+    }
 
 
 class Scheduler(ABC):
@@ -43,6 +45,10 @@ class Scheduler(ABC):
     def __init__(self) -> None:
         self.held: dict[Key, int] = {}  # the results that are computed once, with their bytes
         self.probes: set[Key] = set()  # those of them that last only for the first pass
+
+    def release_probes(self) -> None:
+        self.release(list(self.probes))
+        self.probes.clear()
 
     @abstractmethod
     def hosts(self) -> list[Host]: ...

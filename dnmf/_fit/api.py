@@ -127,7 +127,8 @@ def fit(
     if settings.n_init > 1 and not isinstance(init, str):
         raise ValueError("n_init is for starts that dnmf makes. Leave it out, or leave out `init`.")
     A = cubes.along(A, feature_dim, storage_options)
-    matrix, init, fixed = _read_for_models(A, init, fixed, settings, storage_options)
+    with where.as_current():
+        matrix, init, fixed = _read_for_models(A, init, fixed, settings, storage_options)
     weights, kind = arguments.weights_for(weights, matrix, storage_options)
     held = 0 if fixed is None else len(fixed)
     # From the caller's own `solver`, since the weights have a say in what "auto" means.

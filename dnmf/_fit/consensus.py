@@ -74,7 +74,8 @@ def consensus(
     )
     place = arguments.output_place(output, storage_options)
     A = cubes.along(A, feature_dim, storage_options)
-    matrix = as_input(A, storage_options=storage_options, keep_missing=mask == "nan")
+    with where.as_current():
+        matrix = as_input(A, storage_options=storage_options, keep_missing=mask == "nan")
     weights, kind = arguments.weights_for(weights, matrix, storage_options)
     settings = replace(settings, weights=kind, solver="auto", n_init=runs_at_once(settings.r, runs))
     settings.check_shape(matrix.array.shape)

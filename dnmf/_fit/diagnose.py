@@ -69,7 +69,9 @@ def diagnose(
     """
     if not isinstance(result, Result):
         raise ValueError(f"result must be a `dnmf.Result`, not {type(result).__name__!r}.")
-    where, matrix = resources(client, memory_limit), as_input(A, keep_missing=masks_nan(result))
+    where = resources(client, memory_limit)
+    with where.as_current():
+        matrix = as_input(A, keep_missing=masks_nan(result))
     if matrix.column_names and result.column_names not in (None, matrix.column_names):
         raise ValueError("The matrix's column labels differ. Pass the matrix that was fitted.")
     if weights is None and result.settings.get("weights") in ("rows", "entries"):

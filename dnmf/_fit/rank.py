@@ -97,7 +97,9 @@ def select_rank(
     ranks = sorted({whole_number("Each rank", rank) for rank in ranks})
     one_of("stability", stability, (True, False))
     settings = Settings(ranks[-1], loss=loss, random_state=random_state)
-    where, array = arguments.resources(client, memory_limit), as_input(A).array
+    where = arguments.resources(client, memory_limit)
+    with where.as_current():
+        array = as_input(A).array
     data = _sample(Data(array, working_dtype(None, array.dtype), where), settings)
     rng, (m, n) = np.random.default_rng(settings.random_state), data.array.shape
     _check_ranks(ranks[-1], (m, n))

@@ -291,7 +291,8 @@ def projection_of(result: Result, data: Data, settings: Settings, dtype: Any = N
 
 def loadings_of(result: Result, B: Any, weights: Any, client: Any, memory_limit: Any) -> Any:
     """`transform`, with a lazy W still as `LazyRows`."""
-    rows, columns = matched(B, features_of(result), "transform", keep_missing=masks_nan(result))
+    with arguments.resources(client, None).as_current():
+        rows, columns = matched(B, features_of(result), "transform", keep_missing=masks_nan(result))
     where = arguments.resources(client, memory_limit, use_current=rows.lazy)
     (data, settings), r = model_data(result, rows, columns, weights, where), len(result.H)
     with open_engine(data, settings, r) as engine:

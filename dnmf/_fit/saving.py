@@ -15,7 +15,7 @@ from dnmf._engine.partitions import Work
 from dnmf._engine.reading import Reading
 from dnmf._engine.stream import stream
 from dnmf._formats.places import Place
-from dnmf._formats.stored import loadings
+from dnmf._formats.stored import converted
 from dnmf._formats.stored.rows import Rows, Writer, Written
 
 logger = logging.getLogger("dnmf")
@@ -57,5 +57,5 @@ def write_rows(W: Any, rows: Rows, try_workers: bool = True) -> None:
 
 def save_loadings(W: Any, row_names: list[str] | None, dtype: Any, place: Place) -> None:
     """As a converted matrix."""
-    with loadings.filled_by_rows(place, W.shape, dtype, row_names) as rows:
+    with converted.filled_by_rows(place, W.shape, dtype, row_names) as rows:
         write_rows(W, rows)

@@ -78,7 +78,8 @@ def fit_symmetric(
     where = arguments.resources(client, memory_limit)
     arguments.check_watchers(callback, progress)
     checkpointer = None if checkpoint is None else Checkpointer(Place.of(checkpoint), settings)
-    matrix = as_input(A)
+    with where.as_current():
+        matrix = as_input(A)
     _check_shape(matrix.array.shape, method)
     settings.check_shape(matrix.array.shape)
     with Progress.shown(progress, settings.max_iter) as shown:

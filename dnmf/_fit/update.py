@@ -46,13 +46,14 @@ def update(
     forget = real_number("forget", forget, 1)
     if model.settings.get("symmetric"):
         raise ValueError("A symmetric model cannot learn from rows alone. Use `fit_symmetric`.")
-    rows, columns = matched(
-        B,
-        features_of(model),
-        "update",
-        storage_options=storage_options,
-        keep_missing=masks_nan(model),
-    )
+    with where.as_current():
+        rows, columns = matched(
+            B,
+            features_of(model),
+            "update",
+            storage_options=storage_options,
+            keep_missing=masks_nan(model),
+        )
     model, columns = _widened(_summarized(model), rows, columns)
     data, settings = model_data(model, rows, columns, weights, where)
     scale = None

@@ -54,7 +54,7 @@ class _PowerStep:
             slopes = Steps(Divergence(2.0, True), self.Ht, Penalty()).slopes(A, W)[0]
             A, W = replace(slopes, values=-slopes.values), 0 * W
         U = np.maximum(A.times(self.V) - W @ self.overlaps, 0)
-        U *= U == U.max(axis=1, keepdims=True)
+        U *= np.equal(U, U.max(axis=1, keepdims=True))
         return TransposedProduct(A, U), W.T @ U, np.einsum("ij,ij->j", U, U, dtype=np.float64)
 
 

@@ -168,7 +168,7 @@ class Run:
         problem, settings = self.problem, self.problem.settings
         while self._step and len(self.history) < settings.max_iter and not self._is_late():
             enough = stopping.small_gain(problem, self.level)
-            least = 2 * enough / self.level  # of the squared error
+            least = 2 * enough / (self.level or 1)  # of the squared error
             found = yield from relocation.search(
                 problem, self._step, self._state.loadings, least, self._hope
             )

@@ -59,6 +59,9 @@ def _orders(updates: int, sweeps: Sweeps) -> Array:
 
 def tables(gram: Array, dtype: np.dtype[Any], sweeps: Sweeps, size: int) -> tuple[Array, ...]:
     """What the sweep kernels need of a Gram matrix, worked out once in float64."""
+    vanished = gram.diagonal() < np.finfo(dtype).tiny ** 0.75  # its quotients would overflow
+    if vanished.any():
+        gram = gram * np.outer(~vanished, ~vanished)
     spans = _spans(gram, size, dtype)
     couplings = np.zeros((len(spans), len(gram), _UNROLLED), dtype)
     quotients = np.zeros((len(spans), kernels.QUOTIENTS), dtype)

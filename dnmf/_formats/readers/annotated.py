@@ -33,10 +33,7 @@ def read_zarr(place: Place, *, layer: str | None = None) -> Matrix:
     if place.plain_name.endswith(".zip") and place.is_file():
         return read_zarr_node(_zipped(place), layer=layer)
     noted = store.manifest(place)
-    if place.is_web and noted is not None and noted.get("kind") == "matrix":
-        # No listing to check its files against, so each is checked when it is read.
-        group: Any = zarr.open_group(store.backend(place, read_only=True, whole=True), mode="r")
-    elif noted is not None or (not place.is_web and store.STAGE in place.children()):
+    if noted is not None or (not place.is_web and store.STAGE in place.children()):
         group, noted = store.open_group(place, "matrix")
     else:
         return read_zarr_node(_opened(store.backend(place, read_only=True)), layer=layer)

@@ -12,7 +12,7 @@ import dask.array as da
 import numpy as np
 import scipy.sparse
 
-from dnmf import _blocks
+from dnmf import _blocks, _zarr
 from dnmf._extras import require
 from dnmf._formats import matrix
 from dnmf._formats.places import Place
@@ -148,7 +148,7 @@ def masked(block: Any, attributes: Mapping[str, Any]) -> Any:
 def _dense_rows(container: Container, key: str, rows: slice, transpose: bool) -> Any:
     with container.open() as root:
         node = root[key] if key else root
-        block = np.ascontiguousarray(node[:, rows].T) if transpose else node[rows]
+        block = np.ascontiguousarray(node[:, rows].T) if transpose else _zarr.read(node, rows)
         # zarr's `_FillValue` is xarray's, in an encoding of its own.
         return block if isinstance(container, Zarr) else masked(block, getattr(node, "attrs", {}))
 

@@ -36,6 +36,7 @@ from dnmf._formats.readers.tables import (
     workbook,
 )
 from dnmf._formats.readers.tables.table import Table
+from dnmf._formats.traced import traced
 
 logger = logging.getLogger("dnmf")
 
@@ -148,6 +149,8 @@ class Reading:
                 name = type(source).__name__
                 matrix, kind = reading._object(source, format, options)
         matrix = transposed(matrix) if transpose else matrix
+        if isinstance(source, str | os.PathLike | Place):
+            matrix = traced(matrix, input=place.name)
         shape = " x ".join(f"{side:,}" for side in matrix.data.shape) + ", transposed" * transpose
         summary = "; ".join([f"Read {name} as {kind}: {shape}", *heard.facts])
         return Found(matrix, f"{summary}.", list(heard.doubts))

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from itertools import chain
 from typing import Any
 
@@ -12,6 +13,7 @@ from dnmf._formats import spool
 from dnmf._formats.matrix import CHUNK_BYTES, Matrix
 from dnmf._formats.places import Place
 from dnmf._formats.stored import store
+from dnmf._formats.stored.rows import Rows
 from dnmf._types import Array
 
 Chunk = tuple[int, int, Any]  # first row, first column, values
@@ -38,6 +40,18 @@ def write(place: Place, matrix: Matrix, chunks: Iterator[Chunk]) -> None:
             size, attributes = [len(matrix._idf)], _encoding("array", "0.2.0")
             store.create(words, "idf", size, size, float, **attributes)[:] = matrix._idf
             words.attrs["column-order"] = ["idf"]
+
+
+@contextmanager
+def filled_by_rows(
+    place: Place, shape: tuple[int, int], dtype: Any, row_names: list[str] | None
+) -> Iterator[Rows]:
+    """A dense matrix whose rows the workers fill in, as `dnmf transform` writes it."""
+    with store.replacing(place, "matrix") as (group, _):
+        group.attrs.update(_encoding("anndata", "0.1.0"))
+        yield Rows(place, group, "X", shape, dtype, **_encoding("array", "0.2.0"))
+        _write_frame(group, "obs", row_names, shape[0])
+        _write_frame(group, "var", None, shape[1])
 
 
 def _write_frame(group: Any, name: str, labels: list[str] | None, length: int) -> Any:

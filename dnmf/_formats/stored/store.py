@@ -28,10 +28,7 @@ _METADATA = "zarr.json"
 _LABELS_PER_CHUNK = 100_000
 
 
-def backend(place: Place, *, read_only: bool, whole: bool = False) -> Any:
-    """The zarr store at a place. If it is `whole`, a missing chunk is an error."""
-    if whole:
-        return _NoGaps(backend(place, read_only=read_only))
+def backend(place: Place, *, read_only: bool) -> Any:
     if place.is_local:
         return LocalStore(place.path, read_only=read_only)
     return FsspecStore.from_mapper(place.fs.get_mapper(place.path), read_only=read_only)
@@ -79,7 +76,10 @@ def open_group(place: Place, kind: str) -> tuple[Any, dict[str, Any]]:
             f"The {kind} at {place} has format version {noted.get('version')}, but dnmf "
             f"{__version__} reads up to {VERSIONS[kind]}. Upgrade dnmf."
         )
-    for member, found_size in _inventory(source, noted["inventory"]).items():
+    # A web server lists no files, so there each chunk is checked only when it is read.
+    for member, found_size in _inventory(
+        source, () if place.is_web else noted["inventory"]
+    ).items():
         if found_size != noted["inventory"][member]:
             raise ValueError(
                 f"The {kind} at {place} is damaged: files of {member!r} are missing or cut short. "

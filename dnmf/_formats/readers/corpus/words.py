@@ -234,7 +234,7 @@ def _number_words(
                 firsts[count, 0], firsts[count, 1] = spans[i, 0], spans[i, 1]
                 count += 1
             uses[0, used], uses[1, used] = document, table[slot] - stop_words
-            used += int(table[slot] >= stop_words)
+            used += 1 if table[slot] >= stop_words else 0
     return count, used
 
 

@@ -1,0 +1,156 @@
+"""Tall data in few reads, and W written by the workers."""
+
+import os
+
+import dask.array as da
+import numpy as np
+import pytest
+import scipy.sparse
+import zarr
+from support import chunked, counted, planted, true_error
+
+import dnmf
+from dnmf import _zarr
+from dnmf._formats.stored import rows
+from dnmf._run import sampling
+
+A = planted(40_000, 60, noise=0.3, dtype=np.float32)
+A = A[np.argsort(A.sum(axis=1))]
+TIGHT = {"memory_limit": "16MB"}
+
+
+@pytest.fixture(autouse=True)
+def worth_a_sample(monkeypatch):
+    monkeypatch.setattr(sampling, "_WORTH_A_SAMPLE", 0)
+
+
+@pytest.mark.parametrize("options", [{}, {"loss": "kl"}, {"n_init": 8}, {"alpha_W": 1e-5}], ids=str)
+def test_sorted_rows_are_fitted_and_saved_in_three_reads(options, tmp_path, caplog):
+    source, reads = counted(A, 500)
+    with caplog.at_level("INFO", "dnmf"):
+        result = dnmf.fit(source, 6, output=tmp_path, **TIGHT, **options)
+    assert "Sample of" in caplog.text
+    assert result.converged
+    assert result.relative_error == pytest.approx(true_error(A, dnmf.load(tmp_path)), abs=1e-6)
+    np.testing.assert_allclose(result.W[::99], result.transform(A[::99]), atol=1e-3)
+    assert max(reads.values()) <= 3 + ("n_init" in options)
+    assert result.loss < 1.005 * dnmf.fit(A, 6, **options | {"n_init": 1}).loss
+
+
+@pytest.mark.parametrize("count", [1, 4])
+def test_with_no_tolerance_it_makes_just_that_many_passes(count, tmp_path):
+    source, reads = counted(A, 500)
+    result = dnmf.fit(source, 6, max_iter=count, tol=0, output=tmp_path, **TIGHT)
+    assert (result.n_iter, max(reads.values())) == (count, 1 + count)
+    assert result.relative_error == pytest.approx(true_error(A, result), abs=1e-6)
+
+
+def test_a_fit_resumes_within_its_samples_and_later_without_a_survey(tmp_path, caplog, monkeypatch):
+    (source, reads), stages = counted(A, 500), sampling.stages
+    options = {"checkpoint": tmp_path, "tol": 0, **TIGHT}
+
+    def interrupted(*arguments):
+        yield next(stages(*arguments))
+        raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):  # noqa: PT012
+        patch.setattr(sampling, "stages", interrupted)
+        dnmf.fit(source, 6, **options)
+    with caplog.at_level("INFO", "dnmf"):
+        first = dnmf.fit(source, 6, max_iter=1, **options)
+    assert "Resuming in sample 1" in caplog.text
+    reads.clear()
+    assert dnmf.fit(source, 6, max_iter=2, **options).history[:1] == first.history
+    assert max(reads.values()) == 1
+    with pytest.raises(ValueError, match="other data"):
+        dnmf.fit(counted(A[::-1], 500)[0], 6, max_iter=3, **options)
+
+
+def test_a_sample_that_is_lost_is_drawn_again(client, monkeypatch):
+    stages, source = sampling.stages, chunked(A[::4], 500)
+    monkeypatch.setattr(sampling, "_DRIVER_BYTES", 0)
+
+    def forgetful(engine, *arguments):
+        for stage in stages(engine, *arguments):
+            client.cancel(
+                [f for name, f in engine.scheduler._futures.items() if name[0] == "last"][:1]
+            )
+            yield stage
+
+    options = {"client": client, "tol": 1e-2}
+    expected = dnmf.fit(source, 6, **options)
+    monkeypatch.setattr(sampling, "stages", forgetful)
+    np.testing.assert_allclose(dnmf.fit(source, 6, **options).H, expected.H, atol=1e-4)
+
+
+def test_counts_stay_compact_so_that_more_of_them_fit():
+    counts = np.round(10 * planted(20_000, 200, dtype=np.float32))  # 16 MB
+    options = {"init": "random", "max_iter": 3, "tol": 0}
+    source, reads = counted(counts, 250)
+    result = dnmf.fit(source, 2, memory_limit="30MB", **options)
+    assert max(reads.values()) == 1
+    assert result.relative_error == pytest.approx(dnmf.fit(counts, 2, **options).relative_error)
+
+
+@pytest.mark.parametrize("reachable", [True, False])
+def test_the_workers_write_w_if_they_can_reach_the_path(reachable, client, tmp_path, monkeypatch):
+    monkeypatch.setattr(rows, "_CHUNK_BYTES", (900, 900))
+    here, write = [], rows.Writer.write
+    monkeypatch.setattr(
+        rows.Writer, "write", lambda *all_: here.append(os.getpid()) or write(*all_)
+    )
+    path = str(tmp_path) if reachable else f"memory://{tmp_path.name}"
+    result = dnmf.fit(
+        chunked(A[::100], 33), 6, client=client, max_iter=2, tol=0, output=f"{path}/a"
+    )
+    dnmf.fit(chunked(A[::100], 33), 6, client=client, max_iter=2, tol=0).save(f"{path}/b")
+    assert bool(here) != reachable
+    for name in "ab":
+        W = dnmf.load(f"{path}/{name}").W.compute(scheduler="sync")
+        np.testing.assert_allclose(W, result.transform(A[::100]), atol=1e-4)
+
+
+def test_a_fit_that_dies_after_writing_w_leaves_the_old_model(tmp_path):
+    old = dnmf.fit(A[:99], 2, output=tmp_path)
+
+    def die(record):
+        assert list(tmp_path.rglob(".dnmf-next/W/c/*"))
+        raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        dnmf.fit(counted(A, 500)[0], 6, max_iter=1, callback=die, output=tmp_path, **TIGHT)
+    np.testing.assert_array_equal(dnmf.load(tmp_path).W, old.W)
+
+
+CODECS = [
+    {"compressors": None},
+    {},
+    {"compressors": [zarr.codecs.BloscCodec(), zarr.codecs.Crc32cCodec()]},
+    {"compressors": zarr.codecs.GzipCodec()},
+    {"zarr_format": 2},
+    {"zarr_format": 2, "order": "F"},
+    {"serializer": zarr.codecs.BytesCodec(endian="big")},
+    {"shards": (20, 60)},
+]
+
+
+@pytest.mark.parametrize("codec", CODECS, ids=range(len(CODECS)))
+def test_chunks_that_are_read_directly_are_zarrs(codec, tmp_path):
+    values = A[-45:].copy()
+    values[10:20] = 0  # a chunk that is not stored
+    stored = zarr.create_array(tmp_path, data=values, chunks=(10, 60), **codec)
+    for span in (slice(0, 10), slice(0, 30), slice(20, 40), slice(40, 45), slice(3, 13)):
+        np.testing.assert_array_equal(_zarr.read(stored, span), values[span])
+    np.testing.assert_allclose(
+        dnmf.fit(da.from_zarr(tmp_path), 2).H, dnmf.fit(values, 2).H, atol=1e-3
+    )
+
+
+def test_counts_start_from_their_core_whatever_their_chunks():
+    own = np.random.default_rng(0)
+    H = own.random((8, 5000)) ** 4 / np.arange(1, 5001)
+    counts = scipy.sparse.csr_array(own.poisson(20 * own.random((600, 8)) ** 3 @ H), dtype=float)
+    result = dnmf.fit(counts, 8)
+    assert result.settings["init"] == "core"
+    assert result.relative_error < 1.005 * dnmf.fit(counts, 8, init="nndsvd").relative_error
+    np.testing.assert_allclose(dnmf.fit(chunked(counts.toarray(), 70), 8).H, result.H, atol=1e-6)

@@ -1,0 +1,80 @@
+"""Learning from new rows, without the old ones."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from support import chunked, planted
+
+import dnmf
+from benchmarks.data import clusters
+
+A = planted(1000, 50, noise=0.3) + 0.01
+GAPS = np.where(np.random.default_rng(0).random(A.shape) < 0.3, np.nan, A)
+CASES = {
+    "plain": (A, {}),
+    "kl": (A, {"loss": "kl"}),
+    "is": (A, {"loss": "is"}),
+    "beta": (A, {"loss": 1.5}),
+    "masked": (GAPS, {"mask": "nan"}),
+    "penalized": (A, {"alpha_W": 1e-4}),
+    "column weights": (A, {"weights": np.linspace(0.5, 2, 50)[None]}),
+    "fixed": (A, {"fixed": A[:2]}),
+}
+
+
+@pytest.mark.filterwarnings("ignore::dnmf.ConvergenceWarning")
+@pytest.mark.parametrize(("matrix", "options"), CASES.values(), ids=CASES)
+def test_batches_end_near_one_whole_fit(matrix, options):
+    first, *others = np.split(matrix, 4)
+    model = dnmf.fit(first, 6, **options)
+    for batch in others:
+        model = model.update(batch)
+    np.testing.assert_allclose(model.W, model.transform(others[-1]), atol=1e-6)
+    held = dnmf.fit(matrix, 6, **options | {"fixed": model.H})
+    assert held.loss < 1.05 * dnmf.fit(matrix, 6, **options).loss
+
+
+def test_components_keep_their_numbers_on_workers_too(client, tmp_path):
+    model = dnmf.fit(A[:500], 6)
+    updated = model.update(chunked(A[500:], 90), client=client, output=tmp_path)
+    assert (np.sum(updated.H * model.H, axis=1) > 0.99).all()
+    np.testing.assert_allclose(dnmf.load(tmp_path).H, model.update(A[500:]).H, atol=1e-7)
+
+
+def test_new_columns_are_added_and_absent_ones_kept():
+    frame = pd.DataFrame(A).add_prefix("c")
+    model = dnmf.fit(frame.iloc[:500, :45], 6).update(frame.iloc[500:, :4:-1])
+    assert model.column_names == [*frame.columns[:45], *frame.columns[:44:-1]]
+    assert model.H.any(axis=0).all()
+
+
+@pytest.mark.parametrize("loss", ["frobenius", "kl"])
+def test_a_new_subject_gets_a_component_and_forgetting_drops_an_old_one(loss):
+    B = clusters(5, seed=0).toarray()
+    old, new = B[: len(B) * 4 // 5], B[len(B) * 4 // 5 :]
+
+    def error(model, rows):
+        return np.linalg.norm(rows - model.transform(rows) @ model.H)
+
+    model, whole = dnmf.fit(old, 5, loss=loss), dnmf.fit(B, 5, loss=loss)
+    assert error(model.update(new), B) < 1.02 * error(whole, B)
+    assert error(model.update(new, forget=1), new) < error(whole, new)
+
+
+def test_a_batch_counts_once_even_if_it_is_small(tmp_path):
+    dnmf.fit(A[:500], 6, output=tmp_path).update(A[500:503], output=tmp_path)
+    model = dnmf.load(tmp_path)
+    for batch in (A[:500], A[500:503]):
+        with pytest.warns(UserWarning, match="learnt from this batch already"):
+            again = model.update(batch)
+        np.testing.assert_array_equal(again.H, model.H)
+        np.testing.assert_array_equal(again.update(A[600:]).H, model.update(A[600:]).H)
+
+
+def test_a_retried_batch_of_text_with_new_words_counts_once():
+    texts = [f"alpha beta w{i % 5} x{i % 3}" for i in range(30)]
+    batch = [f"{text} fresh y{i % 2}" for i, text in enumerate(texts)]
+    model = dnmf.fit(dnmf.read(texts, weighting="tfidf"), 3).update(batch)
+    assert "fresh" in model.column_names
+    with pytest.warns(UserWarning, match="already"):
+        model.update(batch)
