@@ -14,6 +14,7 @@ FILES = {
     "20 Newsgroups": "20newsgroups.npz",
     "pbmc3k": "pbmc3k.npz",
     "ORL": "orl.npz",
+    "Samson": "samson.npz",
 }
 FASHION = Path(os.environ.get("DNMF_FASHION", "/usr/share/datasets/fashion-mnist"))
 
@@ -26,7 +27,7 @@ def real(name: str) -> Any:
     if "DNMF_DATA" not in os.environ:
         raise SystemExit(f"Set DNMF_DATA to the folder that holds {FILES[name]}.")
     path = Path(os.environ["DNMF_DATA"], FILES[name])
-    if name == "ORL":
+    if name in ("ORL", "Samson"):
         return np.load(path)["A"].astype(np.float32)
     return scipy.sparse.csr_array(scipy.sparse.load_npz(path), dtype=np.float32)
 
@@ -73,7 +74,7 @@ def clusters(count: int, seed: int) -> Any:
     """Disjoint blocks of Poisson counts, each of rank one."""
     rng = np.random.default_rng(seed)
     means = (
-        rng.uniform(1, 4) * np.outer(*(rng.random(k) + 0.3 for k in (30, 20))) for _ in range(count)
+        rng.uniform(2, 4) * np.outer(*(rng.random(k) + 0.3 for k in (30, 20))) for _ in range(count)
     )
     return scipy.sparse.csr_array(
         scipy.sparse.block_diag([rng.poisson(m) for m in means], dtype="f4")

@@ -1,19 +1,23 @@
-"""One pass against the hardware's limit, on threads and on workers; and the first compile."""
+"""One pass: against the hardware's limit, against the first release, and against plain Dask."""
 
 import os
 import statistics
 import subprocess
 import sys
+import time
 from pathlib import Path
 from typing import Any
+from unittest import mock
 
+import dask
 import dask.array as da
 import numpy as np
 import zarr
+from threadpoolctl import threadpool_limits
 
 import dnmf
-from benchmarks import data
-from benchmarks.harness import main, seconds_per_pass, table, timed, workers
+from benchmarks import bare, data, stores
+from benchmarks.harness import apart, first_release, main, seconds_per_pass, table, timed, workers
 
 R = 120
 _FIRST_CALL = """
@@ -38,58 +42,161 @@ def dense(folder: Path) -> None:
     """The rounds take turns, so that a busy moment of the machine touches both sides."""
     A = data.dense_rows(20_000, 5000)
     H, W = np.ones((R, 5000), A.dtype), np.ones((20_000, R), A.dtype)
+    rounds = [(median_seconds(lambda: (A @ H.T, A.T @ W)), pass_seconds(A)) for _ in range(5)]
+    least, ours = np.median(rounds, axis=0)
+    table(["20,000 × 5,000: both products, s", "a pass, s", "ratio"], [[least, ours, ours / least]])
 
-    def row(label: str, chunks: Any = None, **codec: Any) -> list[Any]:
-        source, options, rounds = da.from_array(A, (1000, -1)), {}, []
-        if chunks:
-            stored = zarr.create_array(
-                folder / "pass.zarr", data=A, chunks=chunks, overwrite=True, **codec
-            )
-            source, options = da.from_zarr(stored), {"memory_limit": "500MB"}
-        for _ in range(3):
-            bare = median_seconds(lambda: (A @ H.T, A.T @ W))
-            if chunks:
-                bare += median_seconds(
-                    source.map_blocks(lambda block: block[:1, :1].copy()).compute
-                )
-            rounds.append((bare, pass_seconds(source, **options)))
-        bare, ours = np.median(rounds, axis=0)
-        return [label, bare, ours, ours / bare]
 
-    rows = [row("in memory"), row("streamed, zstd", (500, 5000))]
-    rows.append(row("streamed, raw", (500, 5000), compressors=None))
-    table(["20,000 × 5,000", "bare read and products, s", "a pass, s", "ratio"], rows)
+def _on_workers(paths: list[str]) -> list[float]:
+    with workers(2, memory_limit="6GB"):
+        kept = [pass_seconds(path, 6) for path in paths[:2]]
+    with workers(2, memory_limit="1GB"):
+        return [*kept, pass_seconds(paths[2], 4)]
+
+
+def _in_memory() -> list[float]:
+    def seconds(A: Any, r: int, seeds: int) -> float:
+        dnmf.fit(A, r, max_iter=2, tol=0)
+        return statistics.median(timed(dnmf.fit, A, r, random_state=s)[0] for s in range(seeds))
+
+    real = [seconds(data.real(name), R, 3) for name in ("Reuters", "20 Newsgroups", "ORL")]
+    return [*real, seconds(data.dense_rows(1000, 100, rank=10), 10, 21)]
+
+
+def release(folder: Path) -> None:
+    """Beside commit 29d49b8, in turns: a pass on two workers, and a default fit in memory."""
+    paths = [stores.linux(folder), stores.dense(folder, 80_000), stores.dense(folder, 150_000)]
+    rounds = [
+        [
+            apart(_on_workers, paths, release=old) + apart(_in_memory, release=old)
+            for old in (first_release(folder), None)
+        ]
+        for _ in range(2)
+    ]
+    before, now = np.min(rounds, axis=0)
+    labels = ["a pass: Linux", "dense 80,000 × 4,000", "dense 150,000 × 4,000, streamed"]
+    labels += ["a fit: Reuters", "20 Newsgroups", "ORL", "1,000 × 100 at r = 10"]
+    table(
+        ["", "first release, s", "now", "ratio"],
+        zip(labels, before, now, now / before, strict=True),
+    )
+
+
+def _bare_products(is_dense: bool, share: int) -> float:
+    from dnmf._engine.panels import TransposedProduct, as_panel
+    from dnmf._kernels.workspace import Workspace
+
+    A = data.dense_rows(2000, 4000) if is_dense else data.corpus_rows(10_000, 20_000, 80)
+    panels = [as_panel(A.copy(), A.dtype) for _ in range(40 // share)]
+    Ht, workspace = np.ones((A.shape[1], R), "f4"), Workspace()
+
+    def products() -> None:
+        total = None
+        for panel in panels:
+            total = TransposedProduct(panel, panel.times(Ht, workspace)).added_to(total, workspace)
+
+    with threadpool_limits(1):
+        products()
+        time.sleep(-time.time() % 2)  # so that both processes begin together
+        return median_seconds(products)
 
 
 def two_workers(folder: Path) -> None:
-    def stack(make: Any, rows: int, columns: int, count: int) -> da.Array:
-        chunks = (rows,) * count, (columns,)
-        return da.map_blocks(make, chunks=chunks, meta=np.empty((0, 0), "f4"))
-
     def images(block_id: tuple[int, int]) -> Any:
         return data.dense_rows(2000, 4000, block_id[0])
 
     def documents(block_id: tuple[int, int]) -> Any:
         return data.corpus_rows(10_000, 20_000, 80, block_id[0])
 
-    matrices = {
-        "dense, 80,000 × 4,000": stack(images, 2000, 4000, 40),
-        "sparse, 400,000 × 20,000": stack(documents, 10_000, 20_000, 40),
-        "sparse, 1,200,000 × 20,000": stack(documents, 10_000, 20_000, 120),
-    }
+    def row(label: str, make: Any, rows: int, columns: int) -> list[Any]:
+        A, ours = (
+            da.map_blocks(make, chunks=((rows,) * 40, (columns,)), meta=np.empty((0, 0), "f4")),
+            [],
+        )
+        least = [
+            bare.in_processes(k, _bare_products, [make is images] * k, [k] * k) for k in (1, 2)
+        ]
+        for count in (1, 2):
+            with workers(count):
+                ours.append(pass_seconds(A))
+        gains = ours[0] / ours[1], least[0] / least[1]
+        return [label, *ours, *gains, gains[0] / gains[1]]
 
-    def row(label: str) -> list[Any]:
-        rounds = []
-        for _ in range(3):
-            rounds.append([pass_seconds(matrices[label])])
-            for count in (1, 2):
-                with workers(count):
-                    rounds[-1].append(pass_seconds(matrices[label]))
-        threads, one, two = np.median(rounds, axis=0)
-        return [label, threads, one, two, one / two, two / threads]
+    cases = (
+        ("dense 80,000 × 4,000", images, 2000, 4000),
+        ("sparse 400,000 × 20,000", documents, 10_000, 20_000),
+    )
+    header = ["", "1 worker, s", "2 workers", "speed-up", "of bare processes", "ratio"]
+    table(header, (row(*case) for case in cases))
 
-    header = ["seconds for a pass", "threads", "1 worker", "2 workers", "speed-up", "over threads"]
-    table(header, map(row, matrices))
+
+def _both_products(block: Any, Ht: Any) -> Any:
+    from dnmf._engine.panels import TransposedProduct, as_panel
+    from dnmf._engine.sums import combine
+    from dnmf._kernels.workspace import Workspace
+
+    panel = as_panel(block, Ht.dtype)
+    return combine([TransposedProduct(panel, panel.times(Ht)).added_to(None, Workspace())])[None]
+
+
+class _Products:
+    name = "products"
+
+    def __init__(self, Ht: Any) -> None:
+        self.Ht = Ht
+
+    def __call__(self, work: Any) -> Any:
+        from dnmf._engine.panels import TransposedProduct
+
+        return TransposedProduct(work.A, work.A.times(self.Ht, work.workspace))
+
+
+class _Distant(zarr.storage.WrapperStore):
+    """Each read waits as it would for object storage."""
+
+    async def get(self, *arguments: Any, **options: Any) -> Any:
+        import asyncio
+
+        await asyncio.sleep(0.05)
+        return await self._store.get(*arguments, **options)
+
+
+def machinery(folder: Path) -> None:
+    """What each part of the engine's own gains, in a pass of just the two products."""
+    from dnmf._engine import engine, partitions
+    from dnmf._engine.reading import Reading
+
+    def ours(A: Any, client: Any, keep: bool = False) -> float:
+        job, where = _Products(np.ones((A.shape[1], R), "f4")), engine.Resources(client)
+        with engine.Engine.opened(A, R, Reading(A.dtype), where) as opened:
+            opened.keep(bands=keep)
+            opened.run(job)
+            return min(timed(opened.run, job)[0] for _ in range(2))
+
+    def plain(A: Any, client: Any) -> float:
+        Ht = client.scatter(np.ones((A.shape[1], R), "f4"), hash=False)
+        chunks = (1,) * A.numblocks[0], (A.shape[1],), (R,)
+        terms = A.map_blocks(
+            _both_products, Ht, new_axis=2, chunks=chunks, meta=np.empty((0, 0, 0), "f4")
+        )
+        return min(timed(terms.sum(axis=0).compute)[0] for _ in range(2))
+
+    path, rows = stores.raw(folder, 150_000), []
+    dense, sparse = dnmf.read(path).data, dnmf.read(stores.linux(folder)).data
+    distant = zarr.open(_Distant(zarr.storage.LocalStore(stores.dense(folder, 50_000))), mode="r")
+    distant = dnmf.read(distant).data
+    with workers(2, memory_limit="3GB") as client:
+        for label, A in (("dense", dense), ("sparse", sparse)):
+            rows.append([f"many bands in a task, {label}", plain(A, client), ours(A, client)])
+        by_zarr = dnmf.read(
+            zarr.open(zarr.storage.WrapperStore(zarr.storage.LocalStore(path)), mode="r")
+        ).data
+        rows.append(["zarr chunks read into place", ours(by_zarr, client), ours(dense, client)])
+    with dask.config.set(num_workers=1):
+        with mock.patch.object(partitions, "read_ahead", map):
+            without = ours(distant, None)
+        rows.append(["reading ahead, 50 ms a request", without, ours(distant, None)])
+    table(["", "without, s", "with", "gain"], ([*row, row[1] / row[2]] for row in rows))
 
 
 def compiling(folder: Path) -> None:
@@ -101,4 +208,4 @@ def compiling(folder: Path) -> None:
 
 
 if __name__ == "__main__":
-    main(dense, two_workers, compiling)
+    main(dense, release, two_workers, machinery, compiling)

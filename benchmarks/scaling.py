@@ -14,7 +14,6 @@ from benchmarks import data
 from benchmarks.harness import main, table, workers
 from benchmarks.passes import R, median_seconds, pass_seconds
 from dnmf._engine.panels import as_panel
-from dnmf._engine.sums import Sums
 from dnmf._solvers import arknls
 from dnmf._solvers.base import Sweeps
 from dnmf._solvers.exact import Exact

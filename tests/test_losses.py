@@ -215,6 +215,6 @@ def test_fixed_rows_are_matched_by_label_and_survive_a_repair():
 def test_with_all_fixed_it_is_one_read_of_exact_least_squares(tmp_path):
     source, reads = counted(A, 20)
     result = dnmf.fit(source, 5, fixed=dnmf.fit(A, 5), output=tmp_path)
-    assert sorted(reads.values())[-4:] == [1, 2, 2, 2]  # three chunks are weighed first
+    assert max(reads.values()) == 1
     np.testing.assert_allclose(result.W, [nnls(result.H.T, row)[0] for row in A], atol=1e-7)
     assert (result.n_iter, result.converged) == (0, True)

@@ -8,18 +8,13 @@ from support import chunked, counted, planted
 
 import dnmf
 from benchmarks.data import clusters, corpus_rows, programs
-
-
-def found(result, count):
-    """How many clusters have a component of their own."""
-    mass = np.square(result.H).reshape(len(result.H), count, -1).sum(axis=2)
-    return len(set(mass.argmax(axis=1)[mass.max(axis=1) > 0.9 * mass.sum(axis=1)]))
+from benchmarks.trust import clusters_found
 
 
 @pytest.mark.parametrize("options", [{}, {"init": "random"}, {"loss": "kl"}], ids=str)
 @pytest.mark.parametrize("count", [20, 40, 100])
 def test_every_disjoint_cluster_is_found(count, options):
-    assert found(dnmf.fit(clusters(count, seed=count), count, **options), count) == count
+    assert clusters_found(dnmf.fit(clusters(count, seed=count), count, **options).H, count) == count
 
 
 def test_diagnose_names_a_misplaced_component():

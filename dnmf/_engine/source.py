@@ -71,10 +71,11 @@ class Source:
     @property
     def is_plain(self) -> bool:
         """Whether no code of the user's makes the chunks."""
-        functions = map(_function, self.graph.values())
+        loaders = (_function(task) for task in self.graph.values())
+        pairs = zip(loaders, self.graph.values(), strict=True)
         return all(
-            f.is_plain if isinstance(f, _blocks.Loader) else _is_from_a_library(f)
-            for f in functions
+            f.is_plain if isinstance(f, _blocks.Loader) else _is_dasks_own(task)
+            for f, task in pairs
         )
 
     @property
@@ -171,7 +172,7 @@ class Source:
         return (
             self._claims_dense
             and not self.inputs
-            and all(map(_is_from_a_library, map(_function, self.graph.values())))
+            and all(map(_is_dasks_own, self.graph.values()))
             and not any(map(_blocks.is_sparse, values))
         )
 
@@ -194,13 +195,19 @@ def _function(task: Any) -> Any:
     return function
 
 
-def _is_from_a_library(function: Any) -> bool:
-    module = getattr(function, "__module__", None) or "numpy"  # a ufunc has none
-    if function is _zarr.read:
+def _is_dasks_own(part: Any) -> bool:
+    """Whether a task, or a part of one, holds only functions of Dask and NumPy."""
+    if isinstance(part, Task | partial):
+        keywords = part.kwargs if isinstance(part, Task) else part.keywords
+        return all(map(_is_dasks_own, (part.func, *part.args, *keywords.values())))
+    if isinstance(part, dict | list | tuple):
+        return all(map(_is_dasks_own, part.values() if isinstance(part, dict) else part))
+    if isinstance(part, DataNode):
+        return _is_dasks_own(part.value)
+    if not callable(part) or part is _zarr.read:
         return True
-    return module.split(".")[0] in _LIBRARIES and "subgraph" not in getattr(
-        function, "__name__", ""
-    )
+    module = getattr(part, "__module__", None) or "numpy"  # a ufunc has none
+    return module.split(".")[0] in _LIBRARIES
 
 
 def _transposed(normalize: Any, chunk: Any) -> Any:
@@ -226,7 +233,7 @@ def _simplify_getters(graph: _dask.Graph) -> None:
     for key, task in graph.items():
         function = _function(task)
         is_getter = getattr(function, "__name__", "").startswith("getter")
-        if not (is_getter and _is_from_a_library(function) and len(task.dependencies) == 1):
+        if not (is_getter and _is_dasks_own(task) and len(task.dependencies) == 1):
             continue
         (name,) = task.dependencies
         whole: Any = getattr(graph.get(name), "value", None)

@@ -27,8 +27,9 @@ from dnmf._methods.survey import Survey, Surveying
 from dnmf._run.beginning import begin
 from dnmf._run.ensemble import agreed
 from dnmf._run.fitting import Fitting
-from dnmf._run.loop import Clock, Run, Together, iterate
+from dnmf._run.loop import Clock, Run, iterate
 from dnmf._run.opening import Data, open_engine, open_problem
+from dnmf._run.together import together
 from dnmf._settings import Settings, one_of, whole_number, working_dtype
 from dnmf._solvers.base import Penalty, gram_of
 from dnmf._types import Array
@@ -146,7 +147,7 @@ def _sample(data: Data, settings: Settings) -> Data:
             )
         )
         engine.keep(bands=False)
-        found, blocks[:] = engine.run(Together({0: Surveying(1), 1: draw}))
+        found, blocks[:] = together(engine.run, {0: Surveying(1), 1: draw}).values()
         return engine.run, found
 
     with open_problem(data, settings, survey, width=1) as (_, problem):

@@ -17,8 +17,8 @@ from dnmf._methods.problem import Passes, Problem, loss_of
 from dnmf._methods.survey import Survey, Surveying
 from dnmf._run.ending import Ending
 from dnmf._run.fitting import Fitting
-from dnmf._run.loop import Together
 from dnmf._run.opening import Data, open_problem
+from dnmf._run.together import together
 from dnmf._settings import Settings
 from dnmf._types import Array
 
@@ -85,9 +85,9 @@ class Request:
             ending = self._ending(engine, None)
             job = ending.job(self.fitting.fixed.astype(engine.dtype))[0]  # type: ignore[union-attr]
             engine.keep(bands=False)
-            survey, totals = engine.run(
-                Together({0: Surveying(settings.r), 1: job}), tops=ending.tops
-            )
+            survey, totals = together(
+                engine.run, {0: Surveying(settings.r), 1: job}, tops=ending.tops
+            ).values()
             found[:] = ending, job, totals
             return engine.run, survey
 

@@ -42,14 +42,19 @@ class Misfit(NamedTuple):
 class Divergence(Loss):
     beta: float
     weighted: bool = False
+    bold: bool = False
 
     def projection(self, Ht: Array, penalty: Penalty) -> "Newton":
         return Newton(Ht, penalty, self)
 
     @property
     def power(self) -> float:
-        """The exponent with which a multiplicative step is sure to descend."""
-        return 1 / (2 - self.beta) if self.beta < 1 else 1 / max(self.beta - 1, 1)
+        """The exponent with which a multiplicative step is sure to descend.
+
+        A `bold` step goes up to twice as far, which descends in practice.
+        """
+        safe = 1 / (2 - self.beta) if self.beta < 1 else 1 / max(self.beta - 1, 1)
+        return min(2 * safe, 1) if self.bold else safe
 
     @property
     def is_plain_kl(self) -> bool:

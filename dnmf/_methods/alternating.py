@@ -70,7 +70,9 @@ class UpdateW:
         return Exact(self.penalty.fold_gram(self.gram), self.Ht.dtype, rough=self.rough)
 
     def __call__(self, work: Work) -> Sums:
-        cross = work.A.times(self.Ht, work.workspace)
+        return self.from_product(work, work.A.times(self.Ht, work.workspace))
+
+    def from_product(self, work: Work, cross: Array) -> Sums:
         if self.pull:
             cross += self.pull * self.Ht[work.rows]
         return self.terms(work, self._improved(work, cross), cross)

@@ -93,6 +93,11 @@ class State:
 class Multiplicative(Method[State]):
     takes_exact_W = True
 
+    @property
+    def _loss(self) -> Divergence:
+        loss = self.problem.loss
+        return Divergence(loss.beta, loss.weighted, bold=self.settings.accelerate)
+
     def begin(self, start: Start) -> State:
         return State(
             start.Ht,
@@ -102,14 +107,14 @@ class Multiplicative(Method[State]):
         )
 
     def job(self, state: State) -> UpdateW:
-        loss, settings = self.problem.loss, self.settings
-        steps = Steps(Divergence(loss.beta, loss.weighted), state.ahead, self.penalty_W)
+        settings = self.settings
+        steps = Steps(self._loss, state.ahead, self.penalty_W)
         count = _ACCELERATED_STEPS if settings.accelerate else 1
         return UpdateW(state.loadings, steps, count, state.momentum, settings.diagnostics)
 
     def update(self, state: State, sums: Sums) -> tuple[State, Step]:
         problem, used, k = self.problem, state.ahead, self.settings.fixed
-        gram_H, power = parallel_gram(used), Divergence(problem.loss.beta).power
+        gram_H, power = parallel_gram(used), self._loss.power
         squared_error = sums.squared_error + float(np.vdot(sums.sparse_gram, gram_H))
         objective = sums.loss + method.penalty(problem, sums.column_sums, sums.gram, used)
         momentum, gain = state.momentum.after(objective), sums.parts.gain

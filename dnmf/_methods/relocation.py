@@ -26,6 +26,9 @@ from dnmf._types import Array
 
 _POWER_STEPS = 3
 _CANDIDATES = 16  # they cost little more than one, in a product's vector lanes
+# A divergence leaves no part uncovered. Two parts share a component instead, and the positive
+# residual of one is a quarter of what parting them gains.
+_SHARED = 4
 _HOPE = 2  # a gain on the heaviest rows is a lower bound, since others will use the component
 
 
@@ -38,7 +41,7 @@ class Moves(NamedTuple):
 class _PowerStep:
     """U = [R V]₊ for the residual R, and then RᵀU.
 
-    Each row goes to its best candidate alone. That keeps them apart, and lets their gains add up.
+    If `exclusive`, each row goes to its best candidate alone, so that their gains add up.
     """
 
     rows_of_W: Callable[[Work], Array]
@@ -46,6 +49,7 @@ class _PowerStep:
     V: Array
     overlaps: Array  # H V
     weighted: bool
+    exclusive: bool
     name = "find-residual"
 
     def __call__(self, work: Work) -> tuple[Any, Array, Array]:
@@ -54,7 +58,8 @@ class _PowerStep:
             slopes = Steps(Divergence(2.0, True), self.Ht, Penalty()).slopes(A, W)[0]
             A, W = replace(slopes, values=-slopes.values), 0 * W
         U = np.maximum(A.times(self.V) - W @ self.overlaps, 0)
-        U *= np.equal(U, U.max(axis=1, keepdims=True))
+        if self.exclusive:
+            U *= np.equal(U, U.max(axis=1, keepdims=True))
         return TransposedProduct(A, U), W.T @ U, np.einsum("ij,ij->j", U, U, dtype=np.float64)
 
 
@@ -72,7 +77,7 @@ class _KeptOrSolved:
 def search(
     problem: Problem, step: Step, loadings: Loadings | None, least_gain: float, hope: float = 1
 ) -> Generator[Job[Any], Any, Moves | None]:
-    """In three narrow passes, find the moves that promise this much of the squared error each.
+    """In a few narrow passes, find the moves that promise this much of the squared error each.
 
     A gain is reckoned with the other components held still. `hope` is a factor for their help.
     """
@@ -82,14 +87,21 @@ def search(
     weighted, seed = problem.loss.weighted, problem.settings.random_state
     rows_of_W = _KeptOrSolved(loadings, loss_of(2, weighted).projection(Ht, Penalty()))
     count = min(_CANDIDATES, max(2, Ht.shape[1] // 4), n)
-    V = _unit(uniform(seed, 5, slice(0, n), count, Ht.dtype, 0, 1) ** 4)[0]
-    if step.cross is not None:  # then the columns that fit worst are better seeds
-        errors = residuals(survey.column_squares, Ht, step.cross, step.gram_W)
-        V *= 0.1
-        V[np.argsort(-errors, kind="stable")[:count], range(count)] = 1
-    for _ in range(_POWER_STEPS):
-        product, overlaps, squares = yield _PowerStep(rows_of_W, Ht, V, Ht.T @ V, weighted)
+    V = uniform(seed, 5, slice(0, n), count, Ht.dtype, 0, 1) ** 4
+    V[:, 0] = 1  # noise cancels along this one, and what was left out does not
+    V = _unit(V)[0]
+    if step.cross is not None:  # then half begin at the columns that fit worst
+        errors, half = residuals(survey.column_squares, Ht, step.cross, step.gram_W), count // 2
+        V[:, -half or count :] *= 0.1
+        V[np.argsort(-errors, kind="stable")[:half], count - 1 - np.arange(half)] = 1
+    for turn in range(
+        _POWER_STEPS * (1 if step.cross is not None else 2)
+    ):  # random seeds take longer
+        product, overlaps, squares = yield _PowerStep(
+            rows_of_W, Ht, V, Ht.T @ V, weighted, turn > 0
+        )
         V, lengths = _unit(np.maximum(product - Ht @ overlaps, 0))
+    hope *= 1 if problem.loss.beta == 2 else _SHARED
     density, fixed = survey.weight / (m * n), problem.settings.fixed
     gains = lengths**2 / np.where(squares > 0, squares, 1) / density
     best, kept, components = np.argsort(-gains), np.arange(Ht.shape[1]), []
@@ -110,12 +122,19 @@ def _unit(V: Array) -> tuple[Array, Array]:
 
 
 def _costs(gram_W: Array, gram_H: Array) -> Array:
-    """What the squared error would rise by without each component, if the others stood in."""
+    """What the squared error would rise by without each component.
 
-    def own_share(gram: Array) -> Array:
-        return 1 / np.linalg.inv(unit_diagonal(gram)[0] + 1e-6 * np.eye(len(gram))).diagonal()
-
-    return gram_W.diagonal() * gram_H.diagonal() * np.minimum(own_share(gram_W), own_share(gram_H))
+    Either the others stand in for it in one factor, or it merges with a larger one in both.
+    """
+    cosines = [unit_diagonal(gram)[0] for gram in (gram_W, gram_H)]
+    sizes, ridge = gram_W.diagonal() * gram_H.diagonal(), 1e-6 * np.eye(len(gram_W))
+    alone = sizes * np.minimum(*(1 / np.linalg.inv(each + ridge).diagonal() for each in cosines))
+    # The smaller squared singular value of a pair's sum, from its trace and determinant.
+    products = np.outer(sizes, sizes)
+    half = np.add.outer(sizes, sizes) / 2 + np.sqrt(products) * cosines[0] * cosines[1]
+    determinant = products * (1 - cosines[0] ** 2) * (1 - cosines[1] ** 2)
+    merged = half - np.sqrt(np.maximum(half**2 - determinant, 0))
+    return np.minimum(alone, np.where(sizes[:, None] < sizes, merged, np.inf).min(axis=1))
 
 
 def to_heavy_rows(problem: Problem, Ht: Array, gram_W: Array) -> Array:
@@ -135,7 +154,9 @@ def to_heavy_rows(problem: Problem, Ht: Array, gram_W: Array) -> Array:
     return Ht
 
 
-def moved(problem: Problem, Ht: Array, moves: Moves) -> Start:
+def moved(problem: Problem, Ht: Array, moves: Moves, count: int) -> Start:
     Ht = Ht.copy()
-    Ht[:, moves.components] = moves.directions * np.sqrt(column_squares(Ht)).mean()
+    Ht[:, moves.components[:count]] = (
+        moves.directions[:, :count] * np.sqrt(column_squares(Ht)).mean()
+    )
     return Start("given", starts.lifted(Ht, problem))

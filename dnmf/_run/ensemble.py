@@ -53,7 +53,10 @@ def agreed(problem: Problem, count: int, fitting: Fitting) -> tuple[Run, Array]:
     step = runs_at_once(problem.settings.r, count)
     for first in range(0, count, step):
         numbers = range(1 + first, 1 + min(first + step, count))
-        runs = [Run(problem, start, fitting.clock) for start in begin("auto", problem, numbers)]
+        runs = [
+            Run(problem, start, fitting.clock, hasty=True)
+            for start in begin("auto", problem, numbers)
+        ]
         iterate(problem.run, runs)
         ends += [(run.level, run.best) for run in runs]
         best = min(filter(None, [best, *runs]), key=lambda run: run.level)

@@ -4,10 +4,10 @@ import logging
 import math
 import time
 from collections.abc import Callable, Generator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any, TypeAlias
 
-from dnmf._engine.partitions import Job, Work
+from dnmf._engine.partitions import Job
 from dnmf._methods import relocation
 from dnmf._methods.choice import method_for
 from dnmf._methods.final import MayBeLast, SolveW, Totals
@@ -16,13 +16,16 @@ from dnmf._methods.problem import Passes, Problem
 from dnmf._records import Record
 from dnmf._run import stopping
 from dnmf._run.ending import Ending
+from dnmf._run.together import together
 
 logger = logging.getLogger("dnmf")
 
 Program: TypeAlias = Generator[Job[Any], Any, None]
 """Yields jobs and is sent their totals, so that several can share each pass."""
 
+_WRECK = 1.05  # a level over the best one
 _TRIAL_PASSES = 25
+_CLEAR = 5  # passes' worth of `tol` that a move must promise, unless trials are cheap
 
 
 class Clock:
@@ -53,6 +56,7 @@ class Run:
         relocates: bool = False,
         hope: float = 1,
         unsettled: bool = False,
+        hasty: bool = False,
     ) -> None:
         self.problem, self.start_name, self.given_W = problem, start.name, start.W
         self.history, self.repairs, self.best, self.latest = (
@@ -71,7 +75,9 @@ class Run:
         self.tops = self._ending.tops if self._ending else 4
         self._earlier_seconds = history[-1].seconds if history else 0.0
         self._state: Any = self._method.begin(start) if problem.squares else None
+        self._hasty = hasty or start.name == "sample"
         self._step: Step | None = None
+        self._fallback: Any = None
 
     @property
     def level(self) -> float:
@@ -88,7 +94,12 @@ class Run:
     def program(self) -> Program:
         while (reason := self.reason_to_stop()) is None:
             yield from self._iteration()
-            if self._relocates and self.reason_to_stop() == "tol":
+            if self._is_wrecked():
+                self._state, self._fallback = (
+                    self._method.begin(Start("given", self.best)),
+                    self.best,
+                )
+            elif self._relocates and self.reason_to_stop() == "tol":
                 yield from self._relocate()
         self.reason = reason
 
@@ -113,6 +124,11 @@ class Run:
         self._record(step._replace(Ht=Ht, squared_error=totals.squared_error, objective=objective))
         self.latest, self.ended = step.Ht, (final, totals) if self.best is Ht else None
         self.gain = level(objective) - level(step.objective - step.further) if self.ended else None
+
+    def _is_wrecked(self) -> bool:
+        """A leap can wipe out components, which no later pass brings back. Once for each best."""
+        settings, risen = self.problem.settings, self.levels[-1] > _WRECK * max(self.level, 1e-2)
+        return risen and settings.accelerate and self._fallback is not self.best
 
     def _is_surely_not_last(self) -> bool:
         """A start that still has much to gain needs no exact W in its first pass."""
@@ -161,53 +177,42 @@ class Run:
             self.problem, self.levels, self.gain
         ):
             return True
-        return stopping.has_levelled_off(self.problem, self.levels, self.start_name == "sample")
+        return stopping.has_levelled_off(self.problem, self.levels, self._hasty)
 
     def _relocate(self) -> Program:
         """The trials are not in the history, but for the last pass of each that succeeds."""
         problem, settings = self.problem, self.problem.settings
         while self._step and len(self.history) < settings.max_iter and not self._is_late():
             enough = stopping.small_gain(problem, self.level)
-            least = 2 * enough / (self.level or 1)  # of the squared error
+            least = (
+                2 * (_CLEAR if self._hope == 1 else 1) * enough / (self.level or 1)
+            )  # of the squared error
             found = yield from relocation.search(
                 problem, self._step, self._state.loadings, least, self._hope
             )
             if found is None:
                 return
-            brief = replace(problem, settings=replace(settings, max_iter=_TRIAL_PASSES))
-            trial = Run(brief, relocation.moved(problem, self._step.Ht, found), self._clock)
-            goal = self.level - enough
-            while not trial.reason_to_stop() and not stopping.is_hopeless(trial.levels, goal):
-                yield from trial._iteration()
-                if trial.levels[-1] < goal and len(trial.levels) > 2:
-                    break
-            if trial._step is None or trial.levels[-1] >= goal:
+            goal, trial = self.level - enough, None
+            for count in dict.fromkeys((len(found.components), 1)):  # all moves, or else the best
+                trial = trial or (
+                    yield from self._trial(
+                        relocation.moved(problem, self._step.Ht, found, count), goal
+                    )
+                )
+            if trial is None or trial._step is None:
                 return
-            logger.info("Moved the components %s to what was unexplained.", found.components)
+            logger.info("Moved a component to a part that was unexplained.")
             self._state = trial._state
             self._record(trial._step)
 
-
-@dataclass(frozen=True)
-class Together:
-    """Several jobs in one pass, each with a cache of its own."""
-
-    jobs: dict[int, Job[Any]]
-
-    @property
-    def name(self) -> str:
-        return next(iter(self.jobs.values())).name
-
-    def __call__(self, work: Work) -> tuple[Any, ...]:
-        caches, terms = work.cache or {}, []
-        work.cache = {}
-        for number, job in self.jobs.items():
-            own = replace(
-                work, cache=caches.pop(number, None), workspace=work.workspace.part(number)
-            )
-            terms.append(job(own))
-            work.cache[number] = own.cache
-        return tuple(terms)
+    def _trial(self, start: Start, goal: float) -> Generator[Job[Any], Any, "Run | None"]:
+        settings = replace(self.problem.settings, max_iter=_TRIAL_PASSES)
+        trial = Run(replace(self.problem, settings=settings), start, self._clock)
+        while not trial.reason_to_stop() and not stopping.is_hopeless(trial.levels, goal):
+            yield from trial._iteration()
+            if trial.levels[-1] < goal and len(trial.levels) > 2:
+                return trial
+        return None
 
 
 def alone(run_pass: Passes, program: Generator[Job[Any], Any, Any]) -> Any:
@@ -226,9 +231,7 @@ def iterate(run_pass: Passes, runs: Sequence[Run], observe: Callable[[], object]
     jobs = {number: job for number, program in programs.items() if (job := next(program, None))}
     given = runs[0].given_W
     while jobs:
-        totals = dict(
-            zip(jobs, run_pass(Together(jobs), given=given, tops=runs[0].tops), strict=True)
-        )
+        totals = together(run_pass, jobs, given=given, tops=runs[0].tops)
         given, jobs = None, {}
         for number in list(totals):
             try:

@@ -22,19 +22,23 @@ def small_gain(problem: Problem, level: float) -> float:
     return tol * min(max(level, _INVISIBLE), max(4 * (1 - level), 1e-6))
 
 
-def has_levelled_off(problem: Problem, levels: Sequence[float], warm: bool) -> bool:
-    """A `warm` fit began near its end, so two quiet passes are proof enough."""
+def has_levelled_off(problem: Problem, levels: Sequence[float], hasty: bool) -> bool:
+    """If `hasty`, two quiet passes are proof enough: for a fit that began near its end, or for one
+    of many whose median is taken.
+    """
     if len(levels) <= _SHORT_WINDOW:
         return False
     enough = small_gain(problem, levels[-1])
     falls = [levels[-i - 2] - levels[-i - 1] for i in range(_SHORT_WINDOW)]
-    if warm and all(0 <= fall < enough for fall in falls):
+    if hasty and all(0 <= fall < enough for fall in falls):
         return True
-    if len(levels) <= _WINDOW:
+    # Multiplicative updates take longer to regain their pace after a setback.
+    window = _WINDOW if problem.loss.beta == 2 else 2 * _WINDOW
+    if len(levels) <= window:
         return False
-    recent = levels[-_WINDOW - 1 :]
+    recent = levels[-window - 1 :]
     # A fit that is climbing back from a setback has not levelled off, unless it stays up.
-    if max(recent) - min(recent) < _WINDOW * enough:
+    if max(recent) - min(recent) < window * enough:
         return True
     long_ago = levels[: -4 * _WINDOW]
     return bool(long_ago) and min(long_ago) - min(levels[-4 * _WINDOW :]) < _WINDOW * enough
