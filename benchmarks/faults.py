@@ -1,4 +1,4 @@
-"""Killed workers, killed drivers, the checkpoint's cost, and a long run."""
+"""Killed, paused and retired workers, killed drivers, the checkpoint's cost, and a long run."""
 
 import os
 import signal
@@ -6,6 +6,7 @@ import subprocess
 import sys
 import threading
 import time
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 from unittest import mock
@@ -13,14 +14,15 @@ from unittest import mock
 import numpy as np
 import psutil
 import scipy.sparse
+from distributed import Status
 
 import dnmf
 from benchmarks import data
 from benchmarks.harness import main, table, timed, workers
 from dnmf._run.checkpointing import Checkpointer
 
-RUNS, R = 20, 60
-HEADER = ["killed", "runs", "undisturbed error", "lowest", "highest", "median s (undisturbed)"]
+RUNS, R = 25, 60
+HEADER = ["", "runs", "undisturbed error", "lowest", "highest", "median s (undisturbed)"]
 
 
 def _row(label: str, calm: tuple[float, float], runs: list[tuple[float, float]]) -> list[Any]:
@@ -40,24 +42,57 @@ def _stored(folder: Path) -> Path:
     return folder / "news.zarr"
 
 
-def killed_workers(folder: Path) -> None:
-    path, rng, runs = _stored(folder), np.random.default_rng(0), []
+def _set_status(name: str, dask_worker: Any) -> None:
+    dask_worker.memory_manager.memory_pause_fraction = False  # or it would resume by itself
+    dask_worker.status = Status[name]
+
+
+def _noted(began: list[bool], event: Any, *victim: Any) -> None:
+    began.append(True)
+    event(*victim)
+
+
+def disturbed_workers(folder: Path) -> None:
+    """From a random start, so that the workers do all of the fit."""
+    path, rng = _stored(folder), np.random.default_rng(0)
     with workers(2, silence_logs=100) as client:
-        dnmf.fit(path, R)
-        calm, result = timed(dnmf.fit, path, R)
+        events = {
+            "a worker killed": lambda address, pid: os.kill(pid, signal.SIGKILL),
+            "a worker paused": lambda address, pid: client.run(
+                _set_status, "paused", workers=[address]
+            ),
+            "a worker retired": lambda address, pid: client.retire_workers(
+                [address], close_workers=False
+            ),
+        }
+
+        def row(label: str) -> list[Any]:
+            runs = []
+            while len(runs) < RUNS:
+                victim, began = sorted(client.run(os.getpid).items())[rng.integers(2)], []
+                timer = threading.Timer(
+                    rng.uniform(0, calm), _noted, (began, events[label], *victim)
+                )
+                timer.start()
+                seconds, result = timed(dnmf.fit, path, R, init="random")
+                in_time = bool(began)
+                timer.cancel()
+                timer.join()
+                if began and "paused" in label:
+                    client.run(_set_status, "running")
+                elif began and "retired" in label:  # its nanny starts another
+                    with suppress(ProcessLookupError):
+                        os.kill(victim[1], signal.SIGKILL)
+                    time.sleep(0.2)
+                client.wait_for_workers(2)
+                dnmf.fit(path, R, init="random", max_iter=1, tol=0)  # a new worker imports dnmf
+                runs += [(seconds, _error(result))] if in_time else []
+            return _row(label, (calm, undisturbed), runs)
+
+        dnmf.fit(path, R, init="random")
+        calm, result = timed(dnmf.fit, path, R, init="random")
         undisturbed = _error(result)
-        while len(runs) < RUNS:
-            client.wait_for_workers(2)
-            dnmf.fit(path, R, max_iter=1, tol=0)  # the new worker imports dnmf
-            victim = int(rng.choice(list(client.run(os.getpid).values())))
-            killer = threading.Timer(rng.uniform(0, calm), os.kill, (victim, signal.SIGKILL))
-            killer.start()
-            seconds, result = timed(dnmf.fit, path, R)
-            in_time = killer.finished.is_set()
-            killer.cancel()
-            if in_time:
-                runs.append((seconds, _error(result)))
-    table(HEADER, [_row("a worker", (calm, undisturbed), runs)])
+        table(HEADER, map(row, events))
 
 
 def killed_drivers(folder: Path) -> None:
@@ -77,13 +112,13 @@ def killed_drivers(folder: Path) -> None:
         if driver.returncode == -signal.SIGKILL:
             seconds, resumed = timed(dnmf.fit, path, R, checkpoint=saved)
             runs.append((seconds, _error(resumed)))
-    table(HEADER, [_row("the driver", (calm, _error(result)), runs)])
+    table(HEADER, [_row("the driver killed", (calm, _error(result)), runs)])
 
 
 def checkpoint_cost(folder: Path) -> None:
     costs, save = [], Checkpointer.save
     options = {"max_iter": 200, "tol": 0, "checkpoint": folder / f"cost-{time.monotonic_ns()}"}
-    with mock.patch.object(Checkpointer, "save", lambda *both: costs.append(timed(save, *both)[0])):
+    with mock.patch.object(Checkpointer, "save", lambda *all_: costs.append(timed(save, *all_)[0])):
         seconds = timed(dnmf.fit, data.real("20 Newsgroups"), 120, **options)[0]
     table(["run, s", "saves", "share"], [[seconds, len(costs), f"{sum(costs) / seconds:.1%}"]])
 
@@ -105,4 +140,4 @@ def long_run(folder: Path) -> None:
 
 
 if __name__ == "__main__":
-    main(killed_workers, killed_drivers, checkpoint_cost, long_run)
+    main(disturbed_workers, killed_drivers, checkpoint_cost, long_run)

@@ -1,19 +1,25 @@
 """The cost model of docs/scaling.md: measure its rates, then check it on whole passes."""
 
-from contextlib import nullcontext
+import time
+from contextlib import nullcontext, suppress
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
+from unittest import mock
 
 import dask.array as da
 import numpy as np
 import zarr
 from threadpoolctl import threadpool_limits
 
+import dnmf
 from benchmarks import data
-from benchmarks.harness import main, table, workers
+from benchmarks.harness import main, table, timed, workers
 from benchmarks.passes import R, median_seconds, pass_seconds
-from dnmf._engine.panels import as_panel
+from dnmf import _zarr
+from dnmf._engine.engine import Engine
+from dnmf._engine.panels import TransposedProduct, as_panel
+from dnmf._kernels.workspace import Workspace
 from dnmf._solvers import arknls
 from dnmf._solvers.base import Sweeps
 from dnmf._solvers.exact import Exact
@@ -45,15 +51,18 @@ class Rates:
         work += m * (for_W * self.sweep_row + self.gram_row) + streamed * 4 * m * n * self.read_byte
         work += n * (for_H * self.sweep_row + 2 * self.gram_row)
         work += 4 * n * R * (COPIES_OF_H + cores) * self.copied_byte
+        work += on_workers * 4 * n * R * 4 * 2 * cores * self.copied_byte  # four totals a core
         waiting = on_workers * (2 * self.round_trip + 4 * n * R * 2 * cores * self.sent_byte)
         return (work / cores + waiting) / 1e9
 
 
 def measured_rates(folder: Path) -> Rates:
     def products(A: Any) -> float:
-        panel, sums = as_panel(A, slice(0, A.shape[0]), FLOAT32), Sums()
-        Ht = np.ones((A.shape[1], R), FLOAT32)
-        return median_seconds(lambda: panel.add_transposed_times(panel.times(Ht), sums, "cross"))
+        panel, workspace, Ht = as_panel(A, FLOAT32), Workspace(), np.ones((A.shape[1], R), FLOAT32)
+        total = TransposedProduct(panel, panel.times(Ht, workspace)).added_to(None, workspace)
+        return median_seconds(
+            lambda: TransposedProduct(panel, panel.times(Ht, workspace)).added_to(total, workspace)
+        )
 
     dense, sparse = data.dense_rows(2000, 4000), data.corpus_rows(20_000, 30_000, 80)
     F = np.random.default_rng(0).random((30_000, R), FLOAT32) ** 20
@@ -75,7 +84,7 @@ def measured_rates(folder: Path) -> Rates:
             1e9 * median_seconds(lambda: sweep(X, cross)) / 2 / len(X),
             1e9 * median_seconds(lambda: X.T @ X) / len(X),
             1e9 * median_seconds(lambda: exact(cross)) / len(X),
-            1e9 * median_seconds(lambda: stored[:]) / dense.nbytes,
+            1e9 * median_seconds(lambda: _zarr.read(stored, slice(None))) / dense.nbytes,
             1e9 * median_seconds(large.copy) / large.nbytes,
             1e9 * sent / large.nbytes,
             1e9 * round_trip,
@@ -107,5 +116,48 @@ def model(folder: Path) -> None:
     table(["", "model, s", "measured, s", "ratio"], (row(*case) for case in cases))
 
 
+def traffic(folder: Path) -> None:
+    """Sixteen workers, as threads of this process that talk over TCP. They share two cores."""
+    A, options = data.corpus_rows(160_000, 20_000, 20), {"init": "random", "max_iter": 6, "tol": 0}
+    h, moved = 4 * A.shape[1] * 20, []
+    with workers(16, processes=False, protocol="tcp://", memory_limit="4GB") as client:
+
+        def count(record: Any) -> None:
+            sizes = client.run(lambda dask_worker: dask_worker.transfer_outgoing_bytes_total)
+            moved.append(sum(sizes.values()))
+
+        result = dnmf.fit(A, 20, callback=count, **options)
+    gap = np.abs(result.H - dnmf.fit(A, 20, **options).H).max()
+    # H goes from the first worker to 15, 12 sums go to a neighbour, and 4 to the driver.
+    header = [
+        "largest difference from H on threads",
+        "sent by workers in a pass, as copies of H",
+        "by the model",
+    ]
+    table(header, [[float(gap), float(np.median(np.diff(moved)) / h), 2 * 16 - 1]])
+
+
+def planning(folder: Path) -> None:
+    """50,000 chunks on two workers."""
+    A, rows = da.sqrt(da.random.default_rng(0).random((1_000_000, 20), chunks=(20, 20))), []
+    with workers(2) as client:
+        with (
+            mock.patch.object(Engine, "run", side_effect=StopAsyncIteration),
+            suppress(StopAsyncIteration),
+        ):
+            started = time.perf_counter()
+            dnmf.fit(A, 3)
+        planned = time.perf_counter() - started
+
+        def watch(record: Any) -> None:
+            tasks = client.run_on_scheduler(lambda dask_scheduler: len(dask_scheduler.tasks))
+            rows.append((time.process_time(), tasks))
+
+        seconds = timed(dnmf.fit, A, 3, max_iter=6, tol=0, callback=watch)[0]
+    busy, tasks = np.transpose(rows)
+    header = ["planning, s", "the fit", "the driver's processor time in a pass", "tasks"]
+    table(header, [[planned, seconds, float(np.median(np.diff(busy))), int(tasks.max())]])
+
+
 if __name__ == "__main__":
-    main(model)
+    main(model, traffic, planning)

@@ -1,5 +1,6 @@
 """Time to a given error, against the peers and against dnmf's own variants."""
 
+import math
 import statistics
 from contextlib import nullcontext
 from pathlib import Path
@@ -10,6 +11,7 @@ import dask.array as da
 import numpy as np
 from matplotlib.figure import Figure
 from sklearn.decomposition import NMF
+from sklearn.feature_extraction.text import TfidfTransformer
 
 import dnmf
 from benchmarks import data, peers
@@ -143,6 +145,33 @@ def accelerations(folder: Path) -> None:
     table(["", *TARGETS], rows)
 
 
+def starts(folder: Path) -> None:
+    """Both sides of the rule by which "auto" chooses, where it has no core or sample to fit."""
+
+    def row(label: str, A: Any, r: int) -> list[Any]:
+        cost = min(
+            math.prod(A.shape),
+            4 * np.count_nonzero(getattr(A, "data", A) if hasattr(A, "nnz") else A),
+        )
+        fits = [
+            [timed(dnmf.fit, A, r, init=init, random_state=s) for s in range(3)]
+            for init in ("random", "nndsvd")
+        ]
+        (slow, high), (quick, low) = (
+            np.median([(s, fit.relative_error) for s, fit in each], axis=0) for each in fits
+        )
+        return [label, r, cost / (sum(A.shape) * r), quick / slow, f"{low / high - 1:+.2%}"]
+
+    def weighted(name: str) -> Any:
+        return TfidfTransformer().fit_transform(data.real(name)).astype("f4")
+
+    cases = [("Reuters, TF-IDF", weighted("Reuters"), r) for r in (200, 60, 15)]
+    cases += [("synthetic text", data.corpus_rows(20_000, 20_000, 15), r) for r in (120, 40, 10)]
+    cases += [("pbmc3k, log", data.real("pbmc3k").log1p(), 30), ("ORL", data.real("ORL"), 30)]
+    header = ["", "r", "entries for each", "time of NNDSVD over random", "its error"]
+    table(header, sorted((row(*case) for case in cases), key=lambda row: row[2]))
+
+
 def defaults(folder: Path) -> None:
     def cell(name: str, r: int) -> str:
         runs = [whole_call(data.real(name), r, random_state=seed) for seed in range(5)]
@@ -174,4 +203,4 @@ def tall(folder: Path) -> None:
 
 
 if __name__ == "__main__":
-    main(rank_120, small_ranks, tiny, iteration, accelerations, defaults, tall)
+    main(rank_120, small_ranks, tiny, iteration, accelerations, starts, defaults, tall)

@@ -20,7 +20,8 @@ import multiprocessing, sys, time, anndata, numpy as np, scipy.sparse
 from cnmf import cNMF
 from threadpoolctl import threadpool_limits
 folder = sys.argv[1]
-anndata.AnnData(scipy.sparse.csr_matrix(scipy.sparse.load_npz(f"{folder}/counts.npz"))).write(f"{folder}/counts.h5ad")
+counts = scipy.sparse.csr_matrix(scipy.sparse.load_npz(f"{folder}/counts.npz"))
+anndata.AnnData(counts).write(f"{folder}/counts.h5ad")
 peer = cNMF(output_dir=folder, name="peer")
 peer.prepare(f"{folder}/counts.h5ad", components=[7], n_iter=50, seed=0, num_highvar_genes=2000)
 def factorize(worker):
@@ -33,7 +34,8 @@ factorized = time.perf_counter() - started
 peer.combine()
 peer.consensus(k=7, density_threshold=0.1, show_clustering=False, build_ref=False)
 seconds = time.perf_counter() - started
-scipy.sparse.save_npz(f"{folder}/normalized.npz", scipy.sparse.csr_matrix(anndata.read_h5ad(peer.paths["normalized_counts"]).X))
+normalized = anndata.read_h5ad(peer.paths["normalized_counts"]).X
+scipy.sparse.save_npz(f"{folder}/normalized.npz", scipy.sparse.csr_matrix(normalized))
 H = np.load(peer.paths["consensus_spectra"] % (7, "0_1"), allow_pickle=True)["data"]
 np.savez(f"{folder}/peer.npz", H=H, seconds=[factorized, seconds])
 """

@@ -6,6 +6,8 @@ Dask's private names are used here and nowhere else:
                            `Task` objects.
     from_graph             Under query planning, `da.Array` no longer takes a graph, and
                            `from_delayed` does not exist.
+    block_fusion           The one mark of a peer-to-peer shuffle's barrier that is not its name.
+    Worker.state, ...      A task has no other way to learn its worker's threads and memory.
 """
 
 from collections.abc import Iterable, Mapping, Sequence
@@ -65,6 +67,14 @@ def unaliased(graph: Mapping[Key, Any], key: Key) -> Any:
     while isinstance(node, Alias):
         node = graph.get(node.target)
     return node
+
+
+def is_barrier(task: Any) -> bool:
+    return bool(task.block_fusion)
+
+
+def memory_for_a_task(worker: Any) -> int | None:
+    return (worker.memory_manager.memory_limit or 0) // worker.state.nthreads or None
 
 
 def meta_of(array: Any) -> Any:

@@ -85,8 +85,9 @@ def over_slabs(
 ) -> Any:
     """Apply a function to slabs of a matrix's rows, on all cores, and sum what it returns."""
     rows, entries = shape[0], shape[0] * shape[1]
-    threads = 1 if entries < 2 * _WORTH_A_THREAD else threads or thread_count()
-    threads = max(1, min(threads, entries // _WORTH_A_THREAD))
+    if entries < 2 * _WORTH_A_THREAD:
+        return function(slice(0, rows))
+    threads = max(1, min(threads or thread_count(), entries // _WORTH_A_THREAD))
     each = -(-entries // (threads * _CACHED_ENTRIES)) or 1
     edges = [rows * i // (threads * each) for i in range(threads * each + 1)]
     slabs = [slice(*pair) for pair in pairwise(edges)]

@@ -69,14 +69,14 @@ def _whole_chunks(array: Any, index: Any) -> range | None:
     return rows[::height] if plain and aligned and width == array.shape[1] else None
 
 
-def _read(array: Any, folder: Path, tops: range) -> Array:
+def _read(array: Any, folder: Path, firsts: range) -> Array:
     codecs = array.compressors
     if array.metadata.zarr_format == 3:
         codecs = [_CODECS[codec.to_dict()["name"]]() for codec in codecs]
-    shape = len(tops), *array.chunks
+    shape = len(firsts), *array.chunks
     out = recycled(math.prod(shape) * array.dtype.itemsize).view(array.dtype).reshape(shape)
-    for top, chunk in zip(tops, out, strict=True):
-        key = array.metadata.encode_chunk_key((top // array.chunks[0], 0))
+    for first, chunk in zip(firsts, out, strict=True):
+        key = array.metadata.encode_chunk_key((first // array.chunks[0], 0))
         with open(folder / key, "rb", buffering=0) as file:
             size = os.fstat(file.fileno()).st_size
             stored: Any = recycled(size) if codecs else chunk.reshape(-1).view(np.uint8)

@@ -39,6 +39,8 @@ def test_a_finished_fit_is_not_done_again(tmp_path):
         (A + np.eye(120, 50, -119) * 1e-9, {}, "other data"),
         (A[1:], {}, "other data: its shape"),
         (A, {"alpha_W": 0.1}, "alpha_W"),
+        (A, {"n_init": 2}, "n_init"),
+        (A, {"fixed": A[:1]}, "fixed"),
     ],
 )
 def test_a_checkpoint_for_another_fit_is_refused_and_kept(matrix, options, message, tmp_path):

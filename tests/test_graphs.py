@@ -223,7 +223,8 @@ A = np.random.default_rng(0).random((300, 20))
 X, options = da.from_array(A, (50, 10)), {"max_iter": 3, "tol": 0}
 expected = dnmf.fit(A / A.sum(axis=0), 3, **options)
 np.save("A.npy", A / A.sum(axis=0))
-with Client(processes=False, protocol="tcp://", host="127.0.0.1", dashboard_address="127.0.0.1:0") as client:
+loopback = {"protocol": "tcp://", "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+with Client(processes=False, **loopback) as client:
     for source in (X / X.sum(axis=0), (X / X.sum(axis=0)).persist(), "A.npy"):
         result = dnmf.fit(source, 3, **options)
         result.save("model")

@@ -218,3 +218,40 @@ def test_with_all_fixed_it_is_one_read_of_exact_least_squares(tmp_path):
     assert max(reads.values()) == 1
     np.testing.assert_allclose(result.W, [nnls(result.H.T, row)[0] for row in A], atol=1e-7)
     assert (result.n_iter, result.converged) == (0, True)
+
+
+@pytest.mark.parametrize("loss", ["is", 1.5])
+def test_a_mask_that_hides_nothing_changes_nothing(loss):
+    expected = dnmf.fit(A, 5, loss=loss, **FEW)
+    np.testing.assert_allclose(
+        dnmf.fit(A, 5, loss=loss, mask="zeros", **FEW).H, expected.H, atol=1e-7
+    )
+    assert dnmf.fit(A, 5, mask="nan", init="sample", **FEW).relative_error < 0.25
+
+
+def test_column_weights_stay_with_the_model():
+    frame, weights = pd.DataFrame(A).add_prefix("c"), 100 * SHAPES["columns"]
+    model = dnmf.consensus(frame, 5, runs=2, weights=weights, **FEW)
+    assert model.loss == pytest.approx(divergence(A, model.W @ model.H, 2, weights))
+    with pytest.warns(UserWarning, match="matched by label"):
+        np.testing.assert_allclose(
+            model.transform(frame.iloc[:, 5:]), model.transform(A * (np.arange(50) > 4)), atol=1e-8
+        )
+    with pytest.raises(ValueError, match="column weights"):
+        model.update(frame, weights=SHAPES["rows"])
+
+
+def test_a_column_of_weight_zero_is_missing():
+    with pytest.warns(UserWarning, match="1 column"):
+        result = dnmf.fit(np.where(np.arange(50), A, np.nan), 5, weights=[np.arange(50)], **FEW)
+    assert not result.H[:, 0].any()
+
+
+def test_weights_may_share_tasks_with_the_matrix():
+    X = chunked(A, (30, -1), np.asarray)
+    seen = X.map_blocks(lambda block: np.random.random(block.shape) < 0.7, dtype=bool)
+    result = dnmf.fit(X * seen, 6, weights=seen)
+    assert np.linalg.norm(A - dense(result.W) @ result.H) < 0.25 * np.linalg.norm(A)
+    B = X / X.sum(axis=0)
+    expected = dnmf.fit(dense(B), 5, weights=dense(B / B.max()), **FEW)
+    np.testing.assert_allclose(dnmf.fit(B, 5, weights=B / B.max(), **FEW).H, expected.H, atol=1e-7)

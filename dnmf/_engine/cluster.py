@@ -23,7 +23,7 @@ from distributed import Client, Future, KilledWorker, LocalCluster
 from dnmf._dask import Graph, Key, culled
 from dnmf._engine import partitions, sums
 from dnmf._engine.memory import Host
-from dnmf._engine.partitions import Allowance, Output, Report
+from dnmf._engine.partitions import FAN_IN, Allowance, Output, Report
 from dnmf._engine.scheduler import Call, Pass, Scheduler, applied
 from dnmf._engine.workers import REMIND_SECONDS, Workers
 from dnmf._errors import ClusterError
@@ -31,7 +31,6 @@ from dnmf._threads import in_background, thread_count
 
 logger = logging.getLogger("dnmf")
 
-_FAN_IN = 4
 _MAX_SETBACKS = 8  # in a row, with no partition finished between them
 
 
@@ -290,7 +289,5 @@ def _tree(leaves: list[Key], homes: list[Host], most_tops: int) -> tuple[list[Ta
     by_host = groupby(zip(homes, leaves, strict=True), lambda pair: pair[0])
     tops = [added(leaf for _, leaf in group) for _, group in by_host]
     while len(tops) > most_tops:
-        tops = [
-            added(top.key for top in tops[i : i + _FAN_IN]) for i in range(0, len(tops), _FAN_IN)
-        ]
+        tops = [added(top.key for top in tops[i : i + FAN_IN]) for i in range(0, len(tops), FAN_IN)]
     return tasks, tops

@@ -11,10 +11,11 @@ import dask.array as da
 import numpy as np
 from distributed import Client, get_worker, worker_client
 
+from dnmf import _dask
 from dnmf._engine.bands import Band
 from dnmf._engine.cluster import Cluster
-from dnmf._engine.memory import Footprint, Host, in_units
-from dnmf._engine.partitions import Allowance, Job, Partition, Report, Sampling, Scope
+from dnmf._engine.memory import Footprint, Host, Widths, in_units
+from dnmf._engine.partitions import FAN_IN, Allowance, Job, Partition, Report, Sampling, Scope
 from dnmf._engine.plan import Plan, Sizes
 from dnmf._engine.reading import Reading
 from dnmf._engine.scheduler import Pass, Scheduler, Threads
@@ -56,8 +57,7 @@ class Resources:
         if worker is not None and isinstance(A, da.Array) and limit is None:
             joined = worker_client()  # gives this task's thread back, or none might be left
         elif worker is not None:  # the data is in this task's memory, so it is fitted there
-            joined, share = nullcontext(), worker.memory_manager.memory_limit
-            limit = limit or (share and share // worker.state.nthreads) or None
+            joined, limit = nullcontext(), limit or _dask.memory_for_a_task(worker)
         elif client is not None and client.asynchronous:
             raise ValueError(
                 "The Dask client is asynchronous, and dnmf's calls block. Pass a `client` made "
@@ -73,12 +73,12 @@ class Resources:
 
 
 class Engine:
-    """A, cut up for jobs whose factors have `width` columns. `opened` makes one."""
+    """A, cut up for jobs of the given widths. `opened` makes one."""
 
     def __init__(
         self,
         A: Any,
-        width: int,
+        widths: Widths,
         reading: Reading,
         scheduler: Scheduler,
         driver: Host,
@@ -91,8 +91,8 @@ class Engine:
         self._reports: list[Report] = []
         self._allowances: dict[Any, list[Allowance]] = {}
         if not np.isnan(A.shape[1]):  # before any work
-            driver.check(Footprint.of(A.shape[1], width, self.dtype))
-        self.source = source = Source(A, scheduler, masked_as_nan=reading.mask == "nan")
+            driver.check(Footprint.of(A.shape[1], widths, self.dtype))
+        self.source = source = Source(A, scheduler, reading.mask == "nan", weights)
         if 0 in source.shape:
             raise ValueError(f"The matrix is empty: its shape is {source.shape}.")
         sources = [source, *([] if weights is None else [self._beside(weights)])]
@@ -100,7 +100,7 @@ class Engine:
         if _pays_to_transpose(source, sizes) if transpose is None else transpose:
             source.transpose()
             sizes = source.sizes(self.dtype)
-        self.plan = self._plan(sources, sizes, width)
+        self.plan = self._plan(sources, sizes, widths)
         if self.plan.holds_all:  # then they would only lie in memory twice
             scheduler.release_probes()
         self.partitions = self._partitions(sources, reading)
@@ -120,7 +120,7 @@ class Engine:
     def opened(
         cls,
         A: Any,
-        width: int,
+        widths: Widths,
         reading: Reading,
         where: Resources,
         weights: Any = None,
@@ -128,7 +128,7 @@ class Engine:
     ) -> Iterator["Engine"]:
         """`weights` is as tall as A. With `transpose=None` it works on Aᵀ where that pays."""
         with where.scheduler(A) as (scheduler, driver):
-            yield cls(A, width, reading, scheduler, driver, weights, transpose)
+            yield cls(A, widths, reading, scheduler, driver, weights, transpose)
 
     def _beside(self, array: Any) -> Source:
         source = Source(array, self.scheduler)
@@ -138,7 +138,7 @@ class Engine:
             )
         return source
 
-    def _plan(self, sources: list[Source], sizes: Sizes, width: int) -> Plan:
+    def _plan(self, sources: list[Source], sizes: Sizes, widths: Widths) -> Plan:
         reading, n = self._reading, self.shape[1]
         for other in (source.sizes(self.dtype) for source in sources[1:]):
             chunk = sizes.chunk + other.chunk
@@ -147,14 +147,22 @@ class Engine:
         if reading.dense:
             above = sizes.rows * float(n * self.dtype.itemsize * (1 + reading.weighted))
         is_dense = reading.dense or sizes.total >= self.shape[0] * n * self.dtype.itemsize
-        footprint = Footprint.of(n, width, self.dtype, scratch=6 * (reading.entrywise and is_dense))
+        footprint = Footprint.of(
+            n, widths, self.dtype, scratch=6 * (reading.entrywise and is_dense)
+        )
         hosts = self.scheduler.hosts()
         self.driver.check(footprint)
         for host in hosts:
             host.check(footprint, sizes.chunk)
         persisted = sum(self.scheduler.held.get(key, sizes.chunk) for key in self.source.inputs)
         sent = self.source.on_driver or 2 * persisted >= sizes.total
-        return Plan.make(replace(sizes, above=above), footprint, hosts, sent)
+        return Plan.make(
+            replace(sizes, above=above),
+            footprint,
+            hosts,
+            sent,
+            all(source.is_plain for source in sources),
+        )
 
     def _partitions(self, sources: list[Source], reading: Reading) -> list[Partition]:
         plan, axis = self.plan, "columns" if self.transposed else "rows"
@@ -206,19 +214,19 @@ class Engine:
         self._allowances.clear()
 
     def run(
-        self, job: Job[Total], *, given: Any = None, stage: int | None = None, tops: int = 4
+        self, job: Job[Total], *, given: Any = None, stage: int | None = None, tops: int = FAN_IN
     ) -> Total:
         """One pass over A, or over a stage of the sample.
 
         `given` is a dense array as tall as A. Each panel is shown its own rows of it. The
         workers add up their totals until `tops` are left for the driver.
         """
-        asides = None
+        beside = None
         if given is not None:
-            asides = self._partitions([self._beside(given)], Reading(self.dtype))
+            beside = self._partitions([self._beside(given)], Reading(self.dtype))
         scope = replace(self._scope, stage=stage)
         total, self._reports = self.scheduler.run(
-            Pass(job, self.plan, self.partitions, self._allowances_on, scope, asides, tops)
+            Pass(job, self.plan, self.partitions, self._allowances_on, scope, beside, tops)
         )
         self.scheduler.release_probes()
         for i, report in enumerate(self._reports):

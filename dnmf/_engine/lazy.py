@@ -22,7 +22,7 @@ from dnmf._types import Array
 _HEAVY = 2**20  # bytes that are better sent once than with every graph
 
 
-class Rows(Protocol):
+class Solver(Protocol):
     def rows(self, work: Work) -> Array: ...
 
 
@@ -50,7 +50,7 @@ class LazyRows:
         return cls(_dask.array_from(graph, name, chunks, blocks[0][:0]), data)
 
     @classmethod
-    def from_bands(cls, engine: Engine, solve: Rows, width: int) -> "LazyRows":
+    def from_bands(cls, engine: Engine, solve: Solver, width: int) -> "LazyRows":
         """`solve` of each panel, computed when asked for. A band that has changed is refused."""
         token = uuid.uuid4().hex
         name, model = f"dnmf-W-{token}", f"dnmf-H-{token}"
@@ -110,7 +110,7 @@ class LazyRows:
 
 
 def _solve_band(
-    solve: Rows,
+    solve: Solver,
     partition: Partition,
     checksum: int | None,
     keys: list[Any],

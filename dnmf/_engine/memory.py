@@ -5,7 +5,7 @@ limit alone. The memory in use right now decides only how many bands are read ag
 """
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import psutil
@@ -29,6 +29,13 @@ def in_units(size: float) -> str:
     return f"{size:.0f} bytes"
 
 
+class Widths(NamedTuple):
+    """How many columns a job's arrays have."""
+
+    sums: int  # those of H's shape
+    W: int
+
+
 @dataclass(frozen=True)
 class Footprint:
     """What a job takes beside A."""
@@ -38,11 +45,16 @@ class Footprint:
     work_row: int  # bytes for each row of a panel while it is worked on
 
     @classmethod
-    def of(cls, columns: int, width: int, dtype: np.dtype[Any], scratch: int = 0) -> "Footprint":
+    def of(
+        cls, columns: int, widths: Widths, dtype: np.dtype[Any], scratch: int = 0
+    ) -> "Footprint":
         """`scratch` is the number of arrays that a job makes in the shape of a dense panel."""
+        width = widths.sums
         row, lanes = width * dtype.itemsize, strip_lanes(width, dtype)
         factor = columns * -(-width // lanes) * lanes * dtype.itemsize
-        return cls(factor, 2 * row, 6 * row + scratch * columns * dtype.itemsize)
+        return cls(
+            factor, 2 * widths.W * dtype.itemsize, 6 * row + scratch * columns * dtype.itemsize
+        )
 
 
 @dataclass(frozen=True)

@@ -59,9 +59,12 @@ class _Panel:
 
     def compact(self) -> Self:
         """The same in less memory, for keeping. No product takes it until it is `expanded`."""
-        return replace(self, values=_smallest(self.values))
+        weights = None if self.weights is None else _smallest(self.weights)
+        return replace(self, values=_smallest(self.values), weights=weights)
 
     def expanded(self, dtype: np.dtype[Any]) -> Self:
+        if self.weights is None and self.values.dtype == dtype and not self.values.flags.writeable:
+            return self
         weights = None if self.weights is None else frozen(self.weights, dtype)
         return replace(self, values=frozen(self.values, dtype), weights=weights)
 

@@ -24,6 +24,9 @@ from dnmf._kernels.workspace import Workspace, recycling
 from dnmf._threads import read_ahead, single_threaded_blas
 from dnmf._types import Array
 
+_STRETCH = 1.25  # a panel may be this much too large, sooner than be halved
+FAN_IN = 4  # totals that are added at once, and so the most that the driver gathers
+
 Total_co = TypeVar("Total_co", covariant=True)
 
 
@@ -100,7 +103,10 @@ class Partition:
         """Cut a band whose first row is `top`. How it was kept must not move the cuts."""
         height = band.shape[0]
         load = band.values.size * self.dtype.itemsize + height * self.row_bytes
-        count = min(math.ceil(load / self.panel_bytes), height)
+        count = min(math.ceil(load / self.panel_bytes / _STRETCH), height)
+        if count == 1:
+            yield band.expanded(self.dtype), slice(top, top + height)
+            return
         for start, stop in pairwise(height * i // max(count, 1) for i in range(count + 1)):
             yield band[start:stop].expanded(self.dtype), slice(top + start, top + stop)
 
@@ -187,11 +193,11 @@ def run(
             while new.sample is None:  # it was lost with a worker
                 next(bands, None)
             bands = iter(new.sample[: scope.stage + 1])
-        asides = None if given is None else _bands(given, inputs, False, [])
+        beside = None if given is None else _bands(given, inputs, False, [])
         for band in bands:
-            aside = None if asides is None else next(asides).values
+            given_rows = None if beside is None else next(beside).values
             for A, rows in partition.panels(band, top):
-                own = None if aside is None else aside[rows.start - top : rows.stop - top]
+                own = None if given_rows is None else given_rows[rows.start - top : rows.stop - top]
                 work = Work(A, rows, workspace, own, last.panels.pop(rows.start, None))
                 total = sums.accumulate(total, job(work), workspace)
                 if work.cache is not None and rows.stop - first <= allowance.cached_rows:

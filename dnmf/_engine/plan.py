@@ -17,8 +17,9 @@ _PANEL_LOAD = 32e6  # large enough that a panel's overhead does not show,
 _PANEL_ROWS = 512  # nor the trip through H that each panel makes, if dense
 _PANEL_FACTORS = 8  # or sparse
 _WORTH_A_THREAD = 600e3
+_UNEVEN = 0.02
 _TASK_LOAD = 2e6  # as much time as Dask takes over a task
-_TASK_SHARE = 12  # a partition's load is at least this many times its overhead,
+_TASK_SHARE = 20  # a partition's load is at least this many times its overhead,
 _TASKS = 4  # and a thread has at most this many in a pass,
 _MOST_TASKS = 8  # unless the whole cluster would have fewer than this
 
@@ -49,8 +50,13 @@ class Plan:
     hosts: list[Host]  # those that it was made for
 
     @classmethod
-    def make(cls, sizes: Sizes, footprint: Footprint, hosts: list[Host], sent: bool) -> "Plan":
-        """`sent` says that all of a partition's data is on its worker at once, kept or not."""
+    def make(
+        cls, sizes: Sizes, footprint: Footprint, hosts: list[Host], sent: bool, plain: bool
+    ) -> "Plan":
+        """`sent` says that all of a partition's data is on its worker at once, kept or not.
+
+        `plain` says that a chunk can be read twice, at the price of the read alone.
+        """
         load = sizes.above + footprint.work_row * sizes.rows
         slots = [host.slots(footprint, sizes.chunk) for host in hosts]
 
@@ -61,13 +67,13 @@ class Plan:
             )
 
         threads, room = sum(slots), per_thread("room")
+        streamed = sizes.total > room * threads
         if hosts[0].is_driver:
             threads = int(np.clip(load[-1] // _WORTH_A_THREAD, 1, threads))
             each = 1 if sizes.exact or threads == 1 else 4  # to even out sizes that were guessed
         else:
             # Spare tasks let a cluster grow, and let Dask take work from a slow worker.
             each = load[-1] / threads / (3 * footprint.factor + _TASK_LOAD) / _TASK_SHARE
-            streamed = sizes.total > room * threads
             least = _TASKS if streamed or threads == 1 else 2
             each = np.clip(each, least, max(_TASKS, _MOST_TASKS / threads))
         each = max(1, int(min(each, 1 + room / 4 / footprint.factor)))
@@ -82,10 +88,14 @@ class Plan:
         edges = np.interp(np.linspace(0, load[-1], bands + 1), load, sizes.rows)
         if sizes.chunk:
             edges = _along_chunks(edges, sizes, per_thread("most") / 3, threads)
+            if plain and not streamed:  # one more read of a chunk, for even shares in every pass
+                even = np.interp(np.linspace(0, load[-1], threads + 1), load, sizes.rows)
+                gaps = np.abs(even[:, None] - np.sort(edges)).min(axis=1)
+                edges = np.append(edges, even[gaps > _UNEVEN * sizes.rows[-1] / threads])
         edges = np.unique(np.rint(edges).astype(int))
         groups = _groups(np.interp(edges, sizes.rows, load), count, threads)
         partitions = [edges[first : last + 1].tolist() for first, last in pairwise(groups)]
-        return cls(sizes, footprint, partitions, 1.01 * panel, hosts)
+        return cls(sizes, footprint, partitions, panel, hosts)
 
     def homes(self, hosts: list[Host]) -> list[Host]:
         """Where each partition would best run. Neighbours share a host: their sums meet first."""
@@ -127,7 +137,9 @@ class Plan:
         allowances = []
         for edges, host in zip(self.partitions, self.homes(hosts), strict=True):
             size, height = np.ptp(self.sizes.at(edges)), edges[-1] - edges[0]
-            rows = max(0, spare - sampled * size) // self.footprint.cached_row if cached else 0
+            rows = (
+                max(0, spare - sampled * size) // max(self.footprint.cached_row, 1) if cached else 0
+            )
             kept = max(0, free - sampled * size - min(rows, height) * self.footprint.cached_row)
             slots = host.slots(self.footprint, self.sizes.chunk)
             limit = slots if slots < host.threads and not host.is_driver else None

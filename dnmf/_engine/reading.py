@@ -34,10 +34,22 @@ class Reading:
         panel = as_panel(block, self.dtype)
         if self.weighted:
             panel = self._observed(panel, self.column_weights if weights is None else weights)
+        if self.power is not None:
+            factors = self._factors(panel, weights)
+            panel = (
+                panel
+                if factors.all()
+                else replace(panel, values=np.where(factors, panel.values, 0))
+            )
         if self.columns is not None or self.power is not None:
             inspect(panel, rows.start)  # while values and columns are still the user's own
         if self.power is not None:
-            panel = self._scaled(panel, weights)
+            row_scale = (
+                None
+                if weights is None
+                else (_dense(weights)[:, 0] ** self.power).astype(self.dtype)
+            )
+            panel = replace(panel, values=panel.values * factors, row_scale=row_scale)
         if self.columns is not None:
             panel = _rearranged(panel, self.columns, self.width or 0)
         if self.dense and isinstance(panel, SparsePanel) and panel.weights is None:
@@ -64,17 +76,15 @@ class Reading:
             weights = np.where(np.isnan(values), 0, weights)
         return replace(panel, values=np.where(weights > 0, values, 0), weights=weights)
 
-    def _scaled(self, panel: Panel, row_weights: Any) -> Panel:
+    def _factors(self, panel: Panel, row_weights: Any) -> Array:
+        """What the values are multiplied by, in a shape that broadcasts to theirs."""
         weights: Any = self.column_weights if row_weights is None else _dense(row_weights)
         scale = (weights**self.power).astype(self.dtype)
         if isinstance(panel, DensePanel):
-            factors = scale
-        elif row_weights is None:
-            factors = scale[0, panel.indices]
-        else:
-            factors = np.repeat(scale[:, 0], np.diff(panel.indptr))
-        row_scale = None if row_weights is None else scale[:, 0]
-        return replace(panel, values=panel.values * factors, row_scale=row_scale)
+            return scale
+        if row_weights is None:
+            return scale[0, panel.indices]
+        return np.repeat(scale[:, 0], np.diff(panel.indptr))
 
 
 def _refuse_zeros(panel: Panel, first_row: int) -> None:

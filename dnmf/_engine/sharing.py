@@ -18,7 +18,7 @@ from dask.sizeof import sizeof
 from dask.task_spec import DataNode
 from dask.utils import key_split
 
-from dnmf._dask import Graph, Key, culled
+from dnmf._dask import Graph, Key, culled, is_barrier
 from dnmf._engine.scheduler import Scheduler
 
 logger = logging.getLogger("dnmf")
@@ -28,16 +28,21 @@ _SMALL_DATA = 100_000  # bytes that may be copied into each band
 
 
 def share(
-    graph: Graph, outputs: Mapping[Key, int], notes: Mapping[Key, Any], scheduler: Scheduler
+    graph: Graph,
+    outputs: Mapping[Key, int],
+    wanted: set[Key],
+    notes: Mapping[Key, Any],
+    scheduler: Scheduler,
 ) -> Graph:
     """Have the shared results held, and return the tasks that are left for the bands.
 
-    `outputs` gives each chunk's key and its row in the grid.
+    `outputs` gives each chunk's key and its row in the grid. Another array needs the `wanted`.
     """
-    if not graph:
+    wanted = wanted | scheduler.held.keys()
+    if not (graph := culled(graph, outputs, stop=scheduler.held)):
         return graph
-    depths, uses, rows = _analyse(graph, outputs)
-    barriers = {key for key, task in graph.items() if task.block_fusion}
+    depths, uses, rows = _analyse(graph, outputs, wanted)
+    barriers = {key for key, task in graph.items() if is_barrier(task)}
     groups = defaultdict[Any, list[Key]](list)
     for key, task in graph.items():
         place = {name: note for name, note in notes.get(key, {}).items() if name in _PLACEMENT}
@@ -60,7 +65,7 @@ def share(
         elif keys := [key for key in keys if key not in shuffled]:
             hold_if_wise(graph, keys, scheduler, always=len(keys) == 1)
     left = culled(graph, outputs, stop=scheduler.held)
-    needed = set(outputs).union(*(task.dependencies for task in left.values()))
+    needed = wanted.union(outputs, *(task.dependencies for task in left.values()))
     scheduler.release([key for key in graph if key in scheduler.held and key not in needed])
     return left
 
@@ -90,7 +95,7 @@ def _repeats(graph: Graph, key: Key, inputs: Mapping[Key, Any]) -> bool:
 
 
 def _analyse(
-    graph: Graph, outputs: Mapping[Key, int]
+    graph: Graph, outputs: Mapping[Key, int], wanted: set[Key]
 ) -> tuple[dict[Key, int], dict[Key, int], dict[Key, set[int]]]:
     """For each task: its depth, its direct uses, and up to two rows of chunks that rest on it."""
     sorter = TopologicalSorter({key: task.dependencies for key, task in graph.items()})
@@ -105,6 +110,9 @@ def _analyse(
             (depths.get(other, 0) + 1 for other in graph[key].dependencies), default=0
         )
     for key in reversed(order):
+        if key in wanted:
+            uses[key] += 1
+            rows[key].add(-1)
         if key in outputs:
             uses[key] += 1
             rows[key].add(outputs[key])

@@ -25,7 +25,10 @@ _LIBRARIES = ("dask", "numpy", "builtins", "_operator")
 class Source:
     """A matrix as the engine works on it: as given, or transposed."""
 
-    def __init__(self, A: Any, scheduler: Scheduler, masked_as_nan: bool = False) -> None:
+    def __init__(
+        self, A: Any, scheduler: Scheduler, masked_as_nan: bool = False, beside: Any = None
+    ) -> None:
+        """`beside` is an array that will be read with this one, and may share its tasks."""
         self._scheduler, self.transposed, self.dtype = scheduler, False, A.dtype
         self._normalize = partial(_blocks.normalize, masked_as_nan=masked_as_nan)
         self.graph: _dask.Graph = {}
@@ -34,7 +37,7 @@ class Source:
         self._notes: dict[_dask.Key, dict[str, Any]] = {}
         self._claims_dense, self._token = False, f"dnmf-probe-{uuid.uuid4().hex}"
         if isinstance(A, da.Array):
-            chunks = self._adopt(A)
+            chunks = self._adopt(A, beside)
         else:
             self._blocks[0, 0], chunks = self._normalize(A), ((A.shape[0],), (A.shape[1],))
         self.edges = [np.cumsum([0, *sizes]).tolist() for sizes in chunks]
@@ -44,7 +47,7 @@ class Source:
         self.inputs -= self.graph.keys()
         self._retries = max((notes.get("retries", 0) for notes in self._notes.values()), default=0)
 
-    def _adopt(self, A: da.Array) -> Any:
+    def _adopt(self, A: da.Array, beside: Any) -> Any:
         # The graph is not optimized: fused tasks would hide which chunks are in memory already.
         graph, keys = _dask.tasks_of(A)
         self._keys = dict(zip(np.ndindex(A.numblocks), keys, strict=True))
@@ -57,7 +60,9 @@ class Source:
                 self._blocks[i, j] = self._normalize(node.value)
         lazy = {key: index[0] for index, key in self._keys.items() if index not in self._blocks}
         graph = _dask.culled(graph, lazy)
-        self.graph = sharing.share(graph, lazy, self._notes, self._scheduler)
+        others, wanted = _dask.tasks_of(beside) if isinstance(beside, da.Array) else ({}, [])
+        wanted += [key for own in others.keys() - graph.keys() for key in others[own].dependencies]
+        self.graph = sharing.share(graph, lazy, graph.keys() & wanted, self._notes, self._scheduler)
         if not np.isnan(A.shape).any():
             return A.chunks
         shapes = self._scheduler.compute(self.graph, np.shape, keys)
@@ -144,7 +149,9 @@ class Source:
         if all(isinstance(loader, _blocks.Loader) for loader in stated):
             if not self._claims_dense:  # such chunks are all of about one size
                 chunk = max(loader.chunk_bytes for loader in stated)
-                return Sizes(edges, np.arange(len(edges)) * chunk * len(columns), chunk, True)
+                heights, each = np.diff(edges), np.full(len(rows), float(chunk * len(columns)))
+                each[-1] *= min(1, heights[-1] / np.median(heights))  # but the last is a remainder
+                return Sizes(edges, np.append(0, np.cumsum(each)), chunk, True)
         elif not self._is_surely_dense():
             spread = {(rows[k * (len(rows) - 1) // 2], columns[k * (len(columns) - 1) // 2])
                       for k in range(3)}  # fmt: skip

@@ -21,8 +21,8 @@ from dnmf._types import Array
 def accumulate(total: Any, term: Any, workspace: Workspace) -> Any:
     """Add a panel's term to a partition's total. Both may be written to."""
     if isinstance(term, tuple):
-        pairs = zip(total or [None] * len(term), term, strict=True)
-        return _like(term, (accumulate(*pair, workspace) for pair in pairs))
+        totals = total or [None] * len(term)
+        return _like(term, [accumulate(a, b, workspace) for a, b in zip(totals, term, strict=True)])
     if isinstance(term, TransposedProduct):
         return term.added_to(total, workspace)
     if total is None or isinstance(term, Strips):  # which a job has added all its panels into
@@ -38,7 +38,7 @@ def combine(totals: Sequence[Any], threads: int = 1) -> Any:
     if not totals:
         return None
     if isinstance(totals[0], tuple):
-        return _like(totals[0], (combine(field, threads) for field in zip(*totals, strict=True)))
+        return _like(totals[0], [combine(field, threads) for field in zip(*totals, strict=True)])
     if getattr(totals[0], "ndim", None) == 2:
         return _matrix_sum(totals, threads)
     return reduce(operator.add, totals)
@@ -54,7 +54,7 @@ def nbytes(value: Any) -> int:
 
 
 def _like(example: tuple[Any, ...], fields: Iterable[Any]) -> tuple[Any, ...]:
-    return getattr(example, "_make", tuple)(fields)
+    return tuple.__new__(type(example), fields)
 
 
 def _matrix_sum(terms: list[Any], threads: int) -> Array:
@@ -63,8 +63,9 @@ def _matrix_sum(terms: list[Any], threads: int) -> Array:
     total = np.empty(terms[0].shape, terms[0].dtype)
 
     def add(rows: slice) -> None:
-        total[rows] = 0
-        for term in terms:
+        first, *others = terms
+        total[rows] = 0 if isinstance(first, Strips) else first[rows]
+        for term in terms if isinstance(first, Strips) else others:
             if isinstance(term, Strips):
                 term.add_to(total[rows], rows.start)
             else:

@@ -152,9 +152,7 @@ def fit(
     )
     data = Data(matrix.array, dtype, where, weights, transpose=None if plain else False)
     with Progress.shown(progress, settings.max_iter) as shown:
-        fitting = Fitting(
-            settings, start, fixed_Ht, checkpointer, callback, shown, clock, bool(place)
-        )
+        fitting = Fitting(settings, start, fixed_Ht, checkpointer, callback, shown, clock)
         return Request(matrix, data, fitting, fixed, scale, place).carry_out()
 
 

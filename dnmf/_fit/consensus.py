@@ -80,6 +80,7 @@ def consensus(
     settings = replace(settings, weights=kind, solver="auto", n_init=runs_at_once(settings.r, runs))
     settings.check_shape(matrix.array.shape)
     data = Data(matrix.array, working_dtype(dtype, matrix.array.dtype), where, weights)
+    scale = arguments.column_scale(weights, settings)
     with Progress.shown(progress, settings.max_iter) as shown:
         ensemble = Ensemble(settings, "auto", progress=shown, runs=runs)
 
@@ -87,4 +88,4 @@ def consensus(
             told = result.settings | {"init": "consensus", "n_init": runs}
             return replace(result, stability=ensemble.stability, settings=told)
 
-        return Request(matrix, data, ensemble, output=place, amend=amended).carry_out()
+        return Request(matrix, data, ensemble, None, scale, place, amended).carry_out()

@@ -76,6 +76,7 @@ def diagnose(
         raise ValueError("The matrix's column labels differ. Pass the matrix that was fitted.")
     if weights is None and result.settings.get("weights") in ("rows", "entries"):
         raise ValueError("This model was fitted with `weights`. Pass the same ones.")
+    weights = weights if result._column_weights is None else None  # the model has them
     data, settings = model_data(result, matrix, None, weights, where)
     # To compute a lazy W would be a pass of its own, so it is solved again in this one.
     W, fitted = (

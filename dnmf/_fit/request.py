@@ -39,6 +39,10 @@ class Request:
         with ExitStack() as self._stack:
             solve = self._solve_only if settings.fixed == settings.r else self._fit
             problem, factors, run, written = solve()
+            if self.column_scale is not None:  # such columns are no less missing than masked ones
+                problem = replace(
+                    problem, survey=problem.survey._replace(observed_columns=self.column_scale)
+                )
             result = finishing.result_of(self.matrix, settings, problem, factors, run)
             if self.fixed is not None:  # column weights may have touched their last bits
                 result.H[: settings.fixed] = self.fixed

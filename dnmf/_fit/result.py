@@ -269,7 +269,9 @@ def model_data(
 ) -> tuple[Data, Settings]:
     """How to read new rows into a model's columns."""
     weights, kind = arguments.weights_for(weights, rows)
-    if kind is None and result._column_weights is not None:
+    if result._column_weights is not None:
+        if kind is not None:
+            raise ValueError("This model has column weights, which apply. Leave `weights` out.")
         own = result._column_weights
         weights, kind = (own if columns is None else own[columns])[None], "columns"
     width = None if columns is None else result.H.shape[1]
@@ -278,13 +280,23 @@ def model_data(
     )
 
 
+def column_scale_of(result: Result, data: Data, settings: Settings) -> Array | None:
+    """As `arguments.column_scale`, but for the model's columns."""
+    weights = data.weights if result._column_weights is None else result._column_weights[None]
+    if (
+        settings.weights == "columns"
+        and result._column_weights is None
+        and data.columns is not None
+    ):
+        weights, known = np.ones((1, result.H.shape[1])), data.columns >= 0
+        weights[:, data.columns[known]] = data.weights[:, known]
+    return arguments.column_scale(weights, settings)
+
+
 def projection_of(result: Result, data: Data, settings: Settings, dtype: Any = None) -> Projection:
     Ht = np.array(result.H.T, dtype, order="C")
-    if (scale := arguments.column_scale(data.weights, settings)) is not None:
-        if data.columns is None:
-            Ht *= scale[:, None]
-        else:
-            Ht[data.columns[data.columns >= 0]] *= scale[data.columns >= 0, None]
+    if (scale := column_scale_of(result, data, settings)) is not None:
+        Ht *= scale[:, None]
     penalty = settings.penalties((0, len(Ht)))[0]
     return loss_of(settings.beta, settings.is_weighted).projection(Ht, penalty)
 

@@ -11,6 +11,7 @@ import dask.array as da
 
 from dnmf._engine.engine import Engine, Resources, current_client
 from dnmf._engine.lazy import LazyRows
+from dnmf._engine.memory import Widths
 from dnmf._engine.partitions import Work
 from dnmf._engine.reading import Reading
 from dnmf._engine.stream import stream
@@ -42,7 +43,7 @@ def write_rows(W: Any, rows: Rows, try_workers: bool = True) -> None:
     client = W.client() if isinstance(W, LazyRows) else current_client()
     W = W.plain() if isinstance(W, LazyRows) else W
     if isinstance(W, da.Array) and try_workers:
-        opened = Engine.opened(W, W.shape[1], Reading(W.dtype), Resources(client))
+        opened = Engine.opened(W, Widths(1, 0), Reading(W.dtype), Resources(client))
         with suppress(_UnreachableError), opened as engine:
             engine.keep(bands=False)
             if rows.finish_with(engine.run(_Write(rows.new_writer()), tops=1)):

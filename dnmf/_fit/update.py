@@ -10,10 +10,9 @@ from dnmf._engine import sums
 from dnmf._engine.engine import Engine, Resources
 from dnmf._engine.partitions import Job, Work
 from dnmf._engine.stream import stream
-from dnmf._fit import arguments
 from dnmf._fit.inputs import Input, matched
 from dnmf._fit.request import Request
-from dnmf._fit.result import Result, features_of, masks_nan, model_data
+from dnmf._fit.result import Result, column_scale_of, features_of, masks_nan, model_data
 from dnmf._formats.places import Place
 from dnmf._methods import stand_ins, starts
 from dnmf._methods.final import SolveW
@@ -56,11 +55,9 @@ def update(
         )
     model, columns = _widened(_summarized(model), rows, columns)
     data, settings = model_data(model, rows, columns, weights, where)
-    scale = None
-    if settings.weights == "columns":
-        if weights is not None:
-            raise ValueError("An update takes no new column weights. It uses those of the fit.")
-        scale = arguments.column_scale(np.asarray(model._column_weights)[None], settings)
+    if weights is not None and settings.weights == "columns":
+        raise ValueError("An update takes no new column weights. Give them to `fit`.")
+    scale = column_scale_of(model, data, settings)
     Ht = (model.H * (1 if scale is None else scale)).T.astype(data.dtype, "C")
     fixed = model.H[: settings.fixed] if settings.fixed else None
     matrix = replace(rows, column_names=model.column_names, idf=model._idf, text=model._text)
@@ -70,7 +67,6 @@ def update(
             lambda problem: Start("update", starts.lifted(Ht.astype(problem.dtype), problem)),
             Ht[:, : settings.fixed].copy(),
             progress=shown,
-            fingerprint=True,
             model=model,
             Ht=Ht,
             kept=1 - forget,
@@ -149,13 +145,14 @@ class _Learning(Fitting):
         return free and problem is not None and self._is_news(problem)
 
     def best_run(self, engine: Engine, problem: Problem, ending: Ending | None = None) -> Run:
-        if not self._is_news(problem) or ending is None or isinstance(self.init, str):
+        if not self._is_news(problem):
             if problem.squares:
                 message = "The model has learnt from this batch already, so H stays as it is."
                 warnings.warn(message, stacklevel=6)
             run = Run(problem, Start("update", self.Ht.astype(problem.dtype)), self.clock)
             run.reason = "tol"
             return run
+        assert ending is not None
         m, summary = problem.shape[0], self._summary
         W, weights = stand_ins.loadings(
             self.settings.beta, self.model._gram, summary["sums"], summary["rows"]
@@ -176,7 +173,7 @@ class _Learning(Fitting):
                 survey=survey,
                 settings=replace(problem.settings, alpha_H=alpha_H),
             )
-            run = Run(joint, self.init(joint), self.clock, relocates=self.settings.accelerate)
+            run = Run(joint, self._starts(joint)[0], self.clock, relocates=self.settings.accelerate)
             self._race(joint, [run], stage=None, with_first=False)
             W = np.vstack(
                 small.run(SolveW(ending.job(run.best, write=False)[0].projection, gather=True)).W

@@ -175,7 +175,7 @@ class Steps:
         self, A: SparsePanel, W: Array, steps: int, last: Array, momentum: float, sums: list[Strips]
     ) -> Array:
         loss, strips, fitted = self.loss, self._strips, np.empty(len(A.values), W.dtype)
-        weights = A.weights if loss.weighted else frozen(A.values[:0], W.dtype)
+        weights = frozen(A.values[:0], W.dtype) if loss.is_plain_kl else A.weights
         H_sums = np.zeros(len(strips) * strips.shape[2], W.dtype)
         H_sums[: W.shape[1]] = self.H_sums
         totals = [*(total.open_for(len(W)) for total in sums), strips[:0], strips[:0]]
@@ -223,7 +223,7 @@ class Newton(Projection):
             fitted.reshape(-1),
         )
         gram, (value, error) = gram_of(W), loss.misfit(A, fitted, W.sum(axis=0) @ steps.H_sums)
-        if isinstance(A, SparsePanel) and not loss.weighted:
+        if isinstance(A, SparsePanel) and loss.is_plain_kl:
             error += float(np.vdot(gram, self._gram))
         if loss.beta <= 1 and A.values[fitted == 0].any():
             value = np.inf

@@ -78,7 +78,7 @@ class UpdateW:
             gradient = steps.gradients(A, W)[0] + steps.penalty.gradient(W)
             violations = stationarity.violations(W, gradient)
         misfit = steps.loss.misfit(A, fitted, float(sums @ steps.H_sums))
-        partial = isinstance(A, SparsePanel) and not steps.loss.weighted
+        partial = isinstance(A, SparsePanel) and steps.loss.is_plain_kl
         return Sums(parts, *misfit, gram, gram.copy() if partial else 0 * gram, sums, violations)
 
 

@@ -58,11 +58,12 @@ class Checkpointer:
         """
         self._file, self._survey_file = CheckpointFile(folder), CheckpointFile(folder, "survey")
         self._identity = {name: getattr(settings, name) for name in _DEFINING} | {"fixed": fixed}
+        self._identity["n_init"] = settings.n_init
         self.saved: Saved | None = None
         self._stored_identity: dict[str, Any] | None = None
         if found := self._file.read():
             arrays, state = found
-            self._stored_identity = state["identity"]
+            self._stored_identity = {"n_init": 1} | state["identity"]
             self.saved = Saved(
                 np.array(arrays["factor"], order="C"),
                 state["init"],

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from dnmf._engine.partitions import FAN_IN
 from dnmf._losses.base import Loss
 from dnmf._methods.final import SolveW
 from dnmf._solvers.base import Penalty
@@ -24,7 +25,7 @@ class Ending:
     @property
     def tops(self) -> int:
         """Rows that fill no stored chunk must meet their neighbours on a worker."""
-        return 1 if self.new_writer else 4
+        return 1 if self.new_writer else FAN_IN
 
     def job(self, Ht: Array, write: bool = True) -> tuple[SolveW, Array]:
         """The job, and what it has divided the components by."""

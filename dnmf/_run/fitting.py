@@ -28,7 +28,7 @@ from dnmf._types import Array
 logger = logging.getLogger("dnmf")
 
 _SMALL_SAMPLE = 10  # up to one row in this many, trials are cheap,
-_HOPE = 1.4  # so a component is moved on less evidence
+_SAMPLE_HOPE = 1.4  # so a component is moved on less evidence
 
 
 @dataclass
@@ -40,7 +40,6 @@ class Fitting:
     callback: Callable[[Record], object] | None = None
     progress: Progress = field(default_factory=Progress)
     clock: Clock = field(default_factory=Clock)
-    fingerprint: bool = False  # whether the survey is to hash A, even with no checkpoint
     _sampling: Sampling | None = None
     _unsettled: bool = False  # whether the last sample still gained
 
@@ -73,9 +72,7 @@ class Fitting:
         self._sampling = sampling.plan(init, engine, settings)
         engine.keep(self._sampling)
         self.progress.stage("Surveying the matrix" + " and drawing a sample" * bool(self._sampling))
-        survey = engine.run(
-            Surveying(settings.r, self.fingerprint or checkpointer is not None, engine.transposed)
-        )
+        survey = engine.run(Surveying(settings.r, fingerprint=True, transposed=engine.transposed))
         logger.info("Plan: %s", engine.describe())
         return engine.run, survey
 
@@ -128,7 +125,7 @@ class Fitting:
 
     def _from_samples(self, engine: Engine, whole: Problem, saved: Saved | None) -> list[Start]:
         factors = [saved.Ht] if saved else []
-        first, momentum = saved.stage or 0 if saved else 0, None
+        first, momentum = (saved and saved.stage) or 0, None
         for stage, problem in (
             sampling.stages(engine, whole, self._sampling, first) if self._sampling else ()
         ):
@@ -137,7 +134,7 @@ class Fitting:
                 for Ht in factors
             ]
             relocates = self.settings.accelerate
-            hope = _HOPE if _SMALL_SAMPLE * problem.shape[0] <= whole.shape[0] else 1
+            hope = _SAMPLE_HOPE if _SMALL_SAMPLE * problem.shape[0] <= whole.shape[0] else 1
             runs = [
                 Run(problem, start, self.clock, relocates=relocates, hope=hope)
                 for start in begun or self._starts(problem)

@@ -7,7 +7,7 @@ from collections.abc import Callable, Generator, Sequence
 from dataclasses import replace
 from typing import Any, TypeAlias
 
-from dnmf._engine.partitions import Job
+from dnmf._engine.partitions import FAN_IN, Job
 from dnmf._methods import relocation
 from dnmf._methods.choice import method_for
 from dnmf._methods.final import MayBeLast, SolveW, Totals
@@ -72,7 +72,7 @@ class Run:
         self.writes, self._unsettled, self._hope = True, unsettled, hope
         self._method, self._clock, self._relocates = method_for(problem), clock, relocates
         self._ending = ending if self._method.takes_exact_W else None
-        self.tops = self._ending.tops if self._ending else 4
+        self.tops = self._ending.tops if self._ending else FAN_IN
         self._earlier_seconds = history[-1].seconds if history else 0.0
         self._state: Any = self._method.begin(start) if problem.squares else None
         self._hasty = hasty or start.name == "sample"

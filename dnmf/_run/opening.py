@@ -11,6 +11,7 @@ import numpy as np
 
 from dnmf import _blocks, _dask
 from dnmf._engine.engine import Engine, Resources
+from dnmf._engine.memory import Widths
 from dnmf._engine.reading import Reading
 from dnmf._methods import choice
 from dnmf._methods.problem import Passes, Problem
@@ -56,9 +57,10 @@ def open_engine(data: Data, settings: Settings, width: int | None = None) -> Ite
         columns=data.columns,
         width=data.width,
     )
-    width = width or choice.width(settings, data.width or data.array.shape[1]) * settings.n_init
+    sums = choice.width(settings, data.width or data.array.shape[1]) * settings.n_init
+    widths = Widths(width or sums, width or settings.r * settings.n_init)
     beside = None if by_columns else data.weights
-    with Engine.opened(data.array, width, reading, data.where, beside, data.transpose) as engine:
+    with Engine.opened(data.array, widths, reading, data.where, beside, data.transpose) as engine:
         yield engine
 
 

@@ -75,5 +75,8 @@ def _here(sample: Panel, whole: Problem) -> AbstractContextManager[Engine]:
     """Any mask, and any weights of rows or columns, are already in the panel."""
     weights = None if sample.weights is None else replace(sample, values=sample.weights).block()
     kind = None if weights is None else "entries"
-    settings = replace(whole.settings, mask=None, weights=kind)
+    solver = "auto" if kind and whole.loss.is_quadratic else whole.settings.solver  # for the plan
+    settings = replace(
+        whole.settings, block_size=Settings.block_size, mask=None, weights=kind, solver=solver
+    )
     return open_engine(Data(sample.block(), whole.dtype, Resources(), weights), settings)

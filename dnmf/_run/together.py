@@ -1,6 +1,6 @@
 """Several jobs in one pass over A, each with a cache of its own."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -40,12 +40,11 @@ class _Together:
         widths = {
             n: job.Ht.shape[1] for n, job in self.jobs.items() if hasattr(job, "from_product")
         }
+        if len(widths) < 2:
+            return {}
         stops = np.cumsum(list(widths.values()), dtype=int)
-        spans = {
-            n: slice(stop - width, stop)
-            for (n, width), stop in zip(widths.items(), stops, strict=True)
-        }
-        return spans if len(spans) > 1 else {}
+        pairs = zip(widths.items(), stops, strict=True)
+        return {number: slice(stop - width, stop) for (number, width), stop in pairs}
 
     @cached_property
     def _wide(self) -> Array:
@@ -56,8 +55,8 @@ class _Together:
         product = work.A.times(self._wide, work.workspace.part(-1)) if self.columns else None
         work.cache = {}
         for number, job in self.jobs.items():
-            own = replace(
-                work, cache=caches.pop(number, None), workspace=work.workspace.part(number)
+            own = Work(
+                work.A, work.rows, work.workspace.part(number), work.given, caches.pop(number, None)
             )
             if product is None or number not in self.columns:
                 terms.append(job(own))
