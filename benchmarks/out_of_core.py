@@ -68,22 +68,22 @@ def _counted(path: str) -> list[Any]:
     log.unlink(missing_ok=True)
     A = A.map_blocks(partial(_noted, log), meta=np.empty((0, 0), A.dtype))
     with workers(2, memory_limit="800MB"):
-        if hasattr(dnmf, "consensus"):
-            seconds, result = timed(dnmf.fit, A, 120, output=model)
-        else:  # the first release has no `output`
-            seconds, result = timed(dnmf.fit, A, 120)
-            seconds += timed(result.save, model)[0]
+        seconds, result = timed(dnmf.fit, A, 120, output=model)
     return [np.loadtxt(log).sum() / A.shape[0], f"{result.relative_error:.5f}", seconds]
+
+
+def _default_error(path: str) -> str:
+    return f"{dnmf.fit(path, 120).relative_error:.5f}"
 
 
 def reads(folder: Path) -> None:
     """Fitted and saved on two 800 MB workers. Every chunk that is made counts, probes included."""
     paths = {"Linux": stores.linux(folder), "patches": stores.patches(folder)}
     rows = (
-        [name, *apart(_counted, path), *apart(_counted, path, release=first_release(folder))]
+        [name, *apart(_counted, path), apart(_default_error, path, release=first_release(folder))]
         for name, path in paths.items()
     )
-    table(["", "reads", "error", "seconds", "first release: reads", "error", "seconds"], rows)
+    table(["", "reads", "error", "seconds", "error of the first release, in memory"], rows)
 
 
 def _streamed(path: str, limit: str) -> list[Any]:

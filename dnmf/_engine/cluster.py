@@ -213,7 +213,9 @@ class Cluster(Scheduler):
         except (OSError, KeyError, CancelledError) as error:  # the ways in which it finds no worker
             raise _LostError(repr(error)) from None
         except BaseException:  # an interrupt, after which the value arrives all the same
-            sending.add_done_callback(lambda sent: sent.exception() or _release(sent.result()))
+            sending.add_done_callback(
+                lambda sent: _release({} if sent.exception() else sent.result())
+            )
             raise
 
     def _retrying(self, step: str, submit: Callable[[], list[Future]]) -> list[Any]:

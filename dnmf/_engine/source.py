@@ -149,9 +149,9 @@ class Source:
         if all(isinstance(loader, _blocks.Loader) for loader in stated):
             if not self._claims_dense:  # such chunks are all of about one size
                 chunk = max(loader.chunk_bytes for loader in stated)
-                heights, each = np.diff(edges), np.full(len(rows), float(chunk * len(columns)))
-                each[-1] *= min(1, heights[-1] / np.median(heights))  # but the last is a remainder
-                return Sizes(edges, np.append(0, np.cumsum(each)), chunk, True)
+                heights, sizes = np.diff(edges), np.full(len(rows), float(chunk * len(columns)))
+                sizes[-1] *= min(1, heights[-1] / np.median(heights))  # but the last is a remainder
+                return Sizes(edges, np.append(0, np.cumsum(sizes)), chunk, True)
         elif not self._is_surely_dense():
             spread = {(rows[k * (len(rows) - 1) // 2], columns[k * (len(columns) - 1) // 2])
                       for k in range(3)}  # fmt: skip

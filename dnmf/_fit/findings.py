@@ -7,6 +7,7 @@ import numpy as np
 
 from dnmf._engine.engine import Engine, Resources
 from dnmf._engine.lazy import LazyRows
+from dnmf._engine.memory import Widths
 from dnmf._engine.partitions import Work
 from dnmf._engine.reading import Reading
 from dnmf._settings import one_of, whole_number
@@ -108,6 +109,8 @@ def scan_rows(W: Array | LazyRows, H: Array, count: int) -> RowFindings:
     """One pass over W, on the workers if there are any. Only the findings come back."""
     job = _Scan(H.sum(axis=1, dtype=np.float64), whole_number("count", count))
     array, client = (W.plain(), W.client()) if isinstance(W, LazyRows) else (W, None)
-    with Engine.opened(array, len(H), Reading(H.dtype, dense=True), Resources(client)) as engine:
+    with Engine.opened(
+        array, Widths(len(H), 0), Reading(H.dtype, dense=True), Resources(client)
+    ) as engine:
         engine.keep(bands=False)
         return engine.run(job)
