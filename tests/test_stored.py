@@ -40,7 +40,7 @@ def test_a_checkpoint(tmp_path):
     assert result.history[4].objective <= earlier.objective
 
 
-@pytest.mark.parametrize("name", ["result-1", "result-1-dask"])
+@pytest.mark.parametrize("name", ["result-1", "result-1-dask", "result-1-learning"])
 def test_a_pickled_result(name, tmp_path):
     result = pickle.loads((STORED / f"{name}.pickle").read_bytes())
     assert result.relative_error == pytest.approx(true_error(A, result), abs=1e-5)
@@ -64,3 +64,19 @@ def test_a_model_from_the_first_release_learns_more():
     updated = model.update(dnmf.Matrix(A[:, ::-1], None, COLUMNS[::-1]))
     assert updated.column_names == COLUMNS
     assert true_error(A, updated) <= model.relative_error
+
+
+def test_a_model_with_stability_weights_and_a_summary():
+    model = dnmf.load(STORED / "model-1-learning")
+    assert model.stability.shape == (3,)
+    np.testing.assert_allclose(model.transform(A), model.W, atol=1e-4)
+    with pytest.warns(UserWarning, match="already"):
+        model.update(A)
+    assert np.isfinite(model.update(A[:5]).H).all()
+
+
+def test_a_checkpoint_with_its_survey(tmp_path):
+    shutil.copytree(STORED / "checkpoint-1-survey", tmp_path / "checkpoint")
+    seen, options = [], {"max_iter": 6, "tol": 0, "memory_limit": "8kB"}
+    dnmf.fit(A, 3, checkpoint=tmp_path / "checkpoint", callback=seen.append, **options)
+    assert [record.iteration for record in seen] == [5, 6]
