@@ -36,6 +36,11 @@ def nbytes(block: Any) -> int:
     return int(block.data.nbytes + block.indices.nbytes + block.indptr.nbytes)
 
 
+def dense(block: Any) -> Any:
+    """A NumPy or CSR block as a NumPy array."""
+    return block if isinstance(block, np.ndarray) else block.toarray()
+
+
 def check_dtype(dtype: np.dtype[Any]) -> None:
     if dtype.kind not in "biuf":
         raise ValueError(

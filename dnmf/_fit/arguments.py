@@ -86,7 +86,7 @@ def weights_for(weights: Any, A: Input, storage_options: Any = None) -> tuple[An
     block = _blocks.normalize(
         given.array.compute() if isinstance(given.array, da.Array) else given.array
     )
-    block = block if isinstance(block, np.ndarray) else block.toarray()
+    block = _blocks.dense(block)
     _check_values("weights", block)
     return block.astype(np.float64), kind
 
@@ -96,8 +96,7 @@ def fixed_for(fixed: Any, names: list[str] | None, A: Input, r: int) -> Array:
     if not isinstance(fixed, np.ndarray):
         given = as_input(fixed)
         fixed = given.array.compute() if isinstance(given.array, da.Array) else given.array
-        fixed, names = _blocks.normalize(fixed), given.column_names
-        fixed = fixed if isinstance(fixed, np.ndarray) else fixed.toarray()
+        fixed, names = _blocks.dense(_blocks.normalize(fixed)), given.column_names
     if fixed.ndim != 2 or not 1 <= len(fixed) <= r:
         raise ValueError(
             f"fixed has shape {fixed.shape}, but it must hold from 1 to r={r} rows of H. Raise r, "

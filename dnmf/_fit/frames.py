@@ -9,7 +9,7 @@ from dnmf._engine.engine import Resources
 from dnmf._engine.lazy import LazyRows
 from dnmf._engine.stream import stream
 from dnmf._extras import require
-from dnmf._fit.inputs import _numbered
+from dnmf._fit.inputs import places_among
 from dnmf._formats.readers.notes import some
 from dnmf._formats.readers.objects import is_a
 from dnmf._formats.stored.exported import component_names
@@ -88,5 +88,4 @@ def _places(axis: str, wanted: list[str], own: list[str] | None, count: int) -> 
             f"None of the AnnData's {axis}_names ({some(wanted)}) is among the model's "
             f"({some(own)}). Is it transposed, or labelled in another way?"
         )
-    places = {label: place for place, label in enumerate(_numbered(own))}
-    return np.array([places.get(label, -1) for label in _numbered(wanted)])
+    return places_among(own, wanted)

@@ -15,8 +15,7 @@ import zarr
 
 from dnmf import _blocks
 from dnmf._formats.matrix import Features as Features
-from dnmf._formats.matrix import Matrix, check_shape
-from dnmf._formats.matrix import Purpose as Purpose
+from dnmf._formats.matrix import Matrix, Purpose, check_shape
 from dnmf._formats.places import Place
 from dnmf._formats.readers.containers import FILLS, masked
 from dnmf._formats.readers.corpus.matching import for_model
@@ -137,8 +136,7 @@ def match_columns(new: Input, names: list[str] | None, count: int, use: str | No
                 "the model's columns in their order, or label the columns of both."
             )
         return None
-    places = {label: place for place, label in enumerate(_numbered(names))}
-    columns = np.array([places.get(label, -1) for label in _numbered(new.column_names)])
+    columns = places_among(names, new.column_names)
     if (columns < 0).all():
         raise ValueError(
             f"No column of the matrix ({some(new.column_names)}) is among the model's "
@@ -154,6 +152,12 @@ def match_columns(new: Input, names: list[str] | None, count: int, use: str | No
             stacklevel=4,
         )
     return columns
+
+
+def places_among(known: Sequence[str], wanted: Sequence[str]) -> Array:
+    """For each wanted label, its position among the known ones, or −1."""
+    places = {label: place for place, label in enumerate(_numbered(known))}
+    return np.array([places.get(label, -1) for label in _numbered(wanted)])
 
 
 def _numbered(names: Sequence[str]) -> list[tuple[str, int]]:

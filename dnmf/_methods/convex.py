@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import kl_div
 
+from dnmf import _blocks
 from dnmf._engine.partitions import Work
 from dnmf._methods.method import Method, Start, Step
 from dnmf._types import Array
@@ -32,8 +33,7 @@ class DenseRows:
     def __call__(self, work: Work) -> list[Array]:
         if not self.wanted:
             return []
-        block = work.A.block()
-        return [(block if isinstance(block, np.ndarray) else block.toarray()).astype(np.float64)]
+        return [_blocks.dense(work.A.block()).astype(np.float64)]
 
 
 class State(NamedTuple):

@@ -46,8 +46,7 @@ class Heaviest:
         return _blocks.join([[block] for block in self.blocks])
 
     def dense(self, places: Any) -> Array:
-        block = self.block[places]
-        return block if isinstance(block, np.ndarray) else block.toarray()
+        return _blocks.dense(self.block[places])
 
 
 class Survey(NamedTuple):

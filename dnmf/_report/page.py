@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from dnmf import _blocks
 from dnmf._engine.stream import stream
 from dnmf._fit import geometry
 from dnmf._fit.frames import rows_of
@@ -159,9 +160,7 @@ def _originals(data: Any, rows: Array, result: Result) -> Array:
     for first, left, block in stream(array):
         inside = (first <= rows) & (rows < first + block.shape[0])
         part = block[rows[inside] - first]
-        found[inside, left : left + block.shape[1]] = (
-            part if isinstance(part, np.ndarray) else part.toarray()
-        )
+        found[inside, left : left + block.shape[1]] = _blocks.dense(part)
     return found
 
 
