@@ -1,4 +1,4 @@
-"""Blocks of a matrix in memory, as the readers and the engine both meet them."""
+"""Checking, slicing and joining blocks of a matrix in memory, for the readers and the engine."""
 
 import sys
 from collections.abc import Callable
@@ -11,7 +11,7 @@ import scipy.sparse
 
 @dataclass(frozen=True)
 class Loader:
-    """A task's function that says what its chunk takes, so that none need be read to plan."""
+    """A function that loads a chunk and states its size, so that planning need not read any."""
 
     load: Callable[..., Any]
     chunk_bytes: int
@@ -23,7 +23,7 @@ class Loader:
 
 
 def is_sparse(block: Any) -> bool:
-    pydata = sys.modules.get("sparse")  # slow to import, and a user who has such an array has it
+    pydata = sys.modules.get("sparse")  # slow to import, and already imported if it is in use
     return scipy.sparse.issparse(block) or (
         pydata is not None and isinstance(block, pydata.SparseArray)
     )
@@ -73,7 +73,7 @@ def _check_indices(indices: Any, width: int) -> None:
 
 
 def normalize(block: Any, masked_as_nan: bool = False) -> Any:
-    """Any block as a NumPy array or a sound SciPy CSR matrix. The block itself is untouched."""
+    """Any block as a NumPy array or a validated SciPy CSR matrix. The input is not changed."""
     if not is_sparse(block):
         if np.ma.is_masked(block):
             if not masked_as_nan:

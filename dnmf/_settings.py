@@ -40,7 +40,7 @@ class Settings:
     symmetric: str | None = None  # the method of `fit_symmetric`
     mask: str | None = None
     weights: str | None = None  # "rows", "columns" or "entries"
-    fixed: int = 0  # how many of H's first rows
+    fixed: int = 0  # how many of H's first rows are held fixed
     n_init: int = 1
 
     def __post_init__(self) -> None:
@@ -65,7 +65,7 @@ class Settings:
         if self.mask is not None:
             one_of("mask", self.mask, ("nan", "zeros"))
         if self.solver == "auto" and not (self.is_weighted and self.beta == 2):
-            put("solver", "arknls" if self.beta == 2 else "mu")  # else the survey decides
+            put("solver", "arknls" if self.beta == 2 else "mu")  # else `choice.with_solver` does
         self._check_solver()
         if self.solver != "arknls":
             own = _OWN_BLOCK_SIZE.get(self.solver, _DEFAULT_BLOCK_SIZE)
@@ -98,7 +98,7 @@ class Settings:
 
     @property
     def weights_scale(self) -> bool:
-        """Whether the weights can be multiplied into A, which leaves a plain problem."""
+        """Whether the weights can be multiplied into A, which leaves an unweighted problem."""
         plain = self.mask is None and not self.is_penalized and self.beta > 0
         return plain and self.weights in ("rows", "columns")
 
@@ -144,7 +144,7 @@ def one_of(name: str, value: Any, choices: tuple[Any, ...]) -> Any:
 
 
 def _loss(loss: Any) -> str | float:
-    """By its name, where it has one."""
+    """The checked loss: its name if it has one, and else its β."""
     if isinstance(loss, str) and loss in _BETAS:
         return loss
     if isinstance(loss, bool) or not isinstance(loss, Real) or not math.isfinite(loss):

@@ -52,7 +52,7 @@ def components(result: Result, count: int, by: str = "weight", rows: int | None 
 
 
 def _listed(labels: list[Any]) -> str:
-    """A label must not steer the terminal."""
+    """Join labels with commas. Control characters are escaped, or a terminal would act on them."""
     return ", ".join(str(each) if str(each).isprintable() else repr(each) for each in labels)
 
 

@@ -11,7 +11,8 @@ from distributed import Client, LocalCluster
 from dnmf._errors import ClusterError
 from dnmf._settings import memory_bytes, whole_number
 
-# Else a cluster drops a worker for good if it is down, even once more, 15 s after it died.
+# By default, a LocalCluster checks on a worker 15 s after it died, and drops it for good if it is
+# down at that moment, even if it had restarted in between.
 KEEP_RESTARTING = {"distributed.deploy.lost-worker-timeout": "365 days"}
 
 
@@ -44,7 +45,7 @@ def placed(
         with dask.config.set({"scheduler-address": None}), local_cluster(workers, memory_limit):
             yield None
     elif scheduler:
-        memory_bytes(memory_limit, scheduler)  # refuses one
+        memory_bytes(memory_limit, scheduler)  # raises if a limit was given
         try:
             client = Client(scheduler)
         except (OSError, RuntimeError) as error:

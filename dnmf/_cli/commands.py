@@ -29,7 +29,7 @@ Command = Callable[[Namespace], Answer]
 
 
 def _once(kind: str) -> Callable[[Command], Command]:
-    """For a command that stores a model or a matrix: if it has done so already, it only answers."""
+    """Skip a command that stores a model or a matrix, if the same job has stored it already."""
 
     def decorate(command: Command) -> Command:
         @wraps(command)

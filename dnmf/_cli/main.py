@@ -84,12 +84,12 @@ def _logging(quiet: bool) -> Iterator[None]:
 
 
 def _json(facts: dict[str, Any]) -> str:
-    """With null for an infinite loss, which strict parsers would refuse."""
+    """Infinity and NaN become null, since strict JSON parsers refuse them."""
     return json.dumps(json.loads(json.dumps(facts), parse_constant=lambda name: None))
 
 
 def _say(answer: str) -> None:
-    """A term that the terminal's encoding lacks must not fail a finished job."""
+    """Print, and escape any character that stdout cannot encode, so that the job does not fail."""
     encoding = sys.stdout.encoding or "utf-8"
     print(answer.encode(encoding, "backslashreplace").decode(encoding), flush=True)
 

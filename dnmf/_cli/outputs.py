@@ -13,7 +13,11 @@ def place_of(options: Namespace, name: str) -> Place:
 
 
 def checked(options: Namespace, kind: str | None = None, name: str | None = None) -> Place:
-    """The place for a zarr group of this `kind`, or else for a file, perhaps `name` in a folder."""
+    """The output path, once it is known to be safe to write.
+
+    `kind` is "model" or "matrix" for a zarr group, and None for a file. With `name`, the output is
+    a folder, and that file in it is checked.
+    """
     place = place_of(options, "output") / name if name else place_of(options, "output")
     sources = shards(place_of(options, "input")) if "input" in options else []
     if "model" in options and not (

@@ -15,6 +15,6 @@ def read_input(
     reading = Reading(model, purpose, keep_missing=getattr(options, "mask", None) == "nan")
     storage_options = getattr(options, "storage_options", None)
     found = reading.of(options.input, storage_options=storage_options, **given)
-    # The fit is about to refuse such a rank, and a mistake gets one line.
+    # The fit will refuse too high a rank. Log nothing before that, so the error stands alone.
     too_high = (getattr(options, "rank", None) or 0) > min(found.matrix.data.shape)
     return found.matrix if too_high else found.reported()

@@ -151,11 +151,11 @@ class NMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
 
     @property
     def _parameters(self) -> dict[str, Any]:
-        """By dnmf's names, whatever parameters a subclass declares."""
+        """The parameters of `NMF` itself. `get_params` would give those of a subclass."""
         return {name: getattr(self, name) for name in NMF._get_param_names()}
 
     def _learn(self, run: Callable[[], Result]) -> Result:
-        with warnings.catch_warnings():  # it is raised below, as scikit-learn's too
+        with warnings.catch_warnings():  # warned again below, with scikit-learn's category too
             warnings.filterwarnings("ignore", category=_errors.ConvergenceWarning)
             result = run()
         self.components_, self.n_iter_ = result.H, result.n_iter
@@ -186,7 +186,7 @@ class NMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         return Result(H.T[:0], H, np.nan, np.nan, np.nan, (), "max_iter", 0, settings)
 
     def _checked(self, X: Any, reset: bool) -> Any:
-        """scikit-learn's checks would load X whole, or drop its mask. `fit` makes its own."""
+        """Validate an X in memory. Any other is left to `fit`, lest it be loaded or unmasked."""
         if not is_plain(X):
             return X
         X = validate_data(

@@ -50,7 +50,7 @@ def update_any_rank(
 
 
 def _room(X: Any, r: Any, options: dict[str, Any]) -> tuple[int, int] | None:
-    """The shape that has room for r, if X has not. Where zeros would matter, `fit` refuses r."""
+    """The shape to pad X to. None if r fits, X is not in memory, or zeros would matter."""
     if not (is_plain(X) and isinstance(r, Integral) and int(r) > min(X.shape)):
         return None
     beta = Settings(1, loss=options["loss"]).beta

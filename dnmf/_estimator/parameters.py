@@ -12,7 +12,7 @@ from sklearn.utils.validation import check_array, check_non_negative
 from dnmf._fit.inputs import as_input, is_lazy, is_plain
 from dnmf._settings import Settings, one_of
 
-# dnmf's solvers cope with zeros, so one SVD start serves.
+# These variants only fill in NNDSVD's zeros, which dnmf's solvers do not need.
 _STARTS = {None: "auto", "nndsvda": "nndsvd", "nndsvdar": "nndsvd"}
 _LOSSES = {"kullback-leibler": "kl", "itakura-saito": "is"} | {
     name: name for name in ("frobenius", "kl", "is")

@@ -131,7 +131,7 @@ def fit(
         matrix, init, fixed = _read_for_models(A, init, fixed, settings, storage_options)
     weights, kind = arguments.weights_for(weights, matrix, storage_options)
     held = 0 if fixed is None else len(fixed)
-    # From the caller's own `solver`, since the weights have a say in what "auto" means.
+    # Pass the caller's `solver` again, since what "auto" resolves to depends on the weights.
     settings = replace(settings, weights=kind, fixed=held, solver=solver, block_size=block_size)
     settings.check_shape(matrix.array.shape)
 
@@ -146,7 +146,8 @@ def fit(
             Place.of(checkpoint, storage_options), settings, arguments.digest(fixed)
         )
     place = arguments.output_place(output, storage_options)
-    # Only this plainest problem may be worked on transposed.
+    # The engine may work on Aᵀ only in an accelerated Frobenius fit with no mask, weights, fixed
+    # rows or given start.
     plain = (
         settings.beta == 2 and accelerate and isinstance(start, str) and not (mask or kind or held)
     )

@@ -50,7 +50,7 @@ def _check_values(name: str, factor: Array) -> None:
 
 
 def _fits(shape: tuple[Any, ...], wanted: tuple[Any, ...]) -> bool:
-    """A Dask array's length may be unknown yet, and then fits any."""
+    """Whether the shapes match. A Dask array's unknown length (NaN) matches any."""
     return len(shape) == len(wanted) and not (np.abs(np.subtract(shape, wanted)) > 0).any()
 
 

@@ -13,14 +13,14 @@ from dnmf._engine.reading import Reading
 from dnmf._settings import one_of, whole_number
 from dnmf._types import Array
 
-# The power of a feature's exclusiveness in its distinctness. With less, genes that every cell has
-# stay on top; with more, words that one document has rise there.
+# For by="distinct", a feature's weight is multiplied by the component's share of that feature, at
+# this power. A lower power keeps ubiquitous genes on top; a higher one favours very rare words.
 _EXCLUSIVENESS = 4
 _ENTRY = np.dtype([("component", int), ("row", int), ("weight", float), ("usage", float)])
 
 
 def shares_of(values: Array, axis: int = -1) -> Array:
-    """Each value over its line's sum. A line of zeros stays so."""
+    """Divide by the sums along an axis. Where a sum is zero, the values stay zero."""
     totals = values.sum(axis=axis, keepdims=True)
     return values / np.where(totals > 0, totals, 1)
 
@@ -94,7 +94,8 @@ class _Scan:
         W = work.A.values
         parts, count = W * self.sizes, min(self.count, len(W))
         totals = parts.sum(axis=1)
-        # Any `count` rows give a floor for the largest, and their maxima over strides a high one.
+        # Cut the rows into `count` groups. The least of the groups' maxima is a lower bound on a
+        # column's `count` largest entries, so only entries from that bound up need be sorted.
         strides = W[: len(W) // count * count].reshape(count, -1, W.shape[1]).max(axis=1)
         rows, components = np.nonzero((strides.min(axis=0) <= W) & (W > 0))
         entries = np.empty(len(rows), _ENTRY)

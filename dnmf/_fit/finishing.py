@@ -61,7 +61,7 @@ def factors_from(
 
 
 def transposed_factors(problem: Problem, ending: Ending, W: Array, lazy: bool) -> Factors:
-    """Where the driver has held W: solve H on the panels, and then W once more."""
+    """End a fit of Aᵀ, in which the driver held W: solve H exactly, and then W for that H."""
     penalty_H, penalty_W = problem.penalties
     totals = problem.run(SolveW(LeastSquares(W, penalty_H), gather=True, with_cross=True))
     Ht = np.vstack(totals.W)

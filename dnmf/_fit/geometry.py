@@ -49,7 +49,7 @@ def _holds(shape: Any, count: int, colour: bool) -> bool:
 
 
 def is_map(result: Result, shape: Any) -> bool:
-    """Whether a shape is of the rows. Where it also fits the columns, it is taken for theirs."""
+    """Whether the rows are the pixels of an image of this shape, and the columns cannot be."""
     return _holds(shape, result._W.shape[0], False) and not _holds(shape, result.H.shape[1], True)
 
 
@@ -74,7 +74,7 @@ class Maps(NamedTuple):
 
 
 def maps(result: Result, shape: Any, longest: int) -> Maps:
-    """Thinned until no side is over `longest`. This takes a pass over W."""
+    """W as images, subsampled until no side is over `longest`. This takes a pass over W."""
     if not _holds(shape, result._W.shape[0], False):
         raise ValueError(
             f"A map of shape {shape} cannot hold the model's {result._W.shape[0]} rows. Give the "

@@ -39,12 +39,12 @@ class Request:
         with ExitStack() as self._stack:
             solve = self._solve_only if settings.fixed == settings.r else self._fit
             problem, factors, run, written = solve()
-            if self.column_scale is not None:  # such columns are no less missing than masked ones
+            if self.column_scale is not None:  # a column of weight 0 counts as unobserved
                 problem = replace(
                     problem, survey=problem.survey._replace(observed_columns=self.column_scale)
                 )
             result = finishing.result_of(self.matrix, settings, problem, factors, run)
-            if self.fixed is not None:  # column weights may have touched their last bits
+            if self.fixed is not None:  # scaling by column weights may have rounded them
                 result.H[: settings.fixed] = self.fixed
             if settings.weights == "columns":
                 result = replace(result, _column_weights=self.data.weights[0])

@@ -59,7 +59,8 @@ class Result:
     _text: dict[str, Any] | None = None  # if A was raw text: how it was prepared
     stability: Array | None = None
     _column_weights: Array | None = None
-    # What `update` knows of the rows so far: WᵀW, and their number, W's sums and the batches.
+    # What `update` knows of all rows so far: WᵀW, and a summary with their number, W's column
+    # sums, the observed density and each batch's hash.
     _gram: Array | None = None
     _summary: dict[str, Any] | None = None
     _origin: dict[str, Any] | None = None  # as in `Traced`, with the "date" of the fit
@@ -257,7 +258,7 @@ def masks_nan(result: Result) -> bool:
 
 
 def settings_of(result: Result, **changes: Any) -> Settings:
-    """With "auto" for the solver, which suits any weights."""
+    """The model's settings, but with the solver reset to "auto", which suits any weights."""
     names = {field.name for field in fields(Settings)} - {"solver", "block_size", "n_init"}
     return Settings(
         **{name: value for name, value in result.settings.items() if name in names} | changes

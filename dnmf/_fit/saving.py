@@ -57,6 +57,6 @@ def write_rows(W: Any, rows: Rows, try_workers: bool = True) -> None:
 
 
 def save_loadings(W: Any, row_names: list[str] | None, dtype: Any, place: Place) -> None:
-    """As a converted matrix."""
+    """Write W in the layout of `dnmf convert`."""
     with converted.filled_by_rows(place, W.shape, dtype, row_names) as rows:
         write_rows(W, rows)

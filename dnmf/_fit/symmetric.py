@@ -97,14 +97,14 @@ def fit_symmetric(
 
 
 def _start(problem: Problem) -> Start:
-    """X = 0 for the convex method. Else a random H, from which the pull makes W."""
+    """X = 0 for the convex method. Else a random H, with W solved from it."""
     if problem.settings.symmetric == "convex":
         return Start("zeros", np.zeros(problem.shape))
     return replace(starts.random(problem), first=None)
 
 
 def _check_shape(shape: tuple[Any, ...], method: str) -> None:
-    if abs(shape[0] - shape[1]) > 0:  # which an unknown length is not
+    if abs(shape[0] - shape[1]) > 0:  # false for a Dask array's unknown length (NaN)
         raise ValueError(f"A symmetric matrix is square, but this one is {shape}. Use `fit`.")
     if method == "convex" and shape[1] > convex.MAX_SIZE:
         raise ValueError(
@@ -150,9 +150,10 @@ def _form(problem: Problem, X: Array) -> Array:
 
 
 def _pull(problem: Problem) -> float:
-    """Two factors gain from parting only along the residual's negative eigenvectors.
+    """The weight of the penalty ½‖W − Hᵀ‖², which pulls the two factors together.
 
-    So the pull must match those, and any more of it only slows the fit.
+    They gain from differing only along the residual's negative eigenvectors. So the weight must
+    reach the size of those eigenvalues, and a larger one only slows the fit.
     """
     if not problem.survey.squares:
         return 0.0

@@ -110,7 +110,7 @@ def _widened(model: Result, rows: Input, columns: Array | None) -> tuple[Result,
 
 @dataclass(frozen=True)
 class _Below:
-    """A job for rows that lie below some others."""
+    """Runs a job on the stand-in rows, numbered as if they followed the batch's `others` rows."""
 
     job: Job[Any]
     others: int

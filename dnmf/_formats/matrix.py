@@ -59,7 +59,7 @@ class Matrix:
             names, length = getattr(self, name), self.data.shape[axis]
             if names is None:
                 continue
-            if abs(len(names) - length) > 0:  # which an unknown length is not
+            if abs(len(names) - length) > 0:  # false for a Dask array's unknown length (NaN)
                 raise ValueError(
                     f"There are {len(names)} {name} for {length} {name.split('_')[0]}s. "
                     "Give one label for each."
@@ -172,7 +172,7 @@ def row_edges(rows: int, row_bytes: float, multiple: int = 1) -> list[int]:
 
 
 def _derived(graph: _dask.Graph, parent: _dask.Key, function: Any) -> Callable[[Any], Any]:
-    """A task that applies the function to a chunk, and keeps what the reader knows of that."""
+    """A task that applies the function to a chunk, and keeps the size that its `Loader` states."""
     node = _dask.unaliased(graph, parent)
     if isinstance(node, DataNode):
         return lambda key: DataNode(key, function(node.value))

@@ -25,7 +25,7 @@ PathLike: TypeAlias = str | os.PathLike[str]
 COMPRESSIONS = {".gz": "gzip", ".bz2": "bz2", ".xz": "xz", ".zst": "zstd", ".zstd": "zstd"}
 
 _WEB = ("http://", "https://")
-# As `zstd --long=31` writes.
+# Accept the large windows that `zstd --long=31` writes.
 _LONG_WINDOW: dict[int, int] = {zstd.DecompressionParameter.window_log_max: 31}
 
 
@@ -44,7 +44,7 @@ class Place:
         options = dict(storage_options or {}) if "://" in url else {}
         if url.startswith("s3://"):  # other processes write there, so no listing may be remembered
             options.setdefault("use_listings_cache", False)
-        if url.startswith(_WEB) and "?" in url:  # a signature, say: sent with each request, unseen
+        if url.startswith(_WEB) and "?" in url:  # a query may be secret, so keep it out of `path`
             url, _, query = url.partition("?")
             options["params"] = parse_qsl(query, keep_blank_values=True)
         return cls(*fsspec.core.url_to_fs(url, **options))
@@ -131,7 +131,7 @@ class Place:
 
     @contextmanager
     def replacing(self) -> Iterator[IO[bytes]]:
-        """Yield a file to write. A reader sees the old content or the new, whatever dies."""
+        """Yield a file to write. A reader sees the old content or the new, even after a crash."""
         draft = self.parent / f".{self.name}.{uuid.uuid4().hex}.tmp"
         if self.is_local:
             os.makedirs(self.parent.path, exist_ok=True)

@@ -65,7 +65,7 @@ class _Stored(NamedTuple):
 
 class Stash:
     def __init__(self, parts: tuple[Array | _Stored, ...], scratch: Scratch | None = None) -> None:
-        self._parts, self._scratch = parts, scratch
+        self._parts, self._scratch = parts, scratch  # the reference keeps the scratch's files alive
 
     def get(self, rows: slice = slice(None)) -> tuple[Array, ...]:
         """The arrays, or the same rows of each."""

@@ -8,7 +8,7 @@ import numba
 Kernel = Callable[..., Any]
 
 # No `parallel=True` anywhere: callers bring their own threads, under which numba's default
-# threading layer aborts. The fast-math flags leave NaN and infinity visible to the survey.
+# threading layer aborts. The fast-math flags still let the input checks see NaN and infinity.
 _OPTIONS: dict[str, Any] = {
     "nogil": True,
     "error_model": "numpy",

@@ -3,7 +3,8 @@
 A row of W takes all of its steps, and adds to the sums for H, while its entries' rows of Hᵀ are
 still in the first-level cache. Hᵀ and the sums are stored in strips, as in `sparse`.
 
-The gradient of a beta divergence is `loss − gain`, and a step multiplies by (gain / loss)^power.
+The gradient of a beta divergence is split into two nonnegative parts, as `loss − gain`. This `loss`
+is not the objective. A step multiplies by (gain / loss)^power.
 Without weights this is the KL loss, whose unstored zeros count through the sums of H's rows.
 """
 
@@ -96,7 +97,7 @@ def _update_rows(like: Any, csr: Any, factors: Any, sums: Any, rule: Any, fitted
             if power != 1:
                 for k in range(r):
                     gain[k] **= kind(power)
-            for k in range(r):  # before products with it turn subnormal, which is very slow
+            for k in range(r):  # flush tiny values to zero: subnormal products are very slow
                 w[k] = w[k] * gain[k] if w[k] * gain[k] > vanishing else kind(0)
         if len(last):
             for k in range(r):
@@ -113,7 +114,9 @@ def _update_rows(like: Any, csr: Any, factors: Any, sums: Any, rule: Any, fitted
 
 @kernel
 def update_rows(csr: Any, factors: Any, sums: Any, rule: Any, fitted: Array) -> None:
-    """Step W in place and go beyond `last`, then add to the sums for H. Each part may be empty.
+    """Update W in place, extrapolate it away from `last`, and add to the sums for H.
+
+    An empty `last` skips the extrapolation, and empty `sums` the last step.
 
     csr      indptr, indices, values, weights
     factors  W, last, Hᵀ in strips, the sums of H's rows (as wide as the strips)

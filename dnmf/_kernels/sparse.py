@@ -16,9 +16,9 @@ from dnmf._kernels.simd import REGISTER_BYTES, load, load_within, prefetch, stor
 from dnmf._kernels.workspace import CACHE_LINE, Workspace
 from dnmf._types import Array
 
-_WORTH_A_COPY = 4  # nonzeros for each column
+_WORTH_A_COPY = 4  # nonzeros for each column of A, from which the factor is copied into strips
 _BEYOND_CACHE = 12e6  # bytes of a strip, from which its rows are fetched ahead of need
-_MOST_TERMS = 2**18  # a float32 sum stops growing truly once it is millions of times its terms
+_MOST_TERMS = 2**18  # in one running sum, since float32 loses small terms in a large total
 _LOOK_AHEAD = 8  # nonzeros
 
 

@@ -29,14 +29,14 @@ class Workspace:
         return self if number == 0 else self._parts.setdefault(number, Workspace())
 
     def own(self, owner: Any, make: Callable[[], Any]) -> Any:
-        """What `make` gave for this owner at an earlier panel, or gives now."""
+        """The result of `make()`, cached from panel to panel for as long as `owner` lives."""
         self._owned = {key: pair for key, pair in self._owned.items() if pair[0]() is not None}
         if id(owner) not in self._owned:
             self._owned[id(owner)] = weakref.ref(owner), make()
         return self._owned[id(owner)][1]
 
     def empty(self, name: str, shape: tuple[int, ...], dtype: np.dtype[Any]) -> Array:
-        """An array that starts on a cache line. The next of its name takes its place."""
+        """An array that starts on a cache line. The next call with this name reuses its memory."""
         size = math.prod(shape) * dtype.itemsize
         if name not in self._memory or len(self._memory[name]) < size + CACHE_LINE:
             self._memory[name] = np.empty(size + CACHE_LINE, np.uint8)
@@ -58,7 +58,7 @@ def recycling() -> Iterator[None]:
 
 
 def recycled(size: int) -> Array:
-    """Bytes for an array whose lifetime is unknown: earlier ones, if no view of them is left."""
+    """A byte buffer. Inside `recycling`, an earlier one is reused once no view of it is left."""
     spares = _spares.get()
     if spares is None:
         return np.empty(size, np.uint8)

@@ -45,13 +45,13 @@ class Projection(ABC):
 class Loss(ABC):
     beta: float
     weighted = False  # whether it reads the panels' weights
-    is_quadratic = False  # whether Gram matrices tell all about it
+    is_quadratic = False  # whether it can be computed from AᵀW and the two Gram matrices
 
     @abstractmethod
     def projection(self, Ht: Array, penalty: Penalty) -> Projection: ...
 
     def scale(self, squares: float, total: float, observed: float) -> float:
-        """A size of A in the loss's own units: twice the loss over it is like a squared error."""
+        """A's size in the loss's units, so 2 × loss / size is like a squared relative error."""
         if self.beta == 2 or not total:
             return squares
         typical = squares / total

@@ -18,7 +18,7 @@ from dnmf._threads import parallel_gram
 from dnmf._types import Array
 
 _WARM_UP = 8  # multiplicative steps, which are far cheaper than Newton's first ones
-_TOLERANCE = {4: 1e-7, 8: 1e-13}  # the last step's gain; what it leaves is about its square
+_TOLERANCE = {4: 1e-7, 8: 1e-13}  # by item size: the relative gain at which Newton's method ends
 
 
 def _floor(dtype: np.dtype[Any]) -> float:
@@ -27,7 +27,7 @@ def _floor(dtype: np.dtype[Any]) -> float:
 
 
 class Parts(NamedTuple):
-    """The gradient for H is `loss − gain`."""
+    """The two nonnegative parts of the gradient for H, which is `loss − gain`."""
 
     gain: Any
     loss: Any  # under the KL loss with no weights, one row that stands for all
@@ -35,7 +35,7 @@ class Parts(NamedTuple):
 
 class Misfit(NamedTuple):
     loss: float
-    squared_error: float  # less ‖WH‖², where a sparse panel's zeros count
+    squared_error: float  # for an unweighted sparse panel, the caller must still add ‖WH‖²
 
 
 @dataclass(frozen=True)
@@ -88,7 +88,7 @@ class Divergence(Loss):
         return Misfit(inner(weighed(a), logs) + mass, squared_error)
 
     def factors(self, A: Panel, fitted: Array) -> tuple[Array, Array | None]:
-        """Each entry's share of the gain and of the loss. The latter is None where it is 1."""
+        """Each entry's factor in the gradient's two `Parts`. The second is None if it is all 1."""
         weights = None if self.is_plain_kl else A.weights
         if self.beta == 2 and weights is not None:
             return weights * A.values, weights * fitted
@@ -136,7 +136,7 @@ class Steps:
     def improve_and_sum(
         self, A: Panel, W: Array, steps: int, last: Array, momentum: float, workspace: Workspace
     ) -> tuple[Array, Parts]:
-        """Improve W, put that in `last` unless it is empty, and take W further the same way.
+        """Improve W. Unless `last` is empty, then copy W into it and extrapolate W.
 
         Return WH at A's stored entries, and the panel's sums for H.
         """

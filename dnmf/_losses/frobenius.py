@@ -14,7 +14,7 @@ from dnmf._solvers.exact import Exact
 from dnmf._threads import parallel_gram
 from dnmf._types import Array
 
-_FLAT = 1e-5  # a curvature at which float32's noise in A Hᵀ would show in the error
+_FLAT = 1e-5  # below this least eigenvalue of the scaled HHᵀ, A Hᵀ is computed in float64
 # The error is a difference of large sums. Below these shares of ‖A‖², float32's round-off would
 # show in it: first that of WᵀW, and later that of the product, which averages out over its entries.
 COARSE_GRAM = 1e-2

@@ -25,12 +25,15 @@ from dnmf._threads import over_slabs, parallel_gram
 from dnmf._types import Array
 
 _MAX_SWEEPS = 10
-# The first momentum. A long leap overshoots from a good start, unless that has settled.
+# The first momentum, by the start's name. Other starts get less, since they would overshoot.
 _FIRST_BETA = {"random": 0.5, "core": 0.7}
 
 
 def sweeps_per_product(problem: Problem) -> tuple[int, int]:
-    """For W and for H. Gains fall off quickly, so the count grows as the cost ratio's root."""
+    """How many sweeps W and H get in each pass.
+
+    Further sweeps gain less and less, so the count is about √(a pass's cost / a sweep's cost).
+    """
     if not problem.settings.accelerate:
         return 1, 1
     costs = [rows * (problem.settings.r + 10) for rows in problem.shape]
@@ -44,7 +47,7 @@ class Sums(NamedTuple):
     gram: Array  # WᵀW
     heavy: list[Array]  # W at A's heaviest rows, for a repair
     column_sums: Any  # with a penalty
-    W: list[Array]  # with a pull
+    W: list[Array]  # in a symmetric fit
     violations: Any  # with diagnostics
 
 
@@ -133,7 +136,7 @@ class Alternating(Method[State]):
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem)
         self._solver, self._sweeps = SOLVERS[self.settings.solver], sweeps_per_product(problem)
-        # A merge would change the penalty, and so would a new unit vector.
+        # A repair keeps WH but changes the factors, and so would change a penalty.
         self._repairs = self._solver.repairs and not (self.penalty_W or self.penalty_H)
 
     def begin(self, start: Start) -> State:

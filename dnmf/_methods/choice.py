@@ -12,7 +12,8 @@ from dnmf._methods.problem import Problem
 from dnmf._methods.weighted import Weighted, pairs
 from dnmf._settings import Settings
 
-# A Gram matrix for each row costs r / 2 plain products, and one for each column must be sent.
+# Limits up to which "auto" picks coordinate descent for weights. Its Gram matrix for each row costs
+# r / 2 ordinary products, and its Gram matrix for each column must be sent to the driver.
 _MOST_GRAM_RANK = 32
 _MOST_GRAM_ENTRIES = 2e6
 

@@ -33,9 +33,9 @@ class SolveW:
 
     projection: Projection
     gather: bool = False
-    write: Callable[[int, Array], Any] | None = None  # from a first row and its rows of W
+    write: Callable[[int, Array], Any] | None = None  # called with a first row and a block of W
     with_cross: bool = False
-    check: bool = False  # the values, if no survey has
+    check: bool = False  # whether to refuse bad values, which `transform` has not seen before
     name = "solve-W"
 
     def __sizeof__(self) -> int:
@@ -81,7 +81,7 @@ class MayBeLast:
 
     final: SolveW
     job: SharesItsPass
-    lengths: Array  # of the job's components, over those in `final`
+    lengths: Array  # the lengths of the job's components, divided by those in `final`
     name = "update-W"
 
     def __call__(self, work: Work) -> tuple[Totals, Any]:

@@ -39,7 +39,7 @@ class Step(NamedTuple):
     diagnosis: Diagnosis | None = None
     gram_W: Array | None = None
     cross: Array | None = None  # AᵀW
-    further: float = 0.0  # what H's update has gained beyond `objective`, if that came before it
+    further: float = 0.0  # the estimated gain of H's update, if `objective` was measured before it
     momentum: float | None = None
     repairs: int = 0
     settled: bool | None = None  # from a method that has its own test of convergence
@@ -54,7 +54,7 @@ class SharesItsPass(Protocol):
 
 
 class Method(ABC, Generic[State]):
-    """It holds only what is fixed for the problem. `update` may reuse the memory of its state."""
+    """An algorithm. All that changes is in its `State`, whose memory `update` may reuse."""
 
     takes_exact_W = False  # whether its job is a `SharesItsPass`
 
@@ -75,11 +75,11 @@ class Method(ABC, Generic[State]):
 
 
 class Precision(NamedTuple):
-    """The error is a difference of large sums. They go to float64 once float32 would drown it."""
+    """Which sums are in float64. The error is their difference, which float32 may lose."""
 
     grams: bool
     products: bool
-    share: float = math.inf  # of ‖A‖², in the last squared error
+    share: float = math.inf  # the last squared error, over ‖A‖²
 
     @classmethod
     def first(cls, problem: Problem) -> "Precision":

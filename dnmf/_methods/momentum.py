@@ -22,6 +22,6 @@ class Momentum(NamedTuple):
     def after(self, objective: float) -> "Momentum":
         if objective > self.objective + 1e-12 * abs(self.objective):  # beyond round-off
             return Momentum(self.beta / _SHRINK, 0.0, True, self.beta, objective)
-        leap = self.beta if self.objective < math.inf else 0.0  # the way from the start is no guide
+        leap = self.beta if self.objective < math.inf else 0.0  # none after the first pass
         beta = min(self.beta * _GROWTH, self.ceiling)
         return Momentum(beta, leap, False, min(self.ceiling * _CEILING_GROWTH, 1.0), objective)

@@ -1,6 +1,6 @@
 """Multiplicative updates, for any beta divergence and any weights.
 
-The loss cannot be had from Gram matrices, so a record describes the state that the panels saw:
+The loss cannot be had from Gram matrices, so the history describes the state that the panels saw:
 the new W with the H before its update.
 
 With `accelerate`, W takes several steps in each pass, and both factors are extrapolated.

@@ -25,11 +25,11 @@ from dnmf._threads import parallel_gram
 from dnmf._types import Array
 
 _POWER_STEPS = 3
-_CANDIDATES = 16  # they cost little more than one, in a product's vector lanes
-# A divergence leaves no part uncovered. Two parts share a component instead, and the positive
-# residual of one is a quarter of what parting them gains.
+_CANDIDATES = 16  # directions tried at once; in one product they cost little more than one
+# Under a divergence, a poor minimum has two true components merged into one, and none left out.
+# The positive residual then shows only a quarter of what splitting them would gain.
 _SHARED = 4
-_HOPE = 2  # a gain on the heaviest rows is a lower bound, since others will use the component
+_HOPE = 2  # times the gain on the heaviest rows, since other rows will use the component too
 
 
 class Moves(NamedTuple):
@@ -77,9 +77,10 @@ class _KeptOrSolved:
 def search(
     problem: Problem, step: Step, loadings: Loadings | None, least_gain: float, hope: float = 1
 ) -> Generator[Job[Any], Any, Moves | None]:
-    """In a few narrow passes, find the moves that promise this much of the squared error each.
+    """In a few cheap passes, find moves that each promise `least_gain` of the squared error.
 
-    A gain is reckoned with the other components held still. `hope` is a factor for their help.
+    A gain is estimated with the other components held still, and multiplied by `hope` to allow
+    for what they would add by adapting.
     """
     Ht, (m, n), survey = step.Ht, problem.shape, problem.survey
     if step.gram_W is None or step.squared_error < 1e-6 * problem.squares:
@@ -88,7 +89,7 @@ def search(
     rows_of_W = _KeptOrSolved(loadings, loss_of(2, weighted).projection(Ht, Penalty()))
     count = min(_CANDIDATES, max(2, Ht.shape[1] // 4), n)
     V = uniform(seed, 5, slice(0, n), count, Ht.dtype, 0, 1) ** 4
-    V[:, 0] = 1  # noise cancels along this one, and what was left out does not
+    V[:, 0] = 1  # along the all-ones direction, noise cancels and a missing component does not
     V = _unit(V)[0]
     if step.cross is not None:  # then half begin at the columns that fit worst
         errors, half = residuals(survey.column_squares, Ht, step.cross, step.gram_W), count // 2
@@ -138,7 +139,7 @@ def _costs(gram_W: Array, gram_H: Array) -> Array:
 
 
 def to_heavy_rows(problem: Problem, Ht: Array, gram_W: Array) -> Array:
-    """Many moves at once and in no pass, to heavy rows that a random start has missed."""
+    """Move weak components to the residuals of A's largest rows. This needs no pass over A."""
     heavy, gram = problem.heaviest.dense(slice(None)), parallel_gram(Ht)
     residuals = np.maximum(heavy - Exact(gram, Ht.dtype, rough=True)(heavy @ Ht) @ Ht.T, 0)
     Ht, costs, overlaps = Ht.copy(), _costs(gram_W, gram), gram_of(residuals.T)

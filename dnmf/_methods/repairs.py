@@ -1,4 +1,4 @@
-"""When to repair a factor, and where to put the unit vectors: where the residual is large."""
+"""When to apply `_solvers.repair` to W or H. Its unit vectors go where the residual is largest."""
 
 import numpy as np
 

@@ -21,8 +21,8 @@ NAMES = ("auto", "random", "nndsvd", "sample")
 
 def named(name: str, problem: Problem, number: int = 0) -> Start:
     """The first of several starts, or a later one. Those are random, so that they differ."""
-    # The SVD's own dense work outweighs what it saves when A has few entries for each of the
-    # factors'. And multiplicative updates do best from a start with no zeros.
+    # The SVD costs more than it saves when A has fewer entries than W and H together. And
+    # multiplicative updates do best from a start with no zeros.
     thin = problem.survey.cost < sum(problem.shape) * problem.settings.r
     unsuited = thin or problem.settings.solver == "mu" or problem.loss.weighted
     if number or name == "random" or (name != "nndsvd" and unsuited):
@@ -60,10 +60,10 @@ class _SweptRows:
 
 
 def _nndsvd(problem: Problem) -> Start:
-    """After Boutsidis and Gallopoulos: each component is the larger side of a singular vector.
+    """After Boutsidis and Gallopoulos: a singular vector's positive or negative part, the larger.
 
     W is then swept from zero. That is as good a start as the left vectors' positive parts, and
-    needs no pass to weigh their sides.
+    saves the pass that those would need.
     """
     r, dtype = problem.settings.r, problem.dtype
     singular, V = svd.right_singular(problem, r, problem.settings.random_state)
@@ -79,7 +79,7 @@ def _nndsvd(problem: Problem) -> Start:
 
 
 def spread(Ht: Array, totals: Array, problem: Problem) -> Array:
-    """Components that part each column's total: half of it as Ht would, and half evenly."""
+    """Split each column's total among the components: half in Ht's proportions, half evenly."""
     r, sizes = Ht.shape[1], Ht.sum(axis=0)
     shares = Ht / np.where(sizes > 0, sizes, 1)
     sums = shares.sum(axis=1, keepdims=True)
@@ -95,7 +95,7 @@ def leading(start: Start, problem: Problem) -> Start:
 
 
 def lifted(Ht: Array, problem: Problem, share: float = 1e-2) -> Array:
-    """Multiplicative updates never move a zero, so each becomes a small part of its column."""
+    """Raise H's entries to a small floor, since multiplicative updates never move a zero."""
     if problem.settings.solver != "mu" or problem.loss.is_quadratic:
         return Ht
     sizes, used = Ht.mean(axis=0), problem.survey.column_squares > 0

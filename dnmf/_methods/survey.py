@@ -58,9 +58,9 @@ class Survey(NamedTuple):
     column_squares: Array
     heaviest: Heaviest
     hash: int  # of every value and weight, if it was asked for
-    observed: int  # entries
-    weight: float  # the sum over those
-    uneven: int  # weights other than 0 and 1
+    observed: int  # the number of entries that are not missing
+    weight: float  # the sum of their weights
+    uneven: int  # the number of weights other than 0 and 1
     unobserved_rows: int
     observed_columns: Array | None  # positive for those with any observation
 
@@ -97,7 +97,7 @@ def _hash(work: Work) -> int:
 
 @dataclass(frozen=True)
 class Fingerprint:
-    """Another job's pass, with the survey's hash beside its total."""
+    """Runs another job, and also hashes A as `Surveying` does, to check a resumed fit's input."""
 
     job: Job[Any]
 

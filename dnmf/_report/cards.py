@@ -16,9 +16,9 @@ from dnmf._types import Array
 
 _PIXELS = 1_500_000  # in all the maps, or all the images, of a page
 _LONGEST_SIDE = 400
-_INDEXED = 30_000  # features
-_HOLDERS = 5  # components for each of them
-_HELD = 0.2  # of a feature's largest weight in any component
+_INDEXED = 30_000  # the most features that the search covers
+_HOLDERS = 5  # the most components that it finds for one feature
+_HELD = 0.2  # a component is found if it has this share of the feature's largest weight
 
 
 def longest_side(images: int) -> int:

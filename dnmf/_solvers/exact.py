@@ -1,4 +1,4 @@
-"""Solve for X from nothing: for the W that is returned, and for any W that was lost."""
+"""Solve for X with no start: for the W that is returned, and for rows of W that were not kept."""
 
 from functools import cached_property
 from typing import Any
@@ -16,7 +16,7 @@ _ROUGH = 1e-3  # enough for a W that the next pass will change anyway
 _MAX_SWEEPS = 100  # about the price of pivoting
 _INVERTIBLE = 1e-5  # the least eigenvalue of the scaled Gram matrix
 _FEW_ROWS = 32
-_MOSTLY = 0.8  # of the entries of the unconstrained solution are positive, as in images
+_MOSTLY = 0.8  # if this share of the unconstrained solution is positive, the dual is solved
 
 
 class Exact:

@@ -19,7 +19,7 @@ def rescale(X: Array, gain: Array, loss: Array, power: float = 1) -> None:
     else:
         X *= gain**power
         X /= np.maximum(loss, tiny) ** power
-    X[tiny**0.75 > X] = 0  # before products with it turn subnormal, which is very slow
+    X[tiny**0.75 > X] = 0  # flush tiny values to zero: subnormal products are very slow
 
 
 class Multiplicative:
@@ -27,7 +27,7 @@ class Multiplicative:
 
     def __init__(self, gram: Array, dtype: np.dtype[Any], sweeps: Sweeps, l1: float) -> None:
         self.gram, self.count, self.l1 = gram.astype(dtype), sweeps.count, l1
-        # The textbook method, which is the unshuffled one, leaves its zeros where they are.
+        # Only an accelerated fit moves entries off zero. `shuffle` is None in any other.
         self.nudge = dtype.type(
             _NUDGE * (sweeps.shuffle is not None) / (gram.sum(axis=0).max() or 1)
         )

@@ -25,7 +25,7 @@ class HalfStep:
 @dataclass(frozen=True)
 class Solver:
     build: Callable[[HalfStep], Step]
-    repairs: bool = False  # singular blocks, which a closed form cannot solve
+    repairs: bool = False  # whether singular blocks are repaired, as a closed form needs
     extrapolates: bool = True
     handles_l1: bool = False
 

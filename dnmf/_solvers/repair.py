@@ -36,7 +36,7 @@ class Edit:
 @dataclass(frozen=True)
 class Repair:
     moving: Edit  # for X
-    fixed: Edit  # for F; its entries name the rows of B that the new columns of `cross` are
+    fixed: Edit  # for F; an entry (i, k) makes column k of F a multiple of the i-th unit vector
     gram: Array
 
 

@@ -32,14 +32,14 @@ class UnsureError(ValueError):
 
 
 def shards(place: Place, of_a_table: bool = False) -> list[Place]:
-    """`of_a_table` is whether the user has said that a folder's files are no documents."""
+    """The files that a path or glob names. `of_a_table` says that a folder is one table."""
     if place.is_web:
         if place.exists() or _is_zarr_on_the_web(place):
             return [place]
     elif place.exists():
         return [place] if place.is_file() else _dataset(place, of_a_table) or [place]
     paths = place.fs.glob(place.path) if glob.has_magic(place.path) else []
-    # What a wildcard finds of a job's leftovers is no part of its output.
+    # Skip what Spark leaves beside its output: hidden files, _SUCCESS and folders like _temporary.
     fixed = len(re.split(r"[^/]*[*?[]", place.path)[0])
     paths = [p for p in paths if not re.search(r"(^|/)(\.|_[^/]*/|_SUCCESS$)", p[fixed:])] or paths
     if not paths:

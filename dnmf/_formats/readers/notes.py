@@ -1,4 +1,4 @@
-"""What the readers have to say: one line for the log, their warnings, and whose fault it is."""
+"""What the readers report: one line for the log, warnings, and errors that name their file."""
 
 import gzip
 import lzma

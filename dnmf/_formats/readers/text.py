@@ -139,7 +139,7 @@ def cleaned(block: bytes) -> tuple[bytes, int | None]:
         raise NotTextError("It holds a NUL byte, as binary data does. Check the file and its name.")
     if b"\r" in block:
         block = block.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
-    if not block.endswith(b"\n") and (block := block.removesuffix(b"\x1a")):  # the end, to DOS
+    if not block.endswith(b"\n") and (block := block.removesuffix(b"\x1a")):  # DOS's end mark
         block += b"\n" * (not block.endswith(b"\n"))
     if block.isascii():
         return block, None

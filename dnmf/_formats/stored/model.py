@@ -61,7 +61,7 @@ class Draft(ExitStack):
             if (labels := getattr(model, name)) is not None:
                 store.write_labels(group, name, labels)
         group.attrs.update(facts | {name: model.extras[name] for name in NOTES})
-        if model.checksum is not None:  # those who read that W may go on reading it here
+        if model.checksum is not None:  # so that a model loaded from here can still read its W
             self.W.array.attrs["checksum"] = model.checksum
         self._noted["lazy_W"] = not isinstance(model.W, np.ndarray)
 

@@ -21,7 +21,10 @@ _CHUNK_BYTES = (1_000_000, 8_000_000)
 
 @dataclass(frozen=True)
 class Writer:
-    """It writes only if it finds its token in the stage, so never to another disk or too late."""
+    """Writes only if the marker file holds its token.
+
+    So a worker with another disk at that path writes nothing, nor does a task of an earlier pass.
+    """
 
     array: Any
     marker: Place

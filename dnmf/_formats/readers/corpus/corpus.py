@@ -21,7 +21,9 @@ from dnmf._formats.readers.corpus.stop_words import ENGLISH
 from dnmf._formats.readers.corpus.vocabulary import Stashed
 from dnmf._types import Array
 
-_SPACED = 0.8  # of a script without spaces in short words between spaces: someone has split it
+# Chinese, Thai and the like count as split into words already, if this share of their characters
+# lies in short runs between spaces.
+_SPACED = 0.8
 
 
 class ChangedError(ValueError):

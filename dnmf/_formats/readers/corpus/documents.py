@@ -18,7 +18,7 @@ from dnmf._types import Array
 BLOCK_BYTES = 16_000_000
 _NEWLINE = ord("\n")
 _MOST_FILES = 2000  # in one part
-_LARGEST_FILE = 256_000_000  # that is one document
+_LARGEST_FILE = 256_000_000  # bytes of a file that is read as one document
 
 
 class LineError(ValueError):

@@ -22,8 +22,8 @@ from dnmf._formats.readers.corpus.preparation import Preparation
 from dnmf._formats.readers.notes import blaming
 from dnmf._threads import thread_count
 
-# Stored bytes of a part that one task reads through. The first is never worth cutting up; the
-# second is allowed when there are parts enough for all.
+# The largest part, in stored bytes, that one task reads by itself. The driver cuts up larger ones.
+# The second limit applies when there are at least as many parts as threads.
 _SMALL_PART, _LARGE_PART = 2_000_000, 64_000_000
 _MOST_IN_FLIGHT = 64
 _PATIENCE = 10  # seconds between looks at whether the cluster still has workers
@@ -40,7 +40,7 @@ def counted(parts: Sequence[Part], preparation: Preparation) -> Iterator[tuple[P
     with closing(_jobs(parts, preparation, largest)) as jobs, ThreadPoolExecutor(slots) as pool:
         first = list(islice(jobs, 2))
         if len(first) == 1 and not isinstance(first[0][1], Delayed):
-            client = None  # not worth the journey
+            client = None  # a single batch is quicker to count here
         flying: deque[tuple[Part, Job]] = deque()
         for part, job in chain(first, jobs):
             flying.append((part, _sent(client, job) if client else pool.submit(_here, job).result))
@@ -116,7 +116,7 @@ def _sent(client: Client, job: Any) -> Job:
             except (TimeoutError, KilledWorker):
                 if future.done() or not client.nthreads():
                     break
-        # The driver may see what the worker could not. If not, it meets the fault itself.
+        # If the worker failed, count here: the driver may be able to read the file, or will raise.
         return outcome if isinstance(outcome, list) else job()
 
     return result

@@ -144,7 +144,7 @@ class Parser:
     def _as_one_column(
         self, block: Records, values: list[int], labels: list[int], *how: Any
     ) -> tuple[Array, Cells] | None:
-        """Each column costs pyarrow much, so it gets a wide table's values as one."""
+        """pyarrow is slow with many columns, so it parses a wide table's values as one column."""
         first, delimiter = self.width - len(values), self.delimiter.encode()
         if self.left or not values or values[0] != first or max(labels, default=-1) >= first:
             return None
@@ -274,7 +274,7 @@ def _has_blank_row(table: pa.Table, columns: list[int]) -> bool:
 
 
 def _fill(numbers: Array, missing: float | None) -> bool:
-    """False if a cell spells NaN unasked, or a row may be blank."""
+    """Replace NaN by `missing`. Return False if none was given, or if a whole row is NaN."""
     if (gaps := np.isnan(numbers)).any():
         if missing is None or gaps.all(axis=1).any():
             return False

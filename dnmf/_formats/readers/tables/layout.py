@@ -118,7 +118,11 @@ def find_layout(rows: list[Row], header: bool | None) -> Layout:
 
 
 def _numeric_columns(rows: list[list[str]], width: int) -> list[bool]:
-    """Text has to prevail. A column with numbers and a few kinds of remark is a spoilt one."""
+    """A column with any numbers counts as numeric, unless most of it is text.
+
+    Beyond the first column, that text must also take more than two values. Else it is taken for
+    stray remarks among numbers, which the parser then reports.
+    """
 
     # One look at each distinct cell, for the sake of very wide tables.
     remarks = {cell for cell in set(chain.from_iterable(rows)) if is_text(cell)}
@@ -135,7 +139,7 @@ def _numeric_columns(rows: list[list[str]], width: int) -> list[bool]:
 
 
 def _uncommented(rows: list[Row], width: int) -> list[Row]:
-    """NumPy writes "# a b" right above columns that spaces part. A remark has words like "of"."""
+    """Take NumPy's "# a b" for a header. A line with words like "of" is a comment instead."""
     for i, ((line, cells), (_, following)) in enumerate(pairwise(rows)):
         if cells[:1] != ["#"]:
             break

@@ -22,7 +22,7 @@ from dnmf._formats.readers.tables.table import SAMPLE_ROWS, Cells, common_dtype
 from dnmf._types import Array
 
 _LARGE_GROUP = 256e6
-_PACKING = 4  # a part's size is that of compressed text
+_PACKING = 4  # the assumed compression ratio, since `Part.size` counts stored bytes
 
 
 @contextmanager

@@ -84,7 +84,7 @@ def _selection(table: Table, columns: Any) -> tuple[set[int], set[int]]:
 
 
 def _matching(table: Table, pattern: Any) -> set[int]:
-    """Empty for a column's very name."""
+    """The columns that a glob matches. Empty if the pattern is itself a column's name."""
     names = table.names if table.find(pattern) is None else []
     return {i for i, name in enumerate(names) if fnmatchcase(str(name), str(pattern))}
 
