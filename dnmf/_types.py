@@ -1,4 +1,4 @@
-"""Type aliases that every room shares."""
+"""Type aliases that every module shares."""
 
 from typing import Any, TypeAlias
 

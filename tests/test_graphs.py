@@ -10,6 +10,7 @@ import dask
 import dask.array as da
 import numpy as np
 import pytest
+import scipy.sparse
 import zarr
 from distributed import get_worker
 from support import planted, python, true_error, wait_until_clean
@@ -239,3 +240,10 @@ def test_the_private_names_of_dask_still_do_their_jobs():
     graph = {("old", 0, 0): (np.multiply, "ones", 2), "ones": (np.ones, (3, 2))}
     result = dnmf.fit(da.Array(graph, "old", ((3,), (2,)), float), 1)
     np.testing.assert_allclose(np.asarray(result.W) @ result.H, 2)
+
+
+@pytest.mark.parametrize("order", [slice(None), slice(None, None, -1), slice(1, None)])
+def test_the_chunks_of_a_sparse_matrix_in_memory_keep_the_order_that_they_were_given(order):
+    lazy = da.from_array(scipy.sparse.csr_array(A), (60, 10), asarray=False).blocks[order]
+    expected = dnmf.fit(np.vstack(np.split(A, 4)[order]), 4, **START)
+    np.testing.assert_allclose(dnmf.fit(lazy, 4, **START).W, expected.W, rtol=1e-4, atol=1e-5)

@@ -78,3 +78,19 @@ def test_a_retried_batch_of_text_with_new_words_counts_once():
     assert "fresh" in model.column_names
     with pytest.warns(UserWarning, match="already"):
         model.update(batch)
+
+
+def test_a_new_words_idf_counts_the_documents_of_every_batch():
+    texts = [f"alpha beta w{i % 5} x{i % 3}" for i in range(30)]
+    model = dnmf.fit(dnmf.read(texts, weighting="tfidf"), 3)
+    for word in ("second", "third"):
+        model = model.update([f"{text} {word}" for text in texts])
+    idf = dict(zip(model.column_names, model._idf, strict=True))
+    assert idf["third"] == pytest.approx(1 + np.log(91 / 31))
+
+
+def test_diagnose_prepares_raw_text_as_the_model_did():
+    texts = [f"alpha beta w{i % 5} x{i % 3}" for i in range(30)]
+    matrix = dnmf.read(texts, weighting="tfidf", ngram_range=(1, 2))
+    model = dnmf.fit(matrix, 3)
+    assert dnmf.diagnose(texts, model) == dnmf.diagnose(matrix, model)

@@ -55,7 +55,9 @@ def main(argv: Sequence[str] | None = None) -> int:
             logger.warning("Received %s, and stopped.", number.name)
             return _fail("Interrupted.", 128 + number, as_json)
         except _MISTAKES as error:
-            return _fail(error, BAD_INPUT, as_json)
+            # NumPy's LinAlgError is a ValueError, but no fault of the input.
+            ours = type(error).__name__ == "LinAlgError"
+            return _fail(error, 1 if ours else BAD_INPUT, as_json)
         except (OSError, ClusterError, MemoryError) as error:
             return _fail(str(error) or repr(error), TRY_AGAIN, as_json)
         except Exception as error:

@@ -60,9 +60,9 @@ class Read:
             try:
                 return self._compute(inputs)
             except Exception as error:
-                passing = _may_pass(error) and attempt < len(_RETRY_SECONDS)
+                passing = _is_transient(error) and attempt < len(_RETRY_SECONDS)
                 if not passing and attempt >= self.retries:
-                    if not _may_pass(error):
+                    if not _is_transient(error):
                         raise
                     raise ReadError(
                         f"Could not read chunk {self._failing(inputs)} of the input, in {place}, "
@@ -107,7 +107,7 @@ class Read:
         return self.grid[0][0].index
 
 
-def _may_pass(error: Exception) -> bool:
+def _is_transient(error: Exception) -> bool:
     return isinstance(error, OSError) or type(error).__module__.split(".")[0] in _STORAGE_CLIENTS
 
 

@@ -63,7 +63,7 @@ class Cluster(Scheduler):
         # Elsewhere a firewall may stand between the driver and the workers.
         self._direct = True if isinstance(client.cluster, LocalCluster) else None
         self._futures: dict[Any, Future] = {}  # all that outlasts a call, so that it can be freed
-        self._passing: dict[Any, Future] = {}  # what one call needs
+        self._per_call: dict[Any, Future] = {}  # what one call needs
         self._makers: dict[Key, Callable[[], None]] = {}  # how to submit each held result
         self._allowed: dict[int, int] = {}  # the bytes that each partition was loaded with
         self._whole: set[int] = set()  # partitions that are known to read nothing more
@@ -100,7 +100,7 @@ class Cluster(Scheduler):
         def submit() -> list[Future]:
             tasks = []
             for i, ((function, inputs), host) in enumerate(zip(calls, cycle(self.hosts()))):
-                sent = self._passing["function", i] = self._scatter("function", function, host)
+                sent = self._per_call["function", i] = self._scatter("function", function, host)
                 tasks.append(self._task("read", TaskRef(sent.key), list(inputs)))
             return self._submit(tasks)
 
@@ -131,18 +131,18 @@ class Cluster(Scheduler):
     def _submit_pass(self, pass_: Pass) -> list[Future]:
         hosts, count = self.hosts(), len(pass_.partitions)
         homes, allowances = pass_.plan.homes(hosts), pass_.allowances(hosts)
-        todo = [i for i in range(count) if not _is_sound(self._passing.get(("run", i)))]
-        if todo and not _is_sound(self._passing.get("job")):
+        todo = [i for i in range(count) if not _is_sound(self._per_call.get(("run", i)))]
+        if todo and not _is_sound(self._per_call.get("job")):
             # The other workers fetch it from this one, so that H leaves the driver once.
-            self._passing["job"] = self._scatter("H", pass_.job, homes[todo[0]])
+            self._per_call["job"] = self._scatter("H", pass_.job, homes[todo[0]])
         for home, group in groupby(todo, homes.__getitem__):
             runs = {i: self._run_task(pass_, i, allowances[i], home) for i in group}
             for i, future in zip(runs, self._submit(runs.values(), home), strict=True):
-                self._passing["run", i] = future
+                self._per_call["run", i] = future
 
         for i in todo:  # beside its total, each holds the W for the next pass
-            self._futures["last", i] = Future(self._passing["run", i].key, self.client)
-        tasks, tops = _tree([self._passing["run", i].key for i in range(count)], homes, pass_.tops)
+            self._futures["last", i] = Future(self._per_call["run", i].key, self.client)
+        tasks, tops = _tree([self._per_call["run", i].key for i in range(count)], homes, pass_.tops)
         return self._submit(tops, rest=tasks, priority=1)
 
     def _run_task(self, pass_: Pass, i: int, allowance: Allowance, home: Host) -> Task:
@@ -150,18 +150,18 @@ class Cluster(Scheduler):
         probes = partition.probes(self.probes)
         if not _is_sound(loaded) or self._allowed[i] != allowance.kept_bytes:
             source = loaded if _is_sound(loaded) else self._scatter("bands", partition, home)
-            self._passing["source"] = source
+            self._per_call["source"] = source
             task = self._task("load", partitions.load, partition.inputs + probes, source, allowance)
             (loaded,) = self._submit([task], home)
             self._futures["partition", i], self._allowed[i] = loaded, allowance.kept_bytes
             self._whole.discard(i)
         inputs, given = [] if i in self._whole else partition.inputs + probes, None
         if pass_.given:
-            given = self._passing["given", i] = self._scatter("given", pass_.given[i], home)
+            given = self._per_call["given", i] = self._scatter("given", pass_.given[i], home)
             inputs = [*inputs, *pass_.given[i].inputs]
         last = self._futures.get(("last", i))
-        last = last if _is_sound(last) and ("run", i) not in self._passing else None
-        arguments = self._passing["job"], loaded, last, allowance, pass_.scope, given
+        last = last if _is_sound(last) and ("run", i) not in self._per_call else None
+        arguments = self._per_call["job"], loaded, last, allowance, pass_.scope, given
         return self._task(pass_.job.name, partitions.run, inputs, *arguments)
 
     def _task(self, name: str, function: Any, inputs: list[Key], *arguments: Any) -> Task:
@@ -225,12 +225,12 @@ class Cluster(Scheduler):
             while setbacks < _MAX_SETBACKS:
                 try:
                     futures = submit()
-                    self._passing.update((("result", i), each) for i, each in enumerate(futures))
+                    self._per_call.update((("result", i), each) for i, each in enumerate(futures))
                     return self._gather(futures)
                 except _LostError as loss:
                     logger.info("Work was lost (%s); doing it again.", loss)
                     time.sleep(0.05 * 2**setbacks)
-                done = sum(future.status == "finished" for future in self._passing.values())
+                done = sum(future.status == "finished" for future in self._per_call.values())
                 setbacks, most_done = 0 if done > most_done else setbacks + 1, max(done, most_done)
             raise ClusterError(
                 f"Workers were lost {_MAX_SETBACKS} times in a row in the step {step!r}. If their "
@@ -238,7 +238,7 @@ class Cluster(Scheduler):
                 "them more."
             )
         finally:
-            _release(self._passing)
+            _release(self._per_call)
 
     def _gather(self, futures: list[Future]) -> list[Any]:
         started, reminders = time.monotonic(), 1
@@ -266,7 +266,9 @@ class Cluster(Scheduler):
             stuck = {
                 k for keys in self.client.processing(self._workers.stalled).values() for k in keys
             }
-            ours = [f for f in (*self._passing.values(), *self._futures.values()) if f.key in stuck]
+            ours = [
+                f for f in (*self._per_call.values(), *self._futures.values()) if f.key in stuck
+            ]
             self.client.cancel([future for future in ours if str(future.key).startswith("dnmf-")])
 
 

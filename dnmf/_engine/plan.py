@@ -13,15 +13,15 @@ from dnmf._engine.partitions import Allowance
 from dnmf._types import Array
 
 # Both time and memory follow a run of rows' *load*: its bytes, and the work space of its rows.
-_PANEL_LOAD = 32e6  # large enough that a panel's overhead does not show,
-_PANEL_ROWS = 512  # nor the trip through H that each panel makes, if dense
-_PANEL_FACTORS = 8  # or sparse
-_WORTH_A_THREAD = 600e3
-_UNEVEN = 0.02
+_PANEL_LOAD = 32e6  # large enough that a panel's overhead does not show
+_PANEL_ROWS = 512  # in a dense panel, so that its trip through H does not show
+_PANEL_FACTORS = 8  # a sparse panel's load over the size of H, for the same reason
+_WORTH_A_THREAD = 600e3  # the least load that pays for another thread
+_UNEVEN = 0.02  # a thread's excess of rows that justifies a cut inside a chunk
 _TASK_LOAD = 2e6  # as much time as Dask takes over a task
-_TASK_SHARE = 20  # a partition's load is at least this many times its overhead,
-_TASKS = 4  # and a thread has at most this many in a pass,
-_MOST_TASKS = 8  # unless the whole cluster would have fewer than this
+_TASK_SHARE = 20  # a partition's load is at least this many times its overhead
+_TASKS = 4  # the most partitions for each thread
+_MOST_TASKS = 8  # but a very small cluster may have this many in all
 
 
 @dataclass(frozen=True)

@@ -47,7 +47,7 @@ class Reading:
             row_scale = (
                 None
                 if weights is None
-                else (_dense(weights)[:, 0] ** self.power).astype(self.dtype)
+                else (_blocks.dense(weights)[:, 0] ** self.power).astype(self.dtype)
             )
             panel = replace(panel, values=panel.values * factors, row_scale=row_scale)
         if self.columns is not None:
@@ -70,7 +70,7 @@ class Reading:
             else:
                 values, weights = _entries(A, rows, vars(panel)["indices"]), panel.values
         else:
-            values, weights = _dense(A), np.broadcast_to(_dense(weights), A.shape)
+            values, weights = _blocks.dense(A), np.broadcast_to(_blocks.dense(weights), A.shape)
             panel = DensePanel(values=values)
         if self.mask == "nan":
             weights = np.where(np.isnan(values), 0, weights)
@@ -78,7 +78,7 @@ class Reading:
 
     def _factors(self, panel: Panel, row_weights: Any) -> Array:
         """What the values are multiplied by, in a shape that broadcasts to theirs."""
-        weights: Any = self.column_weights if row_weights is None else _dense(row_weights)
+        weights: Any = self.column_weights if row_weights is None else _blocks.dense(row_weights)
         scale = (weights**self.power).astype(self.dtype)
         if isinstance(panel, DensePanel):
             return scale
@@ -98,13 +98,9 @@ def _refuse_zeros(panel: Panel, first_row: int) -> None:
         )
 
 
-def _dense(block: Any) -> Array:
-    return block if isinstance(block, np.ndarray) else block.toarray()
-
-
 def _entries(block: Any, rows: Array, columns: Array) -> Array:
     """block[rows, columns], where a side of length one stands for all."""
-    block = _dense(block) if 1 in block.shape or not len(rows) else block
+    block = _blocks.dense(block) if 1 in block.shape or not len(rows) else block
     return np.asarray(block[rows % block.shape[0], columns % block.shape[1]]).reshape(-1)
 
 

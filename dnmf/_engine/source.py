@@ -4,6 +4,7 @@ import math
 import uuid
 from bisect import bisect_left, bisect_right
 from functools import partial
+from itertools import pairwise, product
 from typing import Any
 
 import dask.array as da
@@ -50,6 +51,9 @@ class Source:
     def _adopt(self, A: da.Array, beside: Any) -> Any:
         # The graph is not optimized: fused tasks would hide which chunks are in memory already.
         graph, keys = _dask.tasks_of(A)
+        if (whole := _wrapped_csr(A, graph, keys)) is not None:  # its slices would be copies
+            self._blocks[0, 0] = self._normalize(whole)
+            return (A.shape[0],), (A.shape[1],)
         self._keys = dict(zip(np.ndindex(A.numblocks), keys, strict=True))
         self._claims_dense = isinstance(_dask.meta_of(A), np.ndarray)
         self._notes = _dask.annotations_of(A)
@@ -231,6 +235,24 @@ def _read_by_position(read: Read, keys: list[_dask.Key], *inputs: Any) -> Any:
     return read(dict(zip(keys, inputs, strict=True)), "the rows that were read for their size")
 
 
+def _is_getter(task: Any) -> bool:
+    named = getattr(_function(task), "__name__", "").startswith("getter")
+    return named and _is_dasks_own(task) and len(task.dependencies) == 1
+
+
+def _wrapped_csr(A: da.Array, graph: _dask.Graph, keys: list[_dask.Key]) -> Any:
+    """The CSR matrix in memory of which A is just `from_array`, or None."""
+    if len(graph) != len(keys) + 1 or not all(_is_getter(graph.get(key)) for key in keys):
+        return None
+    (name,) = graph.keys() - keys
+    whole: Any = getattr(graph[name], "value", None)
+    if getattr(whole, "format", "") != "csr" or whole.shape != A.shape:
+        return None
+    cuts = [getattr(graph[key].args[1], "value", None) for key in keys]
+    axes = ([slice(*ends) for ends in pairwise(np.cumsum([0, *sizes]))] for sizes in A.chunks)
+    return whole if cuts == list(product(*axes)) else None
+
+
 def _simplify_getters(graph: _dask.Graph) -> None:
     """Rewrite the tasks with which `from_array` and `from_zarr` slice their source.
 
@@ -238,9 +260,7 @@ def _simplify_getters(graph: _dask.Graph) -> None:
     """
     checked = set()
     for key, task in graph.items():
-        function = _function(task)
-        is_getter = getattr(function, "__name__", "").startswith("getter")
-        if not (is_getter and _is_dasks_own(task) and len(task.dependencies) == 1):
+        if not _is_getter(task):
             continue
         (name,) = task.dependencies
         whole: Any = getattr(graph.get(name), "value", None)
@@ -250,5 +270,5 @@ def _simplify_getters(graph: _dask.Graph) -> None:
                 _blocks.check_compressed(whole.indptr, whole.indices, whole.data, width)
             checked.add(name)
             graph[key] = DataNode(key, task({name: whole}))
-        elif type(whole) is zarr.Array and task.func is function and len(task.args) == 2:
+        elif type(whole) is zarr.Array and task.func is _function(task) and len(task.args) == 2:
             graph[key] = Task(key, _zarr.read, *task.args)

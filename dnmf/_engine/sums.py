@@ -33,7 +33,7 @@ def accumulate(total: Any, term: Any, workspace: Workspace) -> Any:
 
 
 def combine(totals: Sequence[Any], threads: int = 1) -> Any:
-    """Add up partitions' totals. None is written to, because Dask may hand it out again."""
+    """Add up partitions' totals. They stay unchanged, because Dask may hand them out again."""
     totals = [total for total in totals if total is not None]
     if not totals:
         return None

@@ -77,7 +77,7 @@ def fit(
         alpha_W: The penalty on W, as scikit-learn defines it.
         alpha_H: The penalty on H, or "same".
         l1_ratio: The share of each penalty that is L1; the rest is L2.
-        max_iter: The most passes over A, not counting the survey, the start and the final W.
+        max_iter: The most passes over A, not counting the first read, the start and the final W.
         tol: Stop when the error falls by less than this share of itself in each pass. 0 never does.
         gradient_tol: Stop when the projected gradient has fallen to this share of the first one.
         max_time: Start no pass after this many seconds from the call.

@@ -7,9 +7,10 @@ import numpy as np
 from distributed import Client
 
 from dnmf._engine.partitions import Work
+from dnmf._fit import cubes
 from dnmf._fit.arguments import resources
-from dnmf._fit.inputs import as_input
-from dnmf._fit.result import Result, masks_nan, model_data, projection_of
+from dnmf._fit.inputs import as_input, matched
+from dnmf._fit.result import Result, features_of, masks_nan, model_data, projection_of
 from dnmf._losses.base import Projection
 from dnmf._methods import relocation, stationarity
 from dnmf._methods.loadings import Loadings, given_rows
@@ -71,7 +72,10 @@ def diagnose(
         raise ValueError(f"result must be a `dnmf.Result`, not {type(result).__name__!r}.")
     where = resources(client, memory_limit)
     with where.as_current():
-        matrix = as_input(A, keep_missing=masks_nan(result))
+        if result._text:  # raw text must be prepared as the model's was
+            matrix = matched(A, features_of(result), "transform")[0]
+        else:
+            matrix = as_input(cubes.as_fitted(A, result._cube), keep_missing=masks_nan(result))
     if matrix.column_names and result.column_names not in (None, matrix.column_names):
         raise ValueError("The matrix's column labels differ. Pass the matrix that was fitted.")
     if weights is None and result.settings.get("weights") in ("rows", "entries"):

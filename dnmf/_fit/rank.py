@@ -51,7 +51,7 @@ class RankSelection:
     Attributes:
         ranks: In ascending order.
         errors: For each rank, the relative error on held-out blocks, averaged over the folds.
-        best: The smallest rank whose error is within `margin` of the lowest.
+        best: The smallest rank whose error is within `margin` of the lowest, or under 0.001.
         rows: How many rows were used: all, or a uniform sample of a large matrix.
         margin: The standard error of the lowest error, over the folds.
         stability: If it was asked for: each rank's mean `stability` in a consensus of ten runs.

@@ -60,7 +60,8 @@ def update(
     scale = column_scale_of(model, data, settings)
     Ht = (model.H * (1 if scale is None else scale)).T.astype(data.dtype, "C")
     fixed = model.H[: settings.fixed] if settings.fixed else None
-    matrix = replace(rows, column_names=model.column_names, idf=model._idf, text=model._text)
+    text = model._text and (rows.text or model._text)  # the new record counts the new documents
+    matrix = replace(rows, column_names=model.column_names, idf=model._idf, text=text)
     with Progress.shown(progress, settings.max_iter) as shown:
         learning = _Learning(
             settings,
@@ -205,7 +206,7 @@ class _Learning(Fitting):
         old, new = self._summary, result._summary or {}
         result = replace(result, _column_weights=self.model._column_weights)
         if self._old is None:
-            return replace(result, _gram=self.model._gram, _summary=old)
+            return replace(result, _gram=self.model._gram, _summary=old, _text=self.model._text)
         (W, weights), kept = self._old, self.kept * old["rows"]
         summary = {
             "rows": new["rows"] + kept,

@@ -23,7 +23,7 @@ logger = logging.getLogger("dnmf")
 Program: TypeAlias = Generator[Job[Any], Any, None]
 """Yields jobs and is sent their totals, so that several can share each pass."""
 
-_WRECK = 1.05  # a level over the best one
+_WRECK = 1.05  # a pass whose level is this many times the best one has gone wrong
 _TRIAL_PASSES = 25
 _CLEAR = 5  # passes' worth of `tol` that a move must promise, unless trials are cheap
 
