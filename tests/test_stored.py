@@ -77,6 +77,6 @@ def test_a_model_with_stability_weights_and_a_summary():
 
 def test_a_checkpoint_with_its_survey(tmp_path):
     shutil.copytree(STORED / "checkpoint-1-survey", tmp_path / "checkpoint")
-    seen, options = [], {"max_iter": 6, "tol": 0, "memory_limit": "8kB"}
+    seen, options = [], {"max_iter": 6, "tol": 0, "memory_limit": "16kB"}
     dnmf.fit(A, 3, checkpoint=tmp_path / "checkpoint", callback=seen.append, **options)
     assert [record.iteration for record in seen] == [5, 6]

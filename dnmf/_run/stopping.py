@@ -16,7 +16,8 @@ def small_gain(problem: Problem, level: float) -> float:
     """The fall in level for each pass that `tol` stands for."""
     tol = problem.settings.tol
     if problem.loss.beta != 2:  # a divergence is no square, so `tol` is a share of itself
-        return tol * max(level, _INVISIBLE) / 2
+        # Below β = 1 the updates take shorter steps, so a small gain says less.
+        return tol * max(level, _INVISIBLE) / 2 / max(1, 2 - problem.loss.beta)
     # In a large sparse graph even the best fit leaves an error near 1, and all the gains are
     # small beside that. So they are weighed against the part that is explained.
     return tol * min(max(level, _INVISIBLE), max(4 * (1 - level), 1e-6))
