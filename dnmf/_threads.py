@@ -1,5 +1,6 @@
 """The threads of one process: one per core, each with a single-threaded BLAS."""
 
+import operator
 import os
 import sys
 import threading
@@ -7,7 +8,7 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import contextmanager, suppress
-from functools import cache
+from functools import cache, reduce
 from itertools import pairwise
 from typing import Any, TypeVar
 
@@ -55,6 +56,8 @@ def in_background(function: Callable[..., Value], *arguments: Any, **options: An
 
 def in_parallel(function: Callable[[Item], Value], items: Sequence[Item]) -> list[Value]:
     """Call the function on each item in a thread of its own; the first in this one."""
+    if len(items) == 1:
+        return [function(items[0])]
     others = [in_background(function, item) for item in items[1:]]
     try:
         return [function(items[0]), *(other.result() for other in others)]
@@ -80,22 +83,20 @@ def read_ahead(load: Callable[[Item], Value], items: Sequence[Item]) -> Iterator
             wait(coming)
 
 
-def over_slabs(
-    function: Callable[[slice], Any], shape: tuple[int, ...], threads: int | None = None
-) -> Any:
+def over_slabs(function: Callable[[slice], Any], shape: tuple[int, ...]) -> Any:
     """Apply a function to slabs of a matrix's rows, on all cores, and sum what it returns."""
     rows, entries = shape[0], shape[0] * shape[1]
     if entries < 2 * _WORTH_A_THREAD:
         return function(slice(0, rows))
-    threads = max(1, min(threads or thread_count(), entries // _WORTH_A_THREAD))
+    threads = max(1, min(thread_count(), entries // _WORTH_A_THREAD))
     each = -(-entries // (threads * _CACHED_ENTRIES)) or 1
     edges = [rows * i // (threads * each) for i in range(threads * each + 1)]
     slabs = [slice(*pair) for pair in pairwise(edges)]
 
     def work(thread: int) -> Any:
-        return _total(function(slab) for slab in slabs[thread::threads])
+        return reduce(_added, map(function, slabs[thread::threads]))
 
-    return _total(in_parallel(work, range(threads)))
+    return reduce(_added, in_parallel(work, range(threads)))
 
 
 def parallel_gram(X: Array, dtype: Any = None) -> Array:
@@ -108,8 +109,11 @@ def parallel_gram(X: Array, dtype: Any = None) -> Array:
     return over_slabs(gram, X.shape)
 
 
-def _total(values: Any) -> Any:
-    return sum(value for value in values if value is not None)
+def _added(left: Any, right: Any) -> Any:
+    """Tuples add field by field, and None is nothing."""
+    if isinstance(left, tuple):
+        return tuple(map(operator.add, left, right))
+    return None if left is None else left + right
 
 
 @cache

@@ -24,6 +24,9 @@ from support import (
 )
 
 import dnmf
+from dnmf._engine.engine import Engine, Resources
+from dnmf._engine.memory import Widths
+from dnmf._engine.reading import Reading
 from dnmf._engine.workers import Workers
 
 A = planted(2000, 60)
@@ -186,3 +189,9 @@ def test_workers_too_small_for_the_compiler_are_warned_of(caplog):
     with cluster_client(1, memory_limit="512MB") as client:
         dnmf.fit(chunked(A, 100), 6, client=client, max_iter=2, tol=0)
     assert "may spill" in caplog.text
+
+
+def test_a_large_job_has_tasks_for_far_more_workers_than_it_starts_with(client):
+    large = da.ones((50_000_000, 1000), dtype="f4", chunks=(50_000, -1))  # 200 GB, never read
+    with Engine.opened(large, Widths(20, 20), Reading(large.dtype), Resources(client)) as engine:
+        assert len(engine.partitions) >= 100

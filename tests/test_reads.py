@@ -1,6 +1,7 @@
 """Tall data in few reads, and W written by the workers."""
 
 import os
+import tracemalloc
 
 import dask.array as da
 import numpy as np
@@ -11,6 +12,7 @@ from support import chunked, counted, planted, true_error
 
 import dnmf
 from dnmf import _zarr
+from dnmf._engine.memory import Host
 from dnmf._formats.stored import rows
 from dnmf._run import sampling
 
@@ -72,9 +74,7 @@ def test_a_sample_that_is_lost_is_drawn_again(client, monkeypatch):
 
     def forgetful(engine, *arguments):
         for stage in stages(engine, *arguments):
-            client.cancel(
-                [f for name, f in engine.scheduler._futures.items() if name[0] == "last"][:1]
-            )
+            client.cancel(engine.scheduler._caches[0])
             yield stage
 
     options = {"client": client, "tol": 1e-2}
@@ -154,3 +154,15 @@ def test_counts_start_from_their_core_whatever_their_chunks():
     assert result.settings["init"] == "core"
     assert result.relative_error < 1.005 * dnmf.fit(counts, 8, init="nndsvd").relative_error
     np.testing.assert_allclose(dnmf.fit(chunked(counts.toarray(), 70), 8).H, result.H, atol=1e-6)
+
+
+def test_a_sample_and_what_follows_it_stay_within_the_budget(tmp_path):
+    tall = planted(100_000, 200, noise=0.3, dtype=np.float32)  # 80 MB
+    source = da.from_zarr(zarr.create_array(tmp_path, data=tall, chunks=(500, 200)))
+    dnmf.fit(source[:5000], 3, init="sample", memory_limit="4MB")  # compiles
+    tracemalloc.start()
+    result = dnmf.fit(source, 3, tol=1e-2, memory_limit="80MB")
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert result.settings["init"] == "sample"
+    assert peak < Host.here(80_000_000).most

@@ -27,7 +27,7 @@ from dnmf._engine.partitions import FAN_IN, Allowance, Output, Report
 from dnmf._engine.scheduler import Call, Pass, Scheduler, applied
 from dnmf._engine.workers import REMIND_SECONDS, Workers
 from dnmf._errors import ClusterError
-from dnmf._threads import in_background, thread_count
+from dnmf._threads import in_background
 
 logger = logging.getLogger("dnmf")
 
@@ -63,6 +63,7 @@ class Cluster(Scheduler):
         # Elsewhere a firewall may stand between the driver and the workers.
         self._direct = True if isinstance(client.cluster, LocalCluster) else None
         self._futures: dict[Any, Future] = {}  # all that outlasts a call, so that it can be freed
+        self._caches: dict[int, Future] = {}  # each partition's last result
         self._per_call: dict[Any, Future] = {}  # what one call needs
         self._makers: dict[Key, Callable[[], None]] = {}  # how to submit each held result
         self._allowed: dict[int, int] = {}  # the bytes that each partition was loaded with
@@ -116,14 +117,17 @@ class Cluster(Scheduler):
 
     def run(self, pass_: Pass) -> tuple[Any, list[Report]]:
         tops = self._retrying(pass_.job.name, partial(self._submit_pass, pass_))
-        total, reports = sums.combine([top.total for top in tops], thread_count())
+        total, reports = sums.combine([top.total for top in tops])
         for i, (report, partition) in enumerate(zip(reports, pass_.partitions, strict=True)):
-            (self._whole.add if report.kept_bands == len(partition.bands) else self._whole.discard)(
-                i
-            )
+            if report.kept_bands == len(partition.bands):
+                self._whole.add(i)
         return total, reports
 
+    def drop_caches(self) -> None:
+        _release(self._caches)
+
     def close(self) -> None:
+        self.drop_caches()
         _release(self._futures)
         self._makers.clear()
         self._workers.demand = None
@@ -141,7 +145,7 @@ class Cluster(Scheduler):
                 self._per_call["run", i] = future
 
         for i in todo:  # beside its total, each holds the W for the next pass
-            self._futures["last", i] = Future(self._per_call["run", i].key, self.client)
+            self._caches[i] = Future(self._per_call["run", i].key, self.client)
         tasks, tops = _tree([self._per_call["run", i].key for i in range(count)], homes, pass_.tops)
         return self._submit(tops, rest=tasks, priority=1)
 
@@ -159,7 +163,7 @@ class Cluster(Scheduler):
         if pass_.given:
             given = self._per_call["given", i] = self._scatter("given", pass_.given[i], home)
             inputs = [*inputs, *pass_.given[i].inputs]
-        last = self._futures.get(("last", i))
+        last = self._caches.get(i)
         last = last if _is_sound(last) and ("run", i) not in self._per_call else None
         arguments = self._per_call["job"], loaded, last, allowance, pass_.scope, given
         return self._task(pass_.job.name, partitions.run, inputs, *arguments)

@@ -86,7 +86,8 @@ class Engine:
         transpose: bool | None,
     ) -> None:
         self.dtype, self.scheduler, self.driver = reading.dtype, scheduler, driver
-        self._reading, self._scope, self._keeps = reading, Scope(), (True, True)
+        self._reading, self._keeps = reading, (True, True)
+        self._sampling: Sampling | None = None
         self._checksums: dict[int, list[int | None]] = {}
         self._reports: list[Report] = []
         self._allowances: dict[Any, list[Allowance]] = {}
@@ -210,7 +211,9 @@ class Engine:
         self, sampling: Sampling | None = None, *, cache: bool = True, bands: bool = True
     ) -> None:
         """Say what later passes are to keep: a sample, the panels' caches, and bands of A."""
-        self._scope, self._keeps = Scope(sampling), (cache, bands)
+        if self._sampling:  # before bands are loaded into its place
+            self.scheduler.drop_caches()
+        self._sampling, self._keeps = sampling, (cache, bands)
         self._allowances.clear()
 
     def run(
@@ -224,7 +227,7 @@ class Engine:
         beside = None
         if given is not None:
             beside = self._partitions([self._beside(given)], Reading(self.dtype))
-        scope = replace(self._scope, stage=stage)
+        scope = Scope(self._sampling, stage)
         total, self._reports = self.scheduler.run(
             Pass(job, self.plan, self.partitions, self._allowances_on, scope, beside, tops)
         )
@@ -243,7 +246,7 @@ class Engine:
 
     def _allowances_on(self, hosts: list[Host]) -> list[Allowance]:
         if tuple(hosts) not in self._allowances:
-            sampled = self._scope.sampling.fractions[-1] if self._scope.sampling else 0.0
+            sampled = self._sampling.fractions[-1] if self._sampling else 0.0
             found = self.plan.allowances(hosts, sampled, *self._keeps, self._may_read_ahead)
             self._allowances = {tuple(hosts): found}
         return self._allowances[tuple(hosts)]

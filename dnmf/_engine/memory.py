@@ -4,22 +4,32 @@ Whatever changes the result's bits (where panels are cut, which keep their W) fo
 limit alone. The memory in use right now decides only how many bands are read again.
 """
 
+import os
 from dataclasses import dataclass
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
 import psutil
 from distributed.system import MEMORY_LIMIT
 
+from dnmf._kernels.jit import is_warm
 from dnmf._kernels.sparse import strip_lanes
 from dnmf._threads import thread_count
 
 _INTERPRETER = 300e6  # Python, its libraries and the compiled kernels
-_COMPILER = 80e6  # of that, what is still to come when a fit starts
+_COMPILER = 80e6  # of that, what is still to come when a process starts its first fit
 _SPILL = 0.65  # a Dask worker starts to spill at 70% of its limit,
 _PAUSE = 0.8  # and pauses at 80%
 _DRIVER_COPIES = 8  # of H: the best, two for momentum, products, and those in transit
 _WORKER_COPIES = 3  # the job's, the worker's sum, and one in transit
+
+_process = cache(psutil.Process)
+
+
+def in_use() -> int:
+    """This process's memory, as it will be once the kernels are loaded."""
+    return _process(os.getpid()).memory_info().rss + (0 if is_warm() else int(_COMPILER))
 
 
 def in_units(size: float) -> str:
@@ -71,8 +81,7 @@ class Host:
     def here(cls, memory_limit: int | None = None) -> "Host":
         if memory_limit is not None:  # a budget for the fit, whatever else the process holds
             return cls("this process", thread_count(), memory_limit, 0, True)
-        used = psutil.Process().memory_info().rss
-        used = max(used, MEMORY_LIMIT - psutil.virtual_memory().available)
+        used = max(in_use(), MEMORY_LIMIT - psutil.virtual_memory().available)
         return cls("this process", thread_count(), MEMORY_LIMIT, used, True)
 
     @property
@@ -93,7 +102,7 @@ class Host:
     @property
     def taken(self) -> int:
         """The part of the room that something else was using when the fit began."""
-        return int(max(0, self.used + _COMPILER - _INTERPRETER))
+        return int(max(0, self.used - _INTERPRETER))
 
     def for_factors(self, footprint: Footprint, threads: int, partitions: int) -> int:
         """Each thread has a copy of H laid out for the products, and each partition a total."""
@@ -103,7 +112,7 @@ class Host:
     def slots(self, footprint: Footprint, chunk: float) -> int:
         """How many threads have the memory to work at once."""
         spare = self.most - self.for_factors(footprint, 0, 0)
-        return int(np.clip(spare // (2 * footprint.factor + 3 * chunk), 1, self.threads))
+        return max(1, min(int(spare // (2 * footprint.factor + 3 * chunk)), self.threads))
 
     def check(self, footprint: Footprint, chunk: float = 0) -> None:
         needed = self.for_factors(footprint, 1, 1)

@@ -20,6 +20,8 @@ def product_cost(entries: int, nonzeros: int) -> int:
 
 def frozen(array: Array, dtype: Any) -> Array:
     """A read-only view: the user's data stays safe, and each kernel is compiled once."""
+    if array.dtype == dtype and array.flags.c_contiguous and not array.flags.writeable:
+        return array
     with np.errstate(over="ignore"):  # the survey reports the infinity, with its place
         view = np.ascontiguousarray(array, dtype).view()
     view.flags.writeable = False

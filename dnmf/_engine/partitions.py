@@ -10,7 +10,7 @@ from collections.abc import Iterator, Mapping
 from contextlib import nullcontext
 from dataclasses import dataclass, field, replace
 from functools import cache
-from itertools import pairwise
+from itertools import chain, pairwise
 from typing import Any, NamedTuple, Protocol, TypeVar
 
 import numpy as np
@@ -116,7 +116,7 @@ class Cache:
     """What one pass leaves for the next."""
 
     panels: dict[int, Any] = field(default_factory=dict)  # `Work.cache`, by first row
-    sample: list[Panel] | None = None  # the rows that each fraction adds
+    sample: list[list[Panel]] | None = None  # the rows that each fraction adds
 
     def __sizeof__(self) -> int:
         return sums.nbytes([self.panels, self.sample])
@@ -187,12 +187,12 @@ def run(
     bands = _bands(partition, inputs, allowance.read_ahead, checksums)
     top = first = partition.bands[0].rows.start
     if scope.sampling and new.sample is None:
-        bands = _drawing(bands, first, scope.sampling, partition.dtype, new)
+        bands = _drawing(bands, scope.sampling, partition, new)
     with _turn(allowance), single_threaded_blas(), recycling():
         if scope.stage is not None:
             while new.sample is None:  # it was lost with a worker
                 next(bands, None)
-            bands = iter(new.sample[: scope.stage + 1])
+            bands = chain(*new.sample[: scope.stage + 1])
         beside = None if given is None else _bands(given, inputs, False, [])
         for band in bands:
             given_rows = None if beside is None else next(beside).values
@@ -222,16 +222,21 @@ def _bands(
 
 
 def _drawing(
-    bands: Iterator[Panel], top: int, sampling: Sampling, dtype: np.dtype[Any], cache: Cache
+    bands: Iterator[Panel], sampling: Sampling, partition: Partition, cache: Cache
 ) -> Iterator[Panel]:
-    """Pass the bands on, and leave their sample in the cache at the end."""
-    stages: list[list[Panel]] = [[] for _ in sampling.fractions]
-    for band in bands:
-        rows = slice(top, top + band.shape[0])
-        stage_of = np.searchsorted(sampling.fractions, sampling.keys(rows), "right")
-        for stage, drawn in enumerate(stages):
-            drawn.append(band[np.flatnonzero(stage_of == stage)].expanded(dtype))
-        top = rows.stop
+    """Pass the bands on, and leave their sample in the cache at the end.
+
+    Its pieces are stacked a panel at a time, so that it never lies in memory twice.
+    """
+    stages = [(list[Panel](), list[Panel]()) for _ in sampling.fractions]
+    for planned in partition.bands:
+        band = next(bands)
+        stage_of = np.searchsorted(sampling.fractions, sampling.keys(planned.rows), "right")
+        for stage, (panels, pieces) in enumerate(stages):
+            pieces.append(band[np.flatnonzero(stage_of == stage)].expanded(partition.dtype))
+            if sums.nbytes(pieces) >= partition.panel_bytes or planned is partition.bands[-1]:
+                panels.append(stacked(pieces))
+                pieces.clear()
         yield band
         del band
-    cache.sample = [stacked(stages.pop(0)) for _ in sampling.fractions]
+    cache.sample = [panels for panels, _ in stages]

@@ -1,9 +1,11 @@
 """Where A is cut into partitions, bands and panels, and how much of it is kept."""
 
 import math
+from bisect import bisect_left
 from collections import Counter
 from dataclasses import dataclass
-from itertools import pairwise
+from functools import cached_property
+from itertools import accumulate, pairwise
 from typing import Any
 
 import numpy as np
@@ -20,8 +22,9 @@ _WORTH_A_THREAD = 600e3  # the least load that pays for another thread
 _UNEVEN = 0.02  # a thread's excess of rows that justifies a cut inside a chunk
 _TASK_LOAD = 2e6  # as much time as Dask takes over a task
 _TASK_SHARE = 20  # a partition's load is at least this many times its overhead
-_TASKS = 4  # the most partitions for each thread
-_MOST_TASKS = 8  # but a very small cluster may have this many in all
+_TASKS = 4  # the most partitions for each thread,
+_MOST_TASKS = 8  # or this many in all on a very small cluster,
+_LONG_TASK = 2e9  # or one for each such load, so that a cluster can grow with the job
 
 
 @dataclass(frozen=True)
@@ -69,13 +72,14 @@ class Plan:
         threads, room = sum(slots), per_thread("room")
         streamed = sizes.total > room * threads
         if hosts[0].is_driver:
-            threads = int(np.clip(load[-1] // _WORTH_A_THREAD, 1, threads))
+            threads = max(1, min(int(load[-1] // _WORTH_A_THREAD), threads))
             each = 1 if sizes.exact or threads == 1 else 4  # to even out sizes that were guessed
         else:
             # Spare tasks let a cluster grow, and let Dask take work from a slow worker.
             each = load[-1] / threads / (3 * footprint.factor + _TASK_LOAD) / _TASK_SHARE
             least = _TASKS if streamed or threads == 1 else 2
-            each = np.clip(each, least, max(_TASKS, _MOST_TASKS / threads))
+            long_tasks = min(load[-1] / threads / _LONG_TASK, room / 8 / footprint.factor)
+            each = np.clip(each, least, max(_TASKS, _MOST_TASKS / threads, long_tasks))
         each = max(1, int(min(each, 1 + room / 4 / footprint.factor)))
         if sent and not hosts[0].is_driver:
             each = max(each, math.ceil(sizes.total / threads / (room / 3)))
@@ -99,25 +103,26 @@ class Plan:
 
     def homes(self, hosts: list[Host]) -> list[Host]:
         """Where each partition would best run. Neighbours share a host: their sums meet first."""
-        slots = np.cumsum([host.slots(self.footprint, self.sizes.chunk) for host in hosts])
-        middles = (np.arange(len(self.partitions)) + 0.5) / len(self.partitions) * slots[-1]
-        return [hosts[i] for i in np.searchsorted(slots, middles)]
+        slots = list(accumulate(host.slots(self.footprint, self.sizes.chunk) for host in hosts))
+        count = len(self.partitions)
+        return [hosts[bisect_left(slots, (i + 0.5) / count * slots[-1])] for i in range(count)]
 
     def spare(self, hosts: list[Host], *, reading: bool, now: bool = False) -> float:
         """The bytes that each partition has for its cache and its kept bands."""
         shares = []
         for host, count in Counter(self.homes(hosts)).items():
             slots = min(count, host.slots(self.footprint, self.sizes.chunk))
-            work = self.panel_load + reading * 3 * self._band_bytes()
+            work = self.panel_load + reading * 3 * self._band_bytes
             free = host.room - host.for_factors(self.footprint, slots, count) - slots * work
             shares.append(max(0, free - now * host.taken) / count)
         return min(shares)
 
+    @cached_property
     def _band_bytes(self) -> float:
         largest = max(np.diff(self.sizes.at(edges)).max() for edges in self.partitions)
         return float(max(largest, self.sizes.chunk) if self.sizes.chunk else largest / 3)
 
-    @property
+    @cached_property
     def holds_all(self) -> bool:
         """Whether the hosts' limits leave room for both A and W."""
         needed = self.sizes.total + self.footprint.cached_row * self.sizes.rows[-1]

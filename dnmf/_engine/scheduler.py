@@ -1,6 +1,5 @@
 """What runs the partitions: a Dask cluster, or with no client this process's threads."""
 
-import threading
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
@@ -16,7 +15,7 @@ from dnmf._engine import partitions, sums
 from dnmf._engine.memory import Host
 from dnmf._engine.partitions import Allowance, Job, Output, Partition, Report, Scope
 from dnmf._engine.plan import Plan
-from dnmf._threads import in_parallel, thread_count
+from dnmf._threads import in_parallel
 
 Call: TypeAlias = tuple[Callable[[Mapping[Key, Any]], Any], Iterable[Key]]
 """A function, and the keys of the held or persisted results that it takes as a dict."""
@@ -76,6 +75,10 @@ class Scheduler(ABC):
     def run(self, pass_: Pass) -> tuple[Any, list[Report]]: ...
 
     @abstractmethod
+    def drop_caches(self) -> None:
+        """Free what the last pass left for the next: the sample, and W."""
+
+    @abstractmethod
     def close(self) -> None: ...
 
 
@@ -120,7 +123,7 @@ class Threads(Scheduler):
             ) from None
 
     def run(self, pass_: Pass) -> tuple[Any, list[Report]]:
-        allowances, failed = pass_.allowances([self._host]), threading.Event()
+        allowances, job = pass_.allowances([self._host]), _Abandonable(pass_.job)
         waiting, totals = iter(range(len(allowances))), dict[int, Any]()
 
         def run_one(i: int) -> None:
@@ -141,13 +144,15 @@ class Threads(Scheduler):
             except _AbandonedError:
                 pass
             except BaseException:
-                failed.set()
+                job.abandoned = True
                 raise
 
-        job = _Abandonable(pass_.job, failed)
         slots = self._host.slots(pass_.plan.footprint, pass_.plan.sizes.chunk)
         in_parallel(work, range(min(slots, len(allowances))))
-        return sums.combine([totals[i] for i in sorted(totals)], thread_count())
+        return sums.combine([totals[i] for i in sorted(totals)])
+
+    def drop_caches(self) -> None:
+        self._outputs.clear()
 
     def close(self) -> None:
         for store in (self._values, self._loaded, self._outputs):
@@ -158,15 +163,15 @@ class _AbandonedError(Exception):
     pass
 
 
-@dataclass(frozen=True)
+@dataclass
 class _Abandonable:
     """Stops a thread at its next panel once another has failed or been interrupted."""
 
     job: Job[Any]
-    failed: threading.Event
+    abandoned: bool = False
     name = ""
 
     def __call__(self, work: partitions.Work) -> Any:
-        if self.failed.is_set():
+        if self.abandoned:
             raise _AbandonedError
         return self.job(work)

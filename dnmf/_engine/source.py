@@ -101,7 +101,7 @@ class Source:
 
     def filled(self, axis: int) -> list[int]:
         """The numbers of the chunks along an axis that are not empty."""
-        return np.flatnonzero(np.diff(self.edges[axis])).tolist()
+        return [i for i, (start, stop) in enumerate(pairwise(self.edges[axis])) if start < stop]
 
     def _piece(self, i: int, j: int, rows: slice | None = None) -> Piece:
         top, bottom = self.edges[0][i : i + 2]
@@ -127,6 +127,8 @@ class Source:
 
     def share_cut_chunks(self, cuts: Array) -> None:
         """A chunk that a cut runs through is needed by two bands."""
+        if not self.graph:
+            return
         inside = np.setdiff1d(cuts, self.edges[0])
         rows = np.unique(np.searchsorted(self.edges[0], inside) - 1).tolist()
         pieces = [self._piece(i, j) for i in rows for j in self.filled(1)]

@@ -32,15 +32,15 @@ def accumulate(total: Any, term: Any, workspace: Workspace) -> Any:
     return operator.iadd(total, term)
 
 
-def combine(totals: Sequence[Any], threads: int = 1) -> Any:
+def combine(totals: Sequence[Any]) -> Any:
     """Add up partitions' totals. They stay unchanged, because Dask may hand them out again."""
     totals = [total for total in totals if total is not None]
     if not totals:
         return None
     if isinstance(totals[0], tuple):
-        return _like(totals[0], [combine(field, threads) for field in zip(*totals, strict=True)])
+        return _like(totals[0], map(combine, zip(*totals, strict=True)))
     if getattr(totals[0], "ndim", None) == 2:
-        return _matrix_sum(totals, threads)
+        return _matrix_sum(totals)
     return reduce(operator.add, totals)
 
 
@@ -57,7 +57,7 @@ def _like(example: tuple[Any, ...], fields: Iterable[Any]) -> tuple[Any, ...]:
     return tuple.__new__(type(example), fields)
 
 
-def _matrix_sum(terms: list[Any], threads: int) -> Array:
+def _matrix_sum(terms: list[Any]) -> Array:
     if len(terms) == 1 and isinstance(terms[0], np.ndarray):
         return np.ascontiguousarray(terms[0])
     total = np.empty(terms[0].shape, terms[0].dtype)
@@ -71,5 +71,5 @@ def _matrix_sum(terms: list[Any], threads: int) -> Array:
             else:
                 total[rows] += term[rows]
 
-    over_slabs(add, total.shape, threads)
+    over_slabs(add, total.shape)
     return total

@@ -22,11 +22,10 @@ _COMFORTABLE = 600e6  # below this limit, compiling alone can make a worker spil
 
 def _greeting() -> Callable[..., Any]:
     # Nested, so that it travels by value and runs where dnmf is not installed.
-    async def greet() -> tuple[str | None, int, int]:
+    async def greet(expected: str) -> tuple[str | None, int, int]:
         import asyncio
         import importlib
 
-        import psutil
         from distributed.system import MEMORY_LIMIT
 
         try:
@@ -34,8 +33,10 @@ def _greeting() -> Callable[..., Any]:
             await asyncio.to_thread(getattr, package, "fit")  # loads all that the tasks will use
             version = package.__version__
         except (ImportError, AttributeError):
-            version = None
-        return version, MEMORY_LIMIT, psutil.Process().memory_info().rss
+            return None, 0, 0
+        if version != expected:
+            return version, 0, 0
+        return version, MEMORY_LIMIT, importlib.import_module("dnmf._engine.memory").in_use()
 
     return greet
 
@@ -90,7 +91,7 @@ class Workers:
 
     def _greet(self, addresses: list[str], present: dict[str, Any]) -> None:
         neighbours = Counter(facts["host"] for facts in present.values())
-        answers = self._client.run(_greeting(), workers=addresses, on_error="ignore")
+        answers = self._client.run(_greeting(), __version__, workers=addresses, on_error="ignore")
         for address, (version, machine, used) in sorted(answers.items()):
             if version != __version__:
                 has = f"has dnmf {version}" if version else "cannot import dnmf"

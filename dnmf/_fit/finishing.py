@@ -14,7 +14,7 @@ from dnmf._engine.lazy import LazyRows
 from dnmf._errors import ConvergenceWarning
 from dnmf._fit.inputs import Input
 from dnmf._fit.result import Result
-from dnmf._kernels.elementwise import inner
+from dnmf._kernels.elementwise import column_sums, inner
 from dnmf._losses.frobenius import LeastSquares
 from dnmf._methods.final import SolveW, Totals
 from dnmf._methods.problem import Problem
@@ -71,7 +71,7 @@ def transposed_factors(problem: Problem, ending: Ending, W: Array, lazy: bool) -
     W = solver.from_cross(cross)
     gram = gram_of(W.astype(np.float64))
     error = problem.squares - 2 * inner(cross, W) + float(np.vdot(gram, solver.gram))
-    penalty, sums = penalty_W.value(W) + penalty_H.value(Ht), W.sum(axis=0, dtype=np.float64)
+    penalty, sums = penalty_W.value(W) + penalty_H.value(Ht), column_sums(W)
     return Factors(
         LazyRows.from_blocks([W]) if lazy else W, Ht, error, error / 2, penalty, gram, sums
     )

@@ -34,6 +34,28 @@ def extrapolate_by_ratio(new: Array, old: Array, beta: float) -> None:
 
 
 @kernel
+def keep_largest(X: Array) -> None:
+    """Zero all but the largest entry of each row of a nonnegative X."""
+    for i in range(X.shape[0]):
+        largest = X[i, 0]
+        for j in range(X.shape[1]):
+            largest = max(largest, X[i, j])
+        for j in range(X.shape[1]):
+            if X[i, j] < largest:
+                X[i, j] = 0
+
+
+@kernel
+def column_sums(X: Array) -> Array:
+    """Summed in float64."""
+    totals = np.zeros(X.shape[1])
+    for i in range(X.shape[0]):
+        for j in range(X.shape[1]):
+            totals[j] += X[i, j]
+    return totals
+
+
+@kernel
 def column_squares(X: Array) -> Array:
     """Summed in float64."""
     totals = np.zeros(X.shape[1])

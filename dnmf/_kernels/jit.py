@@ -15,14 +15,21 @@ _OPTIONS: dict[str, Any] = {
     "fastmath": {"contract", "reassoc", "nsz"},
     "no_cfunc_wrapper": True,
 }
+_kernels: list[Any] = []
 
 
 def kernel(function: Kernel) -> Kernel:
     """Compile a function that Python calls, and cache it on disk where there is a place."""
     try:
-        return numba.njit(cache=True, **_OPTIONS)(function)
+        _kernels.append(numba.njit(cache=True, **_OPTIONS)(function))
     except RuntimeError:  # a read-only install with no home folder
-        return numba.njit(**_OPTIONS)(function)
+        _kernels.append(numba.njit(**_OPTIONS)(function))
+    return _kernels[-1]
+
+
+def is_warm() -> bool:
+    """Whether a kernel has run in this process, so that the compiler is in its memory."""
+    return any(each.signatures for each in _kernels)
 
 
 def helper(function: Kernel) -> Kernel:

@@ -13,7 +13,7 @@ import numpy as np
 
 from dnmf._kernels.jit import helper, inlined, kernel
 from dnmf._kernels.simd import REGISTER_BYTES, load, load_within, prefetch, store, width, zeros
-from dnmf._kernels.workspace import CACHE_LINE, Workspace
+from dnmf._kernels.workspace import CACHE_LINE, Workspace, aligned
 from dnmf._types import Array
 
 _WORTH_A_COPY = 4  # nonzeros for each column of A, from which the factor is copied into strips
@@ -34,7 +34,7 @@ class Strips:
 
     def __init__(self, rows: int, r: int, dtype: np.dtype[Any], start: Array | None = None) -> None:
         self.shape, self.dtype, lanes = (rows, r), dtype, strip_lanes(r, dtype)
-        self._strips = Workspace().empty("strips", (-(-r // lanes), rows, lanes), dtype)
+        self._strips = aligned((-(-r // lanes), rows, lanes), dtype)
         self._strips.fill(0)
         self._earlier, self._terms = start, 0
 
@@ -71,7 +71,7 @@ class Strips:
 def in_strips(factor: Array) -> Array:
     """A copy of the factor as (strips, rows, lanes), with zeros beyond its last column."""
     (n, r), lanes = factor.shape, strip_lanes(factor.shape[1], factor.dtype)
-    strips = Workspace().empty("strips", (-(-r // lanes), n, lanes), factor.dtype)
+    strips = aligned((-(-r // lanes), n, lanes), factor.dtype)
     for first, strip in zip(range(0, r, lanes), strips, strict=True):
         strip[:, : r - first] = factor[:, first : first + lanes]
         strip[:, r - first :] = 0

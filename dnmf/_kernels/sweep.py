@@ -34,10 +34,10 @@ _TILE_REGISTERS = 4 if REGISTER_BYTES == 64 else 3
 
 
 @kernel
-def flag_doubtful(gram: Array, blocks: Array, threshold: float, doubtful: Array) -> None:
-    """Flag the blocks whose Gram matrix, scaled to a unit diagonal, has a small determinant."""
+def doubtful_blocks(gram: Array, blocks: Array, threshold: float) -> Array:
+    """The blocks whose Gram matrix, scaled to a unit diagonal, has a small determinant."""
     size = blocks.shape[1]
-    M = np.empty((size, size))
+    M, found, count = np.empty((size, size)), np.empty(len(blocks), np.intp), 0
     for block in range(len(blocks)):
         first, determinant = blocks[block, 0], 1.0
         for i in range(size):
@@ -46,11 +46,12 @@ def flag_doubtful(gram: Array, blocks: Array, threshold: float, doubtful: Array)
         for k in range(size):
             determinant *= M[k, k] / gram[first + k, first + k] if M[k, k] > 0 else 0.0
             if determinant < threshold:
+                found[count], count = block, count + 1
                 break
             for i in range(k + 1, size):
                 for j in range(k + 1, size):
                     M[i, j] -= M[i, k] / M[k, k] * M[k, j]
-        doubtful[block] = determinant < threshold
+    return found[:count]
 
 
 @helper

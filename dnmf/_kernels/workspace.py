@@ -16,6 +16,7 @@ import numpy as np
 from dnmf._types import Array
 
 CACHE_LINE = 64
+_WORTH_KEEPING = 2**16  # bytes; smaller arrays come from the heap, with no page faults
 
 
 class Workspace:
@@ -36,12 +37,21 @@ class Workspace:
         return self._owned[id(owner)][1]
 
     def empty(self, name: str, shape: tuple[int, ...], dtype: np.dtype[Any]) -> Array:
-        """An array that starts on a cache line. The next call with this name reuses its memory."""
+        """An array whose memory the next call with this name may use again."""
         size = math.prod(shape) * dtype.itemsize
-        if name not in self._memory or len(self._memory[name]) < size + CACHE_LINE:
-            self._memory[name] = np.empty(size + CACHE_LINE, np.uint8)
-        skip = -self._memory[name].ctypes.data % CACHE_LINE
-        return self._memory[name][skip : skip + size].view(dtype).reshape(shape)
+        if size < _WORTH_KEEPING:
+            return np.empty(shape, dtype)
+        if name not in self._memory or len(self._memory[name]) < size:
+            self._memory[name] = aligned((size,), np.dtype(np.uint8))
+        return self._memory[name][:size].view(dtype).reshape(shape)
+
+
+def aligned(shape: tuple[int, ...], dtype: np.dtype[Any]) -> Array:
+    """An empty array that starts on a cache line."""
+    size = math.prod(shape) * dtype.itemsize
+    memory = np.empty(size + CACHE_LINE, np.uint8)
+    skip = -memory.ctypes.data % CACHE_LINE
+    return memory[skip : skip + size].view(dtype).reshape(shape)
 
 
 _spares: ContextVar[list[Array] | None] = ContextVar("spares", default=None)

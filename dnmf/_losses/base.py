@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dnmf._engine.panels import Panel
-from dnmf._kernels.elementwise import column_squares
+from dnmf._kernels.elementwise import column_squares, column_sums
 from dnmf._kernels.workspace import Workspace
 from dnmf._solvers.base import Penalty
 from dnmf._threads import over_slabs
@@ -60,5 +60,5 @@ class Loss(ABC):
     def lengths(self, Ht: Array) -> Array:
         """The size of each component, in the norm that suits the loss."""
         if self.beta == 1:
-            return over_slabs(lambda rows: Ht[rows].sum(axis=0, dtype=np.float64), Ht.shape)
+            return over_slabs(lambda rows: column_sums(Ht[rows]), Ht.shape)
         return np.sqrt(over_slabs(lambda rows: column_squares(Ht[rows]), Ht.shape))

@@ -9,7 +9,7 @@ import numpy as np
 
 from dnmf._engine.panels import TransposedProduct
 from dnmf._engine.partitions import Work
-from dnmf._kernels.elementwise import extrapolate, inner
+from dnmf._kernels.elementwise import column_sums, extrapolate, inner
 from dnmf._methods import method, repairs, stationarity
 from dnmf._methods.loadings import Loadings
 from dnmf._methods.method import Method, Precision, Start, Step
@@ -91,7 +91,7 @@ class UpdateW:
             cross=TransposedProduct(work.A, precise if self.precision.products else W),
             gram=gram_of(precise),
             heavy=[W[self.heavy_rows[first:last] - work.rows.start]],
-            column_sums=W.sum(axis=0, dtype=np.float64) if self.penalty else 0,
+            column_sums=column_sums(W) if self.penalty else 0,
             W=[W] if self.pull else [],
             violations=violations,
         )
@@ -138,6 +138,7 @@ class Alternating(Method[State]):
         self._solver, self._sweeps = SOLVERS[self.settings.solver], sweeps_per_product(problem)
         # A repair keeps WH but changes the factors, and so would change a penalty.
         self._repairs = self._solver.repairs and not (self.penalty_W or self.penalty_H)
+        self._exact_share = float(100 * np.finfo(self.dtype).eps) ** 2
 
     def begin(self, start: Start) -> State:
         beta = start.momentum or _FIRST_BETA.get(start.name, 0.3)
@@ -168,11 +169,12 @@ class Alternating(Method[State]):
         tie = problem.pull * np.vstack(sums.W) if problem.pull else None
         diagnosis = self._diagnosis(state, sums, cross if tie is None else cross + tie)
         last, Ht, edits, repaired = state.Ht, state.ahead, list[Edit](), state.repairs
-        if self._repairs:
-            W_heavy, precise = np.vstack(sums.heavy), state.precision.grams
-            if repair := repairs.of_W(problem, gram_W, W_heavy, cross, Ht, precise):
-                last, Ht, gram_W = repair.moving.apply(last), repair.moving.apply(Ht), repair.gram
-                edits, repaired = [repair.fixed], repaired + len(repair.fixed.entries)
+        precise = state.precision.grams
+        if repair := self._repairs and repairs.of_W(
+            problem, gram_W, sums.heavy, cross, Ht, precise
+        ):
+            last, Ht, gram_W = repair.moving.apply(last), repair.moving.apply(Ht), repair.gram
+            edits, repaired = [repair.fixed], repaired + len(repair.fixed.entries)
 
         product, gram_H = self._improve_H(state, Ht, cross, gram_W, tie)
         share = state.precision.share_of(problem.squares, product, gram_W, gram_H)
@@ -191,23 +193,30 @@ class Alternating(Method[State]):
             ahead, gram = Ht.copy(), gram_H
         loadings = state.loadings.next(*edits, *method.scale_edits(scale))
         new = State(Ht, ahead, gram, loadings, momentum, precision)
-        step = Step(Ht, share * problem.squares, objective, diagnosis, gram_W, repairs=repaired)
-        step = step._replace(cross=cross if scale is None else None, momentum=momentum.beta)
+        step = Step(
+            Ht,
+            share * problem.squares,
+            objective,
+            diagnosis,
+            gram_W,
+            cross=cross if scale is None else None,
+            momentum=momentum.beta,
+            repairs=repaired,
+        )
         return self._with_sound_H(new, (cross, gram_W)), step
 
     def _half_step(self, state: State, gram: Array, side: int) -> base.Step:
         turn = 2 * state.loadings.iteration + side
         sweeps = Sweeps(self._sweeps[side], turn % 64 if self.settings.accelerate else None)
         # A block magnifies round-off, which shows once the fit is exact. One column does not.
-        exact = state.precision.share < (100 * np.finfo(self.dtype).eps) ** 2
-        size = 1 if exact else self.settings.block_size
+        size = 1 if state.precision.share < self._exact_share else self.settings.block_size
         return self._solver.prepare(gram, self.dtype, sweeps, size, self.problem.penalties[side])
 
     def _improve_H(
         self, state: State, Ht: Array, cross: Array, gram_W: Array, tie: Array | None
     ) -> tuple[float, Array]:
         """In place. Return ⟨AᵀW, Hᵀ⟩ and HHᵀ, summed while each slab is in cache."""
-        r, k, dtype = self.settings.r, self.settings.fixed, self.dtype
+        k, dtype = self.settings.fixed, self.dtype
         half_step = self._half_step(state, np.ascontiguousarray(gram_W[k:, k:]), 1)
 
         def update(rows: slice) -> Any:
@@ -219,10 +228,9 @@ class Alternating(Method[State]):
             else:
                 half_step(X, target.astype(dtype, copy=False))
             gram = gram_of(X.astype(np.float64, copy=False) if state.precision.grams else X)
-            return np.append(gram, inner(cross[rows], X))
+            return inner(cross[rows], X), gram
 
-        totals = over_slabs(update, Ht.shape)
-        return float(totals[-1]), totals[:-1].reshape(r, r)
+        return over_slabs(update, Ht.shape)
 
     def _with_sound_H(self, state: State, products: tuple[Array, Array] | None) -> State:
         repair = self._repairs and repairs.of_H(self.problem, state.ahead, state.gram, products)

@@ -9,6 +9,7 @@ import numpy as np
 from dnmf._engine.panels import TransposedProduct
 from dnmf._engine.partitions import Work
 from dnmf._engine.reading import inspect
+from dnmf._kernels.elementwise import column_sums
 from dnmf._losses.base import Projection, Solution
 from dnmf._methods.method import SharesItsPass
 from dnmf._types import Array
@@ -60,7 +61,7 @@ class SolveW:
             found.loss,
             self.projection.penalty.value(found.W),
             found.gram,
-            np.ones(len(W)) @ found.W,
+            column_sums(found.W),
             [W] if self.gather else [],
             self.write and self.write(work.rows.start, W),
             TransposedProduct(work.A, W.astype(np.float64)) if self.with_cross else None,

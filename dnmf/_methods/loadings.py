@@ -27,9 +27,10 @@ class Loadings:
 
     def recall(self, work: Work) -> list[Array] | None:
         """The arrays that the last pass stored, brought up to date, or None if they are lost."""
-        if work.cache is None or work.cache[0] != self.iteration - 1:
-            return None
-        return [self._edited(X, work) for X in work.cache[1]]
+        match work.cache:
+            case (iteration, arrays) if iteration == self.iteration - 1:
+                return [self._edited(X, work) for X in arrays]
+        return None
 
     def begin(self, work: Work, cross: Array) -> Array | None:
         """The start's rows, if this is the first pass and the start has a W."""

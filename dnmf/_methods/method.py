@@ -112,6 +112,8 @@ def held_scale(problem: Problem, gram_W: Array, gram_H: Array) -> Array | None:
         # the most that one of a balanced pair can need.
         free = (on_H if penalty_W else on_W) / math.sqrt(problem.squares)
         scale = np.maximum(free, 1) ** (-0.5 if penalty_W else 0.5)
+    elif max(sizes := on_W.tolist() + on_H.tolist()) < _LOPSIDED * min(sizes):
+        return None
     else:  # a component that only fits round-off drifts, and would overflow in the end
         ratio = np.divide(on_W, on_H, out=np.ones(len(on_W)), where=on_W * on_H > 0)
         scale = np.where((ratio > _LOPSIDED) | (ratio < 1 / _LOPSIDED), ratio**0.25, 1)

@@ -5,14 +5,16 @@ Both are judged by squared error. The loop then tries the move on the fit's own 
 
 from collections.abc import Callable, Generator
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from dnmf._engine.panels import TransposedProduct
 from dnmf._engine.partitions import Job, Work
-from dnmf._kernels.elementwise import column_squares
+from dnmf._kernels.elementwise import column_squares, keep_largest
 from dnmf._kernels.survey import uniform
+from dnmf._losses.base import Projection
 from dnmf._losses.divergence import Divergence, Steps
 from dnmf._methods import starts
 from dnmf._methods.loadings import Loadings
@@ -59,19 +61,24 @@ class _PowerStep:
             A, W = replace(slopes, values=-slopes.values), 0 * W
         U = np.maximum(A.times(self.V) - W @ self.overlaps, 0)
         if self.exclusive:
-            U *= np.equal(U, U.max(axis=1, keepdims=True))
-        return TransposedProduct(A, U), W.T @ U, np.einsum("ij,ij->j", U, U, dtype=np.float64)
+            keep_largest(U)
+        return TransposedProduct(A, U), W.T @ U, column_squares(U)
 
 
 @dataclass(frozen=True)
 class _KeptOrSolved:
     loadings: Loadings | None
-    projection: Any
+    Ht: Array
+    weighted: bool
+
+    @cached_property
+    def _projection(self) -> Projection:
+        return loss_of(2, self.weighted).projection(self.Ht, Penalty())
 
     def __call__(self, work: Work) -> Array:
         if kept := self.loadings and self.loadings.recall(work):
             return kept[0]
-        return self.projection.solve(work.A, work.workspace).W
+        return self._projection.solve(work.A, work.workspace).W
 
 
 def search(
@@ -86,7 +93,7 @@ def search(
     if step.gram_W is None or step.squared_error < 1e-6 * problem.squares:
         return None
     weighted, seed = problem.loss.weighted, problem.settings.random_state
-    rows_of_W = _KeptOrSolved(loadings, loss_of(2, weighted).projection(Ht, Penalty()))
+    rows_of_W = _KeptOrSolved(loadings, Ht, weighted)
     count = min(_CANDIDATES, max(2, Ht.shape[1] // 4), n)
     V = uniform(seed, 5, slice(0, n), count, Ht.dtype, 0, 1) ** 4
     V[:, 0] = 1  # along the all-ones direction, noise cancels and a missing component does not
@@ -95,9 +102,8 @@ def search(
         errors, half = residuals(survey.column_squares, Ht, step.cross, step.gram_W), count // 2
         V[:, -half or count :] *= 0.1
         V[np.argsort(-errors, kind="stable")[:half], count - 1 - np.arange(half)] = 1
-    for turn in range(
-        _POWER_STEPS * (1 if step.cross is not None else 2)
-    ):  # random seeds take longer
+    turns = _POWER_STEPS * (1 if step.cross is not None else 2)  # random seeds take longer
+    for turn in range(turns):
         product, overlaps, squares = yield _PowerStep(
             rows_of_W, Ht, V, Ht.T @ V, weighted, turn > 0
         )

@@ -29,12 +29,13 @@ def of_H(
 
 
 def of_W(
-    problem: Problem, gram: Array, W_heavy: Array, cross: Array, Ht: Array, precise: bool
+    problem: Problem, gram: Array, heavy_W: list[Array], cross: Array, Ht: Array, precise: bool
 ) -> Repair | None:
     """Also puts the new columns of AᵀW into `cross`. Each is one of A's heaviest rows."""
     blocks, heavy = _doubtful(problem, gram, problem.dtype), problem.heaviest
     if not len(blocks) or not _is_singular(problem, gram):
         return None
+    W_heavy = np.vstack(heavy_W)
     order = _best_first(residuals(heavy.squares, W_heavy, heavy.block @ Ht, gram_of(Ht)))
     found = repair(gram, blocks, heavy.rows[order], W_heavy[order], merge=precise)
     for row, column, length in found.fixed.entries if found else ():
@@ -44,14 +45,15 @@ def of_W(
 
 def needs_float64(problem: Problem, gram: Array) -> bool:
     """Whether W has a block that a float32 Gram matrix cannot tell from a singular one."""
-    return any(gram[block, block].all() for block in _doubtful(problem, gram, problem.dtype))
+    blocks = _doubtful(problem, gram, problem.dtype).tolist()
+    return any(gram[block, block].all() for block in blocks)
 
 
 def _doubtful(problem: Problem, gram: Array, dtype: np.dtype[np.floating]) -> Array:
     """Only blocks of free components: a repair would change a fixed one."""
     size, k = problem.settings.block_size, problem.settings.fixed
-    free = np.ascontiguousarray(gram[k:, k:])
-    return k + arknls.blocks(len(free), size)[arknls.doubtful_blocks(free, size, dtype)]
+    numbers = arknls.doubtful_blocks(np.ascontiguousarray(gram[k:, k:]), size, dtype)
+    return k + arknls.blocks(len(gram) - k, size)[numbers] if len(numbers) else numbers
 
 
 def _is_singular(problem: Problem, gram: Array) -> bool:

@@ -12,7 +12,7 @@ import numpy as np
 
 from dnmf._engine.panels import Panel, TransposedProduct
 from dnmf._engine.partitions import Work
-from dnmf._kernels.elementwise import extrapolate
+from dnmf._kernels.elementwise import column_sums, extrapolate
 from dnmf._kernels.weighted import pair_products, sweep_own_grams
 from dnmf._losses.divergence import Divergence, Steps
 from dnmf._methods import method, stationarity
@@ -93,7 +93,7 @@ class UpdateW:
             TransposedProduct(_weighted(A), W),
             TransposedProduct(_weights(A), _paired(W)),
             gram_of(W),
-            W.sum(axis=0, dtype=np.float64),
+            column_sums(W),
             violations,
         )
 

@@ -73,7 +73,8 @@ class Fitting:
         engine.keep(self._sampling)
         self.progress.stage("Surveying the matrix" + " and drawing a sample" * bool(self._sampling))
         survey = engine.run(Surveying(settings.r, fingerprint=True, transposed=engine.transposed))
-        logger.info("Plan: %s", engine.describe())
+        if logger.isEnabledFor(logging.INFO):
+            logger.info("Plan: %s", engine.describe())
         return engine.run, survey
 
     def best_run(self, engine: Engine, problem: Problem, ending: Ending | None = None) -> Run:

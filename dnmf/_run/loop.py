@@ -231,7 +231,10 @@ def iterate(run_pass: Passes, runs: Sequence[Run], observe: Callable[[], object]
     jobs = {number: job for number, program in programs.items() if (job := next(program, None))}
     given = runs[0].given_W
     while jobs:
-        totals = together(run_pass, jobs, given=given, tops=runs[0].tops)
+        if len(runs) == 1:
+            totals = {0: run_pass(jobs[0], given=given, tops=runs[0].tops)}
+        else:
+            totals = together(run_pass, jobs, given=given, tops=runs[0].tops)
         given, jobs = None, {}
         for number in list(totals):
             try:

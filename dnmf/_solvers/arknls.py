@@ -19,6 +19,7 @@ _UNROLLED = 3
 # Below this determinant of a block's scaled Gram matrix, round-off in the closed form can raise
 # the error. Such a block is swept column by column, which always descends.
 _SOUND_DETERMINANT = {4: 1e-4, 8: 1e-10}
+_VANISHED = {4: 4e-29, 8: 2e-231}  # a column's squared length whose quotients would overflow
 
 
 @cache
@@ -29,22 +30,26 @@ def blocks(r: int, size: int) -> Array:
 
 
 def doubtful_blocks(gram: Array, size: int, dtype: np.dtype[Any]) -> Array:
-    """For each block, whether it is singular or too ill-conditioned for the closed form."""
-    columns = blocks(len(gram), size)
-    doubtful = np.empty(len(columns), bool)
-    kernels.flag_doubtful(gram, columns, _SOUND_DETERMINANT[dtype.itemsize], doubtful)
-    return doubtful
+    """The numbers of the blocks that are singular or too ill-conditioned for the closed form."""
+    return kernels.doubtful_blocks(
+        gram, blocks(len(gram), size), _SOUND_DETERMINANT[dtype.itemsize]
+    )
 
 
 def _spans(gram: Array, size: int, dtype: np.dtype[Any]) -> Array:
     """The first column and size of each update in a sweep."""
     columns, doubtful = blocks(len(gram), size), doubtful_blocks(gram, size, dtype)
     if columns.shape[1] > _UNROLLED:  # many columns make a small determinant even when sound
-        scaled = unit_diagonal(gram)[0][columns[:, :, None], columns[:, None, :]]
-        doubtful &= np.linalg.eigvalsh(scaled)[:, 0] < _SOUND_DETERMINANT[dtype.itemsize]
+        scaled = unit_diagonal(gram)[0][columns[doubtful, :, None], columns[doubtful, None, :]]
+        doubtful = doubtful[np.linalg.eigvalsh(scaled)[:, 0] < _SOUND_DETERMINANT[dtype.itemsize]]
+    return _spans_apart(len(gram), size, tuple(doubtful.tolist()))
+
+
+@lru_cache(256)
+def _spans_apart(r: int, size: int, doubtful: tuple[int, ...]) -> Array:
     spans: list[tuple[int, int]] = []
-    for block, apart in zip(columns.tolist(), doubtful, strict=True):
-        spans += [(j, 1) for j in block] if apart else [(block[0], len(block))]
+    for number, block in enumerate(blocks(r, size).tolist()):
+        spans += [(j, 1) for j in block] if number in doubtful else [(block[0], len(block))]
     return np.array(spans, np.intp)
 
 
@@ -59,9 +64,9 @@ def _orders(updates: int, sweeps: Sweeps) -> Array:
 
 def tables(gram: Array, dtype: np.dtype[Any], sweeps: Sweeps, size: int) -> tuple[Array, ...]:
     """What the sweep kernels need of a Gram matrix, worked out once in float64."""
-    vanished = gram.diagonal() < np.finfo(dtype).tiny ** 0.75  # its quotients would overflow
-    if vanished.any():
-        gram = gram * np.outer(~vanished, ~vanished)
+    if min(gram.diagonal().tolist()) < _VANISHED[dtype.itemsize]:
+        alive = gram.diagonal() >= _VANISHED[dtype.itemsize]
+        gram = gram * np.outer(alive, alive)
     spans = _spans(gram, size, dtype)
     couplings = np.zeros((len(spans), len(gram), _UNROLLED), dtype)
     quotients = np.zeros((len(spans), kernels.QUOTIENTS), dtype)
