@@ -52,47 +52,58 @@ def _noted(began: list[bool], event: Any, *victim: Any) -> None:
     event(*victim)
 
 
-def disturbed_workers(folder: Path) -> None:
-    """From a random start, so that the workers do all of the fit."""
-    path, rng = _stored(folder), np.random.default_rng(0)
+def _kill(client: Any, address: str, pid: int) -> None:
+    os.kill(pid, signal.SIGKILL)
+
+
+def _pause(client: Any, address: str, pid: int) -> None:
+    client.run(_set_status, "paused", workers=[address])
+
+
+def _retire(client: Any, address: str, pid: int) -> None:
+    client.retire_workers([address], close_workers=False)
+
+
+def _disturbed(label: str, event: Any, path: Path, **options: Any) -> list[Any]:
+    """Fits on two workers, one of which meets with the event at a random moment."""
+    rng, runs = np.random.default_rng(0), []
     with workers(2, silence_logs=100) as client:
-        events = {
-            "a worker killed": lambda address, pid: os.kill(pid, signal.SIGKILL),
-            "a worker paused": lambda address, pid: client.run(
-                _set_status, "paused", workers=[address]
-            ),
-            "a worker retired": lambda address, pid: client.retire_workers(
-                [address], close_workers=False
-            ),
-        }
+        dnmf.fit(path, R, **options)
+        calm, undisturbed = timed(dnmf.fit, path, R, **options)
+        undisturbed = _error(undisturbed)
+        while len(runs) < RUNS:
+            victim, began = sorted(client.run(os.getpid).items())[rng.integers(2)], []
+            timer = threading.Timer(rng.uniform(0, calm), _noted, (began, event, client, *victim))
+            timer.start()
+            seconds, result = timed(dnmf.fit, path, R, **options)
+            in_time = bool(began)
+            timer.cancel()
+            timer.join()
+            if began and event is _pause:
+                client.run(_set_status, "running")
+            elif began:  # so that its nanny starts another
+                with suppress(ProcessLookupError):
+                    os.kill(victim[1], signal.SIGKILL)
+                time.sleep(0.2)
+            client.wait_for_workers(2)
+            dnmf.fit(path, R, max_iter=1, tol=0, **options)  # a new worker imports dnmf
+            runs += [(seconds, _error(result))] if in_time else []
+    return _row(label, (calm, undisturbed), runs)
 
-        def row(label: str) -> list[Any]:
-            runs = []
-            while len(runs) < RUNS:
-                victim, began = sorted(client.run(os.getpid).items())[rng.integers(2)], []
-                timer = threading.Timer(
-                    rng.uniform(0, calm), _noted, (began, events[label], *victim)
-                )
-                timer.start()
-                seconds, result = timed(dnmf.fit, path, R, init="random")
-                in_time = bool(began)
-                timer.cancel()
-                timer.join()
-                if began and "paused" in label:
-                    client.run(_set_status, "running")
-                elif began and "retired" in label:  # its nanny starts another
-                    with suppress(ProcessLookupError):
-                        os.kill(victim[1], signal.SIGKILL)
-                    time.sleep(0.2)
-                client.wait_for_workers(2)
-                dnmf.fit(path, R, init="random", max_iter=1, tol=0)  # a new worker imports dnmf
-                runs += [(seconds, _error(result))] if in_time else []
-            return _row(label, (calm, undisturbed), runs)
 
-        dnmf.fit(path, R, init="random")
-        calm, result = timed(dnmf.fit, path, R, init="random")
-        undisturbed = _error(result)
-        table(HEADER, map(row, events))
+def disturbed_workers(folder: Path) -> None:
+    events = {"a worker killed": _kill, "a worker paused": _pause, "a worker retired": _retire}
+    path = _stored(folder)
+    table(HEADER, (_disturbed(*each, path) for each in events.items()))
+
+
+def random_start(folder: Path) -> None:
+    """In its first passes such a fit has not yet chosen a minimum. Other seeds show the range."""
+    path = _stored(folder)
+    killed = _disturbed("a worker killed", _kill, path, init="random")
+    fits = (timed(dnmf.fit, path, R, init="random", random_state=s) for s in range(RUNS + 1))
+    first, *others = ((seconds, _error(result)) for seconds, result in fits)
+    table(HEADER, [killed, _row("another seed, on threads", first, others)])
 
 
 def killed_drivers(folder: Path) -> None:
@@ -140,4 +151,4 @@ def long_run(folder: Path) -> None:
 
 
 if __name__ == "__main__":
-    main(disturbed_workers, killed_drivers, checkpoint_cost, long_run)
+    main(disturbed_workers, killed_drivers, random_start, checkpoint_cost, long_run)

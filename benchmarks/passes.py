@@ -109,10 +109,8 @@ def two_workers(folder: Path) -> None:
         return data.corpus_rows(10_000, 20_000, 80, block_id[0])
 
     def row(label: str, make: Any, rows: int, columns: int) -> list[Any]:
-        A, ours = (
-            da.map_blocks(make, chunks=((rows,) * 40, (columns,)), meta=np.empty((0, 0), "f4")),
-            [],
-        )
+        A = da.map_blocks(make, chunks=((rows,) * 40, (columns,)), meta=np.empty((0, 0), "f4"))
+        ours = []
         least = [
             bare.in_processes(k, _bare_products, [make is images] * k, [k] * k) for k in (1, 2)
         ]

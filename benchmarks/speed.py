@@ -123,7 +123,7 @@ def iteration(folder: Path) -> None:
 
 
 def accelerations(folder: Path) -> None:
-    one_sweep = mock.patch("dnmf._fit.alternating.sweeps_per_product", return_value=(1, 1))
+    one_sweep = mock.patch("dnmf._methods.alternating.sweeps_per_product", return_value=(1, 1))
     variants: dict[str, tuple[dict[str, Any], Any]] = {
         "the paper's algorithm, random start": ({"accelerate": False, "init": "random"}, None),
         "+ extrapolation, shuffled blocks": ({"init": "random"}, one_sweep),

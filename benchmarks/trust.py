@@ -68,10 +68,8 @@ def consensus(folder: Path) -> None:
     work.mkdir()
     scipy.sparse.save_npz(work / "counts.npz", counts[:, (counts > 0).sum(axis=0) >= 3])
     subprocess.run([os.environ["DNMF_CNMF"], "-c", _CNMF, work], check=True, capture_output=True)
-    A, peer = (
-        scipy.sparse.load_npz(work / "normalized.npz").astype("f4"),
-        np.load(work / "peer.npz"),
-    )
+    A = scipy.sparse.load_npz(work / "normalized.npz").astype("f4")
+    peer = np.load(work / "peer.npz")
     dnmf.consensus(A, 7, runs=2)  # compiles
     seconds, result = sorted(
         (timed(dnmf.consensus, A, 7, random_state=s) for s in range(3)), key=lambda run: run[0]
@@ -91,10 +89,8 @@ def updates(folder: Path) -> None:
         for batch in batches[1:]:
             times.append(timed(lambda B: dnmf.load(path).update(B, output=path), A[batch])[0])
         model = dnmf.load(path)
-        error, whole = (
-            data.true_error(A, model.transform(A), model.H),
-            dnmf.fit(A, 20).relative_error,
-        )
+        error = data.true_error(A, model.transform(A), model.H)
+        whole = dnmf.fit(A, 20).relative_error
         return [name, f"{error:.4f}", f"{error / whole - 1:+.2%}", times[0], times[-1]]
 
     header = ["", "error", "over one whole fit", "first update, s", "last"]

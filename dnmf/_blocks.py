@@ -113,11 +113,9 @@ def rows_of(block: Any, rows: slice) -> Any:
     indptr = block.indptr[rows.start : rows.stop + 1]
     stored = slice(indptr[0], indptr[-1])
     part = scipy.sparse.csr_array((len(indptr) - 1, block.shape[1]), dtype=block.dtype)
-    part.data, part.indices, part.indptr = (
-        block.data[stored],
-        block.indices[stored],
-        indptr - indptr[0],
-    )
+    part.data = block.data[stored]
+    part.indices = block.indices[stored]
+    part.indptr = indptr - indptr[0]
     return part
 
 

@@ -15,7 +15,8 @@ from dnmf._cli.read_options import READ_OPTIONS
 from dnmf._cli.reading import read_input
 from dnmf._engine.stream import stream
 from dnmf._fit import cubes
-from dnmf._fit.result import Result, features_of, loadings_of
+from dnmf._fit.new_rows import features_of, loadings_of
+from dnmf._fit.result import Result
 from dnmf._fit.saving import save_loadings
 from dnmf._formats.matrix import Features, Matrix, Purpose
 from dnmf._formats.places import Place

@@ -4,7 +4,7 @@ from argparse import Namespace
 
 from dnmf._cli.read_options import READ_OPTIONS
 from dnmf._formats.matrix import Features, Matrix, Purpose
-from dnmf._formats.readers.read import Reading
+from dnmf._formats.readers.read import Reader
 
 
 def read_input(
@@ -12,9 +12,9 @@ def read_input(
 ) -> Matrix:
     """Raw text is prepared as the model's was, if there is a model."""
     given = {name: getattr(options, name) for name in READ_OPTIONS if name in options}
-    reading = Reading(model, purpose, keep_missing=getattr(options, "mask", None) == "nan")
+    reader = Reader(model, purpose, keep_missing=getattr(options, "mask", None) == "nan")
     storage_options = getattr(options, "storage_options", None)
-    found = reading.of(options.input, storage_options=storage_options, **given)
+    found = reader.of(options.input, storage_options=storage_options, **given)
     # The fit will refuse too high a rank. Log nothing before that, so the error stands alone.
     too_high = (getattr(options, "rank", None) or 0) > min(found.matrix.data.shape)
     return found.matrix if too_high else found.reported()

@@ -89,10 +89,8 @@ class Read:
             if p.index not in made
         }
         if cuts:
-            given, graph = (
-                {key: inputs[key] for key in self.inputs},
-                culled(self.graph | cuts, cuts),
-            )
+            given = {key: inputs[key] for key in self.inputs}
+            graph = culled(self.graph | cuts, cuts)
             made |= zip(
                 (key[1:] for key in cuts), dask.core.get(graph, list(cuts), given), strict=True
             )

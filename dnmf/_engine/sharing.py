@@ -100,11 +100,9 @@ def _analyse(
     """For each task: its depth, its direct uses, and up to two rows of chunks that rest on it."""
     sorter = TopologicalSorter({key: task.dependencies for key, task in graph.items()})
     order = [key for key in sorter.static_order() if key in graph]
-    depths, uses, rows = (
-        dict[Key, int](),
-        defaultdict[Key, int](int),
-        defaultdict[Key, set[int]](set),
-    )
+    depths = dict[Key, int]()
+    uses = defaultdict[Key, int](int)
+    rows = defaultdict[Key, set[int]](set)
     for key in order:
         depths[key] = max(
             (depths.get(other, 0) + 1 for other in graph[key].dependencies), default=0

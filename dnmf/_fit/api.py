@@ -9,8 +9,9 @@ from distributed import Client
 
 from dnmf._fit import arguments, cubes
 from dnmf._fit.inputs import Input, as_input, matched
+from dnmf._fit.new_rows import features_of
 from dnmf._fit.request import Request
-from dnmf._fit.result import Result, features_of
+from dnmf._fit.result import Result
 from dnmf._formats.places import PathLike, Place
 from dnmf._records import Record
 from dnmf._run.checkpointing import Checkpointer
@@ -162,10 +163,8 @@ def _read_for_models(
 ) -> tuple[Input, Any, Array | None]:
     """Read A, and bring a start or fixed rows that come from a model to its columns."""
     model = next((each for each in (init, fixed) if isinstance(each, Result)), None)
-    how, r = (
-        {"storage_options": storage_options, "keep_missing": settings.mask == "nan"},
-        settings.r,
-    )
+    how = {"storage_options": storage_options, "keep_missing": settings.mask == "nan"}
+    r = settings.r
     matrix, columns = (
         matched(A, features_of(model), "init", **how) if model else (as_input(A, **how), None)
     )

@@ -10,7 +10,8 @@ from dnmf._engine.partitions import Work
 from dnmf._fit import cubes
 from dnmf._fit.arguments import resources
 from dnmf._fit.inputs import as_input, matched
-from dnmf._fit.result import Result, features_of, masks_nan, model_data, projection_of
+from dnmf._fit.new_rows import features_of, masks_nan, model_data, projection_of
+from dnmf._fit.result import Result
 from dnmf._losses.base import Projection
 from dnmf._methods import relocation, stationarity
 from dnmf._methods.loadings import Loadings, given_rows
@@ -83,10 +84,8 @@ def diagnose(
     weights = weights if result._column_weights is None else None  # the model has them
     data, settings = model_data(result, matrix, None, weights, where)
     # To compute a lazy W would be a pass of its own, so it is solved again in this one.
-    W, fitted = (
-        result.H.T if settings.symmetric else result._W,
-        (result._W.shape[0], result.H.shape[1]),
-    )
+    W = result.H.T if settings.symmetric else result._W
+    fitted = result._W.shape[0], result.H.shape[1]
     with open_engine(replace(data, dtype=np.dtype(np.float64)), settings, settings.r) as engine:
         if engine.shape != fitted:
             raise ValueError(

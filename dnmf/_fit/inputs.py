@@ -21,7 +21,7 @@ from dnmf._formats.readers.containers import FILLS, masked
 from dnmf._formats.readers.corpus.matching import for_model
 from dnmf._formats.readers.notes import some
 from dnmf._formats.readers.objects import is_a
-from dnmf._formats.readers.read import Reading, is_readable
+from dnmf._formats.readers.read import Reader, is_readable
 from dnmf._formats.traced import Traced
 from dnmf._types import Array
 
@@ -67,19 +67,17 @@ def as_input(
     A: Any, *, storage_options: dict[str, Any] | None = None, keep_missing: bool = False
 ) -> Input:
     """With `keep_missing`, a table's empty cells are NaN, and not an error."""
-    return _as_input(A, Reading(keep_missing=keep_missing), storage_options)
+    return _as_input(A, Reader(keep_missing=keep_missing), storage_options)
 
 
-def _as_input(A: Any, reading: Reading, storage_options: dict[str, Any] | None) -> Input:
+def _as_input(A: Any, reader: Reader, storage_options: dict[str, Any] | None) -> Input:
     lazy = is_lazy(A)
     if is_readable(A) or isinstance(A, Matrix):
         matrix = (
-            A
-            if isinstance(A, Matrix)
-            else reading.of(A, storage_options=storage_options).reported()
+            A if isinstance(A, Matrix) else reader.of(A, storage_options=storage_options).reported()
         )
-        if reading.model is not None:
-            matrix = for_model(matrix, reading.model, reading.purpose)
+        if reader.model is not None:
+            matrix = for_model(matrix, reader.model, reader.purpose)
         found = Input(
             matrix.data, lazy, matrix.row_names, matrix.column_names, matrix._idf, matrix._text
         )
@@ -123,7 +121,7 @@ def matched(
     keep_missing: bool = False,
 ) -> tuple[Input, Array | None]:
     """Read A as a model's own input was read, and find its columns' places in the model."""
-    rows = _as_input(A, Reading(model, purpose, keep_missing), storage_options)
+    rows = _as_input(A, Reader(model, purpose, keep_missing), storage_options)
     return rows, match_columns(rows, model.names, model.count, _UNMATCHED[purpose])
 
 

@@ -173,10 +173,8 @@ def _held_out(
 ) -> list[float]:
     """The ranks share the survey, the SVD of their start, and their passes."""
     held, rest, clock = data.array[rows], data.array[~rows], Clock()
-    hidden, width = (
-        as_panel(_blocks.normalize(held[:, columns]), np.dtype(float)),
-        max(_COLUMNS_AT_ONCE, ranks[-1]),
-    )
+    hidden = as_panel(_blocks.normalize(held[:, columns]), np.dtype(float))
+    width = max(_COLUMNS_AT_ONCE, ranks[-1])
     squares, errors = inner(hidden.values, hidden.values), []
     with open_problem(
         replace(data, array=rest[:, ~columns]), settings, width=min(width, sum(ranks))

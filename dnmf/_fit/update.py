@@ -11,8 +11,9 @@ from dnmf._engine.engine import Engine, Resources
 from dnmf._engine.partitions import Job, Work
 from dnmf._engine.stream import stream
 from dnmf._fit.inputs import Input, matched
+from dnmf._fit.new_rows import column_scale_of, features_of, masks_nan, model_data
 from dnmf._fit.request import Request
-from dnmf._fit.result import Result, column_scale_of, features_of, masks_nan, model_data
+from dnmf._fit.result import Result
 from dnmf._formats.places import Place
 from dnmf._methods import stand_ins, starts
 from dnmf._methods.final import SolveW

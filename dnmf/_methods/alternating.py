@@ -12,12 +12,11 @@ from dnmf._engine.partitions import Work
 from dnmf._kernels.elementwise import column_sums, extrapolate, inner
 from dnmf._methods import method, repairs, stationarity
 from dnmf._methods.loadings import Loadings
-from dnmf._methods.method import Method, Precision, Start, Step
+from dnmf._methods.method import Iterate, Method, Precision, Start, Step
 from dnmf._methods.momentum import Momentum
 from dnmf._methods.problem import Problem
 from dnmf._records import Diagnosis
-from dnmf._solvers import base
-from dnmf._solvers.base import Penalty, Sweeps, gram_of
+from dnmf._solvers.base import HalfStep, Penalty, Sweeps, gram_of
 from dnmf._solvers.exact import Exact
 from dnmf._solvers.registry import SOLVERS
 from dnmf._solvers.repair import Edit
@@ -58,7 +57,7 @@ class UpdateW:
     loadings: Loadings
     Ht: Array
     gram: Array
-    half_step: base.Step
+    half_step: HalfStep
     penalty: Penalty
     pull: float
     momentum: Momentum
@@ -120,12 +119,8 @@ class UpdateW:
 
 
 @dataclass(frozen=True)
-class State:
-    Ht: Array  # the last iterate
-    ahead: Array  # where the next pass starts from
+class State(Iterate):
     gram: Array  # of `ahead`
-    loadings: Loadings
-    momentum: Momentum
     precision: Precision
     repairs: int = 0  # not yet reported
 
@@ -145,7 +140,7 @@ class Alternating(Method[State]):
         momentum = Momentum(beta if self.settings.accelerate and self._solver.extrapolates else 0.0)
         precision, ahead = Precision.first(self.problem), start.Ht.copy()
         state = State(
-            start.Ht, ahead, parallel_gram(ahead), Loadings(start.first), momentum, precision
+            start.Ht, ahead, Loadings(start.first), momentum, parallel_gram(ahead), precision
         )
         return self._with_sound_H(state, None)
 
@@ -192,7 +187,7 @@ class Alternating(Method[State]):
         else:
             ahead, gram = Ht.copy(), gram_H
         loadings = state.loadings.next(*edits, *method.scale_edits(scale))
-        new = State(Ht, ahead, gram, loadings, momentum, precision)
+        new = State(Ht, ahead, loadings, momentum, gram, precision)
         step = Step(
             Ht,
             share * problem.squares,
@@ -205,7 +200,7 @@ class Alternating(Method[State]):
         )
         return self._with_sound_H(new, (cross, gram_W)), step
 
-    def _half_step(self, state: State, gram: Array, side: int) -> base.Step:
+    def _half_step(self, state: State, gram: Array, side: int) -> HalfStep:
         turn = 2 * state.loadings.iteration + side
         sweeps = Sweeps(self._sweeps[side], turn % 64 if self.settings.accelerate else None)
         # A block magnifies round-off, which shows once the fit is exact. One column does not.

@@ -9,7 +9,8 @@ import numpy as np
 
 from dnmf._engine.partitions import Job, Work
 from dnmf._losses.frobenius import COARSE_GRAM, COARSE_PRODUCT
-from dnmf._methods.loadings import FirstRows
+from dnmf._methods.loadings import FirstRows, Loadings
+from dnmf._methods.momentum import Momentum
 from dnmf._methods.problem import Problem
 from dnmf._records import Diagnosis
 from dnmf._solvers.repair import Edit
@@ -28,6 +29,16 @@ class Start:
     first: FirstRows | None = None  # None: solve W from H
     W: Any = None  # for `given_rows`
     momentum: float | None = None  # that an earlier run has built up
+
+
+@dataclass(frozen=True)
+class Iterate:
+    """The state that all extrapolating methods have."""
+
+    Ht: Array  # the last iterate
+    ahead: Array  # where the next pass starts from
+    loadings: Loadings
+    momentum: Momentum
 
 
 class Step(NamedTuple):

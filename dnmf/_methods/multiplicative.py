@@ -13,11 +13,11 @@ import numpy as np
 
 from dnmf._engine.panels import SparsePanel
 from dnmf._engine.partitions import Work
-from dnmf._kernels.elementwise import extrapolate_by_ratio, inner
+from dnmf._kernels.elementwise import column_sums, extrapolate_by_ratio, inner
 from dnmf._losses.divergence import Divergence, Parts, Steps
 from dnmf._methods import method, stationarity
 from dnmf._methods.loadings import Loadings
-from dnmf._methods.method import Method, Start, Step
+from dnmf._methods.method import Iterate, Method, Start, Step
 from dnmf._methods.momentum import Momentum
 from dnmf._solvers.base import gram_of
 from dnmf._solvers.mu import rescale
@@ -73,7 +73,7 @@ class UpdateW:
         A, steps = work.A, self.steps
         last = W[:0] if last is None else last
         fitted, parts = steps.improve_and_sum(A, W, count, last, beta, work.workspace)
-        sums, gram, violations = np.ones(len(W)) @ W, gram_of(W), None
+        sums, gram, violations = column_sums(W), gram_of(W), None
         if self.diagnostics:
             gradient = steps.gradients(A, W)[0] + steps.penalty.gradient(W)
             violations = stationarity.violations(W, gradient)
@@ -82,15 +82,7 @@ class UpdateW:
         return Sums(parts, *misfit, gram, gram.copy() if partial else 0 * gram, sums, violations)
 
 
-@dataclass(frozen=True)
-class State:
-    Ht: Array  # the last iterate
-    ahead: Array  # where the next pass starts from
-    loadings: Loadings
-    momentum: Momentum
-
-
-class Multiplicative(Method[State]):
+class Multiplicative(Method[Iterate]):
     takes_exact_W = True
 
     @property
@@ -98,21 +90,21 @@ class Multiplicative(Method[State]):
         loss = self.problem.loss
         return Divergence(loss.beta, loss.weighted, bold=self.settings.accelerate)
 
-    def begin(self, start: Start) -> State:
-        return State(
+    def begin(self, start: Start) -> Iterate:
+        return Iterate(
             start.Ht,
             start.Ht,
             Loadings(start.first),
             Momentum(_FIRST_BETA * self.settings.accelerate),
         )
 
-    def job(self, state: State) -> UpdateW:
+    def job(self, state: Iterate) -> UpdateW:
         settings = self.settings
         steps = Steps(self._loss, state.ahead, self.penalty_W)
         count = _ACCELERATED_STEPS if settings.accelerate else 1
         return UpdateW(state.loadings, steps, count, state.momentum, settings.diagnostics)
 
-    def update(self, state: State, sums: Sums) -> tuple[State, Step]:
+    def update(self, state: Iterate, sums: Sums) -> tuple[Iterate, Step]:
         problem, used, k = self.problem, state.ahead, self.settings.fixed
         gram_H, power = parallel_gram(used), self._loss.power
         squared_error = sums.squared_error + float(np.vdot(sums.sparse_gram, gram_H))
@@ -140,5 +132,5 @@ class Multiplicative(Method[State]):
         further = over_slabs(update, used.shape)
         scale = method.held_scale(problem, sums.gram, gram_H)
         Ht, ahead = method.scaled(Ht, scale), method.scaled(ahead, scale)
-        new = State(Ht, ahead, state.loadings.next(*method.scale_edits(scale)), momentum)
+        new = Iterate(Ht, ahead, state.loadings.next(*method.scale_edits(scale)), momentum)
         return new, Step(Ht, squared_error, objective, diagnosis, sums.gram, further=further)

@@ -12,7 +12,7 @@ from dnmf._methods import svd
 from dnmf._methods.method import Start
 from dnmf._methods.problem import Problem
 from dnmf._solvers import arknls
-from dnmf._solvers.base import Step, Sweeps
+from dnmf._solvers.base import HalfStep, Sweeps
 from dnmf._threads import over_slabs, parallel_gram
 from dnmf._types import Array
 
@@ -51,7 +51,7 @@ def random(problem: Problem, number: int = 0) -> Start:
 
 @dataclass(frozen=True)
 class _SweptRows:
-    step: Step
+    step: HalfStep
 
     def __call__(self, work: Work, cross: Array) -> Array:
         W = np.zeros_like(cross)

@@ -17,7 +17,7 @@ from dnmf._kernels.weighted import pair_products, sweep_own_grams
 from dnmf._losses.divergence import Divergence, Steps
 from dnmf._methods import method, stationarity
 from dnmf._methods.loadings import Loadings
-from dnmf._methods.method import Method, Precision, Start, Step
+from dnmf._methods.method import Iterate, Method, Precision, Start, Step
 from dnmf._methods.momentum import Momentum
 from dnmf._solvers.base import Penalty, gram_of
 from dnmf._threads import parallel_gram
@@ -99,11 +99,7 @@ class UpdateW:
 
 
 @dataclass(frozen=True)
-class State:
-    Ht: Array  # the last iterate
-    ahead: Array  # where the next pass starts from
-    loadings: Loadings
-    momentum: Momentum
+class State(Iterate):
     precision: Precision
 
 
@@ -115,10 +111,8 @@ class Weighted(Method[State]):
         return _SWEEPS if self.settings.accelerate else 1
 
     def begin(self, start: Start) -> State:
-        momentum, precision = (
-            Momentum(0.5 * self.settings.accelerate),
-            Precision.first(self.problem),
-        )
+        momentum = Momentum(0.5 * self.settings.accelerate)
+        precision = Precision.first(self.problem)
         return State(start.Ht, start.Ht, Loadings(start.first), momentum, precision)
 
     def job(self, state: State) -> UpdateW:
@@ -134,14 +128,9 @@ class Weighted(Method[State]):
         )
 
     def update(self, state: State, sums: Sums) -> tuple[State, Step]:
-        problem, Ht, k, penalty = (
-            self.problem,
-            state.ahead.copy(),
-            self.settings.fixed,
-            self.penalty_H,
-        )
+        problem, Ht, k = self.problem, state.ahead.copy(), self.settings.fixed
         diagnosis = self._diagnosis(Ht, sums) if self.settings.diagnostics else None
-        l1, l2 = float(penalty.l1), float(penalty.l2)
+        l1, l2 = float(self.penalty_H.l1), float(self.penalty_H.l2)
         change = sweep_own_grams(Ht, sums.cross, sums.grams, l1, l2, k, self._sweeps)
         squared_error = max(
             problem.squares + change, 0 if state.precision.grams else 1e-7 * problem.squares

@@ -75,10 +75,8 @@ def page(
 
 
 def _provenance(result: Result) -> str:
-    origin, text = (
-        result._origin or {},
-        f"{result._W.shape[0]:,} rows × {result.H.shape[1]:,} columns",
-    )
+    origin = result._origin or {}
+    text = f"{result._W.shape[0]:,} rows × {result.H.shape[1]:,} columns"
     if "input" in origin:
         text += f" from {origin['input']}"
     elif "type" in origin:

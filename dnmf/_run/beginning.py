@@ -113,11 +113,9 @@ def _from_core(problem: Problem, numbers: Sequence[int]) -> list[Start] | None:
 
     The core has all the heavy ones, and a weighted sample of the light.
     """
-    (n, dtype), r, seed = (
-        (problem.shape[1], problem.dtype),
-        problem.settings.r,
-        problem.settings.random_state,
-    )
+    n, dtype = problem.shape[1], problem.dtype
+    r = problem.settings.r
+    seed = problem.settings.random_state
     count, squares = _CORE_COLUMNS * max(r, _SMALL_RANK), problem.survey.column_squares
     if n < 3 * count or problem.survey.cost * dtype.itemsize > min(
         _CORE_BYTES, problem.driver_room / 4

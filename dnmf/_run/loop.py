@@ -59,12 +59,10 @@ class Run:
         hasty: bool = False,
     ) -> None:
         self.problem, self.start_name, self.given_W = problem, start.name, start.W
-        self.history, self.repairs, self.best, self.latest = (
-            list(history),
-            repairs,
-            start.Ht,
-            start.Ht,
-        )
+        self.history = list(history)
+        self.repairs = repairs
+        self.best = start.Ht
+        self.latest = start.Ht
         self.levels = [problem.level(record.objective) for record in history]
         self.gain = gain  # in level, that the last pass showed another one would bring
         self.ended: tuple[SolveW, Totals] | None = None  # if the last pass can be the final one
@@ -95,10 +93,8 @@ class Run:
         while (reason := self.reason_to_stop()) is None:
             yield from self._iteration()
             if self._is_wrecked():
-                self._state, self._fallback = (
-                    self._method.begin(Start("given", self.best)),
-                    self.best,
-                )
+                self._state = self._method.begin(Start("given", self.best))
+                self._fallback = self.best
             elif self._relocates and self.reason_to_stop() == "tol":
                 yield from self._relocate()
         self.reason = reason
@@ -142,10 +138,8 @@ class Run:
                 f"The fit overflowed {self.problem.dtype} in iteration {len(self.history) + 1}. "
                 "Pass dtype='float64', or a start on the scale of the data."
             )
-        seconds, error = (
-            self._earlier_seconds + self._clock(),
-            self.problem.relative_error(step.squared_error),
-        )
+        seconds = self._earlier_seconds + self._clock()
+        error = self.problem.relative_error(step.squared_error)
         self.history.append(
             Record(len(self.history) + 1, seconds, error, step.objective, step.diagnosis)
         )

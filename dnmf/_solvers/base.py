@@ -8,7 +8,7 @@ import numpy as np
 
 from dnmf._types import Array
 
-Step: TypeAlias = Callable[[Array, Array], None]
+HalfStep: TypeAlias = Callable[[Array, Array], None]
 """`step(X, cross)` improves X in place. It is sent to the workers, so it must pickle."""
 
 

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 
 from dnmf._solvers import admm, als, arknls, bpp, gradient, mu, rtri
-from dnmf._solvers.base import Penalty, Step, Sweeps
+from dnmf._solvers.base import HalfStep, Penalty, Sweeps
 from dnmf._types import Array
 
 
 @dataclass(frozen=True)
-class HalfStep:
+class Subproblem:
     """All that a solver is prepared from. The L2 penalty is already in `gram`."""
 
     gram: Array
@@ -24,21 +24,23 @@ class HalfStep:
 
 @dataclass(frozen=True)
 class Solver:
-    build: Callable[[HalfStep], Step]
+    build: Callable[[Subproblem], HalfStep]
     repairs: bool = False  # whether singular blocks are repaired, as a closed form needs
     extrapolates: bool = True
     handles_l1: bool = False
 
     def prepare(
         self, gram: Array, dtype: np.dtype[Any], sweeps: Sweeps, block_size: int, penalty: Penalty
-    ) -> Step:
-        step = self.build(HalfStep(penalty.fold_gram(gram), dtype, sweeps, block_size, penalty.l1))
+    ) -> HalfStep:
+        step = self.build(
+            Subproblem(penalty.fold_gram(gram), dtype, sweeps, block_size, penalty.l1)
+        )
         return _Shifted(step, penalty) if penalty.l1 and not self.handles_l1 else step
 
 
 @dataclass(frozen=True)
 class _Shifted:
-    step: Step
+    step: HalfStep
     penalty: Penalty
 
     def __call__(self, X: Array, cross: Array) -> None:

@@ -183,10 +183,8 @@ def _picked(container: Container, key: str, rows: Array, columns: Array) -> Any:
     ascending, order = np.unique(rows, return_inverse=True)
     with container.open() as root:
         if _sparse_format(node := root[key]) == "csc":  # any row needs all of the columns
-            step, thin = (
-                max(1, int(matrix.CHUNK_BYTES / 12 * len(columns) / (node["data"].size + 1))),
-                sparse_dataset(node),
-            )
+            step = max(1, int(matrix.CHUNK_BYTES / 12 * len(columns) / (node["data"].size + 1)))
+            thin = sparse_dataset(node)
             bands = [thin[:, j : j + step][ascending] for j in range(0, thin.shape[1], step)]
             block = scipy.sparse.hstack(bands, format="csr")
         else:

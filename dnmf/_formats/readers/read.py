@@ -90,7 +90,7 @@ def read(
         ValueError: If the source is missing, damaged or ambiguous, naming the place and remedy.
     """
     options |= {"format": format, "transpose": transpose, "storage_options": storage_options}
-    return Reading().of(source, **options).reported()
+    return Reader().of(source, **options).reported()
 
 
 def is_readable(source: Any) -> bool:
@@ -113,7 +113,7 @@ class Found:
 
 
 @dataclass(frozen=True)
-class Reading:
+class Reader:
     """What the matrix is wanted for."""
 
     model: Features | None = None
@@ -137,17 +137,17 @@ class Reading:
             if isinstance(options[name], str) and "://" in options[name]:
                 options[name] = Place.of(options[name], storage_options)
         options = {k: v for k, v in options.items() if v is not None or k not in _FIELDS}
-        reading = replace(self, model=None) if transpose else self
+        reader = replace(self, model=None) if transpose else self
         with notes.collected() as heard:
             if isinstance(source, str | os.PathLike | Place) or not is_readable(source):
                 place = Place.of(source, storage_options)
                 places = shards(place, of_a_table="field" in options or format == "triplets")
                 with blaming(place):
-                    matrix, kind = reading._files(places, format, options)
+                    matrix, kind = reader._files(places, format, options)
                 name = f"{place} ({len(places):,} files)" if len(places) > 1 else str(place)
             else:
                 name = type(source).__name__
-                matrix, kind = reading._object(source, format, options)
+                matrix, kind = reader._object(source, format, options)
         matrix = transposed(matrix) if transpose else matrix
         if isinstance(source, str | os.PathLike | Place):
             matrix = traced(matrix, input=place.name)

@@ -98,10 +98,8 @@ def split(
     # A word takes two bytes or more. Of these arrays, only the pages that are used cost anything.
     most, longest = (int(n) // 2 + 1 for n in (offsets[-1] - offsets[0], np.diff(offsets).max()))
     uses, firsts = np.empty((2, most), np.int32), np.empty((len(stop) + most, 2), np.int32)
-    seen, size = (
-        np.empty(len(stop) + most, np.uint64),
-        2 ** (most // 8 + 4 * len(stop)).bit_length(),
-    )
+    seen = np.empty(len(stop) + most, np.uint64)
+    size = 2 ** (most // 8 + 4 * len(stop)).bit_length()
     seen[: len(stop)], count, used = stop, -1, 0
     scratch = np.empty((longest, 2), np.int32), np.empty(longest, np.uint64)
     while count < 0:

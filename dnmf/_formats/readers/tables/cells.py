@@ -197,10 +197,8 @@ class Parser:
     def _rows(self, block: Records) -> tuple[list[Row], int]:
         """The rows without their margins, and the line of an empty one that others follow."""
         lines, rows, gap, empty = text.split(block.content), [], 0, 0
-        reader, right = (
-            layout.reader(lines, self.delimiter, self.quotes, strict=True),
-            self.left + self.width,
-        )
+        reader = layout.reader(lines, self.delimiter, self.quotes, strict=True)
+        right = self.left + self.width
         try:
             for cells in reader:
                 line = block.first_line - 1 + reader.line_num

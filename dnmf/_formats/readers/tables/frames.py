@@ -28,10 +28,8 @@ class Frame(Table):
             return pd.api.types.infer_dtype(self._head_or_all().iloc[:, i]) in kinds
 
         self._frame, self._head = frame, None
-        self.names, self.has_header = (
-            list(frame.columns),
-            not isinstance(frame.columns, pd.RangeIndex),
-        )
+        self.names = list(frame.columns)
+        self.has_header = not isinstance(frame.columns, pd.RangeIndex)
         self.numeric = [
             pd.api.types.is_numeric_dtype(dtype) or (dtype == "object" and holds_numbers(i))
             for i, dtype in enumerate(frame.dtypes)
