@@ -11,6 +11,7 @@ x-common: &common
     DASK_SCHEDULER_ADDRESS: scheduler:8786
 
 x-input: &input ${DNMF_INPUT:?Name the input}:/input/corpus.zarr:ro
+x-output: &output ${DNMF_OUTPUT:?Name a folder that user 1000 can write}:/output
 
 services:
   scheduler:
@@ -22,7 +23,7 @@ services:
     <<: *common
     command: >-
       dask worker --nthreads 2 --memory-limit 4GB --no-dashboard --dashboard-address 127.0.0.1:0
-    volumes: [*input]
+    volumes: [*input, *output]
     depends_on: [scheduler]
     restart: on-failure
     deploy:
@@ -32,9 +33,7 @@ services:
     <<: *common
     command: >-
       dnmf fit /input/corpus.zarr -r 120 -o /output/model --checkpoint /output/checkpoint
-    volumes:
-      - *input
-      - ${DNMF_OUTPUT:?Name a folder that user 1000 can write}:/output
+    volumes: [*input, *output]
     depends_on: [worker]
 
 networks:

@@ -13,7 +13,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
-from dnmf._fit import findings, geometry
+from dnmf._fit import curves, findings, geometry
 from dnmf._fit.rank import RankSelection
 from dnmf._fit.result import Result
 from dnmf._types import Array
@@ -51,9 +51,9 @@ def _grid(count: int, across: int, width: float, height: float) -> tuple[Figure,
     return figure, panes
 
 
-def _curves(curves: dict[str, list[float]], scale: str) -> Figure:
-    figure, panes = _grid(len(curves), 2, 5.5, 3.2)
-    for axes, (label, values) in zip(panes, curves.items(), strict=True):
+def _curves(found: curves.Curves, scale: str) -> Figure:
+    figure, panes = _grid(len(found), 2, 5.5, 3.2)
+    for axes, (label, values) in zip(panes, found.items(), strict=True):
         axes.plot(range(1, len(values) + 1), values, color=_BLUE, marker=".")
         axes.set(xlabel="pass", ylabel=label, yscale=scale)
         axes.xaxis.set_major_locator(MaxNLocator(integer=True))
@@ -62,24 +62,14 @@ def _curves(curves: dict[str, list[float]], scale: str) -> Figure:
 
 def convergence(result: Result) -> Figure:
     """The relative error after each pass; and the objective, where that is another thing."""
-    curves = {"relative error": [record.relative_error for record in result.history]}
-    if result.settings["loss"] != "frobenius" or result.objective != result.loss:
-        curves["objective"] = [record.objective for record in result.history]
-    return _curves(curves, "linear")
+    return _curves(curves.convergence(result), "linear")
 
 
 def diagnostics(result: Result) -> Figure:
     """Stationarity and conditioning after each pass, for a fit with `diagnostics=True`."""
-    found = [record.diagnosis for record in result.history if record.diagnosis]
-    if not found:
+    if not (found := curves.diagnostics(result)):
         raise ValueError("This fit recorded no diagnostics. Fit with diagnostics=True.")
-    curves = {
-        "projected gradient": [each.projected_gradient for each in found],
-        "complementarity": [each.complementarity for each in found],
-        "condition of W's Gram matrix": [each.condition_W for each in found],
-        "condition of H's Gram matrix": [each.condition_H for each in found],
-    }
-    return _curves(curves, "log")
+    return _curves(found, "log")
 
 
 def shares(result: Result) -> Figure:
@@ -95,11 +85,14 @@ def shares(result: Result) -> Figure:
 
 def top_features(result: Result, count: int = 10, by: str = "weight") -> Figure:
     """A bar chart of the weights of each component's top features, as `Result` ranks them."""
-    columns, labels = findings.top_columns(result.H, count, by), result.top_features(count, by)
+    columns = findings.top_columns(result.H, count, by)
+    names = result.column_names or range(result.H.shape[1])
     figure, panes = _grid(len(result.H), 5, 2.6, 0.7 + 0.19 * count)
     for k, axes in enumerate(panes):
         axes.barh(range(len(columns[k])), result.H[k, columns[k]], color=_BLUE)
-        axes.set_yticks(range(len(columns[k])), list(map(str, labels[k])), parse_math=False)
+        axes.set_yticks(
+            range(len(columns[k])), [str(names[j]) for j in columns[k]], parse_math=False
+        )
         axes.set(title=f"component {k}", xticks=[], ylim=(count - 0.5, -0.5))
     return figure
 
@@ -107,26 +100,31 @@ def top_features(result: Result, count: int = 10, by: str = "weight") -> Figure:
 def images(result: Result, shape: tuple[int, ...]) -> Figure:
     """Each component as a picture of shape (height, width), or (height, width, 3)."""
     geometry.check_image(result, shape)
-    return _pictures(result.H.reshape(-1, *shape), "gray", 10, 1.1)
+    return _pictures(_each_to_one(result.H.reshape(-1, *shape)), "gray", 10, 1.1)
 
 
 def maps(result: Result, shape: tuple[int, int] | None = None, usages: bool = False) -> Figure:
     """Where each component is, if the rows are the pixels of an image. This takes a pass over W.
 
     `shape` is the image's (height, width). A model of a cube knows it. With `usages`, a map shows
-    the component's share of each pixel in place of its amount, so that dark materials show too.
+    the component's share of each pixel in place of its amount, so that dark materials show too;
+    yellow is then all of the pixel.
     """
     if (known := shape or geometry.map_shape(result)) is None:
         raise ValueError("This model is not of a cube of three dimensions. Give the map's `shape`.")
     found = geometry.maps(result, known, _LONGEST_SIDE)
-    return _pictures(found.usages if usages else found.loadings, "viridis", 5, 2.2)
+    return _pictures(found.usages if usages else _each_to_one(found.loadings), "viridis", 5, 2.2)
+
+
+def _each_to_one(pictures: Array) -> Array:
+    return np.array([picture / (picture.max() or 1) for picture in pictures])
 
 
 def _pictures(pictures: Array, colours: str, across: int, width: float) -> Figure:
     height = 0.3 + float(np.clip(width * pictures.shape[1] / pictures.shape[2], 0.3, 4))
     figure, panes = _grid(len(pictures), across, width, height)
     for k, (axes, picture) in enumerate(zip(panes, pictures, strict=True)):
-        axes.imshow(picture / (picture.max() or 1), colours, vmin=0, vmax=1)
+        axes.imshow(picture, colours, vmin=0, vmax=1)
         axes.set_title(str(k), fontsize=9, pad=2)
         axes.set_axis_off()
     return figure
@@ -134,7 +132,7 @@ def _pictures(pictures: Array, colours: str, across: int, width: float) -> Figur
 
 def spectra(result: Result) -> Figure:
     """Each component as a curve: over the columns' labels if those are numbers in order."""
-    axis = geometry.feature_axis(result) or geometry.Axis("column", np.arange(result.H.shape[1]))
+    axis = geometry.column_axis(result)
     figure, panes = _grid(len(result.H), 4, 2.6, 2.1)
     for k, axes in enumerate(panes):
         axes.plot(axis.positions, result.H[k], color=_BLUE)

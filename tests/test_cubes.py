@@ -69,6 +69,8 @@ def test_plots_of_spectra_and_maps():
     assert spectrum.get_xlabel() == "band (nm)"
     W = result.to_xarray()[0][..., 1]
     np.testing.assert_allclose(place.images[0].get_array(), W / W.max())
+    shares = dnmf.plot.maps(result, usages=True).axes[1].images[0].get_array()
+    np.testing.assert_allclose(shares.ravel(), result.usages[:, 1])
 
 
 @pytest.mark.filterwarnings("ignore:.*(Zarr V3|Consolidated metadata|does not have a Zarr)")
@@ -101,3 +103,15 @@ assert result.top_rows(1)[0] == [values[0].argmax()]
 """
     done = python(script, env=os.environ | {"DASK_ARRAY__QUERY_PLANNING": "True"})
     assert done.returncode == 0, done.stderr
+
+
+def test_a_cubes_file_serves_wherever_the_cube_does(tmp_path):
+    CUBE.to_netcdf(one := tmp_path / "one.nc")
+    model = dnmf.fit(one, 3, feature_dim="band")
+    assert_rebuilds(model.transform(one), model.to_xarray()[1])
+    assert dnmf.diagnose(one, model).dead == ()
+    assert_rebuilds(*dnmf.fit(CUBE[:, :3], 3, feature_dim="band").update(one).to_xarray())
+    xr.Dataset({"a": CUBE, "b": 2 * CUBE}).to_netcdf(two := tmp_path / "two.nc")
+    with pytest.raises(ValueError, match="`key`"):
+        dnmf.fit(two, 3, feature_dim="band")
+    np.testing.assert_array_equal(dnmf.read(two, feature_dim="band", key="b").data, 2 * A)

@@ -163,3 +163,17 @@ def test_the_controls_work_in_a_browser(topics, written, tmp_path):
     )
     seen = json.loads(re.search(r"<body>(.*)</body>", done.stdout, re.S)[1])
     assert seen == [[0, 1, 2], [[topics.H[:, -1].argmax(), "Also: word26"]], "weight"]
+
+
+@pytest.mark.parametrize(
+    ("labels", "has_features", "has_spectra"),
+    [
+        ([1, 2, 5, 318], True, False),
+        ([400, 403, 407, 410], True, True),
+        ([0.5, 1.5, 9.0, 9.5], False, True),
+    ],
+)
+def test_numbers_that_may_be_ids_are_still_listed(labels, has_features, has_spectra, tmp_path):
+    dnmf.fit(dnmf.Matrix(planted(20, 4, 2), None, labels), 2).report(tmp_path / "page.html")
+    page = (tmp_path / "page.html").read_text("utf-8")
+    assert ('<ol class="distinct"' in page, "Spectrum 0" in page) == (has_features, has_spectra)

@@ -4,6 +4,7 @@ import json
 import os
 import re
 import signal
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -54,15 +55,18 @@ def test_a_signal_is_logged_and_the_same_line_resumes(number, run, monkeypatch):
     assert "Resuming" in run(*line)[2]
 
 
-def test_a_closed_pipe_needs_no_sigpipe(run, monkeypatch):
-    def closed(options):
+def test_a_closed_stdout_needs_no_sigpipe_and_any_other_pipe_is_worth_a_retry(run, monkeypatch):
+    def closed(*arguments):
         raise BrokenPipeError
 
+    dnmf.fit(A, 3).save("model")
     monkeypatch.delattr(signal, "SIGPIPE", raising=False)
-    monkeypatch.setattr(commands, "show", closed)
-    with open(os.devnull, "w") as sink:
-        monkeypatch.setattr("sys.stdout", sink)
+    with monkeypatch.context() as patch, open(os.devnull, "w") as sink:
+        patch.setattr("sys.stdout", sink)
+        patch.setattr("dnmf._cli.main._say", closed)
         assert run("show", "model")[0] == 141
+    monkeypatch.setattr(commands, "show", closed)
+    assert run("show", "model")[0] == 75
 
 
 @pytest.mark.parametrize(
@@ -99,3 +103,45 @@ def test_a_job_has_not_finished_if_its_start_changed_or_its_model_is_damaged(run
     os.rename("chunk", "model/H/c/0/0")
     dnmf.fit(A[:9], 3).save("start")
     assert run(*line)[0] == 2
+
+
+@pytest.mark.parametrize(
+    ("line", "file"),
+    [
+        ("transform model a.npy -o W.csv", "W.csv"),
+        ("export model -o tables", "tables/H.csv"),
+        ("report model -o page.html", "page.html"),
+        ("rank a.npy --ranks 2,3 -o ranks.svg", "ranks.svg"),
+    ],
+)
+def test_a_job_that_wrote_files_has_finished_while_they_are_as_it_left_them(line, file, run):
+    dnmf.fit(A, 3).save("model")
+    words = [*line.split(), "--json"]
+    first = json.loads(run(*words)[1])
+    assert json.loads(run(*words)[1]) == first | {"already_finished": True}
+    Path(file).write_text("the user's own")
+    assert (run(*words)[0], Path(file).read_text()) == (2, "the user's own")
+    assert (run(*words, "--overwrite")[0], run(*words)[0]) == (0, 0)
+    np.save("a.npy", A[::-1])
+    dnmf.fit(A, 2).save("model")
+    assert run(*words)[0] == 2
+
+
+def test_the_vocabulary_beside_a_bag_of_words_is_part_of_the_input(run):
+    Path("docword.a.txt").write_text("2\n2\n2\n1 1 3\n2 2 4\n")
+    for words, code in ("a\nb\n", 0), ("other\nwords\n", 2):
+        Path("vocab.a.txt").write_text(words)
+        assert run("convert", "docword.a.txt", "-o", "out")[0] == code
+
+
+def test_weights_are_not_overwritten(run):
+    dnmf.fit(A, 3).save("model")
+    np.savetxt("w.csv", A, delimiter=",")
+    line = "transform model a.npy --weights w.csv -o w.csv --overwrite"
+    assert "overlaps" in run(*line.split())[2]
+
+
+def test_a_retried_update_answers_as_it_did_at_first(run):
+    dnmf.fit(A[:20], 3).save("model")
+    line = ("update", "model", "a.npy", "-o", "model", "--overwrite")
+    assert run(*line)[:2] == run(*line)[:2]

@@ -18,7 +18,7 @@ def summary(result: Result) -> Answer:
     facts |= {} if result.stability is None else {"stability": result.stability.tolist()}
     return facts, (
         f"{m:,} x {n:,} at r={r}: relative error {result.relative_error:.5g} after "
-        f"{result.n_iter} passes, {'converged' if result.converged else 'stopped'} by "
+        f"{result._passes}, {'converged' if result.converged else 'stopped'} by "
         f"{result.stop_reason}"
     )
 

@@ -11,7 +11,6 @@ from dnmf._cli import answers, docstrings, exports, jobs, outputs
 from dnmf._cli.answers import Answer
 from dnmf._cli.arguments import CONSENSUS_OPTIONS, FIT_OPTIONS, RANK_OPTIONS, UPDATE_OPTIONS
 from dnmf._cli.clusters import placed
-from dnmf._cli.read_options import READ_OPTIONS
 from dnmf._cli.reading import read_input
 from dnmf._engine.stream import stream
 from dnmf._fit import cubes
@@ -20,7 +19,6 @@ from dnmf._fit.result import Result
 from dnmf._fit.saving import save_loadings
 from dnmf._formats.matrix import Features, Matrix, Purpose
 from dnmf._formats.places import Place
-from dnmf._formats.readers.cubes import is_netcdf, is_stored
 from dnmf._formats.stored import converted, exported, store
 from dnmf._formats.traced import traced
 from dnmf._methods import starts
@@ -29,25 +27,32 @@ from dnmf._settings import Settings
 Command = Callable[[Namespace], Answer]
 
 
-def _once(kind: str) -> Callable[[Command], Command]:
-    """Skip a command that stores a model or a matrix, if the same job has stored it already."""
+def _once(command: Command) -> Command:
+    """Skip a command if the same job has written its output already."""
 
-    def decorate(command: Command) -> Command:
-        @wraps(command)
-        def run(options: Namespace) -> Answer:
-            options.job, output = jobs.signature(options), outputs.place_of(options, "output")
-            if options.overwrite or not jobs.has_made(options.job, output):
-                return command(options)
-            if kind == "model":
-                facts, text = answers.saved(_model(options, "output"), output)
-            else:
-                facts, text = answers.wrote(output, dnmf.read(output).data.shape)
+    @wraps(command)
+    def run(options: Namespace) -> Answer:
+        options.job, options.files = options.output and jobs.signature(options), []
+        if not options.job:
+            return command(options)
+        output = outputs.place_of(options, "output")
+        if not options.overwrite and (earlier := _earlier_answer(options, output)):
             note = "This job had finished already, with the same input and settings."
-            return facts | {"already_finished": True}, f"{note}\n{text}"
+            return earlier[0] | {"already_finished": True}, f"{note}\n{earlier[1]}"
+        answer = command(options)
+        jobs.leave_receipt(options.job, output, options.files, answer)
+        return answer
 
-        return run
+    return run
 
-    return decorate
+
+def _earlier_answer(options: Namespace, output: Place) -> Answer | None:
+    match jobs.kind_made(options.job, output):
+        case "model":
+            return answers.saved(_model(options, "output"), output)
+        case "matrix":
+            return answers.wrote(output, dnmf.read(output).data.shape)
+    return jobs.read_receipt(options.job, output)
 
 
 def _given(options: Namespace, names: Any) -> dict[str, Any]:
@@ -65,32 +70,14 @@ def _placed(options: Namespace) -> Any:
 def _input(
     options: Namespace, model: Features | None = None, purpose: Purpose = "transform"
 ) -> Matrix:
-    place = outputs.place_of(options, "input")
-    if "feature_dim" not in options:
-        if is_netcdf(place) and "format" not in options:
-            raise ValueError(
-                f"{place} is netCDF. Name the dimension of its features with --feature-dim."
-            )
-        matrix = read_input(options, model, purpose)
-    elif others := sorted(_given(options, READ_OPTIONS).keys() - {"key"}):
-        raise ValueError(
-            f"The option `{others[0]}` does not apply to a cube, which takes only key."
-        )
-    else:
-        key = getattr(options, "key", None)
-        matrix = cubes.along(options.input, options.feature_dim, options.storage_options, key)
-    return traced(matrix, input=place.name, job=getattr(options, "job", None))
+    return traced(read_input(options, model, purpose), job=options.job)
 
 
 def _new_rows(options: Namespace, model: Result, purpose: Purpose) -> Matrix:
     """The input, read as the model's own was."""
     options.mask = model.settings.get("mask")
-    if (
-        model._cube
-        and "feature_dim" not in options
-        and is_stored(outputs.place_of(options, "input"))
-    ):
-        options.feature_dim = model._cube["dims"][-1]
+    if "feature_dim" not in options:
+        options.feature_dim = cubes.fitted_dim(options.input, model._cube, options.storage_options)
     return _input(options, features_of(model), purpose)
 
 
@@ -116,7 +103,7 @@ def _weights(options: Namespace) -> dict[str, Any]:
     return {"weights": _matrix(options, "weights") if "weights" in options else None}
 
 
-@_once("model")
+@_once
 def fit(options: Namespace) -> Answer:
     earlier: dict[str, Any] = {}
     if getattr(options, "init", "auto") not in starts.NAMES:
@@ -134,7 +121,7 @@ def fit(options: Namespace) -> Answer:
     return _fitted(options, FIT_OPTIONS, learn)
 
 
-@_once("model")
+@_once
 def consensus(options: Namespace) -> Answer:
     def learn(**given: Any) -> Result:
         return dnmf.consensus(_input(options), options.rank, **given)
@@ -142,7 +129,7 @@ def consensus(options: Namespace) -> Answer:
     return _fitted(options, CONSENSUS_OPTIONS, learn)
 
 
-@_once("model")
+@_once
 def update(options: Namespace) -> Answer:
     def learn(**given: Any) -> Result:
         model = _model(options)
@@ -151,7 +138,7 @@ def update(options: Namespace) -> Answer:
     return _fitted(options, UPDATE_OPTIONS, learn)
 
 
-@_once("matrix")
+@_once
 def transform(options: Namespace) -> Answer:
     table = exported.format_of(Place.of(options.output))
     if not table and options.output.lower().endswith(
@@ -165,20 +152,18 @@ def transform(options: Namespace) -> Answer:
         if table:
             exported.write(output, stream(W.plain()), rows.row_names, len(model.H), "row")
         else:
-            save_loadings(W, rows.row_names, model.H.dtype, output)
-            jobs.sign(options.job, output)
+            save_loadings(W, rows.row_names, model.H.dtype, output, options.job)
     return answers.wrote(output, W.shape)
 
 
-@_once("matrix")
+@_once
 def convert(options: Namespace) -> Answer:
     output = outputs.checked(options, "matrix")
     if options.memory_limit and not options.workers:
         raise ValueError("For convert, --memory-limit needs --workers. It streams in any case.")
     with _placed(options):
         matrix = _input(options)
-        converted.write(output, matrix, stream(matrix.data))
-    jobs.sign(options.job, output)
+        converted.write(output, matrix, stream(matrix.data), options.job)
     return answers.wrote(output, matrix.data.shape)
 
 
@@ -186,6 +171,7 @@ def show(options: Namespace) -> Answer:
     return answers.components(_model(options), options.top, options.by, options.rows)
 
 
+@_once
 def export(options: Namespace) -> Answer:
     suffix = "nc" if options.format == "netcdf" else options.format
     names = {name: f"{name}.{suffix}" for name in ("W", "H", *["usages"] * options.usages)}
@@ -203,6 +189,7 @@ def export(options: Namespace) -> Answer:
     return dict(zip(places, written, strict=True)), f"Wrote {', '.join(others)} and {last}"
 
 
+@_once
 def report(options: Namespace) -> Answer:
     output, model = outputs.checked(options), _model(options)
     is_named = "input" in (model._origin or {})
@@ -215,6 +202,7 @@ def report(options: Namespace) -> Answer:
     return {"output": str(output)}, f"Wrote {output}"
 
 
+@_once
 def rank(options: Namespace) -> Answer:
     output = options.output and outputs.checked(options)
     if output:

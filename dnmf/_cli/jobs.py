@@ -1,11 +1,17 @@
-"""Telling that a command line has been run to its end before, on the same input."""
+"""Telling that a command line has been run to its end before, on the same input.
+
+A model or a matrix notes the job that made it. Files such as CSV cannot, so they get a receipt.
+"""
 
 import hashlib
 import json
 from argparse import Namespace
+from contextlib import suppress
 from typing import Any
 
+from dnmf._cli.answers import Answer
 from dnmf._formats.places import Place
+from dnmf._formats.readers.coordinates import vocabulary_beside
 from dnmf._formats.readers.read import shards
 from dnmf._formats.stored import store
 
@@ -14,7 +20,11 @@ _INCIDENTAL = {
     *("output", "overwrite", "checkpoint", "json", "quiet", "progress"),
     *("scheduler", "workers", "memory_limit", "storage_options"),
 }
-_FILES = ("input", "model", "init", "fixed", "weights", "stop_words", "vocabulary")
+_FILES = {
+    *("input", "model", "init", "fixed", "weights"),
+    *("stop_words", "vocabulary", "annotate", "data"),
+}
+_RECEIPT_VERSION = 1
 _VERSION_MARKS = ("mtime", "ETag", "etag", "LastModified", "last_modified", "updated", "created")
 
 
@@ -32,8 +42,7 @@ def signature(options: Namespace) -> str | None:
             continue
         if any(place.is_web for place in places):
             return None
-        found = {path: info for place in places for path, info in _listing(place).items()}
-        stamps += [(name, path, info["size"], _version(info)) for path, info in found.items()]
+        stamps += _stamps(name, [*places, *filter(None, map(vocabulary_beside, places))])
         del flags[name]  # "a.csv" and "./a.csv" are the same input
     if any(stamp[-1] is None for stamp in stamps):
         return None
@@ -41,26 +50,46 @@ def signature(options: Namespace) -> str | None:
     return hashlib.sha256(text.encode()).hexdigest()
 
 
-def _listing(place: Place) -> dict[str, dict[str, Any]]:
-    place.fs.invalidate_cache()
-    return place.fs.find(place.path, detail=True)
+def _stamps(role: str, places: list[Place]) -> list[list[Any]]:
+    found: dict[str, Any] = {}
+    for place in places:
+        place.fs.invalidate_cache()
+        found |= place.fs.find(place.path, detail=True)
+    return [[role, path, info["size"], _version(info)] for path, info in found.items()]
 
 
 def _version(info: dict[str, Any]) -> str | None:
     return next((str(info[mark]) for mark in _VERSION_MARKS if info.get(mark)), None)
 
 
-def has_made(job: str | None, output: Place) -> bool:
-    """Whether this job wrote the model or matrix that is there."""
+def kind_made(job: str, output: Place) -> str | None:
+    """Whether the output is a "model" or a "matrix", if this job wrote it."""
     whole = output / store.STAGE if store.manifest(output / store.STAGE) else output
-    if job is None or store.manifest(whole) is None:
-        return False
+    if (noted := store.manifest(whole)) is None:
+        return None
     origin = json.loads((whole / "zarr.json").read_bytes())["attributes"].get("origin")
-    return isinstance(origin, dict) and origin.get("job") == job
+    return noted.get("kind") if isinstance(origin, dict) and origin.get("job") == job else None
 
 
-def sign(job: str | None, matrix: Place) -> None:
-    """Note the job in a stored matrix. A model gets that note as a part of its save."""
-    metadata = json.loads((matrix / "zarr.json").read_bytes())
-    metadata["attributes"]["origin"] = {"job": job}
-    (matrix / "zarr.json").write_atomically(json.dumps(metadata, indent=1).encode())
+def _receipt(output: Place) -> Place:
+    return (output.parent if output.is_file() else output) / f".{output.name}.dnmf-job"
+
+
+def leave_receipt(job: str, output: Place, files: list[Place], answer: Answer) -> None:
+    if not files:
+        return
+    with suppress(OSError):  # the job's work is done, and without this a repeat is only refused
+        stamps = _stamps("output", files)
+        receipt = {"version": _RECEIPT_VERSION, "job": job, "files": stamps, "answer": answer}
+        _receipt(output).write_atomically(json.dumps(receipt).encode())
+
+
+def read_receipt(job: str, output: Place) -> Answer | None:
+    """The job's answer, if the files that it wrote are still as it left them."""
+    with suppress(OSError, ValueError, KeyError, TypeError):
+        receipt = json.loads(_receipt(output).read_bytes())
+        if (receipt["version"], receipt["job"]) == (_RECEIPT_VERSION, job):
+            files = [Place(output.fs, path) for _, path, *_ in receipt["files"]]
+            if _stamps("output", files) == receipt["files"]:
+                return tuple(receipt["answer"])
+    return None

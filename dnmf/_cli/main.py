@@ -46,25 +46,31 @@ def main(argv: Sequence[str] | None = None) -> int:
         try:
             command = getattr(import_module("dnmf._cli.commands"), options.command)
             facts, text = command(options)
-            _say(_json(facts) if as_json else text)
-        except BrokenPipeError:  # as in `dnmf show | head`
-            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-            return BROKEN_PIPE
         except (KeyboardInterrupt, Terminated) as stop:
             number = signal.SIGTERM if isinstance(stop, Terminated) else signal.SIGINT
             logger.warning("Received %s, and stopped.", number.name)
             return _fail("Interrupted.", 128 + number, as_json)
-        except _MISTAKES as error:
-            # NumPy's LinAlgError is a ValueError, but no fault of the input.
-            ours = type(error).__name__ == "LinAlgError"
-            return _fail(error, 1 if ours else BAD_INPUT, as_json)
-        except (OSError, ClusterError, MemoryError) as error:
-            return _fail(str(error) or repr(error), TRY_AGAIN, as_json)
         except Exception as error:
+            if code := _exit_code(error):
+                return _fail(str(error) or repr(error), code, as_json)
             if as_json:
                 _say(_json({"error": repr(error), "exit_code": 1}))
             raise
+    try:
+        _say(_json(facts) if as_json else text)
+    except BrokenPipeError:  # as in `dnmf show | head`
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return BROKEN_PIPE
     return 0
+
+
+def _exit_code(error: Exception) -> int | None:
+    """None for a bug of ours."""
+    from numpy.linalg import LinAlgError  # here, so that --help need not wait for NumPy
+
+    if isinstance(error, _MISTAKES) and not isinstance(error, LinAlgError):
+        return BAD_INPUT
+    return TRY_AGAIN if isinstance(error, OSError | ClusterError | MemoryError) else None
 
 
 @contextmanager

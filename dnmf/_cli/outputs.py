@@ -24,9 +24,8 @@ def checked(options: Namespace, kind: str | None = None, name: str | None = None
         kind == "model" and str(place) == str(place_of(options, "model"))
     ):
         sources.append(place_of(options, "model"))  # which only an update may replace
-    sources += [
-        place_of(options, name) for name in ("annotate", "data") if getattr(options, name, None)
-    ]
+    others = ("annotate", "data", "weights", "vocabulary")
+    sources += [place_of(options, name) for name in others if getattr(options, name, None)]
     for source in sources:
         if source.holds(place) or place.holds(source):
             raise ValueError(f"The output {place} overlaps the input {source}. Choose another.")
@@ -39,6 +38,8 @@ def checked(options: Namespace, kind: str | None = None, name: str | None = None
     if (store.check_target(place, kind) if kind else place.exists()) and not options.overwrite:
         raise ValueError(f"{place} exists already. Pass --overwrite to replace it.")
     _check_writable(place)
+    if kind is None:
+        options.files.append(place)  # for the receipt
     return place
 
 

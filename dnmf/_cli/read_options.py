@@ -21,7 +21,7 @@ READ_OPTIONS: dict[str, dict[str, Any]] = {
     },
     "transpose": {**SWITCH, "help": "the samples are in the input's columns"},
     "layer": {"help": "h5ad, zarr and loom: a layer's name, or raw"},
-    "key": {"help": "npz and mat: the array's name; 10x: the genome"},
+    "key": {"help": "npz, mat and cubes: the array's name; 10x: the genome"},
     "feature_type": {"help": "10x: such as 'Antibody Capture', or all (Gene Expression)"},
     "vocabulary": {"help": "docword: the file of words"},
     "zero_based": {**EITHER, "help": "svmlight: whether indices count from 0"},

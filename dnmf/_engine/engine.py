@@ -107,9 +107,8 @@ class Engine:
         self.partitions = self._partitions(sources, reading)
         self._may_read_ahead = bool(source.graph) and all(each.is_plain for each in sources)
         tasks = sum(len(band.reads[0].graph) for each in self.partitions for band in each.bands)
-        if tasks > max(_REREAD, len(self.partitions) * (len(source.filled(0)) == 1)) * len(
-            source.graph
-        ):
+        unavoidable = len(self.partitions) if len(source.filled(0)) == 1 else 1
+        if tasks > max(_REREAD, unavoidable) * len(source.graph):
             logger.warning(
                 "The input's chunks cut across its rows, so each is read about %d times to load "
                 "it. `dnmf convert` stores it by rows.",

@@ -40,7 +40,7 @@ class ConvergenceWarning(_errors.ConvergenceWarning, exceptions.ConvergenceWarni
 class NMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
     """A stand-in for `sklearn.decomposition.NMF` that also takes Dask arrays and paths.
 
-    The parameters are scikit-learn's, and those of `dnmf.fit`. `verbose` shows the progress bar.
+    The parameters are scikit-learn's, and some of `dnmf.fit`'s. `verbose` shows the progress bar.
     `shuffle=False` updates the components in a fixed order, which turns `accelerate` off.
 
     Attributes:

@@ -168,13 +168,7 @@ def _read_for_models(
     matrix, columns = (
         matched(A, features_of(model), "init", **how) if model else (as_input(A, **how), None)
     )
-    H = (
-        None
-        if model is None
-        else model.H
-        if columns is None
-        else model.H[:, columns] * (columns >= 0)
-    )
+    H = model and (model.H if columns is None else model.H[:, columns] * (columns >= 0))
     if fixed is model and fixed is not None:
         fixed = arguments.fixed_for(H, None, matrix, r)
     elif isinstance(fixed, Result):

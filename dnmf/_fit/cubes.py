@@ -10,32 +10,33 @@ from dnmf._formats.places import Place
 from dnmf._formats.readers import cubes
 from dnmf._formats.readers.objects import is_a
 from dnmf._formats.readers.read import read
-from dnmf._formats.traced import traced
 from dnmf._types import Array
 
 
-def along(
-    A: Any, feature_dim: str | None, storage_options: Any = None, key: str | None = None
-) -> Any:
+def along(A: Any, feature_dim: str | None, storage_options: Any = None) -> Any:
     """A cube, or the path of one, as a matrix. With no `feature_dim`, A is left as it is."""
     if feature_dim is None:
         return A
-    if isinstance(A, str | os.PathLike):
-        place = Place.of(A, storage_options)
-        cube = cubes.open_file(place, key, feature_dim)
-        return traced(read(cube, feature_dim=feature_dim), input=place.name)
-    if not is_a(A, "xarray.DataArray"):
+    if not (isinstance(A, str | os.PathLike) or is_a(A, "xarray.DataArray")):
         raise ValueError(
             f"feature_dim is for an xarray.DataArray or its file, not {type(A).__name__!r}. Name "
             "the dimensions, as in `xarray.DataArray(A, dims=('y', 'x', 'band'))`."
         )
-    return read(A, feature_dim=feature_dim)
+    return read(A, feature_dim=feature_dim, storage_options=storage_options)
 
 
-def as_fitted(B: Any, layout: dict[str, Any] | None) -> Any:
-    """New input for a model, which remembers the dimension that it was fitted along."""
-    dim = layout["dims"][-1] if layout else None
-    return along(B, dim) if is_a(B, "xarray.DataArray") and dim in B.dims else B
+def fitted_dim(B: Any, layout: dict[str, Any] | None, storage_options: Any = None) -> str | None:
+    """The dimension that a model was fitted along, if its new input is a cube too."""
+    if layout is None:
+        return None
+    dim = layout["dims"][-1]
+    if isinstance(B, str | os.PathLike):
+        return dim if cubes.is_stored(Place.of(B, storage_options)) else None
+    return dim if is_a(B, "xarray.DataArray") and dim in B.dims else None
+
+
+def as_fitted(B: Any, layout: dict[str, Any] | None, storage_options: Any = None) -> Any:
+    return along(B, fitted_dim(B, layout, storage_options), storage_options)
 
 
 def folded_W(W: Any, layout: dict[str, Any]) -> Any:

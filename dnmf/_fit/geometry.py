@@ -15,6 +15,7 @@ from dnmf._types import Array
 class Axis(NamedTuple):
     name: str
     positions: Array
+    certain: bool = True  # else the labels may as well be ids
 
 
 def feature_axis(result: Result) -> Axis | None:
@@ -34,10 +35,17 @@ def feature_axis(result: Result) -> Axis | None:
         or not ((steps > 0).all() or (steps < 0).all())
     ):
         return None
-    if not cube and np.array_equal(np.abs(steps), np.ones(n - 1)) and positions.min() <= 1:
-        return None  # only the columns' numbers
+    may_be_ids = not cube and bool((positions % 1 == 0).all())
+    if may_be_ids and n > 1:
+        least, usual, wide = np.quantile(np.abs(steps), [0, 0.5, 0.9])
+        if wide > 2 * least or (usual == 1 and positions.min() <= 1):
+            return None  # too uneven for a scale, or counted from the start
     units = cube and cube["coords"].get(name, {}).get("attrs", {}).get("units")
-    return Axis(f"{name} ({units})" if units else name, positions)
+    return Axis(f"{name} ({units})" if units else name, positions, not may_be_ids)
+
+
+def column_axis(result: Result) -> Axis:
+    return feature_axis(result) or Axis("column", np.arange(result.H.shape[1]))
 
 
 def _holds(shape: Any, count: int, colour: bool) -> bool:

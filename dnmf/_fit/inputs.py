@@ -83,9 +83,8 @@ def _as_input(A: Any, reader: Reader, storage_options: dict[str, Any] | None) ->
         )
     elif isinstance(A, da.Array | np.ndarray) or _blocks.is_sparse(A):
         found = Input(A, lazy)
-    elif lazy and not dask.is_dask_collection(
-        A
-    ):  # stored in chunks by a library that we do not know
+    elif lazy and not dask.is_dask_collection(A):
+        # It is stored in chunks by a library that we do not know.
         found = Input(da.from_array(A, name=False), lazy)
     else:
         fills = {name: getattr(A, name) for name in FILLS if hasattr(A, name)}  # SciPy's netCDF

@@ -89,6 +89,10 @@ class Result:
         return len(self.history)
 
     @property
+    def _passes(self) -> str:
+        return f"{self.n_iter} pass{'es' * (self.n_iter != 1)}"
+
+    @property
     def converged(self) -> bool:
         """Whether the fit stopped because it had ceased to improve."""
         return self.stop_reason in ("tol", "gradient_tol")
@@ -143,7 +147,7 @@ class Result:
         arguments.check_watchers(None, progress)
         where = arguments.resources(client, memory_limit)
         place = arguments.output_place(output, storage_options)
-        B = cubes.as_fitted(B, self._cube)
+        B = cubes.as_fitted(B, self._cube, storage_options)
         return update(self, B, forget, weights, where, place, storage_options, progress)
 
     def top_features(self, count: int = 10, by: str = "weight") -> list[list[Any]]:
@@ -237,7 +241,7 @@ class Result:
         W = self._W.shape
         return (
             f"<dnmf.Result: {W[0]:,} × {self.H.shape[1]:,} at r={len(self.H)}, relative error "
-            f"{self.relative_error:.5g} after {self.n_iter} passes of {self.settings['solver']}; "
+            f"{self.relative_error:.5g} after {self._passes} of {self.settings['solver']}; "
             f"{'converged' if self.converged else 'stopped'} by {self.stop_reason}>"
         )
 

@@ -56,7 +56,9 @@ def write_rows(W: Any, rows: Rows, try_workers: bool = True) -> None:
         raise OSError("Another process is saving to the same path. Only one may at a time.")
 
 
-def save_loadings(W: Any, row_names: list[str] | None, dtype: Any, place: Place) -> None:
+def save_loadings(
+    W: Any, row_names: list[str] | None, dtype: Any, place: Place, job: str | None
+) -> None:
     """Write W in the layout of `dnmf convert`."""
-    with converted.filled_by_rows(place, W.shape, dtype, row_names) as rows:
+    with converted.filled_by_rows(place, W.shape, dtype, row_names, job) as rows:
         write_rows(W, rows)

@@ -78,7 +78,7 @@ def update(
 
 
 def _summarized(model: Result) -> Result:
-    """A model from the first release has no summary of its rows, but it has their W."""
+    """A model that dnmf 0.1 saved has no summary of its rows, but it has their W."""
     if model._summary is not None:
         return model
     if not model._W.shape[0]:
@@ -207,6 +207,12 @@ class _Learning(Fitting):
         old, new = self._summary, result._summary or {}
         result = replace(result, _column_weights=self.model._column_weights)
         if self._old is None:
+            if (
+                old["batches"][-1:] == new["batches"]
+            ):  # a retry: the model's history is this batch's
+                result = replace(
+                    result, history=self.model.history, stop_reason=self.model.stop_reason
+                )
             return replace(result, _gram=self.model._gram, _summary=old, _text=self.model._text)
         (W, weights), kept = self._old, self.kept * old["rows"]
         summary = {

@@ -8,6 +8,7 @@ import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from pathlib import Path
 from typing import IO, Any, TypeAlias
 from urllib.parse import parse_qsl
 
@@ -85,7 +86,9 @@ class Place:
 
     def holds(self, other: "Place") -> bool:
         """Whether the other is this place or lies inside it, by whatever links."""
-        outer, inner = (os.path.realpath(p.path) if p.is_local else str(p) for p in (self, other))
+        outer, inner = (
+            Path(p.path).resolve().as_posix() if p.is_local else str(p) for p in (self, other)
+        )
         return f"{inner}/".startswith(f"{outer.rstrip('/')}/")
 
     def exists(self) -> bool:

@@ -49,11 +49,11 @@ class Cards:
         elif shape is not None:
             geometry.check_image(result, image_shape := shape)
         if map_shape and not image_shape and result.column_names is None:
-            axis = axis or geometry.Axis("column", np.arange(H.shape[1]))
+            axis = geometry.column_axis(result)
         # The page opens with the first. Text has had its common words taken out already.
         rankings = ("weight", "distinct") if result._text else ("distinct", "weight")
         features = {by: findings.top_columns(H, whole_number("top", top), by) for by in rankings}
-        if axis or (image_shape and result.column_names is None):
+        if (axis and axis.certain) or (image_shape and result.column_names is None):
             features = {}
         rows = findings.scan_rows(result._W, H, 5)
         maps = (

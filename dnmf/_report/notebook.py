@@ -19,7 +19,7 @@ def view(result: Result) -> str:
         columns["share"] = [f"{share:.1%}" for share in shares]
     if result.stability is not None:
         columns["stability"] = [f"{value:.2f}" for value in result.stability]
-    if axis := geometry.feature_axis(result):
+    if (axis := geometry.feature_axis(result)) and axis.certain:
         columns[f"peak {axis.name}"] = [
             f"{place:.5g}" for place in axis.positions[H.argmax(axis=1)]
         ]

@@ -11,7 +11,7 @@ import numpy as np
 
 from dnmf import _blocks
 from dnmf._engine.stream import stream
-from dnmf._fit import geometry
+from dnmf._fit import curves, geometry
 from dnmf._fit.frames import rows_of
 from dnmf._fit.inputs import as_input
 from dnmf._fit.result import Result
@@ -34,12 +34,6 @@ _SETTINGS = (
     "mask",
     "weights",
 )
-_DIAGNOSES = {
-    "projected_gradient": "Projected gradient",
-    "complementarity": "Complementarity",
-    "condition_W": "Condition number of WᵀW",
-    "condition_H": "Condition number of HHᵀ",
-}
 
 
 def page(
@@ -138,9 +132,8 @@ def _reconstructions(result: Result, shape: tuple[int, ...], data: Any) -> list[
         ]
         name = result.row_names[row] if result.row_names else f"row {row}"
         figures.append(tag("figure", pictures, tag("figcaption", name)))
-    about = "A few rows as the model rebuilds them" + ", each below its original" * (
-        data is not None
-    )
+    about = "A few rows as the model rebuilds them"
+    about += "" if data is None else ", each below its original"
     return [
         tag("h2", "Reconstructions"),
         tag("p", f"{about}."),
@@ -163,27 +156,15 @@ def _originals(data: Any, rows: Array, result: Result) -> Array:
 
 
 def _curves(result: Result) -> list[Html]:
-    history = result.history
-    curves = {"Relative error": [record.relative_error for record in history]}
-    if result.settings["loss"] != "frobenius" or result.objective != result.loss:
-        curves["Objective"] = [record.objective for record in history]
-    if diagnoses := [record.diagnosis for record in history if record.diagnosis]:
-        curves |= {
-            text: [getattr(each, name) for each in diagnoses] for name, text in _DIAGNOSES.items()
-        }
+    scales = {"linear": curves.convergence(result), "log": curves.diagnostics(result)}
     return [
         tag(
             "figure",
-            tag("figcaption", name),
-            drawings.curve(
-                np.arange(len(values)) + 1,
-                np.array(values),
-                "pass",
-                name,
-                "log" if name in _DIAGNOSES.values() else "linear",
-            ),
+            tag("figcaption", name[0].upper() + name[1:]),
+            drawings.curve(np.arange(len(values)) + 1, np.array(values), "pass", name, scale),
         )
-        for name, values in curves.items()
+        for scale, found in scales.items()
+        for name, values in found.items()
         if len(values) > 1
     ]
 

@@ -26,7 +26,7 @@ def _listed(items: Iterable[Any]) -> str:
 def sentences(result: Result, shares: Array, likeness: Array) -> Iterator[tuple[str, bool]]:
     """Each with whether it is a reason for caution."""
     yield _accuracy(result)
-    passes = f"{result.n_iter} pass{'es' * (result.n_iter != 1)} over the data"
+    passes = f"{result._passes} over the data"
     if not result.converged:
         yield f"After {passes} the fit {_STOPS.get(result.stop_reason, 'stopped')}.", True
     elif result.n_iter:
@@ -46,7 +46,10 @@ def sentences(result: Result, shares: Array, likeness: Array) -> Iterator[tuple[
     if len(idle := np.flatnonzero(shares < _NEGLIGIBLE)):
         yield f"These components add next to nothing: {_listed(idle)}.", True
     if pairs := [f"{i} and {j}" for i, j in np.argwhere(np.triu(likeness) > _ALIKE)]:
-        yield f"These are nearly the same, so fewer components may do: {_listed(pairs)}.", True
+        yield (
+            f"These have much the same features, so fewer components may do: {_listed(pairs)}.",
+            True,
+        )
 
 
 def _accuracy(result: Result) -> tuple[str, bool]:

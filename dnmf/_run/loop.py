@@ -178,9 +178,8 @@ class Run:
         problem, settings = self.problem, self.problem.settings
         while self._step and len(self.history) < settings.max_iter and not self._is_late():
             enough = stopping.small_gain(problem, self.level)
-            least = (
-                2 * (_CLEAR if self._hope == 1 else 1) * enough / (self.level or 1)
-            )  # of the squared error
+            promise = enough * (_CLEAR if self._hope == 1 else 1)
+            least = 2 * promise / (self.level or 1)  # as a share of the squared error
             found = yield from relocation.search(
                 problem, self._step, self._state.loadings, least, self._hope
             )

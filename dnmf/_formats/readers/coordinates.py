@@ -196,19 +196,24 @@ def _unquoted(name: str) -> str:
     return name[1:-1] if len(name) > 2 and name[0] == name[-1] == '"' else name
 
 
+def vocabulary_beside(place: Place) -> Place | None:
+    """The vocabulary of docword.NAME.txt is vocab.NAME.txt."""
+    if (wanted := place.plain_name.replace("docword", "vocab", 1)) == place.plain_name:
+        return None
+    beside = (place.parent / name for name in place.parent.children())
+    return next((each for each in beside if each.plain_name == wanted), None)
+
+
 def read_docword(
     place: Place, *, vocabulary: PathLike | Place | None = None, encoding: str | None = None
 ) -> Matrix:
-    """By default the vocabulary of docword.NAME.txt is vocab.NAME.txt, if that is beside it."""
     body = _Body(place, encoding)
     (m,), (n,), (count,) = (body.sizes(1) for _ in range(3))
     check_declared((m, n), count)
     _check_room(place, count)
     entries = _whole(_listed(body.numbers(3, count, (m, n))))
     data = spool.from_blocks(spool.sorted_by_row(entries, (m, n)))
-    beside = (place.parent / name for name in place.parent.children())
-    wanted = place.plain_name.replace("docword", "vocab", 1)
-    words = next((p for p in beside if p.plain_name == wanted != place.plain_name), None)
+    words = vocabulary_beside(place)
     if vocabulary is not None:
         words = Place.of(vocabulary)
         if not words.is_file():

@@ -27,26 +27,25 @@ def is_stored(place: Place) -> bool:
     return is_zarr and children.isdisjoint(("X", "c", "indptr"))
 
 
-def open_file(place: Place, key: str | None, feature_dim: str) -> Any:
+def open_file(place: Place, *, feature_dim: str | None = None, key: str | None = None) -> Any:
     """A variable of a netCDF file or of xarray's zarr, lazily."""
     xarray = require("xarray", "xarray", "Reading a cube")
-    if not place.exists():
-        raise ValueError(f"There is nothing at {place}. Check the path.")
     if not place.is_file():
         source = place.path if place.is_local else place.fs.get_mapper(place.path)
         dataset = xarray.open_dataset(source, engine="zarr", chunks="auto", consolidated=False)
     elif place.is_local:
         dataset = xarray.open_dataset(place.path, chunks="auto")
     else:
-        raise ValueError(f"{place}: A cube at a URL must be zarr. Convert or download it.")
+        raise ValueError("A cube at a URL must be zarr. Convert or download it.")
     arrays = {name: array for name, array in dataset.data_vars.items() if array.ndim > 1}
     along = [name for name, array in arrays.items() if feature_dim in array.dims]
-    if key in arrays or (key is None and len(along) == 1):
+    if key in along or (key is None and len(along) == 1):
         return arrays[key or along[0]]
     listing = ", ".join(f"{name!r} {array.dims}" for name, array in arrays.items())
     raise ValueError(
-        f"{place} holds {listing or 'no cube'}. Name one variable with `key`, and one of its "
-        "dimensions with `feature_dim`."
+        f"It holds {listing or 'no cube'}. Name the dimension of the features with `feature_dim`"
+        + ", and the variable with `key`, which `dnmf.read` takes" * (len(arrays) > 1)
+        + "."
     )
 
 

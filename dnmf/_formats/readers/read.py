@@ -14,6 +14,7 @@ from dnmf._formats.readers import (
     annotated,
     arrays,
     coordinates,
+    cubes,
     detect,
     notes,
     objects,
@@ -84,7 +85,8 @@ def read(
             By default it is told from the name and the first lines.
         transpose: Swap rows and columns, where the source has its samples in columns.
         storage_options: For fsspec, such as a bucket's endpoint and keys. Never logged or stored.
-        **options: The format's own, such as `field="body"` or `layer="raw"`. See docs/inputs.md.
+        **options: The format's own, such as `field="body"` or `layer="raw"`. A cube takes
+            `feature_dim`, and `key` if its file holds several. See docs/inputs.md.
 
     Raises:
         ValueError: If the source is missing, damaged or ambiguous, naming the place and remedy.
@@ -136,7 +138,9 @@ class Reader:
         for name in options.keys() & {"stop_words", "vocabulary"}:
             if isinstance(options[name], str) and "://" in options[name]:
                 options[name] = Place.of(options[name], storage_options)
-        options = {k: v for k, v in options.items() if v is not None or k not in _FIELDS}
+        options = {
+            k: v for k, v in options.items() if v is not None or k not in (*_FIELDS, "feature_dim")
+        }
         reader = replace(self, model=None) if transpose else self
         with notes.collected() as heard:
             if isinstance(source, str | os.PathLike | Place) or not is_readable(source):
@@ -183,6 +187,8 @@ class Reader:
     def _files(
         self, places: list[Place], format: str | None, options: dict[str, Any]
     ) -> tuple[Matrix, str]:
+        if "feature_dim" in options or (format is None and cubes.is_netcdf(places[0])):
+            return self._cube(places, format, options), "a cube"
         with blaming(places[0]):
             kind = self._format(places[0], format, options)
         usual = self._remembered.get("encoding")
@@ -208,6 +214,12 @@ class Reader:
                 tables.append(_TABLES[kind](place, **opening))
         matrix, use = self._tables(tables, format == "triplets", options, kind, own)
         return matrix, f"{use} in {kind}"
+
+    def _cube(self, places: list[Place], format: str | None, options: dict[str, Any]) -> Matrix:
+        if format is not None or len(places) > 1:
+            raise ValueError("A cube is one netCDF file or zarr group. Name it, with no `format`.")
+        cube = cubes.open_file(places[0], **_checked(options, cubes.open_file, "cube"))
+        return self._object(cube, None, {"feature_dim": options["feature_dim"]})[0]
 
     def _format(self, place: Place, format: str | None, options: dict[str, Any]) -> str:
         encoding = options.get("encoding")

@@ -25,9 +25,16 @@ def _encoding(kind: str, version: str) -> dict[str, Any]:
     return {"encoding-type": kind, "encoding-version": version}
 
 
-def write(place: Place, matrix: Matrix, chunks: Iterator[Chunk]) -> None:
+@contextmanager
+def _replacing(place: Place, job: str | None) -> Iterator[tuple[Any, dict[str, Any]]]:
+    """`job` is the hash of the command line that writes it."""
     with store.replacing(place, "matrix") as (group, noted):
-        group.attrs.update(_encoding("anndata", "0.1.0"))
+        group.attrs.update(_encoding("anndata", "0.1.0"), origin={"job": job})
+        yield group, noted
+
+
+def write(place: Place, matrix: Matrix, chunks: Iterator[Chunk], job: str | None = None) -> None:
+    with _replacing(place, job) as (group, noted):
         first = next(chunks)
         write_values = _write_dense if isinstance(first[2], np.ndarray) else _write_sparse
         write_values(group, matrix, chain([first], chunks))
@@ -44,11 +51,10 @@ def write(place: Place, matrix: Matrix, chunks: Iterator[Chunk]) -> None:
 
 @contextmanager
 def filled_by_rows(
-    place: Place, shape: tuple[int, int], dtype: Any, row_names: list[str] | None
+    place: Place, shape: tuple[int, int], dtype: Any, row_names: list[str] | None, job: str | None
 ) -> Iterator[Rows]:
     """A dense matrix whose rows the workers fill in, as `dnmf transform` writes it."""
-    with store.replacing(place, "matrix") as (group, _):
-        group.attrs.update(_encoding("anndata", "0.1.0"))
+    with _replacing(place, job) as (group, _):
         yield Rows(place, group, "X", shape, dtype, **_encoding("array", "0.2.0"))
         _write_frame(group, "obs", row_names, shape[0])
         _write_frame(group, "var", None, shape[1])

@@ -43,9 +43,8 @@ def read(
 def _needed(cells: Cells) -> int:
     """The fewest columns that tell the rows apart; or just one, if even all do not."""
     for count in range(1, len(cells) + 1) if len(cells) > 1 else ():
-        if len(set(zip(*(map(str, column) for column in cells[:count]), strict=True))) == len(
-            cells[0]
-        ):
+        distinct = set(zip(*(map(str, column) for column in cells[:count]), strict=True))
+        if len(distinct) == len(cells[0]):
             return count
     return 1
 
