@@ -6,7 +6,6 @@ import subprocess
 import sys
 import threading
 import time
-from contextlib import suppress
 from pathlib import Path
 from typing import Any
 from unittest import mock
@@ -61,7 +60,7 @@ def _pause(client: Any, address: str, pid: int) -> None:
 
 
 def _retire(client: Any, address: str, pid: int) -> None:
-    client.retire_workers([address], close_workers=False)
+    client.retire_workers([address])
 
 
 def _disturbed(label: str, event: Any, path: Path, **options: Any) -> list[Any]:
@@ -81,11 +80,11 @@ def _disturbed(label: str, event: Any, path: Path, **options: Any) -> list[Any]:
             timer.join()
             if began and event is _pause:
                 client.run(_set_status, "running")
-            elif began:  # so that its nanny starts another
-                with suppress(ProcessLookupError):
-                    os.kill(victim[1], signal.SIGKILL)
+            elif began and event is _retire:
+                client.cluster.scale(len(client.cluster.worker_spec) + 1)
+            elif began:  # until the scheduler has noticed
                 time.sleep(0.2)
-            client.wait_for_workers(2)
+            client.wait_for_workers(2, timeout=60)
             dnmf.fit(path, R, max_iter=1, tol=0, **options)  # a new worker imports dnmf
             runs += [(seconds, _error(result))] if in_time else []
     return _row(label, (calm, undisturbed), runs)

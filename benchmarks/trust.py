@@ -1,10 +1,15 @@
-"""Minima, consensus beside cNMF, and updates."""
+"""Minima, consensus beside cNMF, updates, and scikit-learn's own tests."""
 
+import io
 import os
+import shutil
 import subprocess
 import time
+from collections import Counter
+from contextlib import redirect_stdout
 from pathlib import Path
 from typing import Any
+from unittest import mock
 
 import numpy as np
 import scipy.sparse
@@ -97,5 +102,32 @@ def updates(folder: Path) -> None:
     table(header, map(row, ("Reuters", "20 Newsgroups")))
 
 
+class _Outcomes(dict[str, str]):
+    """A pytest plugin that notes how each case ends."""
+
+    def pytest_runtest_logreport(self, report: Any) -> None:
+        if report.when == "call":
+            self[report.nodeid.partition("::")[2]] = report.outcome
+
+    __hash__ = object.__hash__
+
+
+def stand_in(folder: Path) -> None:
+    """The installed scikit-learn's `test_nmf.py`, with our class and function in its place."""
+    import pytest
+    from sklearn import decomposition
+
+    tests = shutil.copy(Path(decomposition.__file__).with_name("tests") / "test_nmf.py", folder)
+    ours = {name: getattr(dnmf, name) for name in ("NMF", "non_negative_factorization")}
+    # The others test MiniBatchNMF, or scikit-learn's private functions.
+    others = "minibatch mbnmf test_initialize beta_divergence special_sparse_dot underflow"
+    words = [tests, "-k", " and ".join(f"not {word}" for word in others.split())]
+    with mock.patch.multiple(decomposition, **ours), redirect_stdout(io.StringIO()):
+        pytest.main([*words, "-c", os.devnull, "--rootdir", str(folder)], [ends := _Outcomes()])
+    failed = Counter(case.partition("[")[0] for case, end in ends.items() if end != "passed")
+    print(f"{len(ends) - failed.total()} of {len(ends)} cases pass.\n")
+    table(["test", "cases that fail"], failed.items())
+
+
 if __name__ == "__main__":
-    main(clusters, consensus, updates)
+    main(clusters, consensus, updates, stand_in)

@@ -89,7 +89,7 @@ def over_slabs(function: Callable[[slice], Any], shape: tuple[int, ...]) -> Any:
     if entries < 2 * _WORTH_A_THREAD:
         return function(slice(0, rows))
     threads = max(1, min(thread_count(), entries // _WORTH_A_THREAD))
-    each = -(-entries // (threads * _CACHED_ENTRIES)) or 1
+    each = -(-entries // (threads * _CACHED_ENTRIES))
     edges = [rows * i // (threads * each) for i in range(threads * each + 1)]
     slabs = [slice(*pair) for pair in pairwise(edges)]
 
@@ -110,7 +110,7 @@ def parallel_gram(X: Array, dtype: Any = None) -> Array:
 
 
 def _added(left: Any, right: Any) -> Any:
-    """Tuples add field by field, and None is nothing."""
+    """Of two slabs' results: tuples add field by field, and None stays None."""
     if isinstance(left, tuple):
         return tuple(map(operator.add, left, right))
     return None if left is None else left + right

@@ -7,6 +7,12 @@ from support import cluster_client
 from dnmf._cli.main import main
 
 
+@pytest.fixture(autouse=True)
+def reused_memory(monkeypatch):
+    """Even small arrays share the workspace's memory, so that a stale view shows in any test."""
+    monkeypatch.setattr("dnmf._kernels.workspace._WORTH_KEEPING", 0)
+
+
 @pytest.fixture(scope="session")
 def data():
     if not os.environ.get("DNMF_DATA"):

@@ -120,3 +120,12 @@ def test_a_wide_matrix_stored_by_columns_is_transposed_unseen(kind, alpha, monke
     expected = dnmf.fit(A.T, 6, alpha_W=alpha, alpha_H=2 * alpha)
     assert result.objective == pytest.approx(expected.objective, rel=0.02)
     np.testing.assert_allclose(result.transform(A.T), dense(result.W), atol=1e-6)
+
+
+def test_a_transposed_fit_names_the_factors_rightly_in_its_diagnosis(monkeypatch):
+    monkeypatch.setattr(engine, "_WIDE_BAND", 0)
+    rng = np.random.default_rng(0)
+    wide = (np.eye(3).repeat(10, axis=0)) @ (1 + rng.random((3, 120)))  # only H's rows are alike
+    result = dnmf.fit(chunked(wide, (-1, 15)), 3, diagnostics=True, max_iter=20, tol=0)
+    for found in (result.history[-1].diagnosis, dnmf.diagnose(wide, result)):
+        assert found.condition_H > 2 * found.condition_W

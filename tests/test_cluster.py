@@ -25,7 +25,7 @@ from support import (
 
 import dnmf
 from dnmf._engine.engine import Engine, Resources
-from dnmf._engine.memory import Widths
+from dnmf._engine.memory import Host, Widths
 from dnmf._engine.reading import Reading
 from dnmf._engine.workers import Workers
 
@@ -195,3 +195,11 @@ def test_a_large_job_has_tasks_for_far_more_workers_than_it_starts_with(client):
     large = da.ones((50_000_000, 1000), dtype="f4", chunks=(50_000, -1))  # 200 GB, never read
     with Engine.opened(large, Widths(20, 20), Reading(large.dtype), Resources(client)) as engine:
         assert len(engine.partitions) >= 100
+
+
+def test_a_worker_whose_dnmf_is_broken_is_refused_with_the_cause(monkeypatch):
+    with cluster_client(1, processes=False) as client:
+        monkeypatch.setattr(Host, "here", lambda limit: Host("driver", 1, 10**9, 0, True))
+        monkeypatch.setattr("dnmf._engine.memory.in_use", lambda: 1 / 0)
+        with pytest.raises(ValueError, match=r"cannot import dnmf \(ZeroDivisionError"):
+            dnmf.fit(A, 2, client=client)

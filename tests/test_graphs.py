@@ -16,7 +16,8 @@ from distributed import get_worker
 from support import planted, python, true_error, wait_until_clean
 
 import dnmf
-from dnmf._engine import plan
+from dnmf._engine import engine, plan
+from dnmf._methods.survey import Surveying
 
 A = planted(240, 30, 4)
 START = {"init": "random", "max_iter": 2, "tol": 0}
@@ -247,3 +248,35 @@ def test_the_chunks_of_a_sparse_matrix_in_memory_keep_the_order_that_they_were_g
     lazy = da.from_array(scipy.sparse.csr_array(A), (60, 10), asarray=False).blocks[order]
     expected = dnmf.fit(np.vstack(np.split(A, 4)[order]), 4, **START)
     np.testing.assert_allclose(dnmf.fit(lazy, 4, **START).W, expected.W, rtol=1e-4, atol=1e-5)
+
+
+def test_a_large_chunk_in_memory_beside_lazy_ones(small_panels, client, monkeypatch):
+    monkeypatch.setattr(plan.Plan, "holds_all", False)  # so that the chunks that were sized stay
+    mixed = da.concatenate([da.from_array(A[:200], -1), lazy(A[200:], -1)])
+    result = dnmf.fit(mixed, 4, client=client, **START)
+    np.testing.assert_allclose(result.H, dnmf.fit(A, 4, **START).H, atol=1e-9)
+
+
+def test_chunks_in_memory_between_lazy_ones_survive_a_smaller_allowance(small_panels, client):
+    parts = [(da.from_array if i % 2 else lazy)(part, -1) for i, part in enumerate(np.split(A, 8))]
+    where, mixed = engine.Resources(client), da.concatenate(parts)
+    with engine.Engine.opened(mixed, engine.Widths(4, 4), engine.Reading(A.dtype), where) as opened:
+        assert len(opened.partitions[0].bands) > 1
+        for bands in (True, False):
+            opened.keep(bands=bands)
+            assert opened.run(Surveying(4)).total == pytest.approx(A.sum())
+
+
+def test_unknown_lengths_beside_known_ones_and_beside_other_arguments():
+    X, chosen = da.from_array(A, (50, -1)), A[:, 0] > 0
+    fits = [
+        dnmf.fit(matrix, 4, weights=np.linspace(1, 2, 30)[None], **START)
+        for matrix in (da.concatenate([X, X[X[:, 0] > 0]]), np.vstack([A, A[chosen]]))
+    ]
+    np.testing.assert_allclose(fits[0].H, fits[1].H, atol=1e-9)
+    narrower = X[:, da.arange(30) < 20]
+    for arguments in ({"init": fits[1]}, {"fixed": fits[1].H}, {"weights": np.ones((1, 30))}):
+        with pytest.raises(ValueError, match="20 columns, not the 30"):
+            dnmf.fit(narrower, 4, **arguments)
+    with pytest.raises(ValueError, match="20 columns, not the 30"):
+        dnmf.fit(A, 4).update(narrower)

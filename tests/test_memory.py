@@ -1,7 +1,10 @@
 """Plans and limits, with no cluster."""
 
+import time
 import tracemalloc
+from unittest import mock
 
+import dask
 import dask.array as da
 import numpy as np
 import pytest
@@ -86,3 +89,19 @@ def test_nonzeros_beyond_two_to_the_31_are_addressed(tmp_path):
         group.create_array(name, shape=size, chunks=(2**16,), dtype=values.dtype)[skipped:] = values
     block = dnmf.read(tmp_path / "A").data.to_delayed()[-1, 0].compute()
     np.testing.assert_array_equal(block[-30:].toarray(), last.toarray())
+
+
+def test_an_error_in_one_thread_ends_the_others_reads():
+    def before_read(index, count):
+        if index == 1:
+            raise KeyError("no such chunk")
+        time.sleep(0.05)
+
+    source, reads = counted(planted(40_000, 100), 500, before_read)
+    with (
+        mock.patch("dnmf._engine.plan._PANEL_LOAD", 1e5),
+        dask.config.set(num_workers=2),
+        pytest.raises(KeyError),
+    ):
+        dnmf.fit(source, 6)
+    assert len(reads) < 20

@@ -166,3 +166,19 @@ def test_a_sample_and_what_follows_it_stay_within_the_budget(tmp_path):
     tracemalloc.stop()
     assert result.settings["init"] == "sample"
     assert peak < Host.here(80_000_000).most
+
+
+def test_a_sample_stays_within_the_budget_where_the_size_was_misjudged():
+    def chunk(block_id):
+        values = np.random.default_rng(block_id[0]).random((2000, 200), np.float32)
+        return scipy.sparse.csr_array(values * (values < (1e-3 if block_id[0] % 30 == 0 else 1)))
+
+    source = da.map_blocks(chunk, chunks=((2000,) * 61, (200,)), meta=A[:0])  # 190 MB
+    options = {"init": "sample", "max_iter": 1, "tol": 0, "memory_limit": "100MB"}
+    dnmf.fit(source[:2000], 3, **options)  # compiles
+    tracemalloc.start()
+    result = dnmf.fit(source, 3, **options)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert result.settings["init"] == "sample"
+    assert peak < 100e6

@@ -106,15 +106,15 @@ def test_a_job_has_not_finished_if_its_start_changed_or_its_model_is_damaged(run
 
 
 @pytest.mark.parametrize(
-    ("line", "file"),
+    "line",
     [
-        ("transform model a.npy -o W.csv", "W.csv"),
-        ("export model -o tables", "tables/H.csv"),
-        ("report model -o page.html", "page.html"),
-        ("rank a.npy --ranks 2,3 -o ranks.svg", "ranks.svg"),
+        "transform model a.npy -o W.csv",
+        "report model -o page.html",
+        "rank a.npy --ranks 2,3 -o ranks.svg",
     ],
 )
-def test_a_job_that_wrote_files_has_finished_while_they_are_as_it_left_them(line, file, run):
+def test_a_job_that_wrote_a_file_has_finished_while_that_is_as_it_left_it(line, run):
+    file = line.split()[-1]
     dnmf.fit(A, 3).save("model")
     words = [*line.split(), "--json"]
     first = json.loads(run(*words)[1])

@@ -32,7 +32,7 @@ def _once(command: Command) -> Command:
 
     @wraps(command)
     def run(options: Namespace) -> Answer:
-        options.job, options.files = options.output and jobs.signature(options), []
+        options.job = options.output and jobs.signature(options)
         if not options.job:
             return command(options)
         output = outputs.place_of(options, "output")
@@ -40,7 +40,7 @@ def _once(command: Command) -> Command:
             note = "This job had finished already, with the same input and settings."
             return earlier[0] | {"already_finished": True}, f"{note}\n{earlier[1]}"
         answer = command(options)
-        jobs.leave_receipt(options.job, output, options.files, answer)
+        jobs.leave_receipt(options.job, output, answer)
         return answer
 
     return run
@@ -171,7 +171,6 @@ def show(options: Namespace) -> Answer:
     return answers.components(_model(options), options.top, options.by, options.rows)
 
 
-@_once
 def export(options: Namespace) -> Answer:
     suffix = "nc" if options.format == "netcdf" else options.format
     names = {name: f"{name}.{suffix}" for name in ("W", "H", *["usages"] * options.usages)}

@@ -1,6 +1,6 @@
 """Telling that a command line has been run to its end before, on the same input.
 
-A model or a matrix notes the job that made it. Files such as CSV cannot, so they get a receipt.
+A model or a matrix notes the job that made it. A file such as a CSV cannot, so it gets a receipt.
 """
 
 import hashlib
@@ -20,10 +20,7 @@ _INCIDENTAL = {
     *("output", "overwrite", "checkpoint", "json", "quiet", "progress"),
     *("scheduler", "workers", "memory_limit", "storage_options"),
 }
-_FILES = {
-    *("input", "model", "init", "fixed", "weights"),
-    *("stop_words", "vocabulary", "annotate", "data"),
-}
+_FILES = ("input", "model", "init", "fixed", "weights", "stop_words", "vocabulary", "data")
 _RECEIPT_VERSION = 1
 _VERSION_MARKS = ("mtime", "ETag", "etag", "LastModified", "last_modified", "updated", "created")
 
@@ -71,25 +68,26 @@ def kind_made(job: str, output: Place) -> str | None:
     return noted.get("kind") if isinstance(origin, dict) and origin.get("job") == job else None
 
 
-def _receipt(output: Place) -> Place:
-    return (output.parent if output.is_file() else output) / f".{output.name}.dnmf-job"
+def _receipt(file: Place) -> Place:
+    return file.parent / f".{file.name}.dnmf-job"
 
 
-def leave_receipt(job: str, output: Place, files: list[Place], answer: Answer) -> None:
-    if not files:
-        return
+def _state(job: str, file: Place) -> dict[str, Any]:
+    return {"version": _RECEIPT_VERSION, "job": job, "file": _stamps("output", [file])}
+
+
+def leave_receipt(job: str, output: Place, answer: Answer) -> None:
     with suppress(OSError):  # the job's work is done, and without this a repeat is only refused
-        stamps = _stamps("output", files)
-        receipt = {"version": _RECEIPT_VERSION, "job": job, "files": stamps, "answer": answer}
-        _receipt(output).write_atomically(json.dumps(receipt).encode())
+        if output.is_file():
+            receipt = _state(job, output) | {"answer": answer}
+            _receipt(output).write_atomically(json.dumps(receipt).encode())
 
 
 def read_receipt(job: str, output: Place) -> Answer | None:
-    """The job's answer, if the files that it wrote are still as it left them."""
+    """The job's answer, if the file that it wrote is still as it left it."""
     with suppress(OSError, ValueError, KeyError, TypeError):
         receipt = json.loads(_receipt(output).read_bytes())
-        if (receipt["version"], receipt["job"]) == (_RECEIPT_VERSION, job):
-            files = [Place(output.fs, path) for _, path, *_ in receipt["files"]]
-            if _stamps("output", files) == receipt["files"]:
-                return tuple(receipt["answer"])
+        facts, text = receipt.pop("answer")
+        if receipt == _state(job, output):
+            return facts, text
     return None

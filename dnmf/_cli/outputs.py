@@ -38,8 +38,6 @@ def checked(options: Namespace, kind: str | None = None, name: str | None = None
     if (store.check_target(place, kind) if kind else place.exists()) and not options.overwrite:
         raise ValueError(f"{place} exists already. Pass --overwrite to replace it.")
     _check_writable(place)
-    if kind is None:
-        options.files.append(place)  # for the receipt
     return place
 
 

@@ -73,28 +73,20 @@ class Read:
                 time.sleep(_RETRY_SECONDS[attempt] if passing else 0)
 
     def _compute(self, inputs: Mapping[Key, Any]) -> Any:
-        pieces = list(chain(*self.grid))
-        whole = {p.index: inputs.get(self.probe_key(p), p.block) for p in pieces}
-        made = {
-            p.index: _blocks.rows_of(whole[p.index], p.rows)
-            for p in pieces
-            if whole[p.index] is not None
-        }
-        # Each chunk is cut as soon as it is made, so that few are ever whole.
-        cuts = {
-            (key := ("dnmf-cut", *p.index)): Task(
-                key, partial(_cut, p, self.prepare), TaskRef(p.key)
-            )
-            for p in pieces
-            if p.index not in made
-        }
+        made, cuts = {}, {}
+        for piece in chain(*self.grid):
+            # A block of its own comes first: on a worker, `rows` count from that block's top.
+            whole = inputs.get(self.probe_key(piece)) if piece.block is None else piece.block
+            if whole is not None:
+                made[piece.index] = _blocks.rows_of(whole, piece.rows)
+            else:  # each chunk is cut as soon as it is made, so that few are ever whole
+                key = "dnmf-cut", *piece.index
+                cuts[key] = Task(key, partial(_cut, piece, self.prepare), TaskRef(piece.key))
         if cuts:
             given = {key: inputs[key] for key in self.inputs}
-            graph = culled(self.graph | cuts, cuts)
-            made |= zip(
-                (key[1:] for key in cuts), dask.core.get(graph, list(cuts), given), strict=True
-            )
-        return _blocks.join([[made[p.index] for p in row] for row in self.grid])
+            blocks = dask.core.get(culled(self.graph | cuts, cuts), list(cuts), given)
+            made |= zip((key[1:] for key in cuts), blocks, strict=True)
+        return _blocks.join([[made[piece.index] for piece in row] for row in self.grid])
 
     def _failing(self, inputs: Mapping[Key, Any]) -> tuple[int, int]:
         for piece in chain(*self.grid):

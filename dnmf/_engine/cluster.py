@@ -147,7 +147,10 @@ class Cluster(Scheduler):
         for i in todo:  # beside its total, each holds the W for the next pass
             self._caches[i] = Future(self._per_call["run", i].key, self.client)
         tasks, tops = _tree([self._per_call["run", i].key for i in range(count)], homes, pass_.tops)
-        return self._submit(tops, rest=tasks, priority=1)
+        # Inner sums get futures too, so that they can be taken back from a paused worker.
+        futures = {future.key: future for future in self._submit(tasks, priority=1)}
+        self._per_call.update((("sum", i), future) for i, future in enumerate(futures.values()))
+        return [futures[top.key] for top in tops]
 
     def _run_task(self, pass_: Pass, i: int, allowance: Allowance, home: Host) -> Task:
         partition, loaded = pass_.partitions[i], self._futures.get(("partition", i))
@@ -199,13 +202,12 @@ class Cluster(Scheduler):
             return self.client.get(tasks, keys, sync=False)
 
     def _submit(
-        self, tasks: Iterable[Any], home: Host | None = None, rest: Any = (), **options: Any
+        self, tasks: Iterable[Task], home: Host | None = None, **options: Any
     ) -> list[Future]:
         if home:  # only a hint: Dask moves the task if that worker is slow, paused or gone
             options |= {"workers": [home.name], "allow_other_workers": True}
-        keys = [task.key for task in tasks]
-        graph = {task.key: task for task in (*tasks, *rest) if isinstance(task, Task)}
-        return self.client.get(graph, keys, sync=False, **options)
+        graph = {task.key: task for task in tasks}
+        return self.client.get(graph, list(graph), sync=False, **options)
 
     def _scatter(self, name: str, value: Any, home: Host | None = None) -> Future:
         key, where = _key(name), [(home or self.hosts()[0]).name]

@@ -87,7 +87,7 @@ class Engine:
     ) -> None:
         self.dtype, self.scheduler, self.driver = reading.dtype, scheduler, driver
         self._reading, self._keeps = reading, (True, True)
-        self._sampling: Sampling | None = None
+        self.sampling: Sampling | None = None
         self._checksums: dict[int, list[int | None]] = {}
         self._reports: list[Report] = []
         self._allowances: dict[Any, list[Allowance]] = {}
@@ -143,10 +143,12 @@ class Engine:
         for other in (source.sizes(self.dtype) for source in sources[1:]):
             chunk = sizes.chunk + other.chunk
             sizes = replace(sizes, above=sizes.above + other.at(sizes.rows), chunk=chunk)
-        above = sizes.above * (1.5 if reading.weighted else 1)
+        is_dense = reading.dense or sizes.total >= self.shape[0] * n * self.dtype.itemsize
+        above = sizes.above
         if reading.dense:
             above = sizes.rows * float(n * self.dtype.itemsize * (1 + reading.weighted))
-        is_dense = reading.dense or sizes.total >= self.shape[0] * n * self.dtype.itemsize
+        elif reading.weighted:  # each entry gains a weight, and a dense one an index too
+            above = above * (3 if is_dense else 1.5)
         footprint = Footprint.of(
             n, widths, self.dtype, scratch=6 * (reading.entrywise and is_dense)
         )
@@ -210,9 +212,9 @@ class Engine:
         self, sampling: Sampling | None = None, *, cache: bool = True, bands: bool = True
     ) -> None:
         """Say what later passes are to keep: a sample, the panels' caches, and bands of A."""
-        if self._sampling:  # before bands are loaded into its place
+        if self.sampling:  # the old sample must go before bands of A take its memory
             self.scheduler.drop_caches()
-        self._sampling, self._keeps = sampling, (cache, bands)
+        self.sampling, self._keeps = sampling, (cache, bands)
         self._allowances.clear()
 
     def run(
@@ -226,11 +228,14 @@ class Engine:
         beside = None
         if given is not None:
             beside = self._partitions([self._beside(given)], Reading(self.dtype))
-        scope = Scope(self._sampling, stage)
+        scope = Scope(self.sampling, stage)
         total, self._reports = self.scheduler.run(
             Pass(job, self.plan, self.partitions, self._allowances_on, scope, beside, tops)
         )
         self.scheduler.release_probes()
+        if self.sampling:
+            count = min(report.samples for report in self._reports)
+            self.sampling = replace(self.sampling, fractions=self.sampling.fractions[:count])
         for i, report in enumerate(self._reports):
             first = self._checksums.setdefault(i, report.checksums) if report.checksums else []
             for band, before, now in zip(
@@ -245,7 +250,7 @@ class Engine:
 
     def _allowances_on(self, hosts: list[Host]) -> list[Allowance]:
         if tuple(hosts) not in self._allowances:
-            sampled = self._sampling.fractions[-1] if self._sampling else 0.0
+            sampled = self.sampling.fractions[-1] if self.sampling else 0.0
             found = self.plan.allowances(hosts, sampled, *self._keeps, self._may_read_ahead)
             self._allowances = {tuple(hosts): found}
         return self._allowances[tuple(hosts)]

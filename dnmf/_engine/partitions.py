@@ -6,7 +6,7 @@ The same code runs on a Dask worker and on a thread of this process.
 import math
 import sys
 import threading
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import nullcontext
 from dataclasses import dataclass, field, replace
 from functools import cache
@@ -67,6 +67,7 @@ class Sampling:
 
     seed: int
     fractions: tuple[float, ...]
+    most_bytes: float = math.inf  # in a partition; the largest samples are given up for it
 
     def keys(self, rows: slice) -> Array:
         return uniform(self.seed, 0, rows, 1, np.float64, 0, 1).ravel()
@@ -116,7 +117,7 @@ class Cache:
     """What one pass leaves for the next."""
 
     panels: dict[int, Any] = field(default_factory=dict)  # `Work.cache`, by first row
-    sample: list[list[Panel]] | None = None  # the rows that each fraction adds
+    sample: list[list[Panel]] | None = None  # for each fraction, panels of the rows that it adds
 
     def __sizeof__(self) -> int:
         return sums.nbytes([self.panels, self.sample])
@@ -128,6 +129,7 @@ class Report(NamedTuple):
     checksums: list[int | None]  # of each band that this pass saw
     kept_bands: int
     kept_bytes: int
+    samples: int  # how many there was room for
 
 
 @dataclass
@@ -148,8 +150,16 @@ def _turn(allowance: Allowance) -> Any:
     return nullcontext() if allowance.slots is None else _slots(allowance.slots)
 
 
-def load(partition: Partition, allowance: Allowance, inputs: Mapping[Key, Any]) -> Partition:
-    """Keep the first bands, as far as they fit. A cyclic scan gains nothing from turnover."""
+def load(
+    partition: Partition,
+    allowance: Allowance,
+    inputs: Mapping[Key, Any],
+    check: Callable[[], object] = bool,
+) -> Partition:
+    """Keep the first bands, as far as they fit. A cyclic scan gains nothing from turnover.
+
+    `check` is called before each read, and may raise to end the load.
+    """
     bands, kept = list(partition.bands), []
     room, shrinkage = allowance.kept_bytes, 1.0
     with _turn(allowance):
@@ -159,6 +169,7 @@ def load(partition: Partition, allowance: Allowance, inputs: Mapping[Key, Any]) 
             if number < len(partition.kept):
                 panel, checksum = partition.kept[number]
             elif resident or shrinkage * band.nbytes <= room:
+                check()
                 panel, checksum = band.read(inputs)
                 panel = panel.compact() if allowance.compact else panel
                 shrinkage = panel.nbytes / max(band.nbytes, 1)
@@ -168,7 +179,9 @@ def load(partition: Partition, allowance: Allowance, inputs: Mapping[Key, Any]) 
             if room < 0 and not resident:
                 break
             kept.append((panel, checksum))
-            bands[number] = replace(band, reads=(), carried=0) if resident else band
+            # Only a band that no later load can drop may forget how to read itself.
+            if resident and not (number and bands[number - 1].reads):
+                bands[number] = replace(band, reads=(), carried=0)
     return replace(partition, bands=tuple(bands), kept=tuple(kept))
 
 
@@ -205,7 +218,9 @@ def run(
                 del A, work
             top += band.shape[0]
             del band  # before the next one is read
-    report = Report(checksums, len(partition.kept), sums.nbytes(partition.kept))
+    report = Report(
+        checksums, len(partition.kept), sums.nbytes(partition.kept), len(new.sample or ())
+    )
     return Output((total, [report]), new)
 
 
@@ -228,15 +243,18 @@ def _drawing(
 
     Its pieces are stacked a panel at a time, so that it never lies in memory twice.
     """
-    stages = [(list[Panel](), list[Panel]()) for _ in sampling.fractions]
+    stages: list[list[Panel]] = [[] for _ in sampling.fractions]
+    loose: list[list[Panel]] = [[] for _ in sampling.fractions]
     for planned in partition.bands:
         band = next(bands)
         stage_of = np.searchsorted(sampling.fractions, sampling.keys(planned.rows), "right")
-        for stage, (panels, pieces) in enumerate(stages):
+        for stage, pieces in enumerate(loose):
             pieces.append(band[np.flatnonzero(stage_of == stage)].expanded(partition.dtype))
             if sums.nbytes(pieces) >= partition.panel_bytes or planned is partition.bands[-1]:
-                panels.append(stacked(pieces))
+                stages[stage].append(stacked(pieces))
                 pieces.clear()
+        while len(stages) > 1 and sums.nbytes([stages, loose]) > sampling.most_bytes:
+            del stages[-1], loose[-1]  # A is larger than the plan guessed
         yield band
         del band
-    cache.sample = [panels for panels, _ in stages]
+    cache.sample = stages

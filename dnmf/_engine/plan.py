@@ -22,9 +22,9 @@ _WORTH_A_THREAD = 600e3  # the least load that pays for another thread
 _UNEVEN = 0.02  # a thread's excess of rows that justifies a cut inside a chunk
 _TASK_LOAD = 2e6  # as much time as Dask takes over a task
 _TASK_SHARE = 20  # a partition's load is at least this many times its overhead
-_TASKS = 4  # the most partitions for each thread,
-_MOST_TASKS = 8  # or this many in all on a very small cluster,
-_LONG_TASK = 2e9  # or one for each such load, so that a cluster can grow with the job
+_TASKS = 4  # partitions for each thread, at most
+_MOST_TASKS = 8  # partitions in all that even the smallest cluster may have
+_LONG_TASK = 2e9  # a load that earns a partition beyond those, so that a cluster can grow
 
 
 @dataclass(frozen=True)
@@ -128,9 +128,14 @@ class Plan:
         needed = self.sizes.total + self.footprint.cached_row * self.sizes.rows[-1]
         return bool(needed <= self.spare(self.hosts, reading=True) * len(self.partitions))
 
+    @property
+    def sample_room(self) -> float:
+        """In each partition."""
+        return self.spare(self.hosts, reading=False)
+
     def largest_sample(self) -> float:
         """The fraction of the rows that can be kept, with some room left for their W."""
-        return 0.6 * self.spare(self.hosts, reading=False) * len(self.partitions) / self.sizes.total
+        return 0.6 * self.sample_room * len(self.partitions) / self.sizes.total
 
     def allowances(
         self, hosts: list[Host], sampled: float, cached: bool, bands: bool, may_read_ahead: bool

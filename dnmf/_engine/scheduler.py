@@ -129,7 +129,7 @@ class Threads(Scheduler):
         def run_one(i: int) -> None:
             partition, allowed = self._loaded.get(i, (pass_.partitions[i], None))
             if allowed != allowances[i].kept_bytes:
-                partition = partitions.load(partition, allowances[i], self._values)
+                partition = partitions.load(partition, allowances[i], self._values, job.check)
                 self._loaded[i] = partition, allowances[i].kept_bytes
             given, last = pass_.given and pass_.given[i], self._outputs.pop(i, None)
             output = partitions.run(
@@ -171,7 +171,10 @@ class _Abandonable:
     abandoned: bool = False
     name = ""
 
-    def __call__(self, work: partitions.Work) -> Any:
+    def check(self) -> None:
         if self.abandoned:
             raise _AbandonedError
+
+    def __call__(self, work: partitions.Work) -> Any:
+        self.check()
         return self.job(work)

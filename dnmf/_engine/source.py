@@ -69,9 +69,11 @@ class Source:
         self.graph = sharing.share(graph, lazy, graph.keys() & wanted, self._notes, self._scheduler)
         if not np.isnan(A.shape).any():
             return A.chunks
-        shapes = self._scheduler.compute(self.graph, np.shape, keys)
-        across = A.numblocks[1]
-        return [shape[0] for shape in shapes[::across]], [shape[1] for shape in shapes[:across]]
+        shapes = {index: block.shape for index, block in self._blocks.items()}
+        found = self._scheduler.compute(self.graph, np.shape, list(lazy))
+        shapes |= zip([index for index in self._keys if index not in shapes], found, strict=True)
+        down, across = map(range, A.numblocks)
+        return [shapes[i, 0][0] for i in down], [shapes[0, j][1] for j in across]
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -146,7 +148,7 @@ class Source:
             if len(rows) == len(columns) == 1 and not isinstance(grid[0][0], np.ndarray):
                 marks = np.unique(np.linspace(0, edges[-1], 4096).astype(int))
                 stored = grid[0][0].indptr[marks] - grid[0][0].indptr[0]
-                return Sizes(marks, stored * (dtype.itemsize + 4.0) + 8 * marks, 0, True)
+                return Sizes(marks, _csr_bytes(dtype, stored, marks), 0, True)
             each = [sum(_held_bytes(dtype, block) for block in row) for row in grid]
             return Sizes(edges, np.cumsum([0.0, *each]), 0, True)
 
@@ -230,7 +232,11 @@ def _transposed(normalize: Any, chunk: Any) -> Any:
 def _held_bytes(dtype: np.dtype[Any], block: Any) -> int:
     if isinstance(block, np.ndarray):
         return block.size * dtype.itemsize
-    return int(block.nnz * (dtype.itemsize + 4) + 8 * block.shape[0])
+    return int(_csr_bytes(dtype, block.nnz, block.shape[0]))
+
+
+def _csr_bytes(dtype: np.dtype[Any], nonzeros: Any, rows: Any) -> Any:
+    return nonzeros * (dtype.itemsize + 4.0) + 8 * rows
 
 
 def _read_by_position(read: Read, keys: list[_dask.Key], *inputs: Any) -> Any:

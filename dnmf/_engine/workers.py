@@ -23,20 +23,20 @@ _COMFORTABLE = 600e6  # below this limit, compiling alone can make a worker spil
 def _greeting() -> Callable[..., Any]:
     # Nested, so that it travels by value and runs where dnmf is not installed.
     async def greet(expected: str) -> tuple[str | None, int, int]:
+        """What is wrong, if anything; the machine's memory; and the memory in use."""
         import asyncio
-        import importlib
+        from importlib import import_module
 
         from distributed.system import MEMORY_LIMIT
 
         try:
-            package = importlib.import_module("dnmf")
+            package = import_module("dnmf")
+            if package.__version__ != expected:
+                return f"has dnmf {package.__version__}", 0, 0
             await asyncio.to_thread(getattr, package, "fit")  # loads all that the tasks will use
-            version = package.__version__
-        except (ImportError, AttributeError):
-            return None, 0, 0
-        if version != expected:
-            return version, 0, 0
-        return version, MEMORY_LIMIT, importlib.import_module("dnmf._engine.memory").in_use()
+            return None, MEMORY_LIMIT, import_module("dnmf._engine.memory").in_use()
+        except Exception as error:
+            return f"cannot import dnmf ({error!r})", 0, 0
 
     return greet
 
@@ -92,11 +92,10 @@ class Workers:
     def _greet(self, addresses: list[str], present: dict[str, Any]) -> None:
         neighbours = Counter(facts["host"] for facts in present.values())
         answers = self._client.run(_greeting(), __version__, workers=addresses, on_error="ignore")
-        for address, (version, machine, used) in sorted(answers.items()):
-            if version != __version__:
-                has = f"has dnmf {version}" if version else "cannot import dnmf"
+        for address, (fault, machine, used) in sorted(answers.items()):
+            if fault:
                 raise ValueError(
-                    f"Worker {address} {has}, but this process has dnmf {__version__}. "
+                    f"Worker {address} {fault}, but this process has dnmf {__version__}. "
                     "Install the same version on every worker."
                 )
             facts = present[address]

@@ -81,7 +81,8 @@ def fit(
         max_iter: The most passes over A, not counting the first read, the start and the final W.
         tol: Stop when the error falls by less than this share of itself in each pass. 0 never does.
         gradient_tol: Stop when the projected gradient has fallen to this share of the first one.
-        max_time: Start no pass after this many seconds from the call.
+        max_time: Stop after this many seconds from the call. The start, one pass and the final W
+            are always computed.
         dtype: float32 or float64. By default float64 stays, and all else is computed in float32.
         random_state: A seed. The same seed and set-up give the same bits.
         client: A Dask client. By default the current one, or else threads in this process.
@@ -152,7 +153,10 @@ def fit(
     plain = (
         settings.beta == 2 and accelerate and isinstance(start, str) and not (mask or kind or held)
     )
-    data = Data(matrix.array, dtype, where, weights, transpose=None if plain else False)
+    implied = arguments.columns_implied(init, fixed, weights, kind)
+    data = Data(
+        matrix.array, dtype, where, weights, transpose=None if plain else False, implied=implied
+    )
     with Progress.shown(progress, settings.max_iter) as shown:
         fitting = Fitting(settings, start, fixed_Ht, checkpointer, callback, shown, clock)
         return Request(matrix, data, fitting, fixed, scale, place).carry_out()

@@ -60,6 +60,8 @@ def weights_for(weights: Any, A: Input, storage_options: Any = None) -> tuple[An
         return None, None
     m, n = A.array.shape
     shapes = {"entries": (m, n), "rows": (m, 1), "columns": (1, n)}
+    if np.isnan(m * n):  # an unknown length matches a side of one too, so this is tried last
+        shapes["entries"] = shapes.pop("entries")
     flat = isinstance(weights, list | tuple) or getattr(weights, "ndim", 2) != 2
     given = (
         None
@@ -106,6 +108,16 @@ def fixed_for(fixed: Any, names: list[str] | None, A: Input, r: int) -> Array:
     use = "The first are zero in the fixed components, and the second are dropped."
     columns = match_columns(A, names, fixed.shape[1], use)
     return fixed if columns is None else np.where(columns >= 0, fixed[:, columns], 0)
+
+
+def columns_implied(init: Any, fixed: Array | None, weights: Any, kind: str | None) -> int | None:
+    """How many columns A must have to suit a start, fixed rows or column weights."""
+    given = (
+        None if isinstance(init, str) else init[1],
+        fixed,
+        weights if kind == "columns" else None,
+    )
+    return next((np.shape(each)[1] for each in given if each is not None), None)
 
 
 def column_scale(weights: Any, settings: Settings) -> Array | None:

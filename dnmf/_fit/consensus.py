@@ -79,7 +79,10 @@ def consensus(
     weights, kind = arguments.weights_for(weights, matrix, storage_options)
     settings = replace(settings, weights=kind, solver="auto", n_init=runs_at_once(settings.r, runs))
     settings.check_shape(matrix.array.shape)
-    data = Data(matrix.array, working_dtype(dtype, matrix.array.dtype), where, weights)
+    implied = arguments.columns_implied("auto", None, weights, kind)
+    data = Data(
+        matrix.array, working_dtype(dtype, matrix.array.dtype), where, weights, implied=implied
+    )
     scale = arguments.column_scale(weights, settings)
     with Progress.shown(progress, settings.max_iter) as shown:
         ensemble = Ensemble(settings, "auto", progress=shown, runs=runs)

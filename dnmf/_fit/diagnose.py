@@ -86,7 +86,9 @@ def diagnose(
     # To compute a lazy W would be a pass of its own, so it is solved again in this one.
     W = result.H.T if settings.symmetric else result._W
     fitted = result._W.shape[0], result.H.shape[1]
-    with open_engine(replace(data, dtype=np.dtype(np.float64)), settings, settings.r) as engine:
+    with open_engine(
+        replace(data, dtype=np.dtype(np.float64), implied=None), settings, settings.r
+    ) as engine:
         if engine.shape != fitted:
             raise ValueError(
                 f"The matrix has shape {engine.shape}, but the result is of one with shape "

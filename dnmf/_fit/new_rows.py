@@ -47,7 +47,9 @@ def model_data(
         own = result._column_weights
         weights, kind = (own if columns is None else own[columns])[None], "columns"
     width = None if columns is None else result.H.shape[1]
-    data = Data(rows.array, result.H.dtype, where, weights, columns, width)
+    data = Data(
+        rows.array, result.H.dtype, where, weights, columns, width, implied=result.H.shape[1]
+    )
     return data, settings_of(result, weights=kind)
 
 
@@ -79,8 +81,6 @@ def loadings_of(result: "Result", B: Any, weights: Any, client: Any, memory_limi
     where = arguments.resources(client, memory_limit, use_current=rows.lazy)
     (data, settings), r = model_data(result, rows, columns, weights, where), len(result.H)
     with open_engine(data, settings, r) as engine:
-        if engine.shape[1] != result.H.shape[1]:
-            raise ValueError(f"B has {engine.shape[1]} columns, not {result.H.shape[1]}.")
         job = SolveW(projection_of(result, data, settings), gather=True, check=True)
         if rows.lazy and not (engine.source.on_driver and engine.is_near(r)):
             return LazyRows.from_bands(engine, job, r)

@@ -126,11 +126,8 @@ class _Draw:
     name = "draw-rows"
 
     def __call__(self, work: Work) -> list[Any]:
-        return [
-            work.A[
-                np.flatnonzero(self.sampling.keys(work.rows) < self.sampling.fractions[0])
-            ].block()
-        ]
+        drawn = self.sampling.keys(work.rows) < self.sampling.fractions[0]
+        return [work.A[np.flatnonzero(drawn)].block()]
 
 
 def _sample(data: Data, settings: Settings) -> Data:
@@ -140,12 +137,8 @@ def _sample(data: Data, settings: Settings) -> Data:
     def survey(engine: Engine, settings: Settings) -> tuple[Passes, Survey]:
         _check_ranks(settings.r, engine.shape)
         wanted = max(_SAMPLE_ROWS, _ROWS_PER_COMPONENT * settings.r) / engine.shape[0]
-        draw = _Draw(
-            Sampling(
-                settings.random_state,
-                (min(wanted, engine.driver.room / 8 / engine.plan.sizes.total),),
-            )
-        )
+        fraction = min(wanted, engine.driver.room / 8 / engine.plan.sizes.total)
+        draw = _Draw(Sampling(settings.random_state, (fraction,)))
         engine.keep(bands=False)
         found, blocks[:] = together(engine.run, {0: Surveying(1), 1: draw}).values()
         return engine.run, found
@@ -197,13 +190,8 @@ def _held_out(
                 W_seen = np.vstack(
                     problem.run(SolveW(problem.loss.projection(run.best, Penalty()), True)).W
                 )
-                W, Ht = (
-                    X.astype(float)
-                    for X in (
-                        solved(held[:, ~columns], run.best),
-                        solved(rest[:, columns].T, W_seen),
-                    )
-                )
+                W = solved(held[:, ~columns], run.best).astype(float)
+                Ht = solved(rest[:, columns].T, W_seen).astype(float)
                 error = squares - 2 * inner(hidden.times(Ht), W) + np.vdot(gram_of(W), gram_of(Ht))
                 errors.append(float(np.sqrt(max(error, 0) / squares)))
                 logger.info("r=%d: held-out error %.5f", W.shape[1], errors[-1])

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import ExitStack
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from dnmf._engine.engine import Engine
@@ -33,10 +33,11 @@ class Request:
     output: Place | None = None
     amend: Callable[[Result], Result] | None = None  # before it is saved
     _draft: model.Draft | None = None
+    _stack: ExitStack = field(default_factory=ExitStack)
 
     def carry_out(self) -> Result:
         settings = self.fitting.settings
-        with ExitStack() as self._stack:
+        with self._stack:
             solve = self._solve_only if settings.fixed == settings.r else self._fit
             problem, factors, run, written = solve()
             if self.column_scale is not None:  # a column of weight 0 counts as unobserved

@@ -184,9 +184,8 @@ class Result:
             raise ValueError(
                 "This model is not of a cube. Use `to_pandas`, or fit with `feature_dim`."
             )
-        return cubes.folded_W(self.W, self._cube), cubes.folded_H(
-            self.H, self._cube, self.column_names
-        )
+        W = cubes.folded_W(self.W, self._cube)
+        return W, cubes.folded_H(self.H, self._cube, self.column_names)
 
     def annotate(self, adata: Any, key: str = "nmf") -> None:
         """Write W to `adata.obsm["X_nmf"]`, Hᵀ to `varm["nmf"]` and its settings to `uns["nmf"]`.

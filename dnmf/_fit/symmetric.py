@@ -24,6 +24,7 @@ from dnmf._methods.problem import Problem
 from dnmf._records import Record
 from dnmf._run.checkpointing import Checkpointer
 from dnmf._run.fitting import Fitting
+from dnmf._run.loop import Clock
 from dnmf._run.opening import Data
 from dnmf._run.progress import Progress
 from dnmf._settings import Settings, one_of, working_dtype
@@ -75,7 +76,7 @@ def fit_symmetric(
         random_state=random_state,
         symmetric=method,
     )
-    where = arguments.resources(client, memory_limit)
+    clock, where = Clock(), arguments.resources(client, memory_limit)
     arguments.check_watchers(callback, progress)
     checkpointer = None if checkpoint is None else Checkpointer(Place.of(checkpoint), settings)
     with where.as_current():
@@ -83,7 +84,7 @@ def fit_symmetric(
     _check_shape(matrix.array.shape, method)
     settings.check_shape(matrix.array.shape)
     with Progress.shown(progress, settings.max_iter) as shown:
-        fitting = Fitting(settings, _start, None, checkpointer, callback, shown)
+        fitting = Fitting(settings, _start, None, checkpointer, callback, shown, clock)
         data = Data(matrix.array, working_dtype(dtype, matrix.array.dtype), where)
         with fitting.opened(data) as (engine, problem):
             _check_shape(problem.shape, method)

@@ -8,7 +8,7 @@ import numpy as np
 
 from dnmf._engine.panels import Panel, SparsePanel, TransposedProduct, frozen
 from dnmf._kernels import multiplicative, newton
-from dnmf._kernels.elementwise import extrapolate_by_ratio, inner
+from dnmf._kernels.elementwise import column_sums, extrapolate_by_ratio, inner
 from dnmf._kernels.sparse import Strips, in_strips, sample_product
 from dnmf._kernels.workspace import Workspace
 from dnmf._losses.base import Loss, Projection, Solution
@@ -110,7 +110,7 @@ class Steps:
 
     @cached_property
     def H_sums(self) -> Array:
-        return np.ones(len(self.Ht)) @ self.Ht
+        return column_sums(self.Ht)
 
     @cached_property
     def _strips(self) -> Array:
@@ -153,7 +153,7 @@ class Steps:
             fitted = W @ self.Ht.T
             for total, factors in zip(sums, self.loss.factors(A, fitted), strict=False):
                 total += np.asarray(factors).T @ W
-        return fitted, Parts(sums[0], np.ones(len(W)) @ W if count == 1 else sums[1])
+        return fitted, Parts(sums[0], column_sums(W) if count == 1 else sums[1])
 
     def slopes(self, A: Panel, W: Array) -> tuple[Panel, bool]:
         """The loss's derivative at each stored entry, and whether all entries add 1 to that."""

@@ -165,9 +165,8 @@ class Alternating(Method[State]):
         diagnosis = self._diagnosis(state, sums, cross if tie is None else cross + tie)
         last, Ht, edits, repaired = state.Ht, state.ahead, list[Edit](), state.repairs
         precise = state.precision.grams
-        if repair := self._repairs and repairs.of_W(
-            problem, gram_W, sums.heavy, cross, Ht, precise
-        ):
+        repair = self._repairs and repairs.of_W(problem, gram_W, sums.heavy, cross, Ht, precise)
+        if repair:
             last, Ht, gram_W = repair.moving.apply(last), repair.moving.apply(Ht), repair.gram
             edits, repaired = [repair.fixed], repaired + len(repair.fixed.entries)
 

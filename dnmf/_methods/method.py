@@ -18,6 +18,7 @@ from dnmf._types import Array
 
 State = TypeVar("State")
 
+FLOAT32_FLOOR = 1e-7  # of ‖A‖²: the least squared error that float32 sums can show
 _CHEAP_PASS = 2e5  # multiplications, at which float64 sums cost nothing that one could notice
 _LOPSIDED = 1e16  # a ratio of a component's squared norms in W and H
 
@@ -107,7 +108,7 @@ class Precision(NamedTuple):
     def share_of(self, squares: float, product: float, gram_W: Array, gram_H: Array) -> float:
         """‖A − WH‖² / ‖A‖², from ⟨AᵀW, Hᵀ⟩ and the Gram matrices."""
         share = 1 - (2 * product - float(np.vdot(gram_W, gram_H))) / squares
-        return max(share, 0.0 if self.products else 1e-7)
+        return max(share, 0.0 if self.products else FLOAT32_FLOOR)
 
 
 def held_scale(problem: Problem, gram_W: Array, gram_H: Array) -> Array | None:
@@ -124,7 +125,7 @@ def held_scale(problem: Problem, gram_W: Array, gram_H: Array) -> Array | None:
         free = (on_H if penalty_W else on_W) / math.sqrt(problem.squares)
         scale = np.maximum(free, 1) ** (-0.5 if penalty_W else 0.5)
     elif max(sizes := on_W.tolist() + on_H.tolist()) < _LOPSIDED * min(sizes):
-        return None
+        return None  # the usual case, told quickly: no pair can be lopsided
     else:  # a component that only fits round-off drifts, and would overflow in the end
         ratio = np.divide(on_W, on_H, out=np.ones(len(on_W)), where=on_W * on_H > 0)
         scale = np.where((ratio > _LOPSIDED) | (ratio < 1 / _LOPSIDED), ratio**0.25, 1)

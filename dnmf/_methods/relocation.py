@@ -100,7 +100,7 @@ def search(
     V = _unit(V)[0]
     if step.cross is not None:  # then half begin at the columns that fit worst
         errors, half = residuals(survey.column_squares, Ht, step.cross, step.gram_W), count // 2
-        V[:, -half or count :] *= 0.1
+        V[:, count - half :] *= 0.1
         V[np.argsort(-errors, kind="stable")[:half], count - 1 - np.arange(half)] = 1
     turns = _POWER_STEPS * (1 if step.cross is not None else 2)  # random seeds take longer
     for turn in range(turns):

@@ -100,13 +100,14 @@ class Fingerprint:
     """Runs another job, and also hashes A as `Surveying` does, to check a resumed fit's input."""
 
     job: Job[Any]
+    transposed: bool
 
     @property
     def name(self) -> str:
         return self.job.name
 
     def __call__(self, work: Work) -> tuple[Any, int]:
-        inspect(work.A, work.rows.start)
+        inspect(work.A, work.rows.start, self.transposed)
         return self.job(work), _hash(work)
 
 

@@ -132,9 +132,8 @@ class Weighted(Method[State]):
         diagnosis = self._diagnosis(Ht, sums) if self.settings.diagnostics else None
         l1, l2 = float(self.penalty_H.l1), float(self.penalty_H.l2)
         change = sweep_own_grams(Ht, sums.cross, sums.grams, l1, l2, k, self._sweeps)
-        squared_error = max(
-            problem.squares + change, 0 if state.precision.grams else 1e-7 * problem.squares
-        )
+        floor = 0 if state.precision.grams else method.FLOAT32_FLOOR * problem.squares
+        squared_error = max(problem.squares + change, floor)
         scale = method.held_scale(problem, sums.gram, parallel_gram(Ht))
         Ht, ahead = method.scaled(Ht, scale), method.scaled(state.Ht, scale).copy()
         objective = squared_error / 2 + method.penalty(

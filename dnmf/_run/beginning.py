@@ -132,10 +132,8 @@ def _from_core(problem: Problem, numbers: Sequence[int]) -> list[Start] | None:
     )
     core = _blocks.join([[block] for block in blocks])[rows]
     core = diags_array(row_scale.astype(dtype)) @ core @ diags_array(column_scale.astype(dtype))
-    with open_problem(Data(core, dtype, Resources()), _short(problem, _CORE_PASSES[0])) as (
-        _,
-        small,
-    ):
+    data = Data(core, dtype, Resources())
+    with open_problem(data, _short(problem, _CORE_PASSES[0])) as (_, small):
         runs = _short_runs(small, numbers)
         if not runs[0].history or runs[0].history[-1].relative_error ** 2 < sampled:
             return None  # so good a fit depends on the light columns too

@@ -105,7 +105,7 @@ class Checkpointer:
             or identity["dtype"] != engine.dtype.name
         ):
             return None
-        (arrays, state), unchecked = found, [True]
+        (arrays, state), checked = found, False
         heaviest = Heaviest(state["count"], arrays["rows"], arrays["squares"], [arrays["block"]])
         survey = Survey(
             **state["sums"],
@@ -115,11 +115,12 @@ class Checkpointer:
         )
 
         def run(job: Job[Any], /, **options: Any) -> Any:
-            if not unchecked:
+            nonlocal checked
+            if checked:
                 return engine.run(job, **options)
-            total, found = engine.run(Fingerprint(job), **options)
+            total, found = engine.run(Fingerprint(job, engine.transposed), **options)
             self._compare({"data": survey._replace(hash=found).fingerprint})
-            unchecked.clear()
+            checked = True
             return total
 
         return run, survey

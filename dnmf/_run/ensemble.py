@@ -34,16 +34,13 @@ class Ensemble(Fitting):
         """The run that ended lowest, with the consensus in place of its own H."""
         if not problem.squares:
             raise ValueError("The matrix is all zeros, so there are no components to agree on.")
-        fractions = self._sampling.fractions if self._sampling else ()
+        fractions = engine.sampling.fractions if engine.sampling else ()
         enough = max(_ENOUGH_ROWS, 200 * self.settings.r) / problem.shape[0]
-        first = min(int(np.searchsorted(fractions, enough)), len(fractions) - 1)
-        stages = (
-            sampling.stages(engine, problem, self._sampling, first) if self._sampling else iter(())
-        )
+        stages = sampling.stages(engine, problem, int(np.searchsorted(fractions[:-1], enough)))
         part = next(stages, (0, problem))[1]
         best, self.stability = agreed(replace(part, settings=problem.settings), self.runs, self)
         best.best = starts.covering(best.best, problem)
-        engine.keep(cache=False, bands=not self._sampling)
+        engine.keep(cache=False, bands=not fractions)
         return best
 
 

@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 
 from dnmf._engine.engine import Engine
-from dnmf._engine.partitions import Sampling
 from dnmf._methods import starts
 from dnmf._methods.method import Start
 from dnmf._methods.problem import Passes, Problem
@@ -40,7 +39,6 @@ class Fitting:
     callback: Callable[[Record], object] | None = None
     progress: Progress = field(default_factory=Progress)
     clock: Clock = field(default_factory=Clock)
-    _sampling: Sampling | None = None
     _unsettled: bool = False  # whether the last sample still gained
 
     def normalizes(self, problem: Problem | None) -> bool:
@@ -69,9 +67,10 @@ class Fitting:
             init = "given"
         if saved:
             settings = replace(settings, random_state=saved.random_state)
-        self._sampling = sampling.plan(init, engine, settings)
-        engine.keep(self._sampling)
-        self.progress.stage("Surveying the matrix" + " and drawing a sample" * bool(self._sampling))
+        engine.keep(sampling.plan(init, engine, settings))
+        self.progress.stage(
+            "Surveying the matrix" + " and drawing a sample" * bool(engine.sampling)
+        )
         survey = engine.run(Surveying(settings.r, fingerprint=True, transposed=engine.transposed))
         if logger.isEnabledFor(logging.INFO):
             logger.info("Plan: %s", engine.describe())
@@ -127,9 +126,7 @@ class Fitting:
     def _from_samples(self, engine: Engine, whole: Problem, saved: Saved | None) -> list[Start]:
         factors = [saved.Ht] if saved else []
         first, momentum = (saved and saved.stage) or 0, None
-        for stage, problem in (
-            sampling.stages(engine, whole, self._sampling, first) if self._sampling else ()
-        ):
+        for stage, problem in sampling.stages(engine, whole, first):
             begun = [
                 Start("sample", starts.lifted(Ht, problem, 1e-3), momentum=momentum)
                 for Ht in factors

@@ -140,9 +140,10 @@ class Run:
             )
         seconds = self._earlier_seconds + self._clock()
         error = self.problem.relative_error(step.squared_error)
-        self.history.append(
-            Record(len(self.history) + 1, seconds, error, step.objective, step.diagnosis)
-        )
+        found = step.diagnosis
+        if found and self.problem.transposed:
+            found = replace(found, condition_W=found.condition_H, condition_H=found.condition_W)
+        self.history.append(Record(len(self.history) + 1, seconds, error, step.objective, found))
         self.levels.append(self.problem.level(step.objective))
         if self.levels[-1] <= self.level * (1 + 1e-12):  # the later one, within round-off
             self.best = self.latest = step.Ht
@@ -187,11 +188,9 @@ class Run:
                 return
             goal, trial = self.level - enough, None
             for count in dict.fromkeys((len(found.components), 1)):  # all moves, or else the best
-                trial = trial or (
-                    yield from self._trial(
-                        relocation.moved(problem, self._step.Ht, found, count), goal
-                    )
-                )
+                start = relocation.moved(problem, self._step.Ht, found, count)
+                if trial := (yield from self._trial(start, goal)):
+                    break
             if trial is None or trial._step is None:
                 return
             logger.info("Moved a component to a part that was unexplained.")

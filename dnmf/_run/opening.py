@@ -36,6 +36,7 @@ class Data:
     columns: Array | None = None  # as in `Reading`
     width: int | None = None
     transpose: bool | None = False  # None leaves it to the engine
+    implied: int | None = None  # the columns that other arguments need; A may not know its own yet
 
 
 @contextmanager
@@ -61,6 +62,11 @@ def open_engine(data: Data, settings: Settings, width: int | None = None) -> Ite
     widths = Widths(width or sums, width or settings.r * settings.n_init)
     beside = None if by_columns else data.weights
     with Engine.opened(data.array, widths, reading, data.where, beside, data.transpose) as engine:
+        if data.implied not in (None, engine.shape[1]):
+            raise ValueError(
+                f"The matrix has {engine.shape[1]} columns, not the {data.implied} of the model, "
+                "start or weights. Give it their columns."
+            )
         yield engine
 
 

@@ -35,12 +35,10 @@ def plan(init: object, engine: Engine, settings: Settings) -> Sampling | None:
     # Below a fifth as many rows as columns, a pass costs no less: the work is then on H.
     while fractions[0] / _GROWTH * m >= max(_FEWEST * r, n / 5, 500):
         fractions.insert(0, fractions[0] / _GROWTH)
-    return Sampling(settings.random_state, tuple(fractions))
+    return Sampling(settings.random_state, tuple(fractions), engine.plan.sample_room)
 
 
-def stages(
-    engine: Engine, whole: Problem, sampling: Sampling, first: int
-) -> Iterator[tuple[int, Problem]]:
+def stages(engine: Engine, whole: Problem, first: int) -> Iterator[tuple[int, Problem]]:
     """The problem of each sample that holds something to fit."""
     settings = replace(
         whole.settings,
@@ -51,10 +49,11 @@ def stages(
     )
     most = min(_DRIVER_BYTES, engine.driver.room / 8)
     size = engine.plan.sizes.total + engine.plan.footprint.cached_row * whole.shape[0]
-    for stage in range(first, len(sampling.fractions)):
+    fractions = engine.sampling.fractions if engine.sampling else ()
+    for stage in range(first, len(fractions)):
         run: Passes = partial(engine.run, stage=stage)
         with ExitStack() as stack:
-            if sampling.fractions[stage] * size <= most:
+            if fractions[stage] * size <= most:
                 if not (panels := run(_Take())):
                     continue
                 run = stack.enter_context(_here(stacked(panels), whole)).run

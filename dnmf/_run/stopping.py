@@ -24,7 +24,9 @@ def small_gain(problem: Problem, level: float) -> float:
 
 
 def has_levelled_off(problem: Problem, levels: Sequence[float], hasty: bool) -> bool:
-    """If `hasty`, two quiet passes are proof enough: for a fit that began near its end, or for one
+    """Whether the last few passes gained less than `tol` each, on average.
+
+    If `hasty`, two such passes in a row will do. That suits a fit that began near its end, and one
     of many whose median is taken.
     """
     if len(levels) <= _SHORT_WINDOW:

@@ -51,7 +51,8 @@ class _Together:
         return np.hstack([self.jobs[number].Ht for number in self.columns])
 
     def __call__(self, work: Work) -> tuple[tuple[Any, ...], Any]:
-        caches, terms, factors = work.cache if isinstance(work.cache, dict) else {}, [], []
+        caches = work.cache if isinstance(work.cache, dict) else {}  # else a lone job's
+        terms, factors = [], []
         product = work.A.times(self._wide, work.workspace.part(-1)) if self.columns else None
         work.cache = {}
         for number, job in self.jobs.items():
