@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -5,6 +6,19 @@ import pytest
 from support import cluster_client
 
 from dnmf._cli.main import main
+
+# Idle clusters and spinning BLAS threads would take the cores from the tests that run beside them.
+os.environ |= {
+    "DASK_DISTRIBUTED__WORKER__PROFILE__ENABLED": "False",
+    "DASK_DISTRIBUTED__ADMIN__TICK__INTERVAL": "500ms",
+    "DASK_DISTRIBUTED__ADMIN__SYSTEM_MONITOR__INTERVAL": "5s",
+    "DASK_DISTRIBUTED__ADMIN__SYSTEM_MONITOR__GIL__ENABLED": "False",
+    "OPENBLAS_THREAD_TIMEOUT": "4",
+}
+
+
+def pytest_collection_finish():
+    gc.freeze()  # Dask collects garbage often, and need not look through every library each time
 
 
 @pytest.fixture(autouse=True)

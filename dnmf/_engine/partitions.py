@@ -67,7 +67,7 @@ class Sampling:
 
     seed: int
     fractions: tuple[float, ...]
-    most_bytes: float = math.inf  # in a partition; the largest samples are given up for it
+    most_bytes: float = math.inf  # with a partition's kept bands; beyond it, samples are given up
 
     def keys(self, rows: slice) -> Array:
         return uniform(self.seed, 0, rows, 1, np.float64, 0, 1).ravel()
@@ -245,6 +245,7 @@ def _drawing(
     """
     stages: list[list[Panel]] = [[] for _ in sampling.fractions]
     loose: list[list[Panel]] = [[] for _ in sampling.fractions]
+    room = sampling.most_bytes - sums.nbytes(partition.kept)
     for planned in partition.bands:
         band = next(bands)
         stage_of = np.searchsorted(sampling.fractions, sampling.keys(planned.rows), "right")
@@ -253,7 +254,7 @@ def _drawing(
             if sums.nbytes(pieces) >= partition.panel_bytes or planned is partition.bands[-1]:
                 stages[stage].append(stacked(pieces))
                 pieces.clear()
-        while len(stages) > 1 and sums.nbytes([stages, loose]) > sampling.most_bytes:
+        while len(stages) > 1 and sums.nbytes([stages, loose]) > room:
             del stages[-1], loose[-1]  # A is larger than the plan guessed
         yield band
         del band

@@ -20,6 +20,7 @@ _PANEL_ROWS = 512  # in a dense panel, so that its trip through H does not show
 _PANEL_FACTORS = 8  # a sparse panel's load over the size of H, for the same reason
 _WORTH_A_THREAD = 600e3  # the least load that pays for another thread
 _UNEVEN = 0.02  # a thread's excess of rows that justifies a cut inside a chunk
+_GUESSED_BANDS = 64  # where A's size is a guess, so that a wrong one joins few chunks in a band
 _TASK_LOAD = 2e6  # as much time as Dask takes over a task
 _TASK_SHARE = 20  # a partition's load is at least this many times its overhead
 _TASKS = 4  # partitions for each thread, at most
@@ -88,7 +89,8 @@ class Plan:
             _PANEL_LOAD, _PANEL_FACTORS * footprint.factor, load[-1] * _PANEL_ROWS / sizes.rows[-1]
         )
         panel, count = min(efficient, room / 8), threads * each
-        bands = count * math.ceil(load[-1] / panel / count)
+        fewest = 1 if sizes.exact else min(len(sizes.rows) - 1, _GUESSED_BANDS)
+        bands = count * math.ceil(max(load[-1] / panel, fewest) / count)
         edges = np.interp(np.linspace(0, load[-1], bands + 1), load, sizes.rows)
         if sizes.chunk:
             edges = _along_chunks(edges, sizes, per_thread("most") / 3, threads)
