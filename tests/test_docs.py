@@ -120,6 +120,16 @@ def test_the_reference_is_that_of_the_docstrings():
     assert script["PAGE"].read_text("utf-8") == script["page"](), "Run docs/make_reference.py."
 
 
+def test_links_lead_to_their_headings():
+    def anchors(page):
+        headings = re.findall(r"^#+ (.*)", page.read_text("utf-8"), re.M)
+        return {re.sub(r"[^\w -]", "", text.lower()).replace(" ", "-") for text in headings}
+
+    for page in PAGES:
+        for to, anchor in re.findall(r"\]\(([^)#]*)#([^)]+)", page.read_text("utf-8")):
+            assert anchor in anchors(page.parent / (to or page.name)), (page.name, anchor)
+
+
 def test_links_lead_somewhere():
     links = [(p, to) for p in PAGES for to in re.findall(r"\]\(([^)#]+)", p.read_text("utf-8"))]
     assert links

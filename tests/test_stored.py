@@ -1,7 +1,9 @@
 """What earlier releases stored must open, whole, for ever. Never replace a file in stored/."""
 
+import json
 import pickle
 import shutil
+from datetime import UTC, datetime
 from pathlib import Path
 
 import numpy as np
@@ -10,6 +12,8 @@ import pytest
 from support import dense, true_error
 
 import dnmf
+from dnmf._cli import jobs
+from dnmf._formats.places import Place
 
 STORED = Path(__file__).parent / "stored"
 A = (np.arange(12)[:, None] * np.arange(1, 8) % 5).astype(np.float32)
@@ -80,3 +84,29 @@ def test_a_checkpoint_with_its_survey(tmp_path):
     seen, options = [], {"max_iter": 6, "tol": 0, "memory_limit": "16kB"}
     dnmf.fit(A, 3, checkpoint=tmp_path / "checkpoint", callback=seen.append, **options)
     assert [record.iteration for record in seen] == [5, 6]
+
+
+def test_a_model_of_a_cube_that_a_command_made():
+    model = dnmf.load(STORED / "model-1-cube")
+    W, H = model.to_xarray()
+    assert (W.dims, W.y.values.tolist()) == (("y", "x", "component"), ["a", "b", "c"])
+    assert (H.band.values.tolist(), H.band.units) == (list(range(400, 470, 10)), "nm")
+    assert model.relative_error == pytest.approx(true_error(A, model), abs=1e-5)
+    assert len(model._origin["job"]) == 64
+
+
+def test_a_matrix_that_a_command_made():
+    place = Place.of(STORED / "matrix-1-job")
+    np.testing.assert_array_equal(dense(dnmf.read(place).data), A)
+    job = json.loads((place / "zarr.json").read_bytes())["attributes"]["origin"]["job"]
+    assert jobs.kind_made(job, place) == "matrix"
+
+
+def test_a_receipt():
+    """It is of a file in memory, whose path and time of change are the same on any machine."""
+    text = (STORED / "receipt-1.json").read_bytes()
+    file = Place.of("memory://stored/W.csv")
+    file.write_atomically(b"row\n")
+    file.fs.store[file.path].created = datetime(2026, 1, 1, tzinfo=UTC)
+    (file.parent / ".W.csv.dnmf-job").write_atomically(text)
+    assert jobs.read_receipt("a job", file) == ({"shape": [0, 0]}, "Wrote 0 x 0")
