@@ -66,14 +66,13 @@ def _in_memory() -> list[float]:
 def release(folder: Path) -> None:
     """Beside commit 29d49b8, in turns: a pass on two workers, and a default fit in memory."""
     paths = [stores.linux(folder), stores.dense(folder, 80_000), stores.dense(folder, 150_000)]
-    rounds = [
-        [
-            apart(_on_workers, paths, release=old) + apart(_in_memory, release=old)
-            for old in (first_release(folder), None)
-        ]
-        for _ in range(2)
-    ]
-    before, now = np.min(rounds, axis=0)
+
+    def best_of(rounds: int, function: Any, *arguments: Any) -> Any:
+        versions = first_release(folder), None
+        times = [[apart(function, *arguments, release=v) for v in versions] for _ in range(rounds)]
+        return np.min(times, axis=0)
+
+    before, now = np.hstack([best_of(3, _on_workers, paths), best_of(6, _in_memory)])
     labels = ["a pass: Linux", "dense 80,000 × 4,000", "dense 150,000 × 4,000, streamed"]
     labels += ["a fit: Reuters", "20 Newsgroups", "ORL", "1,000 × 100 at r = 10"]
     table(
