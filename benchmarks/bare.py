@@ -24,7 +24,7 @@ def _files(paths: list[Path], decode: bool) -> float:
             if decode:
                 Zstd().decode(memoryview(stored)[:size], block)
             A = np.frombuffer(stored, "f4", block.size) if size == block.nbytes else block
-            A.reshape(block.shape) @ H.T, A.reshape(block.shape).T @ W
+            A.reshape(block.shape) @ H.T, W.T @ A.reshape(block.shape)
         return time.perf_counter() - started
 
 

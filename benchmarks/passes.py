@@ -42,7 +42,7 @@ def dense(folder: Path) -> None:
     """The rounds take turns, so that a busy moment of the machine touches both sides."""
     A = data.dense_rows(20_000, 5000)
     H, W = np.ones((R, 5000), A.dtype), np.ones((20_000, R), A.dtype)
-    rounds = [(median_seconds(lambda: (A @ H.T, A.T @ W)), pass_seconds(A)) for _ in range(5)]
+    rounds = [(median_seconds(lambda: (A @ H.T, W.T @ A)), pass_seconds(A)) for _ in range(5)]
     least, ours = np.median(rounds, axis=0)
     table(["20,000 × 5,000: both products, s", "a pass, s", "ratio"], [[least, ours, ours / least]])
 

@@ -185,7 +185,7 @@ def defaults(folder: Path) -> None:
 def tall(folder: Path) -> None:
     def row(label: str, A: Any, init: str) -> list[Any]:
         H, W = np.ones((120, A.shape[1]), A.dtype), np.ones((len(A), 120), A.dtype)
-        bare = statistics.median(timed(lambda: (A @ H.T, A.T @ W))[0] for _ in range(9))
+        bare = statistics.median(timed(lambda: (A @ H.T, W.T @ A))[0] for _ in range(9))
         runs = [whole_call(A, 120, max_iter=5, init=init, random_state=s)[:2] for s in range(3)]
         seconds, errors = zip(*runs, strict=True)
         middle = statistics.median(seconds)

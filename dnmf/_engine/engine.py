@@ -265,9 +265,8 @@ class Engine:
             min(a.cached_rows, e[-1] - e[0])
             for a, e in zip(allowances, plan.partitions, strict=True)
         )
-        threads = sum(host.slots(plan.footprint, plan.sizes.chunk) for host in plan.hosts)
         return (
-            f"{len(pairs)} partition(s) on {len(plan.hosts)} worker(s), {threads} thread(s); "
+            f"{len(pairs)} partition(s) on {len(plan.hosts)} worker(s), {plan.threads} thread(s); "
             f"{in_units(kept)} of A kept in memory, {in_units(streamed)} streamed each pass; "
             f"room for {rows / self.shape[0]:.0%} of W" + ", transposed" * self.transposed
         )

@@ -9,7 +9,7 @@ import threading
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import nullcontext
 from dataclasses import dataclass, field, replace
-from functools import cache
+from functools import cache, cached_property
 from itertools import chain, pairwise
 from typing import Any, NamedTuple, Protocol, TypeVar
 
@@ -90,7 +90,11 @@ class Partition:
     kept: tuple[tuple[Panel, int | None], ...] = ()  # the first bands, with their checksums
 
     def __sizeof__(self) -> int:
-        return sums.nbytes(self.kept) + sum(band.carried for band in self.bands)
+        return self.kept_bytes + sum(band.carried for band in self.bands)
+
+    @cached_property
+    def kept_bytes(self) -> int:
+        return sums.nbytes(self.kept)
 
     @property
     def inputs(self) -> list[Key]:
@@ -218,9 +222,7 @@ def run(
                 del A, work
             top += band.shape[0]
             del band  # before the next one is read
-    report = Report(
-        checksums, len(partition.kept), sums.nbytes(partition.kept), len(new.sample or ())
-    )
+    report = Report(checksums, len(partition.kept), partition.kept_bytes, len(new.sample or ()))
     return Output((total, [report]), new)
 
 
@@ -245,7 +247,7 @@ def _drawing(
     """
     stages: list[list[Panel]] = [[] for _ in sampling.fractions]
     loose: list[list[Panel]] = [[] for _ in sampling.fractions]
-    room = sampling.most_bytes - sums.nbytes(partition.kept)
+    room = sampling.most_bytes - partition.kept_bytes
     for planned in partition.bands:
         band = next(bands)
         stage_of = np.searchsorted(sampling.fractions, sampling.keys(planned.rows), "right")

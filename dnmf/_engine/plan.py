@@ -103,6 +103,11 @@ class Plan:
         partitions = [edges[first : last + 1].tolist() for first, last in pairwise(groups)]
         return cls(sizes, footprint, partitions, panel, hosts)
 
+    @cached_property
+    def threads(self) -> int:
+        """Those of its hosts that have the memory to work at once."""
+        return sum(host.slots(self.footprint, self.sizes.chunk) for host in self.hosts)
+
     def homes(self, hosts: list[Host]) -> list[Host]:
         """Where each partition would best run. Neighbours share a host: their sums meet first."""
         slots = list(accumulate(host.slots(self.footprint, self.sizes.chunk) for host in hosts))

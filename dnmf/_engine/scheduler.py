@@ -46,8 +46,8 @@ class Scheduler(ABC):
         self.probes: set[Key] = set()  # those of them that last only for the first pass
 
     def release_probes(self) -> None:
-        self.release(list(self.probes))
-        self.probes.clear()
+        while self.probes:
+            self.release([self.probes.pop()])
 
     @abstractmethod
     def hosts(self) -> list[Host]: ...
@@ -147,8 +147,7 @@ class Threads(Scheduler):
                 job.abandoned = True
                 raise
 
-        slots = self._host.slots(pass_.plan.footprint, pass_.plan.sizes.chunk)
-        in_parallel(work, range(min(slots, len(allowances))))
+        in_parallel(work, range(min(pass_.plan.threads, len(allowances))))
         return sums.combine([totals[i] for i in sorted(totals)])
 
     def drop_caches(self) -> None:

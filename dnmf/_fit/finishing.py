@@ -3,7 +3,6 @@
 import logging
 import math
 import warnings
-from dataclasses import asdict
 from datetime import UTC, datetime
 from typing import Any, NamedTuple
 
@@ -100,7 +99,7 @@ def result_of(
         history=tuple(run.history) if run else (),
         stop_reason=(run and run.reason) or "tol",
         repairs=run.repairs if run else 0,
-        settings=asdict(problem.settings)
+        settings=vars(problem.settings)
         | {"mask": asked.mask, "weights": asked.weights}
         | {"init": run.start_name if run else "given", "dtype": factors.Ht.dtype.name},
         row_names=A.row_names,
