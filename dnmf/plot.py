@@ -85,7 +85,7 @@ def shares(result: Result) -> Figure:
 
 def top_features(result: Result, count: int = 10, by: str = "weight") -> Figure:
     """A bar chart of the weights of each component's top features, as `Result` ranks them."""
-    columns = findings.top_columns(result.H, count, by)
+    columns = result._top_columns(count, by)
     names = result.column_names or range(result.H.shape[1])
     figure, panes = _grid(len(result.H), 5, 2.6, 0.7 + 0.19 * count)
     for k, axes in enumerate(panes):

@@ -139,3 +139,9 @@ def test_a_fresh_notebook_shows_the_bar_the_result_and_a_plot_with_no_warning(tm
     table, plot = (each["data"] for each in contents if "data" in each)
     assert "&lt;b&gt;" in table["text/html"]
     assert "image/png" in plot
+
+
+def test_distinct_features_are_those_of_the_matrix_that_column_weights_stand_for():
+    A, scale = planted(60, 20, 3), np.logspace(0, 3, 20)
+    weighted = dnmf.fit(A * scale, 3, weights=scale[None] ** -2)
+    assert weighted.top_features(3, by="distinct") == dnmf.fit(A, 3).top_features(3, by="distinct")

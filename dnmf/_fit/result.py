@@ -8,7 +8,7 @@ from distributed import Client
 
 from dnmf._engine.lazy import LazyRows
 from dnmf._fit import arguments, cubes, findings, frames
-from dnmf._fit.new_rows import loadings_of
+from dnmf._fit.new_rows import loadings_of, settings_of
 from dnmf._fit.saving import write_rows
 from dnmf._formats.places import PathLike, Place
 from dnmf._formats.stored import model
@@ -161,7 +161,14 @@ class Result:
                 that words or genes which are common everywhere give way to telling ones.
         """
         names = self.column_names or range(self.H.shape[1])
-        return [[names[j] for j in top] for top in findings.top_columns(self.H, count, by)]
+        return [[names[j] for j in top] for top in self._top_columns(count, by)]
+
+    def _top_columns(self, count: int, by: str) -> list[Array]:
+        """Distinctness is judged in the units that column weights gave the fit."""
+        H, weights = self.H, self._column_weights
+        if by == "distinct" and weights is not None and (beta := settings_of(self).beta) > 0:
+            H = H * weights ** (1 / beta)
+        return findings.top_columns(H, count, by)
 
     def top_rows(self, count: int = 10) -> list[list[Any]]:
         """For each component, the rows with its largest loadings: by label, or else by number.

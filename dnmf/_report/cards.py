@@ -52,7 +52,7 @@ class Cards:
             axis = geometry.column_axis(result)
         # The page opens with the first. Text has had its common words taken out already.
         rankings = ("weight", "distinct") if result._text else ("distinct", "weight")
-        features = {by: findings.top_columns(H, whole_number("top", top), by) for by in rankings}
+        features = {by: result._top_columns(whole_number("top", top), by) for by in rankings}
         if (axis and axis.certain) or (image_shape and result.column_names is None):
             features = {}
         rows = findings.scan_rows(result._W, H, 5)

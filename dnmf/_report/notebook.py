@@ -26,7 +26,7 @@ def view(result: Result) -> str:
     else:
         columns["distinct features"] = [
             ", ".join(label(result.column_names, j, "column", 40) for j in top)
-            for top in findings.top_columns(H, _FEATURES, "distinct")
+            for top in result._top_columns(_FEATURES, "distinct")
         ]
     rows = [
         tag("tr", [tag("td", cell, style=_LEFT) for cell in cells])
