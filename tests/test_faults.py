@@ -15,6 +15,7 @@ from support import chunked, cluster_client, planted, true_error, wait_until
 
 import dnmf
 from dnmf._cli.clusters import local_cluster
+from dnmf._engine.cluster import Cluster
 
 A = planted(4000, 80, noise=0.3)
 OPTIONS = {"max_iter": 25, "tol": 0}
@@ -171,3 +172,27 @@ def test_a_slow_worker_loses_work_to_the_others():
         dnmf.fit(source, 6, client=client, max_iter=1, tol=0)
     loads = Counter(task["worker"] for task in stream.data if "load" in task["key"])
     assert sorted(loads.values()) == [1, 3]
+
+
+def test_an_inner_sum_is_taken_back_from_a_worker_that_pauses(monkeypatch):
+    """Five workers' sums meet in a tree. Each worker's own sum is inside it."""
+    submit, sums = Cluster._submit, []
+
+    def pausing(self, tasks, home=None, rest=(), **options):
+        if rest and not sums:
+            sums.append(next(task.key for task in rest if task not in tasks))
+            self.client.gather([self._per_call["run", 0]])
+            (holder,) = self.client.who_has([self._per_call["run", 0]]).popitem()[1]
+            self.client.run(stop_quietly, workers=[holder])
+            pause = partial(self.client.run, set_status, "paused", workers=[holder])
+            threading.Timer(0.3, pause).start()
+        return submit(self, tasks, home, rest, **options)
+
+    def stop_quietly(dask_worker):
+        dask_worker.state.running = False  # so that the scheduler still sends it the sum
+
+    monkeypatch.setattr(Cluster, "_submit", pausing)
+    with cluster_client(5, processes=False) as client:
+        result = dnmf.fit(chunked(A, 250), 6, client=client, max_iter=1, tol=0)
+    assert sums
+    np.testing.assert_allclose(result.H, dnmf.fit(A, 6, max_iter=1, tol=0).H, atol=1e-8)

@@ -274,6 +274,13 @@ def test_unknown_lengths_beside_known_ones_and_beside_other_arguments():
         for matrix in (da.concatenate([X, X[X[:, 0] > 0]]), np.vstack([A, A[chosen]]))
     ]
     np.testing.assert_allclose(fits[0].H, fits[1].H, atol=1e-9)
+    for shape, kind in (((240, 30), "entries"), ((240, 1), "rows")):
+        weights = 1 + planted(*shape, 1)
+        unsized = da.from_array(weights, (50, -1))[X[:, 0] > 0]
+        found = dnmf.fit(X[X[:, 0] > 0], 4, weights=unsized, **START)
+        assert found.settings["weights"] == kind
+        expected = dnmf.fit(A[chosen], 4, weights=weights[chosen], **START)
+        np.testing.assert_allclose(found.H, expected.H, atol=1e-9)
     narrower = X[:, da.arange(30) < 20]
     for arguments in ({"init": fits[1]}, {"fixed": fits[1].H}, {"weights": np.ones((1, 30))}):
         with pytest.raises(ValueError, match="20 columns, not the 30"):

@@ -81,7 +81,7 @@ FIT_OPTIONS: dict[str, dict[str, Any]] = {
     "max_iter": {"type": int, "help": "the most passes (200)"},
     "tol": {"type": float, "help": "stop at this relative gain for each pass (1e-4)"},
     "gradient_tol": {"type": float, "help": "stop at this share of the first projected gradient"},
-    "max_time": {"type": float, "help": "start no pass after this many seconds"},
+    "max_time": {"type": float, "help": "stop after this many seconds, but not before one pass"},
     "dtype": {"help": "float32 or float64 (float32, unless the input is float64)"},
     "random_state": {"type": int, "help": "the seed (0)"},
     "checkpoint": {"help": "a folder or URL for progress; the same line again resumes"},

@@ -67,6 +67,7 @@ class Cluster(Scheduler):
         self._per_call: dict[Any, Future] = {}  # what one call needs
         self._makers: dict[Key, Callable[[], None]] = {}  # how to submit each held result
         self._allowed: dict[int, int] = {}  # the bytes that each partition was loaded with
+        self._sums: set[Key] = set()  # this pass's tree. Only its tops have futures
         self._whole: set[int] = set()  # partitions that are known to read nothing more
 
     def hosts(self) -> list[Host]:
@@ -147,10 +148,8 @@ class Cluster(Scheduler):
         for i in todo:  # beside its total, each holds the W for the next pass
             self._caches[i] = Future(self._per_call["run", i].key, self.client)
         tasks, tops = _tree([self._per_call["run", i].key for i in range(count)], homes, pass_.tops)
-        # Inner sums get futures too, so that they can be taken back from a paused worker.
-        futures = {future.key: future for future in self._submit(tasks, priority=1)}
-        self._per_call.update((("sum", i), future) for i, future in enumerate(futures.values()))
-        return [futures[top.key] for top in tops]
+        self._sums = {task.key for task in tasks}
+        return self._submit(tops, rest=tasks, priority=1)
 
     def _run_task(self, pass_: Pass, i: int, allowance: Allowance, home: Host) -> Task:
         partition, loaded = pass_.partitions[i], self._futures.get(("partition", i))
@@ -202,12 +201,16 @@ class Cluster(Scheduler):
             return self.client.get(tasks, keys, sync=False)
 
     def _submit(
-        self, tasks: Iterable[Task], home: Host | None = None, **options: Any
+        self,
+        tasks: Iterable[Task],
+        home: Host | None = None,
+        rest: Iterable[Task] = (),
+        **options: Any,
     ) -> list[Future]:
         if home:  # only a hint: Dask moves the task if that worker is slow, paused or gone
             options |= {"workers": [home.name], "allow_other_workers": True}
-        graph = {task.key: task for task in tasks}
-        return self.client.get(graph, list(graph), sync=False, **options)
+        keys, graph = [task.key for task in tasks], {task.key: task for task in (*tasks, *rest)}
+        return self.client.get(graph, keys, sync=False, **options)
 
     def _scatter(self, name: str, value: Any, home: Host | None = None) -> Future:
         key, where = _key(name), [(home or self.hosts()[0]).name]
@@ -269,13 +272,12 @@ class Cluster(Scheduler):
         """Dask leaves a paused worker its last tasks. Take ours back, to submit them elsewhere."""
         self.hosts()
         if self._workers.stalled:
-            stuck = {
-                k for keys in self.client.processing(self._workers.stalled).values() for k in keys
-            }
-            ours = [
-                f for f in (*self._per_call.values(), *self._futures.values()) if f.key in stuck
-            ]
-            self.client.cancel([future for future in ours if str(future.key).startswith("dnmf-")])
+            stuck = set().union(*self.client.processing(self._workers.stalled).values())
+            if not stuck.isdisjoint(self._sums):
+                stuck |= self._sums  # an inner sum is taken back through the tops
+            futures = *self._per_call.values(), *self._futures.values()
+            ours = (future for future in futures if str(future.key).startswith("dnmf-"))
+            self.client.cancel([future for future in ours if future.key in stuck])
 
 
 def _identity(value: Any) -> Any:

@@ -67,7 +67,7 @@ class Sampling:
 
     seed: int
     fractions: tuple[float, ...]
-    most_bytes: float = math.inf  # with a partition's kept bands; beyond it, samples are given up
+    most_bytes: float = math.inf  # in a partition; beyond it, the largest samples are given up
 
     def keys(self, rows: slice) -> Array:
         return uniform(self.seed, 0, rows, 1, np.float64, 0, 1).ravel()
@@ -247,7 +247,6 @@ def _drawing(
     """
     stages: list[list[Panel]] = [[] for _ in sampling.fractions]
     loose: list[list[Panel]] = [[] for _ in sampling.fractions]
-    room = sampling.most_bytes - partition.kept_bytes
     for planned in partition.bands:
         band = next(bands)
         stage_of = np.searchsorted(sampling.fractions, sampling.keys(planned.rows), "right")
@@ -256,7 +255,7 @@ def _drawing(
             if sums.nbytes(pieces) >= partition.panel_bytes or planned is partition.bands[-1]:
                 stages[stage].append(stacked(pieces))
                 pieces.clear()
-        while len(stages) > 1 and sums.nbytes([stages, loose]) > room:
+        while len(stages) > 1 and sums.nbytes([stages, loose]) > sampling.most_bytes:
             del stages[-1], loose[-1]  # A is larger than the plan guessed
         yield band
         del band

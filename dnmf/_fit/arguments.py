@@ -60,8 +60,6 @@ def weights_for(weights: Any, A: Input, storage_options: Any = None) -> tuple[An
         return None, None
     m, n = A.array.shape
     shapes = {"entries": (m, n), "rows": (m, 1), "columns": (1, n)}
-    if np.isnan(m * n):  # an unknown length matches a side of one too, so this is tried last
-        shapes["entries"] = shapes.pop("entries")
     flat = isinstance(weights, list | tuple) or getattr(weights, "ndim", 2) != 2
     given = (
         None
@@ -69,7 +67,9 @@ def weights_for(weights: Any, A: Input, storage_options: Any = None) -> tuple[An
         else as_input(weights, storage_options=storage_options)
     )
     shape = np.shape(weights) if given is None else given.array.shape
-    kind = next((kind for kind, wanted in shapes.items() if _fits(shape, wanted)), None)
+    # An unknown length matches any other. So the kind whose known lengths agree best is taken.
+    fitting = [kind for kind, wanted in shapes.items() if _fits(shape, wanted)]
+    kind = max(fitting, key=lambda kind: np.equal(shape, shapes[kind]).sum(), default=None)
     if given is None or kind is None:
         raise ValueError(
             f"weights has shape {shape}, but a matrix of shape {(m, n)} takes weights of that "

@@ -1,5 +1,6 @@
 """On tall data, fit a growing sample first. The workers keep it, so it costs no read."""
 
+import math
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, ExitStack
 from dataclasses import dataclass, replace
@@ -35,7 +36,8 @@ def plan(init: object, engine: Engine, settings: Settings) -> Sampling | None:
     # Below a fifth as many rows as columns, a pass costs no less: the work is then on H.
     while fractions[0] / _GROWTH * m >= max(_FEWEST * r, n / 5, 500):
         fractions.insert(0, fractions[0] / _GROWTH)
-    return Sampling(settings.random_state, tuple(fractions), engine.plan.sample_room)
+    most_bytes = math.inf if engine.plan.sizes.exact else engine.plan.sample_room
+    return Sampling(settings.random_state, tuple(fractions), most_bytes)
 
 
 def stages(engine: Engine, whole: Problem, first: int) -> Iterator[tuple[int, Problem]]:

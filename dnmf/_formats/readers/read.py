@@ -141,6 +141,10 @@ class Reader:
         options = {
             k: v for k, v in options.items() if v is not None or k not in (*_FIELDS, "feature_dim")
         }
+        if transpose and "feature_dim" in options:
+            raise ValueError(
+                "`feature_dim` already says what a cube's columns are. Drop `transpose`."
+            )
         reader = replace(self, model=None) if transpose else self
         with notes.collected() as heard:
             if isinstance(source, str | os.PathLike | Place) or not is_readable(source):
