@@ -9,6 +9,7 @@ from unittest import mock
 
 import dask.array as da
 import numpy as np
+import psutil
 import zarr
 from threadpoolctl import threadpool_limits
 
@@ -120,21 +121,22 @@ def traffic(folder: Path) -> None:
     """Sixteen workers, as threads of this process that talk over TCP. They share two cores."""
     A, options = data.corpus_rows(160_000, 20_000, 20), {"init": "random", "max_iter": 6, "tol": 0}
     h, moved = 4 * A.shape[1] * 20, []
-    with workers(16, processes=False, protocol="tcp://", memory_limit="4GB") as client:
+    with workers(16, processes=False, protocol="tcp://", memory_limit="4GB"):
 
         def count(record: Any) -> None:
-            sizes = client.run(lambda dask_worker: dask_worker.transfer_outgoing_bytes_total)
-            moved.append(sum(sizes.values()))
+            # Dask's own counters add up estimated sizes, so the network's are read.
+            cards = psutil.net_io_counters(pernic=True)
+            moved.append(sum(cards[name].bytes_sent for name in cards if name.startswith("lo")))
 
         result = dnmf.fit(A, 20, callback=count, **options)
     gap = np.abs(result.H - dnmf.fit(A, 20, **options).H).max()
-    # H goes from the first worker to 15, 12 sums go to a neighbour, and 4 to the driver.
+    # H goes to one worker and from it to 15, 12 sums go to a neighbour, and 4 to the driver.
     header = [
         "largest difference from H on threads",
-        "sent by workers in a pass, as copies of H",
+        "sent in a pass, as copies of H",
         "by the model",
     ]
-    table(header, [[float(gap), float(np.median(np.diff(moved)) / h), 2 * 16 - 1]])
+    table(header, [[float(gap), float(np.median(np.diff(moved)) / h), 2 * 16]])
 
 
 def planning(folder: Path) -> None:

@@ -3,7 +3,7 @@
 import math
 import uuid
 from bisect import bisect_left, bisect_right
-from functools import partial
+from functools import cached_property, partial
 from itertools import pairwise, product
 from typing import Any
 
@@ -79,7 +79,7 @@ class Source:
     def shape(self) -> tuple[int, int]:
         return self.edges[0][-1], self.edges[1][-1]
 
-    @property
+    @cached_property
     def is_plain(self) -> bool:
         """Whether no code of the user's makes the chunks."""
         loaders = (_function(task) for task in self.graph.values())
@@ -138,6 +138,7 @@ class Source:
         if keys and not self.is_plain and sharing.hold_if_wise(self.graph, keys, self._scheduler):
             self.inputs.update(keys)
             self.graph = _dask.culled(self.graph, self._keys.values(), stop=self.inputs)
+            del self.is_plain  # of the graph that is left, it may now be true
 
     def sizes(self, dtype: np.dtype[Any]) -> Sizes:
         """Size the array as it will be held, reading three chunks if there is no other way."""
@@ -187,7 +188,8 @@ class Source:
         return (
             self._claims_dense
             and not self.inputs
-            and all(map(_is_dasks_own, self.graph.values()))
+            and self.is_plain
+            and not any(isinstance(_function(task), _blocks.Loader) for task in self.graph.values())
             and not any(map(_blocks.is_sparse, values))
         )
 
@@ -212,10 +214,10 @@ def _function(task: Any) -> Any:
 
 def _is_dasks_own(part: Any) -> bool:
     """Whether a task, or a part of one, holds only functions of Dask and NumPy."""
-    if isinstance(part, Task | partial):
+    if isinstance(part, (Task, partial)):
         keywords = part.kwargs if isinstance(part, Task) else part.keywords
         return all(map(_is_dasks_own, (part.func, *part.args, *keywords.values())))
-    if isinstance(part, dict | list | tuple):
+    if isinstance(part, (dict, list, tuple)):
         return all(map(_is_dasks_own, part.values() if isinstance(part, dict) else part))
     if isinstance(part, DataNode):
         return _is_dasks_own(part.value)
