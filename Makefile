@@ -11,7 +11,8 @@ test: .venv-test/ready
 	.venv-test/bin/ruff format --check .
 	.venv-test/bin/mypy
 	.venv-test/bin/lint-imports
-	.venv-test/bin/pytest -q -n 2 --dist loadfile
+	.venv-test/bin/python -m compileall -q dnmf
+	.venv-test/bin/pytest -q -n 2 --dist loadfile --no-loadscope-reorder
 
 .venv-demo/ready: pyproject.toml
 	$(PYTHON) -m venv $(@D)

@@ -17,6 +17,12 @@ os.environ |= {
 }
 
 
+def pytest_collection_modifyitems(items):
+    """The longest files go first, so that no process is left with one of them at the end."""
+    longest = ("test_environment", "test_solvers", "test_faults", "test_graphs", "test_cluster")
+    items.sort(key=lambda item: (*longest, item.path.stem).index(item.path.stem))
+
+
 def pytest_collection_finish():
     gc.freeze()  # Dask collects garbage often, and need not look through every library each time
 
