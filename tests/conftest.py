@@ -18,9 +18,13 @@ os.environ |= {
 
 
 def pytest_collection_modifyitems(items):
-    """The longest files go first, so that no process is left with one of them at the end."""
-    longest = ("test_environment", "test_solvers", "test_faults", "test_graphs", "test_cluster")
-    items.sort(key=lambda item: (*longest, item.path.stem).index(item.path.stem))
+    """Long files go first, lest a process be left with one at the end.
+
+    Those with no workers lead, so that each kernel is compiled by one process and not by three.
+    """
+    first = [f"test_{name}" for name in ("environment", "fit", "losses", "half_steps", "solvers")]
+    first += ["test_faults", "test_graphs", "test_cluster", "test_deploy", "test_s3"]
+    items.sort(key=lambda item: [*first, item.path.stem].index(item.path.stem))
 
 
 def pytest_collection_finish():

@@ -1,5 +1,6 @@
 """Workers that die, join and leave."""
 
+import multiprocessing
 import os
 import signal
 import threading
@@ -11,6 +12,7 @@ import dask
 import numpy as np
 import pytest
 from distributed import Status, get_task_stream, get_worker
+from distributed.utils import get_mp_context
 from support import chunked, cluster_client, planted, true_error, wait_until
 
 import dnmf
@@ -19,6 +21,15 @@ from dnmf._engine.cluster import Cluster
 
 A = planted(4000, 80, noise=0.3)
 OPTIONS = {"max_iter": 25, "tol": 0}
+
+
+@pytest.fixture(scope="module", autouse=True)
+def forked_workers():
+    """These tests start some twenty workers. A fork server imports dnmf once for all of them."""
+    method = "forkserver" if "forkserver" in multiprocessing.get_all_start_methods() else "spawn"
+    with dask.config.set({"distributed.worker.multiprocessing-method": method}):
+        get_mp_context().set_forkserver_preload(["dnmf._fit.api"])
+        yield
 
 
 @pytest.fixture(scope="module")
