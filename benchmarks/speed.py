@@ -16,6 +16,7 @@ from sklearn.feature_extraction.text import TfidfTransformer
 import dnmf
 from benchmarks import data, peers
 from benchmarks.harness import main, seconds_per_pass, table, timed
+from dnmf._engine.panels import product_cost
 
 TARGETS = {"Reuters": 0.6415, "20 Newsgroups": 0.5360, "ORL": 0.1125}
 PAPER = {
@@ -149,9 +150,8 @@ def starts(folder: Path) -> None:
     """Both sides of the rule by which "auto" chooses, where it has no core or sample to fit."""
 
     def row(label: str, A: Any, r: int) -> list[Any]:
-        cost = min(
-            math.prod(A.shape),
-            4 * np.count_nonzero(getattr(A, "data", A) if hasattr(A, "nnz") else A),
+        cost = product_cost(
+            math.prod(A.shape), np.count_nonzero(A.data if hasattr(A, "nnz") else A)
         )
         fits = [
             [timed(dnmf.fit, A, r, init=init, random_state=s) for s in range(3)]

@@ -9,7 +9,7 @@ import logging
 import time
 import uuid
 import warnings
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from concurrent.futures import CancelledError
 from functools import partial
 from itertools import cycle, groupby
@@ -202,7 +202,7 @@ class Cluster(Scheduler):
 
     def _submit(
         self,
-        tasks: Iterable[Task],
+        tasks: Collection[Task],
         home: Host | None = None,
         rest: Iterable[Task] = (),
         **options: Any,

@@ -15,6 +15,7 @@ from dnmf._fit.new_rows import column_scale_of, features_of, masks_nan, model_da
 from dnmf._fit.request import Request
 from dnmf._fit.result import Result
 from dnmf._formats.places import Place
+from dnmf._kernels.elementwise import column_sums
 from dnmf._methods import stand_ins, starts
 from dnmf._methods.final import SolveW
 from dnmf._methods.method import Start
@@ -86,7 +87,7 @@ def _summarized(model: Result) -> Result:
     gram, totals = np.zeros((len(model.H),) * 2), np.zeros(len(model.H))
     for _, _, W in stream(model.W):
         gram += gram_of(W.astype(np.float64))
-        totals += W.sum(axis=0, dtype=np.float64)
+        totals += column_sums(W)
     summary = {"rows": model._W.shape[0], "sums": totals.tolist(), "density": 1.0, "batches": []}
     return replace(model, _gram=gram, _summary=summary)
 
