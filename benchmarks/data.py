@@ -88,6 +88,21 @@ def programs(rows: int, columns: int, count: int, seed: int) -> tuple[Any, Any]:
     return rng.poisson(10 * rng.dirichlet([0.3] * count, rows) @ H).astype("f4"), H
 
 
+def spectra(rows: int, columns: int, count: int, seed: int, noise: float = 0.02) -> Any:
+    """Mixtures of wide bumps that overlap, so that the factors are ill-conditioned."""
+    rng, bands = np.random.default_rng(seed), np.linspace(0, 1, columns)
+    H = 0.05 + np.exp(-(((bands - np.linspace(0.25, 0.75, count)[:, None]) / 0.25) ** 2))
+    return rng.dirichlet([0.3] * count, rows) @ H * rng.lognormal(0, noise, (rows, columns))
+
+
+def long_tailed(rows: int, columns: int, count: int, seed: int) -> Any:
+    """Poisson counts in which a few rows and columns hold most of the total."""
+    rng = np.random.default_rng(seed)
+    H = rng.gamma(0.5, size=(count, columns)) / np.arange(1, columns + 1) ** 0.8
+    W = rng.dirichlet([0.3] * count, rows) * rng.lognormal(4, 1, (rows, 1))
+    return rng.poisson(W @ H).astype(float)
+
+
 def true_error(A: Any, W: Any, H: Any) -> float:
     A, W, H = A.astype(np.float64), np.asarray(W, np.float64), np.asarray(H, np.float64)
     if not scipy.sparse.issparse(A):

@@ -100,7 +100,7 @@ def first_release(folder: Path) -> Path:
 
 
 @contextmanager
-def workers(count: int, **options: Any) -> Iterator[Client]:
+def workers(count: int, set_as_default: bool = True, **options: Any) -> Iterator[Client]:
     """One-thread worker processes, on loopback."""
     loopback = {"dashboard_address": "127.0.0.1:0", "worker_dashboard_address": "127.0.0.1:0"}
     with (
@@ -108,7 +108,7 @@ def workers(count: int, **options: Any) -> Iterator[Client]:
         LocalCluster(
             n_workers=count, threads_per_worker=1, host="127.0.0.1", **loopback, **options
         ) as cluster,
-        Client(cluster) as client,
+        Client(cluster, set_as_default=set_as_default) as client,
     ):
         yield client
 

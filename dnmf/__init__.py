@@ -17,11 +17,11 @@ if TYPE_CHECKING:
     from dnmf._fit.consensus import consensus
     from dnmf._fit.diagnose import diagnose
     from dnmf._fit.rank import RankSelection, select_rank
-    from dnmf._fit.result import Result, load
     from dnmf._fit.symmetric import fit_symmetric
     from dnmf._formats.matrix import Matrix
     from dnmf._formats.readers.read import read
     from dnmf._records import Diagnosis, Record
+    from dnmf._result import Result, load
 
 # These are public too, but need extras, so `import *` leaves them out.
 _WITH_EXTRAS = ["NMF", "non_negative_factorization", "plot"]
@@ -47,12 +47,12 @@ _HOMES = {
     "NMF": "_estimator",
     "RankSelection": "_fit.rank",
     "Record": "_records",
-    "Result": "_fit.result",
+    "Result": "_result",
     "consensus": "_fit.consensus",
     "diagnose": "_fit.diagnose",
     "fit": "_fit.api",
     "fit_symmetric": "_fit.symmetric",
-    "load": "_fit.result",
+    "load": "_result",
     "non_negative_factorization": "_estimator",
     "read": "_formats.readers.read",
     "select_rank": "_fit.rank",

@@ -1,5 +1,8 @@
 """What dnmf raises and warns of, beside `ValueError` for bad input."""
 
+import inspect
+import warnings
+
 
 class ReadError(OSError):
     """A chunk of the input could not be read, even after retries."""
@@ -20,3 +23,11 @@ class Terminated(SystemExit):
 def exit_on_signal(number: int, frame: object) -> None:
     """End the process as the signal would, but run the `finally` blocks on the way."""
     raise Terminated(128 + number)
+
+
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    """Warn at the line that called dnmf, however deep within it this is."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").startswith("dnmf."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)

@@ -2,13 +2,15 @@
 
 import math
 import secrets
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
 from dask.utils import parse_bytes
 
+from dnmf._losses import loss_of
+from dnmf._losses.base import Loss
 from dnmf._solvers.arknls import MAX_BLOCK_SIZE
 from dnmf._solvers.base import Penalty
 from dnmf._solvers.registry import SOLVERS
@@ -64,32 +66,50 @@ class Settings:
         put("loss", _loss(self.loss))
         if self.mask is not None:
             one_of("mask", self.mask, ("nan", "zeros"))
-        if self.solver == "auto" and not (self.is_weighted and self.beta == 2):
-            put("solver", "arknls" if self.beta == 2 else "mu")  # else `choice.with_solver` does
         self._check_solver()
-        if self.solver != "arknls":
-            own = _OWN_BLOCK_SIZE.get(self.solver, _DEFAULT_BLOCK_SIZE)
-            if self.block_size not in (own, _DEFAULT_BLOCK_SIZE):
-                raise ValueError(
-                    f"block_size={self.block_size} has no meaning for solver={self.solver!r}. "
-                    "Leave it out, or choose solver='arknls'."
-                )
-            put("block_size", own)
+        if self.solver != "auto":
+            put("block_size", _OWN_BLOCK_SIZE.get(self.solver, self.block_size))
 
     def _check_solver(self) -> None:
-        if self.beta != 2 and self.solver != "mu" and not self.symmetric:
+        solver = self.chosen_solver
+        if not self.divergence.is_squared and solver != "mu" and not self.symmetric:
             raise ValueError(
-                f"solver={self.solver!r} minimizes loss='frobenius' only. For loss={self.loss!r}, "
+                f"solver={solver!r} minimizes loss='frobenius' only. For loss={self.loss!r}, "
                 "leave it out, or choose solver='mu'."
             )
-        if self.is_weighted and self.solver not in ("auto", "hals", "mu"):
+        if self.is_weighted and solver not in ("hals", "mu"):
             raise ValueError(
-                f"solver={self.solver!r} needs one Gram matrix for all rows, which this `mask` or "
+                f"solver={solver!r} needs one Gram matrix for all rows, which this `mask` or "
                 "these `weights` rule out. Leave it out, or choose solver='hals' or solver='mu'."
+            )
+        may_be_arknls = self.solver in ("auto", "arknls") and self.divergence.is_squared
+        sizes = _OWN_BLOCK_SIZE.get(solver), _DEFAULT_BLOCK_SIZE
+        if not may_be_arknls and self.block_size not in sizes:
+            raise ValueError(
+                f"block_size={self.block_size} has no meaning for solver={solver!r}. "
+                "Leave it out, or choose solver='arknls'."
             )
 
     @property
-    def beta(self) -> float:
+    def chosen_solver(self) -> str:
+        """The solver, or the one that "auto" stands for."""
+        if self.solver != "auto":
+            return self.solver
+        return "mu" if not self.divergence.is_squared else "hals" if self.is_weighted else "arknls"
+
+    def settled(self, is_evenly_observed: bool) -> "Settings":
+        """Once the survey has shown whether the mask and weights matter."""
+        idle = self.is_weighted and is_evenly_observed
+        plain = replace(self, mask=None, weights=None) if idle else self
+        return replace(plain, solver=plain.chosen_solver)
+
+    @property
+    def divergence(self) -> Loss:
+        """The loss as an object."""
+        return loss_of(self._beta, self.is_weighted)
+
+    @property
+    def _beta(self) -> float:
         return _BETAS[self.loss] if isinstance(self.loss, str) else self.loss
 
     @property
@@ -97,15 +117,15 @@ class Settings:
         return bool(self.alpha_W or self.alpha_H)
 
     @property
-    def weights_scale(self) -> bool:
-        """Whether the weights can be multiplied into A, which leaves an unweighted problem."""
-        plain = self.mask is None and not self.is_penalized and self.beta > 0
-        return plain and self.weights in ("rows", "columns")
+    def weight_power(self) -> float | None:
+        """If not None, weights at this power are multiplied into A, which is then unweighted."""
+        plain = self.mask is None and not self.is_penalized and self.weights in ("rows", "columns")
+        return loss_of(self._beta).weight_power if plain else None
 
     @property
     def is_weighted(self) -> bool:
         """Whether each entry has a weight of its own."""
-        return (self.mask is not None or self.weights is not None) and not self.weights_scale
+        return (self.mask is not None or self.weights is not None) and self.weight_power is None
 
     def penalties(self, shape: tuple[int, int]) -> tuple[Penalty, Penalty]:
         """On W and on H, scaled by the shape as in scikit-learn."""

@@ -17,6 +17,7 @@ import numpy as np
 from dask.system import CPU_COUNT
 from threadpoolctl import ThreadpoolController
 
+from dnmf._kernels.tall import transposed_times
 from dnmf._types import Array
 
 Item = TypeVar("Item")
@@ -104,7 +105,7 @@ def parallel_gram(X: Array, dtype: Any = None) -> Array:
 
     def gram(rows: slice) -> Array:
         slab = np.asarray(X[rows], dtype)
-        return (slab.T @ slab).astype(np.float64, copy=False)
+        return transposed_times(slab, slab).astype(np.float64, copy=False)
 
     return over_slabs(gram, X.shape)
 

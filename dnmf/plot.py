@@ -13,9 +13,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
-from dnmf._fit import curves, findings, geometry
 from dnmf._fit.rank import RankSelection
-from dnmf._fit.result import Result
+from dnmf._model import curves, findings, geometry
+from dnmf._result import Result
 from dnmf._types import Array
 
 __all__ = [

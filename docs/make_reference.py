@@ -31,6 +31,12 @@ def _paragraphs(thing: Any) -> Iterator[str]:
             yield paragraph
 
 
+def _members(cls: type) -> dict[str, Any]:
+    """With those that it inherits from our own classes."""
+    ours = (each for each in reversed(cls.__mro__) if each.__module__.startswith("dnmf."))
+    return {name: member for each in ours for name, member in vars(each).items()}
+
+
 def _section(name: str, thing: Any, level: int) -> Iterator[str]:
     yield f"{'#' * level} {name}"
     if inspect.isfunction(thing) or name in ("dnmf.Matrix", "dnmf.NMF"):
@@ -39,7 +45,7 @@ def _section(name: str, thing: Any, level: int) -> Iterator[str]:
     if inspect.ismodule(thing):
         members = {each: getattr(thing, each) for each in thing.__all__}
     else:
-        members = vars(thing) if inspect.isclass(thing) else {}
+        members = _members(thing) if inspect.isclass(thing) else {}
     for each, member in members.items():
         is_ours = isinstance(member, property) or inspect.isfunction(member)
         if is_ours and not each.startswith(("_", "set_")):

@@ -18,11 +18,11 @@ from sklearn.feature_extraction.text import CountVectorizer
 from support import dense
 
 import dnmf
-from dnmf._fit.inputs import Features, matched
 from dnmf._formats import spool
 from dnmf._formats.places import zstd
 from dnmf._formats.readers import text
 from dnmf._formats.readers.corpus import documents, vocabulary, workers
+from dnmf._inputs.matrices import Features, matched
 
 WORDS = ["the", "River", "and", "floods", "naïve", "bakers", "knead", "dough", "rain", "valley"]
 TEXTS = [

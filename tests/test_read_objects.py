@@ -15,8 +15,8 @@ from reader_support import assert_fits
 from support import dense, planted, true_error
 
 import dnmf
-from dnmf._fit.inputs import as_input
 from dnmf._formats import matrix
+from dnmf._inputs.matrices import as_input
 
 A = planted(40, 6, 3)
 FRAME = pd.DataFrame(A, columns=list("abcdef"))

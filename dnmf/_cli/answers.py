@@ -3,17 +3,25 @@
 from dataclasses import asdict
 from typing import Any
 
-from dnmf._fit import findings
 from dnmf._fit.rank import RankSelection
-from dnmf._fit.result import Result
 from dnmf._formats.places import Place
+from dnmf._model import findings
+from dnmf._result import Result
 
 Answer = tuple[dict[str, Any], str]
 
 
 def summary(result: Result) -> Answer:
     m, (r, n) = result._W.shape[0], result.H.shape
-    names = ("relative_error", "objective", "n_iter", "converged", "stop_reason", "repairs")
+    names = (
+        "relative_error",
+        "objective",
+        "n_iter",
+        "n_passes",
+        "converged",
+        "stop_reason",
+        "repairs",
+    )
     facts = {"shape": [m, n], "r": r, **{name: getattr(result, name) for name in names}}
     facts |= {} if result.stability is None else {"stability": result.stability.tolist()}
     return facts, (

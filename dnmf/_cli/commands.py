@@ -13,15 +13,15 @@ from dnmf._cli.arguments import CONSENSUS_OPTIONS, FIT_OPTIONS, RANK_OPTIONS, UP
 from dnmf._cli.clusters import placed
 from dnmf._cli.reading import read_input
 from dnmf._engine.stream import stream
-from dnmf._fit import cubes
-from dnmf._fit.new_rows import features_of, loadings_of
-from dnmf._fit.result import Result
-from dnmf._fit.saving import save_loadings
 from dnmf._formats.matrix import Features, Matrix, Purpose
 from dnmf._formats.places import Place
 from dnmf._formats.stored import converted, exported, store
 from dnmf._formats.traced import traced
 from dnmf._methods import starts
+from dnmf._model import cubes
+from dnmf._model.new_rows import loadings_of
+from dnmf._model.saving import save_loadings
+from dnmf._result import Result
 from dnmf._settings import Settings
 
 Command = Callable[[Namespace], Answer]
@@ -78,7 +78,7 @@ def _new_rows(options: Namespace, model: Result, purpose: Purpose) -> Matrix:
     options.mask = model.settings.get("mask")
     if "feature_dim" not in options:
         options.feature_dim = cubes.fitted_dim(options.input, model._cube, options.storage_options)
-    return _input(options, features_of(model), purpose)
+    return _input(options, model._features, purpose)
 
 
 def _fitted(options: Namespace, names: Any, learn: Callable[..., Result]) -> Answer:
@@ -113,7 +113,7 @@ def fit(options: Namespace) -> Answer:
     if "fixed" in options:
         is_model = (store.manifest(outputs.place_of(options, "fixed")) or {}).get("kind") == "model"
         earlier["fixed"] = (_model if is_model else _matrix)(options, "fixed")
-    like = next((features_of(each) for each in earlier.values() if isinstance(each, Result)), None)
+    like = next((each._features for each in earlier.values() if isinstance(each, Result)), None)
 
     def learn(**given: Any) -> Result:
         return dnmf.fit(_input(options, like, "init"), options.rank, **given | earlier)

@@ -13,9 +13,9 @@ from pathlib import Path
 import dnmf
 from dnmf._cli.clusters import local_cluster
 from dnmf._engine.stream import stream
-from dnmf._fit.result import Result
 from dnmf._formats.places import Place
 from dnmf._formats.stored import converted
+from dnmf._result import Result
 
 logger = logging.getLogger("dnmf")
 

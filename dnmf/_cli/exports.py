@@ -11,10 +11,10 @@ import dask
 
 from dnmf._engine.stream import stream
 from dnmf._extras import require
-from dnmf._fit.result import Result
 from dnmf._formats.places import Place
 from dnmf._formats.readers.cubes import reshaped
 from dnmf._formats.stored import exported
+from dnmf._result import Result
 
 
 @contextmanager

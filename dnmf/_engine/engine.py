@@ -101,7 +101,10 @@ class Engine:
         if _pays_to_transpose(source, sizes) if transpose is None else transpose:
             source.transpose()
             sizes = source.sizes(self.dtype)
-        self.plan = self._plan(sources, sizes, widths)
+        hosts = scheduler.hosts()
+        self.widths = widths.within([driver, *hosts], self.shape[1], self.dtype)
+        self.passes = int(np.isnan(A.shape).any())  # trips over all rows; one finds unknown sizes
+        self.plan = self._plan(sources, sizes, hosts)
         if self.plan.holds_all:  # then they would only lie in memory twice
             scheduler.release_probes()
         self.partitions = self._partitions(sources, reading)
@@ -138,7 +141,7 @@ class Engine:
             )
         return source
 
-    def _plan(self, sources: list[Source], sizes: Sizes, widths: Widths) -> Plan:
+    def _plan(self, sources: list[Source], sizes: Sizes, hosts: list[Host]) -> Plan:
         reading, n = self._reading, self.shape[1]
         for other in (source.sizes(self.dtype) for source in sources[1:]):
             chunk = sizes.chunk + other.chunk
@@ -150,9 +153,8 @@ class Engine:
         elif reading.weighted:  # each entry gains a weight, and a dense one an index too
             above = above * (3 if is_dense else 1.5)
         footprint = Footprint.of(
-            n, widths, self.dtype, scratch=6 * (reading.entrywise and is_dense)
+            n, self.widths, self.dtype, scratch=6 * (reading.entrywise and is_dense)
         )
-        hosts = self.scheduler.hosts()
         self.driver.check(footprint)
         for host in hosts:
             host.check(footprint, sizes.chunk)
@@ -218,9 +220,9 @@ class Engine:
         self._allowances.clear()
 
     def run(
-        self, job: Job[Total], *, given: Any = None, stage: int | None = None, tops: int = FAN_IN
+        self, job: Job[Total], *, given: Any = None, sample: int | None = None, tops: int = FAN_IN
     ) -> Total:
-        """One pass over A, or over a stage of the sample.
+        """One pass over A, or over one of its samples.
 
         `given` is a dense array as tall as A. Each panel is shown its own rows of it. The
         workers add up their totals until `tops` are left for the driver.
@@ -228,7 +230,8 @@ class Engine:
         beside = None
         if given is not None:
             beside = self._partitions([self._beside(given)], Reading(self.dtype))
-        scope = Scope(self.sampling, stage)
+        scope = Scope(self.sampling, sample)
+        self.passes += sample is None
         total, self._reports = self.scheduler.run(
             Pass(job, self.plan, self.partitions, self._allowances_on, scope, beside, tops)
         )

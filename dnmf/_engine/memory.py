@@ -5,6 +5,7 @@ limit alone. The memory in use right now decides only how many bands are read ag
 """
 
 import os
+from bisect import bisect_right
 from dataclasses import dataclass
 from functools import cache
 from typing import Any, NamedTuple
@@ -44,6 +45,15 @@ class Widths(NamedTuple):
 
     sums: int  # those of H's shape
     W: int
+    wanted: int = 0  # a job that can use wider sums gets up to this many, if there is room
+
+    def within(self, hosts: list["Host"], columns: int, dtype: np.dtype[Any]) -> "Widths":
+        def size(sums: int) -> int:
+            return Footprint.of(columns, Widths(sums, self.W), dtype).factor
+
+        room = min(host.room for host in hosts) / (2 * _DRIVER_COPIES)
+        widest = bisect_right(range(1, self.wanted + 1), room, key=size)
+        return self._replace(sums=max(self.sums, widest))
 
 
 @dataclass(frozen=True)
@@ -98,6 +108,11 @@ class Host:
     def room(self) -> int:
         """What a fit may hold for long."""
         return self.most if self.is_driver else int(_SPILL * self.limit - self._fixed)
+
+    @property
+    def margin(self) -> float:
+        """What a fit may count on even where its reads take all of the room."""
+        return self.limit / 20
 
     @property
     def taken(self) -> int:

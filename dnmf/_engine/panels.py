@@ -7,6 +7,7 @@ import numpy as np
 import scipy.sparse
 
 from dnmf._kernels import sparse, survey
+from dnmf._kernels.tall import transposed_times
 from dnmf._kernels.workspace import Workspace
 from dnmf._types import Array
 
@@ -54,6 +55,11 @@ class _Panel:
     def nbytes(self) -> int:
         return sum(array.nbytes for array in self._arrays())
 
+    def of_weights(self) -> Self:
+        """The panel whose values are these weights."""
+        assert self.weights is not None
+        return replace(self, values=self.weights)
+
     def checksum(self) -> int:
         """Of the bytes as they are stored. It is far quicker than `hash`."""
         parts = (frozen(array, None).reshape(-1).view(np.uint8) for array in self._arrays())
@@ -89,12 +95,16 @@ class DensePanel(_Panel):
         out = workspace.empty("product", shape, factor.dtype) if workspace else None
         return np.matmul(self.values.astype(factor.dtype, copy=False), factor, out=out)
 
+    def fitted(self, W: Array, Ht: Array) -> Array:
+        """WH, in the shape of `values`."""
+        return W @ Ht.T
+
     def survey(self, row_squares: Array, column_squares: Array) -> tuple[float, int, int]:
         return survey.survey_dense(self.values, row_squares, column_squares)
 
-    def hash(self, first_row: int) -> int:
-        """The same however the matrix is stored, and a sum over its rows."""
-        return int(survey.hash_dense(self.values, first_row))
+    def hash(self, first_row: int, mirrored: bool = False) -> int:
+        """The same however A is stored, and a sum over its rows. If `mirrored`, that of Aᵀ."""
+        return int(survey.hash_dense(self.values, first_row, mirrored))
 
     def locate(self, position: int) -> tuple[int, int]:
         """The row and column of `values.flat[position]`."""
@@ -143,12 +153,17 @@ class SparsePanel(_Panel):
         values = frozen(self.values, factor.dtype)
         return sparse.gather(self.indptr, self.indices, values, factor, workspace or Workspace())
 
+    def fitted(self, W: Array, Ht: Array) -> Array:
+        fitted = np.empty(len(self.values), W.dtype)
+        sparse.sample_product(self.indptr, self.indices, W, Ht, fitted)
+        return fitted
+
     def survey(self, row_squares: Array, column_squares: Array) -> tuple[float, int, int]:
         csr = self.indptr, self.indices, self.values
         return survey.survey_sparse(*csr, row_squares, column_squares)
 
-    def hash(self, first_row: int) -> int:
-        return int(survey.hash_sparse(self.indptr, self.indices, self.values, first_row))
+    def hash(self, first_row: int, mirrored: bool = False) -> int:
+        return int(survey.hash_sparse(self.indptr, self.indices, self.values, first_row, mirrored))
 
     def locate(self, position: int) -> tuple[int, int]:
         return int(np.searchsorted(self.indptr, position, "right")) - 1, int(self.indices[position])
@@ -174,9 +189,9 @@ class TransposedProduct:
             return total
         # As (factorᵀ A)ᵀ, which OpenBLAS computes 10 to 30% sooner. `sums.combine` lays it out.
         if total is None:
-            return (factor.T @ values).T
+            return transposed_times(factor, values).T
         term = workspace.empty("term", shape[::-1], factor.dtype)
-        total += np.matmul(factor.T, values, out=term).T
+        total += transposed_times(factor, values, term).T
         return total
 
 

@@ -19,7 +19,7 @@ from dnmf._dask import Key
 from dnmf._engine import sums
 from dnmf._engine.bands import Band
 from dnmf._engine.panels import Panel, stacked
-from dnmf._kernels.survey import uniform
+from dnmf._kernels.survey import Stream, uniform
 from dnmf._kernels.workspace import Workspace, recycling
 from dnmf._threads import read_ahead, single_threaded_blas
 from dnmf._types import Array
@@ -70,7 +70,7 @@ class Sampling:
     most_bytes: float = math.inf  # in a partition; beyond it, the largest samples are given up
 
     def keys(self, rows: slice) -> Array:
-        return uniform(self.seed, 0, rows, 1, np.float64, 0, 1).ravel()
+        return uniform(self.seed, Stream.SAMPLE, rows, 1, np.float64, 0, 1).ravel()
 
 
 @dataclass(frozen=True)
@@ -78,7 +78,7 @@ class Scope:
     """Which rows a pass covers."""
 
     sampling: Sampling | None = None  # the sample is drawn if it is missing, and kept
-    stage: int | None = None  # only the rows below this one of its fractions
+    sample: int | None = None  # only the rows below this one of its fractions
 
 
 @dataclass(frozen=True)
@@ -206,10 +206,10 @@ def run(
     if scope.sampling and new.sample is None:
         bands = _drawing(bands, scope.sampling, partition, new)
     with _turn(allowance), single_threaded_blas(), recycling():
-        if scope.stage is not None:
+        if scope.sample is not None:
             while new.sample is None:  # it was lost with a worker
                 next(bands, None)
-            bands = chain(*new.sample[: scope.stage + 1])
+            bands = chain(*new.sample[: scope.sample + 1])
         beside = None if given is None else _bands(given, inputs, False, [])
         for band in bands:
             given_rows = None if beside is None else next(beside).values
@@ -245,18 +245,18 @@ def _drawing(
 
     Its pieces are stacked a panel at a time, so that it never lies in memory twice.
     """
-    stages: list[list[Panel]] = [[] for _ in sampling.fractions]
+    tiers: list[list[Panel]] = [[] for _ in sampling.fractions]
     loose: list[list[Panel]] = [[] for _ in sampling.fractions]
     for planned in partition.bands:
         band = next(bands)
-        stage_of = np.searchsorted(sampling.fractions, sampling.keys(planned.rows), "right")
-        for stage, pieces in enumerate(loose):
-            pieces.append(band[np.flatnonzero(stage_of == stage)].expanded(partition.dtype))
+        tier_of = np.searchsorted(sampling.fractions, sampling.keys(planned.rows), "right")
+        for tier, pieces in enumerate(loose):
+            pieces.append(band[np.flatnonzero(tier_of == tier)].expanded(partition.dtype))
             if sums.nbytes(pieces) >= partition.panel_bytes or planned is partition.bands[-1]:
-                stages[stage].append(stacked(pieces))
+                tiers[tier].append(stacked(pieces))
                 pieces.clear()
-        while len(stages) > 1 and sums.nbytes([stages, loose]) > sampling.most_bytes:
-            del stages[-1], loose[-1]  # A is larger than the plan guessed
+        while len(tiers) > 1 and sums.nbytes([tiers, loose]) > sampling.most_bytes:
+            del tiers[-1], loose[-1]  # A is larger than the plan guessed
         yield band
         del band
-    cache.sample = stages
+    cache.sample = tiers

@@ -66,7 +66,7 @@ class Plan:
 
         def per_thread(memory: str) -> float:
             return min(
-                max(getattr(h, memory) - h.for_factors(footprint, k, k), h.limit / 20) / k
+                max(getattr(h, memory) - h.for_factors(footprint, k, k), h.margin) / k
                 for h, k in zip(hosts, slots, strict=True)
             )
 
@@ -151,12 +151,12 @@ class Plan:
         spare = self.spare(hosts, reading=not sampled)
         free = self.spare(hosts, reading=True, now=True) * bands
         ahead = may_read_ahead and self.spare(hosts, reading=True) > 0
-        allowances = []
-        for edges, host in zip(self.partitions, self.homes(hosts), strict=True):
+        allowances, homes = [], self.homes(hosts)
+        shares = Counter(homes)
+        for edges, host in zip(self.partitions, homes, strict=True):
             size, height = np.ptp(self.sizes.at(edges)), edges[-1] - edges[0]
-            rows = (
-                max(0, spare - sampled * size) // max(self.footprint.cached_row, 1) if cached else 0
-            )
+            for_W = max(spare - sampled * size, host.margin / shares[host])
+            rows = for_W // max(self.footprint.cached_row, 1) if cached else 0
             kept = max(0, free - sampled * size - min(rows, height) * self.footprint.cached_row)
             slots = host.slots(self.footprint, self.sizes.chunk)
             limit = slots if slots < host.threads and not host.is_driver else None

@@ -26,10 +26,11 @@ from sklearn.utils.validation import (
 
 from dnmf import _errors
 from dnmf._estimator import padding, parameters
-from dnmf._fit import arguments
-from dnmf._fit.inputs import is_lazy, is_plain
-from dnmf._fit.result import Result
-from dnmf._fit.update import update
+from dnmf._formats.readers.objects import is_a
+from dnmf._inputs import arguments
+from dnmf._inputs.matrices import Input, is_lazy, is_plain
+from dnmf._result import Result
+from dnmf._run.update import update
 from dnmf._settings import one_of
 
 
@@ -46,7 +47,7 @@ class NMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
     Attributes:
         components_: H, of shape (n_components_, n_features_in_).
         reconstruction_err_: ‖X − WH‖, or under another loss the root of twice the divergence.
-        n_iter_: The number of passes over X.
+        n_iter_: The number of iterations.
     """
 
     # For estimators that were pickled before these parameters existed.
@@ -119,24 +120,25 @@ class NMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         """
         if not hasattr(self, "components_"):
             return self.fit(X, W=W, H=H, weights=weights)
-        X, model = self._checked(X, reset=False), self._current_model()
+        X, model = self._labelled(X, reset=False), self._current_model()
         if model._summary is None:
             raise ValueError("This estimator has kept nothing of its rows to add to. Call `fit`.")
         model = replace(model, settings=parameters.for_update(self._parameters, model.settings))
         where, progress = arguments.resources(None, self.memory_limit), bool(self.verbose)
 
         def learn(model: Result, B: Any) -> Result:
-            return update(model, B, 0.0, weights, where, None, None, progress, repeats_count=True)
+            new = update(model, B, 0.0, weights, where, None, None, progress, repeats_count=True)
+            return Result(**vars(new))
 
-        self._learn(lambda: padding.update_any_rank(learn, model, X, weights))
+        self._learn(X, lambda: padding.update_any_rank(learn, model, X, weights))
         return self
 
     def _fit(self, X: Any, W: Any, H: Any, weights: Any) -> Any:
         if not is_plain(X):
             self.__dict__.pop("feature_names_in_", None)
-        X = self._checked(X, reset=True)
+        X = self._labelled(X, reset=True)
         options = parameters.for_fit(self._parameters, X, W, H)
-        return self._learn(lambda: padding.fit_any_rank(X, weights=weights, **options)).W
+        return self._learn(X, lambda: padding.fit_any_rank(X, weights=weights, **options)).W
 
     def transform(self, X: Any) -> Any:
         """The W of new rows, solved exactly against `components_`."""
@@ -154,14 +156,14 @@ class NMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         """The parameters of `NMF` itself. `get_params` would give those of a subclass."""
         return {name: getattr(self, name) for name in NMF._get_param_names()}
 
-    def _learn(self, run: Callable[[], Result]) -> Result:
+    def _learn(self, X: Any, run: Callable[[], Result]) -> Result:
         with warnings.catch_warnings():  # warned again below, with scikit-learn's category too
             warnings.filterwarnings("ignore", category=_errors.ConvergenceWarning)
             result = run()
         self.components_, self.n_iter_ = result.H, result.n_iter
         self.n_components_, self.n_features_in_ = result.H.shape
         self.reconstruction_err_ = float(np.sqrt(2 * result.loss))
-        if result.column_names:
+        if result.column_names and not isinstance(X, Input):  # else scikit-learn has set them
             self.feature_names_in_ = np.array(result.column_names, object)
         names = list(getattr(self, "feature_names_in_", ())) or None
         # Without W, so that it is small and pickles.
@@ -199,6 +201,16 @@ class NMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         )
         check_non_negative(X, "NMF (input X)")
         return X
+
+    def _labelled(self, X: Any, reset: bool) -> Any:
+        """Validation drops a data frame's labels, by which `fit` matches its other arguments."""
+        if not is_plain(X):
+            return X
+        axes = X.axes if is_a(X, "pandas.DataFrame") else ()
+        rows, columns = [
+            None if is_a(a, "pandas.RangeIndex") else [*map(str, a)] for a in axes
+        ] or [None] * 2
+        return Input(self._checked(X, reset), False, rows, columns)
 
     @property
     def _n_features_out(self) -> int:

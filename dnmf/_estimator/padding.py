@@ -13,24 +13,28 @@ import numpy as np
 import scipy.sparse
 
 from dnmf._fit.api import fit
-from dnmf._fit.inputs import is_plain
-from dnmf._fit.result import Result
+from dnmf._fit.given import check_gaps, read_for_models
+from dnmf._inputs.matrices import Input
+from dnmf._result import Result
 from dnmf._settings import Settings
 
 
 def fit_any_rank(X: Any, r: Any, **options: Any) -> Result:
     if (sides := _room(X, r, options)) is None:
         return fit(X, r, **options)
-    (m, n), init, fixed = X.shape, options["init"], options["fixed"]
+    check_gaps(options["mask"], None, init=options["init"], fixed=options["fixed"])
+    _, init, fixed = read_for_models(X, r, options["init"], options["fixed"], options["mask"])
+    m, n = (X := X.array).shape
     if isinstance(init, tuple):
         init = _padded(init[0], (sides[0], r)), _padded(init[1], (r, sides[1]))
-    if isinstance(fixed, np.ndarray) and fixed.shape[1:] == (n,):
+    if fixed is not None:
         fixed = _padded(fixed, (len(fixed), sides[1]))
     alphas = {
         "alpha_W": options["alpha_W"] * n / sides[1],
         "alpha_H": options["alpha_H"] * m / sides[0],
     }
-    result = fit(_padded(X, sides), r, **options | alphas | {"init": init, "fixed": fixed})
+    padded: dict[str, Any] = options | alphas | {"init": init, "fixed": fixed}
+    result = fit(_padded(X, sides), r, **padded)
     return _trimmed(result, X.shape, options)
 
 
@@ -40,7 +44,7 @@ def update_any_rank(
     r, settings = len(model.H), model.settings
     if (sides := _room(X, r, settings | {"weights": weights})) is None:
         return update(model, X)
-    (m, n), seen = X.shape, (model._summary or {})["rows"]
+    (m, n), seen = (X := X.array).shape, (model._summary or {})["rows"]
     alphas = {
         "alpha_W": settings["alpha_W"] * n / sides[1],
         "alpha_H": settings["alpha_H"] * (seen + m) / (seen + sides[0]),
@@ -51,11 +55,12 @@ def update_any_rank(
 
 def _room(X: Any, r: Any, options: dict[str, Any]) -> tuple[int, int] | None:
     """The shape to pad X to. None if r fits, X is not in memory, or zeros would matter."""
-    if not (is_plain(X) and isinstance(r, Integral) and int(r) > min(X.shape)):
+    if not (isinstance(X, Input) and isinstance(r, Integral) and int(r) > min(X.array.shape)):
         return None
-    beta = Settings(1, loss=options["loss"]).beta
-    harmless = options["weights"] is None and options["mask"] != "zeros" and beta > 0
-    return (max(X.shape[0], int(r)), max(X.shape[1], int(r))) if harmless else None
+    refused = Settings(1, loss=options["loss"]).divergence.refuses_zeros
+    harmless = options["weights"] is None and options["mask"] != "zeros" and not refused
+    m, n = X.array.shape
+    return (max(m, int(r)), max(n, int(r))) if harmless else None
 
 
 def _padded(X: Any, shape: tuple[int, int]) -> Any:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from sklearn.utils.validation import check_array, check_non_negative
 
-from dnmf._fit.inputs import as_input, is_lazy, is_plain
+from dnmf._inputs.matrices import Input, as_input, is_lazy
 from dnmf._settings import Settings, one_of
 
 # These variants only fill in NNDSVD's zeros, which dnmf's solvers do not need.
@@ -42,10 +42,10 @@ def for_fit(given: dict[str, Any], X: Any, W: Any, H: Any) -> dict[str, Any]:
     if r in (None, "auto") and isinstance(init, tuple):
         r = len(init[1])
     elif r in (None, "auto"):
-        r = int(np.nanmin((X if is_plain(X) else as_input(X, keep_missing=True).array).shape))
-    if isinstance(init, tuple) and is_plain(X):
-        _check_shape(init[0], "W", (X.shape[0], r))
-        _check_shape(init[1], "H", (r, X.shape[1]))
+        r = int(np.nanmin(as_input(X, keep_missing=True).array.shape))
+    if isinstance(init, tuple) and isinstance(X, Input):
+        _check_shape(init[0], "W", (X.array.shape[0], r))
+        _check_shape(init[1], "H", (r, X.array.shape[1]))
     return found | {
         "r": r,
         "init": init,

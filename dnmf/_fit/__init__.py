@@ -1,1 +1,1 @@
-"""The public functions and `Result`: checking arguments, and putting the answer together."""
+"""The entry points: each checks its arguments, and has its stages planned and run."""

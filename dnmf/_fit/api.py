@@ -1,24 +1,28 @@
 """`dnmf.fit`."""
 
+import time
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any, Literal
 
 import numpy as np
 from distributed import Client
 
-from dnmf._fit import arguments, cubes
-from dnmf._fit.inputs import Input, as_input, matched
-from dnmf._fit.new_rows import features_of
-from dnmf._fit.request import Request
-from dnmf._fit.result import Result
+from dnmf._fit import given
 from dnmf._formats.places import PathLike, Place
+from dnmf._inputs import arguments
+from dnmf._inputs.matrices import Input
+from dnmf._inputs.opening import Data
+from dnmf._methods.final import Solved
+from dnmf._model import cubes
+from dnmf._model.model import Model
 from dnmf._records import Record
+from dnmf._result import Result
 from dnmf._run.checkpointing import Checkpointer
-from dnmf._run.fitting import Fitting
-from dnmf._run.loop import Clock
-from dnmf._run.opening import Data
+from dnmf._run.fitting import Fitting, Request
 from dnmf._run.progress import Progress
+from dnmf._run.watching import Clock, Watch
 from dnmf._settings import Settings, working_dtype
 from dnmf._types import Array
 
@@ -78,7 +82,8 @@ def fit(
         alpha_W: The penalty on W, as scikit-learn defines it.
         alpha_H: The penalty on H, or "same".
         l1_ratio: The share of each penalty that is L1; the rest is L2.
-        max_iter: The most passes over A, not counting the first read, the start and the final W.
+        max_iter: The most passes over A, trials of moves included. The first read, the start and
+            the final W add at most 12.
         tol: Stop when the error falls by less than this share of itself in each pass. 0 never does.
         gradient_tol: Stop when the projected gradient has fallen to this share of the first one.
         max_time: Stop after this many seconds from the call. The start, one pass and the final W
@@ -106,7 +111,7 @@ def fit(
         >>> result.W.shape, result.H.shape
         ((2000, 10), (10, 300))
     """
-    clock, where = Clock(), arguments.resources(client, memory_limit)
+    started, where = time.perf_counter(), arguments.resources(client, memory_limit)
     arguments.check_watchers(callback, progress)
     settings = Settings(
         r=r,
@@ -128,58 +133,49 @@ def fit(
     )
     if settings.n_init > 1 and not isinstance(init, str):
         raise ValueError("n_init is for starts that dnmf makes. Leave it out, or leave out `init`.")
+    given.check_gaps(mask, weights, init=init, fixed=fixed)
     A = cubes.along(A, feature_dim, storage_options)
     with where.as_current():
-        matrix, init, fixed = _read_for_models(A, init, fixed, settings, storage_options)
+        matrix, init, fixed = given.read_for_models(
+            A, settings.r, init, fixed, mask, storage_options
+        )
     weights, kind = arguments.weights_for(weights, matrix, storage_options)
-    held = 0 if fixed is None else len(fixed)
-    # Pass the caller's `solver` again, since what "auto" resolves to depends on the weights.
-    settings = replace(settings, weights=kind, fixed=held, solver=solver, block_size=block_size)
+    settings = replace(settings, weights=kind, fixed=0 if fixed is None else len(fixed))
     settings.check_shape(matrix.array.shape)
 
-    dtype, scale = _dtype_for(dtype, matrix, fixed), arguments.column_scale(weights, settings)
-    fixed_Ht = (
-        None if fixed is None else (fixed * (1 if scale is None else scale)).T.astype(dtype, "C")
-    )
-    start = arguments.start_for(init, matrix, settings.r, fixed_Ht, scale)
+    scale = arguments.column_scale(weights, settings)
+    start = given.start_for(init, matrix, settings.r, scale)
     checkpointer = None
     if checkpoint is not None:
-        checkpointer = Checkpointer(
-            Place.of(checkpoint, storage_options), settings, arguments.digest(fixed)
-        )
+        checkpointer = Checkpointer(Place.of(checkpoint, storage_options), settings, fixed, weights)
     place = arguments.output_place(output, storage_options)
-    # The engine may work on Aᵀ only in an accelerated Frobenius fit with no mask, weights, fixed
-    # rows or given start.
-    plain = (
-        settings.beta == 2 and accelerate and isinstance(start, str) and not (mask or kind or held)
-    )
-    implied = arguments.columns_implied(init, fixed, weights, kind)
-    data = Data(
-        matrix.array, dtype, where, weights, transpose=None if plain else False, implied=implied
-    )
+    as_wide = getattr(start, "H", None), fixed, weights if kind == "columns" else None
+    implied = next((each.shape[1] for each in as_wide if each is not None), None)
+    # The engine may work on Aᵀ only if nothing sets the rows apart from the columns.
+    plain = settings.divergence.is_quadratic and accelerate and not (kind or implied)
+    dtype, transpose = _dtype_for(dtype, matrix, fixed), None if plain else False
+    data = Data(matrix.array, dtype, where, weights, transpose=transpose, implied=implied)
     with Progress.shown(progress, settings.max_iter) as shown:
-        fitting = Fitting(settings, start, fixed_Ht, checkpointer, callback, shown, clock)
-        return Request(matrix, data, fitting, fixed, scale, place).carry_out()
+        watch = Watch(Clock(settings.max_time, started), shown, checkpointer, callback)
+        learn = _solve if settings.fixed == settings.r else partial(_learn, start)
+        request = Request(matrix, data, settings, watch, place, scale, fixed)
+        return Result(**vars(request.carry_out(learn)))
 
 
-def _read_for_models(
-    A: Any, init: Any, fixed: Any, settings: Settings, storage_options: Any
-) -> tuple[Input, Any, Array | None]:
-    """Read A, and bring a start or fixed rows that come from a model to its columns."""
-    model = next((each for each in (init, fixed) if isinstance(each, Result)), None)
-    how = {"storage_options": storage_options, "keep_missing": settings.mask == "nan"}
-    r = settings.r
-    matrix, columns = (
-        matched(A, features_of(model), "init", **how) if model else (as_input(A, **how), None)
-    )
-    H = model and (model.H if columns is None else model.H[:, columns] * (columns >= 0))
-    if fixed is model and fixed is not None:
-        fixed = arguments.fixed_for(H, None, matrix, r)
-    elif isinstance(fixed, Result):
-        fixed = arguments.fixed_for(fixed.H, fixed.column_names, matrix, r)
-    elif fixed is not None:
-        fixed = arguments.fixed_for(fixed, None, matrix, r)
-    return matrix, (None, H) if isinstance(init, Result) else init, fixed
+def _learn(init: str | given.Given, fitting: Fitting) -> Model:
+    problem = fitting.survey(init)
+    ending = fitting.ending(problem.settings, normalize=isinstance(init, str))
+    run = fitting.best_run(problem, init, ending)
+    return fitting.finish(problem, ending, run.best, run, run.solved)
+
+
+def _solve(fitting: Fitting) -> Model:
+    """All of H is fixed, so the survey and W share the only pass."""
+    ending = fitting.ending(fitting.request.settings, normalize=False)
+    job = ending.job(Ht := fitting.on_scale(fitting.request.fixed))
+    fitting.engine.keep(bands=False)
+    problem, totals = fitting.survey_with(job, ending.tops)
+    return fitting.finish(problem, ending, Ht, None, Solved(job.projection, totals))
 
 
 def _dtype_for(requested: Any, A: Input, fixed: Array | None) -> np.dtype[Any]:

@@ -1,18 +1,24 @@
 """`dnmf.consensus`."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any, Literal
 
 from distributed import Client
 
-from dnmf._fit import arguments, cubes
-from dnmf._fit.inputs import as_input
-from dnmf._fit.request import Request
-from dnmf._fit.result import Result
 from dnmf._formats.places import PathLike
-from dnmf._run.ensemble import Ensemble, runs_at_once
-from dnmf._run.opening import Data
+from dnmf._inputs import arguments
+from dnmf._inputs.matrices import as_input
+from dnmf._inputs.opening import Data
+from dnmf._methods import agreement, starts
+from dnmf._model import cubes
+from dnmf._model.model import Model
+from dnmf._result import Result
+from dnmf._run import plan
+from dnmf._run.fitting import Fitting, Request
 from dnmf._run.progress import Progress
+from dnmf._run.stages import follow
+from dnmf._run.watching import Watch
 from dnmf._settings import Settings, whole_number, working_dtype
 
 
@@ -77,18 +83,28 @@ def consensus(
     with where.as_current():
         matrix = as_input(A, storage_options=storage_options, keep_missing=mask == "nan")
     weights, kind = arguments.weights_for(weights, matrix, storage_options)
-    settings = replace(settings, weights=kind, solver="auto", n_init=runs_at_once(settings.r, runs))
+    settings = replace(settings, weights=kind, n_init=plan.runs_at_once(settings.r, runs))
     settings.check_shape(matrix.array.shape)
-    implied = arguments.columns_implied("auto", None, weights, kind)
-    data = Data(
-        matrix.array, working_dtype(dtype, matrix.array.dtype), where, weights, implied=implied
+    implied = weights.shape[1] if kind == "columns" else None
+    dtype, scale = (
+        working_dtype(dtype, matrix.array.dtype),
+        arguments.column_scale(weights, settings),
     )
-    scale = arguments.column_scale(weights, settings)
+    data = Data(matrix.array, dtype, where, weights, implied=implied)
     with Progress.shown(progress, settings.max_iter) as shown:
-        ensemble = Ensemble(settings, "auto", progress=shown, runs=runs)
+        request = Request(matrix, data, settings, Watch(progress=shown), place, scale)
+        return Result(**vars(request.carry_out(partial(_learn, runs))))
 
-        def amended(result: Result) -> Result:
-            told = result.settings | {"init": "consensus", "n_init": runs}
-            return replace(result, stability=ensemble.stability, settings=told)
 
-        return Request(matrix, data, ensemble, None, scale, place, amended).carry_out()
+def _learn(count: int, fitting: Fitting) -> Model:
+    engine, problem = fitting.engine, fitting.survey("auto")
+    if not problem.squares:
+        raise ValueError("The matrix is all zeros, so there are no components to agree on.")
+    runs, _ = follow(plan.for_consensus(engine, problem, count), fitting.request.watch)
+    runs.sort(key=lambda run: run.level)
+    Ht, stability = agreement.consensus([run.best for run in runs])
+    engine.keep(cache=False, bands=not engine.sampling)
+    ending = fitting.ending(problem.settings, normalize=True)
+    model = fitting.finish(problem, ending, starts.covering(Ht, problem), runs[0])
+    told = model.settings | {"init": "consensus", "n_init": count}
+    return replace(model, stability=stability, settings=told)

@@ -1,55 +1,41 @@
 """`dnmf.diagnose`."""
 
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from distributed import Client
 
 from dnmf._engine.partitions import Work
-from dnmf._fit import cubes
-from dnmf._fit.arguments import resources
-from dnmf._fit.inputs import as_input, matched
-from dnmf._fit.new_rows import features_of, masks_nan, model_data, projection_of
-from dnmf._fit.result import Result
+from dnmf._inputs.arguments import resources
+from dnmf._inputs.matrices import as_input, matched
+from dnmf._inputs.opening import open_engine
 from dnmf._losses.base import Projection
 from dnmf._methods import relocation, stationarity
 from dnmf._methods.loadings import Loadings, given_rows
 from dnmf._methods.method import Step
 from dnmf._methods.problem import Problem
 from dnmf._methods.survey import Survey, Surveying
+from dnmf._model import cubes
+from dnmf._model.new_rows import model_data, projection_of
 from dnmf._records import Diagnosis
-from dnmf._run.loop import alone
-from dnmf._run.opening import open_engine
-from dnmf._solvers.base import gram_of
-from dnmf._types import Array
+from dnmf._result import Result
+from dnmf._run.loop import iterate
 
 _CLEAR_GAIN = 0.005  # of the squared error
-_SURVEY = Surveying(1)
-
-
-class _Sums(NamedTuple):
-    survey: Survey
-    for_H: Any
-    violations: Array
-    gram: Array
 
 
 @dataclass(frozen=True)
 class _Gradients:
     projection: Projection
+    survey = Surveying(1)
     name = "diagnose"
 
-    def __call__(self, work: Work) -> _Sums:
-        survey, A = _SURVEY(work), work.A
-        if work.given is None:
-            W = self.projection.solve(A, work.workspace).W
-        else:
-            W = given_rows(work, self.projection.Ht)
+    def __call__(self, work: Work) -> tuple[Survey, stationarity.Gradients]:
+        survey, exact = self.survey(work), self.projection
+        W = exact.rows(work.A, work.workspace) if work.given is None else given_rows(work, exact.Ht)
         Loadings().store(work, W)
-        gradient, for_H = self.projection.gradients(A, W)
-        violations = stationarity.violations(W, gradient + self.projection.penalty.gradient(W))
-        return _Sums(survey, for_H, violations, gram_of(W))
+        return survey, stationarity.gradients(exact, work.A, W)
 
 
 def diagnose(
@@ -74,9 +60,9 @@ def diagnose(
     where = resources(client, memory_limit)
     with where.as_current():
         if result._text:  # raw text must be prepared as the model's was
-            matrix = matched(A, features_of(result), "transform")[0]
+            matrix = matched(A, result._features, "transform")[0]
         else:
-            matrix = as_input(cubes.as_fitted(A, result._cube), keep_missing=masks_nan(result))
+            matrix = as_input(cubes.as_fitted(A, result._cube), keep_missing=result._masks_nan)
     if matrix.column_names and result.column_names not in (None, matrix.column_names):
         raise ValueError("The matrix's column labels differ. Pass the matrix that was fitted.")
     if weights is None and result.settings.get("weights") in ("rows", "entries"):
@@ -95,18 +81,14 @@ def diagnose(
                 f"{fitted}. Pass the matrix that was fitted."
             )
         solver = projection_of(result, data, settings, np.float64)
-        sums = engine.run(_Gradients(solver), given=W if isinstance(W, np.ndarray) else None)
-        problem, Ht = Problem(engine.run, sums.survey, settings, engine.dtype), solver.Ht
-        step = Step(
-            Ht, result.relative_error**2 * problem.squares, result.objective, gram_W=sums.gram
+        survey, sums = engine.run(
+            _Gradients(solver), given=W if isinstance(W, np.ndarray) else None
         )
-        move = (
-            None
-            if settings.symmetric
-            else alone(engine.run, relocation.search(problem, step, Loadings().next(), _CLEAR_GAIN))
-        )
-    gradient = solver.gradient_H(sums.for_H) + problem.penalties[1].gradient(Ht)
-    found = stationarity.diagnose(
-        sums.violations, Ht, gradient, sums.gram, gram_of(Ht), settings.fixed
-    )
+        problem, Ht = Problem(engine.run, survey, settings, engine.dtype), solver.Ht
+        error = result.relative_error**2 * problem.squares
+        step = Step(Ht, error, result.objective, gram_W=sums.gram)
+        search = relocation.search(problem, step, Loadings().next(), _CLEAR_GAIN)
+        move = None if settings.symmetric else iterate(engine.run, [search])[0]
+    found = stationarity.diagnose(problem, Ht, sums)
+    assert found is not None
     return replace(found, misplaced=None if move is None else int(move.components[0]))

@@ -15,21 +15,18 @@ from distributed import Client
 
 from dnmf import _blocks
 from dnmf._engine.engine import Engine, Resources
-from dnmf._engine.panels import as_panel
-from dnmf._engine.partitions import Sampling, Work
-from dnmf._fit import arguments
-from dnmf._fit.inputs import as_input
+from dnmf._engine.panels import as_panel, stacked
+from dnmf._engine.partitions import Sampling
+from dnmf._inputs import arguments
+from dnmf._inputs.matrices import as_input
+from dnmf._inputs.opening import Data, check_range, in_enough_precision, open_engine, problem_of
 from dnmf._kernels.elementwise import inner
-from dnmf._methods import starts
+from dnmf._methods import agreement
 from dnmf._methods.final import SolveW
-from dnmf._methods.problem import Passes, Problem
-from dnmf._methods.survey import Survey, Surveying
-from dnmf._run.beginning import begin
-from dnmf._run.ensemble import agreed
-from dnmf._run.fitting import Fitting
-from dnmf._run.loop import Clock, Run, iterate
-from dnmf._run.opening import Data, open_engine, open_problem
-from dnmf._run.together import together
+from dnmf._methods.survey import Surveying, Take
+from dnmf._run import plan
+from dnmf._run.stages import follow
+from dnmf._run.watching import Watch
 from dnmf._settings import Settings, one_of, whole_number, working_dtype
 from dnmf._solvers.base import Penalty, gram_of
 from dnmf._types import Array
@@ -39,7 +36,6 @@ logger = logging.getLogger("dnmf")
 _FOLDS = 4
 _SAMPLE_ROWS = 10_000
 _ROWS_PER_COMPONENT = 50
-_COLUMNS_AT_ONCE = 256  # of all the ranks that share a pass
 _STABILITY_RUNS = 10
 _EXACT = 1e-3  # a relative error below which the fits stop, so that a lower one means nothing
 
@@ -116,36 +112,23 @@ def select_rank(
         ranks[int(np.argmax(errors <= max(errors[lowest] + margin, _EXACT)))],
         m,
         margin,
-        _stabilities(data, ranks, settings) if stability else None,
+        tuple(_stability(data, replace(settings, r=r)) for r in ranks) if stability else None,
     )
-
-
-@dataclass(frozen=True)
-class _Draw:
-    sampling: Sampling
-    name = "draw-rows"
-
-    def __call__(self, work: Work) -> list[Any]:
-        drawn = self.sampling.keys(work.rows) < self.sampling.fractions[0]
-        return [work.A[np.flatnonzero(drawn)].block()]
 
 
 def _sample(data: Data, settings: Settings) -> Data:
     """All rows or a uniform sample, in this process's memory."""
-    blocks: list[Any] = []
 
-    def survey(engine: Engine, settings: Settings) -> tuple[Passes, Survey]:
+    def draw(engine: Engine) -> Data:
         _check_ranks(settings.r, engine.shape)
         wanted = max(_SAMPLE_ROWS, _ROWS_PER_COMPONENT * settings.r) / engine.shape[0]
         fraction = min(wanted, engine.driver.room / 8 / engine.plan.sizes.total)
-        draw = _Draw(Sampling(settings.random_state, (fraction,)))
-        engine.keep(bands=False)
-        found, blocks[:] = together(engine.run, {0: Surveying(1), 1: draw}).values()
-        return engine.run, found
+        engine.keep(Sampling(settings.random_state, (fraction,)), bands=False)
+        check_range(engine, engine.run(Surveying(1)))
+        block = stacked(engine.run(Take(), sample=0)).block()
+        return Data(block, engine.dtype, Resources(None, data.where.memory_limit))
 
-    with open_problem(data, settings, survey, width=1) as (_, problem):
-        here = Resources(None, data.where.memory_limit)
-        return Data(_blocks.join([[block] for block in blocks]), problem.dtype, here)
+    return in_enough_precision(draw, data, settings, width=1)
 
 
 def _check_ranks(largest: int, shape: tuple[int, int]) -> None:
@@ -157,53 +140,40 @@ def _check_ranks(largest: int, shape: tuple[int, int]) -> None:
         )
 
 
-def _at_rank(problem: Problem, r: int) -> Problem:
-    return replace(problem, settings=replace(problem.settings, r=r))
-
-
 def _held_out(
     data: Data, rows: Array, columns: Array, ranks: list[int], settings: Settings
 ) -> list[float]:
-    """The ranks share the survey, the SVD of their start, and their passes."""
-    held, rest, clock = data.array[rows], data.array[~rows], Clock()
+    """The ranks share the survey, their start, and their passes."""
+    held, rest = data.array[rows], data.array[~rows]
     hidden = as_panel(_blocks.normalize(held[:, columns]), np.dtype(float))
-    width = max(_COLUMNS_AT_ONCE, ranks[-1])
     squares, errors = inner(hidden.values, hidden.values), []
-    with open_problem(
-        replace(data, array=rest[:, ~columns]), settings, width=min(width, sum(ranks))
-    ) as (_, problem):
+
+    def solved(block: Any, Ht: Array) -> Array:
+        with open_engine(replace(data, array=block), settings) as engine:
+            job = SolveW(settings.divergence.projection(Ht, Penalty()), gather=True)
+            return np.vstack(engine.run(job).W)
+
+    seen = replace(data, array=rest[:, ~columns])
+    shared = replace(settings, n_init=plan.runs_at_once(settings.r, len(ranks)))
+    with open_engine(seen, shared) as engine:
+        problem = problem_of(engine, shared)
         if not squares or not problem.squares:
             return [float(bool(squares))] * len(ranks)
-
-        def solved(block: Any, Ht: Array) -> Array:
-            with open_engine(replace(data, array=block), settings) as engine:
-                return np.vstack(engine.run(SolveW(problem.loss.projection(Ht, Penalty()), True)).W)
-
-        largest, step = begin("auto", problem, [0])[0], width // ranks[-1]
-        for first in range(0, len(ranks), step):
-            parts = [_at_rank(problem, r) for r in ranks[first : first + step]]
-            runs = [
-                Run(part, starts.leading(largest, part), clock, relocates=True) for part in parts
-            ]
-            iterate(problem.run, runs)
-            for run in runs:
-                W_seen = np.vstack(
-                    problem.run(SolveW(problem.loss.projection(run.best, Penalty()), True)).W
-                )
-                W = solved(held[:, ~columns], run.best).astype(float)
-                Ht = solved(rest[:, columns].T, W_seen).astype(float)
-                error = squares - 2 * inner(hidden.times(Ht), W) + np.vdot(gram_of(W), gram_of(Ht))
-                errors.append(float(np.sqrt(max(error, 0) / squares)))
-                logger.info("r=%d: held-out error %.5f", W.shape[1], errors[-1])
+        runs, _ = follow(plan.for_ranks(engine, problem, ranks), Watch())
+    for run in runs:
+        W = solved(held[:, ~columns], run.best).astype(float)
+        Ht = solved(rest[:, columns].T, solved(seen.array, run.best)).astype(float)
+        error = squares - 2 * inner(hidden.times(Ht), W) + np.vdot(gram_of(W), gram_of(Ht))
+        errors.append(float(np.sqrt(max(error, 0) / squares)))
+        logger.info("r=%d: held-out error %.5f", W.shape[1], errors[-1])
     return errors
 
 
-def _stabilities(data: Data, ranks: list[int], settings: Settings) -> tuple[float, ...]:
-    with open_problem(data, settings, width=max(_COLUMNS_AT_ONCE, ranks[-1])) as (_, problem):
-        if not problem.squares:
-            return (0.0,) * len(ranks)
-        found = (
-            agreed(_at_rank(problem, r), _STABILITY_RUNS, Fitting(settings, "auto"))[1]
-            for r in ranks
-        )
-        return tuple(float(each.mean()) for each in found)
+def _stability(data: Data, settings: Settings) -> float:
+    settings = replace(settings, n_init=plan.runs_at_once(settings.r, _STABILITY_RUNS))
+    with open_engine(data, settings) as engine:
+        if not (problem := problem_of(engine, settings)).squares:
+            return 0.0
+        runs, _ = follow(plan.for_consensus(engine, problem, _STABILITY_RUNS), Watch())
+    runs.sort(key=lambda run: run.level)
+    return float(agreement.consensus([run.best for run in runs])[1].mean())

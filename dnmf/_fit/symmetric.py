@@ -1,6 +1,6 @@
 """`dnmf.fit_symmetric`."""
 
-import warnings
+import time
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
@@ -12,21 +12,24 @@ from scipy.special import kl_div
 from dnmf._engine.lazy import LazyRows
 from dnmf._engine.panels import TransposedProduct
 from dnmf._engine.partitions import Work
-from dnmf._fit import arguments
-from dnmf._fit.finishing import Factors, result_of
-from dnmf._fit.inputs import as_input
-from dnmf._fit.result import Result
+from dnmf._errors import warn
 from dnmf._formats.places import PathLike, Place
-from dnmf._kernels.survey import uniform
+from dnmf._inputs import arguments
+from dnmf._inputs.matrices import as_input
+from dnmf._inputs.opening import Data
+from dnmf._kernels.survey import Stream, uniform
 from dnmf._methods import convex, starts, svd
 from dnmf._methods.method import Start
 from dnmf._methods.problem import Problem
+from dnmf._methods.survey import Take
+from dnmf._model.model import Model
 from dnmf._records import Record
+from dnmf._result import Result
 from dnmf._run.checkpointing import Checkpointer
-from dnmf._run.fitting import Fitting
-from dnmf._run.loop import Clock
-from dnmf._run.opening import Data
+from dnmf._run.finishing import Factors, model_of
+from dnmf._run.fitting import Fitting, Request
 from dnmf._run.progress import Progress
+from dnmf._run.watching import Clock, Watch
 from dnmf._settings import Settings, one_of, working_dtype
 from dnmf._solvers import hadamard
 from dnmf._threads import parallel_gram
@@ -76,7 +79,7 @@ def fit_symmetric(
         random_state=random_state,
         symmetric=method,
     )
-    clock, where = Clock(), arguments.resources(client, memory_limit)
+    started, where = time.perf_counter(), arguments.resources(client, memory_limit)
     arguments.check_watchers(callback, progress)
     checkpointer = None if checkpoint is None else Checkpointer(Place.of(checkpoint), settings)
     with where.as_current():
@@ -84,17 +87,26 @@ def fit_symmetric(
     _check_shape(matrix.array.shape, method)
     settings.check_shape(matrix.array.shape)
     with Progress.shown(progress, settings.max_iter) as shown:
-        fitting = Fitting(settings, _start, None, checkpointer, callback, shown, clock)
+        watch = Watch(Clock(settings.max_time, started), shown, checkpointer, callback)
         data = Data(matrix.array, working_dtype(dtype, matrix.array.dtype), where)
-        with fitting.opened(data) as (engine, problem):
-            _check_shape(problem.shape, method)
-            _check_symmetry(problem)
-            problem = replace(problem, pull=0.0 if method == "convex" else _pull(problem))
-            run = fitting.best_run(engine, problem)
-            factors = (_convex if method == "convex" else _pulled)(problem, run.best)
+        return Result(**vars(Request(matrix, data, settings, watch).carry_out(_learn)))
+
+
+def _learn(fitting: Fitting) -> Model:
+    matrix, settings, problem = (
+        fitting.request.matrix,
+        fitting.request.settings,
+        fitting.survey(_start),
+    )
+    _check_shape(problem.shape, settings.symmetric)
+    _check_symmetry(problem)
+    is_convex = settings.symmetric == "convex"
+    problem = replace(problem, pull=0.0 if is_convex else _pull(problem))
+    run = fitting.best_run(problem, _start, None)
+    factors = (_convex if is_convex else _pulled)(problem, run.best)
     if matrix.lazy:
         factors = factors._replace(W=LazyRows.from_blocks([factors.W]))
-    return result_of(matrix, settings, problem, factors, run, depth=1)
+    return model_of(matrix, settings, problem, factors, run, fitting.engine.passes)
 
 
 def _start(problem: Problem) -> Start:
@@ -104,7 +116,7 @@ def _start(problem: Problem) -> Start:
     return replace(starts.random(problem), first=None)
 
 
-def _check_shape(shape: tuple[Any, ...], method: str) -> None:
+def _check_shape(shape: tuple[Any, ...], method: str | None) -> None:
     if abs(shape[0] - shape[1]) > 0:  # false for a Dask array's unknown length (NaN)
         raise ValueError(f"A symmetric matrix is square, but this one is {shape}. Use `fit`.")
     if method == "convex" and shape[1] > convex.MAX_SIZE:
@@ -125,7 +137,7 @@ class _BothSides:
 
 def _check_symmetry(problem: Problem) -> None:
     """Compare Ax with Aᵀx for random x, row by row: that shows even one stray entry."""
-    probe = uniform(0, 4, slice(0, problem.shape[0]), 3, np.float64, -1, 1)
+    probe = uniform(0, Stream.SYMMETRY, slice(0, problem.shape[0]), 3, np.float64, -1, 1)
     right, left = problem.run(_BothSides(probe))
     gaps = np.abs(np.vstack(right) - left).max(axis=1)
     rows = np.flatnonzero(gaps > _ASYMMETRY * np.sqrt(problem.survey.column_squares))
@@ -172,15 +184,14 @@ def _pulled(problem: Problem, U: Array) -> Factors:
 def _convex(problem: Problem, X: Array) -> Factors:
     if not problem.squares:
         return Factors(X, X, 0.0, 0.0)
-    A = np.vstack(problem.run(convex.DenseRows()))
+    A = convex.dense(problem.run(Take()))
     largest = np.linalg.eigvalsh(X)[-1]
     if largest > hadamard.SOUND_EIGENVALUE or A.diagonal().min() < 0.9:
-        warnings.warn(
+        warn(
             "method='convex' holds for A near exp(X), where X is semidefinite with no eigenvalue "
             f"over {hadamard.SOUND_EIGENVALUE:g}; so A's diagonal is at least 1. Here the largest "
             f"eigenvalue is {largest:.3g} and the diagonal goes down to {A.diagonal().min():.3g}, "
-            "so the factors may be poor. Use method='arknls'.",
-            stacklevel=3,
+            "so the factors may be poor. Use method='arknls'."
         )
     U = hadamard.factorize(X, problem.settings.r).astype(problem.dtype)
     fitted = U.astype(np.float64) @ U.T

@@ -1,7 +1,7 @@
-"""Multiplicative updates over the stored entries of a sparse matrix, one row at a time.
+"""Multiplicative updates, one row at a time.
 
-A row of W takes all of its steps, and adds to the sums for H, while its entries' rows of Hᵀ are
-still in the first-level cache. Hᵀ and the sums are stored in strips, as in `sparse`.
+With a sparse matrix, a row of W takes all of its steps, and adds to the sums for H, while its
+entries' rows of Hᵀ are still in the first-level cache. Both are stored in strips, as in `sparse`.
 
 The gradient of a beta divergence is split into two nonnegative parts, as `loss − gain`. This `loss`
 is not the objective. A step multiplies by (gain / loss)^power.
@@ -15,7 +15,51 @@ import numpy as np
 from dnmf._kernels.elementwise import beyond
 from dnmf._kernels.jit import helper, inlined, kernel
 from dnmf._kernels.simd import lane_sum, load, store, width, zeros
+from dnmf._kernels.sparse import carry, is_due
 from dnmf._types import Array
+
+
+@inlined
+def _step(x: Array, ratio: Array, sizes: Array, reach: Array, power: float, least: float) -> None:
+    """x ← x × ratio^power. An entry that would rise gains as if it were at least a small one.
+
+    Else an entry at zero would stay there, and one near zero would take many passes to return.
+    Small is `reach` times the row's fitted total, which is x · sizes.
+    """
+    kind, total = x.dtype.type, x.dtype.type(0)
+    for k in range(len(x)):
+        total += x[k] * sizes[k]
+    if power != 1:
+        for k in range(len(x)):
+            ratio[k] **= kind(power)
+    for k in range(len(x)):
+        rise, product = min(ratio[k] - kind(1), kind(1)), x[k] * ratio[k]
+        new = x[k] + rise * total * reach[k]
+        new = new if rise > 0 and new > product else product
+        x[k] = new if new > kind(least) else kind(0)  # subnormal products are very slow
+
+
+@kernel
+def rescale_rows(X: Array, gain: Array, loss: Array, scales: Any, rule: Any) -> float:
+    """A step on each row of X. Return the fall in the objective that the gradient promises.
+
+    loss    may be one row that stands for all
+    scales  `sizes` and `reach` for `_step`, and 1 for each component that may move, else 0
+    rule    the power, l1, l2
+    """
+    (sizes, reach, free), (power, l1, l2) = scales, rule
+    kind, r, info, fall = X.dtype.type, X.shape[1], np.finfo(X.dtype), 0.0
+    ratio, slope, before = np.empty(r, X.dtype), np.empty(r, X.dtype), np.empty(r, X.dtype)
+    for i in range(len(X)):
+        x, up, down = X[i], gain[i], loss[min(i, len(loss) - 1)]
+        for k in range(r):
+            below = down[k] + kind(l1) + kind(l2) * x[k]
+            ratio[k] = min(up[k] / max(below, info.tiny), info.max) if free[k] else kind(1)
+            slope[k], before[k] = up[k] - below, x[k]
+        _step(x, ratio, sizes, reach, power, info.tiny**0.75)
+        for k in range(r):
+            fall += np.float64(slope[k]) * (x[k] - before[k])
+    return fall / 2
 
 
 @inlined
@@ -43,13 +87,15 @@ def _gather(like: Any, columns: Array, factors: Array, H: Array, out: Array) -> 
 
 
 @inlined
-def _scatter(like: Any, columns: Array, factors: Array, w: Array, sums: Array) -> None:
-    lanes = width(like)
+def _scatter(like: Any, columns: Array, factors: Array, w: Array, total: Any, row: int) -> None:
+    lanes, sums = width(like), total[0]
     for strip in range(len(sums)):
         loadings, first = load(like, w, strip * lanes), strip * sums.shape[1] * lanes
         for p in range(np.uintp(len(columns))):
             at = first + columns[p] * lanes
             store(load(like, sums, at) + factors[p] * loadings, sums, at)
+        if is_due(total, row):
+            carry(total, strip, columns)
 
 
 @helper
@@ -73,14 +119,14 @@ def _factors(
 
 @helper
 def _update_rows(like: Any, csr: Any, factors: Any, sums: Any, rule: Any, fitted: Array) -> None:
-    (indptr, indices, values, weights), (W, last, H, H_sums) = csr, factors
+    (indptr, indices, values, weights), (W, last, H, H_sums, reach) = csr, factors
     beta, power, floor, l1, l2, steps, momentum = rule
     r, kind, longest = W.shape[1], W.dtype.type, 0
     for row in range(len(W)):
         longest = max(longest, indptr[row + 1] - indptr[row])
     up, down = np.empty(longest, W.dtype), np.empty(longest, W.dtype)
     w, gain, loss = np.zeros((3, len(H) * width(like)), W.dtype)[0], H_sums.copy(), H_sums.copy()
-    tiny, vanishing = np.finfo(W.dtype).tiny, kind(np.finfo(W.dtype).tiny ** 0.4)
+    tiny, vanishing = np.finfo(W.dtype).tiny, np.finfo(W.dtype).tiny ** 0.4
     for row in range(len(W)):
         stored = slice(indptr[row], indptr[row + 1])
         columns, a, own, y = indices[stored], values[stored], weights[stored], fitted[stored]
@@ -94,22 +140,18 @@ def _update_rows(like: Any, csr: Any, factors: Any, sums: Any, rule: Any, fitted
                 _gather(like, columns, down, H, loss)
             for k in range(r):
                 gain[k] /= max(loss[k] + kind(l1) + kind(l2) * w[k], tiny)
-            if power != 1:
-                for k in range(r):
-                    gain[k] **= kind(power)
-            for k in range(r):  # flush tiny values to zero: subnormal products are very slow
-                w[k] = w[k] * gain[k] if w[k] * gain[k] > vanishing else kind(0)
+            _step(w[:r], gain, H_sums, reach, power, vanishing)
         if len(last):
             for k in range(r):
                 w[k], last[row, k] = beyond(w[k], last[row, k], kind(momentum)), w[k]
         for k in range(r):
             W[row, k] = w[k]
-        if len(sums[0]):
+        if len(sums[0][0]):
             _fit(like, columns, w, H, y)
             _factors(a, own, y, beta, floor, up, down)
-            _scatter(like, columns, up, w, sums[0])
+            _scatter(like, columns, up, w, sums[0], row)
             if len(weights):
-                _scatter(like, columns, down, w, sums[1])
+                _scatter(like, columns, down, w, sums[1], row)
 
 
 @kernel
@@ -119,8 +161,8 @@ def update_rows(csr: Any, factors: Any, sums: Any, rule: Any, fitted: Array) -> 
     An empty `last` skips the extrapolation, and empty `sums` the last step.
 
     csr      indptr, indices, values, weights
-    factors  W, last, Hᵀ in strips, the sums of H's rows (as wide as the strips)
-    sums     gain and loss, in strips
+    factors  W, last, Hᵀ in strips, the sums of H's rows (as wide as the strips), `reach`
+    sums     gain and loss, each from `Strips.open_for`
     rule     β, the power, the least that WH counts as, l1, l2, the steps, the momentum
     fitted   is left holding WH at the stored entries, if there are sums
     """

@@ -13,12 +13,14 @@ import numpy as np
 
 from dnmf._kernels.jit import helper, inlined, kernel
 from dnmf._kernels.simd import REGISTER_BYTES, load, load_within, prefetch, store, width, zeros
+from dnmf._kernels.tall import LONGEST_SUM
 from dnmf._kernels.workspace import CACHE_LINE, Workspace, aligned
 from dnmf._types import Array
 
 _WORTH_A_COPY = 4  # nonzeros for each column of A, from which the factor is copied into strips
 _BEYOND_CACHE = 12e6  # bytes of a strip, from which its rows are fetched ahead of need
-_MOST_TERMS = 2**18  # in one running sum, since float32 loses small terms in a large total
+_TALL = 2**15  # rows from which sums are carried even where A has more columns than that
+_CARRY_EVERY = 1021  # rows; a prime, so that no regular pattern of zeros keeps step with it
 _LOOK_AHEAD = 8  # nonzeros
 
 
@@ -28,7 +30,12 @@ def strip_lanes(r: int, dtype: np.dtype[Any]) -> int:
 
 
 class Strips:
-    """A matrix that `add` sums products into. It is stored strip by strip."""
+    """A matrix that `add` sums products into. It is stored strip by strip.
+
+    A float32 sum of many like terms drifts. So now and then a row of A has the sums of its own
+    columns carried into a second matrix. However common a column is, it is then carried after
+    about a thousand terms.
+    """
 
     ndim = 2
 
@@ -36,26 +43,24 @@ class Strips:
         self.shape, self.dtype, lanes = (rows, r), dtype, strip_lanes(r, dtype)
         self._strips = aligned((-(-r // lanes), rows, lanes), dtype)
         self._strips.fill(0)
-        self._earlier, self._terms = start, 0
+        self._carried = np.empty((0, r), dtype) if start is None else np.ascontiguousarray(start)
+        self._terms = 0
 
     @property
     def nbytes(self) -> int:
-        return self._strips.nbytes * (1 if self._earlier is None else 2)
+        return self._strips.nbytes + self._carried.nbytes
 
     def __iadd__(self, dense: Array) -> "Strips":
-        self._earlier = dense.copy() if self._earlier is None else self._earlier + dense
+        dense = np.array(dense, self.dtype, order="C")
+        self._carried = self._carried + dense if len(self._carried) else dense
         return self
 
-    def open_for(self, terms: int) -> Array:
-        """The strips, for a kernel that adds up to this many terms to each entry."""
-        if self._terms > _MOST_TERMS:
-            if self._earlier is None:
-                self._earlier = np.zeros(self.shape, self.dtype)
-            _unpack(self._strips, 0, self._earlier)
-            self._strips.fill(0)
-            self._terms = 0
-        self._terms += terms
-        return self._strips
+    def open_for(self, rows: int) -> tuple[Array, Array, int]:
+        """For a kernel that adds this many rows' terms: the strips, and what `carry` needs."""
+        before, self._terms = self._terms, self._terms + rows
+        if self._terms > min(self.shape[0], _TALL) and not len(self._carried):
+            self._carried = np.zeros(self.shape, self.dtype)
+        return self._strips, self._carried, before
 
     def add(self, indptr: Array, indices: Array, data: Array, factor: Array) -> None:
         """Add Aᵀ @ factor, with no transposed copy of A."""
@@ -64,8 +69,26 @@ class Strips:
     def add_to(self, out: Array, first_row: int) -> None:
         """Add as many rows as `out` has, from this one on."""
         _unpack(self._strips, first_row, out)
-        if self._earlier is not None:
-            out += self._earlier[first_row : first_row + len(out)]
+        if len(self._carried):
+            out += self._carried[first_row : first_row + len(out)]
+
+
+@inlined
+def is_due(sums: Any, row: int) -> bool:
+    """Whether to `carry` after this row of a panel. `sums` is from `Strips.open_for`."""
+    return len(sums[1]) > 0 and (sums[2] + row) % _CARRY_EVERY == 0
+
+
+@helper
+def carry(sums: Any, strip: int, columns: Array) -> None:
+    """Move these columns' sums out of a strip, and leave behind what that rounds off."""
+    strips, carried, _ = sums
+    first = strip * strips.shape[2]
+    for column in columns:
+        for j in range(min(strips.shape[2], carried.shape[1] - first)):
+            total = np.float64(carried[column, first + j]) + strips[strip, column, j]
+            carried[column, first + j] = total
+            strips[strip, column, j] = total - carried[column, first + j]
 
 
 def in_strips(factor: Array) -> Array:
@@ -117,16 +140,19 @@ def _gather_strips(like: Any, csr: Any, factor: Array, strips: Array, out: Array
     for column in range((r - 1) // lanes * lanes, -1, -lanes):
         first = column * n
         for row in range(len(indptr) - 1):
-            total, start, stop = like, np.uintp(indptr[row]), np.uintp(indptr[row + 1])
-            if len(strips):
-                for p in range(start, stop):
-                    if far:
-                        _fetch_ahead(like, indices, np.intp(p), strips, first)
-                    total += data[p] * load(like, strips, first + indices[p] * lanes)
-            else:
-                for p in range(start, stop):
-                    _fetch_ahead(like, indices, np.intp(p), factor, column)
-                    total += data[p] * load_within(like, factor, indices[p] * r + column)
+            total, start, end = like, np.uintp(indptr[row]), np.uintp(indptr[row + 1])
+            while start < end:
+                part, stop = like, min(start + np.uintp(LONGEST_SUM), end)
+                if len(strips):
+                    for p in range(start, stop):
+                        if far:
+                            _fetch_ahead(like, indices, np.intp(p), strips, first)
+                        part += data[p] * load(like, strips, first + indices[p] * lanes)
+                else:
+                    for p in range(start, stop):
+                        _fetch_ahead(like, indices, np.intp(p), factor, column)
+                        part += data[p] * load_within(like, factor, indices[p] * r + column)
+                total, start = total + part, stop
             store(total, out, row * r + column)
 
 
@@ -144,8 +170,8 @@ def _gather(
 
 
 @helper
-def _scatter_strips(like: Any, csr: Any, factor: Array, strips: Array) -> None:
-    indptr, indices, data = csr
+def _scatter_strips(like: Any, csr: Any, factor: Array, sums: Any) -> None:
+    (indptr, indices, data), strips = csr, sums[0]
     n, lanes = strips.shape[1], width(like)
     far = n * lanes * factor.itemsize > _BEYOND_CACHE
     for strip in range(len(strips)):
@@ -157,17 +183,19 @@ def _scatter_strips(like: Any, csr: Any, factor: Array, strips: Array) -> None:
                     _fetch_ahead(like, indices, np.intp(p), strips, first)
                 at = first + indices[p] * lanes
                 store(load(like, strips, at) + data[p] * loadings, strips, at)
+            if is_due(sums, row):
+                carry(sums, strip, indices[indptr[row] : indptr[row + 1]])
 
 
 @kernel
-def _scatter(indptr: Array, indices: Array, data: Array, factor: Array, strips: Array) -> None:
-    csr = indptr, indices, data
+def _scatter(indptr: Array, indices: Array, data: Array, factor: Array, sums: Any) -> None:
+    csr, strips = (indptr, indices, data), sums[0]
     if strips.shape[2] == width(zeros(strips, 4)):
-        _scatter_strips(zeros(strips, 4), csr, factor, strips)
+        _scatter_strips(zeros(strips, 4), csr, factor, sums)
     elif strips.shape[2] == width(zeros(strips, 2)):
-        _scatter_strips(zeros(strips, 2), csr, factor, strips)
+        _scatter_strips(zeros(strips, 2), csr, factor, sums)
     else:
-        _scatter_strips(zeros(strips, 1), csr, factor, strips)
+        _scatter_strips(zeros(strips, 1), csr, factor, sums)
 
 
 @kernel

@@ -1,10 +1,11 @@
 """One read of a panel's values for all that a fit must know of them."""
 
+from enum import IntEnum
 from typing import Any
 
 import numpy as np
 
-from dnmf._kernels.jit import helper, kernel
+from dnmf._kernels.jit import helper, inlined, kernel
 from dnmf._types import Array
 
 
@@ -80,6 +81,12 @@ def _fill_uniform(out: Array, seed: np.uint64, first_row: int, low: float, high:
             out[i, j] = low + step * (np.int32(_key(row_key, j) >> np.uint64(40)) + 0.5)
 
 
+class Stream(IntEnum):
+    """What random numbers are for. The streams of one seed are independent of each other."""
+
+    SAMPLE, W, H, SVD, SYMMETRY, MOVES, CORE_COLUMNS, CORE_ROWS = range(8)
+
+
 def uniform(seed: int, stream: int, rows: slice, width: int, dtype: Any, *bounds: float) -> Array:
     """Random numbers for some rows of a matrix, the same whichever others are drawn with them."""
     out = np.empty((rows.stop - rows.start, width), dtype)
@@ -100,29 +107,30 @@ def checksum(data: Array) -> np.uint64:
     return total
 
 
-@helper
-def _hash_entry(row_key: np.uint64, column: int, value: float) -> np.uint64:
-    bits = np.float64(value).view(np.uint64)
-    return _mix(_key(row_key, column) ^ bits) if value != 0 else np.uint64(0)
+@inlined
+def _hash_entry(row: int, column: int, value: float, mirrored: bool) -> np.uint64:
+    zero = np.uint64(0)
+    key = _key(_key(zero, column), row) if mirrored else _key(_key(zero, row), column)
+    return _mix(key ^ np.float64(value).view(np.uint64)) if value != 0 else zero
 
 
 @kernel
-def hash_dense(A: Array, first_row: int) -> np.uint64:
+def hash_dense(A: Array, first_row: int, mirrored: bool) -> np.uint64:
     """A sum of hashes of (row, column, value) over the nonzeros: the same however A is cut."""
     total = np.uint64(0)
     for i in range(A.shape[0]):
-        row_key = _key(np.uint64(0), first_row + i)
         for j in range(A.shape[1]):
-            total += _hash_entry(row_key, j, A[i, j])
+            total += _hash_entry(first_row + i, j, A[i, j], mirrored)
     return total
 
 
 @kernel
-def hash_sparse(indptr: Array, indices: Array, data: Array, first_row: int) -> np.uint64:
+def hash_sparse(
+    indptr: Array, indices: Array, data: Array, first_row: int, mirrored: bool
+) -> np.uint64:
     """As `hash_dense`, and equal to it on the same matrix."""
     total = np.uint64(0)
     for i in range(len(indptr) - 1):
-        row_key = _key(np.uint64(0), first_row + i)
         for p in range(indptr[i], indptr[i + 1]):
-            total += _hash_entry(row_key, indices[p], data[p])
+            total += _hash_entry(first_row + i, indices[p], data[p], mirrored)
     return total

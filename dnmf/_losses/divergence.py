@@ -9,14 +9,15 @@ import numpy as np
 from dnmf._engine.panels import Panel, SparsePanel, TransposedProduct, frozen
 from dnmf._kernels import multiplicative, newton
 from dnmf._kernels.elementwise import column_sums, extrapolate_by_ratio, inner
-from dnmf._kernels.sparse import Strips, in_strips, sample_product
+from dnmf._kernels.sparse import Strips, in_strips
+from dnmf._kernels.tall import transposed_times
 from dnmf._kernels.workspace import Workspace
 from dnmf._losses.base import Loss, Projection, Solution
 from dnmf._solvers.base import Penalty, gram_of
-from dnmf._solvers.mu import rescale
 from dnmf._threads import parallel_gram
 from dnmf._types import Array
 
+_REACH = 0.1  # in a bold step, a rising entry gains as if it had this part of an even share
 _WARM_UP = 8  # multiplicative steps, which are far cheaper than Newton's first ones
 _TOLERANCE = {4: 1e-7, 8: 1e-13}  # by item size: the relative gain at which Newton's method ends
 
@@ -55,6 +56,23 @@ class Divergence(Loss):
         """
         safe = 1 / (2 - self.beta) if self.beta < 1 else 1 / max(self.beta - 1, 1)
         return min(2 * safe, 1) if self.bold else safe
+
+    def reach(self, sizes: Array) -> Array:
+        """For the kernels' steps on one factor, from the column sums of the other."""
+        part = _REACH * self.bold / len(sizes)
+        return np.divide(part, sizes, out=np.zeros_like(sizes), where=sizes > _floor(sizes.dtype))
+
+    def rescale(
+        self, X: Array, parts: Parts, sizes: Array, penalty: Penalty, fixed: int = 0
+    ) -> float:
+        """A step on rows of either factor. Return about how much it lowers the objective.
+
+        `sizes` are the other factor's column sums.
+        """
+        gain, loss = (np.ascontiguousarray(np.atleast_2d(part), X.dtype) for part in parts)
+        sizes, free = sizes.astype(X.dtype), (np.arange(len(sizes)) >= fixed).astype(X.dtype)
+        rule = float(self.power), float(penalty.l1), float(penalty.l2)
+        return multiplicative.rescale_rows(X, gain, loss, (sizes, self.reach(sizes), free), rule)
 
     @property
     def is_plain_kl(self) -> bool:
@@ -100,8 +118,15 @@ class Divergence(Loss):
         return gain if loss is None else np.multiply(gain, loss, out=gain), loss
 
 
+def flat_rows(A: Panel, Ht: Array, H_sums: Array) -> Array:
+    """Loadings that give each component an equal part of a row's total."""
+    totals = A.times(np.ones((len(Ht), 1), Ht.dtype))
+    shares = np.divide(1, len(H_sums) * H_sums, where=H_sums > 0, out=0 * H_sums)
+    return totals * shares.astype(totals.dtype)
+
+
 @dataclass(frozen=True)
-class Steps:
+class Stepper:
     """Multiplicative updates of W against a fixed H, and the sums for H's own."""
 
     loss: Divergence
@@ -116,22 +141,14 @@ class Steps:
     def _strips(self) -> Array:
         return in_strips(self.Ht)
 
-    def flat_start(self, A: Panel) -> Array:
-        """Loadings that give each component an equal part of a row's total."""
-        totals = A.times(np.ones((len(self.Ht), 1), self.Ht.dtype))
-        shares = np.divide(
-            1, len(self.H_sums) * self.H_sums, where=self.H_sums > 0, out=0 * self.H_sums
-        )
-        return totals * shares.astype(totals.dtype)
-
     def improve(self, A: Panel, W: Array, steps: int) -> None:
         if isinstance(A, SparsePanel):
             self._fused(A, W, steps, W[:0], 0.0, [])
             return
         for _ in range(steps):
             gain, loss = self.loss.factors(A, W @ self.Ht.T)
-            below = self.H_sums.astype(W.dtype) if loss is None else loss @ self.Ht
-            rescale(W, gain @ self.Ht, below + self.penalty.gradient(W), self.loss.power)
+            parts = Parts(gain @ self.Ht, self.H_sums if loss is None else loss @ self.Ht)
+            self.loss.rescale(W, parts, self.H_sums, self.penalty)
 
     def improve_and_sum(
         self, A: Panel, W: Array, steps: int, last: Array, momentum: float, workspace: Workspace
@@ -152,17 +169,12 @@ class Steps:
                 extrapolate_by_ratio(W, last, momentum)
             fitted = W @ self.Ht.T
             for total, factors in zip(sums, self.loss.factors(A, fitted), strict=False):
-                total += np.asarray(factors).T @ W
+                total += transposed_times(np.asarray(factors), W)
         return fitted, Parts(sums[0], column_sums(W) if count == 1 else sums[1])
 
     def slopes(self, A: Panel, W: Array) -> tuple[Panel, bool]:
         """The loss's derivative at each stored entry, and whether all entries add 1 to that."""
-        if isinstance(A, SparsePanel):
-            fitted = np.empty(len(A.values), W.dtype)
-            sample_product(A.indptr, A.indices, W, self.Ht, fitted)
-        else:
-            fitted = W @ self.Ht.T
-        gain, loss = self.loss.factors(A, fitted)
+        gain, loss = self.loss.factors(A, A.fitted(W, self.Ht))
         return replace(A, values=-gain if loss is None else loss - gain), loss is None
 
     def gradients(self, A: Panel, W: Array) -> tuple[Array, Any]:
@@ -178,11 +190,12 @@ class Steps:
         weights = frozen(A.values[:0], W.dtype) if loss.is_plain_kl else A.weights
         H_sums = np.zeros(len(strips) * strips.shape[2], W.dtype)
         H_sums[: W.shape[1]] = self.H_sums
-        totals = [*(total.open_for(len(W)) for total in sums), strips[:0], strips[:0]]
+        none = strips[:0], W[:0], 0
+        totals = [*(total.open_for(len(W)) for total in sums), none, none]
         numbers = loss.beta, loss.power, _floor(W.dtype), self.penalty.l1, self.penalty.l2
         multiplicative.update_rows(
             (A.indptr, A.indices, A.values, weights),
-            (W, last, strips, H_sums),
+            (W, last, strips, H_sums, loss.reach(H_sums[: W.shape[1]])),
             (totals[0], totals[1]),
             (*map(float, numbers), steps, float(momentum)),
             fitted,
@@ -193,17 +206,34 @@ class Steps:
 class Newton(Projection):
     def __init__(self, Ht: Array, penalty: Penalty, loss: Divergence) -> None:
         super().__init__(Ht, penalty)
-        self._loss, self._steps = loss, Steps(loss, Ht, penalty)
-        self._gram = parallel_gram(Ht, np.float64)
+        self._loss, self._steps = loss, Stepper(loss, Ht, penalty)
+
+    @cached_property
+    def _gram(self) -> Array:
+        return parallel_gram(self.Ht, np.float64)
 
     @cached_property
     def _precise_Ht(self) -> Array:
         return frozen(self.Ht, np.float64)
 
+    def rows(self, A: Panel, workspace: Workspace) -> Array:
+        return self._solved(A)[0].astype(self.Ht.dtype)
+
     def solve(self, A: Panel, workspace: Workspace) -> Solution:
+        (W, fitted), loss = self._solved(A), self._loss
+        mass = W.sum(axis=0) @ self._steps.H_sums
+        gram, (value, error) = gram_of(W), loss.misfit(A.expanded(W.dtype), fitted, mass)
+        if isinstance(A, SparsePanel) and loss.is_plain_kl:
+            error += float(np.vdot(gram, self._gram))
+        if loss.beta <= 1 and A.values[fitted == 0].any():
+            value = np.inf
+        return Solution(W.astype(self.Ht.dtype), gram, error, value)
+
+    def _solved(self, A: Panel) -> tuple[Array, Array]:
+        """W, and WH at A's stored entries, in float64."""
         loss, steps, float64 = self._loss, self._steps, np.dtype(np.float64)
-        W = steps.flat_start(A)
-        steps.improve(A, W, 0 if loss.beta == 2 else _WARM_UP)
+        W = flat_rows(A, self.Ht, steps.H_sums)
+        steps.improve(A, W, 0 if loss.is_squared else _WARM_UP)
         W, A, fitted = W.astype(float64), A.expanded(float64), np.empty(A.values.shape)
         if isinstance(A, SparsePanel):
             places = A.indptr, A.indices
@@ -222,12 +252,7 @@ class Newton(Projection):
             W,
             fitted.reshape(-1),
         )
-        gram, (value, error) = gram_of(W), loss.misfit(A, fitted, W.sum(axis=0) @ steps.H_sums)
-        if isinstance(A, SparsePanel) and loss.is_plain_kl:
-            error += float(np.vdot(gram, self._gram))
-        if loss.beta <= 1 and A.values[fitted == 0].any():
-            value = np.inf
-        return Solution(W.astype(self.Ht.dtype), gram, error, value)
+        return W, fitted
 
     def gradients(self, A: Panel, W: Array) -> tuple[Array, Any]:
         return self._steps.gradients(A, W)

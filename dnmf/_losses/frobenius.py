@@ -33,7 +33,10 @@ class LeastSquares(Projection):
     def __init__(self, Ht: Array, penalty: Penalty) -> None:
         super().__init__(Ht, penalty)
         self.gram = parallel_gram(Ht, np.float64)
-        self._exact = Exact(penalty.fold_gram(self.gram), Ht.dtype)
+
+    @cached_property
+    def _exact(self) -> Exact:
+        return Exact(self.penalty.fold_gram(self.gram), self.Ht.dtype)
 
     @cached_property
     def _precise_Ht(self) -> Array:

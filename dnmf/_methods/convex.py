@@ -3,15 +3,15 @@
 Projected gradient with a line search, on the driver. The loop keeps X where it would keep Hᵀ.
 """
 
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 from scipy.special import kl_div
 
 from dnmf import _blocks
-from dnmf._engine.partitions import Work
+from dnmf._engine.panels import Panel, stacked
 from dnmf._methods.method import Method, Start, Step
+from dnmf._methods.survey import Take
 from dnmf._types import Array
 
 MAX_SIZE = 1000  # each step is an eigendecomposition
@@ -23,34 +23,24 @@ def _semidefinite(X: Array) -> Array:
     return (vectors * np.maximum(values, 0)) @ vectors.T
 
 
-@dataclass(frozen=True)
-class DenseRows:
-    """A job that brings A to the driver, unless it is there."""
-
-    wanted: bool = True
-    name = "take-rows"
-
-    def __call__(self, work: Work) -> list[Array]:
-        if not self.wanted:
-            return []
-        return [_blocks.dense(work.A.block()).astype(np.float64)]
+def dense(panels: list[Panel]) -> Array:
+    return _blocks.dense(stacked(panels).block()).astype(np.float64)
 
 
 class State(NamedTuple):
     X: Array
     length: float = 1.0
-    A: Array | None = None
 
 
 class ConvexRestriction(Method[State]):
     def begin(self, start: Start) -> State:
         return State(start.Ht.astype(np.float64))
 
-    def job(self, state: State) -> DenseRows:
-        return DenseRows(state.A is None)
+    def job(self, state: State) -> Take:
+        return Take()
 
-    def update(self, state: State, sums: list[Array]) -> tuple[State, Step]:
-        X, length, A = state.X, state.length, np.vstack(sums) if state.A is None else state.A
+    def update(self, state: State, sums: list[Panel]) -> tuple[State, Step]:
+        X, length, A = state.X, state.length, dense(sums)
         gradient, here = np.exp(X) - A, kl_div(A, np.exp(X)).sum()
         for _ in range(_HALVINGS):
             move = _semidefinite(X - length * gradient) - X
@@ -65,4 +55,4 @@ class ConvexRestriction(Method[State]):
         step = Step(
             X + move, float(np.square(A - fitted).sum()), float(divergence), settled=settled
         )
-        return State(step.Ht, 1.25 * length, A), step
+        return State(step.Ht, 1.25 * length), step

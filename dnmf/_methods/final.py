@@ -1,17 +1,19 @@
 """W from H. The W that a fit returns and the one from `transform` are this same computation."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Container
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from dnmf._engine.panels import TransposedProduct
-from dnmf._engine.partitions import Work
+from dnmf._engine.partitions import FAN_IN, Job, Work
 from dnmf._engine.reading import inspect
 from dnmf._kernels.elementwise import column_sums
-from dnmf._losses.base import Projection, Solution
-from dnmf._methods.method import SharesItsPass
+from dnmf._losses.base import Loss, Projection, Solution
+from dnmf._methods.extrapolation import Extrapolating, Iterate
+from dnmf._methods.method import Method, Start, Step
+from dnmf._solvers.base import Penalty
 from dnmf._types import Array
 
 
@@ -52,10 +54,10 @@ class SolveW:
         return self.projection.solve(work.A, work.workspace)
 
     def rows(self, work: Work) -> Array:
-        return _unscaled(work, self.solution(work).W)
+        return _divided(self.solution(work).W, work.A.row_scale)
 
     def totals(self, work: Work, found: Solution) -> Totals:
-        W = _unscaled(work, found.W)
+        W = _divided(found.W, work.A.row_scale)
         return Totals(
             found.squared_error,
             found.loss,
@@ -68,20 +70,58 @@ class SolveW:
         )
 
 
-def _unscaled(work: Work, W: Array) -> Array:
-    """Row weights were multiplied into A, and so into W."""
-    if work.A.row_scale is None:
-        return W
-    scale = work.A.row_scale[:, None]
-    return np.divide(W, scale, out=np.zeros_like(W), where=scale > 0)
+def _divided(X: Array, scale: Array | None) -> Array:
+    """Weights of rows or columns were multiplied into A, and so into W or Hᵀ."""
+    if scale is None:
+        return X
+    return np.divide(X, scale[:, None], out=np.zeros_like(X), where=scale[:, None] > 0)
 
 
 @dataclass(frozen=True)
-class MayBeLast:
-    """A method's pass with W solved exactly, so that no further pass is needed to end on it."""
+class Ending:
+    """How a fit's last H becomes the job that solves for the W that is returned."""
 
+    loss: Loss
+    penalty: Penalty  # on W
+    normalize: bool  # give each component the size one
+    gather: bool
+    new_writer: Callable[[], Any] | None = None
+    column_scale: Array | None = None  # what column weights have multiplied H by
+
+    @property
+    def tops(self) -> int:
+        """Rows that fill no stored chunk must meet their neighbours on a worker."""
+        return 1 if self.new_writer else FAN_IN
+
+    def job(self, Ht: Array) -> SolveW:
+        return SolveW(self.projection(Ht), self.gather, self.new_writer and self.new_writer())
+
+    def projection(self, Ht: Array) -> Projection:
+        return self.loss.projection(Ht / self.lengths(Ht).astype(Ht.dtype), self.penalty)
+
+    def lengths(self, Ht: Array) -> Array:
+        """What the components are divided by."""
+        if not self.normalize:
+            return np.ones(Ht.shape[1])
+        lengths = self.loss.lengths(self.unscaled(Ht))
+        return np.where(lengths > 0, lengths, 1)
+
+    def unscaled(self, Ht: Array) -> Array:
+        return _divided(Ht, self.column_scale)
+
+
+class Solved(NamedTuple):
+    """A pass that solved the final W."""
+
+    projection: Projection
+    totals: Totals
+    updated: Array | None = None  # the Hᵀ that a method made of the same pass
+
+
+@dataclass(frozen=True)
+class _AlsoFinal:
     final: SolveW
-    job: SharesItsPass
+    job: Any
     lengths: Array  # the lengths of the job's components, divided by those in `final`
     name = "update-W"
 
@@ -89,3 +129,43 @@ class MayBeLast:
         found, work.cache = self.final.solution(work), None
         terms = self.job.terms(work, found.W / self.lengths.astype(found.W.dtype))
         return self.final.totals(work, found), terms
+
+
+class Finishing(Method[Iterate]):
+    """Another method, which in the given passes takes the final W for its own.
+
+    A fit can end on such a pass, which saves a read. Its step is that of the H before the update.
+    """
+
+    def __init__(self, method: Extrapolating, ending: Ending, passes: Container[int]) -> None:
+        super().__init__(method.problem)
+        self._method, self._ending, self._passes, self.turns = method, ending, passes, method.turns
+
+    @classmethod
+    def around(cls, method: Method[Any], ending: Ending, passes: Container[int]) -> Method[Any]:
+        return cls(method, ending, passes) if isinstance(method, Extrapolating) else method
+
+    def begin(self, start: Start) -> Iterate:
+        return self._method.begin(start)
+
+    def job(self, state: Iterate) -> Job[Any]:
+        job, ending = self._method.job(state), self._ending
+        if state.loadings.iteration not in self._passes:
+            return job
+        return _AlsoFinal(ending.job(state.ahead), job, ending.lengths(state.ahead))
+
+    def update(self, state: Iterate, sums: Any) -> tuple[Iterate, Step]:
+        if state.loadings.iteration not in self._passes:
+            return self._method.update(state, sums)
+        projection, totals = self._ending.projection(state.ahead), sums[0]
+        state, step = self._method.update(state, sums[1])
+        objective = totals.loss + totals.penalty + self.penalty_H.value(projection.Ht)
+        return state, Step(
+            projection.Ht,
+            totals.squared_error,
+            objective,
+            step.diagnosis,
+            further=objective - (step.objective - step.further),
+            repairs=step.repairs,
+            solved=Solved(projection, totals, step.Ht),
+        )

@@ -10,109 +10,105 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from dnmf._engine.memory import Widths
 from dnmf._engine.panels import TransposedProduct
 from dnmf._engine.partitions import Work
-from dnmf._methods import method, stationarity
+from dnmf._losses.frobenius import LeastSquares
+from dnmf._methods import balance, stationarity
 from dnmf._methods.loadings import Loadings
-from dnmf._methods.method import Method, Precision, Start, Step
-from dnmf._solvers.base import Penalty, gram_of
-from dnmf._solvers.exact import Exact
+from dnmf._methods.method import Method, Start, Step
+from dnmf._settings import Settings
+from dnmf._solvers.base import gram_of
 from dnmf._solvers.gradient import step_length
 from dnmf._threads import parallel_gram
 from dnmf._types import Array
 
 _ARMIJO = 0.01
 _HALVINGS = 40
-_PRECISION = Precision(grams=True, products=True)  # the search compares nearly equal sums
 
 
 class Sums(NamedTuple):
-    """The first three are of [W, D]."""
+    """The first three are of [W, D], and in float64: the search compares nearly equal sums."""
 
     cross: Any
     gram: Array
     column_sums: Array
     slope: float
-    violations: Array
+    gradients: Any  # with diagnostics
 
 
 @dataclass(frozen=True)
 class StepW:
     loadings: Loadings
-    Ht: Array
-    gram: Array
-    penalty: Penalty
+    exact: LeastSquares
     taken: float
     length: float
+    diagnostics: bool
     name = "step-W"
 
     def __call__(self, work: Work) -> Sums:
-        cross, kept, penalty = work.A.times(self.Ht), self.loadings.recall(work), self.penalty
+        A, exact, kept = work.A, self.exact, self.loadings.recall(work)
+        cross = A.times(exact.Ht)
         W = (
             np.maximum(kept[0] + self.taken * kept[1], 0)
             if kept
-            else self.loadings.begin(work, cross)
+            else self.loadings.begin(work, exact.Ht)
         )
-        if W is None:
-            W = Exact(penalty.fold_gram(self.gram), cross.dtype)(penalty.fold_cross(cross))
-        gradient = W @ self.gram - cross + penalty.gradient(W)
+        W = exact.from_cross(cross) if W is None else W
+        gradient = W @ exact.gram - cross + exact.penalty.gradient(W)
         step = (np.maximum(W - self.length * gradient, 0) - W).astype(W.dtype)
         self.loadings.store(work, W, step)
-        both = np.hstack([W, step], dtype=np.float64)
-        slope, violations = float(np.vdot(gradient, step)), stationarity.violations(W, gradient)
-        return Sums(
-            TransposedProduct(work.A, both), gram_of(both), both.sum(axis=0), slope, violations
-        )
+        both, slope = np.hstack([W, step], dtype=np.float64), float(np.vdot(gradient, step))
+        gradients = stationarity.gradients(exact, A, W) if self.diagnostics else None
+        return Sums(TransposedProduct(A, both), gram_of(both), both.sum(axis=0), slope, gradients)
 
 
 @dataclass(frozen=True)
 class State:
-    Ht: Array
-    gram: Array
+    exact: LeastSquares  # with Hᵀ and its Gram matrix
     loadings: Loadings
     taken: float = 0.0  # λ of the last pass
     boost: float = 1.0  # the step's length, over a safe one
 
 
 class JointGradient(Method[State]):
+    @staticmethod
+    def widths(settings: Settings) -> Widths:
+        return Widths(4 * settings.r, settings.r)
+
     def begin(self, start: Start) -> State:
-        return State(start.Ht, parallel_gram(start.Ht, np.float64), Loadings(start.first))
+        return State(LeastSquares(start.Ht, self.penalty_W), Loadings(start.first))
 
     def job(self, state: State) -> StepW:
-        length = state.boost * step_length(self.penalty_W.fold_gram(state.gram))
-        return StepW(state.loadings, state.Ht, state.gram, self.penalty_W, state.taken, length)
+        length = state.boost * step_length(self.penalty_W.fold_gram(state.exact.gram))
+        return StepW(state.loadings, state.exact, state.taken, length, self.settings.diagnostics)
 
     def update(self, state: State, sums: Sums) -> tuple[State, Step]:
-        problem, Ht, r, k = self.problem, state.Ht, self.settings.r, self.settings.fixed
+        problem, Ht, r = self.problem, state.exact.Ht, self.settings.r
         gram_W, length = sums.gram[:r, :r], self.job(state).length
         gradient = Ht @ gram_W - sums.cross[:, :r] + self.penalty_H.gradient(Ht)
         if self.settings.accelerate:  # each factor on its own scale, not both on W's
             length = state.boost * step_length(self.penalty_H.fold_gram(gram_W))
         step = np.maximum(Ht - length * gradient, 0) - Ht
-        step[:, :k] = 0
-        diagnosis = None
-        if self.settings.diagnostics:
-            diagnosis = stationarity.diagnose(sums.violations, Ht, gradient, gram_W, state.gram, k)
-
+        step[:, : self.settings.fixed] = 0
         both = np.hstack([Ht, step])
         products, gram_both = sums.cross.T @ both, parallel_gram(both)
 
-        def at(taken: float, scale: Array | None = None) -> tuple[float, float, Array, Array]:
+        def at(taken: float) -> tuple[Step, Array]:
             mix = np.vstack([np.eye(r), taken * np.eye(r)])
-            new_W, new_H = mix.T @ sums.gram @ mix, mix.T @ gram_both @ mix
-            product = float(np.trace(mix.T @ products @ mix))
-            error = problem.squares * _PRECISION.share_of(problem.squares, product, new_W, new_H)
-            moved = method.scaled(Ht + taken * step, scale)
-            penalty = method.penalty(problem, sums.column_sums @ mix, new_W, moved, scale)
-            return error / 2 + penalty, error, new_W, new_H
+            of_W = sums._replace(gram=mix.T @ sums.gram @ mix, column_sums=sums.column_sums @ mix)
+            gram_H, moved = mix.T @ gram_both @ mix, np.maximum(Ht + taken * step, 0)
+            explained = 2 * np.trace(mix.T @ products @ mix) - np.vdot(of_W.gram, gram_H)
+            error = max(problem.squares - float(explained), 0.0)
+            objective = error / 2 + self.penalty(of_W, moved)
+            found = Step(moved.astype(self.dtype), error, objective, None, of_W.gram, gram_H)
+            return found, of_W.column_sums
 
-        here, slope = at(0)[0], sums.slope + float(np.vdot(gradient, step))
+        here, slope = at(0)[0].objective, sums.slope + float(np.vdot(gradient, step))
         trials = (0.5**halvings for halvings in range(_HALVINGS))
-        taken = next((t for t in trials if at(t)[0] <= here + _ARMIJO * t * slope), 0.0)
-        scale = method.held_scale(problem, *at(taken)[2:])
-        objective, squared_error, gram_W, _ = at(taken, scale)
-        Ht = method.scaled(np.maximum(Ht + taken * step, 0), scale).astype(self.dtype)
-        loadings = state.loadings.next(*method.scale_edits(scale))
+        taken = next((t for t in trials if at(t)[0].objective <= here + _ARMIJO * t * slope), 0.0)
+        found, scale = balance.balanced(problem, *at(taken))
+        loadings = state.loadings.next().edited(*balance.edits(scale))
         boost = float(np.clip(state.boost * 2 * taken, 1e-6, 1e6))
-        new = State(Ht, parallel_gram(Ht, np.float64), loadings, taken, boost)
-        return new, Step(Ht, squared_error, objective, diagnosis, gram_W)
+        new = State(LeastSquares(found.Ht, self.penalty_W), loadings, taken, boost)
+        return new, found._replace(diagnosis=stationarity.diagnose(problem, Ht, sums.gradients))

@@ -1,17 +1,23 @@
-"""W as it lies on the panels between passes. It is a cache, and any of it may be missing."""
+"""W as it lies on the panels between passes.
+
+It is a cache, and any of it may be missing. Such rows are solved to their optimum, so that little
+memory costs time and nothing else.
+"""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TypeAlias
 
 import numpy as np
 
 from dnmf._engine.partitions import Work
+from dnmf._kernels.elementwise import extrapolate
+from dnmf._methods.momentum import Momentum
 from dnmf._solvers.repair import Edit
 from dnmf._types import Array
 
 FirstRows: TypeAlias = Callable[[Work, Array], Array]
-"""The start of a panel's W, from the panel and A Hᵀ."""
+"""The start of a panel's W, from the panel and Hᵀ."""
 
 
 @dataclass(frozen=True)
@@ -22,8 +28,11 @@ class Loadings:
     iteration: int = 1
     edits: tuple[Edit, ...] = ()  # decided since the last pass
 
-    def next(self, *edits: Edit) -> "Loadings":
-        return Loadings(None, self.iteration + 1, edits)
+    def next(self) -> "Loadings":
+        return Loadings(None, self.iteration + 1)
+
+    def edited(self, *edits: Edit) -> "Loadings":
+        return replace(self, edits=self.edits + edits) if edits else self
 
     def recall(self, work: Work) -> list[Array] | None:
         """The arrays that the last pass stored, brought up to date, or None if they are lost."""
@@ -32,12 +41,36 @@ class Loadings:
                 return [self._edited(X, work) for X in arrays]
         return None
 
-    def begin(self, work: Work, cross: Array) -> Array | None:
+    def begin(self, work: Work, Ht: Array) -> Array | None:
         """The start's rows, if this is the first pass and the start has a W."""
-        return None if self.first is None else self._edited(self.first(work, cross), work)
+        return None if self.first is None else self._edited(self.first(work, Ht), work)
 
     def store(self, work: Work, *arrays: Array) -> None:
         work.cache = self.iteration, arrays
+
+    def advance(
+        self,
+        work: Work,
+        Ht: Array,
+        improve: Callable[[Array], None],
+        solve: Callable[[], Array],
+        momentum: Momentum,
+    ) -> Array:
+        """The panel's W for this pass. It keeps its solution and the point beyond that."""
+        kept = self.recall(work)
+        if kept and momentum.weight:
+            last, ahead = kept[0], kept[-1]
+            solved = last.copy() if momentum.restarted or ahead is last else ahead
+            improve(solved)
+            extrapolate(solved, last, momentum.weight)
+            self.store(work, solved, last)
+            return last
+        if (W := kept[0] if kept else self.begin(work, Ht)) is None:
+            W = solve()
+        else:
+            improve(W)
+        self.store(work, W)
+        return W
 
     def _edited(self, X: Array, work: Work) -> Array:
         for edit in self.edits:
@@ -45,9 +78,9 @@ class Loadings:
         return X
 
 
-def given_rows(work: Work, cross: Array) -> Array:
+def given_rows(work: Work, Ht: Array) -> Array:
     """The user's W, which the engine carries beside the first pass."""
-    W = np.array(work.given, cross.dtype, order="C")
+    W = np.array(work.given, Ht.dtype, order="C")
     if not (np.isfinite(W).all() and (W >= 0).all()):
         raise ValueError("The W in `init` must be finite and nonnegative. Clip it, or give None.")
     return W if work.A.row_scale is None else W * work.A.row_scale[:, None]

@@ -13,7 +13,7 @@ _SHRINK = 1.5
 
 
 class Momentum(NamedTuple):
-    beta: float  # for W, in the coming pass
+    weight: float  # for W, in the coming pass
     leap: float = 0.0  # for H, after the last one
     restarted: bool = False
     ceiling: float = 1.0
@@ -21,7 +21,7 @@ class Momentum(NamedTuple):
 
     def after(self, objective: float) -> "Momentum":
         if objective > self.objective + 1e-12 * abs(self.objective):  # beyond round-off
-            return Momentum(self.beta / _SHRINK, 0.0, True, self.beta, objective)
-        leap = self.beta if self.objective < math.inf else 0.0  # none after the first pass
-        beta = min(self.beta * _GROWTH, self.ceiling)
-        return Momentum(beta, leap, False, min(self.ceiling * _CEILING_GROWTH, 1.0), objective)
+            return Momentum(self.weight / _SHRINK, 0.0, True, self.weight, objective)
+        leap = self.weight if self.objective < math.inf else 0.0  # none after the first pass
+        weight = min(self.weight * _GROWTH, self.ceiling)
+        return Momentum(weight, leap, False, min(self.ceiling * _CEILING_GROWTH, 1.0), objective)

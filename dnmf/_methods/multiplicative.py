@@ -3,30 +3,30 @@
 The loss cannot be had from Gram matrices, so the history describes the state that the panels saw:
 the new W with the H before its update.
 
-With `accelerate`, W takes several steps in each pass, and both factors are extrapolated.
+With `accelerate`, W takes two steps in each pass, and both factors are extrapolated.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from dnmf._engine.memory import Widths
 from dnmf._engine.panels import SparsePanel
 from dnmf._engine.partitions import Work
-from dnmf._kernels.elementwise import column_sums, extrapolate_by_ratio, inner
-from dnmf._losses.divergence import Divergence, Parts, Steps
-from dnmf._methods import method, stationarity
+from dnmf._kernels.elementwise import column_sums, extrapolate_by_ratio
+from dnmf._losses.base import Projection
+from dnmf._losses.divergence import Divergence, Parts, Stepper
+from dnmf._methods import stationarity
+from dnmf._methods.extrapolation import Extrapolating, Iterate
 from dnmf._methods.loadings import Loadings
-from dnmf._methods.method import Iterate, Method, Start, Step
+from dnmf._methods.method import Step
 from dnmf._methods.momentum import Momentum
+from dnmf._settings import Settings
 from dnmf._solvers.base import gram_of
-from dnmf._solvers.mu import rescale
-from dnmf._threads import over_slabs, parallel_gram
+from dnmf._threads import over_slabs
 from dnmf._types import Array
-
-_ACCELERATED_STEPS = 2
-_COLD_STEPS = 4
-_FIRST_BETA = 0.5
 
 
 class Sums(NamedTuple):
@@ -36,101 +36,83 @@ class Sums(NamedTuple):
     gram: Array  # WᵀW
     sparse_gram: Any  # the part of it from panels whose error leaves out ‖WH‖²
     column_sums: Array
-    violations: Any  # with diagnostics
+    gradients: Any  # with diagnostics
 
 
 @dataclass(frozen=True)
 class UpdateW:
     loadings: Loadings
-    steps: Steps
-    count: int
+    stepper: Stepper
+    steps: int
     momentum: Momentum
     diagnostics: bool
     name = "update-W"
 
     @property
     def Ht(self) -> Array:
-        return self.steps.Ht
+        return self.stepper.Ht
+
+    @cached_property
+    def exact(self) -> Projection:
+        return self.stepper.loss.projection(self.Ht, self.stepper.penalty)
 
     def __call__(self, work: Work) -> Sums:
-        kept, count = self.loadings.recall(work), self.count
+        kept, steps, weight = self.loadings.recall(work), self.steps, self.momentum.weight
         if kept is None:
-            first = self.loadings.first and self.loadings.begin(work, work.A.times(self.Ht))
-            if first is None:
-                first, count = self.steps.flat_start(work.A), _COLD_STEPS
-            kept = [first, first.copy()] if self.momentum.beta else [first]
-            beta = 0.0
-        else:
-            beta = self.momentum.beta
-            if self.momentum.restarted:
-                kept[0][:] = kept[-1]
+            W = self.loadings.begin(work, self.Ht)
+            if W is None:
+                W, steps = self.exact.rows(work.A, work.workspace), 0
+            kept, weight = [W, W.copy() if weight else W[:0]], 0.0
+        elif self.momentum.restarted and weight:
+            kept[0][:] = kept[1]
         self.loadings.store(work, *kept)
-        return self.terms(work, kept[0], count, kept[1] if len(kept) > 1 else None, beta)
+        return self._terms(work, kept[0], steps, kept[1], weight)
 
-    def terms(
-        self, work: Work, W: Array, count: int = 0, last: Array | None = None, beta: float = 0.0
-    ) -> Sums:
-        A, steps = work.A, self.steps
-        last = W[:0] if last is None else last
-        fitted, parts = steps.improve_and_sum(A, W, count, last, beta, work.workspace)
-        sums, gram, violations = column_sums(W), gram_of(W), None
-        if self.diagnostics:
-            gradient = steps.gradients(A, W)[0] + steps.penalty.gradient(W)
-            violations = stationarity.violations(W, gradient)
-        misfit = steps.loss.misfit(A, fitted, float(sums @ steps.H_sums))
-        partial = isinstance(A, SparsePanel) and steps.loss.is_plain_kl
-        return Sums(parts, *misfit, gram, gram.copy() if partial else 0 * gram, sums, violations)
+    def terms(self, work: Work, W: Array) -> Sums:
+        return self._terms(work, W, 0, W[:0], 0.0)
+
+    def _terms(self, work: Work, W: Array, steps: int, last: Array, weight: float) -> Sums:
+        A, stepper = work.A, self.stepper
+        fitted, parts = stepper.improve_and_sum(A, W, steps, last, weight, work.workspace)
+        sums, gram = column_sums(W), gram_of(W)
+        misfit = stepper.loss.misfit(A, fitted, float(sums @ stepper.H_sums))
+        partial = isinstance(A, SparsePanel) and stepper.loss.is_plain_kl
+        gradients = stationarity.gradients(self.exact, A, W) if self.diagnostics else None
+        return Sums(parts, *misfit, gram, gram * partial, sums, gradients)
 
 
-class Multiplicative(Method[Iterate]):
-    takes_exact_W = True
+class Multiplicative(Extrapolating):
+    @staticmethod
+    def widths(settings: Settings) -> Widths:
+        return Widths(settings.r * (1 if settings.divergence.sums_zeros_at_once else 2), settings.r)
 
-    @property
+    @cached_property
     def _loss(self) -> Divergence:
-        loss = self.problem.loss
-        return Divergence(loss.beta, loss.weighted, bold=self.settings.accelerate)
-
-    def begin(self, start: Start) -> Iterate:
-        return Iterate(
-            start.Ht,
-            start.Ht,
-            Loadings(start.first),
-            Momentum(_FIRST_BETA * self.settings.accelerate),
-        )
+        assert isinstance(self.problem.loss, Divergence)
+        return replace(self.problem.loss, bold=self.settings.accelerate)
 
     def job(self, state: Iterate) -> UpdateW:
-        settings = self.settings
-        steps = Steps(self._loss, state.ahead, self.penalty_W)
-        count = _ACCELERATED_STEPS if settings.accelerate else 1
-        return UpdateW(state.loadings, steps, count, state.momentum, settings.diagnostics)
+        stepper = Stepper(self._loss, state.ahead, self.penalty_W)
+        steps = 2 if self.settings.accelerate else 1
+        return UpdateW(state.loadings, stepper, steps, state.momentum, self.settings.diagnostics)
 
-    def update(self, state: Iterate, sums: Sums) -> tuple[Iterate, Step]:
-        problem, used, k = self.problem, state.ahead, self.settings.fixed
-        gram_H, power = parallel_gram(used), self._loss.power
-        squared_error = sums.squared_error + float(np.vdot(sums.sparse_gram, gram_H))
-        objective = sums.loss + method.penalty(problem, sums.column_sums, sums.gram, used)
-        momentum, gain = state.momentum.after(objective), sums.parts.gain
-        loss = np.broadcast_to(sums.parts.loss.astype(self.dtype, copy=False), used.shape)
-        if self.penalty_H:
-            loss = loss + self.penalty_H.gradient(used)
-        diagnosis = None
-        if self.settings.diagnostics:
-            diagnosis = stationarity.diagnose(
-                sums.violations, used, loss - gain, sums.gram, gram_H, k
-            )
-
-        Ht, ahead = np.empty_like(used), np.empty_like(used)
+    def improve_H(self, state: Iterate, sums: Sums) -> tuple[Iterate, Step]:
+        Ht, (gain, loss) = state.ahead, sums.parts
+        squared_error = sums.squared_error + float(np.vdot(sums.sparse_gram, state.gram))
+        objective = sums.loss + self.penalty(sums, Ht)
+        diagnosis = stationarity.diagnose(self.problem, Ht, sums.gradients)
 
         def update(rows: slice) -> float:
-            ahead[rows], Ht[rows] = used[rows], state.Ht[rows]
-            rescale(ahead[rows, k:], gain[rows, k:], loss[rows, k:], power)
-            further = inner(gain[rows] - loss[rows], ahead[rows] - used[rows]) / 2
-            extrapolate_by_ratio(ahead[rows], Ht[rows], momentum.leap)
-            ahead[rows, :k] = used[rows, :k]
-            return further
+            parts = Parts(gain[rows], loss if loss.ndim == 1 else loss[rows])
+            fixed = self.settings.fixed
+            return self._loss.rescale(Ht[rows], parts, sums.column_sums, self.penalty_H, fixed)
 
-        further = over_slabs(update, used.shape)
-        scale = method.held_scale(problem, sums.gram, gram_H)
-        Ht, ahead = method.scaled(Ht, scale), method.scaled(ahead, scale)
-        new = Iterate(Ht, ahead, state.loadings.next(*method.scale_edits(scale)), momentum)
-        return new, Step(Ht, squared_error, objective, diagnosis, sums.gram, further=further)
+        further = over_slabs(update, Ht.shape)
+        step = Step(Ht, squared_error, objective, diagnosis, sums.gram, state.gram, further=further)
+        return replace(state, loadings=state.loadings.next()), step
+
+    def leap(self, new: Array, old: Array, weight: float) -> None:
+        """By ratios, which keeps the entries positive."""
+        ahead = new.copy()
+        extrapolate_by_ratio(ahead, old, weight)
+        old[:] = ahead

@@ -9,11 +9,10 @@ import numpy as np
 
 from dnmf._engine.partitions import FAN_IN, Job
 from dnmf._losses.base import Loss
-from dnmf._losses.divergence import Divergence
-from dnmf._losses.frobenius import Frobenius
 from dnmf._methods.survey import Heaviest, Survey
 from dnmf._settings import Settings
 from dnmf._solvers.base import Penalty
+from dnmf._types import Array
 
 Total = TypeVar("Total")
 
@@ -24,10 +23,6 @@ class Passes(Protocol):
     def __call__(self, job: Job[Total], /, *, given: Any = None, tops: int = FAN_IN) -> Total: ...
 
 
-def loss_of(beta: float, weighted: bool) -> Loss:
-    return Frobenius() if beta == 2 and not weighted else Divergence(beta, weighted)
-
-
 @dataclass(frozen=True)
 class Problem:
     run: Passes
@@ -35,7 +30,8 @@ class Problem:
     settings: Settings
     dtype: np.dtype[Any]
     transposed: bool = False  # whether the panels hold rows of Aᵀ
-    driver_room: float = 0  # bytes
+    width: int = 0  # the columns that the memory plan allows each start's sums
+    fixed: Array | None = None  # the components that are known, as columns
     pull: float = 0.0  # adds ½ pull ‖W − Hᵀ‖², for a symmetric factorization
 
     @property
@@ -52,8 +48,7 @@ class Problem:
 
     @cached_property
     def loss(self) -> Loss:
-        weighted = self.settings.is_weighted and not self.survey.is_evenly_observed
-        return loss_of(self.settings.beta, weighted)
+        return self.settings.divergence
 
     @cached_property
     def penalties(self) -> tuple[Penalty, Penalty]:
@@ -63,10 +58,13 @@ class Problem:
             return self.settings.penalties(self.shape[::-1])[::-1]
         return self.settings.penalties(self.shape)
 
+    @cached_property
+    def _scale(self) -> float:
+        return self.loss.scale(self.squares, self.survey.total, self.survey.weight)
+
     def level(self, objective: float) -> float:
         """An objective on the scale of a relative error, free of the data's units."""
-        scale = self.loss.scale(self.squares, self.survey.total, self.survey.weight)
-        return math.sqrt(max(2 * objective / scale, 0))
+        return math.sqrt(max(2 * objective / self._scale, 0))
 
     def relative_error(self, squared_error: float) -> float:
         return math.sqrt(max(squared_error, 0) / self.squares) if self.squares else 0.0

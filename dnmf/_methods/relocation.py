@@ -1,6 +1,6 @@
 """A way out of a poor minimum: give the least useful component to the largest unexplained part.
 
-Both are judged by squared error. The loop then tries the move on the fit's own loss.
+Both are judged by squared error. A trial then tests the move on the fit's own loss.
 """
 
 from collections.abc import Callable, Generator
@@ -13,25 +13,21 @@ import numpy as np
 from dnmf._engine.panels import TransposedProduct
 from dnmf._engine.partitions import Job, Work
 from dnmf._kernels.elementwise import column_squares, keep_largest
-from dnmf._kernels.survey import uniform
+from dnmf._kernels.survey import Stream, uniform
+from dnmf._kernels.tall import transposed_times
+from dnmf._losses import loss_of
 from dnmf._losses.base import Projection
-from dnmf._losses.divergence import Divergence, Steps
 from dnmf._methods import starts
 from dnmf._methods.loadings import Loadings
 from dnmf._methods.method import Start, Step
-from dnmf._methods.problem import Problem, loss_of
+from dnmf._methods.problem import Problem
 from dnmf._methods.repairs import residuals
-from dnmf._solvers.base import Penalty, gram_of, unit_diagonal
-from dnmf._solvers.exact import Exact
+from dnmf._solvers.base import Penalty, unit_diagonal
 from dnmf._threads import parallel_gram
 from dnmf._types import Array
 
 _POWER_STEPS = 3
 _CANDIDATES = 16  # directions tried at once; in one product they cost little more than one
-# Under a divergence, a poor minimum has two true components merged into one, and none left out.
-# The positive residual then shows only a quarter of what splitting them would gain.
-_SHARED = 4
-_HOPE = 2  # times the gain on the heaviest rows, since other rows will use the component too
 
 
 class Moves(NamedTuple):
@@ -57,12 +53,11 @@ class _PowerStep:
     def __call__(self, work: Work) -> tuple[Any, Array, Array]:
         A, W = work.A, self.rows_of_W(work)
         if self.weighted:  # the residual must be made entry by entry
-            slopes = Steps(Divergence(2.0, True), self.Ht, Penalty()).slopes(A, W)[0]
-            A, W = replace(slopes, values=-slopes.values), 0 * W
+            A, W = replace(A, values=A.weights * (A.values - A.fitted(W, self.Ht))), 0 * W
         U = np.maximum(A.times(self.V) - W @ self.overlaps, 0)
         if self.exclusive:
             keep_largest(U)
-        return TransposedProduct(A, U), W.T @ U, column_squares(U)
+        return TransposedProduct(A, U), transposed_times(W, U), column_squares(U)
 
 
 @dataclass(frozen=True)
@@ -78,48 +73,58 @@ class _KeptOrSolved:
     def __call__(self, work: Work) -> Array:
         if kept := self.loadings and self.loadings.recall(work):
             return kept[0]
-        return self._projection.solve(work.A, work.workspace).W
+        return self._projection.rows(work.A, work.workspace)
 
 
 def search(
-    problem: Problem, step: Step, loadings: Loadings | None, least_gain: float, hope: float = 1
+    problem: Problem, step: Step, loadings: Loadings | None, least_gain: float
 ) -> Generator[Job[Any], Any, Moves | None]:
     """In a few cheap passes, find moves that each promise `least_gain` of the squared error.
 
-    A gain is estimated with the other components held still, and multiplied by `hope` to allow
-    for what they would add by adapting.
+    A gain is estimated with the other components held still. The search ends early once even
+    twice the best gain so far would not do.
     """
     Ht, (m, n), survey = step.Ht, problem.shape, problem.survey
-    if step.gram_W is None or step.squared_error < 1e-6 * problem.squares:
+    if (
+        step.gram_W is None
+        or problem.settings.fixed == Ht.shape[1]
+        or step.squared_error < 1e-6 * problem.squares
+    ):
         return None
     weighted, seed = problem.loss.weighted, problem.settings.random_state
     rows_of_W = _KeptOrSolved(loadings, Ht, weighted)
     count = min(_CANDIDATES, max(2, Ht.shape[1] // 4), n)
-    V = uniform(seed, 5, slice(0, n), count, Ht.dtype, 0, 1) ** 4
+    V = uniform(seed, Stream.MOVES, slice(0, n), count, Ht.dtype, 0, 1) ** 4
     V[:, 0] = 1  # along the all-ones direction, noise cancels and a missing component does not
     V = _unit(V)[0]
     if step.cross is not None:  # then half begin at the columns that fit worst
         errors, half = residuals(survey.column_squares, Ht, step.cross, step.gram_W), count // 2
         V[:, count - half :] *= 0.1
         V[np.argsort(-errors, kind="stable")[:half], count - 1 - np.arange(half)] = 1
-    turns = _POWER_STEPS * (1 if step.cross is not None else 2)  # random seeds take longer
-    for turn in range(turns):
+    density, fixed = survey.weight / (m * n), problem.settings.fixed
+    grams, kept, components = (step.gram_W, parallel_gram(Ht)), np.arange(Ht.shape[1]), []
+
+    def bars() -> Array:
+        """What a direction must gain, to be worth each free component that is still in place."""
+        costs = _costs(*(gram[np.ix_(kept, kept)] for gram in grams))[fixed:] * density
+        return (costs + least_gain * step.squared_error) / problem.loss.split_gain
+
+    lowest, blind = bars().min(), _POWER_STEPS * (step.cross is None)  # random seeds take longer
+    for turn in range(blind + _POWER_STEPS):
         product, overlaps, squares = yield _PowerStep(
             rows_of_W, Ht, V, Ht.T @ V, weighted, turn > 0
         )
         V, lengths = _unit(np.maximum(product - Ht @ overlaps, 0))
-    hope *= 1 if problem.loss.beta == 2 else _SHARED
-    density, fixed = survey.weight / (m * n), problem.settings.fixed
-    gains = lengths**2 / np.where(squares > 0, squares, 1) / density
-    best, kept, components = np.argsort(-gains), np.arange(Ht.shape[1]), []
-    grams = step.gram_W, parallel_gram(Ht)
+        gains = lengths**2 / np.where(squares > 0, squares, 1) / density
+        if turn >= blind and 2 * gains.max() <= lowest:
+            return None
+    best = np.argsort(-gains)
     for gain in gains[best[: len(kept) - fixed]]:
         # Anew after each move: of two components that are alike, only one can go cheaply.
-        costs = _costs(*(gram[np.ix_(kept, kept)] for gram in grams))[fixed:] * density
-        if hope * gain - costs.min() <= least_gain * step.squared_error:
+        if gain <= (needed := bars()).min():
             break
-        components.append(kept[fixed + costs.argmin()])
-        kept = np.delete(kept, fixed + costs.argmin())
+        components.append(kept[fixed + needed.argmin()])
+        kept = np.delete(kept, fixed + needed.argmin())
     return Moves(np.array(components), V[:, best[: len(components)]]) if components else None
 
 
@@ -142,23 +147,6 @@ def _costs(gram_W: Array, gram_H: Array) -> Array:
     determinant = products * (1 - cosines[0] ** 2) * (1 - cosines[1] ** 2)
     merged = half - np.sqrt(np.maximum(half**2 - determinant, 0))
     return np.minimum(alone, np.where(sizes[:, None] < sizes, merged, np.inf).min(axis=1))
-
-
-def to_heavy_rows(problem: Problem, Ht: Array, gram_W: Array) -> Array:
-    """Move weak components to the residuals of A's largest rows. This needs no pass over A."""
-    heavy, gram = problem.heaviest.dense(slice(None)), parallel_gram(Ht)
-    residuals = np.maximum(heavy - Exact(gram, Ht.dtype, rough=True)(heavy @ Ht) @ Ht.T, 0)
-    Ht, costs, overlaps = Ht.copy(), _costs(gram_W, gram), gram_of(residuals.T)
-    length = np.linalg.norm(Ht, axis=0).mean()
-    for component in np.argsort(costs):
-        own = np.maximum(overlaps.diagonal(), 1e-12 * problem.squares)
-        gains = np.square(np.maximum(overlaps, 0)).sum(axis=1) / own
-        row = gains.argmax()
-        if _HOPE * gains[row] <= costs[component] or not residuals[row].any():
-            break
-        Ht[:, component] = residuals[row] * (length / np.linalg.norm(residuals[row]))
-        overlaps = overlaps - np.outer(overlaps[row], overlaps[row]) / own[row]
-    return Ht
 
 
 def moved(problem: Problem, Ht: Array, moves: Moves, count: int) -> Start:

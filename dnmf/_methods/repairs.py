@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from dnmf._methods.method import Step
 from dnmf._methods.problem import Problem
 from dnmf._methods.survey import SPARE_PLACES
 from dnmf._solvers import arknls
@@ -10,10 +11,7 @@ from dnmf._solvers.repair import Repair, repair
 from dnmf._types import Array
 
 
-def of_H(
-    problem: Problem, Ht: Array, gram: Array, last: tuple[Array, Array] | None
-) -> Repair | None:
-    """`last` is AᵀW and WᵀW, if there has been a pass."""
+def of_H(problem: Problem, Ht: Array, gram: Array, last: Step | None) -> Repair | None:
     blocks = _doubtful(problem, gram, problem.dtype)
     if not len(blocks):
         return None
@@ -23,8 +21,9 @@ def of_H(
     if not _is_singular(problem, gram):
         return None
     squares = problem.survey.column_squares
-    places = _best_first(squares if last is None else residuals(squares, Ht, *last))
-    places = places[: len(gram) + SPARE_PLACES]
+    if last and last.cross is not None and last.gram_W is not None:
+        squares = residuals(squares, Ht, last.cross, last.gram_W)
+    places = _best_first(squares)[: len(gram) + SPARE_PLACES]
     return repair(gram, blocks, places, Ht[places])
 
 

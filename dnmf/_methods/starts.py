@@ -7,7 +7,9 @@ import numpy as np
 from scipy.optimize import linear_sum_assignment
 
 from dnmf._engine.partitions import Work
-from dnmf._kernels.survey import uniform
+from dnmf._kernels.elementwise import column_sums
+from dnmf._kernels.survey import Stream, uniform
+from dnmf._losses.divergence import flat_rows
 from dnmf._methods import svd
 from dnmf._methods.method import Start
 from dnmf._methods.problem import Problem
@@ -25,9 +27,8 @@ def named(name: str, problem: Problem, number: int = 0) -> Start:
     # multiplicative updates do best from a start with no zeros.
     thin = problem.survey.cost < sum(problem.shape) * problem.settings.r
     unsuited = thin or problem.settings.solver == "mu" or problem.loss.weighted
-    if number or name == "random" or (name != "nndsvd" and unsuited):
-        return random(problem, number)
-    return _nndsvd(problem)
+    is_random = number or name == "random" or (name != "nndsvd" and unsuited)
+    return with_fixed(random(problem, number) if is_random else _nndsvd(problem), problem)
 
 
 @dataclass(frozen=True)
@@ -36,24 +37,28 @@ class _RandomRows:
     stream: int
     high: float
 
-    def __call__(self, work: Work, cross: Array) -> Array:
-        return uniform(self.seed, self.stream, work.rows, cross.shape[1], cross.dtype, 0, self.high)
+    def __call__(self, work: Work, Ht: Array) -> Array:
+        return uniform(self.seed, self.stream, work.rows, Ht.shape[1], Ht.dtype, 0, self.high)
 
 
 def random(problem: Problem, number: int = 0) -> Start:
     """Uniform factors whose product has the mean of A."""
     n, r, seed = problem.shape[1], problem.settings.r, problem.settings.random_state
-    high = 2 * math.sqrt(problem.survey.total / (problem.survey.weight * r))
-    Ht = uniform(seed, 2 + 8 * number, slice(0, n), r, problem.dtype, 0, high)
+    high, skip = (
+        2 * math.sqrt(problem.survey.total / (problem.survey.weight * r)),
+        len(Stream) * number,
+    )
+    Ht = uniform(seed, Stream.H + skip, slice(0, n), r, problem.dtype, 0, high)
     Ht[problem.survey.column_squares == 0] = 0
-    return Start("random", Ht, _RandomRows(seed, 1 + 8 * number, high))
+    return Start("random", Ht, _RandomRows(seed, Stream.W + skip, high), momentum=0.5)
 
 
 @dataclass(frozen=True)
 class _SweptRows:
     step: HalfStep
 
-    def __call__(self, work: Work, cross: Array) -> Array:
+    def __call__(self, work: Work, Ht: Array) -> Array:
+        cross = work.A.times(Ht, work.workspace.part(-2))
         W = np.zeros_like(cross)
         self.step(W, cross)
         return W
@@ -78,25 +83,35 @@ def _nndsvd(problem: Problem) -> Start:
     return Start("nndsvd", Ht, _SweptRows(step))
 
 
-def spread(Ht: Array, totals: Array, problem: Problem) -> Array:
-    """Split each column's total among the components: half in Ht's proportions, half evenly."""
-    r, sizes = Ht.shape[1], Ht.sum(axis=0)
-    shares = Ht / np.where(sizes > 0, sizes, 1)
+@dataclass(frozen=True)
+class _FlatRows:
+    H_sums: Array
+
+    def __call__(self, work: Work, Ht: Array) -> Array:
+        return flat_rows(work.A, Ht, self.H_sums)
+
+
+def spread(start: Start, totals: Array, problem: Problem) -> Start:
+    """Split each column's total among the components: half as in the start, and half evenly."""
+    r, sizes = start.Ht.shape[1], start.Ht.sum(axis=0)
+    shares = start.Ht / np.where(sizes > 0, sizes, 1)
     sums = shares.sum(axis=1, keepdims=True)
     shares = shares / np.where(sums > 0, sums, 1) + 1 / r
     mean = problem.survey.total / problem.survey.weight
-    return shares * (totals[:, None] / problem.shape[0] / math.sqrt(mean)).astype(Ht.dtype)
+    Ht = shares * (totals[:, None] / problem.shape[0] / math.sqrt(mean)).astype(shares.dtype)
+    start = with_fixed(replace(start, Ht=Ht), problem)
+    return replace(start, first=_FlatRows(column_sums(start.Ht)))
 
 
-def leading(start: Start, problem: Problem) -> Start:
+def leading(start: Start, r: int) -> Start:
     """The first components of a start that was made for a higher rank."""
     first = start.first if start.name == "random" else None
-    return Start(start.name, start.Ht[:, : problem.settings.r].copy(), first)
+    return replace(start, Ht=start.Ht[:, :r].copy(), first=first)
 
 
 def lifted(Ht: Array, problem: Problem, share: float = 1e-2) -> Array:
-    """Raise H's entries to a small floor, since multiplicative updates never move a zero."""
-    if problem.settings.solver != "mu" or problem.loss.is_quadratic:
+    """Raise H's entries to a small floor, for multiplicative updates, which are slow to leave 0."""
+    if problem.settings.solver != "mu":
         return Ht
     sizes, used = Ht.mean(axis=0), problem.survey.column_squares > 0
     sizes[sizes == 0] = sizes.max() or 1
@@ -108,14 +123,14 @@ def lifted(Ht: Array, problem: Problem, share: float = 1e-2) -> Array:
 
 
 def covering(Ht: Array, problem: Problem) -> Array:
-    """Lift only the columns of H that are empty where A's are not: they make the loss infinite."""
-    empty = Ht.max(axis=1) == 0
-    return np.where(empty[:, None], lifted(Ht, problem), Ht) if empty.any() else Ht
+    """Lift only what is empty where A is not: H's columns, and with `accelerate` its rows."""
+    empty = ~Ht.any(axis=1, keepdims=True) | ~Ht.any(axis=0) & problem.settings.accelerate
+    return np.where(empty, lifted(Ht, problem), Ht) if empty.any() else Ht
 
 
-def with_fixed(start: Start, fixed: Array | None) -> Start:
+def with_fixed(start: Start, problem: Problem) -> Start:
     """The fixed components come first, in place of those of the start that are most like them."""
-    if fixed is None:
+    if (fixed := problem.fixed) is None:
         return start
     lengths = np.linalg.norm(start.Ht, axis=0)
     likeness = fixed.T @ start.Ht / np.where(lengths > 0, lengths, 1)

@@ -1,12 +1,13 @@
 """The first pass: refuse bad values, and learn all that a fit needs to know of A."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from dnmf import _blocks
-from dnmf._engine.panels import product_cost
+from dnmf._engine.panels import Panel, product_cost
 from dnmf._engine.partitions import Job, Work
 from dnmf._engine.reading import inspect
 from dnmf._kernels.elementwise import inner
@@ -87,12 +88,31 @@ class Survey(NamedTuple):
         return self.observed == self.rows * len(self.column_squares) and not self.uneven
 
 
-def _hash(work: Work) -> int:
+def _hash(work: Work, mirrored: bool = False) -> int:
     """Of the values and weights, however they are cut or stored."""
     A, first = work.A, work.rows.start
-    return A.hash(first) + (
-        0 if A.weights is None else 3 * replace(A, values=A.weights).hash(first)
-    )
+    of_weights = 0 if A.weights is None else A.of_weights().hash(first, mirrored)
+    return A.hash(first, mirrored) + 3 * of_weights
+
+
+class MirroredHash:
+    """A job whose total is the hash that a survey of Aᵀ finds."""
+
+    name = "hash"
+
+    def __call__(self, work: Work) -> int:
+        return _hash(work, mirrored=True)
+
+
+@dataclass(frozen=True)
+class Take:
+    """A job that brings each panel to the driver, or a part of it."""
+
+    part: Callable[[Panel], Any] | None = None
+    name = "take-rows"
+
+    def __call__(self, work: Work) -> list[Any]:
+        return [self.part(work.A) if self.part else work.A]
 
 
 @dataclass(frozen=True)
@@ -124,7 +144,7 @@ class Surveying:
         observed, uneven, unobserved, columns = A.shape[0] * A.shape[1], 0, 0, None
         weight = float(observed)
         if A.weights is not None:
-            by_row, columns, weight, observed = inspect(replace(A, values=A.weights), first)
+            by_row, columns, weight, observed = inspect(A.of_weights(), first)
             uneven, unobserved = observed - int((A.weights == 1).sum()), int((by_row == 0).sum())
             weighed = replace(A, values=A.values * np.sqrt(A.weights))
             row_squares, column_squares, _, _ = inspect(weighed, first)

@@ -7,7 +7,7 @@ import numpy as np
 
 from dnmf._engine.panels import TransposedProduct
 from dnmf._engine.partitions import Work
-from dnmf._kernels.survey import uniform
+from dnmf._kernels.survey import Stream, uniform
 from dnmf._methods.problem import Problem
 from dnmf._solvers.base import gram_of
 from dnmf._threads import over_slabs, parallel_gram
@@ -52,7 +52,7 @@ def right_singular(problem: Problem, r: int, seed: int) -> tuple[Array, Array]:
     """Up to r singular values of A, and its right singular vectors as columns."""
     n = problem.shape[1]
     basis = uniform(
-        seed, 3, slice(0, n), min(r + _OVERSAMPLING, *problem.shape), problem.dtype, -1, 1
+        seed, Stream.SVD, slice(0, n), min(r + _OVERSAMPLING, *problem.shape), problem.dtype, -1, 1
     )
     for _ in range(_PASSES - 1):
         product = problem.run(_Power(basis, last=False))[0]

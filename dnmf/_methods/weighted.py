@@ -2,159 +2,161 @@
 
 Each row of W, and each column of H, then has a Gram matrix of its own. All of them come from one
 product of the weights with the other factor's pairs of columns.
+
+Where there is no room for those of all components, they are taken in groups. A pass then updates
+W group by group, and one group of H.
 """
 
+import math
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from dnmf._engine.memory import Widths
 from dnmf._engine.panels import Panel, TransposedProduct
 from dnmf._engine.partitions import Work
-from dnmf._kernels.elementwise import column_sums, extrapolate
+from dnmf._kernels.elementwise import column_sums, inner
 from dnmf._kernels.weighted import pair_products, sweep_own_grams
-from dnmf._losses.divergence import Divergence, Steps
-from dnmf._methods import method, stationarity
+from dnmf._losses.base import Projection
+from dnmf._methods import stationarity
+from dnmf._methods.extrapolation import Extrapolating, Iterate
 from dnmf._methods.loadings import Loadings
-from dnmf._methods.method import Iterate, Method, Precision, Start, Step
+from dnmf._methods.method import Step
 from dnmf._methods.momentum import Momentum
+from dnmf._methods.problem import Problem
+from dnmf._settings import Settings
 from dnmf._solvers.base import Penalty, gram_of
 from dnmf._threads import parallel_gram
 from dnmf._types import Array
 
-_SWEEPS = 4
-_COLD_SWEEPS = 30
-
-
-def pairs(r: int) -> int:
-    return r * (r + 1) // 2
-
 
 def _paired(X: Array) -> Array:
-    out = np.empty((len(X), pairs(X.shape[1])), X.dtype)
-    pair_products(X, out)
+    out = np.empty((len(X), math.comb(X.shape[1] + 1, 2)), X.dtype)
+    pair_products(np.ascontiguousarray(X), out)
     return out
 
 
-def _weights(A: Any) -> Panel:
-    return replace(A, values=A.weights)
+def _rest(A: Panel, W: Array, Ht: Array, group: Array) -> Array:
+    """A's values, less what the components outside the group explain."""
+    if len(group) == W.shape[1]:
+        return A.values
+    others = W.copy()
+    others[:, group] = 0
+    return A.values - A.fitted(others, Ht)
 
 
-def _weighted(A: Any) -> Panel:
-    return replace(A, values=A.values * A.weights)
+def _sweep(
+    X: Array, group: Array, cross: Array, grams: Array, penalty: Penalty, fixed: int, sweeps: int
+) -> float:
+    """Improve these columns of X. Return what they add to the squared error of the `_rest`."""
+    part, first = X.take(group, axis=1), int((group < fixed).sum())
+    change = sweep_own_grams(
+        part, cross, grams, float(penalty.l1), float(penalty.l2), first, sweeps
+    )
+    X[:, group] = part
+    return change
 
 
 class Sums(NamedTuple):
-    cross: Any  # (weights ∘ A)ᵀ W
+    """The first three are for the group of H whose turn it is."""
+
+    cross: Any  # (weights ∘ rest)ᵀ W
     grams: Any  # one for each column of A
+    squares: float  # of the rest
     gram: Array  # WᵀW
     column_sums: Array
-    violations: Any  # with diagnostics
+    gradients: Any  # with diagnostics
 
 
 @dataclass(frozen=True)
 class UpdateW:
     loadings: Loadings
-    Ht: Array
-    penalty: Penalty
+    exact: Projection
+    groups: list[Array]  # H's comes last
     sweeps: int
     momentum: Momentum
     precise: bool
     diagnostics: bool
     name = "update-W"
 
+    @property
+    def Ht(self) -> Array:
+        return self.exact.Ht
+
     @cached_property
-    def _pairs(self) -> Array:
-        return _paired(self.Ht)
+    def _last_pairs(self) -> Array:
+        return _paired(self.Ht[:, self.groups[-1]])
 
     def __call__(self, work: Work) -> Sums:
-        A, l1, l2 = work.A, float(self.penalty.l1), float(self.penalty.l2)
-        cross = _weighted(A).times(self.Ht)
-        grams = _weights(A).times(self._pairs, work.workspace)
-        kept, sweeps = self.loadings.recall(work), self.sweeps
-        W = kept[0 if self.momentum.restarted else 1] if kept else self.loadings.begin(work, cross)
-        if W is None:
-            W, sweeps = np.zeros_like(cross), _COLD_SWEEPS
-        W = W.copy()
-        sweep_own_grams(W, cross, grams, l1, l2, 0, sweeps)
-        ahead = kept[0] if kept else W.copy()
-        extrapolate(W, ahead, self.momentum.beta)
-        self.loadings.store(work, W, ahead)
-        return self.terms(work, ahead)
+        solve = partial(self.exact.rows, work.A, work.workspace)
+        improve = partial(self._improve, work)
+        return self.terms(work, self.loadings.advance(work, self.Ht, improve, solve, self.momentum))
+
+    def _improve(self, work: Work, W: Array) -> None:
+        A, weights = work.A, work.A.of_weights()
+        for group in self.groups:
+            Ht = self.Ht if len(self.groups) == 1 else self.Ht.take(group, axis=1)
+            cross = replace(A, values=weights.values * _rest(A, W, self.Ht, group)).times(Ht)
+            pairs = self._last_pairs if group is self.groups[-1] else _paired(Ht)
+            grams = weights.times(pairs, work.workspace)
+            _sweep(W, group, cross, grams, self.exact.penalty, 0, self.sweeps)
 
     def terms(self, work: Work, W: Array) -> Sums:
-        A, violations = work.A, None
-        if self.diagnostics:
-            gradient = Steps(Divergence(2.0, True), self.Ht, self.penalty).gradients(A, W)[0]
-            violations = stationarity.violations(W, gradient + self.penalty.gradient(W))
-        W = W.astype(np.float64, copy=False) if self.precise else W
+        A, weights, group = work.A, work.A.of_weights(), self.groups[-1]
+        gradients = stationarity.gradients(self.exact, A, W) if self.diagnostics else None
+        rest = _rest(A, W, self.Ht, group)
+        W, weighed = W.astype(np.float64, copy=False) if self.precise else W, weights.values * rest
+        part = W.take(group, axis=1)
         return Sums(
-            TransposedProduct(_weighted(A), W),
-            TransposedProduct(_weights(A), _paired(W)),
+            TransposedProduct(replace(A, values=weighed), part),
+            TransposedProduct(weights, _paired(part)),
+            inner(weighed, rest),
             gram_of(W),
             column_sums(W),
-            violations,
+            gradients,
         )
 
 
-@dataclass(frozen=True)
-class State(Iterate):
-    precision: Precision
+class Weighted(Extrapolating):
+    def __init__(self, problem: Problem) -> None:
+        super().__init__(problem)
+        # A group of b components takes b (b + 3) / 2 columns of sums.
+        size = max((math.isqrt(9 + 8 * problem.width) - 3) // 2, 1)
+        self.turns, self._sweeps = -(-self.settings.r // size), 4 if self.settings.accelerate else 1
 
+    @staticmethod
+    def widths(settings: Settings) -> Widths:
+        r = settings.r
+        return Widths(2 * r, r, wanted=r * (r + 3) // 2)
 
-class Weighted(Method[State]):
-    takes_exact_W = True
+    def _groups(self, state: Iterate) -> list[Array]:
+        """They are dealt anew once all have had their turn, so that any two components meet."""
+        round_, turn = divmod(state.loadings.iteration - 1, self.turns)
+        order = np.arange(state.Ht.shape[1])
+        if self.turns > 1:
+            np.random.default_rng(round_).shuffle(order)
+        groups = [np.sort(group) for group in np.array_split(order, self.turns)]
+        return groups[turn + 1 :] + groups[: turn + 1]
 
-    @property
-    def _sweeps(self) -> int:
-        return _SWEEPS if self.settings.accelerate else 1
-
-    def begin(self, start: Start) -> State:
-        momentum = Momentum(0.5 * self.settings.accelerate)
-        precision = Precision.first(self.problem)
-        return State(start.Ht, start.Ht, Loadings(start.first), momentum, precision)
-
-    def job(self, state: State) -> UpdateW:
-        precise, diagnostics = state.precision.grams, self.settings.diagnostics
+    def job(self, state: Iterate) -> UpdateW:
         return UpdateW(
             state.loadings,
-            state.ahead,
-            self.penalty_W,
+            self.problem.loss.projection(state.ahead, self.penalty_W),
+            self._groups(state),
             self._sweeps,
             state.momentum,
-            precise,
-            diagnostics,
+            state.precision.products,
+            self.settings.diagnostics,
         )
 
-    def update(self, state: State, sums: Sums) -> tuple[State, Step]:
-        problem, Ht, k = self.problem, state.ahead.copy(), self.settings.fixed
-        diagnosis = self._diagnosis(Ht, sums) if self.settings.diagnostics else None
-        l1, l2 = float(self.penalty_H.l1), float(self.penalty_H.l2)
-        change = sweep_own_grams(Ht, sums.cross, sums.grams, l1, l2, k, self._sweeps)
-        floor = 0 if state.precision.grams else method.FLOAT32_FLOOR * problem.squares
-        squared_error = max(problem.squares + change, floor)
-        scale = method.held_scale(problem, sums.gram, parallel_gram(Ht))
-        Ht, ahead = method.scaled(Ht, scale), method.scaled(state.Ht, scale).copy()
-        objective = squared_error / 2 + method.penalty(
-            problem, sums.column_sums, sums.gram, Ht, scale
-        )
-        momentum = state.momentum.after(objective)
-        extrapolate(Ht, ahead, momentum.leap)
-        loadings = state.loadings.next(*method.scale_edits(scale))
-        new = State(
-            Ht,
-            ahead,
-            loadings,
-            momentum,
-            state.precision.after(squared_error / problem.squares, len(Ht)),
-        )
-        return new, Step(Ht, squared_error, objective, diagnosis, sums.gram)
-
-    def _diagnosis(self, Ht: Array, sums: Sums) -> Any:
-        grams = np.empty((*Ht.shape, Ht.shape[1]))
-        rows, columns = np.tril_indices(Ht.shape[1])
-        grams[:, rows, columns] = grams[:, columns, rows] = sums.grams
-        gradient = np.einsum("jkl,jl->jk", grams, Ht) - sums.cross + self.penalty_H.gradient(Ht)
-        fixed = self.settings.fixed
-        return stationarity.diagnose(sums.violations, Ht, gradient, sums.gram, gram_of(Ht), fixed)
+    def improve_H(self, state: Iterate, sums: Sums) -> tuple[Iterate, Step]:
+        Ht, group, squares = state.ahead, self._groups(state)[-1], self.problem.squares
+        diagnosis = stationarity.diagnose(self.problem, Ht, sums.gradients)
+        penalty, fixed = self.penalty_H, self.settings.fixed
+        change = _sweep(Ht, group, sums.cross, sums.grams, penalty, fixed, self._sweeps)
+        error = squares * state.precision.seen((sums.squares + change) / squares)
+        objective = error / 2 + self.penalty(sums, Ht)
+        step = Step(Ht, error, objective, diagnosis, sums.gram, parallel_gram(Ht))
+        return replace(state, loadings=state.loadings.next()), step

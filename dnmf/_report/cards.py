@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from dnmf._fit import findings, geometry
-from dnmf._fit.result import Result
+from dnmf._model import findings, geometry
+from dnmf._model.model import Model
 from dnmf._report import drawings
 from dnmf._report.markup import Html, label, tag
 from dnmf._report.quality import STABLE
@@ -32,7 +32,7 @@ def thinned(image: Array, longest: int) -> Array:
 
 @dataclass(frozen=True)
 class Cards:
-    result: Result
+    result: Model
     rows: findings.RowFindings
     shares: Array
     features: dict[str, list[Array]]  # by each ranking; empty where columns have no telling names
@@ -41,7 +41,7 @@ class Cards:
     image_shape: tuple[int, ...] | None
 
     @classmethod
-    def of(cls, result: Result, top: int, shape: tuple[int, ...] | None) -> "Cards":
+    def of(cls, result: Model, top: int, shape: tuple[int, ...] | None) -> "Cards":
         H, axis = result.H, geometry.feature_axis(result)
         map_shape, image_shape = geometry.map_shape(result), None
         if shape is not None and geometry.is_map(result, shape):

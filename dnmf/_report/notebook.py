@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from dnmf._fit import findings, geometry
-from dnmf._fit.result import Result
+from dnmf._model import findings, geometry
+from dnmf._model.model import Model
 from dnmf._report.markup import label, tag
 
 _COMPONENTS = 30
@@ -11,7 +11,7 @@ _FEATURES = 8
 _LEFT = "text-align:left"
 
 
-def view(result: Result) -> str:
+def view(result: Model) -> str:
     H, summary = result.H, result._summary
     columns = {"component": list(map(str, range(len(H))))}
     if summary and summary["rows"] == result._W.shape[0]:  # else they count earlier batches too

@@ -11,10 +11,10 @@ import numpy as np
 
 from dnmf import _blocks
 from dnmf._engine.stream import stream
-from dnmf._fit import curves, geometry
-from dnmf._fit.frames import rows_of
-from dnmf._fit.inputs import as_input
-from dnmf._fit.result import Result
+from dnmf._inputs.matrices import as_input
+from dnmf._model import curves, geometry
+from dnmf._model.frames import rows_of
+from dnmf._model.model import Model
 from dnmf._report import drawings, layout, quality
 from dnmf._report.cards import Cards, longest_side, thinned
 from dnmf._report.markup import Html, tag
@@ -37,7 +37,7 @@ _SETTINGS = (
 
 
 def page(
-    result: Result, title: str | None, top: int, image_shape: tuple[int, ...] | None, data: Any
+    result: Model, title: str | None, top: int, image_shape: tuple[int, ...] | None, data: Any
 ) -> str:
     if data is not None and (image_shape is None or geometry.is_map(result, image_shape)):
         raise ValueError(
@@ -68,7 +68,7 @@ def page(
     return _document(title, body, cards.index())
 
 
-def _provenance(result: Result) -> str:
+def _provenance(result: Model) -> str:
     origin = result._origin or {}
     text = f"{result._W.shape[0]:,} rows × {result.H.shape[1]:,} columns"
     if "input" in origin:
@@ -113,7 +113,7 @@ def _controls(cards: Cards) -> Html:
     )
 
 
-def _reconstructions(result: Result, shape: tuple[int, ...], data: Any) -> list[Html]:
+def _reconstructions(result: Model, shape: tuple[int, ...], data: Any) -> list[Html]:
     m = result._W.shape[0]
     rows = np.unique(np.linspace(0, m - 1, _EXAMPLES).astype(int))
     versions = {} if data is None else {"original": _originals(data, rows, result)}
@@ -141,7 +141,7 @@ def _reconstructions(result: Result, shape: tuple[int, ...], data: Any) -> list[
     ]
 
 
-def _originals(data: Any, rows: Array, result: Result) -> Array:
+def _originals(data: Any, rows: Array, result: Model) -> Array:
     array, shape = as_input(data, keep_missing=True).array, (result._W.shape[0], result.H.shape[1])
     if array.shape != shape:
         raise ValueError(
@@ -155,7 +155,7 @@ def _originals(data: Any, rows: Array, result: Result) -> Array:
     return found
 
 
-def _curves(result: Result) -> list[Html]:
+def _curves(result: Model) -> list[Html]:
     scales = {"linear": curves.convergence(result), "log": curves.diagnostics(result)}
     return [
         tag(
@@ -169,7 +169,7 @@ def _curves(result: Result) -> list[Html]:
     ]
 
 
-def _settings(result: Result) -> str:
+def _settings(result: Model) -> str:
     given = [f"{name}={value}" for name in _SETTINGS if (value := result.settings.get(name))]
     seed = result.settings.get("random_state")
     return f"Fitted with {', '.join(given)} and seed {seed}. Report by dnmf {__version__}."

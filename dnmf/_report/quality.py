@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from dnmf._fit.result import Result
+from dnmf._model.model import Model
 from dnmf._types import Array
 
 STABLE = 0.8
@@ -23,7 +23,7 @@ def _listed(items: Iterable[Any]) -> str:
     return ", ".join(words[:10]) + f" and {len(words) - 10} more" * (len(words) > 10)
 
 
-def sentences(result: Result, shares: Array, likeness: Array) -> Iterator[tuple[str, bool]]:
+def sentences(result: Model, shares: Array, likeness: Array) -> Iterator[tuple[str, bool]]:
     """Each with whether it is a reason for caution."""
     yield _accuracy(result)
     passes = f"{result._passes} over the data"
@@ -52,7 +52,7 @@ def sentences(result: Result, shares: Array, likeness: Array) -> Iterator[tuple[
         )
 
 
-def _accuracy(result: Result) -> tuple[str, bool]:
+def _accuracy(result: Model) -> tuple[str, bool]:
     error, loss = result.relative_error, result.settings["loss"]
     explained = max(0.0, 1 - error**2)
     share = "over 99.9%" if explained > 0.999 else f"{explained:.1%}"

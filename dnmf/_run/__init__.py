@@ -1,1 +1,1 @@
-"""The one loop, with its stop rules, samples, checkpoints and progress. It knows no method."""
+"""A fit as a list of stages on one loop. `plan` holds the policy, and no file knows a method."""

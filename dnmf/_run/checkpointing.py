@@ -4,7 +4,8 @@ import logging
 import signal
 import threading
 import time
-from collections.abc import Callable, Iterator
+import zlib
+from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import asdict, replace
 from typing import Any, NamedTuple
@@ -15,10 +16,12 @@ from dnmf._engine.engine import Engine
 from dnmf._engine.partitions import Job
 from dnmf._errors import exit_on_signal
 from dnmf._formats.places import Place
-from dnmf._formats.stored.checkpoint import CheckpointFile
+from dnmf._formats.stored.checkpoint import CheckpointFile, upgraded
+from dnmf._methods import starts
+from dnmf._methods.method import Past, Start
 from dnmf._methods.problem import Passes, Problem
 from dnmf._methods.survey import Fingerprint, Heaviest, Survey
-from dnmf._records import Record, record_from
+from dnmf._records import record_from
 from dnmf._run.loop import Run
 from dnmf._settings import Settings
 from dnmf._types import Array
@@ -29,60 +32,58 @@ _COST_SHARE = 0.04
 _DEFINING = (
     "r",
     "loss",
-    "solver",
     "alpha_W",
     "alpha_H",
     "l1_ratio",
     "symmetric",
     "mask",
     "weights",
+    "n_init",
 )
 
 
 class Saved(NamedTuple):
-    Ht: Array
-    init: str
+    starts: list[Start]  # one for each run that was still in the race
     transposed: bool
     random_state: int
-    repairs: int
-    history: list[Record]
-    stage: int | None  # of the sample, if the full passes had not begun
-    gain: float | None
+    sample: int | None  # its number, if the passes over all rows had not begun
+
+    def resumed(self, problem: Problem) -> list[Start]:
+        if self.sample is not None:
+            return [Start("sample", starts.lifted(each.Ht, problem, 1e-3)) for each in self.starts]
+        return [replace(each, Ht=each.Ht.astype(problem.dtype, copy=False)) for each in self.starts]
 
 
 class Checkpointer:
-    def __init__(self, folder: Place, settings: Settings, fixed: str | None = None) -> None:
-        """Reads what is there, so that a wrong or unwritable checkpoint fails before the survey.
-
-        `fixed` is a hash of the fixed components.
-        """
+    def __init__(
+        self, folder: Place, settings: Settings, fixed: Array | None = None, weights: Any = None
+    ) -> None:
+        """Reads what is there, so that a wrong or unwritable checkpoint fails before the survey."""
         self._file, self._survey_file = CheckpointFile(folder), CheckpointFile(folder, "survey")
-        self._identity = {name: getattr(settings, name) for name in _DEFINING} | {"fixed": fixed}
-        self._identity["n_init"] = settings.n_init
+        self._settings, self._due = settings, 0.0
+        self._written: object = None
+        self._identity = {name: getattr(settings, name) for name in _DEFINING} | {
+            "solver": settings.chosen_solver,
+            "fixed": None if fixed is None else f"{zlib.crc32(fixed.astype(float).tobytes()):08x}",
+        }
         self.saved: Saved | None = None
         self._stored_identity: dict[str, Any] | None = None
+        self._unsaved_survey: Survey | None = None
         if found := self._file.read():
-            arrays, state = found
-            self._stored_identity = {"n_init": 1} | state["identity"]
-            self.saved = Saved(
-                np.array(arrays["factor"], order="C"),
-                state["init"],
-                state["transposed"],
-                state["random_state"],
-                state["repairs"],
-                list(map(record_from, state["history"])),
-                state.get("stage"),
-                state.get("gain"),
-            )
+            arrays, state = upgraded(*found, weights)
+            self._stored_identity = state["identity"]
+            factors, runs = [arrays["factor"], *arrays.get("rivals", ())], [state, *state["rivals"]]
+            begun = [
+                Start(run["init"], np.array(factor, order="C"), past=_past(run, settings.tol))
+                for factor, run in zip(factors, runs, strict=True)
+            ]
+            self.saved = Saved(begun, state["transposed"], state["random_state"], state["stage"])
         self._compare(self._identity)
         self._file.check_writable()
-        self._due, passes = 0.0, len(self.saved.history) if self.saved else 0
-        self._written: tuple[int | None, int] = None, passes  # the stage, and its passes
-        self._unsaved_survey: Survey | None = None
 
     def _compare(self, identity: dict[str, Any]) -> None:
         for name, value in identity.items():
-            stored = value if self._stored_identity is None else self._stored_identity.get(name)
+            stored = (self._stored_identity or {}).get(name, value)
             if stored != value:
                 what = {
                     "data": "other data: the values of the matrix differ",
@@ -101,7 +102,7 @@ class Checkpointer:
         found, identity = self._survey_file.read(), self._stored_identity or {}
         if (
             found is None
-            or found[1]["identity"] != identity
+            or found[1]["identity"].get("data") != identity.get("data", "")
             or identity["dtype"] != engine.dtype.name
         ):
             return None
@@ -126,7 +127,7 @@ class Checkpointer:
         return run, survey
 
     def accept(self, problem: Problem) -> Problem:
-        """Refuse a checkpoint of other data. A resumed fit goes on with the checkpoint's seed."""
+        """Refuse a checkpoint of other data."""
         survey = self._unsaved_survey = problem.survey
         self._identity |= {
             "shape": list(survey.shape),
@@ -134,37 +135,36 @@ class Checkpointer:
             "data": survey.fingerprint,
         }
         self._compare(self._identity)
-        if self.saved is None:
-            return problem
-        seed, stage = self.saved.random_state, self.saved.stage
-        where = (
-            f"after pass {len(self.saved.history)}" if stage is None else f"in sample {stage + 1}"
-        )
-        logger.info("Resuming %s, from %s", where, self._file.location)
-        if seed != problem.settings.random_state:
-            logger.warning("The checkpoint's own start stands, with its seed %d.", seed)
-        return replace(problem, settings=replace(problem.settings, random_state=seed))
+        if saved := self.saved:
+            where = f"after pass {saved.starts[0].past.spent}"
+            where = where if saved.sample is None else f"in sample {saved.sample + 1}"
+            logger.info("Resuming %s, from %s", where, self._file.location)
+            if saved.random_state != self._settings.random_state:
+                logger.warning(
+                    "The checkpoint's own start stands, with its seed %d.", saved.random_state
+                )
+        return problem
 
-    def save(self, run: Run, stage: int | None) -> None:
-        history = list(run.history)
-        if not history or (self._written == (stage, len(history)) and run.ended is None):
+    def save(self, runs: list[Run], sample: int | None) -> None:
+        now = sample, [(run.spent, run.reason) for run in runs]
+        if now == self._written or not any(run.step for run in runs):
             return
-        started, finished = time.monotonic(), run.reason == "tol"
-        state = {
+        started, problem = time.monotonic(), runs[0].problem
+        runs = [run for run in runs if run.reason != "dropped"]
+        first, *rivals = (_state_of(run, sample is None) for run in runs)
+        factor, *others = map(_factor_of, runs)
+        state = first | {
             "identity": self._identity,
-            "transposed": run.problem.transposed,
-            "init": run.start_name,
-            "random_state": run.problem.settings.random_state,
-            "repairs": run.repairs,
-            "history": [asdict(record) for record in history] if stage is None else [],
-            "stage": stage,
-            "gain": run.gain if finished else None,
+            "transposed": problem.transposed,
+            "random_state": problem.settings.random_state,
+            "stage": sample,
+            "rivals": rivals,
         }
         try:
             if self._unsaved_survey is not None:
                 self._save_survey(self._unsaved_survey)
-            self._file.write({"factor": run.best if finished else run.latest}, state)
-            self._written, self._unsaved_survey = (stage, len(history)), None
+            self._file.write({"factor": factor} | ({"rivals": others} if others else {}), state)
+            self._written, self._unsaved_survey = now, None
         except OSError as error:  # a full disk should not cost the fit as well
             logger.warning("Could not write the checkpoint %s: %s", self._file.location, error)
         self._due = started + (time.monotonic() - started) / _COST_SHARE
@@ -182,12 +182,12 @@ class Checkpointer:
             arrays, {"identity": self._identity, "sums": sums, "count": heaviest.count}
         )
 
-    def save_if_due(self, run: Run, stage: int | None) -> None:
+    def save_if_due(self, runs: list[Run], sample: int | None) -> None:
         if time.monotonic() >= self._due:
-            self.save(run, stage)
+            self.save(runs, sample)
 
     @contextmanager
-    def guarding(self, leader: Callable[[], Run], stage: int | None) -> Iterator[None]:
+    def guarding(self, runs: list[Run], sample: int | None) -> Iterator[None]:
         """Save when the block ends, be it by Ctrl-C, SIGTERM or an error."""
         ours = (
             threading.current_thread() is threading.main_thread()
@@ -199,7 +199,30 @@ class Checkpointer:
             yield
         finally:
             try:
-                self.save(leader(), stage)
+                self.save(runs, sample)
             finally:
                 if ours:
                     signal.signal(signal.SIGTERM, signal.SIG_DFL)
+
+
+def _state_of(run: Run, is_whole: bool) -> dict[str, Any]:
+    """A sample's passes are no part of the history."""
+    return {
+        "init": run.start.name,
+        "repairs": run.repairs * is_whole,
+        "history": [asdict(record) for record in run.history] if is_whole else [],
+        "spent": run.spent * is_whole,
+        "converged_at": run.problem.settings.tol if is_whole and run.reason == "tol" else None,
+    }
+
+
+def _past(state: dict[str, Any], tol: float) -> Past:
+    converged = state["converged_at"] is not None and tol >= state["converged_at"]
+    history = tuple(map(record_from, state["history"]))
+    return Past(history, state["repairs"], state["spent"], converged)
+
+
+def _factor_of(run: Run) -> Array:
+    """A run that is to go on does so from its last update, which may not be measured yet."""
+    updated = run.solved.updated if run.solved and run.reason != "tol" else None
+    return run.best if updated is None else updated

@@ -1,197 +1,179 @@
-"""A fit from its survey to its best run: starts, samples and full passes, in that order."""
+"""One call, from the survey of its matrix to its saved model. The stages lie in between."""
 
 import logging
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, nullcontext
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable
+from contextlib import ExitStack
+from dataclasses import dataclass, replace
 from typing import Any
 
-import numpy as np
-
 from dnmf._engine.engine import Engine
-from dnmf._methods import starts
-from dnmf._methods.method import Start
-from dnmf._methods.problem import Passes, Problem
-from dnmf._methods.survey import Survey, Surveying
-from dnmf._records import Record
-from dnmf._run import sampling, stopping
-from dnmf._run.beginning import begin
-from dnmf._run.checkpointing import Checkpointer, Saved
-from dnmf._run.ending import Ending
-from dnmf._run.loop import Clock, Run, iterate
-from dnmf._run.opening import Data, open_problem
-from dnmf._run.progress import Progress
+from dnmf._engine.lazy import LazyRows
+from dnmf._engine.partitions import FAN_IN, Job
+from dnmf._formats.places import Place
+from dnmf._formats.stored import model as stored
+from dnmf._inputs.matrices import Input
+from dnmf._inputs.opening import Data, check_range, in_enough_precision, problem_of
+from dnmf._methods.final import Ending, Solved
+from dnmf._methods.problem import Problem
+from dnmf._methods.survey import Surveying
+from dnmf._model.model import Model
+from dnmf._model.saving import as_stored, write_rows
+from dnmf._run import finishing, plan
+from dnmf._run.loop import Run
+from dnmf._run.stages import follow, leader
+from dnmf._run.together import together
+from dnmf._run.watching import Watch
 from dnmf._settings import Settings
 from dnmf._types import Array
 
 logger = logging.getLogger("dnmf")
 
-_SMALL_SAMPLE = 10  # up to one row in this many, trials are cheap,
-_SAMPLE_HOPE = 1.4  # so a component is moved on less evidence
 
+@dataclass(frozen=True)
+class Request:
+    """A call whose arguments have been checked."""
 
-@dataclass
-class Fitting:
+    matrix: Input
+    data: Data
     settings: Settings
-    init: str | Callable[[Problem], Start]
-    fixed: Array | None = None  # as columns, and on the scale of the problem
-    checkpointer: Checkpointer | None = None
-    callback: Callable[[Record], object] | None = None
-    progress: Progress = field(default_factory=Progress)
-    clock: Clock = field(default_factory=Clock)
-    _unsettled: bool = False  # whether the last sample still gained
+    watch: Watch
+    output: Place | None = None
+    column_scale: Array | None = None  # what column weights multiply A's columns by
+    fixed: Array | None = None  # as the user gave it
 
-    def normalizes(self, problem: Problem | None) -> bool:
-        """Whether the components' sizes are ours to choose."""
-        return isinstance(self.init, str) and not (
-            self.settings.is_penalized or self.settings.fixed
-        )
+    def carry_out(self, learn: Callable[["Fitting"], Model]) -> Model:
+        """Open the matrix for `learn`, and save what that returns."""
+        data, checkpointer = self.data, self.watch.checkpointer
+        if checkpointer and checkpointer.saved:
+            data = replace(data, transpose=checkpointer.saved.transposed)
 
-    @contextmanager
-    def opened(self, data: Data) -> Iterator[tuple[Engine, Problem]]:
-        if self.checkpointer and self.checkpointer.saved:
-            data = replace(data, transpose=self.checkpointer.saved.transposed)
-        with open_problem(data, self.settings, self._survey) as (engine, problem):
-            yield engine, self.checkpointer.accept(problem) if self.checkpointer else problem
+        def work(engine: Engine) -> Model:
+            rows, names = engine.shape[engine.transposed], self.matrix.row_names
+            if names is not None and len(names) != rows:
+                raise ValueError(f"There are {len(names)} row_names for {rows} rows.")
+            shape = rows, self.settings.r
+            draft = stored.Draft(self.output, shape, engine.dtype) if self.output else None
+            with draft or ExitStack():
+                model = learn(Fitting(self, engine, draft))
+                if draft:
+                    draft.complete(as_stored(model))
+            return model
 
-    def _check_shape(self, shape: tuple[int, int]) -> None:
-        self.settings.check_shape(shape)
+        model = in_enough_precision(work, data, self.settings)
+        if self.output and self.matrix.lazy:  # so that no use of W reads A again
+            return replace(model, _W=LazyRows(stored.read(self.output, labels=False).W))
+        return model
 
-    def _survey(self, engine: Engine, settings: Settings) -> tuple[Passes, Survey]:
-        self._check_shape(engine.shape)
-        checkpointer, init = self.checkpointer, self.init
-        saved = checkpointer and checkpointer.saved
-        if checkpointer and saved and saved.stage is None:
-            if not engine.plan.holds_all and (found := checkpointer.stored_survey(engine)):
-                return found
-            init = "given"
-        if saved:
+
+@dataclass(frozen=True)
+class Fitting:
+    """A request whose matrix is open."""
+
+    request: Request
+    engine: Engine
+    draft: stored.Draft | None
+
+    def survey(self, init: plan.Init) -> Problem:
+        """The first read, which also draws the samples for this start. A checkpoint may have it."""
+        engine, settings = self.engine, self.request.settings
+        settings.check_shape(engine.shape)
+        checkpointer, known = self.request.watch.checkpointer, None
+        if saved := checkpointer and checkpointer.saved:
             settings = replace(settings, random_state=saved.random_state)
-        engine.keep(sampling.plan(init, engine, settings))
-        self.progress.stage(
-            "Surveying the matrix" + " and drawing a sample" * bool(engine.sampling)
+        if not saved or saved.sample is not None:
+            engine.keep(plan.sampling(engine, settings, init))
+        elif checkpointer and not engine.plan.holds_all:
+            known = checkpointer.stored_survey(engine)
+        if known:
+            problem = replace(self._problem(settings, known[1]), run=known[0])
+        else:
+            problem = self._surveyed(settings, None)[0]
+        return checkpointer.accept(problem) if checkpointer else problem
+
+    def survey_with(self, rider: Job[Any], tops: int = FAN_IN) -> tuple[Problem, Any]:
+        """The first read, and the total of another job that shares it."""
+        return self._surveyed(self.request.settings, rider, tops=tops)
+
+    def _surveyed(
+        self, settings: Settings, rider: Job[Any] | None, **options: Any
+    ) -> tuple[Problem, Any]:
+        engine, drawing = self.engine, " and drawing a sample" * bool(self.engine.sampling)
+        self.request.watch.progress.stage(f"Surveying the matrix{drawing}")
+        job = Surveying(settings.r, fingerprint=True, transposed=engine.transposed)
+        totals = (
+            together(engine.run, {0: job, 1: rider}, **options) if rider else {0: engine.run(job)}
         )
-        survey = engine.run(Surveying(settings.r, fingerprint=True, transposed=engine.transposed))
         if logger.isEnabledFor(logging.INFO):
             logger.info("Plan: %s", engine.describe())
-        return engine.run, survey
+        return self._problem(settings, totals[0]), totals.get(1)
 
-    def best_run(self, engine: Engine, problem: Problem, ending: Ending | None = None) -> Run:
-        """With an `ending`, a fit from a sample may end on any of its passes."""
-        saved = self.checkpointer.saved if self.checkpointer else None
+    def _problem(self, settings: Settings, survey: Any) -> Problem:
+        check_range(self.engine, survey)
+        return replace(
+            problem_of(self.engine, settings, survey), fixed=self.on_scale(self.request.fixed)
+        )
+
+    def on_scale(self, H: Any) -> Any:
+        """The user's rows of H, as the problem has them."""
+        scale = self.request.column_scale
+        return (
+            None
+            if H is None
+            else (H * (1 if scale is None else scale)).T.astype(self.engine.dtype, "C")
+        )
+
+    def best_run(self, problem: Problem, init: plan.Init, ending: Ending | None) -> Run:
+        watch = self.request.watch
+        saved = watch.checkpointer.saved if watch.checkpointer else None
         if not problem.squares:
             logger.warning("The matrix is all zeros, and so are its factors.")
-            Ht = np.zeros((problem.shape[1], self.settings.r), problem.dtype)
-            begun = [starts.with_fixed(Start("zeros", Ht), self.fixed)]
-        elif saved and saved.stage is None:
-            begun = [Start(saved.init, saved.Ht)]
-        else:
-            begun = self._from_samples(engine, problem, saved) or self._starts(problem)
-        sampled, streamed = begun[0].name == "sample", not engine.plan.holds_all
-        ending = ending if sampled and streamed and self.settings.accelerate else None
-        engine.keep()
-        earlier: dict[str, Any] = (
-            {"history": saved.history, "repairs": saved.repairs, "gain": saved.gain}
-            if saved
-            else {}
+        stages = plan.for_fit(self.engine, problem, init, watch.clock, ending, saved)
+        starts = saved.resumed(problem) if saved else []
+        return leader(follow(stages, watch, starts)[0])
+
+    def ending(self, settings: Settings, normalize: bool) -> Ending:
+        """With `normalize`, the components get the size one, unless something else sets it."""
+        engine, lazy, draft = self.engine, self.request.matrix.lazy, self.draft
+        return Ending(
+            settings.divergence,
+            settings.penalties(engine.shape)[0],
+            normalize and not (settings.is_penalized or settings.fixed),
+            gather=not lazy or (not draft and engine.is_near(settings.r)),
+            new_writer=(lambda: draft.W.new_writer()) if draft and lazy else None,
+            column_scale=self.request.column_scale,
         )
-        relocates = self._relocates and not sampled
-        runs = [
-            Run(
-                problem,
-                start,
-                self.clock,
-                ending=ending,
-                relocates=relocates,
-                unsettled=self._unsettled,
-                **earlier,
-            )
-            for start in begun
-        ]
-        del begun
-        self._race(problem, runs, stage=None, with_first=streamed)
-        return min(runs, key=lambda run: run.level)
 
-    @property
-    def _relocates(self) -> bool:
-        """A given start keeps the meaning of its components, and a textbook method its course."""
-        return self.settings.accelerate and isinstance(self.init, str)
-
-    def _starts(self, problem: Problem) -> list[Start]:
-        if not isinstance(self.init, str):
-            return [self.init(problem)]
-        begun = begin(self.init, problem, range(self.settings.n_init))
-        return [starts.with_fixed(start, self.fixed) for start in begun]
-
-    def _from_samples(self, engine: Engine, whole: Problem, saved: Saved | None) -> list[Start]:
-        factors = [saved.Ht] if saved else []
-        first, momentum = (saved and saved.stage) or 0, None
-        for stage, problem in sampling.stages(engine, whole, first):
-            begun = [
-                Start("sample", starts.lifted(Ht, problem, 1e-3), momentum=momentum)
-                for Ht in factors
-            ]
-            relocates = self.settings.accelerate
-            hope = _SAMPLE_HOPE if _SMALL_SAMPLE * problem.shape[0] <= whole.shape[0] else 1
-            runs = [
-                Run(problem, start, self.clock, relocates=relocates, hope=hope)
-                for start in begun or self._starts(problem)
-            ]
-            self._race(problem, runs, stage, with_first=False)
-            best = min(runs, key=lambda run: run.level)
-            factors = [run.best for run in runs if run is runs[0] or run is best]
-            momentum = best.momentum
-            self.progress.stage(_sample_line(best))
-            # Each stage gains a fraction of what the one before did.
-            self._unsettled = best.levels[0] - best.level > 3 * stopping.small_gain(
-                problem, best.level
-            )
-            if best.reason == "max_time" or (begun and not self._unsettled):
-                break
-        return [Start("sample", starts.lifted(Ht, whole, 1e-3)) for Ht in factors]
-
-    def _race(self, problem: Problem, runs: list[Run], stage: int | None, with_first: bool) -> None:
-        """Drop the starts that fall behind, but never the first: alone, it would be the answer.
-
-        `with_first` ends all of them with that one, so that they cost no more reads than it does.
-        """
-        seen, checkpointer = len(runs[0].history), self.checkpointer
-
-        def leader() -> Run:
-            return min(runs, key=lambda run: run.level)
-
-        def observe() -> None:
-            nonlocal seen
-            best = leader()
-            for run in runs:
-                run.writes = run is best
-                if (
-                    run is not runs[0]
-                    and run is not best
-                    and stopping.is_hopeless(run.levels, best.level)
-                ):
-                    run.reason = "dropped"
-                run.reason = run.reason or (runs[0].reason if with_first else None)
-            if checkpointer:
-                checkpointer.save_if_due(best, stage)
-            if stage is not None:
-                self.progress.stage(_sample_line(best), log=False)
-            elif len(best.history) > seen:
-                seen = len(best.history)
-                self.progress.record(best.history[-1])
-                if self.callback and self.callback(best.history[-1]):
-                    for run in runs:
-                        run.reason = "callback"
-
-        for run in runs[1:]:
-            run.writes = False
-        guard: Any = checkpointer.guarding(leader, stage) if checkpointer else nullcontext()
-        with guard:
-            iterate(problem.run, runs, observe)
-
-
-def _sample_line(run: Run) -> str:
-    return (
-        f"Sample of {run.problem.shape[0]:,} rows: relative error "
-        f"{run.history[-1].relative_error:.6f} after {len(run.history)} passes"
-    )
+    def finish(
+        self,
+        problem: Problem,
+        ending: Ending,
+        Ht: Array,
+        run: Run | None,
+        solved: Solved | None = None,
+    ) -> Model:
+        """The last stage: solve W for this H and write it, unless an earlier pass has."""
+        request, engine, draft, written = self.request, self.engine, self.draft, None
+        if engine.transposed:
+            factors = finishing.transposed_factors(problem, ending, Ht, request.matrix.lazy)
+        else:
+            if not solved or (
+                ending.new_writer and draft and not draft.W.is_current(solved.totals.written)
+            ):
+                job = ending.job(Ht)
+                solved = Solved(job.projection, problem.run(job, tops=ending.tops))
+            written = solved.totals.written
+            factors = finishing.solved_factors(engine, problem, ending, solved, request.matrix.lazy)
+        if draft and not draft.W.finish_with(written):
+            write_rows(factors.W, draft.W, try_workers=written is None)
+            engine.passes += written is not None  # W was solved once more, on its way through here
+        if request.column_scale is not None:  # a column of weight 0 counts as unobserved
+            survey = problem.survey._replace(observed_columns=request.column_scale)
+            problem = replace(problem, survey=survey)
+        model = finishing.model_of(
+            request.matrix, request.settings, problem, factors, run, engine.passes
+        )
+        if request.fixed is not None:  # scaling by column weights may have rounded them
+            model.H[: len(request.fixed)] = request.fixed
+        if request.settings.weights == "columns":
+            return replace(model, _column_weights=request.data.weights[0])
+        return model

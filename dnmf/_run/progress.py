@@ -7,6 +7,7 @@ from contextlib import contextmanager
 from typing import Any
 
 from dnmf._records import Record
+from dnmf._run.loop import Run
 
 logger = logging.getLogger("dnmf")
 
@@ -25,7 +26,7 @@ def _is_watched() -> bool:
 
 class Progress:
     def __init__(self, bar: Any = None) -> None:
-        self._bar = bar
+        self._bar, self._ended = bar, 0
 
     @classmethod
     @contextmanager
@@ -40,24 +41,37 @@ class Progress:
             yield cls(bar)
             bar.total = bar.n
 
-    def stage(self, text: str, *, log: bool = True) -> None:
+    def stage(self, text: str) -> None:
         """Something that is not a pass of the fit itself."""
         if self._bar is not None:
             self._bar.bar_format = _STAGE
             self._bar.set_description_str(text)
-        elif log:
+        else:
             logger.info("%s", text)
 
-    def record(self, record: Record) -> None:
+    def passing(self, title: str, runs: list[Run], best: Run) -> None:
+        """A pass of a stage that leaves no history. Only the last of a run is logged."""
+        ended = sum(run.reason is not None for run in runs)
+        is_news, self._ended = ended != self._ended and ended > 0, ended % len(runs)
+        if best.history and (is_news or self._bar is not None):
+            rows, error = best.problem.shape[0], best.history[-1].relative_error
+            text = f"{title} of {rows:,} rows: relative error {error:.6f} after {best.spent} passes"
+            self.stage(text + f"; {ended} of {len(runs)} runs have ended" * (len(runs) > 1))
+
+    def record(self, record: Record, spent: int) -> None:
+        """`spent` is how many of `max_iter` passes are gone."""
         if self._bar is None:
-            logger.info(
-                "Pass %d: relative error %.6f, objective %.7g, %.1f s",
-                record.iteration,
-                record.relative_error,
-                record.objective,
-                record.seconds,
-            )
-            return
-        self._bar.bar_format = _PASSES
-        self._bar.set_postfix_str(f"error {record.relative_error:.5f}", refresh=False)
-        self._bar.update(record.iteration - self._bar.n)
+            numbers = spent, record.relative_error, record.objective, record.seconds
+            logger.info("Pass %d: relative error %.6f, objective %.7g, %.1f s", *numbers)
+        self._advance(spent, f"error {record.relative_error:.5f}")
+
+    def trial(self, spent: int) -> None:
+        if self._bar is None:
+            logger.info("Pass %d: looking for a better minimum", spent)
+        self._advance(spent, "looking for a better minimum")
+
+    def _advance(self, spent: int, text: str) -> None:
+        if self._bar is not None:
+            self._bar.bar_format = _PASSES
+            self._bar.set_postfix_str(text, refresh=False)
+            self._bar.update(max(spent - self._bar.n, 0))

@@ -1,70 +1,102 @@
-"""When a fit has gone far enough. A *level* is an objective on the scale of a relative error."""
+"""Whether a pass is worth its price. It is if it can be expected to gain `tol` times that price.
 
-from collections.abc import Sequence
+A price counts in passes over all rows in memory. A gain is a fall in level, and `tol` is a share of
+the level, as the loss's `small_gain` defines it.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
 
 from dnmf._methods.problem import Problem
 from dnmf._records import Record
+from dnmf._run.loop import Run
 
-_WINDOW = 5  # passes over which progress is judged, since extrapolation makes it uneven
-_SHORT_WINDOW = 2
-_INVISIBLE = 1e-3  # below this relative error, `tol` counts as a share of this instead
-_DEAR_READ = 10
-_PATIENCE = 30  # passes at its present pace in which a start must be able to catch up
+WINDOW = 5  # passes over which progress is judged, since extrapolation makes it uneven
+_PATIENCE = 30  # passes at its present pace in which a run must be able to catch up
 
 
-def small_gain(problem: Problem, level: float) -> float:
-    """The fall in level for each pass that `tol` stands for."""
-    tol = problem.settings.tol
-    if problem.loss.beta != 2:  # a divergence is no square, so `tol` is a share of itself
-        # Below β = 1 the updates take shorter steps, so a small gain says less.
-        return tol * max(level, _INVISIBLE) / 2 / max(1, 2 - problem.loss.beta)
-    # In a large sparse graph even the best fit leaves an error near 1, and all the gains are
-    # small beside that. So they are weighed against the part that is explained.
-    return tol * min(max(level, _INVISIBLE), max(4 * (1 - level), 1e-6))
+@dataclass(frozen=True)
+class Stop:
+    max_iter: int
+    tol: float = 0.0
+    gradient_tol: float | None = None
+    is_late: Callable[[], bool] = bool
+    window: int = WINDOW
+    price: float = 1.0  # of each pass, where a `rehearsal` tells what it will gain
+    rehearsal: Sequence[float] = ()  # the levels of the same fit on a sample
+
+    def __call__(self, run: Run) -> str | None:
+        """The reason to stop, if there is one."""
+        if not run.problem.squares or run.start.past.converged or self._has_converged(run):
+            return "tol"
+        if self.gradient_tol is not None and _is_stationary(run.history, self.gradient_tol):
+            return "gradient_tol"
+        return self.exhausted(run) if run.history else None
+
+    def exhausted(self, run: Run) -> str | None:
+        return "max_iter" if run.spent >= self.max_iter else "max_time" if self.is_late() else None
+
+    def worth(self, problem: Problem, level: float, price: float) -> float:
+        """The gain that justifies this price."""
+        return price * problem.loss.small_gain(level, self.tol)
+
+    def has_levelled_off(self, problem: Problem, levels: Sequence[float], price: float = 1) -> bool:
+        """Whether the last passes were not worth their price, and none is making up a setback."""
+        if len(levels) <= self.window:
+            return False
+        enough = self.worth(problem, best := min(levels), price)
+        gain = min(levels[: -self.window]) - best
+        return gain < self.window * enough and levels[-2] - levels[-1] < enough
+
+    def likely_ends(self, problem: Problem) -> set[int]:
+        """The passes of a rehearsed fit that may well be its last."""
+        if not (self.tol and self.rehearsal):
+            return {self.max_iter}
+        # Each stage gains a fraction of what the one before did.
+        level = min(self.rehearsal)
+        is_near = self.rehearsal[0] - level < self.worth(problem, level, self.window)
+        return {*range(1 if is_near else 2, self.window), self.max_iter}
+
+    def _has_converged(self, run: Run) -> bool:
+        if not self.tol or run.step is None:
+            return False
+        if run.step.settled is not None:
+            return run.step.settled
+        levels = run.levels[:: -run.method.turns][::-1]
+        if self.has_levelled_off(run.problem, levels):
+            return True
+        if run.step.solved:  # then the gain of the next pass is known already
+            levels = [*levels, run.problem.level(run.step.objective - run.step.further)]
+        if (
+            not self.rehearsal
+            or len(levels) < 2
+            or levels[-2] > run.level + max(0, levels[-2] - levels[-1])
+        ):
+            return False
+        rest = _rest(self.rehearsal, run.method.turns, levels[-2] - levels[-1])
+        return rest < self.worth(run.problem, run.level, self.window * self.price)
 
 
-def has_levelled_off(problem: Problem, levels: Sequence[float], hasty: bool) -> bool:
-    """Whether the last few passes gained less than `tol` each, on average.
-
-    If `hasty`, two such passes in a row will do. That suits a fit that began near its end, and one
-    of many whose median is taken.
-    """
-    if len(levels) <= _SHORT_WINDOW:
-        return False
-    enough = small_gain(problem, levels[-1])
-    falls = [levels[-i - 2] - levels[-i - 1] for i in range(_SHORT_WINDOW)]
-    if hasty and all(0 <= fall < enough for fall in falls):
-        return True
-    # Multiplicative updates take longer to regain their pace after a setback.
-    window = _WINDOW if problem.loss.beta == 2 else 2 * _WINDOW
-    if len(levels) <= window:
-        return False
-    recent = levels[-window - 1 :]
-    # A fit that is climbing back from a setback has not levelled off, unless it stays up.
-    if max(recent) - min(recent) < window * enough:
-        return True
-    long_ago = levels[: -4 * _WINDOW]
-    return bool(long_ago) and min(long_ago) - min(levels[-4 * _WINDOW :]) < _WINDOW * enough
+def _rest(rehearsal: Sequence[float], turns: int, pace: float) -> float:
+    """All that is left to gain: what the rehearsal still gained once it had slowed to this pace."""
+    if pace < 0:
+        return math.inf
+    best = np.minimum.accumulate(rehearsal[::turns])
+    slow = np.flatnonzero(-np.diff(best) <= pace)
+    return pace + (best[slow[0] + 1] - best[-1] if len(slow) else 0)
 
 
-def is_not_worth_a_read(problem: Problem, levels: Sequence[float], gain: float) -> bool:
-    """Whether to end a streamed fit from a sample, where one more pass would gain this much.
-
-    The first pass makes up for what the sample lacked. What is left after it is a slow creep,
-    which the sample has already followed at a fraction of the price.
-    """
-    return gain < small_gain(problem, min(levels)) * (1 if len(levels) == 1 else _DEAR_READ)
-
-
-def is_stationary(history: Sequence[Record], tolerance: float) -> bool:
+def _is_stationary(history: Sequence[Record], tolerance: float) -> bool:
     first = next((record.diagnosis for record in history if record.diagnosis), None)
     last = history[-1].diagnosis if history else None
     return bool(first and last and last.projected_gradient <= tolerance * first.projected_gradient)
 
 
-def is_hopeless(levels: Sequence[float], goal: float) -> bool:
+def is_hopeless(run: Run, goal: float) -> bool:
     """Whether a run is too far above a level to reach it."""
-    if len(levels) <= _WINDOW:
+    if len(levels := run.levels[:: -run.method.turns]) <= WINDOW:
         return False
-    pace = (max(levels[-_WINDOW - 1 :]) - min(levels)) / _WINDOW
-    return min(levels) - _PATIENCE * pace > goal
+    return run.level - _PATIENCE * (max(levels[: WINDOW + 1]) - run.level) / WINDOW > goal

@@ -6,6 +6,7 @@ from typing import TypeAlias
 
 import numpy as np
 
+from dnmf._kernels.tall import transposed_times
 from dnmf._types import Array
 
 HalfStep: TypeAlias = Callable[[Array, Array], None]
@@ -60,7 +61,7 @@ def unit_diagonal(gram: Array) -> tuple[Array, Array]:
 
 
 def gram_of(F: Array) -> Array:
-    return (F.T @ F).astype(np.float64, copy=False)
+    return transposed_times(F, F).astype(np.float64, copy=False)
 
 
 def project_gradient(X: Array, gradient: Array) -> Array:

@@ -10,18 +10,6 @@ from dnmf._types import Array
 _NUDGE = 1e-4  # of a safe gradient step
 
 
-def rescale(X: Array, gain: Array, loss: Array, power: float = 1) -> None:
-    """X ← X · (gain / loss)^power, where the gradient is loss − gain."""
-    tiny = np.finfo(X.dtype).tiny
-    if power == 1:
-        X *= gain
-        X /= np.maximum(loss, tiny)
-    else:
-        X *= gain**power
-        X /= np.maximum(loss, tiny) ** power
-    X[tiny**0.75 > X] = 0  # flush tiny values to zero: subnormal products are very slow
-
-
 class Multiplicative:
     """The L1 penalty stays in the denominator: folded into `cross`, it could turn that negative."""
 
@@ -33,8 +21,11 @@ class Multiplicative:
         )
 
     def __call__(self, X: Array, cross: Array) -> None:
+        tiny = np.finfo(X.dtype).tiny
         for _ in range(self.count):
             loss = X @ self.gram + self.l1
             stuck = (X == 0) & (cross > loss)  # no factor would move these zeros
-            rescale(X, cross, loss)
+            X *= cross
+            X /= np.maximum(loss, tiny)
+            X[tiny**0.75 > X] = 0  # subnormal products are very slow
             X[stuck] = self.nudge * (cross[stuck] - loss[stuck])

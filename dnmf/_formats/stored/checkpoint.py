@@ -58,3 +58,42 @@ class CheckpointFile:
         for name in self.location.children():
             if name.startswith((".checkpoint.npz.", ".survey.npz.")) and name.endswith(".tmp"):
                 (self.location / name).remove()
+
+
+def upgraded(
+    arrays: dict[str, Array], state: dict[str, Any], weights: Any
+) -> tuple[dict[str, Array], dict[str, Any]]:
+    """Fill in what dnmf 0.1 and 0.2 did not store. `weights` are those of the fit."""
+    if "spent" in state:
+        return arrays, state
+    absent = {"n_init": 1, "mask": None, "weights": None, "fixed": None}
+    identity, history = absent | state["identity"], state["history"]
+    if identity["solver"] == "auto":  # they left it open where entries have weights
+        identity["solver"] = "hals"
+    beta, plain = (
+        identity["loss"],
+        not (identity["mask"] or identity["alpha_W"] or identity["alpha_H"]),
+    )
+    if (
+        plain
+        and identity["weights"] in ("rows", "columns")
+        and isinstance(beta, float)
+        and 0 < beta < 0.5
+    ):
+        # They multiplied such weights into A. So the hash is of other values, and H only a start.
+        del identity["data"], identity["dtype"]
+        scale = weights.T ** (1 / beta) if identity["weights"] == "columns" else 1
+        arrays, history = {"factor": arrays["factor"] / np.where(scale > 0, scale, 1)}, []
+    added = {"identity": identity, "history": history, "spent": len(history), "rivals": []}
+    return arrays, {"stage": None} | state | added | {"converged_at": _last_gain(history, state)}
+
+
+def _last_gain(history: list[dict[str, Any]], state: dict[str, Any]) -> float | None:
+    """The least `tol` at which that fit may have converged. It noted only a streamed fit's end."""
+    if history and state.get("gain") is not None:
+        return float(np.finfo(float).tiny)
+    recent = [record["objective"] for record in history[-6:]]
+    if len(recent) < 6 or min(recent) <= 0:
+        return None
+    pace = (max(recent) / min(recent) - 1) / 5  # `tol` is a share of the objective or of its root
+    return max(pace / (2 if state["identity"]["loss"] == "frobenius" else 1), np.finfo(float).tiny)

@@ -20,11 +20,11 @@ _CHUNK_BYTES = 8_000_000
 _LABELS = ("row_names", "column_names")
 FACTS = ("relative_error", "loss", "objective", "stop_reason", "repairs", "settings", "history")
 ARRAYS = ("idf", "column_weights", "stability", "gram")  # each is optional,
-NOTES = ("text", "summary", "origin")  # and so is each of these attributes
+NOTES = ("text", "summary", "origin", "n_passes")  # and so is each of these attributes
 
 
 @dataclass(frozen=True)
-class Model:
+class Stored:
     W: Any
     H: Array
     row_names: list[str] | None
@@ -49,7 +49,7 @@ class Draft(ExitStack):
         self._group, self._noted = self.enter_context(store.replacing(self._place, "model"))
         return Rows(self._place, self._group, "W", self._shape, self._dtype)
 
-    def complete(self, model: Model) -> None:
+    def complete(self, model: Stored) -> None:
         """Write all but W."""
         group, facts = self._group, _strict_json(model.facts)
         for name, array in {"H": model.H, **{name: model.extras[name] for name in ARRAYS}}.items():
@@ -98,7 +98,7 @@ def _W_rows(place: Place, group: Any, checksum: int, start: int, stop: int) -> A
     return rows
 
 
-def read(place: Place, labels: bool = True) -> Model:
+def read(place: Place, labels: bool = True) -> Stored:
     group, noted = store.open_group(place, "model")
     with _damage_reported(place):
         stored, H, members = group["W"], group["H"][:], noted["inventory"]
@@ -110,7 +110,7 @@ def read(place: Place, labels: bool = True) -> Model:
         extras = {name: group[name][:] if name in members else None for name in ARRAYS}
         extras |= {name: group.attrs.get(name) for name in NOTES}
         if not noted["lazy_W"]:
-            return Model(stored[:], H, rows, columns, facts, extras, checksum)
+            return Stored(stored[:], H, rows, columns, facts, extras, checksum)
     (m, r), height = stored.shape, stored.chunks[0]
     step = height * max(1, _CHUNK_BYTES // (height * r * H.itemsize))
     edges = [*range(0, m, step), m]
@@ -118,4 +118,4 @@ def read(place: Place, labels: bool = True) -> Model:
     W = matrix.from_loader(
         _W_rows, arguments, edges, r, H.dtype, sparse=False, chunk_bytes=_CHUNK_BYTES
     )
-    return Model(W, H, rows, columns, facts, extras, checksum)
+    return Stored(W, H, rows, columns, facts, extras, checksum)

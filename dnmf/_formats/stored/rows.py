@@ -31,7 +31,7 @@ class Writer:
     token: bytes
 
     def __call__(self, first_row: int, block: Array) -> "Written":
-        checksum = int(hash_dense(block, first_row))
+        checksum = int(hash_dense(block, first_row, False))
         return Written(self, 0, (), 0) + Written(self, 0, ((first_row, block),), checksum)
 
     def write(self, first_row: int, block: Array) -> int:
@@ -99,16 +99,13 @@ class Rows:
         self._marker.write_atomically(self._token)
         return Writer(self.array, self._marker, self._token)
 
-    def is_current(self, writer: Writer) -> bool:
-        return writer.token == self._token
+    def is_current(self, written: Written | None) -> bool:
+        """Whether no later pass may have written over that one."""
+        return written is not None and written.writer.token == self._token
 
     def finish_with(self, written: Written | None) -> bool:
         """Return whether that pass wrote all of it."""
-        if (
-            written is None
-            or not self.is_current(written.writer)
-            or written.rows < self.array.shape[0]
-        ):
+        if written is None or not self.is_current(written) or written.rows < self.array.shape[0]:
             return False
         self.array.attrs["checksum"] = written.checksum
         self._marker.remove()

@@ -1,9 +1,9 @@
-"""Writing a W that may be larger than the driver: by the workers, if they can reach the place."""
+"""Saving and loading. The workers write a W that may be larger than the driver, if they can."""
 
 import logging
 import operator
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from functools import reduce
 from typing import Any
 
@@ -17,7 +17,10 @@ from dnmf._engine.reading import Reading
 from dnmf._engine.stream import stream
 from dnmf._formats.places import Place
 from dnmf._formats.stored import converted
+from dnmf._formats.stored import model as stored
 from dnmf._formats.stored.rows import Rows, Writer, Written
+from dnmf._model.model import Model
+from dnmf._records import record_from
 
 logger = logging.getLogger("dnmf")
 
@@ -62,3 +65,36 @@ def save_loadings(
     """Write W in the layout of `dnmf convert`."""
     with converted.filled_by_rows(place, W.shape, dtype, row_names, job) as rows:
         write_rows(W, rows)
+
+
+def _field(extra: str) -> str:
+    return extra if extra in Model.__dataclass_fields__ else f"_{extra}"
+
+
+def as_stored(model: Model) -> stored.Stored:
+    facts = {name: getattr(model, name) for name in stored.FACTS}
+    facts["history"] = [asdict(record) for record in model.history]
+    extras = {name: getattr(model, _field(name)) for name in (*stored.ARRAYS, *stored.NOTES)}
+    checksum = getattr(model._W, "checksum", None)
+    return stored.Stored(
+        model._W, model.H, model.row_names, model.column_names, facts, extras, checksum
+    )
+
+
+def save(model: Model, place: Place) -> None:
+    with stored.Draft(place, model._W.shape, model.H.dtype) as draft:
+        write_rows(model._W, draft.W)
+        draft.complete(as_stored(model))
+
+
+def load(place: Place) -> Model:
+    found = stored.read(place)
+    facts = {**found.facts, "history": tuple(map(record_from, found.facts["history"]))}
+    extras = {_field(name): value for name, value in found.extras.items()}
+    W = found.W
+    if isinstance(W, da.Array):
+        W = LazyRows(W)
+        W.checksum = found.checksum
+    return Model(
+        W, found.H, row_names=found.row_names, column_names=found.column_names, **facts, **extras
+    )

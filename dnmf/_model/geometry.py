@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dnmf._fit.findings import usages_of
-from dnmf._fit.frames import rows_of
-from dnmf._fit.result import Result
+from dnmf._model.findings import usages_of
+from dnmf._model.frames import rows_of
+from dnmf._model.model import Model
 from dnmf._types import Array
 
 
@@ -18,7 +18,7 @@ class Axis(NamedTuple):
     certain: bool = True  # else the labels may as well be ids
 
 
-def feature_axis(result: Result) -> Axis | None:
+def feature_axis(result: Model) -> Axis | None:
     """Columns lie along an axis if their labels are numbers in order, as wavelengths are."""
     n, cube = result.H.shape[1], result._cube
     name = cube["dims"][-1] if cube else "feature"
@@ -44,7 +44,7 @@ def feature_axis(result: Result) -> Axis | None:
     return Axis(f"{name} ({units})" if units else name, positions, not may_be_ids)
 
 
-def column_axis(result: Result) -> Axis:
+def column_axis(result: Model) -> Axis:
     return feature_axis(result) or Axis("column", np.arange(result.H.shape[1]))
 
 
@@ -56,12 +56,12 @@ def _holds(shape: Any, count: int, colour: bool) -> bool:
     return sides_are_whole and ends_well and math.prod(shape) == count
 
 
-def is_map(result: Result, shape: Any) -> bool:
+def is_map(result: Model, shape: Any) -> bool:
     """Whether the rows are the pixels of an image of this shape, and the columns cannot be."""
     return _holds(shape, result._W.shape[0], False) and not _holds(shape, result.H.shape[1], True)
 
 
-def check_image(result: Result, shape: Any) -> None:
+def check_image(result: Model, shape: Any) -> None:
     if not _holds(shape, result.H.shape[1], True):
         raise ValueError(
             f"An image of shape {shape} cannot hold the model's {result.H.shape[1]} columns. Give "
@@ -69,7 +69,7 @@ def check_image(result: Result, shape: Any) -> None:
         )
 
 
-def map_shape(result: Result) -> tuple[int, ...] | None:
+def map_shape(result: Model) -> tuple[int, ...] | None:
     cube = result._cube
     return tuple(cube["shape"][:2]) if cube and len(cube["shape"]) == 3 else None
 
@@ -81,7 +81,7 @@ class Maps(NamedTuple):
     usages: Array
 
 
-def maps(result: Result, shape: Any, longest: int) -> Maps:
+def maps(result: Model, shape: Any, longest: int) -> Maps:
     """W as images, subsampled until no side is over `longest`. This takes a pass over W."""
     if not _holds(shape, result._W.shape[0], False):
         raise ValueError(

@@ -1,43 +1,23 @@
 """Rows that a model has not seen: how they are read into its columns, and their W."""
 
-from dataclasses import fields
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from dnmf._engine.engine import Resources
 from dnmf._engine.lazy import LazyRows
-from dnmf._fit import arguments
-from dnmf._fit.inputs import Features, Input, matched
+from dnmf._inputs import arguments
+from dnmf._inputs.matrices import Input, matched
+from dnmf._inputs.opening import Data, open_engine
 from dnmf._losses.base import Projection
 from dnmf._methods.final import SolveW
-from dnmf._methods.problem import loss_of
-from dnmf._run.opening import Data, open_engine
+from dnmf._model.model import Model
 from dnmf._settings import Settings
 from dnmf._types import Array
 
-if TYPE_CHECKING:
-    from dnmf._fit.result import Result
-
-
-def features_of(result: "Result") -> Features:
-    return Features(result.H.shape[1], result.column_names, result._idf, result._text)
-
-
-def masks_nan(result: "Result") -> bool:
-    return result.settings.get("mask") == "nan"
-
-
-def settings_of(result: "Result", **changes: Any) -> Settings:
-    """The model's settings, but with the solver reset to "auto", which suits any weights."""
-    names = {field.name for field in fields(Settings)} - {"solver", "block_size", "n_init"}
-    return Settings(
-        **{name: value for name, value in result.settings.items() if name in names} | changes
-    )
-
 
 def model_data(
-    result: "Result", rows: Input, columns: Array | None, weights: Any, where: Resources
+    result: Model, rows: Input, columns: Array | None, weights: Any, where: Resources
 ) -> tuple[Data, Settings]:
     """How to read new rows into a model's columns."""
     weights, kind = arguments.weights_for(weights, rows)
@@ -50,10 +30,10 @@ def model_data(
     data = Data(
         rows.array, result.H.dtype, where, weights, columns, width, implied=result.H.shape[1]
     )
-    return data, settings_of(result, weights=kind)
+    return data, result._settings(weights=kind)
 
 
-def column_scale_of(result: "Result", data: Data, settings: Settings) -> Array | None:
+def column_scale_of(result: Model, data: Data, settings: Settings) -> Array | None:
     """As `arguments.column_scale`, but for the model's columns."""
     weights = data.weights
     if result._column_weights is not None:
@@ -64,20 +44,18 @@ def column_scale_of(result: "Result", data: Data, settings: Settings) -> Array |
     return arguments.column_scale(weights, settings)
 
 
-def projection_of(
-    result: "Result", data: Data, settings: Settings, dtype: Any = None
-) -> Projection:
+def projection_of(result: Model, data: Data, settings: Settings, dtype: Any = None) -> Projection:
     Ht = np.array(result.H.T, dtype, order="C")
     if (scale := column_scale_of(result, data, settings)) is not None:
         Ht *= scale[:, None]
     penalty = settings.penalties((0, len(Ht)))[0]
-    return loss_of(settings.beta, settings.is_weighted).projection(Ht, penalty)
+    return settings.divergence.projection(Ht, penalty)
 
 
-def loadings_of(result: "Result", B: Any, weights: Any, client: Any, memory_limit: Any) -> Any:
+def loadings_of(result: Model, B: Any, weights: Any, client: Any, memory_limit: Any) -> Any:
     """`transform`, with a lazy W still as `LazyRows`."""
     with arguments.resources(client, None).as_current():
-        rows, columns = matched(B, features_of(result), "transform", keep_missing=masks_nan(result))
+        rows, columns = matched(B, result._features, "transform", keep_missing=result._masks_nan)
     where = arguments.resources(client, memory_limit, use_current=rows.lazy)
     (data, settings), r = model_data(result, rows, columns, weights, where), len(result.H)
     with open_engine(data, settings, r) as engine:

@@ -1,7 +1,6 @@
 """From whatever the user passes to an array that the engine takes, with its labels."""
 
 import os
-import warnings
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -14,8 +13,8 @@ import scipy.sparse
 import zarr
 
 from dnmf import _blocks
-from dnmf._formats.matrix import Features as Features
-from dnmf._formats.matrix import Matrix, Purpose, check_shape
+from dnmf._errors import warn
+from dnmf._formats.matrix import Features, Matrix, Purpose, check_shape
 from dnmf._formats.places import Place
 from dnmf._formats.readers.containers import FILLS, masked
 from dnmf._formats.readers.corpus.matching import for_model
@@ -71,6 +70,8 @@ def as_input(
 
 
 def _as_input(A: Any, reader: Reader, storage_options: dict[str, Any] | None) -> Input:
+    if isinstance(A, Input):
+        return A
     lazy = is_lazy(A)
     if is_readable(A) or isinstance(A, Matrix):
         matrix = (
@@ -142,11 +143,10 @@ def match_columns(new: Input, names: list[str] | None, count: int, use: str | No
     unknown = [new.column_names[i] for i in np.flatnonzero(columns < 0)]
     missing = [names[i] for i in np.setdiff1d(np.arange(count), columns)]
     if use and (unknown or missing):
-        warnings.warn(
+        warn(
             f"Columns were matched by label. {len(unknown)} of the matrix's are not in the model "
             f"({some(unknown)}), and {len(missing)} of the model's are not in the matrix "
-            f"({some(missing)}). {use}",
-            stacklevel=4,
+            f"({some(missing)}). {use}"
         )
     return columns
 

@@ -2,7 +2,7 @@
 
 from typing import TypeAlias
 
-from dnmf._fit.result import Result
+from dnmf._model.model import Model
 
 Curves: TypeAlias = dict[str, list[float]]
 
@@ -14,14 +14,14 @@ _DIAGNOSES = {
 }
 
 
-def convergence(result: Result) -> Curves:
+def convergence(result: Model) -> Curves:
     curves = {"relative error": [record.relative_error for record in result.history]}
     if result.settings["loss"] != "frobenius" or result.objective != result.loss:
         curves["objective"] = [record.objective for record in result.history]
     return curves
 
 
-def diagnostics(result: Result) -> Curves:
+def diagnostics(result: Model) -> Curves:
     """Empty if the fit recorded none."""
     found = [record.diagnosis for record in result.history if record.diagnosis]
     curves = {text: [getattr(each, name) for each in found] for name, text in _DIAGNOSES.items()}

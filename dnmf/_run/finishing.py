@@ -1,8 +1,7 @@
-"""From a fit's last H to its `Result`: the final W, the true error, and the warnings."""
+"""From a fit's last H to its model: the factors, their true error, and the warnings."""
 
 import logging
 import math
-import warnings
 from datetime import UTC, datetime
 from typing import Any, NamedTuple
 
@@ -10,14 +9,13 @@ import numpy as np
 
 from dnmf._engine.engine import Engine
 from dnmf._engine.lazy import LazyRows
-from dnmf._errors import ConvergenceWarning
-from dnmf._fit.inputs import Input
-from dnmf._fit.result import Result
+from dnmf._errors import ConvergenceWarning, warn
+from dnmf._inputs.matrices import Input
 from dnmf._kernels.elementwise import column_sums, inner
 from dnmf._losses.frobenius import LeastSquares
-from dnmf._methods.final import SolveW, Totals
+from dnmf._methods.final import Ending, Solved, SolveW
 from dnmf._methods.problem import Problem
-from dnmf._run.ending import Ending
+from dnmf._model.model import Model
 from dnmf._run.loop import Run
 from dnmf._settings import Settings
 from dnmf._solvers.base import gram_of
@@ -39,15 +37,15 @@ class Factors(NamedTuple):
     column_sums: Array | None = None  # of W
 
 
-def factors_from(
-    engine: Engine, ending: Ending, job: SolveW, totals: Totals, lazy: bool
+def solved_factors(
+    engine: Engine, problem: Problem, ending: Ending, solved: Solved, lazy: bool
 ) -> Factors:
-    Ht = job.projection.Ht
+    Ht, totals = solved.projection.Ht, solved.totals
     if totals.W:
         W = LazyRows.from_blocks(totals.W) if lazy else np.vstack(totals.W)
     else:
-        W = LazyRows.from_bands(engine, SolveW(job.projection), Ht.shape[1])
-    penalty = totals.penalty + ending.penalties[1].value(Ht)
+        W = LazyRows.from_bands(engine, SolveW(solved.projection), Ht.shape[1])
+    penalty = totals.penalty + problem.penalties[1].value(Ht)
     return Factors(
         W,
         ending.unscaled(Ht),
@@ -76,10 +74,10 @@ def transposed_factors(problem: Problem, ending: Ending, W: Array, lazy: bool) -
     )
 
 
-def result_of(
-    A: Input, asked: Settings, problem: Problem, factors: Factors, run: Run | None, depth: int = 2
-) -> Result:
-    """`run` is None where H was known from the start. The user's call is `depth` frames above."""
+def model_of(
+    A: Input, asked: Settings, problem: Problem, factors: Factors, run: Run | None, passes: int
+) -> Model:
+    """`run` is None where H was known from the start."""
     survey, loss = problem.survey, max(factors.loss, 0.0)
     summary = None
     if factors.column_sums is not None:
@@ -90,7 +88,7 @@ def result_of(
             "density": density,
             "batches": [survey.fingerprint] if survey.hash else [],
         }
-    result = Result(
+    model = Model(
         factors.W,
         _transposed(factors.Ht),
         relative_error=problem.relative_error(factors.squared_error),
@@ -101,7 +99,7 @@ def result_of(
         repairs=run.repairs if run else 0,
         settings=vars(problem.settings)
         | {"mask": asked.mask, "weights": asked.weights}
-        | {"init": run.start_name if run else "given", "dtype": factors.Ht.dtype.name},
+        | {"init": run.start.name if run else "given", "dtype": factors.Ht.dtype.name},
         row_names=A.row_names,
         column_names=A.column_names,
         _idf=A.idf if A.idf is not None and len(A.idf) else None,
@@ -109,10 +107,11 @@ def result_of(
         _origin=(A.origin or {}) | {"date": datetime.now(UTC).isoformat(timespec="seconds")},
         _gram=factors.gram,
         _summary=summary,
+        n_passes=passes,
     )
-    logger.info("%s", result)
-    _warn(result, problem, depth + 3)
-    return result
+    logger.info("%s", model)
+    _warn(model, problem)
+    return model
 
 
 def _transposed(Ht: Array) -> Array:
@@ -122,27 +121,24 @@ def _transposed(Ht: Array) -> Array:
     return H
 
 
-def _warn(result: Result, problem: Problem, stacklevel: int) -> None:
+def _warn(model: Model, problem: Problem) -> None:
     settings, survey = problem.settings, problem.survey
-    if problem.squares and not (result.H.any() and abs(result.relative_error - 1) > 1e-9):
+    if problem.squares and not (model.H.any() and abs(model.relative_error - 1) > 1e-9):
         logger.warning("The factors explain nothing. Lower the penalties, or change `init`.")
     columns = 0 if survey.observed_columns is None else int((survey.observed_columns == 0).sum())
     if survey.unobserved_rows or columns:
-        warnings.warn(
+        warn(
             f"Nothing is observed in {survey.unobserved_rows} row(s) and {columns} column(s). "
             "They get zeros in W and H.",
-            stacklevel=stacklevel,
         )
-    if math.isinf(result.loss):
-        warnings.warn(
+    if math.isinf(model.loss):
+        warn(
             "The loss is infinite: a column of the matrix is zero in every component. Leave such "
             "columns out, or give the fixed components a small weight there.",
-            stacklevel=stacklevel,
         )
-    if result.stop_reason == "max_iter" and (settings.tol or settings.gradient_tol):
-        warnings.warn(
+    if model.stop_reason == "max_iter" and (settings.tol or settings.gradient_tol):
+        warn(
             f"The fit stopped at max_iter={settings.max_iter} before it had converged. Raise "
             "max_iter or tol; with tol=0 it runs all iterations without this warning.",
             ConvergenceWarning,
-            stacklevel=stacklevel,
         )

@@ -1,7 +1,7 @@
 """A result in other libraries' labelled containers: pandas and anndata."""
 
 from collections import Counter
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -9,14 +9,12 @@ from dnmf._engine.engine import Resources
 from dnmf._engine.lazy import LazyRows
 from dnmf._engine.stream import stream
 from dnmf._extras import require
-from dnmf._fit.inputs import places_among
 from dnmf._formats.readers.notes import some
 from dnmf._formats.readers.objects import is_a
 from dnmf._formats.stored.exported import component_names
+from dnmf._inputs.matrices import places_among
+from dnmf._model.model import Model
 from dnmf._types import Array
-
-if TYPE_CHECKING:
-    from dnmf._fit.result import Result
 
 
 def blocks_of(W: Array | LazyRows) -> Any:
@@ -34,7 +32,7 @@ def rows_of(W: Array | LazyRows, rows: Array) -> Array:
     return np.vstack(found)[np.argsort(order)]
 
 
-def to_pandas(result: "Result") -> tuple[Any, Any]:
+def to_pandas(result: Model) -> tuple[Any, Any]:
     pandas, names = require("pandas", "pandas", "to_pandas"), component_names(len(result.H))
     W = np.vstack([block for _, _, block in blocks_of(result._W)])
     return (
@@ -43,7 +41,7 @@ def to_pandas(result: "Result") -> tuple[Any, Any]:
     )
 
 
-def annotate(result: "Result", adata: Any, key: str) -> None:
+def annotate(result: Model, adata: Any, key: str) -> None:
     if not is_a(adata, "anndata.AnnData"):
         raise ValueError(f"annotate takes an AnnData, not {type(adata).__name__!r}.")
     if not isinstance(key, str) or not key or "/" in key:

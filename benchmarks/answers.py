@@ -1,0 +1,204 @@
+"""One answer wherever a fit runs: random settings on awkward data, fitted in five ways."""
+
+import logging
+import tempfile
+import warnings
+from collections import defaultdict
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+from unittest import mock
+
+import dask.array as da
+import numpy as np
+import scipy.sparse
+
+import dnmf
+from benchmarks import data
+from benchmarks.harness import main, table, workers
+from dnmf._engine.plan import Plan
+
+CASES = 300
+MARGIN = 0.01
+_REAL = ("Samson", "pbmc3k", "Reuters")
+_LOSSES = ("frobenius", "kl", "is", 0.5, 1.5)
+
+
+@dataclass(frozen=True)
+class Case:
+    label: str
+    A: Any
+    r: int
+    options: dict[str, Any]  # what is minimized
+    init: str
+    interrupted_at: int
+
+    def fit(self, A: Any = None, **how: Any) -> Any:
+        how = {"init": self.init, "max_iter": 2000} | how  # enough for each fit to end by `tol`
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Nothing is observed")
+            return dnmf.fit(self.A if A is None else A, self.r, **self.options, **how)
+
+    def chunked(self, count: int) -> Any:
+        """Each chunk is made by a task, as a file's are."""
+        whole = da.from_array(self.A, (-(-self.A.shape[0] // count), -1), asarray=False)
+        return whole.map_blocks(_copy, meta=np.empty((0, 0), self.A.dtype))
+
+    def gain_of_going_on(self, result: Any) -> float:
+        """In 100 more passes in memory."""
+        return 1 - self.fit(init=result, max_iter=100, tol=0).objective / result.objective
+
+
+def _copy(block: Any) -> Any:
+    return block.copy()
+
+
+def drawn(seed: int, real: str | None = None, rows: int = 1500) -> Case:
+    rng = np.random.default_rng(seed)
+
+    def one_of(*choices: Any) -> Any:
+        return choices[rng.integers(len(choices))]
+
+    name, r, loss = real or one_of("spectra", "counts"), one_of(3, 4, 6), _LOSSES[seed % 5]
+    if real:
+        A = data.real(real)
+    else:
+        A = (data.spectra if name == "spectra" else data.long_tailed)(rows, 60, r, seed)
+    mask, weighed = (
+        one_of(None, None, "nan", "zeros"),
+        one_of(None, None, "rows", "columns", "entries"),
+    )
+    alpha = one_of(0, 0, 1e-5, 1e-3) * A.mean()
+    if scipy.sparse.issparse(A):  # leave out what would make a large sparse matrix dense
+        loss, mask, weighed = (
+            _LOSSES[seed % 2],
+            None,
+            None if weighed == "entries" or alpha else weighed,
+        )
+        r *= 3
+    else:
+        A = A + (loss == "is") * A.mean() / 10
+        hidden = rng.random(A.shape) < (0.3 if mask else 0)
+        A = np.where(hidden, np.nan if mask == "nan" else 0, A)
+        A = one_of(np.asarray, scipy.sparse.csr_array)(A)
+    shape = {"rows": (A.shape[0], 1), "columns": (1, A.shape[1]), "entries": A.shape}.get(weighed)
+    options = {
+        "loss": loss,
+        "mask": mask,
+        "weights": shape and rng.lognormal(0, 0.7, shape),
+        "fixed": one_of(None, None, _mean_row(A[:9])),
+        "alpha_W": alpha,
+        "alpha_H": one_of("same", "same", 0),
+        "l1_ratio": one_of(0, 0.5, 1),
+        "dtype": one_of("float32", "float64"),
+    }
+    init = one_of("auto", "auto", "random", "nndsvd")
+    told = options | {
+        "weights": weighed,
+        "fixed": options["fixed"] is not None,
+        "alpha_W": f"{alpha:.1g}",
+    }
+    label = f"{seed}: {name}, {type(A).__name__}, r={r}, {init}, " + ", ".join(
+        f"{name}={value}" for name, value in told.items() if value
+    )
+    return Case(label, A.astype(options["dtype"]), r, options, init, int(rng.integers(1, 12)))
+
+
+def _mean_row(rows: Any) -> Any:
+    rows = rows.toarray() if scipy.sparse.issparse(rows) else rows
+    return np.nan_to_num(rows).mean(axis=0, keepdims=True).astype("f4")
+
+
+@contextmanager
+def plans() -> Iterator[list[str]]:
+    """The lines in which fits describe their plans."""
+    found, logger = list[str](), logging.getLogger("dnmf")
+    handler, level = logging.Handler(), logger.level
+    handler.emit = lambda record: "Plan" in record.msg and found.append(record.getMessage())
+    logger.addHandler(handler)
+    logger.setLevel(logging.INFO)
+    try:
+        yield found
+    finally:
+        logger.removeHandler(handler)
+        logger.setLevel(level)
+
+
+@contextmanager
+def no_room_for_W() -> Iterator[None]:
+    """A real budget leaves W some room, unless A is far taller than a quick case can be."""
+    allowances = Plan.allowances
+
+    def without(plan: Plan, hosts: Any, sampled: float, cached: bool, *rest: Any) -> Any:
+        return allowances(plan, hosts, sampled, False, *rest)
+
+    with mock.patch.object(Plan, "allowances", without), plans() as seen:
+        yield
+    assert all("room for 0% of W" in line for line in seen)
+    assert seen
+
+
+def _streamed(case: Case) -> Any:
+    """Under a budget that holds a part of A, or the least that holds H."""
+    A = case.A
+    limit = 3 * (A.data.nbytes if scipy.sparse.issparse(A) else A.nbytes)
+    while True:
+        try:
+            with plans() as seen:
+                result = case.fit(case.chunked(12), init="sample", memory_limit=int(limit))
+        except ValueError as error:
+            if "memory limit" not in str(error):
+                raise
+            limit *= 1.2
+        else:
+            assert " 0 bytes streamed" not in seen[0], seen
+            assert result.settings["init"] == "sample"
+            return result
+
+
+def five_ways(case: Case, client: Any) -> dict[str, Any]:
+    found = {"in memory": case.fit(), "streamed from a sample": _streamed(case)}
+    with no_room_for_W():
+        found["no room for W"] = case.fit()
+    found["on workers"] = case.fit(case.chunked(4), client=client)
+    with tempfile.TemporaryDirectory() as folder:
+        case.fit(checkpoint=folder, callback=lambda record: record.iteration == case.interrupted_at)
+        found["resumed"] = case.fit(checkpoint=folder)
+    return found
+
+
+def agreement(folder: Path) -> None:
+    """A fit fails if it is over 1% above the best of the five, and going on gains over 1%."""
+    gains, excesses, failures = defaultdict(list), defaultdict(list), []
+    with workers(2, set_as_default=False) as client:
+        for seed in range(CASES):
+            case = drawn(seed, _REAL[seed // 7 % 3] if seed % 7 == 0 else None)
+            found = five_ways(case, client)
+            best = min(result.objective for result in found.values())
+            for way, result in found.items():
+                excess, gain = result.objective / best - 1, case.gain_of_going_on(result)
+                excesses[way].append(excess)
+                if result.converged:
+                    gains[case.options["loss"]].append((gain, f"{way}; {case.label}"))
+                if excess > MARGIN and gain > MARGIN:
+                    failures.append([case.label, way, f"{excess:.1%}", f"{gain:.1%}"])
+    rows = ([way, sum(each <= MARGIN for each in all_)] for way, all_ in excesses.items())
+    table([f"of {CASES} cases", "within 1% of the best of the five"], rows)
+    table(["failures", "way", "above the best", "going on gains"], failures)
+    rows = (
+        [
+            loss,
+            len(each),
+            f"{np.mean([g < MARGIN for g, _ in each]):.1%}",
+            f"{max(each)[0]:.2%}",
+            max(each)[1],
+        ]
+        for loss, each in gains.items()
+    )
+    table(["loss", "stops by tol", "100 more passes gain under 1%", "the worst", "its case"], rows)
+
+
+if __name__ == "__main__":
+    main(agreement)

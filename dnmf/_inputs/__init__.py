@@ -1,0 +1,1 @@
+"""From what the user passes to an engine that reads it."""

@@ -1,0 +1,93 @@
+"""The arguments that several calls share, checked before any work."""
+
+from typing import Any
+
+import dask.array as da
+import numpy as np
+from distributed import Client
+
+from dnmf import _blocks
+from dnmf._engine.engine import Resources, current_client
+from dnmf._formats.places import PathLike, Place
+from dnmf._formats.stored import store
+from dnmf._inputs.matrices import Input, as_input
+from dnmf._settings import Settings, memory_bytes, one_of
+from dnmf._types import Array
+
+
+def resources(client: Any, memory_limit: Any, use_current: bool = True) -> Resources:
+    if client is not None and not isinstance(client, Client):
+        raise ValueError(f"client must be a `distributed.Client` or None, not {client!r}.")
+    client = client or (current_client() if use_current else None)
+    return Resources(client, memory_bytes(memory_limit, client))
+
+
+def check_watchers(callback: Any, progress: Any) -> None:
+    if callback is not None and not callable(callback):
+        raise ValueError(f"callback must be a function of one record, not {callback!r}.")
+    if progress is not None:
+        one_of("progress", progress, (True, False))
+
+
+def output_place(output: PathLike | None, storage_options: dict[str, Any] | None) -> Place | None:
+    if output is None:
+        return None
+    place = Place.of(output, storage_options)
+    store.check_target(place, "model")
+    return place
+
+
+def check_values(name: str, factor: Array) -> None:
+    if not (factor.dtype.kind in "biuf" and np.isfinite(factor).all() and factor.min() >= 0):
+        raise ValueError(f"{name} must be finite and nonnegative. Clip it.")
+
+
+def shapes_match(shape: tuple[Any, ...], wanted: tuple[Any, ...]) -> bool:
+    """Whether the shapes match. A Dask array's unknown length (NaN) matches any."""
+    return len(shape) == len(wanted) and not (np.abs(np.subtract(shape, wanted)) > 0).any()
+
+
+def weights_for(weights: Any, A: Input, storage_options: Any = None) -> tuple[Any, str | None]:
+    """The array, and whether it weighs "entries", "rows" or "columns"."""
+    if weights is None:
+        return None, None
+    m, n = A.array.shape
+    shapes = {"entries": (m, n), "rows": (m, 1), "columns": (1, n)}
+    flat = isinstance(weights, list | tuple) or getattr(weights, "ndim", 2) != 2
+    given = (
+        None
+        if flat and np.ndim(weights) != 2
+        else as_input(weights, storage_options=storage_options)
+    )
+    shape = np.shape(weights) if given is None else given.array.shape
+    # An unknown length matches any other. So the kind whose known lengths agree best is taken.
+    fitting = [kind for kind, wanted in shapes.items() if shapes_match(shape, wanted)]
+    kind = max(fitting, key=lambda kind: np.equal(shape, shapes[kind]).sum(), default=None)
+    if given is None or kind is None:
+        raise ValueError(
+            f"weights has shape {shape}, but a matrix of shape {(m, n)} takes weights of that "
+            f"shape, or {(m, 1)} for its rows, or {(1, n)} for its columns."
+        )
+    for axis, own, theirs in (
+        ("row", A.row_names, given.row_names),
+        ("column", A.column_names, given.column_names),
+    ):
+        if own and theirs and len(own) == len(theirs) and own != theirs:
+            raise ValueError(
+                f"The {axis} labels of `weights` are not the matrix's. Put them in its order."
+            )
+    if kind != "columns":
+        return given.array, kind
+    check_values("weights", block := in_memory(given))
+    return block.astype(np.float64), kind
+
+
+def in_memory(given: Input) -> Array:
+    array = given.array.compute() if isinstance(given.array, da.Array) else given.array
+    return _blocks.dense(_blocks.normalize(array))
+
+
+def column_scale(weights: Any, settings: Settings) -> Array | None:
+    """What the columns of A, and so of H, are multiplied by in place of their weights."""
+    power = settings.weight_power if settings.weights == "columns" else None
+    return None if power is None else weights[0] ** power

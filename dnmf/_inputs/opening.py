@@ -1,0 +1,118 @@
+"""From an array and settings to an engine and a surveyed problem."""
+
+import logging
+import math
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from typing import Any, TypeVar
+
+import numpy as np
+
+from dnmf import _blocks, _dask
+from dnmf._engine.engine import Engine, Resources
+from dnmf._engine.memory import Widths
+from dnmf._engine.reading import Reading
+from dnmf._methods import choice
+from dnmf._methods.problem import Problem
+from dnmf._methods.survey import Survey, Surveying
+from dnmf._settings import Settings
+from dnmf._types import Array
+
+logger = logging.getLogger("dnmf")
+
+Answer = TypeVar("Answer")
+
+# Products grow as the values' square, and must stay well inside the type's range.
+_SAFE_MAGNITUDE = {4: 1e12, 8: 1e60}
+
+
+@dataclass(frozen=True)
+class Data:
+    """What is read, and where."""
+
+    array: Any
+    dtype: np.dtype[Any]
+    where: Resources
+    weights: Any = None  # of the shape that `Settings.weights` names
+    columns: Array | None = None  # as in `Reading`
+    width: int | None = None
+    transpose: bool | None = False  # None leaves it to the engine
+    implied: int | None = None  # the columns that other arguments need; A may not know its own yet
+
+
+@contextmanager
+def open_engine(data: Data, settings: Settings, width: int | None = None) -> Iterator[Engine]:
+    """`width` is that of the jobs, if it is not what the settings' own method needs."""
+    by_columns, loss = settings.weights == "columns", settings.divergence
+    listed = settings.mask == "zeros" or (
+        settings.weights == "entries" and _blocks.is_sparse(_dask.meta_of(data.weights))
+    )
+    reading = Reading(
+        data.dtype,
+        settings.mask,
+        loss.weighted,
+        column_weights=data.weights if by_columns else None,
+        power=settings.weight_power,
+        dense=not (listed or loss.sums_zeros_at_once),
+        entrywise=not loss.is_quadratic,
+        positive=loss.refuses_zeros,
+        columns=data.columns,
+        width=data.width,
+    )
+    widths = Widths(width, width) if width else choice.widths(settings)
+    beside = None if by_columns else data.weights
+    with Engine.opened(data.array, widths, reading, data.where, beside, data.transpose) as engine:
+        if data.implied not in (None, columns := engine.shape[not engine.transposed]):
+            raise ValueError(
+                f"The matrix has {columns} columns, not the {data.implied} of the model, start or "
+                "weights. Give it their columns."
+            )
+        yield engine
+
+
+def problem_of(engine: Engine, settings: Settings, survey: Survey | None = None) -> Problem:
+    survey = survey or engine.run(Surveying(settings.r))
+    settings, width = settings.settled(survey.is_evenly_observed), engine.widths.sums
+    return Problem(
+        engine.run, survey, settings, engine.dtype, engine.transposed, width // settings.n_init
+    )
+
+
+class _BeyondFloat32Error(Exception):
+    pass
+
+
+def check_range(engine: Engine, survey: Survey) -> None:
+    """Only for work that is done `in_enough_precision`."""
+    size = engine.dtype.itemsize
+    if not survey.nonzeros:  # they may all have been rounded to zero
+        if size < min(engine.source.dtype.itemsize, 8):
+            raise _BeyondFloat32Error(0)
+        return
+    magnitude = math.sqrt(survey.squares / survey.nonzeros)
+    if not 1 / _SAFE_MAGNITUDE[size] < magnitude < _SAFE_MAGNITUDE[size]:
+        if size == 8:
+            raise ValueError("The matrix's values lie outside 1e-60 to 1e60. Rescale it.")
+        raise _BeyondFloat32Error(magnitude)
+
+
+def in_enough_precision(
+    work: Callable[[Engine], Answer], data: Data, settings: Settings, width: int | None = None
+) -> Answer:
+    """Do the work on an engine, and again in float64 if `check_range` calls for that."""
+    try:
+        with open_engine(data, settings, width) as engine:
+            return work(engine)
+    except _BeyondFloat32Error as error:
+        (magnitude,), passes = error.args, engine.passes
+    with open_engine(replace(data, dtype=np.dtype(np.float64)), settings, width) as engine:
+        engine.passes += passes
+        if magnitude:
+            logger.warning("Values around %.0e are beyond float32; using float64.", magnitude)
+        elif engine.run(Surveying(1)).nonzeros:
+            raise ValueError(
+                "The matrix's values are too small for float32, where all of them are 0. "
+                "Rescale it, or leave `dtype` out."
+            )
+        return work(engine)

@@ -1,0 +1,88 @@
+"""How a component's size is shared between W and H. It leaves WH alone, but not a penalty."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from dnmf._kernels.elementwise import column_squares, column_sums
+from dnmf._methods.method import Step
+from dnmf._methods.problem import Problem
+from dnmf._solvers.repair import Edit
+from dnmf._types import Array
+
+_LOPSIDED = 1e16  # a ratio of a component's squared norms in W and H
+
+
+def balanced(problem: Problem, step: Step, W_sums: Any) -> tuple[Step, Array | None]:
+    """The step with its components rescaled, and what H's were multiplied by, if anything."""
+    assert step.gram_W is not None
+    assert step.gram_H is not None
+    (on_W, on_H), W_squares, change = problem.penalties, step.gram_W.diagonal(), 0.0
+    if problem.pull:
+        return step, None
+    if on_W or on_H:
+        # Each component's penalty, as factors of these powers of its scale.
+        powers, H_squares = np.c_[[-1, -2, 1, 2]], column_squares(step.Ht)
+        terms = np.array(
+            [
+                on_W.l1 * W_sums,
+                on_W.l2 / 2 * W_squares,
+                on_H.l1 * column_sums(step.Ht),
+                on_H.l2 / 2 * H_squares,
+            ]
+        )
+        scale = _least(terms, powers) if on_W and on_H else _held(problem, W_squares, H_squares)
+        if not problem.settings.accelerate:  # a textbook method only has a free factor held back
+            scale = np.clip(scale, 0 if not on_H else 1, np.inf if not on_W else 1)
+        scale[: problem.settings.fixed] = 1
+        change = float((terms * (scale**powers - 1)).sum())
+    else:
+        H_squares = step.gram_H.diagonal()
+        if max(sizes := W_squares.tolist() + H_squares.tolist()) < _LOPSIDED * min(sizes):
+            return step, None  # the usual case, told quickly
+        # A component that only fits round-off drifts, and would overflow in the end.
+        alive = W_squares * H_squares > 0
+        ratio = np.divide(W_squares, H_squares, out=np.ones(len(alive)), where=alive)
+        scale = np.where((ratio > _LOPSIDED) | (ratio < 1 / _LOPSIDED), ratio**0.25, 1)
+        scale[: problem.settings.fixed] = 1
+    if (scale == 1).all():
+        return step, None
+    outer = np.outer(scale, scale)
+    rescaled = step._replace(
+        Ht=scaled(step.Ht, scale),
+        objective=step.objective + change,
+        gram_W=step.gram_W / outer,
+        gram_H=step.gram_H * outer,
+        cross=None if step.cross is None else scaled(step.cross, 1 / scale),
+    )
+    return rescaled, scale
+
+
+def _least(terms: Array, powers: Array) -> Array:
+    """The scales at which both penalties together are least. Steps on W and H only creep there."""
+    scale = np.ones(terms.shape[1])
+    for _ in range(4):
+        slopes = np.abs(powers) * terms * scale**powers
+        down, up = slopes[:2].sum(axis=0), slopes[2:].sum(axis=0)
+        scale *= np.divide(down, up, out=np.ones(len(up)), where=down * up > 0) ** 0.25
+    return scale
+
+
+def _held(problem: Problem, W_squares: Array, H_squares: Array) -> Array:
+    """With one penalty, the other factor would grow for ever to escape it.
+
+    It is held at the norm √‖A‖, the most that one of a balanced pair can need.
+    """
+    H_is_free = bool(problem.penalties[0])
+    free = (H_squares if H_is_free else W_squares) / math.sqrt(problem.squares)
+    return np.where(free > 0, free, 1) ** (-0.5 if H_is_free else 0.5)
+
+
+def scaled(X: Array, scale: Array | None) -> Array:
+    return X if scale is None else X * scale.astype(X.dtype)
+
+
+def edits(scale: Array | None) -> tuple[Edit, ...]:
+    """What W must undergo when H is `scaled`."""
+    return () if scale is None else (Edit(np.diag(1 / scale)),)

@@ -1,0 +1,196 @@
+"""What a fit returns: the record of `_model`, with all that can be done with it."""
+
+from typing import Any
+
+from distributed import Client
+
+from dnmf._engine.lazy import LazyRows
+from dnmf._formats.places import PathLike, Place
+from dnmf._formats.traced import Traced
+from dnmf._inputs import arguments
+from dnmf._model import cubes, findings, frames, saving
+from dnmf._model.model import Model
+from dnmf._model.new_rows import loadings_of
+from dnmf._report.notebook import view
+from dnmf._report.page import page
+from dnmf._run.update import update
+
+_PICKLE_VERSION = 1
+
+
+class Result(Model):
+    """A factorization A ≈ WH, from `fit`, `consensus`, `fit_symmetric` or `load`.
+
+    Attributes:
+        H: The components, of shape (r, n), in the order of the start.
+        relative_error: ‖A − WH‖ / ‖A‖ of exactly these factors, over what was observed.
+        loss: ½‖A − WH‖², or the divergence that was chosen.
+        objective: What was minimized: the loss plus any penalties.
+        history: One record for each iteration.
+        n_passes: Every trip that this call made over all rows of A, whatever it was for. None for
+            a model from dnmf 0.1 or 0.2, which did not count them.
+        stop_reason: "tol", "gradient_tol", "max_iter", "max_time" or "callback".
+        repairs: How many times a dead or dependent component was replaced.
+        settings: The arguments of the fit, with the start that "auto" chose.
+        row_names: The labels of W's rows, if A had any.
+        column_names: The labels of H's columns, if A had any.
+        stability: From `consensus`: how well each component recurs, from 0 to 1.
+    """
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "version": _PICKLE_VERSION}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if state.pop("version", 1) > _PICKLE_VERSION:
+            raise ValueError("This result was pickled by a later dnmf. Upgrade dnmf.")
+        vars(self).update(state)  # a field that an earlier release lacked keeps its default
+
+    @property
+    def usages(self) -> Any:
+        """Each component's share of a row's fitted total, of shape (m, r): NumPy or Dask, as W is.
+
+        A row sums to one, or to zero if nothing was fitted to it.
+        """
+        return findings.usages_of(self.W, self.H)
+
+    def transform(
+        self,
+        B: Any,
+        *,
+        weights: Any = None,
+        client: Client | None = None,
+        memory_limit: str | int | None = None,
+    ) -> Any:
+        """The loadings of new rows: the W ≥ 0 that minimizes the fit's objective for B ≈ WH.
+
+        B is anything that `fit` takes. If both B and the model have column labels, columns are
+        matched by label. The answer is NumPy for a B in memory; otherwise it is a Dask array, and
+        B is read and checked when that is computed. The model's `mask` and column weights apply,
+        and `weights` is as for `fit`. A model of a cube answers a cube with a cube.
+        """
+        B = cubes.as_fitted(B, self._cube)
+        W = loadings_of(self, B, weights, client, memory_limit)
+        W = W.array() if isinstance(W, LazyRows) else W
+        layout = B._origin.get("cube") if isinstance(B, Traced) else None
+        return cubes.folded_W(W, layout) if layout else W
+
+    def update(
+        self,
+        B: Any,
+        forget: float = 0.0,
+        *,
+        weights: Any = None,
+        client: Client | None = None,
+        memory_limit: str | int | None = None,
+        output: PathLike | None = None,
+        storage_options: dict[str, Any] | None = None,
+        progress: bool | None = None,
+    ) -> "Result":
+        """A new result that has also learnt from the rows of B, without reading the old rows.
+
+        Components keep their numbers, though the least useful may turn to a new subject. Columns
+        with new labels are added, and those that B lacks count as zeros in it. The W, errors and
+        history that come back are B's. A batch that was learnt before changes nothing, and warns.
+
+        Args:
+            B: Anything that `fit` takes.
+            forget: The share of their weight that the old rows lose, from 0 to 1.
+
+        The other arguments are those of `fit`.
+        """
+        arguments.check_watchers(None, progress)
+        where = arguments.resources(client, memory_limit)
+        place = arguments.output_place(output, storage_options)
+        B = cubes.as_fitted(B, self._cube, storage_options)
+        return Result(
+            **vars(update(self, B, forget, weights, where, place, storage_options, progress))
+        )
+
+    def top_features(self, count: int = 10, by: str = "weight") -> list[list[Any]]:
+        """For each component, its top columns: by label if there are labels, else by number.
+
+        Columns of zero weight are left out, so a list may be shorter than `count`.
+
+        Args:
+            count: How many for each component.
+            by: "weight" ranks by H. "distinct" favours features that other components lack, so
+                that words or genes which are common everywhere give way to telling ones.
+        """
+        names = self.column_names or range(self.H.shape[1])
+        return [[names[j] for j in top] for top in self._top_columns(count, by)]
+
+    def top_rows(self, count: int = 10) -> list[list[Any]]:
+        """For each component, the rows with its largest loadings: by label, or else by number.
+
+        It takes one pass over W, in bounded memory. Rows with a loading of zero are left out.
+        """
+        return findings.scan_rows(self._W, self.H, count).top_rows(self.row_names)
+
+    def to_pandas(self) -> tuple[Any, Any]:
+        """W and H as DataFrames with their labels. All of W is brought into memory."""
+        return frames.to_pandas(self)
+
+    def to_xarray(self) -> tuple[Any, Any]:
+        """W in the shape and coordinates of the cube that was fitted, and H along its features.
+
+        Both are DataArrays with a dimension "component". A Dask W stays lazy. Coordinates of two
+        or more dimensions are not kept.
+        """
+        if self._cube is None:
+            raise ValueError(
+                "This model is not of a cube. Use `to_pandas`, or fit with `feature_dim`."
+            )
+        W = cubes.folded_W(self.W, self._cube)
+        return W, cubes.folded_H(self.H, self._cube, self.column_names)
+
+    def annotate(self, adata: Any, key: str = "nmf") -> None:
+        """Write W to `adata.obsm["X_nmf"]`, Hᵀ to `varm["nmf"]` and its settings to `uns["nmf"]`.
+
+        Cells and genes are matched by label. Genes that were left out of the fit get zeros; cells
+        that were left out are refused. `key` takes the place of "nmf".
+        """
+        frames.annotate(self, adata, key)
+
+    def report(
+        self,
+        path: PathLike,
+        *,
+        title: str | None = None,
+        top: int = 10,
+        image_shape: tuple[int, ...] | None = None,
+        data: Any = None,
+        storage_options: dict[str, Any] | None = None,
+    ) -> None:
+        """Write the findings as one HTML page that needs no other file and no network.
+
+        Args:
+            path: The file or URL. One that is there is replaced.
+            title: By default, the number of components and the input's name.
+            top: How many features to list for each component.
+            image_shape: (height, width), or with 3 after them for colour, if each row is an
+                image. If the rows are the pixels of one image, its (height, width).
+            data: The images that were fitted, to show a few beside their reconstructions.
+            storage_options: For fsspec, if `path` is a URL.
+        """
+        place = Place.of(path, storage_options)
+        place.write_atomically(page(self, title, top, image_shape, data).encode(errors="replace"))
+
+    def save(self, path: PathLike, *, storage_options: dict[str, Any] | None = None) -> None:
+        """Write a zarr group to a path or URL, with W from the workers. `dnmf.load` reads it.
+
+        A model that is there already is replaced only once the new one is whole. Anything else
+        at the path is left alone, with an error.
+        """
+        saving.save(self, Place.of(path, storage_options))
+
+    def _repr_html_(self) -> str:
+        return view(self)
+
+
+def load(path: PathLike, *, storage_options: dict[str, Any] | None = None) -> Result:
+    """Open a model that `Result.save` wrote. A damaged or partial one is refused.
+
+    W is NumPy if it was when saved. Otherwise it is a Dask array that reads, and checks, a chunk
+    at a time.
+    """
+    return Result(**vars(saving.load(Place.of(path, storage_options))))

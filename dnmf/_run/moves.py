@@ -1,0 +1,56 @@
+"""Once a run has converged: try moving its least useful components, while that pays."""
+
+import logging
+
+from dnmf._methods import relocation
+from dnmf._run.loop import Program, Run
+from dnmf._run.stopping import Stop, is_hopeless
+
+logger = logging.getLogger("dnmf")
+
+
+def descend_and_move(run: Run, stop: Stop) -> Program:
+    """The passes of searches and trials are spent, but only a trial that wins leaves a record."""
+    while (reason := (yield from run.descend(stop))) == "tol" and run.step:
+        if not (trial := (yield from _charged(_better(run, stop), run, stop))):
+            break
+        logger.info("Moved a component to a part that was unexplained.")
+        run.record(trial.state, trial.step)
+    return reason
+
+
+def _charged(program: Program, run: Run, stop: Stop) -> Program:
+    """A program whose passes come out of the run's. It is given up once there are none left."""
+    total = None
+    while True:
+        try:
+            job = program.send(total)
+        except StopIteration as end:
+            return end.value
+        if stop.exhausted(run):
+            return None
+        total = yield job
+        run.spent += 1
+
+
+def _better(run: Run, stop: Stop) -> Program:
+    """A trial that has fallen below the run by more than its passes were worth, or None."""
+    problem, step, before = run.problem, run.step, run.spent
+    assert step is not None
+    # A trial takes a window of passes at least. A share of the level is twice that of its square.
+    least = 2 * stop.worth(problem, run.level, stop.window) / (run.level or 1)
+    found = yield from relocation.search(problem, step, run.state.loadings, least)
+    if found is None:
+        return None
+
+    def verdict(trial: Run) -> str | None:
+        goal = run.level - stop.worth(problem, run.level, run.spent - before)
+        if trial.levels and trial.levels[-1] < goal:
+            return "better"
+        return "worse" if is_hopeless(trial, goal) else stop(trial)
+
+    for count in dict.fromkeys((len(found.components), 1)):  # all moves, or else the best
+        trial = Run(run.method, relocation.moved(problem, step.Ht, found, count), run.clock)
+        if (yield from trial.descend(verdict)) == "better":
+            return trial
+    return None

@@ -1,0 +1,171 @@
+"""Which stages a call has. All policy is here."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from dnmf._engine.engine import Engine
+from dnmf._engine.partitions import Sampling
+from dnmf._methods import starts
+from dnmf._methods.final import Ending
+from dnmf._methods.method import Start
+from dnmf._methods.problem import Problem
+from dnmf._run import parts
+from dnmf._run.checkpointing import Saved
+from dnmf._run.loop import Run
+from dnmf._run.stages import Stage
+from dnmf._run.stopping import WINDOW, Stop
+from dnmf._run.watching import Clock
+from dnmf._settings import Settings
+
+Init = str | Callable[[Problem], Start]
+
+_READ = 10  # the price of a pass that must read A from storage, or solve W anew
+_LARGEST_SAMPLE = 0.25  # of the rows; beyond that, a stage costs about as much as a pass over all
+_GROWTH = 3
+_FEWEST = 8  # rows for each component, in a sample
+_TALL = 200  # rows for each component, from which a sample is as good as all of them
+_WORTH_A_SAMPLE = 3e8  # multiplications in a dense product
+_COLUMNS_AT_ONCE = 128  # of all the runs of a consensus that share a pass
+
+
+def for_fit(
+    engine: Engine,
+    whole: Problem,
+    init: Init,
+    clock: Clock,
+    ending: Ending | None,
+    saved: Saved | None,
+) -> list[Stage]:
+    """The roots or the core of the smallest sample, the samples, and all rows.
+
+    The final W follows. A checkpoint takes the place of the stages before its own.
+    """
+    settings, price = whole.settings, 1 if engine.plan.holds_all else _READ
+    stop = Stop(settings.max_iter, settings.tol, settings.gradient_tol, clock.is_late, price=price)
+    start, stages = partial(_starts, init, range(settings.n_init)), []
+    if not whole.squares:
+        return [Stage(parts.whole(engine, whole), _zeros, stop)]
+
+    fractions = engine.sampling.fractions if engine.sampling else ()
+    on_samples = Stop(100, settings.tol or Settings.tol, is_late=clock.is_late)
+    for number in range((saved and saved.sample) or 0, len(fractions)):
+        stages += [
+            Stage(
+                parts.sample(engine, whole, number),
+                start,
+                on_samples,
+                "Sample",
+                number,
+                partial(_is_worthwhile, on_samples, fractions[number]),
+                moves=settings.accelerate,
+                race=1,
+            )
+        ]
+
+    # Moves are tried on the samples if there are any, where they cost little. A given start keeps
+    # the meaning of its components, and a textbook method its course.
+    sampled = bool(stages) or bool(saved and saved.starts[0].name == "sample")
+    moves = settings.accelerate and isinstance(init, str) and not sampled
+    if not (ending and sampled and price > 1 and settings.accelerate) or whole.transposed:
+        ending = None
+    elif settings.n_init > 1:  # only one of them could write W
+        ending = replace(ending, new_writer=None)
+    stages += [
+        Stage(parts.whole(engine, whole), start, stop, moves=moves, race=price, ending=ending)
+    ]
+    if saved or init not in ("auto", "sample"):
+        return stages
+    return _opening(engine, settings, stages[0].part, range(settings.n_init)) + stages
+
+
+def for_update(joint: Problem, start: Start, clock: Clock) -> list[Stage]:
+    """The new rows and the stand-ins for the old ones, from the model's own H."""
+    settings = joint.settings
+    stop = Stop(settings.max_iter, settings.tol, settings.gradient_tol, clock.is_late)
+    return [Stage(parts.given(joint), lambda *_: [start], stop, moves=settings.accelerate)]
+
+
+def for_consensus(engine: Engine, whole: Problem, runs: int) -> list[Stage]:
+    """Many random starts, on the smallest sample that is as good as all rows."""
+    settings, part, numbers = whole.settings, parts.whole(engine, whole), range(1, 1 + runs)
+    if engine.sampling:
+        enough = _TALL * max(settings.r, 100) / whole.shape[0]
+        number = int(np.searchsorted(engine.sampling.fractions[:-1], enough))
+        part = parts.first_of(parts.sample(engine, whole, number), part)
+    # A median of many runs needs less of each.
+    stop = Stop(settings.max_iter, settings.tol, window=2)
+    stage = Stage(part, partial(_starts, "auto", numbers), stop, "Runs")
+    return [*_opening(engine, settings, part, numbers), stage]
+
+
+def for_ranks(engine: Engine, whole: Problem, ranks: Sequence[int]) -> list[Stage]:
+    """One start at the highest rank. Each rank then goes on from its leading components."""
+    settings, part = whole.settings, parts.whole(engine, whole)
+
+    def leading(earlier: Sequence[Start], problem: Problem) -> list[Start]:
+        (start,) = _starts("auto", [0], earlier, problem)
+        return [starts.leading(start, r) for r in ranks]
+
+    stage = Stage(part, leading, Stop(settings.max_iter, settings.tol), "Ranks", moves=True)
+    return [*_opening(engine, settings, part, [0]), stage]
+
+
+def runs_at_once(r: int, runs: int) -> int:
+    return min(runs, max(1, _COLUMNS_AT_ONCE // r))
+
+
+def sampling(engine: Engine, settings: Settings, init: Init) -> Sampling | None:
+    """The samples that the survey is to draw, if any. The workers keep them: they cost no read."""
+    (m, n), r = engine.shape, settings.r
+    if init not in ("auto", "sample"):
+        return None
+    fractions = [min(_LARGEST_SAMPLE, engine.plan.largest_sample())]
+    tall = m >= max(_TALL * r, n) and m * n * r >= _WORTH_A_SAMPLE
+    if init == "auto" and not (tall and fractions[0] * m >= _FEWEST * r):
+        return None
+    fractions[0] = min(max(fractions[0], _FEWEST * r / m), 1.0)
+    # Below a fifth as many rows as columns, a pass costs no less: the work is then on H.
+    while fractions[0] / _GROWTH * m >= max(_FEWEST * r, n / 5, 500):
+        fractions.insert(0, fractions[0] / _GROWTH)
+    most_bytes = math.inf if engine.plan.sizes.exact else engine.plan.sample_room
+    return Sampling(settings.random_state, tuple(fractions), most_bytes)
+
+
+def _opening(
+    engine: Engine, settings: Settings, part: parts.Part, numbers: Sequence[int]
+) -> list[Stage]:
+    """A short fit of a simpler matrix, as a start."""
+    loss, start = settings.divergence, partial(_starts, "random", numbers)
+    if not settings.accelerate or loss.weighted:
+        return []
+    if not loss.is_quadratic:
+        return [Stage(parts.roots(part), start, Stop(6), "Square roots")]
+    if settings.solver == "mu" or settings.is_penalized:
+        return []
+    return [Stage(parts.core(part, engine.driver.room), start, Stop(16), "Core")]
+
+
+def _is_worthwhile(stop: Stop, fraction: float, earlier: Run) -> bool:
+    """Whether to fit a larger sample. It gains about a third of what the one before did."""
+    expected = (earlier.levels[0] - earlier.level) / _GROWTH
+    price = fraction * WINDOW
+    return not stop.is_late() and expected > stop.worth(earlier.problem, earlier.level, price)
+
+
+def _starts(
+    init: Init, numbers: Sequence[int], earlier: Sequence[Start], problem: Problem
+) -> Sequence[Start]:
+    if earlier:
+        return earlier
+    if isinstance(init, str):
+        return [starts.named(init, problem, number) for number in numbers]
+    return [init(problem)]
+
+
+def _zeros(earlier: Sequence[Start], problem: Problem) -> list[Start]:
+    Ht = np.zeros((problem.shape[1], problem.settings.r), problem.dtype)
+    return [starts.with_fixed(Start("zeros", Ht), problem)]

@@ -1,0 +1,104 @@
+"""A stage turns an H into a better H. It has a problem, a start, a stop rule and a price."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+from dnmf._methods.choice import method_for
+from dnmf._methods.final import Ending, Finishing
+from dnmf._methods.method import Start
+from dnmf._methods.problem import Problem
+from dnmf._run.loop import Program, Run, iterate
+from dnmf._run.moves import descend_and_move
+from dnmf._run.parts import Part
+from dnmf._run.stopping import Stop, is_hopeless
+from dnmf._run.watching import Watch
+
+
+@dataclass(frozen=True)
+class Stage:
+    part: Part
+    start: Callable[[Sequence[Start], Problem], Sequence[Start]]  # from what earlier stages left
+    stop: Stop
+    title: str | None = None  # for the progress; None for the stage that makes the history
+    sample: int | None = None  # the number of the sample, if it fits one
+    is_worthwhile: Callable[[Run], bool] = lambda earlier: True
+    moves: bool = False
+    # If its starts are rivals: what a pass costs each of the others, once the first has ended.
+    race: float | None = None
+    ending: Ending | None = None  # lets a pass that may be the last solve the final W as well
+
+
+def follow(
+    stages: Sequence[Stage], watch: Watch, starts: Sequence[Start] = ()
+) -> tuple[list[Run], Sequence[Start]]:
+    """Run the stages in turn. Return the last one's runs, and the starts that they leave."""
+    runs: list[Run] = []
+    rehearsal: Sequence[float] = ()
+    for stage in stages:
+        if rehearsal and not stage.is_worthwhile(leader(runs)):
+            continue
+        with stage.part() as view:
+            if view is None:
+                continue
+            stop = replace(stage.stop, rehearsal=rehearsal if stage.title is None else ())
+            begun = stage.start(starts, view.problem)
+            runs = [_run(stage, stop, view.problem, start, watch) for start in begun]
+            _iterate(stage, stop, runs, watch)
+            best = leader(runs)
+            # The first stays in, since a fit with one start would have returned it.
+            left = (run for run in runs if not stage.race or run in (runs[0], best))
+            starts = [start for run in left if (start := view.onward(run))]
+            rehearsal = () if stage.sample is None else best.levels
+    return runs, starts
+
+
+def leader(runs: Sequence[Run]) -> Run:
+    return min(runs, key=lambda run: run.level)
+
+
+def _run(stage: Stage, stop: Stop, problem: Problem, start: Start, watch: Watch) -> Run:
+    if problem.settings.r > (r := start.Ht.shape[1]):
+        problem = replace(problem, settings=replace(problem.settings, r=r))
+    method: Any = method_for(problem.settings)(problem)
+    if stage.ending:
+        passes = {each - start.past.spent for each in stop.likely_ends(problem)}
+        method = Finishing.around(method, stage.ending, passes)
+    return Run(method, start, watch.clock)
+
+
+def _iterate(stage: Stage, stop: Stop, runs: list[Run], watch: Watch) -> None:
+    def program(run: Run) -> Program:
+        run.end((yield from descend_and_move(run, stop) if stage.moves else run.descend(stop)))
+
+    def observe() -> list[int]:
+        best = leader(runs)
+        for run in runs[1:] if stage.race else ():
+            if not run.reason and (
+                reason := _reason_to_leave(run, runs[0], best, stop, stage.race)
+            ):
+                run.end(reason)
+        if report(best):
+            for run in runs:
+                run.end("callback")
+        return [number for number, run in enumerate(runs) if run.reason]
+
+    problem = runs[0].problem
+    run_pass = partial(problem.run, tops=stage.ending.tops) if stage.ending else problem.run
+    with watch.over(runs, stage.title, stage.sample) as report:
+        programs = [program(run) for run in runs]
+        iterate(run_pass, programs, problem.settings.n_init, observe, runs[0].start.W)
+
+
+def _reason_to_leave(run: Run, first: Run, best: Run, stop: Stop, price: Any) -> str | None:
+    if run is not best and is_hopeless(run, best.level):
+        return "dropped"
+    # Until the first has ended, the others ride on its passes.
+    if (
+        first.reason == "tol"
+        and price > 1
+        and stop.has_levelled_off(run.problem, run.levels, price)
+    ):
+        return "tol"
+    return None

@@ -1,0 +1,139 @@
+"""`Result.update`: a fit of the new rows together with a few that stand in for the old ones."""
+
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from dnmf._engine.engine import Resources
+from dnmf._engine.stream import stream
+from dnmf._errors import warn
+from dnmf._formats.places import Place
+from dnmf._inputs.matrices import Input, matched
+from dnmf._kernels.elementwise import column_sums
+from dnmf._methods import starts
+from dnmf._methods.method import Start
+from dnmf._methods.old_rows import OldRows
+from dnmf._methods.survey import MirroredHash
+from dnmf._model.model import Model
+from dnmf._model.new_rows import column_scale_of, model_data
+from dnmf._run import plan
+from dnmf._run.fitting import Fitting, Request
+from dnmf._run.progress import Progress
+from dnmf._run.stages import follow
+from dnmf._run.watching import Clock, Watch
+from dnmf._settings import real_number
+from dnmf._solvers.base import gram_of
+from dnmf._types import Array
+
+_REMEMBERED = 1000  # batches
+
+
+def update(
+    model: Model,
+    B: Any,
+    forget: float,
+    weights: Any,
+    where: Resources,
+    output: Place | None,
+    storage_options: dict[str, Any] | None,
+    progress: bool | None,
+    repeats_count: bool = False,
+) -> Model:
+    forget = real_number("forget", forget, 1)
+    if model.settings.get("symmetric"):
+        raise ValueError("A symmetric model cannot learn from rows alone. Use `fit_symmetric`.")
+    with where.as_current():
+        rows, columns = matched(
+            B,
+            model._features,
+            "update",
+            storage_options=storage_options,
+            keep_missing=model._masks_nan,
+        )
+    model, columns = _widened(_summarized(model), rows, columns)
+    data, settings = model_data(model, rows, columns, weights, where)
+    if weights is not None and settings.weights == "columns":
+        raise ValueError("An update takes no new column weights. Give them to `fit`.")
+    scale = column_scale_of(model, data, settings)
+    fixed = model.H[: settings.fixed] if settings.fixed else None
+    text = model._text and (rows.text or model._text)  # the new record counts the new documents
+    matrix = replace(rows, column_names=model.column_names, idf=model._idf, text=text)
+    with Progress.shown(progress, settings.max_iter) as shown:
+        watch = Watch(Clock(settings.max_time), shown)
+        request = Request(matrix, data, settings, watch, output, scale, fixed)
+        return request.carry_out(partial(_learn, model, 1 - forget, repeats_count))
+
+
+def _learn(model: Model, kept: float, repeats_count: bool, fitting: Fitting) -> Model:
+    """`kept` is the weight that the old rows keep."""
+    problem, mirrored = fitting.survey_with(MirroredHash())
+    survey, old, Ht = problem.survey, model._summary or {}, fitting.on_scale(model.H)
+    # A fit that worked on Aᵀ noted the hash of that.
+    hashes = {survey.fingerprint, survey._replace(hash=mirrored).fingerprint}
+    is_known = not repeats_count and not hashes.isdisjoint(old["batches"])
+    is_news = bool(problem.squares) and not is_known and problem.settings.fixed < len(model.H)
+    ending = fitting.ending(problem.settings, normalize=is_news)
+    own: dict[str, Any] = {"_column_weights": model._column_weights}
+    if not is_news:
+        if is_known and problem.squares:
+            warn("The model has learnt from this batch already, so H stays as it is.")
+        new = fitting.finish(problem, ending, Ht, None)
+        if not hashes.isdisjoint(old["batches"][-1:]):  # a retry, so its history is this batch's
+            new = replace(new, history=model.history, stop_reason=model.stop_reason)
+        settings = new.settings | {"init": "update"}
+        return replace(
+            new, settings=settings, _gram=model._gram, _summary=old, _text=model._text, **own
+        )
+
+    scaled = fitting.request.column_scale is not None
+    weights = None if scaled else model._column_weights
+    rows = OldRows.of(problem, Ht, model._gram, old, kept, weights)
+    joint, watch = rows.below(problem), fitting.request.watch
+    start = Start("update", starts.covering(Ht, joint))
+    (run,), _ = follow(plan.for_update(joint, start, watch.clock), watch)
+    new = fitting.finish(problem, ending, run.best, run)
+    (gram, sums), summary = rows.sums(ending.projection(run.best)), new._summary or {}
+    count = summary["rows"] + kept * old["rows"]
+    summary = {
+        "rows": count,
+        "sums": (summary["sums"] + sums).tolist(),
+        "density": (summary["density"] * summary["rows"] + old["density"] * kept * old["rows"])
+        / count,
+        "batches": [*old["batches"], *summary["batches"]][-_REMEMBERED:],
+    }
+    return replace(new, _gram=new._gram + gram, _summary=summary, **own)
+
+
+def _summarized(model: Model) -> Model:
+    """A model that dnmf 0.1 saved has no summary of its rows, but it has their W."""
+    if model._summary is not None:
+        return model
+    if not model._W.shape[0]:
+        raise ValueError("This model has kept nothing of its rows. Fit it again.")
+    gram, totals = np.zeros((len(model.H),) * 2), np.zeros(len(model.H))
+    for _, _, W in stream(model.W):
+        gram += gram_of(W.astype(np.float64))
+        totals += column_sums(W)
+    summary = {"rows": model._W.shape[0], "sums": totals.tolist(), "density": 1.0, "batches": []}
+    return replace(model, _gram=gram, _summary=summary)
+
+
+def _widened(model: Model, rows: Input, columns: Array | None) -> tuple[Model, Array | None]:
+    """Add the columns that are new, with zeros in H."""
+    if columns is None or not len(new := np.flatnonzero(columns < 0)):
+        return model, columns
+    columns, ones = columns.copy(), np.ones(len(new))
+    columns[new] = model.H.shape[1] + np.arange(len(new))
+    idf = ones if rows.idf is None or not len(rows.idf) else rows.idf[new]
+    widened = replace(
+        model,
+        H=np.pad(model.H, ((0, 0), (0, len(new)))),
+        column_names=[*(model.column_names or ()), *((rows.column_names or [])[j] for j in new)],
+        _idf=None if model._idf is None else np.append(model._idf, idf),
+        _column_weights=None
+        if model._column_weights is None
+        else np.append(model._column_weights, ones),
+    )
+    return widened, columns

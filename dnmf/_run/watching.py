@@ -1,0 +1,56 @@
+"""Who hears of each pass: the clock, the progress, the checkpoint and the user's callback."""
+
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext
+from dataclasses import dataclass, field
+
+from dnmf._records import Record
+from dnmf._run.checkpointing import Checkpointer
+from dnmf._run.loop import Run
+from dnmf._run.progress import Progress
+
+
+@dataclass(frozen=True)
+class Clock:
+    limit: float | None = None
+    started: float = field(default_factory=time.perf_counter)
+
+    def __call__(self) -> float:
+        return time.perf_counter() - self.started
+
+    def is_late(self) -> bool:
+        return self.limit is not None and self() >= self.limit
+
+
+@dataclass(frozen=True)
+class Watch:
+    clock: Clock = field(default_factory=Clock)
+    progress: Progress = field(default_factory=Progress)
+    checkpointer: Checkpointer | None = None
+    callback: Callable[[Record], object] | None = None
+
+    @contextmanager
+    def over(
+        self, runs: list[Run], title: str | None, sample: int | None
+    ) -> Iterator[Callable[[Run], bool]]:
+        """Gives a function to call with the leader after each pass. If it is true, the fit ends."""
+        checkpointer = self.checkpointer if title is None or sample is not None else None
+        seen = max(len(run.history) for run in runs)
+
+        def report(best: Run) -> bool:
+            nonlocal seen
+            if checkpointer:
+                checkpointer.save_if_due(runs, sample)
+            if title:
+                self.progress.passing(title, runs, best)
+            elif len(best.history) > seen:
+                seen = len(best.history)
+                self.progress.record(best.history[-1], best.spent)
+                return bool(self.callback and self.callback(best.history[-1]))
+            else:
+                self.progress.trial(max(run.spent for run in runs))
+            return False
+
+        with checkpointer.guarding(runs, sample) if checkpointer else nullcontext():
+            yield report
