@@ -1,23 +1,26 @@
 """One answer wherever a fit runs: random settings on awkward data, fitted in five ways."""
 
 import logging
+import sys
 import tempfile
 import warnings
-from collections import defaultdict
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 from unittest import mock
 
+import dask
 import dask.array as da
 import numpy as np
 import scipy.sparse
+from dask.system import CPU_COUNT
 
 import dnmf
 from benchmarks import data
-from benchmarks.harness import main, table, workers
+from benchmarks.harness import apart, main, table, workers
 from dnmf._engine.plan import Plan
 
 CASES = 300
@@ -55,8 +58,10 @@ def _copy(block: Any) -> Any:
     return block.copy()
 
 
-def drawn(seed: int, real: str | None = None, rows: int = 1500) -> Case:
+def drawn(seed: int, real: str | None = None) -> Case:
     rng = np.random.default_rng(seed)
+
+    shape = (6500, 16) if seed % 7 == 0 else (400, 30)  # enough for several samples, or for one
 
     def one_of(*choices: Any) -> Any:
         return choices[rng.integers(len(choices))]
@@ -65,7 +70,8 @@ def drawn(seed: int, real: str | None = None, rows: int = 1500) -> Case:
     if real:
         A = data.real(real)
     else:
-        A = (data.spectra if name == "spectra" else data.long_tailed)(rows, 60, r, seed)
+        A = (data.spectra if name == "spectra" else data.long_tailed)(*shape, r, seed)
+        A = 0.7 * A  # whole numbers would be kept so compactly that no budget made them stream
     mask, weighed = (
         one_of(None, None, "nan", "zeros"),
         one_of(None, None, "rows", "columns", "entries"),
@@ -77,7 +83,7 @@ def drawn(seed: int, real: str | None = None, rows: int = 1500) -> Case:
             None,
             None if weighed == "entries" or alpha else weighed,
         )
-        r *= 3
+        r *= 2
     else:
         A = A + (loss == "is") * A.mean() / 10
         hidden = rng.random(A.shape) < (0.3 if mask else 0)
@@ -162,42 +168,72 @@ def five_ways(case: Case, client: Any) -> dict[str, Any]:
     found = {"in memory": case.fit(), "streamed from a sample": _streamed(case)}
     with no_room_for_W():
         found["no room for W"] = case.fit()
-    found["on workers"] = case.fit(case.chunked(4), client=client)
+    found["on workers"] = case.fit(case.chunked(2), client=client)
     with tempfile.TemporaryDirectory() as folder:
         case.fit(checkpoint=folder, callback=lambda record: record.iteration == case.interrupted_at)
         found["resumed"] = case.fit(checkpoint=folder)
     return found
 
 
+class Outcome(NamedTuple):
+    label: str
+    loss: Any
+    way: str
+    excess: float  # over the best objective of the five ways
+    gain: float | None  # of going on after a stop by `tol`, where that was tried
+
+    @property
+    def fails(self) -> bool:
+        """Else it is as good as the best, or in a minimum of its own."""
+        return self.excess > MARGIN and (self.gain is None or self.gain > MARGIN)
+
+
+def outcomes(case: Case, client: Any, turn: int) -> list[Outcome]:
+    """It goes on from each fit that is over the margin, and from the one whose turn it is."""
+    found, rows = five_ways(case, client), []
+    best = min(result.objective for result in found.values())
+    for number, (way, result) in enumerate(found.items()):
+        excess = result.objective / best - 1
+        goes_on = result.converged and (excess > MARGIN or number == turn % len(found))
+        gain = case.gain_of_going_on(result) if goes_on else None
+        rows.append(Outcome(case.label, case.options["loss"], way, excess, gain))
+    return rows
+
+
+def _share(first: int, step: int) -> list[Outcome]:
+    rows = []
+    with workers(2, set_as_default=False) as client, dask.config.set(num_workers=1):
+        for seed in range(first, CASES, step):
+            case = drawn(seed, _REAL[seed // 19 % 3] if seed % 19 == 18 else None)
+            rows += outcomes(case, client, seed // 5)
+            print(*rows[-5:], sep="\n", file=sys.stderr, flush=True)
+    return rows
+
+
 def agreement(folder: Path) -> None:
-    """A fit fails if it is over 1% above the best of the five, and going on gains over 1%."""
-    gains, excesses, failures = defaultdict(list), defaultdict(list), []
-    with workers(2, set_as_default=False) as client:
-        for seed in range(CASES):
-            case = drawn(seed, _REAL[seed // 7 % 3] if seed % 7 == 0 else None)
-            found = five_ways(case, client)
-            best = min(result.objective for result in found.values())
-            for way, result in found.items():
-                excess, gain = result.objective / best - 1, case.gain_of_going_on(result)
-                excesses[way].append(excess)
-                if result.converged:
-                    gains[case.options["loss"]].append((gain, f"{way}; {case.label}"))
-                if excess > MARGIN and gain > MARGIN:
-                    failures.append([case.label, way, f"{excess:.1%}", f"{gain:.1%}"])
-    rows = ([way, sum(each <= MARGIN for each in all_)] for way, all_ in excesses.items())
-    table([f"of {CASES} cases", "within 1% of the best of the five"], rows)
-    table(["failures", "way", "above the best", "going on gains"], failures)
-    rows = (
-        [
-            loss,
-            len(each),
-            f"{np.mean([g < MARGIN for g, _ in each]):.1%}",
-            f"{max(each)[0]:.2%}",
-            max(each)[1],
-        ]
-        for loss, each in gains.items()
+    with ThreadPoolExecutor(CPU_COUNT) as pool:
+        shares = pool.map(lambda first: apart(_share, first, CPU_COUNT), range(CPU_COUNT))
+        found = [Outcome(*row) for share in shares for row in share]
+
+    def of_way(way: str) -> list[Any]:
+        own = [each for each in found if each.way == way]
+        near, fails = sum(each.excess <= MARGIN for each in own), sum(each.fails for each in own)
+        return [way, near, len(own) - near - fails, fails]
+
+    def of_loss(loss: Any) -> list[Any]:
+        own = [each for each in found if each.loss == loss and each.gain is not None]
+        worst, small = max(own, key=lambda each: each.gain), sum(each.gain < MARGIN for each in own)
+        return [loss, len(own), small, f"{worst.gain:.2%}", f"{worst.way}; {worst.label}"]
+
+    header = ["", "within 1% of the best", "in another minimum", "neither"]
+    table(header, map(of_way, dict.fromkeys(each.way for each in found)))
+    table(
+        ["loss", "stops", "going on gains under 1%", "the most", "its case"], map(of_loss, _LOSSES)
     )
-    table(["loss", "stops by tol", "100 more passes gain under 1%", "the worst", "its case"], rows)
+    table(
+        ["neither", "loss", "way", "above the best", "going on gains"],
+        (e for e in found if e.fails),
+    )
 
 
 if __name__ == "__main__":

@@ -127,7 +127,7 @@ class Settings:
         """Whether each entry has a weight of its own."""
         return (self.mask is not None or self.weights is not None) and self.weight_power is None
 
-    def penalties(self, shape: tuple[int, int]) -> tuple[Penalty, Penalty]:
+    def penalties(self, shape: tuple[float, float]) -> tuple[Penalty, Penalty]:
         """On W and on H, scaled by the shape as in scikit-learn."""
         on_W, on_H = (
             Penalty(alpha * self.l1_ratio, alpha * (1 - self.l1_ratio))

@@ -14,7 +14,7 @@ import dnmf
 from dnmf import _zarr
 from dnmf._engine.memory import Host
 from dnmf._formats.stored import rows
-from dnmf._run import sampling
+from dnmf._run import parts, plan
 
 A = planted(40_000, 60, noise=0.3, dtype=np.float32)
 A = A[np.argsort(A.sum(axis=1))]
@@ -23,7 +23,7 @@ TIGHT = {"memory_limit": "16MB"}
 
 @pytest.fixture(autouse=True)
 def worth_a_sample(monkeypatch):
-    monkeypatch.setattr(sampling, "_WORTH_A_SAMPLE", 0)
+    monkeypatch.setattr(plan, "_WORTH_A_SAMPLE", 0)
 
 
 @pytest.mark.parametrize("options", [{}, {"loss": "kl"}, {"n_init": 8}, {"alpha_W": 1e-5}], ids=str)
@@ -48,15 +48,14 @@ def test_with_no_tolerance_it_makes_just_that_many_passes(count, tmp_path):
 
 
 def test_a_fit_resumes_within_its_samples_and_later_without_a_survey(tmp_path, caplog, monkeypatch):
-    (source, reads), stages = counted(A, 500), sampling.stages
+    (source, reads), sample = counted(A, 500), parts.sample
     options = {"checkpoint": tmp_path, "tol": 0, **TIGHT}
 
-    def interrupted(*arguments):
-        yield next(stages(*arguments))
+    def interrupt():
         raise KeyboardInterrupt
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):  # noqa: PT012
-        patch.setattr(sampling, "stages", interrupted)
+        patch.setattr(parts, "sample", lambda *all_: interrupt if all_[-1] else sample(*all_))
         dnmf.fit(source, 6, **options)
     with caplog.at_level("INFO", "dnmf"):
         first = dnmf.fit(source, 6, max_iter=1, **options)
@@ -69,17 +68,19 @@ def test_a_fit_resumes_within_its_samples_and_later_without_a_survey(tmp_path, c
 
 
 def test_a_sample_that_is_lost_is_drawn_again(client, monkeypatch):
-    stages, source = sampling.stages, chunked(A[::4], 500)
-    monkeypatch.setattr(sampling, "_DRIVER_BYTES", 0)
+    sample, source = parts.sample, chunked(A[::4], 500)
+    monkeypatch.setattr(parts, "_DRIVER_BYTES", 0)
 
     def forgetful(engine, *arguments):
-        for stage in stages(engine, *arguments):
+        def opened():
             client.cancel(engine.scheduler._caches[0])
-            yield stage
+            return sample(engine, *arguments)()
+
+        return opened
 
     options = {"client": client, "tol": 1e-2}
     expected = dnmf.fit(source, 6, **options)
-    monkeypatch.setattr(sampling, "stages", forgetful)
+    monkeypatch.setattr(parts, "sample", forgetful)
     np.testing.assert_allclose(dnmf.fit(source, 6, **options).H, expected.H, atol=1e-4)
 
 
@@ -107,7 +108,8 @@ def test_the_workers_write_w_if_they_can_reach_the_path(reachable, client, tmp_p
     assert bool(here) != reachable
     for name in "ab":
         W = dnmf.load(f"{path}/{name}").W.compute(scheduler="sync")
-        np.testing.assert_allclose(W, result.transform(A[::100]), atol=1e-4)
+        # Its sweeps end at steps of 1e-5 of W's size, and their number depends on the processor.
+        np.testing.assert_allclose(W, result.transform(A[::100]), atol=1e-3 * W.max())
 
 
 def test_a_fit_that_dies_after_writing_w_leaves_the_old_model(tmp_path):

@@ -44,13 +44,6 @@ def combine(totals: Sequence[Any]) -> Any:
     return reduce(operator.add, totals)
 
 
-def repeated(total: Any, count: float) -> Any:
-    """The total if each row counted this many times. Lists and whole numbers stay as they are."""
-    if isinstance(total, tuple):
-        return _like(total, (repeated(each, count) for each in total))
-    return total * count if isinstance(total, float | np.floating | np.ndarray) else total
-
-
 def nbytes(value: Any) -> int:
     """The size of the arrays in a total or a cache."""
     if isinstance(value, dict):

@@ -18,13 +18,16 @@ from dnmf._kernels.simd import lane_sum, load, store, width, zeros
 from dnmf._kernels.sparse import carry, is_due
 from dnmf._types import Array
 
+_LARGER, _SEED = 30, 1e-3
+
 
 @inlined
 def _step(x: Array, ratio: Array, sizes: Array, reach: Array, power: float, least: float) -> None:
-    """x ← x × ratio^power. An entry that would rise gains as if it were at least a small one.
+    """x ← x × ratio^power. A small entry that would rise gains as if it were larger.
 
     Else an entry at zero would stay there, and one near zero would take many passes to return.
-    Small is `reach` times the row's fitted total, which is x · sizes.
+    Small is below `reach` times the row's fitted total, which is x · sizes. Its optimum may be as
+    small, so it counts as only so many times larger, beyond a seed.
     """
     kind, total = x.dtype.type, x.dtype.type(0)
     for k in range(len(x)):
@@ -34,7 +37,8 @@ def _step(x: Array, ratio: Array, sizes: Array, reach: Array, power: float, leas
             ratio[k] **= kind(power)
     for k in range(len(x)):
         rise, product = min(ratio[k] - kind(1), kind(1)), x[k] * ratio[k]
-        new = x[k] + rise * total * reach[k]
+        small = total * reach[k]
+        new = x[k] + rise * min(small, kind(_LARGER) * x[k] + kind(_SEED) * small)
         new = new if rise > 0 and new > product else product
         x[k] = new if new > kind(least) else kind(0)  # subnormal products are very slow
 

@@ -9,11 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from dnmf._kernels.jit import helper, kernel
+from dnmf._kernels.jit import helper, inlined, kernel
 from dnmf._kernels.pivoting import factor_space, pivot_row
 from dnmf._types import Array
 
-_MOST_STEPS = 200
 _RIDGE = 1e-11
 
 
@@ -36,6 +35,16 @@ def _combine(x: Array, T: Array, count: int, out: Array) -> None:
                 out[p] += value * source[p]
 
 
+@inlined
+def _power(x: float, exponent: float) -> float:
+    """The general power takes ten times as long as these."""
+    if exponent == 0 or exponent == -2:
+        return 1.0 if exponent == 0 else 1 / (x * x)
+    if exponent == -0.5 or exponent == -1.5:
+        return 1 / (np.sqrt(x) * (1.0 if exponent == -0.5 else x))
+    return x**exponent
+
+
 @helper
 def _derivatives(row: Any, y: Array, change: Array, t: float, slope: Array, curve: Array) -> None:
     """Of each entry's divergence, at y + t × change. With β = 1, its linear part is left out."""
@@ -49,9 +58,7 @@ def _derivatives(row: Any, y: Array, change: Array, t: float, slope: Array, curv
         return
     for p in range(np.uintp(count)):
         at = max(y[p] + t * change[p], floor)
-        scale = weights[p] * (
-            1.0 if beta == 2 else 1 / (at * at) if beta == 0 else at ** (beta - 2)
-        )
+        scale = weights[p] * _power(at, beta - 2)
         slope[p] = scale * (at - a[p])
         # Where the divergence is not convex, a part of its expected curvature stands in.
         curve[p] = scale * max(beta - 1 - (beta - 2) * a[p] / at, 0.1)
@@ -90,9 +97,9 @@ def solve_rows(csr: Any, Ht: Array, H_sums: Array, rule: Any, W: Array, fitted: 
     """Take each row of W to its optimum, and leave WH at the stored entries in `fitted`.
 
     csr   indptr, indices (none if dense), values, weights (none if unweighted)
-    rule  β, l1, l2, and the share of a row's loss below which a step's gain ends the search
+    rule  β, l1, l2, the share of a row's loss below which a gain ends the search, the most steps
     """
-    (indptr, indices, values, all_weights), (beta, l1, l2, tolerance) = csr, rule
+    (indptr, indices, values, all_weights), (beta, l1, l2, tolerance, steps) = csr, rule
     r, longest = W.shape[1], 1
     for i in range(len(W)):
         longest = max(longest, indptr[i + 1] - indptr[i])
@@ -120,8 +127,8 @@ def solve_rows(csr: Any, Ht: Array, H_sums: Array, rule: Any, W: Array, fitted: 
         if largest == 0:
             x[:] = 0
         _combine(x, T, count, y)
-        for _ in range(_MOST_STEPS if largest else 0):
-            _derivatives(row, y, change, 0.0, slope, curve)
+        _derivatives(row, y, change, 0.0, slope, curve)  # later, each line search leaves them
+        for _ in range(steps if largest else 0):
             for k in range(r):
                 gradient[k] = _dot(slope, T[k], count) + linear[k] + l2 * x[k]
             scale = _dot(linear, x, r)

@@ -71,6 +71,11 @@ class Loss(ABC):
         return self.beta <= 0
 
     @property
+    def has_cusps(self) -> bool:
+        """Whether a zero in A holds a fitted zero in place, so that a row has many minima."""
+        return 0 < self.beta < 1
+
+    @property
     def weight_power(self) -> float | None:
         """To weigh a row or column is to multiply it by its weight at this power.
 

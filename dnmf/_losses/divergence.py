@@ -17,8 +17,9 @@ from dnmf._solvers.base import Penalty, gram_of
 from dnmf._threads import parallel_gram
 from dnmf._types import Array
 
-_REACH = 0.1  # in a bold step, a rising entry gains as if it had this part of an even share
+_REACH = 0.5  # in a bold step, a rising entry gains as if it had this part of an even share
 _WARM_UP = 8  # multiplicative steps, which are far cheaper than Newton's first ones
+_MOST_STEPS = 200
 _TOLERANCE = {4: 1e-7, 8: 1e-13}  # by item size: the relative gain at which Newton's method ends
 
 
@@ -229,11 +230,18 @@ class Newton(Projection):
             value = np.inf
         return Solution(W.astype(self.Ht.dtype), gram, error, value)
 
+    def improve(self, A: Panel, W: Array) -> None:
+        """One step, which is enough for a W that was the best for a similar H."""
+        W[:] = self._from(A, W, 1)[0]
+
     def _solved(self, A: Panel) -> tuple[Array, Array]:
+        W = flat_rows(A, self.Ht, self._steps.H_sums)
+        self._steps.improve(A, W, 0 if self._loss.is_squared else _WARM_UP)
+        return self._from(A, W, _MOST_STEPS)
+
+    def _from(self, A: Panel, W: Array, most: int) -> tuple[Array, Array]:
         """W, and WH at A's stored entries, in float64."""
         loss, steps, float64 = self._loss, self._steps, np.dtype(np.float64)
-        W = flat_rows(A, self.Ht, steps.H_sums)
-        steps.improve(A, W, 0 if loss.is_squared else _WARM_UP)
         W, A, fitted = W.astype(float64), A.expanded(float64), np.empty(A.values.shape)
         if isinstance(A, SparsePanel):
             places = A.indptr, A.indices
@@ -248,7 +256,7 @@ class Newton(Projection):
             (*places, A.values.reshape(-1), weights.reshape(-1)),
             self._precise_Ht,
             steps.H_sums,
-            tuple(map(float, numbers)),
+            (*map(float, numbers), most),
             W,
             fitted.reshape(-1),
         )

@@ -1,7 +1,7 @@
 """A few rows of W that stand in for all the rows that a model has seen, each with its count.
 
 They are made from WᵀW and W's column sums. Counted so often, they give H about the same loss as
-the old rows did, and W about the same penalty.
+the old rows did.
 """
 
 import numpy as np
@@ -12,21 +12,21 @@ from dnmf._types import Array
 _ROUNDS = 300
 
 
-def _ratio(above: Array, below: Array) -> Array:
+def ratio(above: Array, below: Array) -> Array:
     return np.divide(above, below, out=np.zeros(np.shape(above)), where=below > 0)
 
 
 def for_squares(gram: Array, sums: Array) -> tuple[Array, Array]:
     """The squared error depends on WᵀW alone. The counts are chosen to give the sums as well."""
     root = _nonnegative_root(gram)
-    scale = _ratio(sums, root.sum(axis=0))
-    return _ratio(root, scale[:, None]), scale**2
+    scale = ratio(sums, root.sum(axis=0))
+    return ratio(root, scale[:, None]), scale**2
 
 
 def pure(gram: Array, sums: Array) -> tuple[Array, Array]:
     """The KL loss depends on the sums alone. The counts are chosen to give the squares as well."""
-    typical = _ratio(gram.diagonal(), sums)
-    return np.diag(typical), _ratio(sums, typical)
+    typical = ratio(gram.diagonal(), sums)
+    return np.diag(typical), ratio(sums, typical)
 
 
 def mixed(gram: Array, sums: Array, rows: float) -> tuple[Array, Array]:

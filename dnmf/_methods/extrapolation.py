@@ -49,7 +49,7 @@ class Extrapolating(Method[Iterate]):
             Ht,
             Ht.copy(),
             parallel_gram(Ht),
-            Loadings(start.first),
+            Loadings.starting(start.first),
             Momentum(start.momentum if bold else 0.0),
             Precision.first(self.problem, Ht.shape[1]),
             (np.inf, Ht),

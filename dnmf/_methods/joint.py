@@ -77,7 +77,7 @@ class JointGradient(Method[State]):
         return Widths(4 * settings.r, settings.r)
 
     def begin(self, start: Start) -> State:
-        return State(LeastSquares(start.Ht, self.penalty_W), Loadings(start.first))
+        return State(LeastSquares(start.Ht, self.penalty_W), Loadings.starting(start.first))
 
     def job(self, state: State) -> StepW:
         length = state.boost * step_length(self.penalty_W.fold_gram(state.exact.gram))

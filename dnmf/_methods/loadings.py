@@ -27,9 +27,15 @@ class Loadings:
     first: FirstRows | None = None  # in the first pass only
     iteration: int = 1
     edits: tuple[Edit, ...] = ()  # decided since the last pass
+    is_rough: bool = False  # whether W began as a guess, and not at its optimum
+    is_lost: bool = False  # whether to act as if none was kept
+
+    @classmethod
+    def starting(cls, first: FirstRows | None) -> "Loadings":
+        return cls(first, is_rough=first is not None)
 
     def next(self) -> "Loadings":
-        return Loadings(None, self.iteration + 1)
+        return Loadings(None, self.iteration + 1, (), self.is_rough)
 
     def edited(self, *edits: Edit) -> "Loadings":
         return replace(self, edits=self.edits + edits) if edits else self
@@ -37,7 +43,7 @@ class Loadings:
     def recall(self, work: Work) -> list[Array] | None:
         """The arrays that the last pass stored, brought up to date, or None if they are lost."""
         match work.cache:
-            case (iteration, arrays) if iteration == self.iteration - 1:
+            case (iteration, arrays) if iteration == self.iteration - 1 and not self.is_lost:
                 return [self._edited(X, work) for X in arrays]
         return None
 

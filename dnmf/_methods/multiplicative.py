@@ -3,7 +3,9 @@
 The loss cannot be had from Gram matrices, so the history describes the state that the panels saw:
 the new W with the H before its update.
 
-With `accelerate`, W takes two steps in each pass, and both factors are extrapolated.
+With `accelerate`, both factors are extrapolated, and W takes two steps in each pass while it is
+rough. Where components overlap, such steps then lag far behind H. So from there on W takes one
+step of Newton's method, which costs a few times as much and keeps it at its optimum.
 """
 
 from dataclasses import dataclass, replace
@@ -16,8 +18,7 @@ from dnmf._engine.memory import Widths
 from dnmf._engine.panels import SparsePanel
 from dnmf._engine.partitions import Work
 from dnmf._kernels.elementwise import column_sums, extrapolate_by_ratio
-from dnmf._losses.base import Projection
-from dnmf._losses.divergence import Divergence, Parts, Stepper
+from dnmf._losses.divergence import Divergence, Newton, Parts, Stepper
 from dnmf._methods import stationarity
 from dnmf._methods.extrapolation import Extrapolating, Iterate
 from dnmf._methods.loadings import Loadings
@@ -27,6 +28,9 @@ from dnmf._settings import Settings
 from dnmf._solvers.base import gram_of
 from dnmf._threads import over_slabs
 from dnmf._types import Array
+
+_ROUGH_PASSES = 20
+_AFRESH = 5  # where a row has many minima, it is solved anew this often, as the final W will be
 
 
 class Sums(NamedTuple):
@@ -43,7 +47,7 @@ class Sums(NamedTuple):
 class UpdateW:
     loadings: Loadings
     stepper: Stepper
-    steps: int
+    steps: int  # multiplicative ones; with none, W takes a step of Newton's method
     momentum: Momentum
     diagnostics: bool
     name = "update-W"
@@ -53,20 +57,28 @@ class UpdateW:
         return self.stepper.Ht
 
     @cached_property
-    def exact(self) -> Projection:
+    def exact(self) -> Newton:
         return self.stepper.loss.projection(self.Ht, self.stepper.penalty)
 
     def __call__(self, work: Work) -> Sums:
-        kept, steps, weight = self.loadings.recall(work), self.steps, self.momentum.weight
-        if kept is None:
-            W = self.loadings.begin(work, self.Ht)
-            if W is None:
-                W, steps = self.exact.rows(work.A, work.workspace), 0
-            kept, weight = [W, W.copy() if weight else W[:0]], 0.0
-        elif self.momentum.restarted and weight:
-            kept[0][:] = kept[1]
-        self.loadings.store(work, *kept)
-        return self._terms(work, kept[0], steps, kept[1], weight)
+        kept = self.loadings.recall(work)
+        if (W := kept[0] if kept else self.loadings.begin(work, self.Ht)) is None:
+            W = self.exact.rows(work.A, work.workspace)
+        elif not self.steps:
+            self.exact.improve(work.A, W)
+        else:
+            return self._stepped(work, W, kept[1:] if kept else [])
+        self.loadings.store(work, W)
+        return self.terms(work, W)
+
+    def _stepped(self, work: Work, W: Array, before: list[Array]) -> Sums:
+        """With momentum, W lies beyond the last steps' result, which is kept `before` it."""
+        weight = self.momentum.weight
+        last = before[0] if before else W.copy() if weight else W[:0]
+        if weight and self.momentum.restarted:
+            W[:] = last
+        self.loadings.store(work, W, last)
+        return self._terms(work, W, self.steps, last, weight if before else 0.0)
 
     def terms(self, work: Work, W: Array) -> Sums:
         return self._terms(work, W, 0, W[:0], 0.0)
@@ -92,9 +104,17 @@ class Multiplicative(Extrapolating):
         return replace(self.problem.loss, bold=self.settings.accelerate)
 
     def job(self, state: Iterate) -> UpdateW:
-        stepper = Stepper(self._loss, state.ahead, self.penalty_W)
-        steps = 2 if self.settings.accelerate else 1
-        return UpdateW(state.loadings, stepper, steps, state.momentum, self.settings.diagnostics)
+        loadings, stepper = state.loadings, Stepper(self._loss, state.ahead, self.penalty_W)
+        is_rough = loadings.is_rough and loadings.iteration <= _ROUGH_PASSES
+        if (
+            self._loss.bold
+            and self._loss.has_cusps
+            and not is_rough
+            and loadings.iteration % _AFRESH == 0
+        ):
+            loadings = Loadings(iteration=loadings.iteration, is_lost=True)
+        steps = 1 if not self.settings.accelerate else 2 if is_rough else 0
+        return UpdateW(loadings, stepper, steps, state.momentum, self.settings.diagnostics)
 
     def improve_H(self, state: Iterate, sums: Sums) -> tuple[Iterate, Step]:
         Ht, (gain, loss) = state.ahead, sums.parts

@@ -1,102 +1,107 @@
 """The rows that a model has seen, as a few stand-ins beside a batch of new ones.
 
-They are mixtures of its components. Their own W is free, as that of the old rows would be. So an
-old component can merge into others, at its true cost.
+They are mixtures of its components. With no penalty their own W is free, as that of the old rows
+would be. A penalty would use that freedom to turn H towards these few rows, where the real ones
+lie all around. So then their W is held, but for a move, and bears the old rows' own penalty.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from dnmf._engine import sums
 from dnmf._engine.panels import DensePanel
-from dnmf._engine.partitions import Job, Work
+from dnmf._engine.partitions import Work
 from dnmf._kernels.workspace import Workspace
-from dnmf._losses.base import Projection
+from dnmf._losses.stand_ins import ratio
+from dnmf._methods.loadings import Loadings
 from dnmf._methods.problem import Problem
 from dnmf._methods.survey import Surveying
+from dnmf._solvers.base import Penalty
 from dnmf._types import Array
 
 
-@dataclass(frozen=True)
-class _Group:
-    """Stand-ins whose terms, penalties included, all count `repeats` times."""
-
-    work: Work
-    repeats: float
-    counts: Array  # of the old rows that each stands for
-    scale: Array  # what each was multiplied by, for the rest of its count
-
-    def total(self, job: Job[Any]) -> Any:
-        work = self.work
-        work.workspace = Workspace()
-        total = sums.combine([sums.accumulate(None, job(work), work.workspace)])
-        return sums.repeated(total, self.repeats)
-
-
-@dataclass(frozen=True)
 class OldRows:
-    groups: list[_Group]
-    count: float
-
-    @classmethod
-    def of(
-        cls,
+    def __init__(
+        self,
         batch: Problem,
         Ht: Array,
         gram: Any,
         summary: dict[str, Any],
         kept: float,
         column_weights: Array | None,
-    ) -> "OldRows":
+    ) -> None:
         """`kept` is the weight that they keep. `column_weights` are those that H does not hold."""
-        loss, penalty, top, groups = batch.loss, batch.penalties[0], batch.shape[0], []
-        W, counts = loss.stand_ins(gram, np.array(summary["sums"]), summary["rows"])
-        W, counts = W[kept * counts > 0], kept * counts[kept * counts > 0]
-        # A weight or a scale multiplies a row's loss, but not its penalty. So with a penalty, the
-        # nearest power of √2 is taken out of each count, to multiply all of the row's terms.
-        repeats = 2 ** (np.round(2 * np.log2(counts)) / 2 * batch.settings.is_penalized)
-        power = None if loss.weighted else loss.weight_power
-        for repeat in np.unique(repeats).tolist():
-            own = repeats == repeat
-            rest = counts[own, None] / repeat
-            scale = rest ** (power or 0)
-            rows = W[own] * scale
-            values, weights = rows @ Ht.T, None
-            if power is None:
-                observed = summary["density"] if column_weights is None else column_weights
-                weights = rest * observed * ((values > 0) | (not loss.refuses_zeros))
-            # A penalty made the old fit smaller than its data, and must not shrink it again.
-            stiffness = (loss.stiffness(values) * (1 if weights is None else weights)).sum(axis=1)
-            pull = (rows * penalty.gradient(rows)).sum(axis=1)
-            values *= 1 + (pull / np.where(stiffness > 0, stiffness, np.inf))[:, None]
-            panel = DensePanel(values=values, weights=weights).expanded(batch.dtype)
-            groups.append(
-                _Group(Work(panel, slice(top, top + len(rows))), repeat, counts[own], scale)
-            )
-            top += len(rows)
-        return cls(groups, kept * summary["rows"])
+        loss, settings, totals = batch.loss, batch.settings, np.array(summary["sums"])
+        self._batch, self._Ht, self._count = batch, Ht, kept * summary["rows"]
+        self._gram, self._totals = kept * gram, kept * totals
+        W, counts = loss.stand_ins(gram, totals, summary["rows"])
+        # Each row counts so often through its scale, or else through weights.
+        self._counts, power = kept * counts[:, None], None if loss.weighted else loss.weight_power
+        self._scale = self._counts ** (power or 0)
+        self._W = W * self._scale
+        # Typical rows have other sums than the real ones, by these factors.
+        own = (self._counts * np.array([W**2, W])).sum(axis=1)
+        true = np.array([self._gram.diagonal(), self._totals])
+        self._shortfall = np.where(own > 0, ratio(true, own), 1) ** np.c_[[0.5, 1]]
+        values, weights = self._W @ Ht.T, None
+        if power is None:
+            observed = summary["density"] if column_weights is None else column_weights
+            weights = self._counts * observed * ((values > 0) | (not loss.refuses_zeros))
+        if on_H := settings.penalties((self._count, len(Ht)))[1]:
+            # It made the old H smaller than its data, and must not shrink it again. So the
+            # stand-ins lie above their fit, by as much as gives the loss the opposite slope.
+            gradient = on_H.gradient(Ht) * (Ht > 0) * (np.arange(len(W)) >= settings.fixed)
+            slopes = np.linalg.lstsq(self._W.T, gradient.T, rcond=1e-4)[0]
+            stiffness = loss.stiffness(values) * (1 if weights is None else weights)
+            values *= np.maximum(1 + ratio(slopes * values, stiffness), 0.5)
+        panel = DensePanel(values=values, weights=weights).expanded(batch.dtype)
+        self._work = Work(panel, slice(batch.shape[0], batch.shape[0] + len(W)))
+        if settings.is_penalized:
+            Loadings(iteration=0).store(self._work, self._W.astype(batch.dtype))
 
-    def below(self, batch: Problem) -> Problem:
-        """The problem of both."""
+    def with_batch(self) -> Problem:
+        batch = self._batch
 
-        def run(job: Job[Any], /, **options: Any) -> Any:
-            return sums.combine([batch.run(job, **options), *(g.total(job) for g in self.groups)])
+        def run(job: Any, /, **options: Any) -> Any:
+            return sums.combine([batch.run(job, **options), self._total(job)])
 
-        surveying = Surveying(batch.settings.r)
-        survey = sums.combine([batch.survey, *(group.total(surveying) for group in self.groups)])
+        survey = sums.combine([batch.survey, self._total(Surveying(batch.settings.r))])
         # The penalty on H grows with the number of rows, so it must count the old ones.
-        alpha_H = batch.settings.alpha_H * (batch.shape[0] + self.count) / survey.rows
+        alpha_H = batch.settings.alpha_H * (batch.shape[0] + self._count) / survey.rows
         settings = replace(batch.settings, alpha_H=alpha_H)
         return replace(batch, run=run, survey=survey, settings=settings)
 
-    def sums(self, projection: Projection) -> tuple[Array, Array]:
+    def sums(self, Ht: Array, has_moved: bool) -> tuple[Array, Array]:
         """WᵀW and W's column sums over the old rows, under a new H."""
-        r = projection.Ht.shape[1]
-        gram, totals = np.zeros((r, r)), np.zeros(r)
-        for group in self.groups:
-            W = projection.rows(group.work.A, Workspace()) / group.scale
-            gram += W.T * group.counts @ W
-            totals += group.counts @ W
-        return gram, totals
+        if self._batch.settings.is_penalized and not has_moved:
+            scale = ratio(np.linalg.norm(self._Ht, axis=0), np.linalg.norm(Ht, axis=0))
+            return self._gram * np.outer(scale, scale), self._totals * scale
+        return self._sums_of(self._solved(Ht))
+
+    def _solved(self, Ht: Array) -> Array:
+        return self._batch.loss.projection(Ht, Penalty()).rows(self._work.A, Workspace())
+
+    def _total(self, job: Any) -> Any:
+        work, loadings = self._work, getattr(job, "loadings", None)
+        work.workspace = Workspace()
+        if loadings and self._batch.settings.is_penalized:
+            (W,) = loadings.recall(work) or [self._solved(job.Ht)]
+            loadings.store(work, W)
+            term = job.terms(work, W)
+        else:
+            term = job(work)
+        total = sums.combine([sums.accumulate(None, term, work.workspace)])
+        if not loadings or total.column_sums is None:
+            return total
+        # Penalties and moves are judged by these. The squared error's WᵀW is right already.
+        gram, totals = self._sums_of(work.cache[1][0])
+        gram = total.gram if self._batch.loss.is_quadratic else gram
+        return total._replace(column_sums=totals, gram=gram)
+
+    def _sums_of(self, W: Array) -> tuple[Array, Array]:
+        """Those of the old rows, if the stand-ins' W is this one."""
+        W = ratio(W, self._scale)
+        gram = W.T @ (self._counts * W) * np.outer(*[self._shortfall[0]] * 2)
+        return gram, (self._counts * W).sum(axis=0) * self._shortfall[1]

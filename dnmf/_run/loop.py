@@ -28,6 +28,7 @@ class Run:
         self.levels = [self.problem.level(record.objective) for record in self.history]
         self.level = min(self.levels, default=math.inf)
         self.spent = start.past.spent  # passes, with those that left no record
+        self.moves = 0  # of components, that it has kept
         self.best = start.Ht
         self.solved: Solved | None = None  # the final W for `best`, if its pass solved that
         self.state: Any = None

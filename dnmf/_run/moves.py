@@ -16,6 +16,7 @@ def descend_and_move(run: Run, stop: Stop) -> Program:
             break
         logger.info("Moved a component to a part that was unexplained.")
         run.record(trial.state, trial.step)
+        run.moves += 1
     return reason
 
 
@@ -38,16 +39,17 @@ def _better(run: Run, stop: Stop) -> Program:
     problem, step, before = run.problem, run.step, run.spent
     assert step is not None
     # A trial takes a window of passes at least. A share of the level is twice that of its square.
-    least = 2 * stop.worth(problem, run.level, stop.window) / (run.level or 1)
+    least = 2 * stop.worth(problem, run.level, stop.window * stop.price) / (run.level or 1)
     found = yield from relocation.search(problem, step, run.state.loadings, least)
     if found is None:
         return None
 
     def verdict(trial: Run) -> str | None:
-        goal = run.level - stop.worth(problem, run.level, run.spent - before)
+        goal = run.level - stop.worth(problem, run.level, (run.spent - before) * stop.price)
         if trial.levels and trial.levels[-1] < goal:
             return "better"
-        return "worse" if is_hopeless(trial, goal) else stop(trial)
+        # A good move wins in a few passes. A trial gets as many again as it has had.
+        return "worse" if is_hopeless(trial, goal, 1, len(trial.levels)) else stop(trial)
 
     for count in dict.fromkeys((len(found.components), 1)):  # all moves, or else the best
         trial = Run(run.method, relocation.moved(problem, step.Ht, found, count), run.clock)

@@ -17,7 +17,7 @@ from dnmf._run import parts
 from dnmf._run.checkpointing import Saved
 from dnmf._run.loop import Run
 from dnmf._run.stages import Stage
-from dnmf._run.stopping import WINDOW, Stop
+from dnmf._run.stopping import Stop
 from dnmf._run.watching import Clock
 from dnmf._settings import Settings
 
@@ -45,14 +45,17 @@ def for_fit(
     The final W follows. A checkpoint takes the place of the stages before its own.
     """
     settings, price = whole.settings, 1 if engine.plan.holds_all else _READ
-    stop = Stop(settings.max_iter, settings.tol, settings.gradient_tol, clock.is_late, price=price)
+    fractions = engine.sampling.fractions if engine.sampling else ()
+    # Only a sample that began from a smaller one shows what passes from a sample will gain.
+    read = price if len(fractions) > 1 else 1
+    stop = Stop(settings.max_iter, settings.tol, settings.gradient_tol, clock.is_late, read=read)
     start, stages = partial(_starts, init, range(settings.n_init)), []
     if not whole.squares:
         return [Stage(parts.whole(engine, whole), _zeros, stop)]
 
-    fractions = engine.sampling.fractions if engine.sampling else ()
-    on_samples = Stop(100, settings.tol or Settings.tol, is_late=clock.is_late)
     for number in range((saved and saved.sample) or 0, len(fractions)):
+        tol = settings.tol or Settings.tol
+        on_samples = Stop(100, tol, is_late=clock.is_late, price=fractions[number])
         stages += [
             Stage(
                 parts.sample(engine, whole, number),
@@ -60,7 +63,7 @@ def for_fit(
                 on_samples,
                 "Sample",
                 number,
-                partial(_is_worthwhile, on_samples, fractions[number]),
+                partial(_is_worthwhile, on_samples),
                 moves=settings.accelerate,
                 race=1,
             )
@@ -149,10 +152,10 @@ def _opening(
     return [Stage(parts.core(part, engine.driver.room), start, Stop(16), "Core")]
 
 
-def _is_worthwhile(stop: Stop, fraction: float, earlier: Run) -> bool:
+def _is_worthwhile(stop: Stop, earlier: Run) -> bool:
     """Whether to fit a larger sample. It gains about a third of what the one before did."""
     expected = (earlier.levels[0] - earlier.level) / _GROWTH
-    price = fraction * WINDOW
+    price = stop.price * stop.window
     return not stop.is_late() and expected > stop.worth(earlier.problem, earlier.level, price)
 
 

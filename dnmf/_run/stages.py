@@ -15,6 +15,8 @@ from dnmf._run.parts import Part
 from dnmf._run.stopping import Stop, is_hopeless
 from dnmf._run.watching import Watch
 
+_PATIENCE = 30  # passes at its present pace in which a rival must be able to catch up
+
 
 @dataclass(frozen=True)
 class Stage:
@@ -92,7 +94,7 @@ def _iterate(stage: Stage, stop: Stop, runs: list[Run], watch: Watch) -> None:
 
 
 def _reason_to_leave(run: Run, first: Run, best: Run, stop: Stop, price: Any) -> str | None:
-    if run is not best and is_hopeless(run, best.level):
+    if run is not best and is_hopeless(run, best.level, stop.window, _PATIENCE):
         return "dropped"
     # Until the first has ended, the others ride on its passes.
     if (

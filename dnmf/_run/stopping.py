@@ -7,6 +7,7 @@ the level, as the loss's `small_gain` defines it.
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
@@ -15,7 +16,6 @@ from dnmf._records import Record
 from dnmf._run.loop import Run
 
 WINDOW = 5  # passes over which progress is judged, since extrapolation makes it uneven
-_PATIENCE = 30  # passes at its present pace in which a run must be able to catch up
 
 
 @dataclass(frozen=True)
@@ -25,7 +25,8 @@ class Stop:
     gradient_tol: float | None = None
     is_late: Callable[[], bool] = bool
     window: int = WINDOW
-    price: float = 1.0  # of each pass, where a `rehearsal` tells what it will gain
+    price: float = 1.0  # of a pass that tries a move
+    read: float = 1.0  # the price of a pass over all rows, where a `rehearsal` tells its gain
     rehearsal: Sequence[float] = ()  # the levels of the same fit on a sample
 
     def __call__(self, run: Run) -> str | None:
@@ -48,8 +49,11 @@ class Stop:
         if len(levels) <= self.window:
             return False
         enough = self.worth(problem, best := min(levels), price)
-        gain = min(levels[: -self.window]) - best
-        return gain < self.window * enough and levels[-2] - levels[-1] < enough
+        # Momentum takes a while to build up again after a setback, and longer in a long creep.
+        is_set_back = max(b - a for a, b in pairwise(levels[-self.window - 1 :])) > enough
+        window = max(self.window * (1 + is_set_back), len(levels) // 8)
+        gain = min(levels[:-window], default=math.inf) - best
+        return gain < window * enough and levels[-2] - levels[-1] < enough
 
     def likely_ends(self, problem: Problem) -> set[int]:
         """The passes of a rehearsed fit that may well be its last."""
@@ -61,32 +65,26 @@ class Stop:
         return {*range(1 if is_near else 2, self.window), self.max_iter}
 
     def _has_converged(self, run: Run) -> bool:
-        if not self.tol or run.step is None:
+        if not self.tol or (step := run.step) is None:
             return False
-        if run.step.settled is not None:
-            return run.step.settled
-        levels = run.levels[:: -run.method.turns][::-1]
-        if self.has_levelled_off(run.problem, levels):
+        if step.settled is not None:
+            return step.settled
+        problem, levels = run.problem, run.levels[:: -run.method.turns][::-1]
+        if self.has_levelled_off(problem, levels):
             return True
-        if run.step.solved:  # then the gain of the next pass is known already
-            levels = [*levels, run.problem.level(run.step.objective - run.step.further)]
-        if (
-            not self.rehearsal
-            or len(levels) < 2
-            or levels[-2] > run.level + max(0, levels[-2] - levels[-1])
-        ):
+        if not (step.solved and self.rehearsal) or levels[-1] > run.level:
             return False
-        rest = _rest(self.rehearsal, run.method.turns, levels[-2] - levels[-1])
-        return rest < self.worth(run.problem, run.level, self.window * self.price)
+        # The first pass makes up for what the sample lacked, and that is worth having at any price.
+        enough, price = self.worth(problem, run.level, 1), self.read if len(levels) > 1 else 1
+        pace = run.level - problem.level(step.objective - step.further)
+        return pace + _surplus(self.rehearsal[:: run.method.turns], pace, enough) < price * enough
 
 
-def _rest(rehearsal: Sequence[float], turns: int, pace: float) -> float:
-    """All that is left to gain: what the rehearsal still gained once it had slowed to this pace."""
-    if pace < 0:
-        return math.inf
-    best = np.minimum.accumulate(rehearsal[::turns])
-    slow = np.flatnonzero(-np.diff(best) <= pace)
-    return pace + (best[slow[0] + 1] - best[-1] if len(slow) else 0)
+def _surplus(rehearsal: Sequence[float], pace: float, enough: float) -> float:
+    """What the rehearsal gained once it had slowed to this pace, beyond `enough` for each pass."""
+    falls = -np.diff(np.minimum.accumulate(rehearsal))
+    slow = np.flatnonzero((falls > 0) & (falls <= pace))
+    return float(np.cumsum(falls[slow[0] + 1 :] - enough).max(initial=0)) if len(slow) else 0.0
 
 
 def _is_stationary(history: Sequence[Record], tolerance: float) -> bool:
@@ -95,8 +93,8 @@ def _is_stationary(history: Sequence[Record], tolerance: float) -> bool:
     return bool(first and last and last.projected_gradient <= tolerance * first.projected_gradient)
 
 
-def is_hopeless(run: Run, goal: float) -> bool:
-    """Whether a run is too far above a level to reach it."""
-    if len(levels := run.levels[:: -run.method.turns]) <= WINDOW:
+def is_hopeless(run: Run, goal: float, window: int, patience: float) -> bool:
+    """Whether a run would miss a level even if it kept its recent pace for so many passes."""
+    if len(levels := run.levels[:: -run.method.turns]) <= window:
         return False
-    return run.level - _PATIENCE * (max(levels[: WINDOW + 1]) - run.level) / WINDOW > goal
+    return run.level - patience * (max(levels[: window + 1]) - run.level) / window > goal

@@ -89,12 +89,15 @@ def _learn(model: Model, kept: float, repeats_count: bool, fitting: Fitting) -> 
 
     scaled = fitting.request.column_scale is not None
     weights = None if scaled else model._column_weights
-    rows = OldRows.of(problem, Ht, model._gram, old, kept, weights)
-    joint, watch = rows.below(problem), fitting.request.watch
+    rows = OldRows(problem, Ht, model._gram, old, kept, weights)
+    joint, watch = rows.with_batch(), fitting.request.watch
     start = Start("update", starts.covering(Ht, joint))
     (run,), _ = follow(plan.for_update(joint, start, watch.clock), watch)
     new = fitting.finish(problem, ending, run.best, run)
-    (gram, sums), summary = rows.sums(ending.projection(run.best)), new._summary or {}
+    (gram, sums), summary = (
+        rows.sums(ending.projection(run.best).Ht, run.moves > 0),
+        new._summary or {},
+    )
     count = summary["rows"] + kept * old["rows"]
     summary = {
         "rows": count,
