@@ -27,8 +27,8 @@ class Result(Model):
         loss: ½‖A − WH‖², or the divergence that was chosen.
         objective: What was minimized: the loss plus any penalties.
         history: One record for each iteration.
-        n_passes: Every trip that this call made over all rows of A, whatever it was for. None for
-            a model from dnmf 0.1 or 0.2, which did not count them.
+        n_passes: Every trip over all rows of A, whatever it was for, with those of a checkpoint.
+            None for a model from dnmf 0.1 or 0.2, which did not count them.
         stop_reason: "tol", "gradient_tol", "max_iter", "max_time" or "callback".
         repairs: How many times a dead or dependent component was replaced.
         settings: The arguments of the fit, with the start that "auto" chose.

@@ -60,8 +60,8 @@ def test_a_zero_in_a_start_is_left_where_that_pays(kind):
     A = long_tailed(300, 30, 3, seed=0)
     model = dnmf.fit(A, 3, loss="kl")
     W, H = (X * (X.max(axis=axis, keepdims=True) > X) for X, axis in ((model.W, 1), (model.H, 1)))
-    again = dnmf.fit(kind(A), 3, loss="kl", init=(W + 1e-30, H), max_iter=15, tol=0)
-    assert again.history[-1].objective < 1.1 * model.loss
+    again = dnmf.fit(kind(A), 3, loss="kl", init=(W + 1e-30, H))
+    assert again.loss < 1.01 * model.loss
 
 
 def test_w_is_kept_beside_large_chunks():
@@ -124,7 +124,7 @@ def test_long_float32_sums_keep_their_precision(kind, empty, loss):
     A = kind(A)
     if empty and kind is not np.asarray:
         A.resize((len(A.indptr) - 1, empty))
-    result = dnmf.fit(A, 1, loss=loss, init="random", max_iter=12)
+    result = dnmf.fit(A, 1, loss=loss, init="random", max_iter=30)
     assert result.converged
     np.testing.assert_allclose([*errors(result)[-3:], result.relative_error], truth, atol=1e-4)
 

@@ -46,6 +46,7 @@ class Saved(NamedTuple):
     starts: list[Start]  # one for each run that was still in the race
     transposed: bool
     random_state: int
+    passes: int
     sample: int | None  # its number, if the passes over all rows had not begun
 
     def resumed(self, problem: Problem) -> list[Start]:
@@ -77,7 +78,9 @@ class Checkpointer:
                 Start(run["init"], np.array(factor, order="C"), past=_past(run, settings.tol))
                 for factor, run in zip(factors, runs, strict=True)
             ]
-            self.saved = Saved(begun, state["transposed"], state["random_state"], state["stage"])
+            self.saved = Saved(
+                begun, *(state[name] for name in ("transposed", "random_state", "passes", "stage"))
+            )
         self._compare(self._identity)
         self._file.check_writable()
 
@@ -126,8 +129,9 @@ class Checkpointer:
 
         return run, survey
 
-    def accept(self, problem: Problem) -> Problem:
-        """Refuse a checkpoint of other data."""
+    def accept(self, problem: Problem, engine: Engine) -> Problem:
+        """Refuse a checkpoint of other data. The engine counts on from the checkpoint's passes."""
+        self._engine = engine
         survey = self._unsaved_survey = problem.survey
         self._identity |= {
             "shape": list(survey.shape),
@@ -136,6 +140,7 @@ class Checkpointer:
         }
         self._compare(self._identity)
         if saved := self.saved:
+            engine.passes += saved.passes
             where = f"after pass {saved.starts[0].past.spent}"
             where = where if saved.sample is None else f"in sample {saved.sample + 1}"
             logger.info("Resuming %s, from %s", where, self._file.location)
@@ -157,6 +162,7 @@ class Checkpointer:
             "identity": self._identity,
             "transposed": problem.transposed,
             "random_state": problem.settings.random_state,
+            "passes": self._engine.passes,
             "stage": sample,
             "rivals": rivals,
         }

@@ -88,7 +88,7 @@ class Fitting:
             problem = replace(self._problem(settings, known[1]), run=known[0])
         else:
             problem = self._surveyed(settings, None)[0]
-        return checkpointer.accept(problem) if checkpointer else problem
+        return checkpointer.accept(problem, engine) if checkpointer else problem
 
     def survey_with(self, rider: Job[Any], tops: int = FAN_IN) -> tuple[Problem, Any]:
         """The first read, and the total of another job that shares it."""
@@ -129,7 +129,10 @@ class Fitting:
             logger.warning("The matrix is all zeros, and so are its factors.")
         stages = plan.for_fit(self.engine, problem, init, watch.clock, ending, saved)
         starts = saved.resumed(problem) if saved else []
-        return leader(follow(stages, watch, starts)[0])
+        runs, _ = follow(stages, watch, starts)
+        if saved and not any(run.step for run in runs):  # it had ended, and answers as it did then
+            self.engine.passes = saved.passes
+        return leader(runs)
 
     def ending(self, settings: Settings, normalize: bool) -> Ending:
         """With `normalize`, the components get the size one, unless something else sets it."""

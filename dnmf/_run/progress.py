@@ -65,10 +65,10 @@ class Progress:
             logger.info("Pass %d: relative error %.6f, objective %.7g, %.1f s", *numbers)
         self._advance(spent, f"error {record.relative_error:.5f}")
 
-    def trial(self, spent: int) -> None:
+    def trial(self, best: Record, spent: int) -> None:
         if self._bar is None:
             logger.info("Pass %d: looking for a better minimum", spent)
-        self._advance(spent, "looking for a better minimum")
+        self._advance(spent, f"error {best.relative_error:.5f}, looking for a better minimum")
 
     def _advance(self, spent: int, text: str) -> None:
         if self._bar is not None:

@@ -50,7 +50,9 @@ class Stop:
             return False
         enough = self.worth(problem, best := min(levels), price)
         # Momentum takes a while to build up again after a setback, and longer in a long creep.
-        is_set_back = max(b - a for a, b in pairwise(levels[-self.window - 1 :])) > enough
+        is_set_back = (
+            max(b - a for a, b in pairwise(levels[-self.window - 1 :])) > self.window * enough
+        )
         window = max(self.window * (1 + is_set_back), len(levels) // 8)
         gain = min(levels[:-window], default=math.inf) - best
         return gain < window * enough and levels[-2] - levels[-1] < enough

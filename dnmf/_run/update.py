@@ -81,7 +81,9 @@ def _learn(model: Model, kept: float, repeats_count: bool, fitting: Fitting) -> 
             warn("The model has learnt from this batch already, so H stays as it is.")
         new = fitting.finish(problem, ending, Ht, None)
         if not hashes.isdisjoint(old["batches"][-1:]):  # a retry, so its history is this batch's
-            new = replace(new, history=model.history, stop_reason=model.stop_reason)
+            new = replace(
+                new, history=model.history, stop_reason=model.stop_reason, n_passes=model.n_passes
+            )
         settings = new.settings | {"init": "update"}
         return replace(
             new, settings=settings, _gram=model._gram, _summary=old, _text=model._text, **own

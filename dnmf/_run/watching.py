@@ -49,7 +49,7 @@ class Watch:
                 self.progress.record(best.history[-1], best.spent)
                 return bool(self.callback and self.callback(best.history[-1]))
             else:
-                self.progress.trial(max(run.spent for run in runs))
+                self.progress.trial(best.history[-1], max(run.spent for run in runs))
             return False
 
         with checkpointer.guarding(runs, sample) if checkpointer else nullcontext():

@@ -85,7 +85,9 @@ def upgraded(
         scale = weights.T ** (1 / beta) if identity["weights"] == "columns" else 1
         arrays, history = {"factor": arrays["factor"] / np.where(scale > 0, scale, 1)}, []
     added = {"identity": identity, "history": history, "spent": len(history), "rivals": []}
-    return arrays, {"stage": None} | state | added | {"converged_at": _last_gain(history, state)}
+    return arrays, {"stage": None, "passes": 1 + len(history)} | state | added | {
+        "converged_at": _last_gain(history, state)
+    }
 
 
 def _last_gain(history: list[dict[str, Any]], state: dict[str, Any]) -> float | None:
