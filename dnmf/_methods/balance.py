@@ -75,7 +75,7 @@ def _held(problem: Problem, W_squares: Array, H_squares: Array) -> Array:
     It is held at the norm √‖A‖, the most that one of a balanced pair can need.
     """
     H_is_free = bool(problem.penalties[0])
-    free = (H_squares if H_is_free else W_squares) / math.sqrt(problem.squares)
+    free = (H_squares if H_is_free else W_squares) / (problem.norm or math.sqrt(problem.squares))
     return np.where(free > 0, free, 1) ** (-0.5 if H_is_free else 0.5)
 
 

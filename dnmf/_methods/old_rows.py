@@ -18,7 +18,7 @@ from dnmf._losses.stand_ins import ratio
 from dnmf._methods.loadings import Loadings
 from dnmf._methods.problem import Problem
 from dnmf._methods.survey import Surveying
-from dnmf._solvers.base import Penalty
+from dnmf._solvers.base import Penalty, gram_of
 from dnmf._types import Array
 
 
@@ -71,7 +71,8 @@ class OldRows:
         # The penalty on H grows with the number of rows, so it must count the old ones.
         alpha_H = batch.settings.alpha_H * (batch.shape[0] + self._count) / survey.rows
         settings = replace(batch.settings, alpha_H=alpha_H)
-        return replace(batch, run=run, survey=survey, settings=settings)
+        norm = float(np.sqrt(batch.squares + np.vdot(self._gram, gram_of(self._Ht))))
+        return replace(batch, run=run, survey=survey, settings=settings, norm=norm)
 
     def sums(self, Ht: Array, has_moved: bool) -> tuple[Array, Array]:
         """WᵀW and W's column sums over the old rows, under a new H."""

@@ -32,6 +32,7 @@ class Problem:
     transposed: bool = False  # whether the panels hold rows of Aᵀ
     width: int = 0  # the columns that the memory plan allows each start's sums
     fixed: Array | None = None  # the components that are known, as columns
+    norm: float | None = None  # ‖A‖, if the survey saw rows that only stand in for A's
     pull: float = 0.0  # adds ½ pull ‖W − Hᵀ‖², for a symmetric factorization
 
     @property

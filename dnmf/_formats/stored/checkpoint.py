@@ -11,6 +11,7 @@ from dnmf._formats.places import Place
 from dnmf._types import Array
 
 VERSION = 1
+_LEAST_TOL = 1e-300  # with tol=0, no fit converges
 
 
 class CheckpointFile:
@@ -93,9 +94,9 @@ def upgraded(
 def _last_gain(history: list[dict[str, Any]], state: dict[str, Any]) -> float | None:
     """The least `tol` at which that fit may have converged. It noted only a streamed fit's end."""
     if history and state.get("gain") is not None:
-        return float(np.finfo(float).tiny)
+        return max(state["gain"] / 10 / (history[-1]["relative_error"] or 1), _LEAST_TOL)
     recent = [record["objective"] for record in history[-6:]]
     if len(recent) < 6 or min(recent) <= 0:
         return None
     pace = (max(recent) / min(recent) - 1) / 5  # `tol` is a share of the objective or of its root
-    return max(pace / (2 if state["identity"]["loss"] == "frobenius" else 1), np.finfo(float).tiny)
+    return max(pace / (2 if state["identity"]["loss"] == "frobenius" else 1), _LEAST_TOL)
