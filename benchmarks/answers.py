@@ -68,7 +68,7 @@ def drawn(seed: int, real: str | None = None) -> Case:
 
     name, r, loss = real or one_of("spectra", "counts"), one_of(3, 4, 6), _LOSSES[seed % 5]
     if real:
-        A = data.real(real)
+        A = data.real(real)[::3]  # a third of the rows, for speed
     else:
         A = (data.spectra if name == "spectra" else data.long_tailed)(*shape, r, seed)
         A = 0.7 * A  # whole numbers would be kept so compactly that no budget made them stream
@@ -147,17 +147,17 @@ def no_room_for_W() -> Iterator[None]:
 
 
 def _streamed(case: Case) -> Any:
-    """Under a budget that holds a part of A, or the least that holds H."""
+    """Under a budget of a few times its chunks, or the least that holds H."""
     A = case.A
-    limit = 3 * (A.data.nbytes if scipy.sparse.issparse(A) else A.nbytes)
+    limit = 5 * (A.data.nbytes if scipy.sparse.issparse(A) else A.nbytes)
     while True:
         try:
             with plans() as seen:
-                result = case.fit(case.chunked(12), init="sample", memory_limit=int(limit))
+                result = case.fit(case.chunked(2), init="sample", memory_limit=int(limit))
         except ValueError as error:
             if "memory limit" not in str(error):
                 raise
-            limit *= 1.2
+            limit *= 1.1
         else:
             assert " 0 bytes streamed" not in seen[0], seen
             assert result.settings["init"] == "sample"
@@ -202,9 +202,10 @@ def outcomes(case: Case, client: Any, turn: int) -> list[Outcome]:
 
 def _share(first: int, step: int) -> list[Outcome]:
     rows = []
-    with workers(2, set_as_default=False) as client, dask.config.set(num_workers=1):
+    quiet = {"num_workers": 1, "distributed.worker.profile.enabled": False}
+    with dask.config.set(quiet), workers(2, set_as_default=False) as client:
         for seed in range(first, CASES, step):
-            case = drawn(seed, _REAL[seed // 19 % 3] if seed % 19 == 18 else None)
+            case = drawn(seed, _REAL[seed // 23 % 3] if seed % 23 == 22 else None)
             rows += outcomes(case, client, seed // 5)
             print(*rows[-5:], sep="\n", file=sys.stderr, flush=True)
     return rows

@@ -29,6 +29,7 @@ def test_a_finished_fit_is_not_done_again(tmp_path):
     assert again.history == first.history
     assert again.converged
     np.testing.assert_array_equal(again.H, first.H)
+    assert dnmf.fit(A, 6, checkpoint=tmp_path, tol=1e-7).n_iter > first.n_iter
 
 
 @pytest.mark.parametrize(
@@ -39,6 +40,9 @@ def test_a_finished_fit_is_not_done_again(tmp_path):
         (A + np.eye(120, 50, -119) * 1e-9, {}, "other data"),
         (A[1:], {}, "other data: its shape"),
         (A, {"alpha_W": 0.1}, "alpha_W"),
+        (A, {"loss": "kl"}, "loss='frobenius', not 'kl'"),
+        (A, {"solver": "bpp"}, "solver='arknls', not 'bpp'"),
+        (A, {"mask": "zeros", "solver": "hals"}, "mask"),
         (A, {"n_init": 2}, "n_init"),
         (A, {"fixed": A[:1]}, "fixed"),
     ],

@@ -31,6 +31,7 @@ def test_a_model():
     model = dnmf.load(STORED / "model-1")
     assert (model.row_names, model.column_names) == (ROWS, COLUMNS)
     assert (model.n_iter, model.stop_reason, model.settings["alpha_W"]) == (4, "max_iter", 0.001)
+    assert model.n_passes is None
     assert model.history[3].diagnosis.projected_gradient > 0
     assert model.relative_error == pytest.approx(true_error(A, model), abs=1e-5)
     np.testing.assert_allclose(model.transform(A), model.W, atol=1e-4)
@@ -84,6 +85,35 @@ def test_a_checkpoint_with_its_survey(tmp_path):
     seen, options = [], {"max_iter": 6, "tol": 0, "memory_limit": "16kB"}
     dnmf.fit(A, 3, checkpoint=tmp_path / "checkpoint", callback=seen.append, **options)
     assert [record.iteration for record in seen] == [5, 6]
+
+
+WEIGHTS = np.linspace(0.5, 2, 7)[None]
+
+
+@pytest.mark.filterwarnings("ignore:Nothing is observed")
+@pytest.mark.parametrize(
+    ("name", "options", "first"),
+    [
+        ("masked", {"mask": "zeros"}, 5),
+        ("scaled", {"loss": 0.3, "weights": WEIGHTS}, 1),  # whose H can only be a start
+        ("rivals", {"n_init": 2}, 5),
+    ],
+)
+def test_a_checkpoint_of_other_settings(name, options, first, tmp_path):
+    shutil.copytree(STORED / f"checkpoint-1-{name}", tmp_path / "checkpoint")
+    with np.load(tmp_path / "checkpoint/checkpoint.npz") as members:
+        reached = json.loads(members["state"].tobytes())["history"][-1]["objective"]
+    seen, options = [], options | {"max_iter": 6, "tol": 0, "checkpoint": tmp_path / "checkpoint"}
+    dnmf.fit(A + ("loss" in options), 3, callback=seen.append, **options)
+    assert seen[0].iteration == first
+    assert seen[0].objective <= reached
+
+
+def test_a_checkpoint_of_a_fit_that_had_converged(tmp_path):
+    shutil.copytree(STORED / "checkpoint-1-converged", tmp_path / "checkpoint")
+    seen = []
+    assert dnmf.fit(A, 3, checkpoint=tmp_path / "checkpoint", callback=seen.append).converged
+    assert not seen
 
 
 def test_a_model_of_a_cube_that_a_command_made():

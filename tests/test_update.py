@@ -94,3 +94,21 @@ def test_diagnose_prepares_raw_text_as_the_model_did():
     matrix = dnmf.read(texts, weighting="tfidf", ngram_range=(1, 2))
     model = dnmf.fit(matrix, 3)
     assert dnmf.diagnose(texts, model) == dnmf.diagnose(matrix, model)
+
+
+@pytest.mark.parametrize("forget", [0, 0.5, 0.9])
+@pytest.mark.parametrize("loss", ["frobenius", "kl"])
+def test_forgetting_is_a_weight_on_the_old_rows(forget, loss):
+    old, new = np.tile([3.0, 1], (40, 1)), np.tile([1.0, 2], (20, 1))
+    model = dnmf.fit(old, 1, loss=loss).update(new, forget)
+    weights = np.repeat([1 - forget, 1], [40, 20])[:, None]
+    expected = dnmf.fit(np.vstack([old, new]), 1, loss=loss, weights=weights)
+    np.testing.assert_allclose(model.H, expected.H, atol=5e-3)
+
+
+@pytest.mark.parametrize("options", [{}, {"loss": "kl"}, {"loss": "kl", "alpha_H": 0}], ids=str)
+def test_the_penalty_of_an_update_counts_the_old_rows(options):
+    options = options | {"alpha_W": 2e-3}
+    model = dnmf.fit(A[:950], 6, **options).update(A[950:])
+    expected = dnmf.fit(A, 6, init=model, **options)
+    np.testing.assert_allclose(model.H.sum(axis=1), expected.H.sum(axis=1), rtol=0.02)

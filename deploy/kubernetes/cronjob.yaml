@@ -25,7 +25,7 @@ spec:
               persistentVolumeClaim: {claimName: dnmf-data}
           containers:
             - name: fit
-              image: example.com/dnmf:0.2.0
+              image: example.com/dnmf:0.3.0
               env:
                 - {name: INPUT, value: /data/corpus.zarr}
                 - {name: OUTPUT, value: /data/results}

@@ -15,7 +15,7 @@ spec:
           persistentVolumeClaim: {claimName: dnmf-data}  # ReadWriteMany
       containers:
         - name: fit
-          image: &image example.com/dnmf:0.2.0
+          image: &image example.com/dnmf:0.3.0
           env:
             - {name: INPUT, value: /data/corpus.zarr}
             - {name: OUTPUT, value: /data/results}

@@ -96,7 +96,10 @@ def _last_gain(history: list[dict[str, Any]], state: dict[str, Any]) -> float | 
     if history and state.get("gain") is not None:
         return max(state["gain"] / 10 / (history[-1]["relative_error"] or 1), _LEAST_TOL)
     recent = [record["objective"] for record in history[-6:]]
-    if len(recent) < 6 or min(recent) <= 0:
+    if len(recent) < 6:
         return None
-    pace = (max(recent) / min(recent) - 1) / 5  # `tol` is a share of the objective or of its root
+    pace = (
+        (max(recent) - min(recent)) / (max(recent) or 1) / 5
+    )  # `tol` is a share of the objective or of its root
+    pace *= min(history[-1]["relative_error"] / 1e-3, 1)  # or of 0.001, if the error is less
     return max(pace / (2 if state["identity"]["loss"] == "frobenius" else 1), _LEAST_TOL)
