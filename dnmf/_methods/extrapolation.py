@@ -80,7 +80,7 @@ class Extrapolating(Method[Iterate]):
 
     def _beyond(self, step: Step, last: Array, weight: float) -> tuple[Array, Array]:
         """The point that the next pass starts from, and its Gram matrix."""
-        if not weight and step.gram_H is not None and not step.further:
+        if not weight and step.gram_H is not None and not step.further:  # it was measured at this H
             return step.Ht.copy(), step.gram_H
         ahead = np.empty_like(last)
 

@@ -4,6 +4,7 @@ import logging
 from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 from dnmf._engine.engine import Engine
@@ -100,27 +101,21 @@ class Fitting:
         engine, drawing = self.engine, " and drawing a sample" * bool(self.engine.sampling)
         self.request.watch.progress.stage(f"Surveying the matrix{drawing}")
         job = Surveying(settings.r, fingerprint=True, transposed=engine.transposed)
-        totals = (
-            together(engine.run, {0: job, 1: rider}, **options) if rider else {0: engine.run(job)}
-        )
+        run = partial(engine.run, **options)
+        totals = together(run, {0: job, 1: rider}) if rider else {0: run(job)}
         if logger.isEnabledFor(logging.INFO):
             logger.info("Plan: %s", engine.describe())
         return self._problem(settings, totals[0]), totals.get(1)
 
     def _problem(self, settings: Settings, survey: Any) -> Problem:
         check_range(self.engine, survey)
-        return replace(
-            problem_of(self.engine, settings, survey), fixed=self.on_scale(self.request.fixed)
-        )
+        fixed = None if self.request.fixed is None else self.on_scale(self.request.fixed)
+        return replace(problem_of(self.engine, settings, survey), fixed=fixed)
 
-    def on_scale(self, H: Any) -> Any:
+    def on_scale(self, H: Any) -> Array:
         """The user's rows of H, as the problem has them."""
-        scale = self.request.column_scale
-        return (
-            None
-            if H is None
-            else (H * (1 if scale is None else scale)).T.astype(self.engine.dtype, "C")
-        )
+        scale = 1 if self.request.column_scale is None else self.request.column_scale
+        return (H * scale).T.astype(self.engine.dtype, "C")
 
     def best_run(self, problem: Problem, init: plan.Init, ending: Ending | None) -> Run:
         watch = self.request.watch
@@ -159,9 +154,8 @@ class Fitting:
         if engine.transposed:
             factors = finishing.transposed_factors(problem, ending, Ht, request.matrix.lazy)
         else:
-            if not solved or (
-                ending.new_writer and draft and not draft.W.is_current(solved.totals.written)
-            ):
+            written = solved.totals.written if solved else None
+            if not solved or (draft and ending.new_writer and not draft.W.is_current(written)):
                 job = ending.job(Ht)
                 solved = Solved(job.projection, problem.run(job, tops=ending.tops))
             written = solved.totals.written

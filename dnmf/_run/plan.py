@@ -44,52 +44,41 @@ def for_fit(
 
     The final W follows. A checkpoint takes the place of the stages before its own.
     """
-    settings, price = whole.settings, 1 if engine.plan.holds_all else _READ
-    fractions = engine.sampling.fractions if engine.sampling else ()
-    # Only a sample that began from a smaller one shows what passes from a sample will gain.
-    read = price if len(fractions) > 1 else 1
-    stop = Stop(settings.max_iter, settings.tol, settings.gradient_tol, clock.is_late, read=read)
-    start, stages = partial(_starts, init, range(settings.n_init)), []
+    settings, fractions = whole.settings, engine.sampling.fractions if engine.sampling else ()
+    everything, numbers = parts.whole(engine, whole), range(settings.n_init)
+    start, stop = partial(_starts, init, numbers), _as_asked(settings, clock)
     if not whole.squares:
-        return [Stage(parts.whole(engine, whole), _zeros, stop)]
+        return [Stage(everything, _zeros, stop)]
 
+    stages = []
     for number in range((saved and saved.sample) or 0, len(fractions)):
-        tol = settings.tol or Settings.tol
-        on_samples = Stop(100, tol, is_late=clock.is_late, price=fractions[number])
-        stages += [
-            Stage(
-                parts.sample(engine, whole, number),
-                start,
-                on_samples,
-                "Sample",
-                number,
-                partial(_is_worthwhile, on_samples),
-                moves=settings.accelerate,
-                race=1,
-            )
-        ]
+        # With tol=0 too, a sample is fitted only as far as it can teach.
+        rule = Stop(100, stop.tol or Settings.tol, is_late=clock.is_late, price=fractions[number])
+        part, pays = parts.sample(engine, whole, number), partial(_is_worthwhile, rule)
+        stages.append(Stage(part, start, rule, "Sample", number, pays, settings.accelerate, race=1))
+    sampled = bool(stages or (saved and saved.starts[0].name == "sample"))
 
     # Moves are tried on the samples if there are any, where they cost little. A given start keeps
     # the meaning of its components, and a textbook method its course.
-    sampled = bool(stages) or bool(saved and saved.starts[0].name == "sample")
     moves = settings.accelerate and isinstance(init, str) and not sampled
-    if not (ending and sampled and price > 1 and settings.accelerate) or whole.transposed:
-        ending = None
-    elif settings.n_init > 1:  # only one of them could write W
+    price = 1 if engine.plan.holds_all else _READ
+    # Only a sample that began from a smaller one shows what passes from a sample will gain.
+    stop = replace(stop, read=price if len(fractions) > 1 else 1)
+    if not (sampled and price > 1 and settings.accelerate) or whole.transposed:
+        ending = None  # the final W gets a pass of its own
+    elif ending and settings.n_init > 1:  # they cannot all write theirs
         ending = replace(ending, new_writer=None)
-    stages += [
-        Stage(parts.whole(engine, whole), start, stop, moves=moves, race=price, ending=ending)
-    ]
+    stages.append(Stage(everything, start, stop, moves=moves, race=price, ending=ending))
+
     if saved or init not in ("auto", "sample"):
         return stages
-    return _opening(engine, settings, stages[0].part, range(settings.n_init)) + stages
+    return _opening(engine, settings, stages[0].part, numbers) + stages
 
 
 def for_update(joint: Problem, start: Start, clock: Clock) -> list[Stage]:
     """The new rows and the stand-ins for the old ones, from the model's own H."""
-    settings = joint.settings
-    stop = Stop(settings.max_iter, settings.tol, settings.gradient_tol, clock.is_late)
-    return [Stage(parts.given(joint), lambda *_: [start], stop, moves=settings.accelerate)]
+    stop, moves = _as_asked(joint.settings, clock), joint.settings.accelerate
+    return [Stage(parts.given(joint), lambda *_: [start], stop, moves=moves)]
 
 
 def for_consensus(engine: Engine, whole: Problem, runs: int) -> list[Stage]:
@@ -136,6 +125,10 @@ def sampling(engine: Engine, settings: Settings, init: Init) -> Sampling | None:
         fractions.insert(0, fractions[0] / _GROWTH)
     most_bytes = math.inf if engine.plan.sizes.exact else engine.plan.sample_room
     return Sampling(settings.random_state, tuple(fractions), most_bytes)
+
+
+def _as_asked(settings: Settings, clock: Clock) -> Stop:
+    return Stop(settings.max_iter, settings.tol, settings.gradient_tol, clock.is_late)
 
 
 def _opening(

@@ -27,7 +27,8 @@ class Stage:
     sample: int | None = None  # the number of the sample, if it fits one
     is_worthwhile: Callable[[Run], bool] = lambda earlier: True
     moves: bool = False
-    # If its starts are rivals: what a pass costs each of the others, once the first has ended.
+    # None if each start is wanted for itself. Else only the best is, and this is the price of a
+    # pass for those that go on after the first.
     race: float | None = None
     ending: Ending | None = None  # lets a pass that may be the last solve the final W as well
 
@@ -48,11 +49,10 @@ def follow(
             begun = stage.start(starts, view.problem)
             runs = [_run(stage, stop, view.problem, start, watch) for start in begun]
             _iterate(stage, stop, runs, watch)
-            best = leader(runs)
             # The first stays in, since a fit with one start would have returned it.
-            left = (run for run in runs if not stage.race or run in (runs[0], best))
-            starts = [start for run in left if (start := view.onward(run))]
-            rehearsal = () if stage.sample is None else best.levels
+            runs = list(dict.fromkeys([runs[0], leader(runs)])) if stage.race else runs
+            starts = [start for run in runs if (start := view.onward(run))]
+            rehearsal = () if stage.sample is None else leader(runs).levels
     return runs, starts
 
 
@@ -77,10 +77,7 @@ def _iterate(stage: Stage, stop: Stop, runs: list[Run], watch: Watch) -> None:
     def observe() -> list[int]:
         best = leader(runs)
         for run in runs[1:] if stage.race else ():
-            if not run.reason and (
-                reason := _reason_to_leave(run, runs[0], best, stop, stage.race)
-            ):
-                run.end(reason)
+            run.reason = run.reason or _reason_to_leave(run, runs[0], best, stop, stage.race)
         if report(best):
             for run in runs:
                 run.end("callback")
@@ -96,11 +93,5 @@ def _iterate(stage: Stage, stop: Stop, runs: list[Run], watch: Watch) -> None:
 def _reason_to_leave(run: Run, first: Run, best: Run, stop: Stop, price: Any) -> str | None:
     if run is not best and is_hopeless(run, best.level, stop.window, _PATIENCE):
         return "dropped"
-    # Until the first has ended, the others ride on its passes.
-    if (
-        first.reason == "tol"
-        and price > 1
-        and stop.has_levelled_off(run.problem, run.levels, price)
-    ):
-        return "tol"
-    return None
+    is_dear = first.reason == "tol" and price > 1  # until then it rode on the first one's reads
+    return "tol" if is_dear and stop.has_levelled_off(run.problem, run.levels, price) else None

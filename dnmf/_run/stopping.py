@@ -15,19 +15,17 @@ from dnmf._methods.problem import Problem
 from dnmf._records import Record
 from dnmf._run.loop import Run
 
-WINDOW = 5  # passes over which progress is judged, since extrapolation makes it uneven
-
 
 @dataclass(frozen=True)
 class Stop:
     max_iter: int
     tol: float = 0.0
     gradient_tol: float | None = None
-    is_late: Callable[[], bool] = bool
-    window: int = WINDOW
+    is_late: Callable[[], bool] = lambda: False
+    window: int = 5  # passes over which progress is judged, since extrapolation makes it uneven
     price: float = 1.0  # of a pass that tries a move
     read: float = 1.0  # the price of a pass over all rows, where a `rehearsal` tells its gain
-    rehearsal: Sequence[float] = ()  # the levels of the same fit on a sample
+    rehearsal: Sequence[float] = ()  # the levels that the same fit went through on a sample
 
     def __call__(self, run: Run) -> str | None:
         """The reason to stop, if there is one."""
@@ -50,18 +48,17 @@ class Stop:
             return False
         enough = self.worth(problem, best := min(levels), price)
         # Momentum takes a while to build up again after a setback, and longer in a long creep.
-        is_set_back = (
-            max(b - a for a, b in pairwise(levels[-self.window - 1 :])) > self.window * enough
-        )
-        window = max(self.window * (1 + is_set_back), len(levels) // 8)
+        setback = max(b - a for a, b in pairwise(levels[-self.window - 1 :]))
+        window = max(self.window * (2 if setback > self.window * enough else 1), len(levels) // 8)
         gain = min(levels[:-window], default=math.inf) - best
         return gain < window * enough and levels[-2] - levels[-1] < enough
 
     def likely_ends(self, problem: Problem) -> set[int]:
-        """The passes of a rehearsed fit that may well be its last."""
+        """The passes of a fit from a sample that may well be its last."""
         if not (self.tol and self.rehearsal):
             return {self.max_iter}
-        # Each stage gains a fraction of what the one before did.
+        # The first can be, if the last sample gained next to nothing. Later than a window, one
+        # read that is saved matters less than the momentum that W loses.
         level = min(self.rehearsal)
         is_near = self.rehearsal[0] - level < self.worth(problem, level, self.window)
         return {*range(1 if is_near else 2, self.window), self.max_iter}
@@ -76,7 +73,7 @@ class Stop:
             return True
         if not (step.solved and self.rehearsal) or levels[-1] > run.level:
             return False
-        # The first pass makes up for what the sample lacked, and that is worth having at any price.
+        # The first update makes up for what the sample lacked. Only later ones must pay for a read.
         enough, price = self.worth(problem, run.level, 1), self.read if len(levels) > 1 else 1
         pace = run.level - problem.level(step.objective - step.further)
         return pace + _surplus(self.rehearsal[:: run.method.turns], pace, enough) < price * enough
