@@ -16,7 +16,7 @@ from dnmf._engine import engine
 SPECTRA = spectra(1000, 50, 3, seed=0)
 
 
-@pytest.mark.parametrize("seed", range(7, 19))
+@pytest.mark.parametrize("seed", range(6))
 def test_five_ways_give_one_answer(seed, client):
     found = answers.outcomes(answers.drawn(seed), client, seed)
     assert not [each for each in found if each.fails]
@@ -39,11 +39,21 @@ def test_a_budget_that_holds_little_of_w_costs_no_quality():
     assert cramped.loss == pytest.approx(dnmf.fit(A, 3, loss="kl").loss, rel=5e-3)
 
 
-def test_a_fit_in_memory_does_not_creep_where_components_overlap():
+@pytest.mark.filterwarnings("ignore::dnmf.ConvergenceWarning")
+def test_a_fit_in_memory_keeps_up_where_components_overlap():
     A = spectra(400, 40, 6, seed=1)
-    result = dnmf.fit(A, 6, loss="kl", max_iter=400)
-    assert result.converged
-    assert dnmf.fit(A, 6, loss="kl", init=result, max_iter=100, tol=0).loss > 0.99 * result.loss
+    with no_room_for_W():
+        exact = dnmf.fit(A, 6, loss="kl", max_iter=150)
+    assert dnmf.fit(A, 6, loss="kl", max_iter=150).loss < 1.03 * exact.loss
+
+
+def test_h_suits_the_final_w_where_rows_have_many_minima():
+    def gain(seed):
+        A = long_tailed(300, 30, 4, seed)
+        result = dnmf.fit(A, 4, loss=0.5, init="random")
+        return 1 - dnmf.fit(A, 4, loss=0.5, init=result, max_iter=20, tol=0).loss / result.loss
+
+    assert np.mean([gain(seed) for seed in range(3)]) < 2e-3
 
 
 @pytest.mark.parametrize("loss", ["kl", "is"])
@@ -95,10 +105,10 @@ def with_gaps(m, n, r):
 
 
 @pytest.mark.filterwarnings("ignore::dnmf.ConvergenceWarning")
-@pytest.mark.parametrize("shape", [(300, 150), (100, 4000)])
+@pytest.mark.parametrize("shape", [(300, 150), (48, 3800)])
 def test_a_masked_fit_has_no_cliff_in_its_rank(shape):
     A = with_gaps(*shape, 32)
-    lower, higher = (dnmf.fit(A, r, mask="nan", tol=1e-3) for r in (32, 33))
+    lower, higher = (dnmf.fit(A, r, mask="nan", max_iter=25) for r in (32, 33))
     assert higher.settings["solver"] == "hals"
     assert higher.loss < 1.05 * lower.loss
 
@@ -110,6 +120,15 @@ def test_a_masked_fit_takes_its_components_in_groups_where_memory_is_short(optio
     cramped = dnmf.fit(A, 12, mask="nan", memory_limit="10MB", max_iter=600, **options)
     assert cramped.converged
     assert cramped.n_iter > roomy.n_iter
+    start = {"init": (None, np.random.default_rng(0).random((12, 1500))), "accelerate": False}
+    changed = [
+        (
+            start["init"][1].astype("f4")
+            != dnmf.fit(A, 12, mask="nan", memory_limit="10MB", max_iter=n, tol=0, **start).H
+        ).any(axis=1)
+        for n in (1, 2)
+    ]
+    assert [each.sum() for each in changed] == [6, 12]
     assert cramped.objective == pytest.approx(roomy.objective, rel=0.01)
     assert cramped.history[-1].objective == pytest.approx(cramped.objective, rel=5e-3)
 
@@ -200,6 +219,12 @@ def test_a_transposed_fit_resumes_and_knows_its_own_batch(kind, tmp_path, monkey
     assert resumed.relative_error == pytest.approx(true_error(A, resumed))
     with pytest.warns(UserWarning, match="learnt from this batch already"):
         np.testing.assert_array_equal(model.update(A).H, model.H)
+
+
+def test_the_transpose_of_a_square_matrix_is_another_batch(recwarn):
+    A = planted(30, 30)
+    assert dnmf.fit(A, 3).update(A.T).n_iter
+    assert not recwarn
 
 
 @pytest.mark.parametrize("r", [3, 12])

@@ -106,10 +106,20 @@ def test_the_workers_write_w_if_they_can_reach_the_path(reachable, client, tmp_p
     )
     dnmf.fit(chunked(A[::100], 33), 6, client=client, max_iter=2, tol=0).save(f"{path}/b")
     assert bool(here) != reachable
+    assert result.n_passes == 1 + 2 + 2 + 1 + (not reachable)  # survey, start, iterations, W
     for name in "ab":
         W = dnmf.load(f"{path}/{name}").W.compute(scheduler="sync")
         # Its sweeps end at steps of 1e-5 of W's size, and their number depends on the processor.
         np.testing.assert_allclose(W, result.transform(A[::100]), atol=1e-3 * W.max())
+
+
+def test_w_is_written_again_if_a_callback_ends_the_fit_between_two_passes(tmp_path, caplog):
+    source, reads = counted(A, 500)
+    stop = lambda record: record.iteration == 2  # noqa: E731
+    result = dnmf.fit(source, 6, tol=1e-12, callback=stop, output=tmp_path, **TIGHT)
+    assert result.n_passes == max(reads.values()) == 4
+    assert "cannot reach" not in caplog.text
+    assert result.relative_error == pytest.approx(true_error(A, result), abs=1e-6)
 
 
 def test_a_fit_that_dies_after_writing_w_leaves_the_old_model(tmp_path):

@@ -2,6 +2,7 @@
 
 import json
 import logging
+from types import SimpleNamespace
 
 import dask.array as da
 import numpy as np
@@ -14,8 +15,11 @@ from benchmarks.data import clusters, long_tailed, spectra
 from benchmarks.trust import clusters_found
 from dnmf._engine.engine import Resources
 from dnmf._inputs.opening import Data, open_engine, problem_of
+from dnmf._losses import loss_of
 from dnmf._methods import agreement, extrapolation
+from dnmf._methods.method import Start, Step
 from dnmf._run import parts, watching
+from dnmf._run.stopping import Stop
 from dnmf._settings import Settings
 
 pytestmark = pytest.mark.filterwarnings("ignore::dnmf.ConvergenceWarning")
@@ -101,6 +105,59 @@ def test_moves_honour_max_time(monkeypatch, caplog):
     with caplog.at_level(logging.INFO, "dnmf"):
         result = dnmf.fit(CLUSTERS, 20, init="random", loss="kl", tol=1e-3)
     assert result.n_passes <= 1 + result.n_iter + 2 + 1
+    assert result.stop_reason == "max_time"
+
+
+def test_a_fit_whose_time_ran_out_in_a_sample_goes_on_there(tmp_path, caplog):
+    options = {"init": "sample", "checkpoint": tmp_path}
+    dnmf.fit(planted(2000, 12, 3), 3, max_time=0, **options)
+    with caplog.at_level(logging.INFO, "dnmf"):
+        dnmf.fit(planted(2000, 12, 3), 3, **options)
+    assert "Resuming in sample 1" in caplog.text
+
+
+def run_through(heights, further=None):
+    """A run whose levels lie so many times `tol` above 0.5. Its last pass may promise a gain."""
+    levels = [0.5 * (1 + 1e-4 * height) for height in heights]
+    return SimpleNamespace(
+        problem=SimpleNamespace(squares=1, loss=loss_of(2), level=float),
+        start=Start("sample", None),
+        method=SimpleNamespace(turns=1),
+        step=Step(None, 0, levels[-1], further=0.5e-4 * (further or 0), solved=further),
+        levels=levels,
+        level=min(levels),
+        history=levels,
+        spent=len(levels),
+    )
+
+
+@pytest.mark.parametrize(
+    ("heights", "reason"),
+    [
+        ([90, 4, 3, 2, 1, 0.5, 0], "tol"),
+        ([90, 6, 3, 2, 1, 0.5, 0], None),
+        ([0, 4, 3.9, 3.8, 3.7, 2], None),  # it is making up a setback
+        ([50, 0, 30, 29.9, 29.8, 29.7, 29.6], None),  # a large one, so ten passes count
+        ([*range(800, 8, -10), 0.5, 0.4, 0.3, 0.2, 0.1, 0], None),  # after a long way, ten too
+    ],
+)
+def test_when_a_fit_has_levelled_off(heights, reason):
+    assert Stop(200, 1e-4)(run_through(heights)) == reason
+
+
+@pytest.mark.parametrize(
+    ("heights", "further", "rehearsed", "reason"),
+    [
+        ([50, 0], 6, [60, 10, 5, 4, 3, 2, 1, 0], "tol"),
+        ([50, 0], 12, [60, 10, 5, 4, 3, 2, 1, 0], None),
+        ([50, 0], 6, [200, *range(100, -1, -5)], None),  # the sample went on for long at that pace
+        ([0], 6, [60, 10, 5, 4, 3, 2, 1, 0], None),
+        ([0], 0.5, [1, 0.2, 0], "tol"),
+    ],
+)
+def test_when_a_read_is_not_worth_its_price(heights, further, rehearsed, reason):
+    stop = Stop(200, 1e-4, read=10, rehearsal=run_through(rehearsed).levels)
+    assert stop(run_through(heights, further)) == reason
 
 
 def test_a_search_with_nothing_to_find_takes_one_pass():
@@ -188,6 +245,18 @@ def test_a_larger_sample_is_left_out_if_it_would_not_pay(caplog):
         dnmf.fit(chunked(planted(60_000, 12, 2), (6000, 12), np.copy), 2, init="sample")
     sizes = [line.split()[2] for line in caplog.messages if line.startswith("Sample")]
     assert 2 <= len(sizes) < 4
+
+
+def test_a_consensus_keeps_all_its_runs_whether_or_not_the_core_serves(caplog):
+    sizes = np.r_[np.ones(320), np.full(3520, 0.085)]
+    groups = np.arange(64)[:, None] % 8 == np.arange(3840) % 8
+    A = groups * sizes * np.linspace(1, 2, 8)[np.arange(64) % 8, None]
+    with caplog.at_level(logging.INFO, "dnmf"):
+        dnmf.consensus(A, 7, runs=10, max_iter=20)
+    assert "Core of" in caplog.text
+    assert [line for line in caplog.messages if line.startswith("Runs")][-1].endswith(
+        "10 of 10 runs have ended"
+    )
 
 
 def test_a_consensus_leaves_out_the_runs_that_went_astray():

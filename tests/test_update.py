@@ -6,7 +6,7 @@ import pytest
 from support import chunked, planted
 
 import dnmf
-from benchmarks.data import clusters
+from benchmarks.data import clusters, spectra
 
 A = planted(1000, 50, noise=0.3) + 0.01
 GAPS = np.where(np.random.default_rng(0).random(A.shape) < 0.3, np.nan, A)
@@ -112,3 +112,21 @@ def test_the_penalty_of_an_update_counts_the_old_rows(options):
     model = dnmf.fit(A[:950], 6, **options).update(A[950:])
     expected = dnmf.fit(A, 6, init=model, **options)
     np.testing.assert_allclose(model.H.sum(axis=1), expected.H.sum(axis=1), rtol=0.02)
+
+
+def test_a_penalty_too_small_to_matter_changes_no_update():
+    old, new = spectra(400, 40, 3, seed=0), spectra(400, 40, 3, seed=1) ** 2
+    plain, slight = (dnmf.fit(old, 3, alpha_W=alpha).update(new) for alpha in (0, 1e-9))
+    assert slight.loss == pytest.approx(plain.loss, rel=0.02)
+
+
+def test_a_penalized_update_reaches_its_gradient_tol():
+    model = dnmf.fit(A[:250], 4, tol=0, gradient_tol=1e-2, alpha_W=0.01)
+    assert model.update(A[250:500] ** 2).stop_reason == "gradient_tol"
+
+
+def test_textbook_updates_can_leave_the_zeros_of_a_model():
+    old = np.kron(np.eye(2), np.ones((10, 5)))
+    new, options = np.roll(old, 2, axis=1), {"loss": "kl", "accelerate": False, "tol": 0}
+    model = dnmf.fit(old, 2, init=(None, old[::10]), max_iter=100, **options)
+    assert model.update(new, forget=1).loss < 1e-3

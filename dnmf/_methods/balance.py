@@ -22,7 +22,7 @@ def balanced(problem: Problem, step: Step, W_sums: Any) -> tuple[Step, Array | N
     if problem.pull:
         return step, None
     if on_W or on_H:
-        # Each component's penalty, as factors of these powers of its scale.
+        # If a component of H is multiplied by s, its penalty is Σ terms × s^powers.
         powers, H_squares = np.c_[[-1, -2, 1, 2]], column_squares(step.Ht)
         terms = np.array(
             [

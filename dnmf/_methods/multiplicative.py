@@ -72,7 +72,7 @@ class UpdateW:
         return self.terms(work, W)
 
     def _stepped(self, work: Work, W: Array, before: list[Array]) -> Sums:
-        """With momentum, W lies beyond the last steps' result, which is kept `before` it."""
+        """With momentum, W is an extrapolated point, and `before` holds the one it came from."""
         weight = self.momentum.weight
         last = before[0] if before else W.copy() if weight else W[:0]
         if weight and self.momentum.restarted:

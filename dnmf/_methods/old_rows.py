@@ -1,8 +1,8 @@
 """The rows that a model has seen, as a few stand-ins beside a batch of new ones.
 
-They are mixtures of its components. With no penalty their own W is free, as that of the old rows
-would be. A penalty would use that freedom to turn H towards these few rows, where the real ones
-lie all around. So then their W is held, but for a move, and bears the old rows' own penalty.
+They are mixtures of its components. Their own W is free, as that of the old rows would be, and
+bears the old rows' penalty. But a strong penalty would use that freedom to turn H towards these few
+rows, where the real ones lie all around. Then their W is held, and only a move has it solved again.
 """
 
 from dataclasses import replace
@@ -31,11 +31,12 @@ class OldRows:
         summary: dict[str, Any],
         kept: float,
         column_weights: Array | None,
+        is_held: bool,
     ) -> None:
         """`kept` is the weight that they keep. `column_weights` are those that H does not hold."""
         loss, settings, totals = batch.loss, batch.settings, np.array(summary["sums"])
         self._batch, self._Ht, self._count = batch, Ht, kept * summary["rows"]
-        self._gram, self._totals = kept * gram, kept * totals
+        self._gram, self._totals, self._is_held = kept * gram, kept * totals, is_held
         W, counts = loss.stand_ins(gram, totals, summary["rows"])
         # Each row counts so often through its scale, or else through weights.
         self._counts, power = kept * counts[:, None], None if loss.weighted else loss.weight_power
@@ -50,15 +51,15 @@ class OldRows:
             observed = summary["density"] if column_weights is None else column_weights
             weights = self._counts * observed * ((values > 0) | (not loss.refuses_zeros))
         if on_H := settings.penalties((self._count, len(Ht)))[1]:
-            # It made the old H smaller than its data, and must not shrink it again. So the
-            # stand-ins lie above their fit, by as much as gives the loss the opposite slope.
+            # This penalty has shrunk H once, and would do so again if the stand-ins were fitted
+            # exactly. So they are raised until the loss pulls H up as hard as it is pulled down.
             gradient = on_H.gradient(Ht) * (Ht > 0) * (np.arange(len(W)) >= settings.fixed)
             slopes = np.linalg.lstsq(self._W.T, gradient.T, rcond=1e-4)[0]
             stiffness = loss.stiffness(values) * (1 if weights is None else weights)
             values *= np.maximum(1 + ratio(slopes * values, stiffness), 0.5)
         panel = DensePanel(values=values, weights=weights).expanded(batch.dtype)
         self._work = Work(panel, slice(batch.shape[0], batch.shape[0] + len(W)))
-        if settings.is_penalized:
+        if is_held:
             Loadings(iteration=0).store(self._work, self._W.astype(batch.dtype))
 
     def with_batch(self) -> Problem:
@@ -76,7 +77,7 @@ class OldRows:
 
     def sums(self, Ht: Array, has_moved: bool) -> tuple[Array, Array]:
         """WᵀW and W's column sums over the old rows, under a new H."""
-        if self._batch.settings.is_penalized and not has_moved:
+        if self._is_held and not has_moved:
             scale = ratio(np.linalg.norm(self._Ht, axis=0), np.linalg.norm(Ht, axis=0))
             return self._gram * np.outer(scale, scale), self._totals * scale
         return self._sums_of(self._solved(Ht))
@@ -88,15 +89,18 @@ class OldRows:
         work, loadings = self._work, getattr(job, "loadings", None)
         work.workspace = Workspace()
         if loadings and self._batch.settings.is_penalized:
-            (W,) = loadings.recall(work) or [self._solved(job.Ht)]
+            (W,) = (self._is_held and loadings.recall(work)) or [self._solved(job.Ht)]
             loadings.store(work, W)
             term = job.terms(work, W)
+            if gradients := term.gradients:  # this W is not meant to be stationary
+                term = term._replace(gradients=gradients._replace(violations=np.zeros(2)))
         else:
             term = job(work)
         total = sums.combine([sums.accumulate(None, term, work.workspace)])
         if not loadings or total.column_sums is None:
             return total
-        # Penalties and moves are judged by these. The squared error's WᵀW is right already.
+        # Penalties and moves are judged by these sums, so they must be the old rows' own. Under
+        # the plain squared error, the stand-ins were made to have that WᵀW.
         gram, totals = self._sums_of(work.cache[1][0])
         gram = total.gram if self._batch.loss.is_quadratic else gram
         return total._replace(column_sums=totals, gram=gram)

@@ -1,1 +1,1 @@
-"""A fit as a list of stages on one loop. `plan` holds the policy, and no file knows a method."""
+"""A fit as a list of stages on one loop. `plan` makes the list; no file imports a method."""

@@ -15,7 +15,7 @@ from dnmf._formats.stored import model as stored
 from dnmf._inputs.matrices import Input
 from dnmf._inputs.opening import Data, check_range, in_enough_precision, problem_of
 from dnmf._methods.final import Ending, Solved
-from dnmf._methods.problem import Problem
+from dnmf._methods.problem import Passes, Problem
 from dnmf._methods.survey import Surveying
 from dnmf._model.model import Model
 from dnmf._model.saving import as_stored, write_rows
@@ -101,7 +101,7 @@ class Fitting:
         engine, drawing = self.engine, " and drawing a sample" * bool(self.engine.sampling)
         self.request.watch.progress.stage(f"Surveying the matrix{drawing}")
         job = Surveying(settings.r, fingerprint=True, transposed=engine.transposed)
-        run = partial(engine.run, **options)
+        run: Passes = partial(engine.run, **options)
         totals = together(run, {0: job, 1: rider}) if rider else {0: run(job)}
         if logger.isEnabledFor(logging.INFO):
             logger.info("Plan: %s", engine.describe())
@@ -162,7 +162,7 @@ class Fitting:
             factors = finishing.solved_factors(engine, problem, ending, solved, request.matrix.lazy)
         if draft and not draft.W.finish_with(written):
             write_rows(factors.W, draft.W, try_workers=written is None)
-            engine.passes += written is not None  # W was solved once more, on its way through here
+            engine.passes += written is not None  # then a lazy W was solved again from A
         if request.column_scale is not None:  # a column of weight 0 counts as unobserved
             survey = problem.survey._replace(observed_columns=request.column_scale)
             problem = replace(problem, survey=survey)

@@ -13,7 +13,7 @@ def descend_and_move(run: Run, stop: Stop) -> Program:
     """The passes of searches and trials are spent, but only a trial that wins leaves a record."""
     while (reason := (yield from run.descend(stop))) == "tol" and run.step:
         if not (trial := (yield from _charged(_better(run, stop), run, stop))):
-            break
+            return "max_time" if stop.is_late() else reason  # with more time it would search on
         logger.info("Moved a component to a part that was unexplained.")
         run.record(trial.state, trial.step)
         run.moves += 1
@@ -38,7 +38,7 @@ def _better(run: Run, stop: Stop) -> Program:
     """A trial that has fallen below the run by more than its passes were worth, or None."""
     problem, step, before = run.problem, run.step, run.spent
     assert step is not None
-    # A trial takes a window of passes at least. A share of the level is twice that of its square.
+    # A trial takes a window of passes at least. A gain of 1% in level is 2% of the squared error.
     least = 2 * stop.worth(problem, run.level, stop.window * stop.price) / (run.level or 1)
     found = yield from relocation.search(problem, step, run.state.loadings, least)
     if found is None:

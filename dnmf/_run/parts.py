@@ -31,7 +31,7 @@ _SMALL_RANK = 40  # and as for this many at least, since a smaller core is no qu
 
 class View(NamedTuple):
     problem: Problem
-    onward: Callable[[Run], Start | None] = lambda run: None  # the start for the next stage
+    onward: Callable[[list[Run]], list[Start]] = lambda runs: []  # the starts of the next stage
 
 
 Part: TypeAlias = Callable[[], AbstractContextManager[View | None]]
@@ -68,8 +68,8 @@ def first_of(part: Part, other: Part) -> Part:
 def sample(engine: Engine, whole: Problem, number: int) -> Part:
     """One of those that the survey drew. If it is small, it is brought to the driver."""
 
-    def onward(run: Run) -> Start:
-        return _onward("sample", run, starts.lifted(run.best, whole, 1e-3))
+    def onward(runs: list[Run]) -> list[Start]:
+        return [_onward("sample", run, starts.lifted(run.best, whole, 1e-3)) for run in runs]
 
     @contextmanager
     def opened() -> Iterator[View | None]:
@@ -131,10 +131,11 @@ def roots(part: Part) -> Part:
 
         survey = run(Surveying(problem.settings.r))
         totals = survey.column_squares  # of A's columns
-        return View(
-            Problem(run, survey, _plain(problem.settings), problem.dtype),
-            lambda found: starts.spread(_onward("roots", found, found.best), totals, problem),
-        )
+
+        def onward(runs: list[Run]) -> list[Start]:
+            return [starts.spread(_onward("roots", run, run.best), totals, problem) for run in runs]
+
+        return View(Problem(run, survey, _plain(problem.settings), problem.dtype), onward)
 
     @contextmanager
     def opened() -> Iterator[View | None]:
@@ -176,12 +177,14 @@ def _core_of(problem: Problem, room: float, stack: ExitStack) -> View | None:
     settings = _plain(problem.settings)
     engine = stack.enter_context(open_engine(Data(block, dtype, Resources()), settings))
 
-    def onward(run: Run) -> Start | None:
-        if not run.history or run.level**2 < light:
-            return None  # so good a fit depends on the light columns too
+    def widened(run: Run) -> Start:
         Ht = np.zeros((n, r), dtype)
         Ht[columns] = run.best / column_scale[:, None]
         return starts.with_fixed(_onward("core", run, Ht), problem)
+
+    def onward(runs: list[Run]) -> list[Start]:
+        """None, if the light columns hold more than the fit leaves: it then depends on them."""
+        return list(map(widened, runs)) if runs[0].history and runs[0].level ** 2 >= light else []
 
     return View(problem_of(engine, settings), onward)
 

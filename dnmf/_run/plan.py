@@ -1,4 +1,4 @@
-"""Which stages a call has. All policy is here."""
+"""Which stages a call has, in which order, and at what prices."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -55,20 +55,24 @@ def for_fit(
         # With tol=0 too, a sample is fitted only as far as it can teach.
         rule = Stop(100, stop.tol or Settings.tol, is_late=clock.is_late, price=fractions[number])
         part, pays = parts.sample(engine, whole, number), partial(_is_worthwhile, rule)
-        stages.append(Stage(part, start, rule, "Sample", number, pays, settings.accelerate, race=1))
+        stage = Stage(part, start, rule, "Sample", number, pays)
+        stages.append(replace(stage, moves=settings.accelerate, is_race=True))
     sampled = bool(stages or (saved and saved.starts[0].name == "sample"))
 
     # Moves are tried on the samples if there are any, where they cost little. A given start keeps
     # the meaning of its components, and a textbook method its course.
     moves = settings.accelerate and isinstance(init, str) and not sampled
     price = 1 if engine.plan.holds_all else _READ
-    # Only a sample that began from a smaller one shows what passes from a sample will gain.
+    # The step from one sample to the next tells what the step to all rows will gain. With only
+    # one sample that is unknown, so no read is spared.
     stop = replace(stop, read=price if len(fractions) > 1 else 1)
     if not (sampled and price > 1 and settings.accelerate) or whole.transposed:
         ending = None  # the final W gets a pass of its own
     elif ending and settings.n_init > 1:  # they cannot all write theirs
         ending = replace(ending, new_writer=None)
-    stages.append(Stage(everything, start, stop, moves=moves, race=price, ending=ending))
+    stages.append(
+        Stage(everything, start, stop, moves=moves, is_race=True, overtime=price, ending=ending)
+    )
 
     if saved or init not in ("auto", "sample"):
         return stages

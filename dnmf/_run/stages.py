@@ -27,9 +27,8 @@ class Stage:
     sample: int | None = None  # the number of the sample, if it fits one
     is_worthwhile: Callable[[Run], bool] = lambda earlier: True
     moves: bool = False
-    # None if each start is wanted for itself. Else only the best is, and this is the price of a
-    # pass for those that go on after the first.
-    race: float | None = None
+    is_race: bool = False  # whether only the best of its starts is wanted
+    overtime: float = 1  # in a race: the price of a pass after the first start has ended
     ending: Ending | None = None  # lets a pass that may be the last solve the final W as well
 
 
@@ -38,21 +37,24 @@ def follow(
 ) -> tuple[list[Run], Sequence[Start]]:
     """Run the stages in turn. Return the last one's runs, and the starts that they leave."""
     runs: list[Run] = []
-    rehearsal: Sequence[float] = ()
+    sampled: Run | None = None  # the best run on the latest sample
     for stage in stages:
-        if rehearsal and not stage.is_worthwhile(leader(runs)):
+        if sampled and not stage.is_worthwhile(sampled):
             continue
         with stage.part() as view:
             if view is None:
                 continue
-            stop = replace(stage.stop, rehearsal=rehearsal if stage.title is None else ())
+            stop = stage.stop
+            if stage.ending and sampled and sampled.reason == "tol":  # else it shows no end
+                stop = replace(stop, rehearsal=sampled.levels)
+            sampled = None  # which frees its rows
             begun = stage.start(starts, view.problem)
             runs = [_run(stage, stop, view.problem, start, watch) for start in begun]
             _iterate(stage, stop, runs, watch)
             # The first stays in, since a fit with one start would have returned it.
-            runs = list(dict.fromkeys([runs[0], leader(runs)])) if stage.race else runs
-            starts = [start for run in runs if (start := view.onward(run))]
-            rehearsal = () if stage.sample is None else leader(runs).levels
+            runs = list(dict.fromkeys([runs[0], leader(runs)])) if stage.is_race else runs
+            starts = view.onward(runs)
+            sampled = None if stage.sample is None else leader(runs)
     return runs, starts
 
 
@@ -76,8 +78,8 @@ def _iterate(stage: Stage, stop: Stop, runs: list[Run], watch: Watch) -> None:
 
     def observe() -> list[int]:
         best = leader(runs)
-        for run in runs[1:] if stage.race else ():
-            run.reason = run.reason or _reason_to_leave(run, runs[0], best, stop, stage.race)
+        for run in runs[1:] if stage.is_race else ():
+            run.reason = run.reason or _reason_to_leave(run, runs[0], best, stop, stage.overtime)
         if report(best):
             for run in runs:
                 run.end("callback")
@@ -90,8 +92,8 @@ def _iterate(stage: Stage, stop: Stop, runs: list[Run], watch: Watch) -> None:
         iterate(run_pass, programs, problem.settings.n_init, observe, runs[0].start.W)
 
 
-def _reason_to_leave(run: Run, first: Run, best: Run, stop: Stop, price: Any) -> str | None:
+def _reason_to_leave(run: Run, first: Run, best: Run, stop: Stop, price: float) -> str | None:
     if run is not best and is_hopeless(run, best.level, stop.window, _PATIENCE):
         return "dropped"
-    is_dear = first.reason == "tol" and price > 1  # until then it rode on the first one's reads
+    is_dear = first.reason == "tol" and price > 1  # each read is now for the others alone
     return "tol" if is_dear and stop.has_levelled_off(run.problem, run.levels, price) else None

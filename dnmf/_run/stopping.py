@@ -24,7 +24,7 @@ class Stop:
     is_late: Callable[[], bool] = lambda: False
     window: int = 5  # passes over which progress is judged, since extrapolation makes it uneven
     price: float = 1.0  # of a pass that tries a move
-    read: float = 1.0  # the price of a pass over all rows, where a `rehearsal` tells its gain
+    read: float = 1.0  # the price of a pass over all rows, in the first ones after a sample
     rehearsal: Sequence[float] = ()  # the levels that the same fit went through on a sample
 
     def __call__(self, run: Run) -> str | None:
@@ -57,8 +57,8 @@ class Stop:
         """The passes of a fit from a sample that may well be its last."""
         if not (self.tol and self.rehearsal):
             return {self.max_iter}
-        # The first can be, if the last sample gained next to nothing. Later than a window, one
-        # read that is saved matters less than the momentum that W loses.
+        # These solve W afresh, so it has no momentum. That is a loss in a fit that goes on, so
+        # only the first few do; and the very first only if the last sample gained next to nothing.
         level = min(self.rehearsal)
         is_near = self.rehearsal[0] - level < self.worth(problem, level, self.window)
         return {*range(1 if is_near else 2, self.window), self.max_iter}

@@ -70,8 +70,9 @@ def _learn(model: Model, kept: float, repeats_count: bool, fitting: Fitting) -> 
     """`kept` is the weight that the old rows keep."""
     problem, mirrored = fitting.survey_with(MirroredHash())
     survey, old, Ht = problem.survey, model._summary or {}, fitting.on_scale(model.H)
-    # A fit that worked on Aᵀ noted the hash of that.
-    hashes = {survey.fingerprint, survey._replace(hash=mirrored).fingerprint}
+    hashes = {survey.fingerprint}
+    if problem.shape[1] > problem.shape[0]:  # a fit may have worked on Aᵀ, and noted its hash
+        hashes.add(survey._replace(hash=mirrored).fingerprint)
     is_known = not repeats_count and not hashes.isdisjoint(old["batches"])
     is_news = bool(problem.squares) and not is_known and problem.settings.fixed < len(model.H)
     ending = fitting.ending(problem.settings, normalize=is_news)
@@ -91,9 +92,13 @@ def _learn(model: Model, kept: float, repeats_count: bool, fitting: Fitting) -> 
 
     scaled = fitting.request.column_scale is not None
     weights = None if scaled else model._column_weights
-    rows = OldRows(problem, Ht, model._gram, old, kept, weights)
+    is_held = model.objective > 1.01 * model.loss  # a smaller penalty can do no harm
+    rows = OldRows(problem, Ht, model._gram, old, kept, weights, is_held)
     joint, watch = rows.with_batch(), fitting.request.watch
-    start = Start("update", starts.covering(Ht, joint))
+    # Only accelerated multiplicative updates can leave a zero, as new rows may need them to.
+    start = Start(
+        "update", (starts.covering if joint.settings.accelerate else starts.lifted)(Ht, joint)
+    )
     (run,), _ = follow(plan.for_update(joint, start, watch.clock), watch)
     new = fitting.finish(problem, ending, run.best, run)
     (gram, sums), summary = (

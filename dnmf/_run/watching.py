@@ -35,7 +35,12 @@ class Watch:
         self, runs: list[Run], title: str | None, sample: int | None
     ) -> Iterator[Callable[[Run], bool]]:
         """Gives a function to call with the leader after each pass. If it is true, the fit ends."""
-        checkpointer = self.checkpointer if title is None or sample is not None else None
+        # If time ran out in a sample, the next call is to go on there, and not after it.
+        is_cut_short = (
+            runs[0].start.name == "sample" and not runs[0].history and self.clock.is_late()
+        )
+        is_saved = sample is not None or (title is None and not is_cut_short)
+        checkpointer = self.checkpointer if is_saved else None
         seen = max(len(run.history) for run in runs)
 
         def report(best: Run) -> bool:
@@ -45,9 +50,9 @@ class Watch:
             if title:
                 self.progress.passing(title, runs, best)
             elif len(best.history) > seen:
-                seen = len(best.history)
-                self.progress.record(best.history[-1], best.spent)
-                return bool(self.callback and self.callback(best.history[-1]))
+                news, seen = best.history[seen:], len(best.history)  # several, from a new leader
+                self.progress.record(news[-1], best.spent)
+                return bool(self.callback and any(map(self.callback, news)))
             else:
                 self.progress.trial(best.history[-1], max(run.spent for run in runs))
             return False

@@ -69,7 +69,7 @@ def upgraded(
         return arrays, state
     absent = {"n_init": 1, "mask": None, "weights": None, "fixed": None}
     identity, history = absent | state["identity"], state["history"]
-    if identity["solver"] == "auto":  # they left it open where entries have weights
+    if identity["solver"] == "auto":  # stored so where entries have weights
         identity["solver"] = "hals"
     beta, plain = (
         identity["loss"],
@@ -81,25 +81,24 @@ def upgraded(
         and isinstance(beta, float)
         and 0 < beta < 0.5
     ):
-        # They multiplied such weights into A. So the hash is of other values, and H only a start.
+        # Those releases multiplied such weights into A, so the hash cannot be checked.
         del identity["data"], identity["dtype"]
-        scale = weights.T ** (1 / beta) if identity["weights"] == "columns" else 1
+        by_column = np.shape(weights) == (1, len(arrays["factor"]))
+        scale = weights.T ** (1 / beta) if by_column else 1
         arrays, history = {"factor": arrays["factor"] / np.where(scale > 0, scale, 1)}, []
     added = {"identity": identity, "history": history, "spent": len(history), "rivals": []}
     return arrays, {"stage": None, "passes": 1 + len(history)} | state | added | {
-        "converged_at": _last_gain(history, state)
+        "converged_at": _least_tol(history, state)
     }
 
 
-def _last_gain(history: list[dict[str, Any]], state: dict[str, Any]) -> float | None:
-    """The least `tol` at which that fit may have converged. It noted only a streamed fit's end."""
+def _least_tol(history: list[dict[str, Any]], state: dict[str, Any]) -> float | None:
+    """The least `tol` at which those releases may have called this history converged."""
     if history and state.get("gain") is not None:
         return max(state["gain"] / 10 / (history[-1]["relative_error"] or 1), _LEAST_TOL)
     recent = [record["objective"] for record in history[-6:]]
     if len(recent) < 6:
         return None
-    pace = (
-        (max(recent) - min(recent)) / (max(recent) or 1) / 5
-    )  # `tol` is a share of the objective or of its root
-    pace *= min(history[-1]["relative_error"] / 1e-3, 1)  # or of 0.001, if the error is less
+    pace = (max(recent) - min(recent)) / (max(recent) or 1) / 5
+    pace *= min(history[-1]["relative_error"] / 1e-3, 1)  # smaller errors counted as 0.001
     return max(pace / (2 if state["identity"]["loss"] == "frobenius" else 1), _LEAST_TOL)
