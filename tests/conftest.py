@@ -23,7 +23,14 @@ def pytest_collection_modifyitems(items):
     Those with no workers lead, so that each kernel is compiled by one process and not by three.
     """
     first = [f"test_{name}" for name in ("environment", "fit", "losses", "half_steps", "solvers")]
-    first += ["test_faults", "test_graphs", "test_cluster", "test_deploy", "test_s3"]
+    first += [
+        "test_faults",
+        "test_one_answer",
+        "test_graphs",
+        "test_cluster",
+        "test_deploy",
+        "test_s3",
+    ]
     items.sort(key=lambda item: [*first, item.path.stem].index(item.path.stem))
 
 

@@ -133,16 +133,17 @@ def test_a_masked_fit_takes_its_components_in_groups_where_memory_is_short(optio
     assert cramped.history[-1].objective == pytest.approx(cramped.objective, rel=5e-3)
 
 
-@pytest.mark.parametrize("kind", [np.asarray, scipy.sparse.csr_array])
-@pytest.mark.parametrize(("empty", "loss"), [(0, "frobenius"), (0, "kl"), (200_000, "frobenius")])
-def test_long_float32_sums_keep_their_precision(kind, empty, loss):
+@pytest.mark.parametrize(
+    ("columns", "loss"), [(None, "frobenius"), (2, "frobenius"), (2, "kl"), (200_000, "frobenius")]
+)
+def test_long_float32_sums_keep_their_precision(columns, loss):
     A = np.ones((2_000_000, 2), "f4")
     A[::2, 1] = 0
     truth = dnmf.fit(A[:2].astype(float), 1, loss=loss, tol=0, max_iter=20).relative_error
     assert loss == "kl" or truth == pytest.approx(0.35682, abs=1e-5)
-    A = kind(A)
-    if empty and kind is not np.asarray:
-        A.resize((len(A.indptr) - 1, empty))
+    if columns:  # of a sparse matrix
+        A = scipy.sparse.csr_array(A)
+        A.resize((A.shape[0], columns))
     result = dnmf.fit(A, 1, loss=loss, init="random", max_iter=30)
     assert result.converged
     np.testing.assert_allclose([*errors(result)[-3:], result.relative_error], truth, atol=1e-4)

@@ -93,7 +93,7 @@ def for_consensus(engine: Engine, whole: Problem, runs: int) -> list[Stage]:
         number = int(np.searchsorted(engine.sampling.fractions[:-1], enough))
         part = parts.first_of(parts.sample(engine, whole, number), part)
     # A median of many runs needs less of each.
-    stop = Stop(settings.max_iter, settings.tol, window=2)
+    stop = Stop(settings.max_iter, settings.tol, window=3)
     stage = Stage(part, partial(_starts, "auto", numbers), stop, "Runs")
     return [*_opening(engine, settings, part, numbers), stage]
 
