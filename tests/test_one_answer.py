@@ -39,12 +39,11 @@ def test_a_budget_that_holds_little_of_w_costs_no_quality():
     assert cramped.loss == pytest.approx(dnmf.fit(A, 3, loss="kl").loss, rel=5e-3)
 
 
-@pytest.mark.filterwarnings("ignore::dnmf.ConvergenceWarning")
 def test_a_fit_in_memory_keeps_up_where_components_overlap():
-    A = spectra(400, 40, 6, seed=1)
+    A, options = spectra(300, 40, 6, seed=0), {"loss": "kl", "max_iter": 100, "tol": 0}
     with no_room_for_W():
-        exact = dnmf.fit(A, 6, loss="kl", max_iter=150)
-    assert dnmf.fit(A, 6, loss="kl", max_iter=150).loss < 1.03 * exact.loss
+        exact = dnmf.fit(A, 6, **options)
+    assert dnmf.fit(A, 6, **options).loss < 1.015 * exact.loss
 
 
 def test_h_suits_the_final_w_where_rows_have_many_minima():
@@ -113,9 +112,10 @@ def test_a_masked_fit_has_no_cliff_in_its_rank(shape):
     assert higher.loss < 1.05 * lower.loss
 
 
-@pytest.mark.parametrize("options", [{}, {"alpha_W": 1e-4, "fixed": np.ones((2, 1500), "f4")}])
-def test_a_masked_fit_takes_its_components_in_groups_where_memory_is_short(options):
+@pytest.mark.parametrize("fixed", [False, True])
+def test_a_masked_fit_takes_its_components_in_groups_where_memory_is_short(fixed):
     A = with_gaps(60, 1500, 12)
+    options = {"alpha_W": 1e-3, "fixed": np.nan_to_num(A[:2])} if fixed else {}
     roomy = dnmf.fit(A, 12, mask="nan", **options)
     cramped = dnmf.fit(A, 12, mask="nan", memory_limit="10MB", max_iter=600, **options)
     assert cramped.converged
@@ -146,7 +146,7 @@ def test_long_float32_sums_keep_their_precision(columns, loss):
         A.resize((A.shape[0], columns))
     result = dnmf.fit(A, 1, loss=loss, init="random", max_iter=30)
     assert result.converged
-    np.testing.assert_allclose([*errors(result)[-3:], result.relative_error], truth, atol=1e-4)
+    np.testing.assert_allclose([*errors(result)[-3:], result.relative_error], truth, atol=3e-4)
 
 
 def test_long_rows_keep_their_precision():

@@ -12,6 +12,7 @@ from dnmf._solvers.repair import Edit
 from dnmf._types import Array
 
 _LOPSIDED = 1e16  # a ratio of a component's squared norms in W and H
+_MOST = 1e3  # that a pass scales by under a penalty, lest a dying component overflow
 
 
 def balanced(problem: Problem, step: Step, W_sums: Any) -> tuple[Step, Array | None]:
@@ -65,7 +66,8 @@ def _least(terms: Array, powers: Array) -> Array:
     for _ in range(4):
         slopes = np.abs(powers) * terms * scale**powers
         down, up = slopes[:2].sum(axis=0), slopes[2:].sum(axis=0)
-        scale *= np.divide(down, up, out=np.ones(len(up)), where=down * up > 0) ** 0.25
+        scale *= np.divide(down**0.25, up**0.25, out=np.ones(len(up)), where=(down > 0) & (up > 0))
+        scale = np.clip(scale, 1 / _MOST, _MOST)
     return scale
 
 
@@ -76,7 +78,7 @@ def _held(problem: Problem, W_squares: Array, H_squares: Array) -> Array:
     """
     H_is_free = bool(problem.penalties[0])
     free = (H_squares if H_is_free else W_squares) / (problem.norm or math.sqrt(problem.squares))
-    return np.where(free > 0, free, 1) ** (-0.5 if H_is_free else 0.5)
+    return np.where(free > 0, np.maximum(free, _MOST**-2), 1) ** (-0.5 if H_is_free else 0.5)
 
 
 def scaled(X: Array, scale: Array | None) -> Array:
