@@ -181,6 +181,7 @@ class Outcome(NamedTuple):
     way: str
     excess: float  # over the best objective of the five ways
     gain: float | None  # of going on after a stop by `tol`, where that was tried
+    is_its_turn: bool  # else that was tried because it ended high
 
     @property
     def fails(self) -> bool:
@@ -194,9 +195,10 @@ def outcomes(case: Case, client: Any, turn: int) -> list[Outcome]:
     best = min(result.objective for result in found.values())
     for number, (way, result) in enumerate(found.items()):
         excess = result.objective / best - 1
-        goes_on = result.converged and (excess > MARGIN or number == turn % len(found))
+        is_its_turn = number == turn % len(found)
+        goes_on = result.converged and (excess > MARGIN or is_its_turn)
         gain = case.gain_of_going_on(result) if goes_on else None
-        rows.append(Outcome(case.label, case.options["loss"], way, excess, gain))
+        rows.append(Outcome(case.label, case.options["loss"], way, excess, gain, is_its_turn))
     return rows
 
 
@@ -223,8 +225,9 @@ def agreement(folder: Path) -> None:
 
     def of_loss(loss: Any) -> list[Any]:
         own = [each for each in found if each.loss == loss and each.gain is not None]
-        worst, small = max(own, key=lambda each: each.gain), sum(each.gain < MARGIN for each in own)
-        return [loss, len(own), small, f"{worst.gain:.2%}", f"{worst.way}; {worst.label}"]
+        worst, fair = max(own, key=lambda each: each.gain), [e for e in own if e.is_its_turn]
+        small = sum(each.gain < MARGIN for each in fair)
+        return [loss, len(fair), small, f"{worst.gain:.2%}", f"{worst.way}; {worst.label}"]
 
     header = ["", "within 1% of the best", "in another minimum", "neither"]
     table(header, map(of_way, dict.fromkeys(each.way for each in found)))
@@ -233,7 +236,7 @@ def agreement(folder: Path) -> None:
     )
     table(
         ["neither", "loss", "way", "above the best", "going on gains"],
-        (e for e in found if e.fails),
+        (e[:5] for e in found if e.fails),
     )
 
 

@@ -31,6 +31,13 @@ def test_no_room_for_w_costs_no_quality(loss):
     assert cramped.loss == pytest.approx(roomy.loss, rel=5e-3)
 
 
+def test_a_search_does_not_give_up_on_poor_seeds():
+    case = answers.drawn(245)  # which levels off on a saddle, at 13 times the objective
+    with no_room_for_W():
+        cramped = case.fit()
+    assert cramped.objective < 1.05 * case.fit().objective
+
+
 def test_a_budget_that_holds_little_of_w_costs_no_quality():
     A = spectra(6000, 8, 3, seed=0)
     with plans() as seen:

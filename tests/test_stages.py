@@ -160,9 +160,9 @@ def test_when_a_read_is_not_worth_its_price(heights, further, rehearsed, reason)
     assert stop(run_through(heights, further)) == reason
 
 
-def test_a_search_with_nothing_to_find_takes_one_pass():
+def test_a_search_with_nothing_to_find_takes_two_passes():
     result = dnmf.fit(planted(), 6, init="random")
-    assert result.n_passes == 1 + result.n_iter + 1 + 1
+    assert result.n_passes == 1 + result.n_iter + 2 + 1
 
 
 def test_a_move_that_does_not_pay_is_given_up_soon():

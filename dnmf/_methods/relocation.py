@@ -82,7 +82,7 @@ def search(
     """In a few cheap passes, find moves that each promise `least_gain` of the squared error.
 
     A gain is estimated with the other components held still. The search ends early once even
-    twice the best gain so far would not do.
+    twice the best gain so far would not do; but not after one pass, which only rates the seeds.
     """
     Ht, (m, n), survey = step.Ht, problem.shape, problem.survey
     if (
@@ -116,7 +116,7 @@ def search(
         )
         V, lengths = _unit(np.maximum(product - Ht @ overlaps, 0))
         gains = lengths**2 / np.where(squares > 0, squares, 1) / density
-        if turn >= blind and 2 * gains.max() <= lowest:
+        if turn >= max(blind, 1) and 2 * gains.max() <= lowest:
             return None
     best = np.argsort(-gains)
     for gain in gains[best[: len(kept) - fixed]]:
