@@ -213,6 +213,8 @@ def test_a_model_that_had_gaps_warns_where_the_mask_is_forgotten(role, recwarn):
     with pytest.warns(UserWarning, match=f"`{role}` was fitted with mask='zeros'") as caught:
         dnmf.fit(A, 3, **{role: model})
     assert caught[0].filename == __file__
+    with pytest.warns(UserWarning, match="was fitted with mask='zeros'"):
+        dnmf.fit(A, 3, weights=np.full((1, 40), 2.0), **{role: model})
 
 
 @pytest.mark.parametrize("kind", [np.asarray, scipy.sparse.csr_array])

@@ -133,13 +133,14 @@ def fit(
     )
     if settings.n_init > 1 and not isinstance(init, str):
         raise ValueError("n_init is for starts that dnmf makes. Leave it out, or leave out `init`.")
-    given.check_gaps(mask, weights, init=init, fixed=fixed)
+    models = {"init": init, "fixed": fixed}
     A = cubes.along(A, feature_dim, storage_options)
     with where.as_current():
         matrix, init, fixed = given.read_for_models(
             A, settings.r, init, fixed, mask, storage_options
         )
     weights, kind = arguments.weights_for(weights, matrix, storage_options)
+    given.check_gaps(mask, kind, **models)
     settings = replace(settings, weights=kind, fixed=0 if fixed is None else len(fixed))
     settings.check_shape(matrix.array.shape)
 

@@ -37,9 +37,9 @@ def read_for_models(
     return matrix, (None, H) if isinstance(init, Model) else init, fixed
 
 
-def check_gaps(mask: str | None, weights: Any, **models: Any) -> None:
+def check_gaps(mask: str | None, weights: str | None, **models: Any) -> None:
     """Zeros raise no error, as NaN does, so a forgotten mask would pass in silence."""
-    for name, model in models.items() if mask != "zeros" and weights is None else ():
+    for name, model in models.items() if mask != "zeros" and weights != "entries" else ():
         if isinstance(model, Model) and model.settings.get("mask") == "zeros":
             warn(
                 f"The model in `{name}` was fitted with mask='zeros', but this fit takes zeros as "
