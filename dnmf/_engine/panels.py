@@ -147,7 +147,9 @@ class SparsePanel(_Panel):
         return replace(super().expanded(dtype), indices=frozen(self.indices, np.int32))
 
     def block(self) -> Any:
-        return scipy.sparse.csr_array((self.values, self.indices, self.indptr), self.shape)
+        # SciPy would widen the indices to the type of the row pointers.
+        indptr = self.indptr.astype(np.int32) if self.indptr[-1] < 2**31 else self.indptr
+        return scipy.sparse.csr_array((self.values, self.indices, indptr), self.shape)
 
     def times(self, factor: Array, workspace: Workspace | None = None) -> Array:
         values = frozen(self.values, factor.dtype)

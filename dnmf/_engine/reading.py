@@ -59,16 +59,15 @@ class Reading:
         return panel.expanded(self.dtype)
 
     def _observed(self, panel: Panel, weights: Any) -> Panel:
-        A, weights = panel.block(), np.ones((1, 1)) if weights is None else weights
+        A, weights = panel.block(), np.ones((1, 1), self.dtype) if weights is None else weights
         if self.mask == "zeros" or (_blocks.is_sparse(weights) and weights.shape == A.shape):
             pattern = scipy.sparse.csr_array(A if self.mask == "zeros" else weights, copy=True)
             pattern.eliminate_zeros()
             panel = as_panel(pattern, self.dtype)
-            rows = np.repeat(np.arange(A.shape[0]), np.diff(vars(panel)["indptr"]))
             if self.mask == "zeros":
-                values, weights = panel.values, _entries(weights, rows, vars(panel)["indices"])
+                values, weights = panel.values, _entries(weights, panel)
             else:
-                values, weights = _entries(A, rows, vars(panel)["indices"]), panel.values
+                values, weights = _entries(A, panel), panel.values
         else:
             values, weights = _blocks.dense(A), np.broadcast_to(_blocks.dense(weights), A.shape)
             panel = DensePanel(values=values)
@@ -98,10 +97,14 @@ def _refuse_zeros(panel: Panel, first_row: int) -> None:
         )
 
 
-def _entries(block: Any, rows: Array, columns: Array) -> Array:
-    """block[rows, columns], where a side of length one stands for all."""
-    block = _blocks.dense(block) if 1 in block.shape or not len(rows) else block
-    return np.asarray(block[rows % block.shape[0], columns % block.shape[1]]).reshape(-1)
+def _entries(block: Any, like: Any) -> Array:
+    """A block's entries where a sparse panel has its own. A side of length one stands for all."""
+    counts, (height, width) = np.diff(like.indptr), block.shape
+    block = _blocks.dense(block) if 1 in block.shape or not counts.any() else block
+    if width == 1:
+        return np.repeat(np.broadcast_to(block[:, 0], len(counts)), counts)
+    rows = np.repeat(np.arange(height), counts) if height > 1 else 0
+    return np.asarray(block[rows, like.indices]).reshape(-1)
 
 
 def _rearranged(panel: Panel, columns: Array, width: int) -> Panel:

@@ -15,22 +15,11 @@ from typing import Any
 import numpy as np
 
 from dnmf._kernels.jit import helper, inlined, kernel
-from dnmf._kernels.simd import (
-    REGISTER_BYTES,
-    SQUARE,
-    load,
-    maximum,
-    positive,
-    store,
-    transpose_square,
-    width,
-    zeros,
-)
+from dnmf._kernels.simd import load, maximum, positive, store, width, zeros
+from dnmf._kernels.tiles import TILE_REGISTERS, new_tile, transpose
 from dnmf._types import Array
 
 QUOTIENTS = 15
-# AVX-512 has 32 registers. In the 16 of AVX2 and SSE, twelve accumulators would spill.
-_TILE_REGISTERS = 4 if REGISTER_BYTES == 64 else 3
 
 
 @kernel
@@ -96,7 +85,7 @@ def _two(q: Array, block: int, at: int, c1: Any, c2: Any) -> Any:
 def _sweep_tile(
     tile: Array, cross: Array, spans: Array, couplings: Array, q: Array, order: Array
 ) -> None:
-    like = zeros(tile, _TILE_REGISTERS)
+    like = zeros(tile, TILE_REGISTERS)
     lanes, r = width(like), couplings.shape[1]
     for block in order:
         at, size = spans[block, 0] * lanes, spans[block, 1]
@@ -134,49 +123,22 @@ def _sweep_tile(
         store(y2, tile, at + lanes)
 
 
-@helper
-def _new_tile(X: Array) -> Array:
-    """Zeros for r × lanes values, aligned so that no load straddles two cache lines."""
-    size = X.shape[1] * width(zeros(X, _TILE_REGISTERS))
-    padded = np.zeros(size + REGISTER_BYTES, X.dtype)
-    skip = -np.intp(padded.ctypes.data) % REGISTER_BYTES // X.itemsize
-    return padded[skip : skip + size]
-
-
-@helper
-def _transpose(
-    source: Array, stride: int, target: Array, target_stride: int, rows: int, columns: int
-) -> None:
-    if rows < SQUARE or columns < SQUARE:
-        for i in range(rows):
-            for j in range(columns):
-                target[j * target_stride + i] = source[i * stride + j]
-        return
-    for next_i in range(0, rows, SQUARE):
-        i = min(next_i, rows - SQUARE)  # the last square overlaps the one before
-        for next_j in range(0, columns, SQUARE):
-            j = min(next_j, columns - SQUARE)
-            transpose_square(
-                source, i * stride + j, stride, target, j * target_stride + i, target_stride
-            )
-
-
 @kernel
 def sweep(
     X: Array, cross: Array, spans: Array, couplings: Array, quotients: Array, orders: Array
 ) -> None:
     """Improve X in place by one sweep for each row of `orders`, which lists the blocks."""
     m, r = X.shape
-    lanes = width(zeros(X, _TILE_REGISTERS))
-    tile, cross_tile = _new_tile(X), _new_tile(X)
+    lanes = width(zeros(X, TILE_REGISTERS))
+    tile, cross_tile = new_tile(X), new_tile(X)
     flat, flat_cross = X.reshape(m * r), cross.reshape(m * r)
     for start in range(0, m, lanes):
         rows = min(lanes, m - start)
-        _transpose(flat_cross[start * r :], r, cross_tile, lanes, rows, r)
-        _transpose(flat[start * r :], r, tile, lanes, rows, r)
+        transpose(flat_cross[start * r :], r, cross_tile, lanes, rows, r)
+        transpose(flat[start * r :], r, tile, lanes, rows, r)
         for order in orders:
             _sweep_tile(tile, cross_tile, spans, couplings, quotients, order)
-        _transpose(tile, lanes, flat[start * r :], r, r, rows)
+        transpose(tile, lanes, flat[start * r :], r, r, rows)
 
 
 @kernel
@@ -196,9 +158,9 @@ def sweep_until_settled(
     A row gets at most as many sweeps as there are `orders`.
     """
     m, r = X.shape
-    like = zeros(X, _TILE_REGISTERS)
+    like = zeros(X, TILE_REGISTERS)
     lanes = width(like)
-    tile, cross_tile, before, excess = _new_tile(X), _new_tile(X), _new_tile(X), _new_tile(X)
+    tile, cross_tile, before, excess = new_tile(X), new_tile(X), new_tile(X), new_tile(X)
     row_of, age = np.zeros(lanes, np.intp), np.zeros(lanes, np.intp)  # age 0: an idle lane
     started = finished = turn = 0
     while finished < m:

@@ -1,7 +1,7 @@
 """Coordinate descent on the Frobenius loss with weights.
 
-Each row of W, and each column of H, then has a Gram matrix of its own. All of them come from one
-product of the weights with the other factor's pairs of columns.
+Each row of W, and each column of H, then has a Gram matrix of its own. For a dense panel, all of
+them come from one product of the weights with the other factor's pairs of columns.
 
 Where there is no room for those of all components, they are taken in groups. A pass then updates
 W group by group, and one group of H.
@@ -15,10 +15,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dnmf._engine.memory import Widths
-from dnmf._engine.panels import Panel, TransposedProduct
+from dnmf._engine.panels import Panel, SparsePanel, TransposedProduct, frozen
 from dnmf._engine.partitions import Work
 from dnmf._kernels.elementwise import column_sums, inner
-from dnmf._kernels.weighted import pair_products, sweep_own_grams
+from dnmf._kernels.weighted import add_own_grams, pair_products, sweep_own_grams
+from dnmf._kernels.workspace import Workspace
 from dnmf._losses.base import Projection
 from dnmf._methods import stationarity
 from dnmf._methods.extrapolation import Extrapolating, Iterate
@@ -38,6 +39,26 @@ def _paired(X: Array) -> Array:
     return out
 
 
+def _add_grams(indptr: Array, indices: Array, weights: Array, factor: Array, out: Array) -> Array:
+    places = frozen(indptr, np.int64), frozen(indices, np.int32)
+    add_own_grams(*places, frozen(weights, out.dtype), frozen(factor, out.dtype), out)
+    return out
+
+
+@dataclass(frozen=True)
+class _ColumnGrams(TransposedProduct):
+    """The term of a Gram matrix for each column, from the panel of weights and W."""
+
+    def added_to(self, total: Any, workspace: Workspace) -> Any:
+        A, W = self.A, self.factor
+        if not isinstance(A, SparsePanel):
+            return TransposedProduct(A, _paired(W)).added_to(total, workspace)
+        if total is None:
+            total = np.zeros((A.shape[1], math.comb(W.shape[1] + 1, 2)), W.dtype)
+        csc = A.block().tocsc()
+        return _add_grams(csc.indptr, csc.indices, csc.data, W, np.ascontiguousarray(total))
+
+
 def _rest(A: Panel, W: Array, Ht: Array, group: Array) -> Array:
     """A's values, less what the components outside the group explain."""
     if len(group) == W.shape[1]:
@@ -51,10 +72,9 @@ def _sweep(
     X: Array, group: Array, cross: Array, grams: Array, penalty: Penalty, fixed: int, sweeps: int
 ) -> float:
     """Improve these columns of X. Return what they add to the squared error of the `_rest`."""
-    part, first = X.take(group, axis=1), int((group < fixed).sum())
-    change = sweep_own_grams(
-        part, cross, grams, float(penalty.l1), float(penalty.l2), first, sweeps
-    )
+    part, cross = (np.ascontiguousarray(each, grams.dtype) for each in (X[:, group], cross))
+    rule = float(penalty.l1), float(penalty.l2), int((group < fixed).sum()), sweeps
+    change = sweep_own_grams(part, cross, grams, rule)
     X[:, group] = part
     return change
 
@@ -99,8 +119,14 @@ class UpdateW:
         for group in self.groups:
             Ht = self.Ht if len(self.groups) == 1 else self.Ht.take(group, axis=1)
             cross = replace(A, values=weights.values * _rest(A, W, self.Ht, group)).times(Ht)
-            pairs = self._last_pairs if group is self.groups[-1] else _paired(Ht)
-            grams = weights.times(pairs, work.workspace)
+            if isinstance(weights, SparsePanel):
+                shape = len(W), math.comb(len(group) + 1, 2)
+                grams = work.workspace.empty("grams", shape, W.dtype)
+                grams.fill(0)
+                _add_grams(weights.indptr, weights.indices, weights.values, Ht, grams)
+            else:
+                pairs = self._last_pairs if group is self.groups[-1] else _paired(Ht)
+                grams = weights.times(pairs, work.workspace)
             _sweep(W, group, cross, grams, self.exact.penalty, 0, self.sweeps)
 
     def terms(self, work: Work, W: Array) -> Sums:
@@ -111,7 +137,7 @@ class UpdateW:
         part = W.take(group, axis=1)
         return Sums(
             TransposedProduct(replace(A, values=weighed), part),
-            TransposedProduct(weights, _paired(part)),
+            _ColumnGrams(weights, part),
             inner(weighed, rest),
             gram_of(W),
             column_sums(W),
