@@ -24,7 +24,7 @@ from dnmf._solvers.registry import SOLVERS
 from dnmf._threads import over_slabs
 from dnmf._types import Array
 
-_MAX_SWEEPS = 10
+MOST_SWEEPS = 10
 
 
 def sweeps_per_product(problem: Problem) -> tuple[int, int]:
@@ -36,7 +36,7 @@ def sweeps_per_product(problem: Problem) -> tuple[int, int]:
         return 1, 1
     costs = [rows * (problem.settings.r + 10) for rows in problem.shape]
     fixed = 2 * (problem.survey.cost + sum(costs))
-    for_W, for_H = (min(round(1.1 * math.sqrt(fixed / cost)), _MAX_SWEEPS) for cost in costs)
+    for_W, for_H = (min(round(1.1 * math.sqrt(fixed / cost)), MOST_SWEEPS) for cost in costs)
     return for_W, for_H
 
 

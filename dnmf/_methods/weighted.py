@@ -22,6 +22,7 @@ from dnmf._kernels.weighted import add_own_grams, pair_products, sweep_own_grams
 from dnmf._kernels.workspace import Workspace
 from dnmf._losses.base import Projection
 from dnmf._methods import stationarity
+from dnmf._methods.alternating import MOST_SWEEPS
 from dnmf._methods.extrapolation import Extrapolating, Iterate
 from dnmf._methods.loadings import Loadings
 from dnmf._methods.method import Step
@@ -150,7 +151,9 @@ class Weighted(Extrapolating):
         super().__init__(problem)
         # A group of b components takes b (b + 3) / 2 columns of sums.
         size = max((math.isqrt(9 + 8 * problem.width) - 3) // 2, 1)
-        self.turns, self._sweeps = -(-self.settings.r // size), 4 if self.settings.accelerate else 1
+        self.turns = -(-self.settings.r // size)
+        # A sweep costs no more than two entries add to a Gram matrix.
+        self._sweeps = MOST_SWEEPS if self.settings.accelerate else 1
 
     @staticmethod
     def widths(settings: Settings) -> Widths:
