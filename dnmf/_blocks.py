@@ -22,6 +22,26 @@ class Loader:
         return self.load(*arguments)
 
 
+class ReadHere:
+    """A chunk that is read when it is called for, or when it is sent to a worker."""
+
+    def __init__(self, load: Callable[..., Any], *arguments: Any) -> None:
+        self._load, self._arguments = load, arguments
+
+    def get(self) -> Any:
+        return self._load(*self._arguments)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return ReadHere, (_itself, self.get())
+
+    def __dask_tokenize__(self) -> int:
+        return id(self)  # or Dask would read it for a hash
+
+
+def _itself(block: Any) -> Any:
+    return block
+
+
 def is_sparse(block: Any) -> bool:
     pydata = sys.modules.get("sparse")  # slow to import, and already imported if it is in use
     return scipy.sparse.issparse(block) or (

@@ -10,7 +10,11 @@ Dask's private names are used here and nowhere else:
     Worker.state, ...      A task has no other way to learn its worker's threads and memory.
 """
 
+import sys
 from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
+from functools import partial
+from itertools import product
 from typing import Any, TypeAlias
 
 import dask.array as da
@@ -69,8 +73,40 @@ def unaliased(graph: Mapping[Key, Any], key: Key) -> Any:
     return node
 
 
+def computed(graph: Graph, key: Key, inputs: Mapping[Key, Any] = {}) -> Any:
+    """A key's value, made in this thread. `inputs` has what the graph needs and lacks."""
+    return dask.core.get(graph, [key], dict(inputs))[0]
+
+
+def needs(graph: Graph, keys: Iterable[Key] = ()) -> set[Key]:
+    """What the tasks and these keys need, that the graph does not make."""
+    return set(keys).union(*(task.dependencies for task in graph.values())) - graph.keys()
+
+
+def function_of(task: Any) -> Any:
+    """The function that a task calls in the end, or None for a node that calls none."""
+    function = getattr(task, "func", None)
+    while isinstance(function, partial):
+        function = function.func
+    return function
+
+
+def shuffling(graph: Graph) -> set[Key]:
+    """The keys of peer-to-peer shuffles and of what goes into them. Dask must see those as is."""
+    barriers = {key for key, task in graph.items() if is_barrier(task)}
+    ends = (key for key, task in graph.items() if not barriers.isdisjoint(task.dependencies))
+    return set(culled(graph, ends)) if barriers else set()
+
+
 def is_barrier(task: Any) -> bool:
     return bool(task.block_fusion)
+
+
+def worker_address() -> str | None:
+    """Of the worker that runs this task."""
+    with suppress(KeyError, ValueError):
+        return sys.modules["distributed"].get_worker().address
+    return None
 
 
 def memory_for_a_task(worker: Any) -> int | None:
@@ -83,13 +119,13 @@ def meta_of(array: Any) -> Any:
 
 
 def array_from(graph: Graph, name: str, chunks: Sequence[Sequence[int]], meta: Any) -> da.Array:
-    """The matrix whose chunk (i, j) is the graph's `(name, i, j)`."""
+    """The array whose chunk (i, j) is the graph's `(name, i, j)`."""
     chunks = tuple(map(tuple, chunks))
     if not getattr(da, "array_expr_enabled", bool)():
         return da.Array(graph, name, chunks, meta=meta)
     from dask.array._array_expr._collection import from_graph
 
-    keys = [(name, i, j) for i in range(len(chunks[0])) for j in range(len(chunks[1]))]
+    keys = [(name, *index) for index in product(*(range(len(sizes)) for sizes in chunks))]
     return from_graph(_Named(graph, name), meta, chunks, keys, name)
 
 

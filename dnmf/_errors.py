@@ -4,10 +4,6 @@ import inspect
 import warnings
 
 
-class ReadError(OSError):
-    """A chunk of the input could not be read, even after retries."""
-
-
 class ClusterError(RuntimeError):
     """The cluster cannot go on with the fit. The same call may well succeed later."""
 

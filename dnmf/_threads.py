@@ -5,7 +5,7 @@ import os
 import sys
 import threading
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import contextmanager, suppress
 from functools import cache, reduce
@@ -25,6 +25,7 @@ Value = TypeVar("Value")
 
 _WORTH_A_THREAD = 30_000  # matrix entries; below this, waking a thread costs more than it saves
 _CACHED_ENTRIES = 250_000  # a slab of this size stays in cache from one kernel to the next
+_REQUESTS_AT_ONCE = 16
 
 _blas_lock = threading.Lock()
 _blas_users = 0
@@ -64,6 +65,12 @@ def in_parallel(function: Callable[[Item], Value], items: Sequence[Item]) -> lis
         return [function(items[0]), *(other.result() for other in others)]
     finally:
         wait(others)
+
+
+def for_each_request(request: Callable[[Item], Value], items: Iterable[Item]) -> list[Value]:
+    """For calls that mostly wait for storage."""
+    with ThreadPoolExecutor(_REQUESTS_AT_ONCE) as pool:
+        return list(pool.map(request, items))
 
 
 def read_ahead(load: Callable[[Item], Value], items: Sequence[Item]) -> Iterator[Value]:

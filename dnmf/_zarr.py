@@ -1,11 +1,13 @@
-"""Whole chunks of a zarr array on a local disk, read straight into their place.
+"""Where a zarr array lies; and whole chunks of one on a local disk, read straight into their place.
 
 zarr reads each chunk into new memory, decodes it into more, and copies it from there. That
 makes a streamed pass about twice as long. Anything unusual is left to zarr.
 """
 
+import json
 import math
 import os
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -13,16 +15,19 @@ import numcodecs
 import numpy as np
 import zarr
 from fsspec.implementations.local import LocalFileSystem
-from zarr.storage import FsspecStore, LocalStore
+from zarr.storage import FsspecStore, LocalStore, MemoryStore, ZipStore
 
 from dnmf._kernels.workspace import recycled
+from dnmf._storage.failures import reaching
+from dnmf._storage.listing import name_of
+from dnmf._storage.witness import Witness
 from dnmf._types import Array
 
 _MARK = 0xA5
 _CODECS = {
     "zstd": numcodecs.Zstd,
     "blosc": numcodecs.Blosc,
-    "crc32c": lambda: numcodecs.CRC32C("end"),
+    "crc32c": partial(numcodecs.get_codec, {"id": "crc32c", "location": "end"}),  # may be absent
 }
 
 
@@ -38,6 +43,34 @@ def read(array: Any, index: Any) -> Array:
         except (OSError, KeyError, ValueError, RuntimeError):
             pass  # zarr fills in a missing chunk, and names a damaged one
     return array[index]
+
+
+def witness(*arrays: Any) -> Witness | None:
+    """Of arrays in one store. None if the data travels with them, or this process lacks it too."""
+    first, disk = arrays[0], LocalFileSystem()
+    if isinstance(first.store, ZipStore):
+        return Witness.of_files(disk, [str(first.store.path)])
+    if folder := _folder(first):
+        mark = folder / ("zarr.json" if first.metadata.zarr_format == 3 else ".zarray")
+        folders = (str(_folder(array)) for array in arrays)
+        return Witness.of_files(disk, folders, str(mark)) if mark.exists() else None
+    if isinstance(first.store, MemoryStore):
+        return None
+    name = str(first.store_path)
+    if isinstance(store := getattr(first.store, "unwrapped", first.store), FsspecStore):
+        name = name_of(store.fs, f"{store.path}/{first.path}".rstrip("/"))
+    return Witness(name, partial(_metadata, first, name))
+
+
+def _metadata(array: Any, name: str) -> str | None:
+    """As the store has it now. Only zarr knows how to ask any kind of store."""
+    try:
+        with reaching(name):
+            version = array.metadata.zarr_format
+            again = zarr.open_array(array.store, path=array.path, mode="r", zarr_format=version)
+    except FileNotFoundError:
+        return None
+    return json.dumps(again.metadata.to_dict(), sort_keys=True, default=str)
 
 
 def _folder(array: Any) -> Path | None:

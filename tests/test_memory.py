@@ -13,7 +13,6 @@ import zarr
 from support import counted, planted, true_error
 
 import dnmf
-from dnmf._engine import bands
 
 
 def test_panels_that_fit_are_read_once_and_the_others_in_each_pass(caplog):
@@ -55,7 +54,7 @@ def test_what_cannot_fit_is_refused_with_its_size():
 
 
 def test_a_passing_read_error_is_retried_and_a_lasting_one_names_the_chunk(monkeypatch):
-    monkeypatch.setattr(bands, "_RETRY_SECONDS", (0, 0, 0))
+    monkeypatch.setattr("dnmf._storage.failures._RETRY_SECONDS", (0, 0, 0))
 
     def failing(times):
         def before_read(index, count):

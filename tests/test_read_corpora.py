@@ -21,7 +21,7 @@ import dnmf
 from dnmf._formats import spool
 from dnmf._formats.places import zstd
 from dnmf._formats.readers import text
-from dnmf._formats.readers.corpus import documents, vocabulary, workers
+from dnmf._formats.readers.corpus import documents, vocabulary
 from dnmf._inputs.matrices import Features, matched
 
 WORDS = ["the", "River", "and", "floods", "naïve", "bakers", "knead", "dough", "rain", "valley"]
@@ -102,16 +102,6 @@ def test_bare_texts():
     assert (type(W), W.shape) == (np.ndarray, (30, 2))
     with pytest.raises(ValueError, match="is a file. Name files with a pattern"):
         dnmf.read(["a.csv"])
-
-
-@pytest.mark.parametrize("shared", [True, False])
-def test_workers_count_a_file_whether_or_not_they_see_it(shared, client, monkeypatch):
-    monkeypatch.setattr(workers, "_sees", lambda *_: shared)
-    submitted, submit = [], client.submit
-    monkeypatch.setattr(client, "submit", lambda *a, **k: submitted.append(a) or submit(*a, **k))
-    with client.as_current():
-        assert_counts(dnmf.read(written("a.jsonl", JSON), field="body"))
-    assert len(submitted) == -(-len(JSON) // documents.BLOCK_BYTES)
 
 
 @pytest.mark.parametrize("size", [1, 7, 64])

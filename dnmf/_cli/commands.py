@@ -47,7 +47,9 @@ def _once(command: Command) -> Command:
 
 
 def _earlier_answer(options: Namespace, output: Place) -> Answer | None:
-    match jobs.kind_made(options.job, output):
+    if (kind := jobs.kind_made(options.job, output)) and output.allows_removal():
+        store.settle(output)  # the job may have died after its commit
+    match kind:
         case "model":
             return answers.saved(_model(options, "output"), output)
         case "matrix":

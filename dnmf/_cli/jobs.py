@@ -11,9 +11,9 @@ from typing import Any
 
 from dnmf._cli.answers import Answer
 from dnmf._formats.places import Place
-from dnmf._formats.readers.coordinates import vocabulary_beside
-from dnmf._formats.readers.read import shards
+from dnmf._formats.readers import detect, notes
 from dnmf._formats.stored import store
+from dnmf._storage import listing
 
 # These say how a job runs or answers, and not what it makes. `storage_options` may hold a secret.
 _INCIDENTAL = {
@@ -22,41 +22,58 @@ _INCIDENTAL = {
 }
 _FILES = ("input", "model", "init", "fixed", "weights", "stop_words", "vocabulary", "data")
 _RECEIPT_VERSION = 1
-_VERSION_MARKS = ("mtime", "ETag", "etag", "LastModified", "last_modified", "updated", "created")
 
 
 def signature(options: Namespace) -> str | None:
     """A hash of the flags, and of each input file's name, size and time of change.
 
-    None where storage tells no such time, since a change would then go unseen.
+    None where a change could go unseen: the storage tells no such time, or a file is not found.
     """
     flags = {name: value for name, value in vars(options).items() if name not in _INCIDENTAL}
     stamps = []
     for name in flags.keys() & _FILES:
         try:
-            places = shards(Place.of(flags[name], options.storage_options))
+            places = detect.shards(Place.of(flags[name], options.storage_options))
         except ValueError:  # a word such as "auto", or a mistake that its reader will name
             continue
-        if any(place.is_web for place in places):
+        if any(place.is_web for place in places) or (others := _companions(places)) is None:
             return None
-        stamps += _stamps(name, [*places, *filter(None, map(vocabulary_beside, places))])
+        stamps += _stamps(name, places + others)
         del flags[name]  # "a.csv" and "./a.csv" are the same input
-    if any(stamp[-1] is None for stamp in stamps):
+        if name == "input" and _is_one_document_in_each_file(places[0], flags):
+            flags["folders"] = [place.path for place in places]  # a glob of them reads lines
+    if any(version is None for _, _, _, version, *_ in stamps):
         return None
     text = json.dumps([flags, sorted(stamps)], sort_keys=True, default=str)
     return hashlib.sha256(text.encode()).hexdigest()
 
 
+def _companions(places: list[Place]) -> list[Place] | None:
+    try:
+        found = list(map(detect.companions, places))
+    except ValueError:  # a damaged file, which its reader will name
+        return None
+    return None if None in found else [place for each in found for place in each or ()]
+
+
+def _is_one_document_in_each_file(place: Place, flags: dict[str, Any]) -> bool:
+    with suppress(ValueError), notes.collected():
+        return (
+            not place.is_file() and (flags.get("format") or detect.format_of(place, None)) == "text"
+        )
+    return False
+
+
 def _stamps(role: str, places: list[Place]) -> list[list[Any]]:
-    found: dict[str, Any] = {}
-    for place in places:
-        place.fs.invalidate_cache()
-        found |= place.fs.find(place.path, detail=True)
-    return [[role, path, info["size"], _version(info)] for path, info in found.items()]
-
-
-def _version(info: dict[str, Any]) -> str | None:
-    return next((str(info[mark]) for mark in _VERSION_MARKS if info.get(mark)), None)
+    found = {
+        (place / name if name else place).path: each
+        for place in places
+        for name, each in listing.files(place.fs, place.path).items()
+    }
+    return [
+        [role, path, each.size, each.version, *filter(None, [each.target])]
+        for path, each in found.items()
+    ]
 
 
 def kind_made(job: str, output: Place) -> str | None:

@@ -14,6 +14,7 @@ from typing import Any
 from dnmf._cli.arguments import UsageError, parser
 from dnmf._errors import ClusterError, Terminated, exit_on_signal
 from dnmf._extras import MissingExtraError
+from dnmf._storage import failures
 
 logger = logging.getLogger("dnmf")
 
@@ -23,16 +24,7 @@ BROKEN_PIPE = 141  # as a shell reports SIGPIPE, which Windows does not have
 
 _LOG_LINE = "%(asctime)s %(levelname)s %(message)s"
 
-_MISTAKES = (
-    ValueError,
-    FloatingPointError,
-    MissingExtraError,
-    FileExistsError,
-    FileNotFoundError,
-    IsADirectoryError,
-    NotADirectoryError,
-    PermissionError,
-)
+_MISTAKES = ValueError, FloatingPointError, MissingExtraError
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -52,7 +44,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             return _fail("Interrupted.", 128 + number, as_json)
         except Exception as error:
             if code := _exit_code(error):
-                return _fail(str(error) or repr(error), code, as_json)
+                return _fail(_message(error), code, as_json)
             if as_json:
                 _say(_json({"error": repr(error), "exit_code": 1}))
             raise
@@ -68,9 +60,18 @@ def _exit_code(error: Exception) -> int | None:
     """None for a bug of ours."""
     from numpy.linalg import LinAlgError  # here, so that --help need not wait for NumPy
 
+    if failures.is_from_storage(error):
+        return BAD_INPUT if failures.is_lasting(error) else TRY_AGAIN
     if isinstance(error, _MISTAKES) and not isinstance(error, LinAlgError):
         return BAD_INPUT
-    return TRY_AGAIN if isinstance(error, OSError | ClusterError | MemoryError) else None
+    return TRY_AGAIN if isinstance(error, ClusterError | MemoryError) else None
+
+
+def _message(error: Exception) -> str:
+    """A storage's client may have raised it inside zarr, in words that are not meant for users."""
+    if failures.is_from_storage(error) and not isinstance(error, OSError):
+        return f"The storage failed ({failures.described(error)})."
+    return str(error) or repr(error)
 
 
 @contextmanager

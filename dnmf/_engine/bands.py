@@ -1,26 +1,20 @@
 """Reading a band: Dask's tasks for its chunks, run together as one."""
 
-import logging
-import time
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
-from itertools import chain, count
-from typing import Any
+from itertools import chain
+from typing import Any, NamedTuple
 
 import dask.core
+import numpy as np
 from dask.task_spec import Task, TaskRef
 
 from dnmf import _blocks
-from dnmf._dask import Graph, Key, culled
+from dnmf._dask import Graph, Key, culled, worker_address
 from dnmf._engine.panels import Panel
 from dnmf._engine.reading import Reading
-from dnmf._errors import ReadError
-
-logger = logging.getLogger("dnmf")
-
-_RETRY_SECONDS = (0.1, 0.4, 1.5, 4.0)
-_STORAGE_CLIENTS = {"aiohttp", "azure", "botocore", "gcsfs", "urllib3"}  # they raise no OSError
+from dnmf._storage import failures
 
 
 @dataclass(frozen=True)
@@ -56,21 +50,18 @@ class Read:
         return f"{self.token}-{piece.index[0]}-{piece.index[1]}"
 
     def __call__(self, inputs: Mapping[Key, Any], place: str) -> Any:
-        for attempt in count():
-            try:
-                return self._compute(inputs)
-            except Exception as error:
-                passing = _is_transient(error) and attempt < len(_RETRY_SECONDS)
-                if not passing and attempt >= self.retries:
-                    if not _is_transient(error):
-                        raise
-                    raise ReadError(
-                        f"Could not read chunk {self._failing(inputs)} of the input, in {place}, "
-                        f"in {attempt + 1} tries: {error!r}. Check that the source is whole and "
-                        "that every worker can reach it."
-                    ).with_traceback(error.__traceback__) from None  # the cause may not pickle
-                logger.warning("Reading %s failed (%r); trying again.", place, error)
-                time.sleep(_RETRY_SECONDS[attempt] if passing else 0)
+        try:
+            return failures.patiently(partial(self._compute, inputs), place, self.retries)
+        except Exception as error:
+            if not failures.is_from_storage(error):
+                raise
+            failure = failures.ReadError(
+                f"Could not read chunk {self._failing(inputs)} of the input, in {place}, in "
+                f"several tries: {failures.described(error)}. Check that the source is whole and "
+                "that every worker can reach it."
+            )
+            failure.is_lasting = failures.is_lasting(error)
+            raise failure.with_traceback(error.__traceback__) from None  # the cause may not pickle
 
     def _compute(self, inputs: Mapping[Key, Any]) -> Any:
         made, cuts = {}, {}
@@ -97,10 +88,6 @@ class Read:
         return self.grid[0][0].index
 
 
-def _is_transient(error: Exception) -> bool:
-    return isinstance(error, OSError) or type(error).__module__.split(".")[0] in _STORAGE_CLIENTS
-
-
 def _cut(piece: Piece, prepare: Callable[[Any], Any], chunk: Any) -> Any:
     try:
         block = prepare(chunk)
@@ -113,6 +100,25 @@ def _cut(piece: Piece, prepare: Callable[[Any], Any], chunk: Any) -> Any:
         raise ValueError(f"Chunk {piece.index} of the input: {error}") from None
     whole = piece.rows.stop - piece.rows.start == piece.shape[0]
     return block if whole else _blocks.rows_of(block, piece.rows).copy()
+
+
+class Trace(NamedTuple):
+    """What a read of a band saw."""
+
+    checksum: int | None = None  # None for rows in memory
+    worker: str | None = None
+    is_blank: bool = False  # whether it held one value throughout, as a store's gaps do
+
+
+def _is_blank(block: Any) -> bool:
+    if not isinstance(block, np.ndarray):
+        return not block.nnz
+    first = np.broadcast_to(block.flat[0], block.shape)
+    corner = (
+        slice(None, None, max(1, len(block) // 4)),
+        slice(None, None, max(1, block.shape[1] // 64)),
+    )
+    return all(np.array_equal(block[part], first[part], equal_nan=True) for part in (corner, ...))
 
 
 @dataclass(frozen=True)
@@ -132,7 +138,12 @@ class Band:
     def in_memory(self) -> bool:
         return not any(read.graph or read.inputs for read in self.reads)
 
-    def read(self, inputs: Mapping[Key, Any]) -> tuple[Panel, int | None]:
-        """The rows, and their checksum unless they come from memory."""
-        panel = self.reading(self.rows, *(read(inputs, self.place) for read in self.reads))
-        return panel, None if self.in_memory else panel.checksum()
+    def read(self, inputs: Mapping[Key, Any]) -> tuple[Panel, Trace]:
+        blocks = [read(inputs, self.place) for read in self.reads]
+        panel = self.reading(self.rows, *blocks)
+        if self.in_memory:
+            return panel, Trace()
+        return panel, Trace(panel.checksum(), worker_address(), any(map(_is_blank, blocks)))
+
+    def trace(self, inputs: Mapping[Key, Any]) -> Trace:
+        return self.read(inputs)[1]

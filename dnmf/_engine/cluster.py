@@ -3,35 +3,41 @@
 Dask forgets a task that took scattered data, once both are released. The job, with H in it, is
 scattered for each pass. So the W that goes from pass to pass drags no lineage along. The price is
 that Dask cancels such a task where it would otherwise run it again. `_retrying` submits it anew.
+
+Other fits and the user share the scheduler. So every task has a key of its own, and none is ever
+cancelled: that would reach its dependents, whoever they belong to. We only release our futures.
 """
 
 import logging
 import time
 import uuid
 import warnings
-from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from concurrent.futures import CancelledError
 from functools import partial
-from itertools import cycle, groupby
+from itertools import chain, groupby
 from typing import Any
 
 import dask
 from dask.sizeof import sizeof
-from dask.task_spec import Alias, DataNode, List, Task, TaskRef
+from dask.task_spec import DataNode, List, Task, TaskRef
+from dask.utils import key_split
 from distributed import Client, Future, KilledWorker, LocalCluster
 
-from dnmf._dask import Graph, Key, culled
+from dnmf._dask import Graph, Key, culled, needs
 from dnmf._engine import partitions, sums
 from dnmf._engine.memory import Host
 from dnmf._engine.partitions import FAN_IN, Allowance, Output, Report
 from dnmf._engine.scheduler import Call, Pass, Scheduler, applied
-from dnmf._engine.workers import REMIND_SECONDS, Workers
+from dnmf._engine.workers import REMIND_SECONDS, Workers, unseen_by
 from dnmf._errors import ClusterError
+from dnmf._storage.witness import Witness
 from dnmf._threads import in_background
 
 logger = logging.getLogger("dnmf")
 
 _MAX_SETBACKS = 8  # in a row, with no partition finished between them
+_MOST_IN_FLIGHT = 64
 
 
 class _LostError(Exception):
@@ -67,7 +73,7 @@ class Cluster(Scheduler):
         self._per_call: dict[Any, Future] = {}  # what one call needs
         self._makers: dict[Key, Callable[[], None]] = {}  # how to submit each held result
         self._allowed: dict[int, int] = {}  # the bytes that each partition was loaded with
-        self._sums: set[Key] = set()  # this pass's tree. Only its tops have futures
+        self._needs: dict[Key, frozenset[Key]] = {}  # of each of our tasks that may be unfinished
         self._whole: set[int] = set()  # partitions that are known to read nothing more
 
     def hosts(self) -> list[Host]:
@@ -98,15 +104,40 @@ class Cluster(Scheduler):
 
         return self._retrying("reading the input", submit) if keys else []
 
-    def call(self, calls: Sequence[Call]) -> list[Any]:
-        def submit() -> list[Future]:
-            tasks = []
-            for i, ((function, inputs), host) in enumerate(zip(calls, cycle(self.hosts()))):
-                sent = self._per_call["function", i] = self._scatter("function", function, host)
-                tasks.append(self._task("read", TaskRef(sent.key), list(inputs)))
-            return self._submit(tasks)
+    def each(
+        self, calls: Iterable[Call], step: str = "read", where: str | None = None
+    ) -> Iterator[Any]:
+        flying: dict[str, tuple[int, Call]] = {}
 
-        return self._retrying("reading the input", submit)
+        def submit() -> list[Future]:
+            hosts = self.hosts()
+            slots = [
+                host for host in hosts for _ in range(host.threads) if where in (None, host.name)
+            ]
+            for name, (number, (function, inputs)) in flying.items():
+                if not _is_sound(self._futures.get(name)):
+                    home = (slots or hosts)[number % len(slots or hosts)]
+                    self._per_call[name] = sent = self._scatter("function", function, home)
+                    (self._futures[name],) = self._submit(
+                        [self._task(step, TaskRef(sent.key), list(inputs))], home
+                    )
+            return [self._futures[next(iter(flying))]]
+
+        def landed() -> Any:
+            (result,), name = self._retrying(step, submit), next(iter(flying))
+            del flying[name], self._futures[name]
+            return result
+
+        ahead = min(2 * sum(host.threads for host in self.hosts()), _MOST_IN_FLIGHT)
+        for numbered in enumerate(calls):
+            flying[_key("call")] = numbered
+            if len(flying) >= ahead:
+                yield landed()
+        while flying:
+            yield landed()
+
+    def unseen(self, witnesses: list[Witness]) -> dict[Witness, str]:
+        return unseen_by(self.client, witnesses) if witnesses and self.hosts() else {}
 
     def export(self, keys: Iterable[Key], most_bytes: float) -> dict[Key, Any]:
         keys = list(keys)
@@ -148,7 +179,6 @@ class Cluster(Scheduler):
         for i in todo:  # beside its total, each holds the W for the next pass
             self._caches[i] = Future(self._per_call["run", i].key, self.client)
         tasks, tops = _tree([self._per_call["run", i].key for i in range(count)], homes, pass_.tops)
-        self._sums = {task.key for task in tasks}
         return self._submit(tops, rest=tasks, priority=1)
 
     def _run_task(self, pass_: Pass, i: int, allowance: Allowance, home: Host) -> Task:
@@ -193,12 +223,15 @@ class Cluster(Scheduler):
     def _submit_graph(self, graph: Graph, keys: list[Key]) -> list[Future]:
         """Submit tasks of the input's own graph, on top of what is held or persisted."""
         tasks = culled(graph, keys, stop=self.held.keys() - set(keys))
-        for key in {key for task in tasks.values() for key in task.dependencies} - tasks.keys():
-            if (future := self._input(key)).key != key:
-                tasks[key] = Alias(key, future.key)
+        token = uuid.uuid4().hex
+        names = {key: self._input(key).key for key in needs(tasks, keys)} | {
+            key: key if key in self.verbatim else f"dnmf-{key_split(key)}-{token}-{number}"
+            for number, key in enumerate(tasks)
+        }
+        renamed = {names[key]: task.substitute(names, names[key]) for key, task in tasks.items()}
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Sending large graph")  # the user's own
-            return self.client.get(tasks, keys, sync=False)
+            return self.client.get(renamed, [names[key] for key in keys], sync=False)
 
     def _submit(
         self,
@@ -209,7 +242,8 @@ class Cluster(Scheduler):
     ) -> list[Future]:
         if home:  # only a hint: Dask moves the task if that worker is slow, paused or gone
             options |= {"workers": [home.name], "allow_other_workers": True}
-        keys, graph = [task.key for task in tasks], {task.key: task for task in (*tasks, *rest)}
+        keys, graph = [task.key for task in tasks], {task.key: task for task in (*rest, *tasks)}
+        self._needs.update((key, task.dependencies) for key, task in graph.items())
         return self.client.get(graph, keys, sync=False, **options)
 
     def _scatter(self, name: str, value: Any, home: Host | None = None) -> Future:
@@ -248,6 +282,8 @@ class Cluster(Scheduler):
             )
         finally:
             _release(self._per_call)
+            unfinished = (each.key for each in self._futures.values() if not each.done())
+            self._needs = {key: self._needs[key] for key in unfinished if key in self._needs}
 
     def _gather(self, futures: list[Future]) -> list[Any]:
         started, reminders = time.monotonic(), 1
@@ -271,13 +307,18 @@ class Cluster(Scheduler):
     def _rescue_stalled(self) -> None:
         """Dask leaves a paused worker its last tasks. Take ours back, to submit them elsewhere."""
         self.hosts()
-        if self._workers.stalled:
-            stuck = set().union(*self.client.processing(self._workers.stalled).values())
-            if not stuck.isdisjoint(self._sums):
-                stuck |= self._sums  # an inner sum is taken back through the tops
-            futures = *self._per_call.values(), *self._futures.values()
-            ours = (future for future in futures if str(future.key).startswith("dnmf-"))
-            self.client.cancel([future for future in ours if future.key in stuck])
+        if not self._workers.stalled:
+            return
+        stuck = self._needs.keys() & chain(*self.client.processing(self._workers.stalled).values())
+        for key, needed in self._needs.items():  # each was submitted after what it needs
+            if not stuck.isdisjoint(needed):
+                stuck.add(key)
+        for futures in (self._per_call, self._futures, self._caches):
+            _release(
+                {name: futures.pop(name) for name in list(futures) if futures[name].key in stuck}
+            )
+        if stuck:
+            raise _LostError("a worker has paused")
 
 
 def _identity(value: Any) -> Any:

@@ -12,7 +12,8 @@ import numpy as np
 from distributed import Client, get_worker, worker_client
 
 from dnmf import _dask
-from dnmf._engine.bands import Band
+from dnmf._engine import traces
+from dnmf._engine.bands import Band, Trace
 from dnmf._engine.cluster import Cluster
 from dnmf._engine.memory import Footprint, Host, Widths, in_units
 from dnmf._engine.partitions import FAN_IN, Allowance, Job, Partition, Report, Sampling, Scope
@@ -88,7 +89,7 @@ class Engine:
         self.dtype, self.scheduler, self.driver = reading.dtype, scheduler, driver
         self._reading, self._keeps = reading, (True, True)
         self.sampling: Sampling | None = None
-        self._checksums: dict[int, list[int | None]] = {}
+        self._traces: dict[int, list[Trace]] = {}  # of each partition's bands, when first read
         self._reports: list[Report] = []
         self._allowances: dict[Any, list[Allowance]] = {}
         if not np.isnan(A.shape[1]):  # before any work
@@ -203,7 +204,7 @@ class Engine:
     @property
     def checksums(self) -> list[int | None]:
         """Of each band, once a pass has seen them."""
-        return [checksum for _, each in sorted(self._checksums.items()) for checksum in each]
+        return [trace.checksum for _, each in sorted(self._traces.items()) for trace in each]
 
     def is_near(self, r: int) -> bool:
         """Whether W is no burden to the driver: it is small, and A is there or read there."""
@@ -239,17 +240,23 @@ class Engine:
         if self.sampling:
             count = min(report.samples for report in self._reports)
             self.sampling = replace(self.sampling, fractions=self.sampling.fractions[:count])
-        for i, report in enumerate(self._reports):
-            first = self._checksums.setdefault(i, report.checksums) if report.checksums else []
-            for band, before, now in zip(
-                self.partitions[i].bands, first, report.checksums, strict=False
-            ):
-                if before != now:
-                    raise ValueError(
-                        f"The input changed during the fit, in {band.place}. Fit a copy that "
-                        "nothing writes to. If its chunks are random, give them a seed."
-                    )
+        self._compare_traces()
         return total
+
+    def _compare_traces(self) -> None:
+        is_first = not self._traces
+        for i, report in enumerate(self._reports):
+            first = self._traces.setdefault(i, report.traces) if report.traces else []
+            bands = self.partitions[i].bands
+            for band, before, now in zip(bands, first, report.traces, strict=False):
+                if before.checksum != now.checksum:
+                    raise traces.changed(band, before, now)
+        if is_first and self.scheduler.client:
+            each = (
+                zip(self.partitions[i].bands, found, strict=True)
+                for i, found in self._traces.items()
+            )
+            traces.check_blanks([pair for pairs in each for pair in pairs], self.scheduler)
 
     def _allowances_on(self, hosts: list[Host]) -> list[Allowance]:
         if tuple(hosts) not in self._allowances:

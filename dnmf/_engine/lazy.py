@@ -2,6 +2,7 @@
 
 import uuid
 import warnings
+from collections.abc import Collection
 from dataclasses import replace
 from typing import Any, Protocol
 
@@ -13,9 +14,12 @@ from distributed import Client, Future
 
 from dnmf import _dask
 from dnmf._blocks import Loader
+from dnmf._engine import tasks
 from dnmf._engine.engine import Engine, current_client
 from dnmf._engine.partitions import Partition, Work
+from dnmf._engine.workers import unseen_by
 from dnmf._kernels.workspace import Workspace
+from dnmf._storage.witness import Witness
 from dnmf._threads import single_threaded_blas
 from dnmf._types import Array
 
@@ -80,7 +84,13 @@ class LazyRows:
         if self._client is not None and self._client.status == "running":
             return self._client
         in_memory = self._data and all(isinstance(each, np.ndarray) for each in self._data.values())
-        return None if in_memory else current_client()
+        return None if in_memory or self._unseen(current_client()) else current_client()
+
+    def _unseen(self, client: Client | None) -> Collection[Witness]:
+        """The stored W that it reads, if some worker does not see that."""
+        if client is None or client.asynchronous or self._data:
+            return ()
+        return unseen_by(client, tasks.witnesses(_dask.tasks_of(self._array)[0]))
 
     def plain(self) -> da.Array:
         """The array, with all of its data in its graph."""
@@ -89,6 +99,13 @@ class LazyRows:
     def array(self) -> da.Array:
         """The array, with its heavy data moved to the current cluster if there is one."""
         client = current_client()
+        if unseen := self._unseen(client):  # each chunk is read here, as its task is sent
+            graph, keys = _dask.tasks_of(self._array)
+            sent, name = tasks.sent(graph, unseen), f"dnmf-W-{uuid.uuid4().hex}"
+            graph = {
+                (name, i, 0): sent[key].substitute({}, (name, i, 0)) for i, key in enumerate(keys)
+            }
+            return _dask.array_from(graph, name, self._array.chunks, _dask.meta_of(self._array))
         if client is None or client.asynchronous or sum(map(sizeof, self._data.values())) < _HEAVY:
             return self._array
         if not self._uploads or any(
@@ -119,7 +136,7 @@ def _solve_band(
     (band,), workspace = partition.bands, Workspace()
     with single_threaded_blas():
         whole, found = band.read(dict(zip(keys, inputs, strict=True)))
-        if checksum not in (None, found):
+        if checksum not in (None, found.checksum):
             raise ValueError(
                 f"{band.place.capitalize()} of the input have changed since the fit, and W is "
                 "computed from them. Use `transform` on the new data; save a result before its "

@@ -17,7 +17,7 @@ import numpy as np
 
 from dnmf._dask import Key
 from dnmf._engine import sums
-from dnmf._engine.bands import Band
+from dnmf._engine.bands import Band, Trace
 from dnmf._engine.panels import Panel, stacked
 from dnmf._kernels.survey import Stream, uniform
 from dnmf._kernels.workspace import Workspace, recycling
@@ -87,7 +87,7 @@ class Partition:
     dtype: np.dtype[Any]
     panel_bytes: float  # the most that a panel may take, with `row_bytes` for each of its rows
     row_bytes: int
-    kept: tuple[tuple[Panel, int | None], ...] = ()  # the first bands, with their checksums
+    kept: tuple[tuple[Panel, Trace], ...] = ()  # the first bands
 
     def __sizeof__(self) -> int:
         return self.kept_bytes + sum(band.carried for band in self.bands)
@@ -130,7 +130,7 @@ class Cache:
 class Report(NamedTuple):
     """What the engine learns from a partition, beside the job's total."""
 
-    checksums: list[int | None]  # of each band that this pass saw
+    traces: list[Trace]  # of each band that this pass saw
     kept_bands: int
     kept_bytes: int
     samples: int  # how many there was room for
@@ -171,10 +171,10 @@ def load(
             # Data that came from the driver takes its space anyway, and cannot be read again.
             resident = not band.reads or 2 * band.carried >= band.nbytes
             if number < len(partition.kept):
-                panel, checksum = partition.kept[number]
+                panel, trace = partition.kept[number]
             elif resident or shrinkage * band.nbytes <= room:
                 check()
-                panel, checksum = band.read(inputs)
+                panel, trace = band.read(inputs)
                 panel = panel.compact() if allowance.compact else panel
                 shrinkage = panel.nbytes / max(band.nbytes, 1)
             else:
@@ -182,7 +182,7 @@ def load(
             room -= panel.nbytes
             if room < 0 and not resident:
                 break
-            kept.append((panel, checksum))
+            kept.append((panel, trace))
             # Only a band that no later load can drop may forget how to read itself.
             if resident and not (number and bands[number - 1].reads):
                 bands[number] = replace(band, reads=(), carried=0)
@@ -199,9 +199,9 @@ def run(
     inputs: Mapping[Key, Any],
 ) -> Output:
     last = (earlier and earlier.cache) or Cache()
-    checksums, workspace, total = list[int | None](), Workspace(), None
+    traces, workspace, total = list[Trace](), Workspace(), None
     new = Cache(sample=last.sample if scope.sampling else None)
-    bands = _bands(partition, inputs, allowance.read_ahead, checksums)
+    bands = _bands(partition, inputs, allowance.read_ahead, traces)
     top = first = partition.bands[0].rows.start
     if scope.sampling and new.sample is None:
         bands = _drawing(bands, scope.sampling, partition, new)
@@ -222,15 +222,15 @@ def run(
                 del A, work
             top += band.shape[0]
             del band  # before the next one is read
-    report = Report(checksums, len(partition.kept), partition.kept_bytes, len(new.sample or ()))
+    report = Report(traces, len(partition.kept), partition.kept_bytes, len(new.sample or ()))
     return Output((total, [report]), new)
 
 
 def _bands(
-    partition: Partition, inputs: Mapping[Key, Any], ahead: bool, checksums: list[int | None]
+    partition: Partition, inputs: Mapping[Key, Any], ahead: bool, traces: list[Trace]
 ) -> Iterator[Panel]:
-    def noted(read: tuple[Panel, int | None]) -> Panel:
-        checksums.append(read[1])
+    def noted(read: tuple[Panel, Trace]) -> Panel:
+        traces.append(read[1])
         return read[0]
 
     streamed = partition.bands[len(partition.kept) :]

@@ -1,7 +1,9 @@
 """What runs the partitions: a Dask cluster, or with no client this process's threads."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
@@ -10,11 +12,12 @@ from dask.sizeof import sizeof
 from dask.task_spec import DataNode, Task, TaskRef
 from distributed import Client
 
-from dnmf._dask import Graph, Key, culled
+from dnmf._dask import Graph, Key, culled, needs
 from dnmf._engine import partitions, sums
 from dnmf._engine.memory import Host
 from dnmf._engine.partitions import Allowance, Job, Output, Partition, Report, Scope
 from dnmf._engine.plan import Plan
+from dnmf._storage.witness import Witness
 from dnmf._threads import in_parallel
 
 Call: TypeAlias = tuple[Callable[[Mapping[Key, Any]], Any], Iterable[Key]]
@@ -44,6 +47,7 @@ class Scheduler(ABC):
     def __init__(self) -> None:
         self.held: dict[Key, int] = {}  # the results that are computed once, with their bytes
         self.probes: set[Key] = set()  # those of them that last only for the first pass
+        self.verbatim: set[Key] = set()  # the user's tasks that must run under their own keys
 
     def release_probes(self) -> None:
         while self.probes:
@@ -64,8 +68,17 @@ class Scheduler(ABC):
         """A small function of each of some results."""
 
     @abstractmethod
-    def call(self, calls: Sequence[Call]) -> list[Any]:
-        """Run functions side by side where the work is done."""
+    def each(
+        self, calls: Iterable[Call], step: str = "read", where: str | None = None
+    ) -> Iterator[Any]:
+        """Run functions where the work is done, a few ahead, and yield their results in order.
+
+        `step` names their tasks, and `where` a worker that they would best run on.
+        """
+
+    def unseen(self, witnesses: list[Witness]) -> dict[Witness, str]:
+        """The data that some worker does not see as this process does, each with its fault."""
+        return {}
 
     @abstractmethod
     def export(self, keys: Iterable[Key], most_bytes: float) -> dict[Key, Any]:
@@ -95,8 +108,9 @@ class Threads(Scheduler):
 
     def _get(self, graph: Graph, keys: list[Key]) -> list[Any]:
         graph = culled(graph, keys, stop=self._values)
-        needed = set(keys).union(*(task.dependencies for task in graph.values())) - graph.keys()
-        held = {key: DataNode(key, value) for key, value in self.export(needed, 0).items()}
+        held = {
+            key: DataNode(key, each) for key, each in self.export(needs(graph, keys), 0).items()
+        }
         return list(dask.threaded.get(graph | held, keys, num_workers=self._host.threads))
 
     def hold(self, graph: Graph, keys: list[Key], annotations: Mapping[str, Any] = {}) -> None:
@@ -111,8 +125,17 @@ class Threads(Scheduler):
         tasks = applied(function, keys, "dnmf-compute")
         return self._get(graph | tasks, list(tasks))
 
-    def call(self, calls: Sequence[Call]) -> list[Any]:
-        return in_parallel(lambda call: call[0](self.export(call[1], 0)), calls)
+    def each(
+        self, calls: Iterable[Call], step: str = "read", where: str | None = None
+    ) -> Iterator[Any]:
+        flying: deque[Future[Any]] = deque()
+        with ThreadPoolExecutor(self._host.threads) as pool:
+            for function, inputs in calls:
+                flying.append(pool.submit(function, self.export(inputs, 0)))
+                if len(flying) > self._host.threads:
+                    yield flying.popleft().result()
+            while flying:
+                yield flying.popleft().result()
 
     def export(self, keys: Iterable[Key], most_bytes: float) -> dict[Key, Any]:
         try:

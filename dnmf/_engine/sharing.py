@@ -12,13 +12,12 @@ from functools import partial
 from graphlib import TopologicalSorter
 from typing import Any
 
-import dask.core
 from dask.base import tokenize
 from dask.sizeof import sizeof
 from dask.task_spec import DataNode
 from dask.utils import key_split
 
-from dnmf._dask import Graph, Key, culled, is_barrier
+from dnmf._dask import Graph, Key, computed, culled, is_barrier, needs
 from dnmf._engine.scheduler import Scheduler
 
 logger = logging.getLogger("dnmf")
@@ -53,16 +52,15 @@ def share(
             if not isinstance(task, DataNode):
                 # Tasks of one name, depth and about one number of uses are taken to be alike.
                 groups[depths[key], key_split(key), str(uses[key].bit_length() // 2)].append(key)
-            elif sizeof(task.value) > _SMALL_DATA:
+            elif sizeof(task.value) > _SMALL_DATA and key not in scheduler.verbatim:
                 scheduler.hold({key: task}, [key])
 
-    shuffled = culled(graph, barriers).keys()  # these can only run all together
     if barriers:
         logger.warning("The input is shuffled, so Dask holds all of it. If it is large, store it.")
     for (_, name, _), keys in sorted(groups.items()):
         if name == "Dask's":
             scheduler.hold(graph, keys, notes.get(keys[0], {}))
-        elif keys := [key for key in keys if key not in shuffled]:
+        elif keys := [key for key in keys if key not in scheduler.verbatim]:  # a shuffle runs whole
             hold_if_wise(graph, keys, scheduler, always=len(keys) == 1)
     left = culled(graph, outputs, stop=scheduler.held)
     needed = wanted.union(outputs, *(task.dependencies for task in left.values()))
@@ -77,8 +75,7 @@ def hold_if_wise(graph: Graph, keys: list[Key], scheduler: Scheduler, always: bo
     size = scheduler.held[keys[0]]
     if not always and sum(scheduler.held.values()) + size * (len(keys) - 1) > budget:
         again = culled(graph, keys[:1], stop=scheduler.held.keys() - {keys[0]})
-        inputs = {key for task in again.values() for key in task.dependencies} - again.keys()
-        if scheduler.call([(partial(_repeats, again, keys[0]), inputs | {keys[0]})])[0]:
+        if next(scheduler.each([(partial(_repeats, again, keys[0]), needs(again) | {keys[0]})])):
             scheduler.release(keys[:1])
             return False
         logger.warning(
@@ -91,7 +88,7 @@ def hold_if_wise(graph: Graph, keys: list[Key], scheduler: Scheduler, always: bo
 
 
 def _repeats(graph: Graph, key: Key, inputs: Mapping[Key, Any]) -> bool:
-    return tokenize(inputs[key]) == tokenize(dask.core.get(graph, [key], dict(inputs))[0])
+    return tokenize(inputs[key]) == tokenize(computed(graph, key, inputs))
 
 
 def _analyse(

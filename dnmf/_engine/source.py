@@ -9,18 +9,16 @@ from typing import Any
 
 import dask.array as da
 import numpy as np
-import zarr
 from dask.sizeof import sizeof
 from dask.task_spec import DataNode, Task, TaskRef
 
-from dnmf import _blocks, _dask, _zarr
-from dnmf._engine import sharing
+from dnmf import _blocks, _dask
+from dnmf._dask import function_of
+from dnmf._engine import sharing, tasks
 from dnmf._engine.bands import Piece, Read
 from dnmf._engine.plan import Sizes
 from dnmf._engine.scheduler import Scheduler
 from dnmf._types import Array
-
-_LIBRARIES = ("dask", "numpy", "builtins", "_operator")
 
 
 class Source:
@@ -42,10 +40,8 @@ class Source:
         else:
             self._blocks[0, 0], chunks = self._normalize(A), ((A.shape[0],), (A.shape[1],))
         self.edges = [np.cumsum([0, *sizes]).tolist() for sizes in chunks]
-        self.inputs = {key for task in self.graph.values() for key in task.dependencies} | {
-            key for index, key in self._keys.items() if index not in self._blocks
-        }
-        self.inputs -= self.graph.keys()
+        lazy = (key for index, key in self._keys.items() if index not in self._blocks)
+        self.inputs = _dask.needs(self.graph, lazy)
         self._retries = max((notes.get("retries", 0) for notes in self._notes.values()), default=0)
 
     def _adopt(self, A: da.Array, beside: Any) -> Any:
@@ -57,7 +53,7 @@ class Source:
         self._keys = dict(zip(np.ndindex(A.numblocks), keys, strict=True))
         self._claims_dense = isinstance(_dask.meta_of(A), np.ndarray)
         self._notes = _dask.annotations_of(A)
-        _simplify_getters(graph)
+        graph = tasks.prepared(graph, self._scheduler, self._notes)
         for (i, j), key in self._keys.items():
             node, shape = _dask.unaliased(graph, key), (A.chunks[0][i], A.chunks[1][j])
             if isinstance(node, DataNode) and np.shape(node.value) == shape:
@@ -82,17 +78,17 @@ class Source:
     @cached_property
     def is_plain(self) -> bool:
         """Whether no code of the user's makes the chunks."""
-        loaders = (_function(task) for task in self.graph.values())
+        loaders = (function_of(task) for task in self.graph.values())
         pairs = zip(loaders, self.graph.values(), strict=True)
         return all(
-            f.is_plain if isinstance(f, _blocks.Loader) else _is_dasks_own(task)
+            f.is_plain if isinstance(f, _blocks.Loader) else tasks.is_dasks_own(task)
             for f, task in pairs
         )
 
     @property
     def on_driver(self) -> bool:
         """Whether all of the data lies in this process's memory or in its temporary files."""
-        loaders = (_function(task) for task in self.graph.values())
+        loaders = (function_of(task) for task in self.graph.values())
         spooled = any(isinstance(f, _blocks.Loader) and f.on_driver for f in loaders)
         return spooled or not (self.graph or self.inputs)
 
@@ -123,9 +119,9 @@ class Source:
         ]
         keys = [piece.key for row in grid for piece in row if piece.block is None]
         graph = _dask.culled(self.graph, keys)
-        needed = frozenset(keys).union(*(task.dependencies for task in graph.values()))
+        inputs = frozenset(_dask.needs(graph, keys))
         prepare = partial(_transposed, self._normalize) if self.transposed else self._normalize
-        return Read(grid, graph, needed.difference(graph), prepare, self._retries, self._token)
+        return Read(grid, graph, inputs, prepare, self._retries, self._token)
 
     def share_cut_chunks(self, cuts: Array) -> None:
         """A chunk that a cut runs through is needed by two bands."""
@@ -154,7 +150,7 @@ class Source:
             return Sizes(edges, np.cumsum([0.0, *each]), 0, True)
 
         per_entry = float(max(dtype.itemsize, self.dtype.itemsize))
-        stated = [_function(_dask.unaliased(self.graph, key)) for key in self._keys.values()]
+        stated = [function_of(_dask.unaliased(self.graph, key)) for key in self._keys.values()]
         if all(isinstance(loader, _blocks.Loader) for loader in stated):
             if not self._claims_dense:  # such chunks are all of about one size
                 chunk = max(loader.chunk_bytes for loader in stated)
@@ -189,7 +185,9 @@ class Source:
             self._claims_dense
             and not self.inputs
             and self.is_plain
-            and not any(isinstance(_function(task), _blocks.Loader) for task in self.graph.values())
+            and not any(
+                isinstance(function_of(task), _blocks.Loader) for task in self.graph.values()
+            )
             and not any(map(_blocks.is_sparse, values))
         )
 
@@ -199,32 +197,10 @@ def carried_bytes(read: Read) -> int:
     pieces = [piece for row in read.grid for piece in row if piece.block is not None]
     size = sum(_blocks.nbytes(p.block) * (p.rows.stop - p.rows.start) // p.shape[0] for p in pieces)
     for task in read.graph.values():
-        loader = _function(task)
+        loader = function_of(task)
         size += sizeof(task.value) if isinstance(task, DataNode) else 0
         size += loader.chunk_bytes if isinstance(loader, _blocks.Loader) and loader.on_driver else 0
     return size
-
-
-def _function(task: Any) -> Any:
-    function = getattr(task, "func", None)
-    while isinstance(function, partial):
-        function = function.func
-    return function
-
-
-def _is_dasks_own(part: Any) -> bool:
-    """Whether a task, or a part of one, holds only functions of Dask and NumPy."""
-    if isinstance(part, (Task, partial)):
-        keywords = part.kwargs if isinstance(part, Task) else part.keywords
-        return all(map(_is_dasks_own, (part.func, *part.args, *keywords.values())))
-    if isinstance(part, (dict, list, tuple)):
-        return all(map(_is_dasks_own, part.values() if isinstance(part, dict) else part))
-    if isinstance(part, DataNode):
-        return _is_dasks_own(part.value)
-    if not callable(part) or part is _zarr.read:
-        return True
-    module = getattr(part, "__module__", None) or "numpy"  # a ufunc has none
-    return module.split(".")[0] in _LIBRARIES
 
 
 def _transposed(normalize: Any, chunk: Any) -> Any:
@@ -245,14 +221,9 @@ def _read_by_position(read: Read, keys: list[_dask.Key], *inputs: Any) -> Any:
     return read(dict(zip(keys, inputs, strict=True)), "the rows that were read for their size")
 
 
-def _is_getter(task: Any) -> bool:
-    named = getattr(_function(task), "__name__", "").startswith("getter")
-    return named and _is_dasks_own(task) and len(task.dependencies) == 1
-
-
 def _wrapped_csr(A: da.Array, graph: _dask.Graph, keys: list[_dask.Key]) -> Any:
     """The CSR matrix in memory of which A is just `from_array`, or None."""
-    if len(graph) != len(keys) + 1 or not all(_is_getter(graph.get(key)) for key in keys):
+    if len(graph) != len(keys) + 1 or not all(tasks.is_getter(graph.get(key)) for key in keys):
         return None
     (name,) = graph.keys() - keys
     whole: Any = getattr(graph[name], "value", None)
@@ -261,24 +232,3 @@ def _wrapped_csr(A: da.Array, graph: _dask.Graph, keys: list[_dask.Key]) -> Any:
     cuts = [getattr(graph[key].args[1], "value", None) for key in keys]
     axes = ([slice(*ends) for ends in pairwise(np.cumsum([0, *sizes]))] for sizes in A.chunks)
     return whole if cuts == list(product(*axes)) else None
-
-
-def _simplify_getters(graph: _dask.Graph) -> None:
-    """Rewrite the tasks with which `from_array` and `from_zarr` slice their source.
-
-    A matrix in memory is sliced now, lest each worker be sent the whole.
-    """
-    checked = set()
-    for key, task in graph.items():
-        if not _is_getter(task):
-            continue
-        (name,) = task.dependencies
-        whole: Any = getattr(graph.get(name), "value", None)
-        if _blocks.is_sparse(whole) or type(whole) is np.ndarray:
-            if name not in checked and getattr(whole, "format", "") in ("csr", "csc"):
-                width = whole.shape[whole.format == "csr"]  # SciPy would slice out of bounds
-                _blocks.check_compressed(whole.indptr, whole.indices, whole.data, width)
-            checked.add(name)
-            graph[key] = DataNode(key, task({name: whole}))
-        elif type(whole) is zarr.Array and task.func is _function(task) and len(task.args) == 2:
-            graph[key] = Task(key, _zarr.read, *task.args)

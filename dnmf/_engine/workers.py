@@ -1,5 +1,6 @@
 """Which workers a cluster has right now, and whether they can run a fit."""
 
+import asyncio
 import logging
 import time
 from collections import Counter
@@ -12,6 +13,9 @@ from distributed import Client, Future
 
 from dnmf._engine.memory import Host, in_units
 from dnmf._errors import ClusterError
+from dnmf._storage.failures import described
+from dnmf._storage.witness import Witness
+from dnmf._threads import for_each_request
 from dnmf._version import __version__
 
 logger = logging.getLogger("dnmf")
@@ -22,7 +26,7 @@ _COMFORTABLE = 600e6  # below this limit, compiling alone can make a worker spil
 
 def _greeting() -> Callable[..., Any]:
     # Nested, so that it travels by value and runs where dnmf is not installed.
-    async def greet(expected: str) -> tuple[str | None, int, int]:
+    async def greet(expected: str, is_worker: bool) -> tuple[str | None, int, int]:
         """What is wrong, if anything; the machine's memory; and the memory in use."""
         import asyncio
         from importlib import import_module
@@ -34,11 +38,44 @@ def _greeting() -> Callable[..., Any]:
             if package.__version__ != expected:
                 return f"has dnmf {package.__version__}", 0, 0
             await asyncio.to_thread(getattr, package, "fit")  # loads all that the tasks will use
-            return None, MEMORY_LIMIT, import_module("dnmf._engine.memory").in_use()
+            return (
+                None,
+                MEMORY_LIMIT,
+                import_module("dnmf._engine.memory").in_use() if is_worker else 0,
+            )
         except Exception as error:
             return f"cannot import dnmf ({error!r})", 0, 0
 
     return greet
+
+
+async def _faults(witnesses: list[Witness]) -> list[str | None]:
+    def fault(witness: Witness) -> str | None:
+        try:
+            return witness.fault()
+        except Exception as error:
+            return f"cannot reach {witness.name} ({described(error)})"
+
+    return await asyncio.to_thread(for_each_request, fault, witnesses)
+
+
+def unseen_by(client: Client, witnesses: list[Witness]) -> dict[Witness, str]:
+    """As `Scheduler.unseen`. A worker that does not answer now is asked by its first task."""
+    for_each_request(Witness.renew, witnesses)
+    answers = client.run(_faults, witnesses, on_error="ignore") if witnesses else {}
+    return {
+        witness: f"Worker {address} {fault}"
+        for address, faults in sorted(answers.items(), reverse=True)
+        for witness, fault in zip(witnesses, faults, strict=True)
+        if fault
+    }
+
+
+def _refusal(who: str, fault: str) -> ValueError:
+    return ValueError(
+        f"{who} {fault}, but this process has dnmf {__version__}. "
+        "Install the same version on the scheduler and on every worker."
+    )
 
 
 class Workers:
@@ -48,6 +85,7 @@ class Workers:
         self._spilled: dict[str, int] | None = {}  # at first sight; None once the user was told
         self.stalled: list[str] = []  # paused or retiring
         self.demand: Future | None = None
+        self._has_met_scheduler = False
 
     def running(self) -> list[Host]:
         """The workers that take tasks, waiting for one if there is none."""
@@ -75,6 +113,10 @@ class Workers:
             raise ClusterError("The Dask client is closed, or has lost its scheduler.")
         try:
             present = self._client.scheduler_info(n_workers=-1)["workers"]
+            if not self._has_met_scheduler:  # it unpickles every task
+                if fault := self._client.run_on_scheduler(_greeting(), __version__, False)[0]:
+                    raise _refusal(f"The scheduler at {self._client.scheduler.address}", fault)
+                self._has_met_scheduler = True
         except (OSError, TypeError, RuntimeError) as error:
             raise ClusterError(f"Lost the connection to the Dask scheduler: {error}") from error
         for address in self._hosts.keys() - present.keys():
@@ -91,13 +133,12 @@ class Workers:
 
     def _greet(self, addresses: list[str], present: dict[str, Any]) -> None:
         neighbours = Counter(facts["host"] for facts in present.values())
-        answers = self._client.run(_greeting(), __version__, workers=addresses, on_error="ignore")
+        answers = self._client.run(
+            _greeting(), __version__, True, workers=addresses, on_error="ignore"
+        )
         for address, (fault, machine, used) in sorted(answers.items()):
             if fault:
-                raise ValueError(
-                    f"Worker {address} {fault}, but this process has dnmf {__version__}. "
-                    "Install the same version on every worker."
-                )
+                raise _refusal(f"Worker {address}", fault)
             facts = present[address]
             limit = facts["memory_limit"] or machine // neighbours[facts["host"]]
             self._hosts[address] = Host(address, facts["nthreads"], limit, used)

@@ -1,10 +1,11 @@
 """A labelled matrix, and the ways in which readers put one together."""
 
+import math
 import uuid
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
-from itertools import compress, pairwise
+from itertools import compress, cycle, pairwise
 from typing import Any, Literal, TypeAlias
 
 import dask.array as da
@@ -13,6 +14,7 @@ import scipy.sparse
 from dask.task_spec import Alias, DataNode, Task, TaskRef
 
 from dnmf import _blocks, _dask
+from dnmf._storage.witness import Witness, witnessed
 from dnmf._types import Array
 
 CHUNK_BYTES = 24_000_000
@@ -100,7 +102,7 @@ def check_declared(shape: Sequence[int], entries: int) -> None:
 
 
 def _array(
-    tasks: dict[tuple[int, int], Callable[[Any], Any]],
+    tasks: Mapping[Any, Callable[[Any], Any]],
     chunks: Any,
     meta: Any,
     parents: _dask.Graph | None = None,
@@ -143,15 +145,36 @@ def from_loader(
     sparse: bool,
     chunk_bytes: int,
     on_driver: bool = False,
+    witnesses: Sequence[Witness | None] = (None,),
 ) -> da.Array:
-    """Rows `edges[i]` to `edges[i + 1]` are `load(*arguments[i])`, called when they are needed."""
+    """Rows `edges[i]` to `edges[i + 1]` are `load(*arguments[i])`, called when they are needed.
+
+    If that opens a path, `witnesses` tell what lies there: one for all chunks, or one for each.
+    """
     check_shape((edges[-1], columns))
     loader = _blocks.Loader(load, int(chunk_bytes), on_driver)
+    calls = cycle(witnessed(loader, witness, loader.chunk_bytes) for witness in witnesses)
     tasks: dict[tuple[int, int], Any] = {
-        (i, 0): lambda key, each=each: Task(key, loader, *each) for i, each in enumerate(arguments)
+        (i, 0): lambda key, call=call, each=each: Task(key, call, *each)
+        for i, (each, call) in enumerate(zip(arguments, calls, strict=False))
     }
     heights = [int(stop - start) for start, stop in pairwise(edges)]
     return _array(tasks, (heights, [columns]), _meta(dtype, sparse))
+
+
+def witnessed_array(array: da.Array, witness: Witness | None) -> da.Array:
+    """For an array of any dimensions whose chunks another library reads from a path."""
+    graph, keys = _chunks_of(array)
+
+    def task(index: tuple[int, ...], key: _dask.Key) -> Any:
+        shape = (sizes[i] for sizes, i in zip(array.chunks, index, strict=True))
+        size = math.prod(shape) * array.dtype.itemsize
+        load = partial(_dask.computed, _dask.culled(graph, [keys[index]]), keys[index])
+        return Task(key, witnessed(_blocks.Loader(load, size), witness, size))
+
+    return _array(
+        {index: partial(task, index) for index in keys}, array.chunks, _dask.meta_of(array)
+    )
 
 
 def from_partitions(
@@ -176,7 +199,7 @@ def _derived(graph: _dask.Graph, parent: _dask.Key, function: Any) -> Callable[[
     node = _dask.unaliased(graph, parent)
     if isinstance(node, DataNode):
         return lambda key: DataNode(key, function(node.value))
-    loader = getattr(node, "func", None)
+    loader = _dask.function_of(node)
     call = replace(loader, load=function) if isinstance(loader, _blocks.Loader) else function
     return lambda key: Task(key, call, TaskRef(parent))
 
@@ -229,8 +252,13 @@ def column_sums(array: da.Array) -> Array:
     graph, keys = _chunks_of(array)
     tasks = {(i, j): _derived(graph, key, _sums) for (i, j), key in keys.items()}
     sums = _array(tasks, ([1] * array.numblocks[0], array.chunks[1]), _meta(float, False), graph)
-    ours = all(key[0].startswith("dnmf-read") for key in graph)
-    return sums.compute(**({"scheduler": "threads"} if ours else {})).sum(axis=0)
+    return computed(sums).sum(axis=0)
+
+
+def computed(array: da.Array) -> Any:
+    """A small array. If our readers made it, that is done here, where its files are known to be."""
+    ours = all(str(key[0]).startswith("dnmf-read") for key in _chunks_of(array)[0])
+    return array.compute(**({"scheduler": "threads"} if ours else {}))
 
 
 def _flip(block: Any) -> Any:

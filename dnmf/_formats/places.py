@@ -1,12 +1,11 @@
 """A path or URL, with the file system that it lies on."""
 
 import os
-import re
 import reprlib
 import sys
 import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import IO, Any, TypeAlias
@@ -14,7 +13,10 @@ from urllib.parse import parse_qsl
 
 import fsspec
 import fsspec.compression
-from fsspec.implementations.local import LocalFileSystem
+
+from dnmf._storage import listing
+from dnmf._storage.witness import Witness
+from dnmf._threads import for_each_request
 
 if sys.version_info >= (3, 14):
     from compression import zstd as zstd
@@ -25,7 +27,6 @@ PathLike: TypeAlias = str | os.PathLike[str]
 
 COMPRESSIONS = {".gz": "gzip", ".bz2": "bz2", ".xz": "xz", ".zst": "zstd", ".zstd": "zstd"}
 
-_WEB = ("http://", "https://")
 # Accept the large windows that `zstd --long=31` writes.
 _LONG_WINDOW: dict[int, int] = {zstd.DecompressionParameter.window_log_max: 31}
 
@@ -45,7 +46,9 @@ class Place:
         options = dict(storage_options or {}) if "://" in url else {}
         if url.startswith("s3://"):  # other processes write there, so no listing may be remembered
             options.setdefault("use_listings_cache", False)
-        if url.startswith(_WEB) and "?" in url:  # a query may be secret, so keep it out of `path`
+        if (
+            url.startswith(listing.WEB) and "?" in url
+        ):  # a query may be secret, so keep it out of `path`
             url, _, query = url.partition("?")
             options["params"] = parse_qsl(query, keep_blank_values=True)
         return cls(*fsspec.core.url_to_fs(url, **options))
@@ -54,18 +57,16 @@ class Place:
         return Place(self.fs, f"{self.path.rstrip('/')}/{name}")
 
     def __str__(self) -> str:
-        if self.is_web:
-            return re.sub(r"//[^/]*@", "//", self.path, count=1)  # no password
-        return self.path if self.is_local else str(self.fs.unstrip_protocol(self.path))
+        return listing.name_of(self.fs, self.path)
 
     @property
     def is_web(self) -> bool:
         """A web server may list no folder, and serve no part of a file."""
-        return self.path.startswith(_WEB)
+        return self.path.startswith(listing.WEB)
 
     @property
     def is_local(self) -> bool:
-        return isinstance(self.fs, LocalFileSystem)
+        return listing.is_local(self.fs)
 
     @property
     def name(self) -> str:
@@ -91,46 +92,49 @@ class Place:
         )
         return f"{inner}/".startswith(f"{outer.rstrip('/')}/")
 
+    def reaching(self) -> AbstractContextManager[None]:
+        """Around any use of it, so that an outage is told from a mistake."""
+        return listing.reaching(self.fs, self.path)
+
     def exists(self) -> bool:
-        self.fs.invalidate_cache()
-        return bool(self.fs.exists(self.path))
+        return listing.entry(self.fs, self.path) is not None
 
     def is_file(self) -> bool:
-        self.fs.invalidate_cache()
-        return bool(self.fs.isfile(self.path))
+        found = listing.entry(self.fs, self.path)
+        return found is not None and not found.is_folder
 
     def children(self) -> list[str]:
         """The names in this folder."""
-        paths = self.fs.ls(self.path, detail=False) if self.exists() else []
-        inside = (path.rstrip("/") for path in paths if path.rstrip("/") != self.path.rstrip("/"))
-        return sorted(path.rpartition("/")[2] for path in inside)
+        with suppress(*[PermissionError] * self.is_web):
+            return sorted(listing.entries(self.fs, self.path))
+        return []
 
     def files(self) -> dict[str, int]:
         """The size of each file below this folder, by its relative path."""
-        self.fs.invalidate_cache()
-        found = self.fs.find(self.path, detail=True)
-        return {
-            path[len(self.path.rstrip("/")) + 1 :]: info["size"] for path, info in found.items()
-        }
+        return {name: each.size for name, each in listing.files(self.fs, self.path).items()}
 
     def size(self) -> int:
         """In bytes, as stored. Zero if a server does not tell."""
-        return int(self.fs.size(self.path) or 0)
+        with self.reaching():
+            return int(self.fs.size(self.path) or 0)
 
-    def open(self) -> IO[bytes]:
-        return self.fs.open(self.path, "rb")
+    @contextmanager
+    def open(self, **options: Any) -> Iterator[IO[bytes]]:
+        with self.reaching(), self.fs.open(self.path, "rb", **options) as file:
+            yield file
 
     @contextmanager
     def streaming(self) -> Iterator[IO[bytes]]:
         """Yield the content, unpacked, to be read from start to end."""
-        with self.fs.open(self.path, "rb", **({"block_size": 0} if self.is_web else {})) as file:
+        with self.open(**({"block_size": 0} if self.is_web else {})) as file:
             if self.compression == "zstd":
                 yield zstd.ZstdFile(file, options=_LONG_WINDOW)  # type: ignore[misc]
             else:
                 yield fsspec.compression.compr[self.compression](file, mode="r")
 
     def read_bytes(self) -> bytes:
-        return bytes(self.fs.cat_file(self.path))
+        with self.reaching():
+            return bytes(self.fs.cat_file(self.path))
 
     @contextmanager
     def replacing(self) -> Iterator[IO[bytes]]:
@@ -139,16 +143,18 @@ class Place:
         if self.is_local:
             os.makedirs(self.parent.path, exist_ok=True)
         try:
-            with self.fs.open(draft.path, "wb") as file:
-                yield file
-            draft.flush()
-            (os.replace if self.is_local else self.fs.cp_file)(draft.path, self.path)
+            with self.reaching():
+                with self.fs.open(draft.path, "wb") as file:
+                    yield file
+                draft.flush()
+                (os.replace if self.is_local else self.fs.cp_file)(draft.path, self.path)
         finally:
-            draft.remove()
+            draft.discard()
 
     def write_atomically(self, data: bytes | memoryview) -> None:
         if not self.is_local:
-            self.fs.pipe_file(self.path, bytes(data))  # an object appears only when it is whole
+            with self.reaching():  # an object appears only when it is whole
+                self.fs.pipe_file(self.path, bytes(data))
             return
         with self.replacing() as file:
             file.write(data)
@@ -159,5 +165,33 @@ class Place:
                 os.fsync(file.fileno())
 
     def remove(self) -> None:
-        if self.exists():
-            self.fs.rm(self.path, recursive=True)
+        if not self.fs.async_impl:
+            if self.exists():
+                self.fs.rm(self.path, recursive=True)
+            return
+        # One by one: a bucket's `rm` takes brackets in a name for a glob, and hides a refusal.
+        for_each_request(
+            Place._remove_object, [Place(self.fs, key) for key in listing.keys(self.fs, self.path)]
+        )
+
+    def _remove_object(self) -> None:
+        with suppress(FileNotFoundError), self.reaching():
+            self.fs.rm_file(self.path)
+
+    def discard(self) -> None:
+        """Remove what is only left over, if the storage lets us."""
+        with suppress(OSError):
+            self.remove()
+
+    def allows_removal(self) -> bool:
+        """Whether a bucket would delete inside this folder. Asking for no object tells."""
+        try:
+            if self.fs.async_impl:
+                (self / uuid.uuid4().hex)._remove_object()
+        except PermissionError:
+            return False
+        return True
+
+
+def witness_of(places: list[Place]) -> Witness:
+    return Witness.of_files(places[0].fs, [place.path for place in places])

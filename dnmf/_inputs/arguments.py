@@ -8,6 +8,7 @@ from distributed import Client
 
 from dnmf import _blocks
 from dnmf._engine.engine import Resources, current_client
+from dnmf._formats.matrix import computed
 from dnmf._formats.places import PathLike, Place
 from dnmf._formats.stored import store
 from dnmf._inputs.matrices import Input, as_input
@@ -83,7 +84,7 @@ def weights_for(weights: Any, A: Input, storage_options: Any = None) -> tuple[An
 
 
 def in_memory(given: Input) -> Array:
-    array = given.array.compute() if isinstance(given.array, da.Array) else given.array
+    array = computed(given.array) if isinstance(given.array, da.Array) else given.array
     return _blocks.dense(_blocks.normalize(array))
 
 

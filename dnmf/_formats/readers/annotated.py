@@ -18,6 +18,7 @@ from dnmf._formats.matrix import Matrix
 from dnmf._formats.places import Place
 from dnmf._formats.readers import containers
 from dnmf._formats.readers.containers import Container, labels
+from dnmf._formats.readers.hdf5 import Hdf5
 from dnmf._formats.stored import store
 from dnmf._formats.stored.store import strings
 from dnmf._types import Array
@@ -26,7 +27,7 @@ MARKS = ("zarr.json", ".zarray", ".zgroup")
 
 
 def read_h5ad(place: Place, *, layer: str | None = None) -> Matrix:
-    return from_container(containers.Hdf5(place), layer)
+    return from_container(Hdf5(place), layer)
 
 
 def read_zarr(place: Place, *, layer: str | None = None) -> Matrix:
@@ -155,7 +156,7 @@ def _backed(adata: Any, layer: str | None) -> da.Array:
     key, container = _locate(file, layer)[0], containers.Held(file)
     # A writer's lock keeps the workers from opening the file for themselves.
     if file.mode == "r" and not adata.is_view:
-        return element(containers.Hdf5(Place.of(adata.filename)), file, key)
+        return element(Hdf5(Place.of(adata.filename)), file, key)
     whole = element(container, file, key)
     if not adata.is_view:
         return whole
@@ -173,7 +174,7 @@ def _backed(adata: Any, layer: str | None) -> da.Array:
     arguments = [(key, rows[a:b], columns) for a, b in pairwise(edges)]
     sizes = {"sparse": sparse, "chunk_bytes": edges[1] * (row_bytes + 8)}
     return containers.lazily(
-        _picked, container, arguments, edges, len(columns), whole.dtype, **sizes
+        _picked, container, [], arguments, edges, len(columns), whole.dtype, **sizes
     )
 
 

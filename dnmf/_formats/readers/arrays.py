@@ -14,8 +14,10 @@ import scipy.sparse
 from dnmf import _blocks
 from dnmf._formats import matrix
 from dnmf._formats.matrix import Matrix
-from dnmf._formats.places import Place
+from dnmf._formats.places import Place, witness_of
 from dnmf._formats.readers import containers
+from dnmf._formats.readers.hdf5 import Hdf5
+from dnmf._storage.failures import is_outage
 from dnmf._types import Array
 
 
@@ -47,7 +49,7 @@ def _npy_rows(place: Place, offset: int, shape: tuple[int, int], dtype: np.dtype
 def read_npy(place: Place) -> Matrix:
     _refuse_compression(place)
     with place.open() as file:
-        shape, fortran, dtype = _npy_header(file, place.fs.size(place.path))
+        shape, fortran, dtype = _npy_header(file, place.size())
         offset = file.tell()
     matrix.check_shape(shape)
     rows, columns = shape[::-1] if fortran else shape
@@ -57,7 +59,14 @@ def read_npy(place: Place) -> Matrix:
         (place, offset + a * row_bytes, (b - a, columns), dtype) for a, b in pairwise(edges)
     ]
     data = matrix.from_loader(
-        _npy_rows, arguments, edges, columns, dtype, sparse=False, chunk_bytes=edges[1] * row_bytes
+        _npy_rows,
+        arguments,
+        edges,
+        columns,
+        dtype,
+        sparse=False,
+        chunk_bytes=edges[1] * row_bytes,
+        witnesses=[witness_of([place])],
     )
     return Matrix(matrix.transposed_array(data) if fortran else data)
 
@@ -101,17 +110,17 @@ def read_mat(place: Place, *, key: str | None = None) -> Matrix:
             other = ("char", "cell", "struct", "object", "function", "opaque")
             key = _choose(key, {name: shape for name, shape, kind in listed if kind not in other})
             shape, kind = next(entry[1:] for entry in listed if entry[0] == key)
-            _refuse_if_too_large(
-                place.fs.size(place.path) if kind == "sparse" else math.prod(shape)
-            )
+            _refuse_if_too_large(place.size() if kind == "sparse" else math.prod(shape))
             return Matrix(scipy.io.loadmat(file, variable_names=[key])[key])
         except (scipy.io.matlab.MatReadError, OSError, IndexError, TypeError) as error:
+            if is_outage(error):
+                raise
             raise ValueError(f"It is not a MATLAB file, or is cut short: {error}") from None
 
 
 def _read_mat_hdf5(place: Place, key: str | None) -> Matrix:
     """Version 7.3 is HDF5, with every array stored transposed."""
-    container = containers.Hdf5(place)
+    container = Hdf5(place)
     with container.open() as root:
         shapes = {
             name: (len(node["jc"]) - 1, int(node.attrs["MATLAB_sparse"]))

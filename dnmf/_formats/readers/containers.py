@@ -3,7 +3,7 @@
 import math
 import threading
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any, Protocol
@@ -13,9 +13,10 @@ import numpy as np
 import scipy.sparse
 
 from dnmf import _blocks, _zarr
-from dnmf._extras import require
+from dnmf._blocks import ReadHere
 from dnmf._formats import matrix
-from dnmf._formats.places import Place
+from dnmf._formats.readers import hdf5
+from dnmf._storage.witness import Witness
 from dnmf._types import Array
 
 FILLS = ("_FillValue", "missing_value")
@@ -33,6 +34,9 @@ class Container(Protocol):
 
     def open(self) -> AbstractContextManager[Any]: ...
 
+    def witness(self, *arrays: Any) -> Witness | None:
+        """Of the files that hold these arrays of it."""
+
 
 @dataclass(frozen=True)
 class Zarr:
@@ -47,23 +51,8 @@ class Zarr:
                 raise
             raise ValueError(f"A chunk of {self.root.store_path} is damaged: {error}") from None
 
-
-@dataclass(frozen=True)
-class Hdf5:
-    place: Place
-
-    @contextmanager
-    def open(self) -> Iterator[Any]:
-        h5py = require("h5py", "hdf5", "Reading HDF5")
-        with nullcontext(self.place.path) if self.place.is_local else self.place.open() as source:
-            try:
-                file = h5py.File(source, "r")
-            except OSError as error:
-                if error.errno:
-                    raise
-                raise ValueError(f"It is not HDF5, or is cut short: {error}") from None
-            with file:
-                yield file
+    def witness(self, *arrays: Any) -> Witness | None:
+        return _zarr.witness(*arrays)
 
 
 _ONE_READER = threading.RLock()
@@ -80,36 +69,25 @@ class Held:
         with _ONE_READER:  # netCDF's library is not safe for threads
             yield self.root
 
-
-class _ReadHere:
-    """A chunk that is read when it is called for, or when it is sent to a worker."""
-
-    def __init__(self, load: Callable[..., Any], *arguments: Any) -> None:
-        self._load, self._arguments = load, arguments
-
-    def get(self) -> Any:
-        return self._load(*self._arguments)
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return _ReadHere, (_itself, self.get())
-
-
-def _itself(block: Any) -> Any:
-    return block
+    def witness(self, *arrays: Any) -> None:
+        hdf5.check_sources(arrays)
 
 
 def lazily(
     load: Callable[..., Any],
     container: Container,
+    arrays: Sequence[Any],
     arguments: Sequence[tuple[Any, ...]],
     *layout: Any,
     **sizes: Any,
 ) -> da.Array:
-    """As `from_loader`, where each chunk is `load(container, *arguments[i])`."""
+    """As `from_loader`, where each chunk is `load(container, *arguments[i])` from these arrays."""
+    witness = container.witness(*arrays)
     if isinstance(container, Held):
-        chunks = [(_ReadHere(load, container, *each),) for each in arguments]
-        return matrix.from_loader(_ReadHere.get, chunks, *layout, **sizes, on_driver=True)
-    return matrix.from_loader(load, [(container, *each) for each in arguments], *layout, **sizes)
+        chunks: list[Any] = [(ReadHere(load, container, *each),) for each in arguments]
+        return matrix.from_loader(ReadHere.get, chunks, *layout, **sizes, on_driver=True)
+    chunks = [(container, *each) for each in arguments]
+    return matrix.from_loader(load, chunks, *layout, **sizes, witnesses=[witness])
 
 
 def check_stored(node: Any) -> None:
@@ -165,7 +143,8 @@ def dense(container: Container, root: Any, key: str, transpose: bool = False) ->
         if stored[0] * row_bytes > _WIDE_BAND and stored[1] < columns:
             if -(-rows // stored[0]) * -(-columns // stored[1]) > _MOST_CHUNKS:
                 raise ValueError(f"Its chunks of shape {stored} are more than the limit of 2²³.")
-            return da.from_array(node, chunks=stored, name=False)
+            whole = da.from_array(node, chunks=stored, name=False)
+            return matrix.witnessed_array(whole, container.witness(node))
         container, key = Zarr(node), ""  # spares each task a look at the metadata
     edges = matrix.row_edges(
         rows,
@@ -176,8 +155,9 @@ def dense(container: Container, root: Any, key: str, transpose: bool = False) ->
     if isinstance(container, Held):  # netCDF unpacks its integers into floats
         dtype = _dense_rows(container, key, slice(1), transpose).dtype
     size = edges[1] * columns * dtype.itemsize
+    layout = edges, columns, dtype
     return lazily(
-        _dense_rows, container, arguments, edges, columns, dtype, sparse=False, chunk_bytes=size
+        _dense_rows, container, [node], arguments, *layout, sparse=False, chunk_bytes=size
     )
 
 
@@ -232,6 +212,7 @@ def compressed(
     return lazily(
         _compressed_rows,
         container,
+        [data, indices, indptr],
         arguments,
         edges,
         columns,

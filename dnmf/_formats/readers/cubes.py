@@ -7,11 +7,15 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import zarr
 
+from dnmf import _zarr
 from dnmf._extras import require
-from dnmf._formats.matrix import CHUNK_BYTES, check_shape
-from dnmf._formats.places import Place
+from dnmf._formats.matrix import CHUNK_BYTES, check_shape, witnessed_array
+from dnmf._formats.places import Place, witness_of
+from dnmf._formats.stored.store import backend
 from dnmf._formats.traced import Traced, traced
+from dnmf._storage.witness import Witness
 
 
 def is_netcdf(place: Place) -> bool:
@@ -40,13 +44,20 @@ def open_file(place: Place, *, feature_dim: str | None = None, key: str | None =
     arrays = {name: array for name, array in dataset.data_vars.items() if array.ndim > 1}
     along = [name for name, array in arrays.items() if feature_dim in array.dims]
     if key in along or (key is None and len(along) == 1):
-        return arrays[key or along[0]]
+        cube = arrays[key or along[0]]
+        return cube.copy(deep=False, data=witnessed_array(cube.data, _witness(place, cube.name)))
     listing = ", ".join(f"{name!r} {array.dims}" for name, array in arrays.items())
     raise ValueError(
         f"It holds {listing or 'no cube'}. Name the dimension of the features with `feature_dim`"
         + ", and the variable with `key`, which `dnmf.read` takes" * (len(arrays) > 1)
         + "."
     )
+
+
+def _witness(place: Place, name: str) -> Witness | None:
+    if place.is_file():
+        return witness_of([place])
+    return _zarr.witness(zarr.open_array(backend(place, read_only=True), path=name, mode="r"))
 
 
 def unfolded(cube: Any, feature_dim: str | None, read_flat: Any) -> Traced:

@@ -5,13 +5,15 @@ import os
 import re
 import zipfile
 from collections import Counter
+from contextlib import suppress
 
 from dnmf._formats.places import Place
-from dnmf._formats.readers import annotated, containers, notes, single_cell, text
+from dnmf._formats.readers import annotated, coordinates, hdf5, notes, single_cell, text
 from dnmf._formats.readers.corpus import json_lines
 from dnmf._formats.readers.tables import dialects, layout
 from dnmf._formats.readers.tables.numerals import is_missing, is_number, is_text
 from dnmf._formats.stored import store
+from dnmf._storage import listing
 
 _SUFFIXES = {
     **{
@@ -34,17 +36,35 @@ class UnsureError(ValueError):
 def shards(place: Place, of_a_table: bool = False) -> list[Place]:
     """The files that a path or glob names. `of_a_table` says that a folder is one table."""
     if place.is_web:
-        if place.exists() or _is_zarr_on_the_web(place):
+        if _is_zarr_on_the_web(place) or place.exists():
             return [place]
     elif place.exists():
         return [place] if place.is_file() else _dataset(place, of_a_table) or [place]
-    paths = place.fs.glob(place.path) if glob.has_magic(place.path) else []
+    folder, names = (
+        listing.matching(place.fs, place.path) if glob.has_magic(place.path) else ("", [])
+    )
     # Skip what Spark leaves beside its output: hidden files, _SUCCESS and folders like _temporary.
-    fixed = len(re.split(r"[^/]*[*?[]", place.path)[0])
-    paths = [p for p in paths if not re.search(r"(^|/)(\.|_[^/]*/|_SUCCESS$)", p[fixed:])] or paths
-    if not paths:
+    names = [name for name in names if not re.search(r"(^|/)(\.|_[^/]*/|_SUCCESS$)", name)] or names
+    if not names:
         raise ValueError(f"There is nothing at {place}. Check the path.")
-    return [Place(place.fs, path) for path in sorted(paths, key=_natural_order)]
+    return [Place(place.fs, folder + name) for name in sorted(names, key=_natural_order)]
+
+
+def companions(place: Place) -> list[Place] | None:
+    """The other files that a reader of this one may open. None if some cannot be found."""
+    if place.plain_name.endswith("matrix.mtx"):
+        return single_cell.label_files(place)
+    if place.is_local and place.is_file() and not place.compression and _is_hdf5(place):
+        with hdf5.Hdf5(place).open() as root:
+            return hdf5.other_files(root)
+    return list(filter(None, [coordinates.vocabulary_beside(place)]))
+
+
+def _is_hdf5(place: Place) -> bool:
+    """MATLAB's has a header of its own before that."""
+    with place.open() as file:
+        start = file.read(1024)
+    return start.startswith(_HDF5) or start[512:].startswith(_HDF5)
 
 
 def _visible(folder: Place) -> list[str]:
@@ -82,7 +102,11 @@ def by_suffix(place: Place) -> str | None:
 
 
 def _is_zarr_on_the_web(place: Place) -> bool:
-    return by_suffix(place) is None and any((place / mark).exists() for mark in annotated.MARKS)
+    for mark in annotated.MARKS if by_suffix(place) is None else ():
+        with suppress(PermissionError):  # as a bucket's web site says of what is not there
+            if (place / mark).exists():
+                return True
+    return False
 
 
 def format_of(place: Place, encoding: str | None) -> str:
@@ -119,7 +143,7 @@ def _by_signature(place: Place) -> str | None:
             raise ValueError("It is a zip archive that holds no zarr store. Unpack it.")
         return "xlsx"
     if start.startswith(_HDF5):
-        with containers.Hdf5(place).open() as root:
+        with hdf5.Hdf5(place).open() as root:
             if single_cell.tenx_groups(root):
                 return "10x"
             if "row_attrs" not in root and "obs" not in root and "X" not in root:

@@ -6,7 +6,7 @@ import warnings
 import zipfile
 import zlib
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from contextvars import ContextVar
 from dataclasses import dataclass, field
 from typing import Any
@@ -67,7 +67,8 @@ class FileError(ValueError):
 def blaming(place: Place | None) -> Iterator[None]:
     """Put the file's name on whatever is wrong with it."""
     try:
-        yield
+        with place.reaching() if place else nullcontext():
+            yield
     except FileError:
         raise
     except UnicodeError as error:

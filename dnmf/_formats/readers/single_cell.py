@@ -8,6 +8,7 @@ import numpy as np
 from dnmf._formats.matrix import Matrix, selected
 from dnmf._formats.places import Place
 from dnmf._formats.readers import containers, coordinates, notes
+from dnmf._formats.readers.hdf5 import Hdf5
 from dnmf._formats.stored.store import strings
 
 _GENES = "Gene Expression"
@@ -16,6 +17,14 @@ _GENES = "Gene Expression"
 def tenx_matrices(folder: Place) -> list[Place]:
     files = (folder / name for name in folder.children() if not name.startswith("."))
     return [file for file in files if file.plain_name.endswith("matrix.mtx")]
+
+
+def label_files(matrix: Place) -> list[Place]:
+    """The barcodes and the features that lie beside a matrix, as far as they do."""
+    folder, prefix = matrix.parent, matrix.plain_name.removesuffix("matrix.mtx")
+    files = {(folder / name).plain_name: folder / name for name in folder.children()}
+    genes = files.get(f"{prefix}features.tsv") or files.get(f"{prefix}genes.tsv")
+    return list(filter(None, [files.get(f"{prefix}barcodes.tsv"), genes]))
 
 
 def read_10x(
@@ -60,15 +69,13 @@ def _read_folder(place: Place, encoding: str | None) -> tuple[Matrix, list[str]]
             f"It holds {len(matrices)} files named *matrix.mtx. Name the one that you want, or its "
             "folder, with format='10x'."
         )
-    folder, prefix = matrices[0].parent, matrices[0].plain_name.removesuffix("matrix.mtx")
-    files = {(folder / name).plain_name: folder / name for name in folder.children()}
-    barcodes = files.get(f"{prefix}barcodes.tsv")
-    genes = files.get(f"{prefix}features.tsv") or files.get(f"{prefix}genes.tsv")
-    if barcodes is None or genes is None:
+    if len(labels := label_files(matrices[0])) < 2:
+        prefix = matrices[0].plain_name.removesuffix("matrix.mtx")
         raise ValueError(
             f"A 10x matrix needs {prefix}barcodes.tsv and {prefix}features.tsv (or genes.tsv) "
             "beside it. To read the matrix alone, name the .mtx file."
         )
+    barcodes, genes = labels
     data = coordinates.matrix_market(matrices[0], encoding, transpose=True)
     cells = [row[0] for row in coordinates.listed_names(barcodes, encoding, data.shape[0])]
     features = coordinates.listed_names(genes, encoding, data.shape[1], has_columns=True)
@@ -85,7 +92,7 @@ def tenx_groups(root: Any) -> list[str]:
 
 
 def _read_h5(place: Place, key: str | None) -> tuple[Matrix, list[str]]:
-    container = containers.Hdf5(place)
+    container = Hdf5(place)
     with container.open() as root:
         groups = tenx_groups(root)
         if not groups:
@@ -101,7 +108,7 @@ def _read_h5(place: Place, key: str | None) -> tuple[Matrix, list[str]]:
 
 
 def read_loom(place: Place, *, layer: str | None = None) -> Matrix:
-    container = containers.Hdf5(place)
+    container = Hdf5(place)
     with container.open() as root:
         key = "matrix" if layer is None else f"layers/{layer}"
         if not hasattr(root.get(key), "shape"):

@@ -58,7 +58,7 @@ class CheckpointFile:
             raise ValueError(f"Cannot write a checkpoint at {self.location}: {error}") from None
         for name in self.location.children():
             if name.startswith((".checkpoint.npz.", ".survey.npz.")) and name.endswith(".tmp"):
-                (self.location / name).remove()
+                (self.location / name).discard()
 
 
 def upgraded(

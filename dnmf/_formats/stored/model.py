@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from dnmf import _zarr
 from dnmf._formats import matrix
 from dnmf._formats.places import Place
 from dnmf._formats.stored import store
@@ -82,7 +83,8 @@ def _strict_json(value: Any) -> Any:
 @contextmanager
 def _damage_reported(place: Place) -> Iterator[None]:
     try:
-        yield
+        with place.reaching():
+            yield
     except (ValueError, KeyError, TypeError, RuntimeError, FileNotFoundError) as error:
         raise ValueError(
             f"The model at {place} is damaged ({error}). Copy or save it again."
@@ -116,6 +118,13 @@ def read(place: Place, labels: bool = True) -> Stored:
     edges = [*range(0, m, step), m]
     arguments = [(place, group, checksum, *span) for span in pairwise(edges)]
     W = matrix.from_loader(
-        _W_rows, arguments, edges, r, H.dtype, sparse=False, chunk_bytes=_CHUNK_BYTES
+        _W_rows,
+        arguments,
+        edges,
+        r,
+        H.dtype,
+        sparse=False,
+        chunk_bytes=_CHUNK_BYTES,
+        witnesses=[_zarr.witness(stored)],
     )
     return Stored(W, H, rows, columns, facts, extras, checksum)

@@ -41,7 +41,8 @@ class Writer:
                 return 0
         except OSError:
             return 0
-        self.array[first_row : first_row + len(block)] = block
+        with self.marker.parent.parent.reaching():
+            self.array[first_row : first_row + len(block)] = block
         return len(block)
 
 
@@ -108,5 +109,5 @@ class Rows:
         if written is None or not self.is_current(written) or written.rows < self.array.shape[0]:
             return False
         self.array.attrs["checksum"] = written.checksum
-        self._marker.remove()
+        self._marker.discard()
         return True

@@ -7,9 +7,10 @@ Readers prefer a committed stage, so at every moment one whole group is to be ha
 
 import json
 import os
+import re
 import shutil
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,7 @@ from zarr.codecs import Crc32cCodec, ZstdCodec
 from zarr.storage import FsspecStore, LocalStore, WrapperStore
 
 from dnmf._formats.places import Place
+from dnmf._threads import for_each_request
 from dnmf._types import Array
 from dnmf._version import __version__
 
@@ -25,6 +27,7 @@ STAGE = ".dnmf-next"
 VERSIONS = {"model": 1, "matrix": 1}
 
 _METADATA = "zarr.json"
+_KEY = re.compile(r"(.*/)?(zarr\.json|c(/\d+)*)")  # any other file is a stray one
 _LABELS_PER_CHUNK = 100_000
 
 
@@ -60,7 +63,11 @@ def manifest(place: Place) -> dict[str, Any] | None:
 
 def _inventory(place: Place, members: Any) -> dict[str, list[int]]:
     """The number of files and of bytes in each member."""
-    sizes = {member: list((place / member).files().values()) for member in members}
+    sizes = {
+        member: [size for name, size in (place / member).files().items() if _KEY.fullmatch(name)]
+        for member in members
+        if member.isidentifier()
+    }
     return {member: [len(each), sum(each)] for member, each in sizes.items()}
 
 
@@ -92,13 +99,18 @@ def check_target(place: Place, kind: str) -> bool:
     """Refuse a place that is not ours to write. Return whether a whole `kind` is there."""
     noted = manifest(place / STAGE) or manifest(place)
     if noted is None:
-        strangers = place.is_file() or bool(set(place.children()) - {STAGE, "lost+found"})
+        strangers = place.is_file() or bool(set(place.children()) - {STAGE})
     else:
         strangers = noted.get("kind") != kind
     if strangers:
         raise ValueError(
             f"{place} exists and is not a dnmf {kind}, so it will not be overwritten. "
             "Choose another path, or remove it yourself."
+        )
+    if (noted or (place / STAGE).exists()) and not place.allows_removal():
+        raise PermissionError(
+            f"{place} holds an earlier save, and its storage refuses to delete. Save to a new "
+            "path, or get the right to delete objects there."
         )
     return noted is not None
 
@@ -108,16 +120,17 @@ def replacing(place: Place, kind: str) -> Iterator[tuple[Any, dict[str, Any]]]:
     """Yield an empty group to fill, and a dict for the manifest; then put them in place."""
     check_target(place, kind)
     stage = place / STAGE
-    if manifest(stage):
-        _promote(place)
+    settle(place)
     stage.remove()
     try:
-        group = zarr.open_group(backend(stage, read_only=False), mode="w", zarr_format=3)
+        # It is not overwritten, since zarr would clear it by a glob.
+        with place.reaching():
+            group = zarr.create_group(backend(stage, read_only=False), zarr_format=3)
         noted: dict[str, Any] = {"kind": kind, "version": VERSIONS[kind], "written_by": __version__}
         yield group, noted
-        for name in stage.files():
+        for name in stage.files() if stage.is_local else ():
             (stage / name).flush()
-        noted["inventory"] = _inventory(stage, set(stage.children()) - {_METADATA})
+        noted["inventory"] = _inventory(stage, stage.children())
         metadata = {
             "zarr_format": 3,
             "node_type": "group",
@@ -125,30 +138,33 @@ def replacing(place: Place, kind: str) -> Iterator[tuple[Any, dict[str, Any]]]:
         }
         (stage / _METADATA).write_atomically(json.dumps(metadata, indent=1).encode())
     except BaseException:
-        if not manifest(stage):
-            stage.remove()
+        with suppress(OSError):  # the first error is the one to tell
+            if not manifest(stage):
+                stage.remove()
         raise
-    _promote(place)
+    settle(place)
 
 
-def _promote(place: Place) -> None:
-    """Safe to repeat from any point at which it died."""
+def settle(place: Place) -> None:
+    """Copy up a committed stage, if there is one. It may be repeated wherever it died."""
     stage = place / STAGE
-    for member in {
-        name for p in (place, stage) for name in (manifest(p) or {}).get("inventory", ())
-    }:
+    if (noted := manifest(stage)) is None:
+        return
+    for member in {*noted.get("inventory", ()), *(manifest(place) or {}).get("inventory", ())}:
         if member.isidentifier():  # never a path that a tampered manifest names
             (place / member).remove()
-    for name in stage.files().keys() - {_METADATA}:
-        _copy(stage / name, place / name)
+    names = set(filter(_KEY.fullmatch, stage.files())) - {_METADATA}
+    for_each_request(lambda name: _copy(stage / name, place / name), names)
     (place / _METADATA).write_atomically((stage / _METADATA).read_bytes())
-    (stage / _METADATA).remove()
-    stage.remove()
+    with suppress(PermissionError):  # a stage that stays is the same as the group
+        (stage / _METADATA).remove()
+        stage.remove()
 
 
 def _copy(source: Place, target: Place) -> None:
     if not source.is_local:
-        source.fs.cp_file(source.path, target.path)
+        with target.reaching():
+            source.fs.cp_file(source.path, target.path)
         return
     os.makedirs(target.parent.path, exist_ok=True)
     try:

@@ -42,8 +42,9 @@ class Part:
     """Documents that must be read in order, such as those of one compressed file."""
 
     loads: Any  # a function that gives its loads in order, or a Dask `Delayed` list of them
-    place: Place | None = None  # the file, if a worker that sees it could read the part
+    place: Place | None = None  # the file or folder, if a worker that sees it could read the part
     size: int = 0  # the bytes that are read there
+    files: Sequence[str] = ()  # those that it reads, if the place is a folder
 
 
 def strings(values: Any) -> pa.Array:
@@ -158,10 +159,8 @@ def folder_parts(folder: Place, encoding: str | None) -> list[Part]:
         if not any(part.startswith(".") for part in name.split("/"))
     }
     names = list(sizes)
-    return [
-        Part(partial(_folder, folder, names[run], encoding), folder / names[run.start])
-        for run in runs(sizes.values(), _MOST_FILES)
-    ]
+    groups = (names[run] for run in runs(sizes.values(), _MOST_FILES))
+    return [Part(partial(_folder, folder, own, encoding), folder, files=own) for own in groups]
 
 
 def _folder(folder: Place, names: list[str], encoding: str | None) -> list[Load]:
@@ -193,8 +192,6 @@ def _content(file: Place, encoding: str | None) -> tuple[bytes, int | None]:
             "It is not text. Move it out of the folder; or, if such files hold the matrix, "
             "name them with a pattern such as 'folder/**/*.parquet'."
         ) from None
-    except IsADirectoryError:
-        raise ValueError("It is a link to a folder. Copy its files here instead.") from None
 
 
 def runs(sizes: Iterable[int], most: int = 200_000, limit: int | None = None) -> Iterator[slice]:

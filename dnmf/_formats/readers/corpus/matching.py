@@ -1,6 +1,5 @@
 """Give text that was counted already the words and weights of a model."""
 
-from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -10,6 +9,7 @@ from dnmf._formats.matrix import Features, Matrix, Purpose, mapped
 from dnmf._formats.readers import notes
 from dnmf._formats.readers.corpus import corpus, words
 from dnmf._formats.readers.corpus.preparation import Preparation
+from dnmf._storage.failures import is_outage
 from dnmf._types import Array
 
 
@@ -25,8 +25,11 @@ def for_model(matrix: Matrix, model: Features, purpose: Purpose) -> Matrix:
     names = model.names if keeps_words else None
     differences = _differences(matrix, wanted, names, purpose) if wanted else []
     if differences and source is not None:
-        with suppress(OSError, notes.FileError, corpus.ChangedError):  # the text is gone
+        try:
             return source.matrix(model, purpose)
+        except (OSError, notes.FileError, corpus.ChangedError) as error:
+            if is_outage(error):  # else the text is gone
+                raise
     if "weighting" in differences and keeps_words:
         raise ValueError(
             "The matrix holds TF-IDF weights, but the model was fitted to counts. Give it the raw "

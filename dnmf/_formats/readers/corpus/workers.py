@@ -1,128 +1,121 @@
-"""Have the parts counted, a few at a time: by the current cluster, or by this process's threads."""
+"""Have the parts counted: by the current cluster, or by this process's threads."""
 
-import os
-import uuid
-import warnings
+import logging
 from collections import deque
-from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import closing, suppress
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import closing
 from functools import partial
 from itertools import chain, islice
 from typing import Any
 
-import dask
 from dask.delayed import Delayed
-from distributed import Client, KilledWorker, get_worker
 
-from dnmf._formats.places import Place
+from dnmf import _dask
+from dnmf._engine import sharing, tasks
+from dnmf._engine.engine import Resources, current_client
+from dnmf._engine.scheduler import Call, Scheduler
+from dnmf._formats.places import Place, witness_of
 from dnmf._formats.readers.corpus.counts import Counted, count_all
 from dnmf._formats.readers.corpus.documents import Load, Part
 from dnmf._formats.readers.corpus.preparation import Preparation
 from dnmf._formats.readers.notes import blaming
-from dnmf._threads import thread_count
+from dnmf._storage.failures import patiently
+from dnmf._storage.witness import UnseenError, witnessed
+
+logger = logging.getLogger("dnmf")
 
 # The largest part, in stored bytes, that one task reads by itself. The driver cuts up larger ones.
 # The second limit applies when there are at least as many parts as threads.
 _SMALL_PART, _LARGE_PART = 2_000_000, 64_000_000
-_MOST_IN_FLIGHT = 64
-_PATIENCE = 10  # seconds between looks at whether the cluster still has workers
 
-Job = Callable[[], list[Counted]]
+Inputs = Mapping[_dask.Key, Any]
 
 
 def counted(parts: Sequence[Part], preparation: Preparation) -> Iterator[tuple[Part, Counted]]:
     """Each batch's counts, in the order of the documents."""
-    client = _client()
-    slots = sum(client.nthreads().values()) if client else thread_count()
-    shared = client is None or _sees(client, parts[0].place)
-    largest = -1 if not shared else _LARGE_PART if len(parts) >= slots else _SMALL_PART
-    with closing(_jobs(parts, preparation, largest)) as jobs, ThreadPoolExecutor(slots) as pool:
-        first = list(islice(jobs, 2))
-        if len(first) == 1 and not isinstance(first[0][1], Delayed):
-            client = None  # a single batch is quicker to count here
-        flying: deque[tuple[Part, Job]] = deque()
-        for part, job in chain(first, jobs):
-            flying.append((part, _sent(client, job) if client else pool.submit(_here, job).result))
-            if len(flying) > min(slots + slots * bool(client), _MOST_IN_FLIGHT):
-                yield from _landed(*flying.popleft())
-        while flying:
-            yield from _landed(*flying.popleft())
+    client = current_client()
+    client = client if client and not client.asynchronous and client.nthreads() else None
+    flying, failures = deque[tuple[Part, Call]](), list[Exception]()
+
+    def calls(loaders: Iterator[tuple[Part, Call]]) -> Iterator[Call]:
+        for part, (loads, inputs) in loaders:
+            flying.append((part, (partial(_outcome, preparation, part.place, loads), inputs)))
+            yield flying[-1][1]
+
+    with Resources(client).scheduler(None) as (scheduler, _):
+        is_graph = isinstance(parts[0].loads, Delayed)
+        loaders = (
+            _from_graphs(parts, scheduler) if is_graph else _from_files(parts, scheduler, failures)
+        )
+        with closing(loaders):
+            first = list(islice(every := calls(loaders), 2))
+            is_here = len(first) == 1 and not is_graph  # a single batch is quicker so
+            for outcome in (
+                [first[0][0]({})] if is_here else scheduler.each(chain(first, every), "count-words")
+            ):
+                part, (count, _inputs) = flying.popleft()
+                if (
+                    scheduler.client
+                    and not is_here
+                    and part.place
+                    and isinstance(outcome, OSError | UnseenError)
+                ):
+                    if not failures:
+                        logger.warning(
+                            "%s. This process reads the text instead.",
+                            str(outcome).partition(". ")[0],
+                        )
+                    failures.append(outcome)
+                    outcome = count({})
+                if isinstance(outcome, Exception):
+                    raise outcome
+                yield from ((part, each) for each in outcome)
 
 
-def _client() -> Client | None:
-    """None inside a task, which must not wait for others, and for a cluster without workers."""
-    with suppress(ValueError):
-        get_worker()
-        return None
-    with suppress(ValueError):
-        client = Client.current()
-        return client if not client.asynchronous and client.nthreads() else None
-    return None
-
-
-def _stamp(path: str) -> tuple[int, float] | None:
-    return (os.path.getsize(path), os.path.getmtime(path)) if os.path.exists(path) else None
-
-
-def _sees(client: Client, place: Place | None) -> bool:
-    """Whether the workers have this very file. If not, the driver sends them its text."""
-    if place is None or not place.is_local:
-        return place is None or "memory" not in place.fs.protocol
-    stamps = client.run(_stamp, place.path, on_error="ignore")
-    return all(stamp and tuple(stamp) == _stamp(place.path) for stamp in stamps.values())
-
-
-def _count_listed(preparation: Preparation, loads: list[Load]) -> list[Counted]:
-    return count_all(preparation, loads.copy)
-
-
-def _jobs(parts: Sequence[Part], preparation: Preparation, largest: int) -> Any:
+def _from_files(parts: Sequence[Part], scheduler: Scheduler, failures: list[Exception]) -> Any:
+    """Workers read the files, until one fails to. From then on the driver sends them the text."""
+    slots = sum(host.threads for host in scheduler.hosts())
+    largest = _LARGE_PART if len(parts) >= slots else _SMALL_PART
     for part in parts:
-        if isinstance(part.loads, Delayed):
-            yield part, dask.delayed(partial(_count_listed, preparation))(part.loads)
-        elif part.place is not None and part.size <= largest:
-            yield part, partial(count_all, preparation, part.loads)
-        else:
-            with blaming(part.place):
-                for load in part.loads():
-                    yield part, partial(_count_listed, preparation, [load])
+        if part.place is not None and part.size <= largest and not failures:
+            witness = witness_of([part.place / name for name in part.files] or [part.place])
+            yield part, (partial(_called, witnessed(part.loads, witness)), ())
+            continue
+        with blaming(part.place):
+            for load in part.loads():
+                yield part, (partial(_called, [load].copy), ())
 
 
-def _here(job: Any) -> list[Counted]:
-    return job.compute(scheduler="sync") if isinstance(job, Delayed) else job()
+def _called(loads: Callable[[], Any], inputs: Inputs) -> Any:
+    return loads()
 
 
-def _outcome(job: Job) -> list[Counted] | Exception:
+def _from_graphs(parts: Sequence[Part], scheduler: Scheduler) -> Any:
+    """The partitions of a Dask collection, whose tasks run as those of a fit's input do."""
+    graph, notes, keys = _dask.Graph(), dict[Any, Any](), [part.loads.key for part in parts]
+    for part in parts:
+        graph |= _dask.tasks_of(part.loads)[0]
+        notes |= _dask.annotations_of(part.loads)
+    rows = {key: number for number, key in enumerate(keys)}
+    graph = sharing.share(tasks.prepared(graph, scheduler, notes), rows, set(), notes, scheduler)
+    for part, key in zip(parts, keys, strict=True):
+        own = _dask.culled(graph, [key])
+        yield part, (partial(_dask.computed, own, key), _dask.needs(own, [key]))
+
+
+def _outcome(
+    preparation: Preparation,
+    place: Place | None,
+    loads: Callable[[Inputs], list[Load]],
+    inputs: Inputs,
+) -> list[Counted] | Exception:
     """A fault in a file is for the driver to report. A worker would log it with its traceback."""
+
+    def count() -> list[Counted]:
+        with blaming(place):
+            return count_all(preparation, partial(loads, inputs))
+
     try:
-        return job()
-    except (ValueError, EOFError, OSError) as error:
+        return patiently(count, str(place or "the documents"))
+    except (ValueError, OSError, UnseenError) as error:
         return error
-
-
-def _sent(client: Client, job: Any) -> Job:
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Sending large graph")  # one batch's text
-        if isinstance(job, Delayed):
-            return client.compute(job).result
-        future = client.submit(_outcome, job, key=f"count-words-{uuid.uuid4().hex}")
-
-    def result() -> list[Counted]:
-        outcome = None
-        while outcome is None:
-            try:
-                outcome = future.result(timeout=_PATIENCE)
-            except (TimeoutError, KilledWorker):
-                if future.done() or not client.nthreads():
-                    break
-        # If the worker failed, count here: the driver may be able to read the file, or will raise.
-        return outcome if isinstance(outcome, list) else job()
-
-    return result
-
-
-def _landed(part: Part, result: Job) -> Iterator[tuple[Part, Counted]]:
-    with blaming(part.place):
-        found = result()
-    return ((part, each) for each in found)

@@ -13,12 +13,13 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from dnmf._formats import matrix
-from dnmf._formats.places import Place
+from dnmf._formats.places import Place, witness_of
 from dnmf._formats.readers.corpus import documents
 from dnmf._formats.readers.corpus.documents import Load, Part
 from dnmf._formats.readers.notes import blaming
 from dnmf._formats.readers.tables import arrow
 from dnmf._formats.readers.tables.table import SAMPLE_ROWS, Cells, common_dtype
+from dnmf._storage.failures import is_lasting, is_outage
 from dnmf._types import Array
 
 _LARGE_GROUP = 256e6
@@ -34,7 +35,7 @@ def _opened(place: Place) -> Iterator[Any]:
         try:
             file = pq.ParquetFile(source, buffer_size=2**16, pre_buffer=False)
         except (ValueError, OSError) as error:
-            if getattr(error, "errno", None):
+            if is_outage(error) or is_lasting(error):
                 raise
             raise ValueError(f"It is not Parquet, or is cut short: {error}") from None
         yield file
@@ -175,8 +176,10 @@ class Parquet(arrow.Typed):
                 column += each
         arguments = [(place, number, names, dtype, missing) for place, number, _ in groups]
         edges = np.cumsum([0, *heights]).tolist()
+        witnesses = [each for f in self._files for each in [witness_of([f.place])] * len(f.groups)]
+        layout = edges, len(names), dtype
         return matrix.from_loader(
-            _row_group, arguments, edges, len(names), dtype, sparse=False, chunk_bytes=size
+            _row_group, arguments, *layout, sparse=False, chunk_bytes=size, witnesses=witnesses
         ), cells
 
     def parts(self, field: int, label: int | None) -> list[Part]:

@@ -1,0 +1,128 @@
+"""Whether storage is out of reach for now, or has given an answer that a retry will not change."""
+
+import errno
+import logging
+import re
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from itertools import count
+from typing import TypeVar
+
+logger = logging.getLogger("dnmf")
+
+Value = TypeVar("Value")
+
+_RETRY_SECONDS = (0.1, 0.4, 1.5, 4.0)
+_CLIENTS = {"aiobotocore", "aiohttp", "azure", "botocore", "gcsfs", "requests", "urllib3"}
+_CLIENTS_MISTAKES = re.compile("Credential|Certificate|Invalid|Profile|Region|Validation")
+_BUSY = (408, 425, 429)  # HTTP's codes for that, beside those from 500 on
+_FORBIDDEN = (401, 403)
+_LASTING = (
+    *(errno.ENOENT, errno.ENOTDIR, errno.EISDIR, errno.EEXIST, errno.ELOOP, errno.ENAMETOOLONG),
+    *(errno.EACCES, errno.EPERM, errno.EROFS, errno.EINVAL),
+)
+
+
+class UnreachableError(OSError):
+    """Storage does not answer, or cannot serve. It may later."""
+
+
+class ReadError(OSError):
+    """A part of the input could not be read, even after retries."""
+
+    is_lasting = False
+
+
+def is_from_storage(error: BaseException) -> bool:
+    return isinstance(error, OSError) or _is_from_a_client(error)
+
+
+def is_outage(error: BaseException) -> bool:
+    """Whether it is known to say "not reachable now"."""
+    if isinstance(error, ConnectionError | TimeoutError | UnreachableError):
+        return True
+    error = _origin(error)
+    if isinstance(error, ConnectionError | TimeoutError):
+        return True
+    if status := _status(error):
+        return status in _BUSY or status >= 500
+    if _is_from_a_client(error):
+        return not _CLIENTS_MISTAKES.search(type(error).__name__)
+    return isinstance(error, OSError) and error.errno not in (None, *_LASTING)
+
+
+def is_lasting(error: BaseException) -> bool:
+    """Whether it is known to say "not there" or "not for you". A bare `OSError` says neither."""
+    if isinstance(error, ReadError):
+        return error.is_lasting
+    is_bare = type(error) is OSError and error.errno is None
+    return is_from_storage(error) and not is_bare and not is_outage(error)
+
+
+def described(error: BaseException) -> str:
+    """Without a URL's query or password, which may be secret."""
+    origin = _origin(error)
+    if isinstance(status := getattr(origin, "status", None), int):
+        return f"the server answers {status}"
+    text = f"{type(origin).__name__}: {origin}".removesuffix(": ")
+    return re.sub(r"(?<=://)[^/\s]*@|(?<=\w)\?[^\s'\"]+", "", text)
+
+
+@contextmanager
+def reaching(name: object) -> Iterator[None]:
+    """Turn whatever a storage's client raises into an error that names the place, and pickles."""
+    try:
+        yield
+    except Exception as error:
+        if not is_from_storage(error) or isinstance(error, UnreachableError | ReadError):
+            raise
+        origin = _origin(error)
+        if is_outage(error):
+            raise UnreachableError(
+                f"Cannot reach {name} now ({described(error)}). Check the address, or try later."
+            ) from None
+        if _status(origin) in _FORBIDDEN or "Credential" in type(origin).__name__:
+            raise PermissionError(
+                f"Access to {name} is refused ({described(error)}). Check the keys and rights."
+            ) from None
+        if isinstance(error, OSError):
+            raise
+        raise OSError(errno.EINVAL, f"Cannot use {name} ({described(error)}).") from None
+
+
+def patiently(read: Callable[[], Value], what: str, retries: int = 0) -> Value:
+    """Try again if storage fails. Any other error gets as many `retries` as are given."""
+    for attempt in count():
+        try:
+            return read()
+        except Exception as error:
+            waits = is_from_storage(error) and attempt < len(_RETRY_SECONDS)
+            if not waits and attempt >= retries:
+                raise
+            logger.warning("Reading %s failed (%s); trying again.", what, described(error))
+            time.sleep(_RETRY_SECONDS[attempt] if waits else 0)
+    raise AssertionError
+
+
+def _is_from_a_client(error: BaseException) -> bool:
+    """Most of their errors are no `OSError`."""
+    return type(error).__module__.split(".")[0] in _CLIENTS
+
+
+def _origin(error: BaseException) -> BaseException:
+    """fsspec calls any failure of a web server `FileNotFoundError`, but keeps its cause."""
+    while isinstance(error, OSError) and error.__cause__ and is_from_storage(error.__cause__):
+        error = error.__cause__
+    return error
+
+
+def _status(error: BaseException) -> int | None:
+    """The HTTP status, where aiohttp, Azure, Google or boto put it."""
+    if not _is_from_a_client(error):
+        return None
+    found = [getattr(error, name, None) for name in ("status", "status_code")]
+    if isinstance(response := getattr(error, "response", None), dict):
+        found.append(response.get("ResponseMetadata", {}).get("HTTPStatusCode"))
+    found.append(vars(error).get("code"))
+    return next((each for each in found if isinstance(each, int)), None)

@@ -1,0 +1,199 @@
+"""What lies at a path. Every reader lists files here, and so does a job's identity.
+
+Links are followed. Folder markers and what operating systems leave behind are not listed. A folder
+that cannot be listed is an error, where fsspec would call it empty.
+"""
+
+import errno
+import os
+import re
+import stat
+from collections import deque
+from contextlib import AbstractContextManager, nullcontext
+from datetime import datetime
+from fnmatch import fnmatchcase
+from typing import Any, NamedTuple
+
+from fsspec.implementations.local import LocalFileSystem
+from fsspec.utils import glob_translate
+
+from dnmf._storage import failures
+
+_LITTER = re.compile(
+    r"(^|/)(\.DS_Store|\._[^/]*|\.nfs\w+|\.fuse_hidden\w+|(?i:thumbs\.db|desktop\.ini)"
+    r"|__MACOSX|lost\+found|[^/]*_\$folder\$)(/|$)"
+)
+_VERSION_MARKS = ("mtime", "ETag", "etag", "LastModified", "last_modified", "updated", "created")
+_NOT_THERE = (errno.ENOENT, errno.ENOTDIR, errno.ELOOP, errno.ENAMETOOLONG, errno.EINVAL)
+WEB = ("http://", "https://")
+
+
+class Entry(NamedTuple):
+    is_folder: bool
+    size: int = 0
+    version: str | None = None  # it changes with the content; None if the storage tells none
+    target: str | None = None  # where it really lies, if a link led to it
+
+    @property
+    def is_broken_link(self) -> bool:
+        return self.target is not None and self.version is None
+
+
+_FOLDER = Entry(True)
+
+
+def is_local(fs: Any) -> bool:
+    return isinstance(fs, LocalFileSystem)
+
+
+def name_of(fs: Any, path: str) -> str:
+    """For messages."""
+    if path.startswith(WEB):
+        return re.sub(r"//[^/]*@", "//", path, count=1)  # no password
+    return path if is_local(fs) else str(fs.unstrip_protocol(path))
+
+
+def reaching(fs: Any, path: str) -> AbstractContextManager[None]:
+    """A disk's own errors are clear as they are."""
+    return nullcontext() if is_local(fs) else failures.reaching(name_of(fs, path))
+
+
+def entry(fs: Any, path: str) -> Entry | None:
+    """None only if the storage says that nothing is there."""
+    if is_local(fs):
+        return _on_disk(path, os.path.islink(path))
+    fs.invalidate_cache()
+    try:
+        with reaching(fs, path):
+            found = _from_info(fs.info(path))
+    except FileNotFoundError:
+        return None
+    may_be_a_marker = not (found.is_folder or found.size or path.startswith(WEB))
+    return _FOLDER if may_be_a_marker and entries(fs, path) else found
+
+
+def entries(fs: Any, path: str) -> dict[str, Entry]:
+    """By name, those in one folder. There are none in a file, or where nothing is."""
+    return {name: each for name, each in _entries(fs, path).items() if not _LITTER.search(name)}
+
+
+def files(fs: Any, path: str) -> dict[str, Entry]:
+    """By their relative paths, the files below a folder. A file has itself, under the name ""."""
+    found = {name: each for name, each in _tree(fs, path, ["**"]).items() if not each.is_folder}
+    itself = None if found else entry(fs, path)
+    return {"": itself} if itself and not itself.is_folder else found
+
+
+def matching(fs: Any, pattern: str) -> tuple[str, list[str]]:
+    """The folder where a glob begins, and the relative paths that match it."""
+    folder = re.split(r"[^/]*[*?[]", pattern)[0]
+    rest = pattern[len(folder) :]
+    found = _tree(fs, folder.rstrip("/") or "/", rest.split("/"))
+    return folder, list(filter(re.compile(glob_translate(rest)).match, found))
+
+
+def keys(fs: Any, path: str) -> list[str]:
+    """The full paths of all objects at or below a path in a bucket, with markers and litter."""
+    fs.invalidate_cache()
+    with reaching(fs, path):
+        return list(fs.find(path))
+
+
+def _on_disk(path: str, is_linked: bool) -> Entry | None:
+    try:
+        found = os.stat(path)
+    except OSError as error:
+        if error.errno in _NOT_THERE:
+            return None
+        raise
+    except ValueError:  # no path at all
+        return None
+    version, target = found.st_mtime or found.st_ctime, is_linked and os.path.realpath(path)
+    return Entry(stat.S_ISDIR(found.st_mode), found.st_size, str(version), target or None)
+
+
+def _from_info(info: dict[str, Any]) -> Entry:
+    if info["type"] == "directory" or (info["name"].endswith("/") and "url" not in info):
+        return _FOLDER
+    if isinstance(created := info.get("created"), datetime):  # as `ls` has it, where `info` differs
+        info = info | {"created": created.timestamp()}
+    version = next((str(info[mark]) for mark in _VERSION_MARKS if info.get(mark)), None)
+    return Entry(False, int(info["size"] or 0), version)
+
+
+def _entries(fs: Any, path: str) -> dict[str, Entry]:
+    found, prefix = dict[str, Entry](), path.rstrip("/") + "/"
+    try:
+        if is_local(fs):
+            with os.scandir(path) as children:
+                for child in children:
+                    if each := _on_disk(child.path, child.is_symlink()):
+                        found[child.name] = each
+                    elif child.is_symlink():
+                        found[child.name] = Entry(False, target=os.path.realpath(child.path))
+            return found
+        fs.invalidate_cache()
+        with reaching(fs, path):
+            listed = fs.ls(path, detail=True)
+    except (FileNotFoundError, NotADirectoryError):
+        return {}
+    for info in sorted(listed, key=lambda info: info["type"] == "directory"):  # folders prevail
+        name = info["name"].rstrip("/")
+        if name.startswith(prefix) and "/" not in name[len(prefix) :]:
+            found[name[len(prefix) :]] = _from_info(info)
+    return found
+
+
+def _tree(fs: Any, path: str, parts: list[str]) -> dict[str, Entry]:
+    """Files and folders, as deep as a glob of these parts can match.
+
+    A folder that has two ways to it is entered once, by its own name if that is one of them.
+    """
+    if "**" in parts and fs.async_impl and not path.startswith(WEB):
+        return _flat(fs, path)
+    found, entered = dict[str, Entry](), set[str]()
+    waiting: deque[tuple[str, list[str], bool]] = deque([("", parts, False)])
+    while waiting:
+        above, parts, is_linked = waiting.popleft()
+        folder = f"{path.rstrip('/')}/{above}" if above else path
+        real = os.path.join(os.path.realpath(folder), "") if is_local(fs) else folder
+        if is_linked and any(each.startswith(real) for each in entered):
+            continue
+        entered.add(real)
+        is_hidden = re.search(r"(^|/)\.", above)
+        try:
+            inside = entries(fs, folder)
+        except PermissionError:
+            if not is_hidden:
+                raise
+            continue
+        for name, each in sorted(inside.items()):
+            goes_on = parts[0] == "**" or (len(parts) > 1 and fnmatchcase(name, parts[0]))
+            if goes_on and each.is_broken_link and not is_hidden:
+                _refuse_if_it_may_be_a_folder(f"{folder.rstrip('/')}/{name}", each)
+            if goes_on and each.is_folder:
+                step = f"{above}{name}/", parts[parts[0] != "**" :], is_linked or bool(each.target)
+                (waiting.append if each.target else waiting.appendleft)(step)
+            found[above + name] = each._replace(
+                target=each.target or (real + name if is_linked else None)
+            )
+    return found
+
+
+def _refuse_if_it_may_be_a_folder(path: str, link: Entry) -> None:
+    if not re.search(r"/\.[^/]*$|\.[A-Za-z]\w*$", path):
+        raise FileNotFoundError(
+            f"{path} is a link to {link.target}, which is not there. Mount that, or remove it."
+        )
+
+
+def _flat(fs: Any, path: str) -> dict[str, Entry]:
+    """A bucket lists all that is below a folder at once, and has folders only in its names."""
+    fs.invalidate_cache()
+    with reaching(fs, path):
+        listed = fs.find(path, detail=True)
+    prefix = path.rstrip("/") + "/"
+    names = {key[len(prefix) :]: info for key, info in listed.items() if key.startswith(prefix)}
+    found = {name: _from_info(info) for name, info in names.items() if name[-1:] not in "/"}
+    found |= {name[: slash.start()]: _FOLDER for name in names for slash in re.finditer("/", name)}
+    return {name: each for name, each in found.items() if not _LITTER.search(name)}

@@ -1,0 +1,124 @@
+"""Making sure that another process sees the same data at a path as the one that named it.
+
+It may have another disk there, with nothing on it, a part, or last week's copy. zarr and HDF5 read
+what is absent as zeros, so no read would fail.
+"""
+
+import hashlib
+import os
+import uuid
+from collections.abc import Callable, Iterable
+from functools import lru_cache, partial
+from typing import Any
+
+from dnmf._dask import worker_address
+from dnmf._errors import ClusterError
+from dnmf._storage import failures, listing
+
+_SAMPLED_FILES, _SAMPLED_BYTES = 8, 4096  # in case a tool has given all files one time of change
+
+
+class UnseenError(ClusterError):
+    """A worker does not see what the driver sees."""
+
+
+class Witness:
+    """What a process sees of some data. Wherever it is sent, it can confirm the same there."""
+
+    def __init__(self, name: str, look: Callable[[], str | None], mark: str | None = None) -> None:
+        """`look` describes the data, or gives None if it is absent.
+
+        `mark` is a local file that must still be there after each read.
+        """
+        self.name, self.mark, self._look = name, mark, look
+        self._token: str | None = None  # of the look that `_seen` came from
+        self._seen: str | None = None
+        self._is_away = False
+
+    @classmethod
+    def of_files(cls, fs: Any, paths: Iterable[str], mark: str | None = None) -> "Witness":
+        """Files or folders. One answers for all that lie in a bucket, or on a web server."""
+        paths = list(dict.fromkeys(paths))[: 1 if fs.async_impl else None]
+        name = listing.name_of(fs, paths[0]) + f" and {len(paths) - 1:,} more" * (len(paths) > 1)
+        return cls(name, partial(_described, fs, paths), mark)
+
+    def renew(self) -> None:
+        """Look again. Else the first time that it is sent decides, so threads never pay for it."""
+        self.confirm()
+        self._seen, self._token, self._is_away = self._look(), uuid.uuid4().hex, False
+
+    def __getstate__(self) -> dict[str, Any]:
+        if self._token is None:
+            self.renew()
+        return vars(self) | {"_is_away": True}
+
+    def confirm(self) -> None:
+        """Once in each process."""
+        if self._is_away and self._seen is not None and not (done := _record(self._token)):
+            if fault := self.fault():
+                who = f"Worker {address}" if (address := worker_address()) else "This process"
+                raise UnseenError(
+                    f"{who} {fault}. Give every worker the same files at that path, "
+                    "or run the call again: a fit sends the data to workers that do not see it."
+                )
+            done.append(True)
+
+    def fault(self) -> str | None:
+        """What is wrong here, as the end of a sentence. An outage is raised."""
+        try:
+            found = self._seen and self._look()
+        except Exception as error:
+            if not failures.is_lasting(error):
+                raise
+            return f"cannot read {self.name} ({failures.described(error)})"
+        if found is None and self._seen:
+            return f"has nothing at {self.name}"
+        if found != self._seen:
+            return f"has other files at {self.name} than the driver, by name, size, time or content"
+        return None
+
+
+class Witnessed(partial[Any]):
+    """A function that opens a path."""
+
+    witness: Witness
+    nbytes: int | None  # of its result, if that is a chunk which the driver could send instead
+
+    def __call__(self, /, *arguments: Any, **options: Any) -> Any:
+        self.witness.confirm()
+        value = super().__call__(*arguments, **options)
+        if (mark := self.witness.mark) and not os.path.exists(mark):
+            raise FileNotFoundError(f"{self.witness.name} is gone, or its disk is.")
+        return value
+
+
+def witnessed(function: Any, witness: Witness | None, nbytes: int | None = None) -> Any:
+    if witness is None:
+        return function
+    call = Witnessed(function)
+    call.witness, call.nbytes = witness, nbytes
+    return call
+
+
+@lru_cache(2**14)
+def _record(token: str) -> list[bool]:
+    return []
+
+
+def _described(fs: Any, paths: list[str]) -> str | None:
+    if fs.async_impl:  # a listing would be dear, and an object store is the same from everywhere
+        found = listing.entry(fs, paths[0])
+        return found and repr(found)
+    files = [
+        (f"{path}/{name}" if name else path, each.size, each.version)
+        for path in paths
+        for name, each in sorted(listing.files(fs, path).items())
+        if not each.is_broken_link
+    ]
+    digest = hashlib.sha256(ascii(files).encode())
+    for path, size, _ in files[:: -(-len(files) // _SAMPLED_FILES) or 1]:
+        with listing.reaching(fs, path), fs.open(path, "rb") as file:
+            digest.update(file.read(_SAMPLED_BYTES))
+            file.seek(max(size - _SAMPLED_BYTES, 0))
+            digest.update(file.read(_SAMPLED_BYTES))
+    return digest.hexdigest() if files else None
