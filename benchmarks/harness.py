@@ -78,15 +78,23 @@ def seconds_per_pass(result: Any) -> float:
     return statistics.median(b - a for a, b in pairwise(times))
 
 
-def apart(function: Callable[..., Any], *arguments: Any, release: Path | None = None) -> Any:
-    """Call a function in a new process, so that its memory is its own; with a release's dnmf."""
+def apart(
+    function: Callable[..., Any],
+    *arguments: Any,
+    release: Path | None = None,
+    within: Iterable[str] = (),
+) -> Any:
+    """Call a function in a new process, so that its memory is its own.
+
+    It may have a release's dnmf, and be started by the command `within`.
+    """
     module = Path(inspect.getfile(function)).stem
     code = (
         f"import json, sys; from benchmarks.{module} import {function.__name__} as f; "
         "print(json.dumps(f(*json.loads(sys.argv[1])), default=float))"
     )
     settings = os.environ | {"PYTHONPATH": os.pathsep.join(map(str, filter(None, (release, ROOT))))}
-    command = [sys.executable, "-P", "-c", code, json.dumps(arguments, default=str)]
+    command = [*within, sys.executable, "-P", "-c", code, json.dumps(arguments, default=str)]
     return json.loads(subprocess.check_output(command, env=settings).splitlines()[-1])
 
 

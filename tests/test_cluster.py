@@ -2,6 +2,8 @@
 
 import asyncio
 import signal
+import subprocess
+import sys
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -203,3 +205,21 @@ def test_a_worker_whose_dnmf_is_broken_is_refused_with_the_cause(monkeypatch):
         monkeypatch.setattr("dnmf._engine.memory.in_use", lambda: 1 / 0)
         with pytest.raises(ValueError, match=r"cannot import dnmf \(ZeroDivisionError"):
             dnmf.fit(A, 2, client=client)
+
+
+def test_a_scheduler_without_dnmf_is_named(tmp_path):
+    (tmp_path / "dnmf.py").write_text("raise ModuleNotFoundError('dnmf')")
+    file, local = (
+        tmp_path / "address",
+        ["--host", "127.0.0.1", "--dashboard-address", "127.0.0.1:0"],
+    )
+    words = "-m", "dask", "scheduler", "--port", "0", "--no-dashboard", "--scheduler-file", file
+    with subprocess.Popen([sys.executable, *words, *local], cwd=tmp_path) as scheduler:
+        try:
+            with (
+                Client(scheduler_file=str(file), set_as_default=False) as client,
+                pytest.raises(ValueError, match="The scheduler at .* cannot import dnmf"),
+            ):
+                dnmf.fit(A, 2, client=client)
+        finally:
+            scheduler.kill()

@@ -1,14 +1,21 @@
 """Object storage, against a moto server on loopback."""
 
+import json
+import socket
+
 import numpy as np
+import pandas as pd
 import pytest
 import s3fs
 import scipy.sparse
 import zarr
+from moto.s3.models import s3_backends
 from moto.server import ThreadedMotoServer
-from support import cluster_client, planted, true_error
+from support import cluster_client, dense, planted, true_error
 
 import dnmf
+from dnmf._formats.places import Place
+from dnmf._formats.readers.detect import shards
 
 A = planted()
 
@@ -69,3 +76,65 @@ def test_the_command_line_on_sparse_data(bucket, run):
     with bucket.open("bucket/tables/H.csv") as file:
         Ht = np.loadtxt(file, delimiter=",", skiprows=1)[:, 1:]
     np.testing.assert_array_equal(Ht.T, dnmf.load("s3://bucket/topics").H)
+
+
+def put(key, value=b""):
+    """Straight into the server, since s3fs would not make a folder's marker."""
+    s3_backends["123456789012"]["aws"].put_object("bucket", key, value)
+
+
+def test_folder_markers_are_neither_documents_nor_tables_nor_damage(tmp_path):
+    dnmf.fit(A, 3).save("s3://bucket/marked")
+    for name in ("a", "inner/b"):
+        put(f"texts/{name}.txt", b"rain river")
+        put(f"table/{name}.parquet", pd.DataFrame(A).add_prefix("c").to_parquet())
+    for folder in ("texts", "texts/inner", "table", "table/inner", "marked", "marked/W/c"):
+        put(f"{folder}/")
+    put("marked/W/.DS_Store", b"0")
+    assert dnmf.read("s3://bucket/texts").row_names == ["a.txt", "inner/b.txt"]
+    for path in ("table", "table/**/*.parquet"):
+        np.testing.assert_array_equal(dense(dnmf.read(f"s3://bucket/{path}").data), np.r_[A, A])
+    assert np.asarray(dnmf.load("s3://bucket/marked").W).shape == (120, 3)
+
+
+def test_a_folder_of_more_than_a_thousand_objects_is_listed_whole():
+    """S3 lists a thousand at a time."""
+    names = [f"{number:04}.txt" for number in range(1010)]
+    for name in names:
+        put(f"many/{name}", b"rain")
+    assert [each.name for each in shards(Place.of("s3://bucket/many/*.txt"))] == names
+    assert sorted(Place.of("s3://bucket/many").files()) == names
+
+
+def test_brackets_in_a_path_are_no_glob():
+    for r in (2, 3):
+        dnmf.fit(A, r, output="s3://bucket/run[a]/m")
+        assert np.asarray(dnmf.load("s3://bucket/run[a]/m").W).shape == (120, r)
+
+
+def test_a_bucket_that_refuses_deletes_takes_one_save_and_explains_the_second(bucket):
+    bucket.mkdir("locked")
+    rules = {"Allow": "s3:*", "Deny": "s3:DeleteObject"}.items()
+    everyone = {"Principal": "*", "Resource": ["arn:aws:s3:::locked", "arn:aws:s3:::locked/*"]}
+    policy = {"Statement": [everyone | {"Effect": each, "Action": act} for each, act in rules]}
+    bucket.call_s3("put_bucket_policy", Bucket="locked", Policy=json.dumps(policy))
+    dnmf.fit(A, 2).save("s3://locked/m")
+    with pytest.raises(PermissionError, match="refuses to delete. Save to a new path"):
+        dnmf.fit(A, 3).save("s3://locked/m")
+    assert np.asarray(dnmf.load("s3://locked/m").W).shape == (120, 2)
+
+
+def test_an_endpoint_that_is_down_is_worth_a_retry(run, tmp_path, monkeypatch):
+    monkeypatch.setattr(s3fs.S3FileSystem, "retries", 1)
+    np.save(tmp_path / "a.npy", A)
+    with socket.socket() as closed:
+        closed.bind(("127.0.0.1", 0))
+        options = {
+            "endpoint_url": f"http://127.0.0.1:{closed.getsockname()[1]}",
+            "config_kwargs": {"retries": {"total_max_attempts": 1}},
+        }
+        for source, output in ("s3://b/a.npy", tmp_path / "m"), (tmp_path / "a.npy", "s3://b/m"):
+            line = "fit", source, "-r", 2, "-o", output, "--storage-options", json.dumps(options)
+            code, _, log = run(*line)
+            assert (code, "Cannot reach s3://b/" in log) == (75, True)
+    assert run("fit", "s3://bucket/absent.npy", "-r", 2, "-o", tmp_path / "m")[0] == 2

@@ -13,6 +13,7 @@ from dnmf._formats.places import Place
 from dnmf._formats.readers import text
 from dnmf._formats.readers.notes import blaming
 from dnmf._kernels.jit import kernel
+from dnmf._threads import for_each_request
 from dnmf._types import Array
 
 BLOCK_BYTES = 16_000_000
@@ -164,13 +165,16 @@ def folder_parts(folder: Place, encoding: str | None) -> list[Part]:
 
 
 def _folder(folder: Place, names: list[str], encoding: str | None) -> list[Load]:
-    texts, strays = [], []
-    for name in names:
+    def read(name: str) -> tuple[bytes, int | None]:
         with blaming(folder / name):
-            content, stray = _content(folder / name, encoding)
-        texts.append(content)
-        if stray is not None:
-            strays.append(f"{folder / name}, line {stray + 1},")
+            return _content(folder / name, encoding)
+
+    texts, lines = zip(*(map if folder.is_local else for_each_request)(read, names), strict=True)
+    strays = [
+        f"{folder / name}, line {line + 1},"
+        for name, line in zip(names, lines, strict=True)
+        if line is not None
+    ]
     labels = [name.encode("utf-8", "replace").decode() for name in names]  # may not be UTF-8
     data = from_buffers(b"".join(texts), np.cumsum([0, *map(len, texts)]))
     return [partial(Batch, data, labels, doubts={text.CODE_PAGE: strays[0]} if strays else {})]
