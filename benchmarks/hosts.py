@@ -14,7 +14,7 @@ import warnings
 from collections import Counter
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import redirect_stderr, redirect_stdout
+from contextlib import redirect_stderr, redirect_stdout, suppress
 from pathlib import Path
 from typing import Any
 from unittest import mock
@@ -183,18 +183,21 @@ def many_objects(folder: Path) -> None:
         table(["input", "objects", "converted"], apart(crowded, scratch, within=ISOLATED))
 
 
-def _run_with(fault: Callable[[], None], moment: float, line: list[str]) -> tuple[int | None, bool]:
-    """The exit code, which is None if it hangs, and whether the fault came in time."""
-    with subprocess.Popen(line, stdout=subprocess.DEVNULL) as job:
-        try:
-            return job.wait(moment), False
-        except subprocess.TimeoutExpired:
-            fault()
-        try:
-            return job.wait(HANG_SECONDS), True
-        except subprocess.TimeoutExpired:
-            job.kill()
-            return None, True
+def _run(line: list[str], fault: Callable[[], None], moment: float) -> tuple[Any, float, bool]:
+    """The exit code, or None for a hang; the seconds; and whether the fault came in time."""
+    # The clock starts after the imports, during which no fault could touch the job.
+    script = "from dnmf._cli import commands, main; print(); raise SystemExit(main.main())"
+    with subprocess.Popen([sys.executable, "-uc", script, *line], stdout=subprocess.PIPE) as job:
+        job.stdout.readline()
+        started = time.monotonic()
+        with suppress(subprocess.TimeoutExpired):
+            return job.wait(moment), time.monotonic() - started, False
+        fault()
+        with suppress(subprocess.TimeoutExpired):
+            job.wait(HANG_SECONDS)
+        code = job.poll()
+        job.kill()
+        return code, time.monotonic() - started, True
 
 
 def _fault(network: Network, name: str, rng: Any) -> Callable[[], None]:
@@ -223,6 +226,8 @@ def disturbed(folder: str, numbers: list[int]) -> list[list[Any]]:
         except ValueError:
             return "no model"
 
+    with Client(SCHEDULER):  # so that the first job takes no longer than the others
+        dnmf.fit(A, 10, max_iter=1, tol=0)
     for number in numbers:
         rng = np.random.default_rng(number)
         fault, file = FAULTS[number % 4], files[number // 4 % 2]
@@ -230,30 +235,20 @@ def disturbed(folder: str, numbers: list[int]) -> list[list[Any]]:
         in_time = False
         while not in_time:
             output = f"{root}/out/{number}-{time.monotonic_ns()}"
-            line = [
-                sys.executable,
-                "-m",
-                "dnmf",
-                "fit",
-                f"{root}/{file.name}",
-                "-r",
-                "10",
-                "--quiet",
-            ]
-            line += ["-o", output, "--checkpoint", f"{output}-checkpoint", "--scheduler", SCHEDULER]
+            line = ["fit", f"{root}/{file.name}", "-r", "10", "--scheduler", SCHEDULER, "--quiet"]
+            line += ["-o", output, "--checkpoint", f"{output}-checkpoint"]
             moment = rng.uniform(0, calm[file, root]) if (file, root) in calm else HANG_SECONDS
-            print(f"Job {number}: {fault} at {moment:.1f} s", file=sys.stderr, flush=True)
-            started = time.monotonic()
-            code, in_time = _run_with(_fault(network, fault, rng), moment, line)
-            seconds = time.monotonic() - started
-            calm[file, root] = calm[file, root] if in_time else seconds
+            code, seconds, in_time = _run(line, _fault(network, fault, rng), moment)
+            if not in_time:
+                assert (code, verdict(output)) == (0, "right")
+                calm[file, root] = seconds
         network.mend()
         end = verdict(output)
         if code == 75 and end != "WRONG":
-            again = subprocess.run(line, stdout=subprocess.DEVNULL, timeout=HANG_SECONDS).returncode
-            end = f"exit {again} the second time" if again else verdict(output)
+            again = _run(line, lambda: None, 0)[0]
+            end = f"exit {again} the second time" if again != 0 else verdict(output)
         rows.append([fault, f"{root.split('/')[-1]}/{file.name}", code, seconds, end])
-        print(number, *rows[-1], sep=" | ", file=sys.stderr, flush=True)
+        print(number, f"at {moment:.1f} s", *rows[-1], sep=" | ", file=sys.stderr, flush=True)
     return rows
 
 

@@ -37,7 +37,7 @@ def words(count: int) -> list[str]:
 
 
 def _frame(A: Any) -> pd.DataFrame:
-    return pd.DataFrame(A, [f"row{i}" for i in range(len(A))], words(A.shape[1]))
+    return pd.DataFrame(A, [f"row{i:06}" for i in range(len(A))], words(A.shape[1]))
 
 
 def _texts(A: Any) -> list[str]:
