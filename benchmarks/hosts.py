@@ -15,6 +15,7 @@ from collections import Counter
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import redirect_stderr, redirect_stdout, suppress
+from functools import partial
 from pathlib import Path
 from typing import Any
 from unittest import mock
@@ -29,6 +30,7 @@ from benchmarks import data, kinds
 from benchmarks.harness import apart, main, table
 from benchmarks.namespaces import ISOLATED, SCHEDULER, Network
 from dnmf._cli.main import main as command
+from dnmf._formats.places import Place
 
 RANK = 4
 PLACES = ("driver", "some", "all", "copies", "stale", "bucket")
@@ -96,6 +98,8 @@ def _commands(A: Any, file: kinds.File, root: str, best: Any) -> Iterator[Callab
         return np.array_equal(_dense(dnmf.read(f"{out}-matrix").data), A)
 
     def transform() -> bool:
+        if not Place.of(f"{out}-model").exists():  # the fit was refused
+            best.save(f"{out}-model")
         _answer("transform", f"{out}-model", *source, "-o", f"{out}-W")
         return _solves(A, _dense(dnmf.read(f"{out}-W").data), dnmf.load(f"{out}-model").H)
 
@@ -142,9 +146,11 @@ def placed(folder: str, names: list[str], places: list[str], workers: int = 3) -
         for place in places:
             if name in kinds.FILES:
                 steps = _commands(A, kinds.FILES[name], roots[place], best)
+            elif place == "bucket" and kinds.OBJECTS[name][0] in ("h5ad", "netCDF cube"):
+                continue  # their own libraries cannot open them there
             else:
                 file, opened = kinds.OBJECTS[name]
-                source = lambda: opened(f"{roots[place]}/{kinds.FILES[file].name}")  # noqa: B023, E731
+                source = partial(opened, f"{roots[place]}/{kinds.FILES[file].name}")
                 steps = _calls(A, source, f"{roots[place]}/out/{number}", best)
             for step in steps:
                 rows.append([name, place, step.__name__, _verdict(step)])

@@ -199,8 +199,8 @@ def _plain(A: Any) -> pd.DataFrame:
     return _frame(A).reset_index(drop=True)
 
 
-def _unfolded(url: str) -> Any:
-    return xarray.open_zarr(url).light.stack(pixel=("y", "x")).T.data
+def _unfolded(cube: Any) -> Any:
+    return cube.light.stack(pixel=("y", "x")).T.data
 
 
 # What users open by themselves: the file, and how they open it.
@@ -209,12 +209,16 @@ OBJECTS: dict[str, tuple[str, Callable[[str], Any]]] = {
     "da.from_zarr, with arithmetic": ("zarr", lambda url: (2 * da.from_zarr(url).T).T / 2),
     "da.from_zarr, optimized": ("zarr", lambda url: dask.optimize(da.from_zarr(url) + 0)[0]),
     "zarr.open_array": ("zarr", lambda url: zarr.open_array(url, mode="r")),
-    "xarray.open_zarr": ("zarr cube", _unfolded),
+    "xarray.open_zarr": ("zarr cube", lambda url: _unfolded(xarray.open_zarr(url))),
     "anndata's read_elem_lazy": (
         "anndata's zarr, CSR",
         lambda url: anndata.experimental.read_elem_lazy(zarr.open_group(url, mode="r")["X"]),
     ),
     "a backed AnnData": ("h5ad", lambda url: anndata.read_h5ad(url, backed="r")),
+    "xarray.open_dataset": (
+        "netCDF cube",
+        lambda url: _unfolded(xarray.open_dataset(url).chunk(y=1)),
+    ),
     "dd.read_parquet": ("parquet", dd.read_parquet),
     "bag.read_text": ("lines", dask.bag.read_text),
 }

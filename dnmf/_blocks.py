@@ -8,6 +8,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
+from dnmf._storage import failures
+
 
 @dataclass(frozen=True)
 class Loader:
@@ -32,7 +34,10 @@ class ReadHere:
         return self._load(*self._arguments)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return ReadHere, (_itself, self.get())
+        try:
+            return ReadHere, (_itself, failures.patiently(self.get, "a chunk to send"))
+        except Exception as error:  # Dask would call it a fault of pickling
+            return ReadHere, (_raise, error)
 
     def __dask_tokenize__(self) -> int:
         return id(self)  # or Dask would read it for a hash
@@ -40,6 +45,17 @@ class ReadHere:
 
 def _itself(block: Any) -> Any:
     return block
+
+
+def _raise(error: Exception) -> None:
+    raise error
+
+
+def is_data(value: Any) -> bool:
+    """Whether it is an array or a data frame in memory."""
+    pandas = sys.modules.get("pandas")
+    is_frame = pandas is not None and isinstance(value, pandas.DataFrame | pandas.Series)
+    return isinstance(value, np.ndarray) or is_frame or is_sparse(value)
 
 
 def is_sparse(block: Any) -> bool:

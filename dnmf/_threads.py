@@ -8,6 +8,7 @@ import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import contextmanager, suppress
+from contextvars import copy_context
 from functools import cache, reduce
 from itertools import pairwise
 from typing import Any, TypeVar
@@ -80,12 +81,12 @@ def read_ahead(load: Callable[[Item], Value], items: Sequence[Item]) -> Iterator
         started, busy = time.perf_counter(), time.thread_time()
         loaded = [load(todo.pop())]
         waits = time.perf_counter() - started > 3 * (time.thread_time() - busy)
-        coming = [in_background(load, todo.pop())] if waits and todo else []
+        coming = [in_background(copy_context().run, load, todo.pop())] if waits and todo else []
         try:
             yield loaded.pop()
             while coming:
                 wait(coming)
-                coming += [in_background(load, todo.pop())] if todo else []
+                coming += [in_background(copy_context().run, load, todo.pop())] if todo else []
                 yield coming.pop(0).result()
         finally:
             wait(coming)

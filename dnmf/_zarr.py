@@ -46,12 +46,13 @@ def read(array: Any, index: Any) -> Array:
 
 
 def witness(*arrays: Any) -> Witness | None:
-    """Of arrays in one store. None if the data travels with them, or this process lacks it too."""
+    """Of arrays or groups in one store. None if they hold their data, or it is absent here too."""
     first, disk = arrays[0], LocalFileSystem()
     if isinstance(first.store, ZipStore):
         return Witness.of_files(disk, [str(first.store.path)])
     if folder := _folder(first):
-        mark = folder / ("zarr.json" if first.metadata.zarr_format == 3 else ".zarray")
+        older = ".zarray" if isinstance(first, zarr.Array) else ".zgroup"
+        mark = folder / ("zarr.json" if first.metadata.zarr_format == 3 else older)
         folders = (str(_folder(array)) for array in arrays)
         return Witness.of_files(disk, folders, str(mark)) if mark.exists() else None
     if isinstance(first.store, MemoryStore):
@@ -67,7 +68,8 @@ def _metadata(array: Any, name: str) -> str | None:
     try:
         with reaching(name):
             version = array.metadata.zarr_format
-            again = zarr.open_array(array.store, path=array.path, mode="r", zarr_format=version)
+            opener: Any = zarr.open_array if isinstance(array, zarr.Array) else zarr.open_group
+            again = opener(array.store, path=array.path, mode="r", zarr_format=version)
     except FileNotFoundError:
         return None
     return json.dumps(again.metadata.to_dict(), sort_keys=True, default=str)

@@ -1,6 +1,7 @@
 """Workers that have other files at a path than the driver has, or none."""
 
 import os
+import pickle
 import shutil
 from pathlib import Path
 
@@ -22,7 +23,10 @@ from dnmf._errors import ClusterError
 HERE = "/proc/self/cwd"  # so each process has its own disk there: its working folder
 A = kinds.counts(60, 12, 3)
 
-pytestmark = pytest.mark.skipif(not os.path.exists(HERE), reason="needs Linux")
+pytestmark = [
+    pytest.mark.skipif(not os.path.exists(HERE), reason="needs Linux"),
+    pytest.mark.filterwarnings("ignore:Writing zarr v2", "ignore:Consolidated metadata"),
+]
 
 
 @pytest.fixture
@@ -80,6 +84,19 @@ def test_the_source_of_a_virtual_dataset_counts_too(disks):
         dnmf.read(path)
 
 
+def test_a_damaged_chunk_that_the_driver_sends_is_named(disks):
+    path = put("zarr", disks[0])
+    Path("a.zarr/c/2/0").write_bytes(b"junk")
+    with pytest.raises(ValueError, match=r"A chunk of .* is damaged"):
+        dnmf.fit(path, 3)
+
+
+def test_a_pickled_matrix_is_not_tied_to_the_times_of_its_files(disks):
+    pickled = pickle.dumps(dnmf.read(put("zarr", disks[0])))
+    os.utime("a.zarr/c/0/0", (1, 1))
+    assert_fits(pickle.loads(pickled), A)
+
+
 def test_convert_stores_no_zeros(disks, client, run):
     line = "convert", put("zarr", disks[0]), "-o", "out", "--scheduler", client.scheduler.address
     assert run(*line)[0] == 0
@@ -97,9 +114,17 @@ def test_text_is_counted_by_the_workers_whether_or_not_they_see_it(kind, disks, 
         copied(disks)
 
 
-def test_the_users_own_zarr_array_gets_the_same_check(disks, caplog):
-    assert_fits(2 * da.from_zarr(put("zarr", disks[0])).T, 2 * A.T)
-    assert f"has nothing at {HERE}/a.zarr" in caplog.text
+@pytest.mark.parametrize("name", kinds.OBJECTS)
+def test_what_the_user_opened_gets_the_same_check(name, disks):
+    kind, opened = kinds.OBJECTS[name]
+    put(kind, disks[1], A[::-1])
+    assert_fits(opened(put(kind, disks[0])), A)
+
+
+def test_a_zarr_array_inside_the_users_function_is_found(disks):
+    stored = zarr.open_array(put("zarr", disks[0]), mode="r")
+    read = dask.delayed(lambda first: stored[first : first + 20])
+    assert_fits(da.vstack([da.from_delayed(read(i), (20, 12), "f4") for i in (0, 20, 40)]), A)
 
 
 def test_what_is_too_large_to_send_is_refused_with_the_worker_and_the_path(disks, monkeypatch):
@@ -123,12 +148,14 @@ def test_a_store_that_goes_away_during_the_fit_is_not_read_as_zeros(tmp_path, mo
         dnmf.fit(source, 3)
 
 
-def test_bands_of_fill_values_on_one_worker_bring_a_warning(disks):
-    """Inside the user's function, the store cannot be seen."""
-    tall = np.tile(A, (20, 1))
-    stored = zarr.open_array(put("zarr", disks[0], tall), mode="r")
-    shutil.copytree(disks[0], disks[1], dirs_exist_ok=True)
-    read = dask.delayed(lambda first: stored[first : first + 200])
+@pytest.mark.parametrize("blind", [1, 2])
+def test_bands_of_fill_values_bring_a_warning(blind, disks):
+    """A store that the user's function opens cannot be seen."""
+    path = put("zarr", disks[0], np.tile(A, (20, 1)))
+    copied(disks)
+    for folder in disks[-blind:]:
+        shutil.rmtree(folder / "a.zarr/c")
+    read = dask.delayed(lambda first: zarr.open_array(path, mode="r")[first : first + 200])
     hidden = da.vstack([da.from_delayed(read(i), (200, 12), "f4") for i in range(0, 1200, 200)])
     with pytest.warns(UserWarning, match="nothing but fill values.*result is wrong"):
         dnmf.fit(hidden, 3, max_iter=1, tol=0)

@@ -4,14 +4,17 @@ import errno
 import os
 import socket
 import threading
+import zipfile
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
+from unittest import mock
 
 import h5py
 import numcodecs
 import numpy as np
 import pandas as pd
 import pytest
+from distributed.comm import CommClosedError
 from support import dense
 
 import dnmf
@@ -45,6 +48,24 @@ def test_a_linked_folder_is_read_and_only_once(path, linked):
     os.symlink("..", "in/a/circle")
     os.symlink("a", "in/latest")
     np.testing.assert_array_equal(dense(dnmf.read(path).data), A)
+
+
+def test_a_link_to_the_parent_of_another_links_folder_is_read():
+    table("store/inner/1.parquet", A[:10])
+    table("store/2.parquet", A[10:])
+    os.mkdir("in")
+    os.symlink("../store/inner", "in/a")
+    os.symlink("../store", "in/b")
+    os.symlink("nowhere", "in/_latest")
+    np.testing.assert_array_equal(dense(dnmf.read("in/*/*.parquet").data), A)
+
+
+def test_a_glob_inside_an_archive():
+    with zipfile.ZipFile("a.zip", "w") as archive:
+        archive.writestr("1.txt", "rain river")
+        archive.writestr("inner/2.txt", "bread")
+    assert dnmf.read("zip://*.txt::a.zip").data.shape == (1, 2)
+    assert dnmf.read("zip://**/*.txt::a.zip").data.shape == (2, 3)
 
 
 def test_a_link_to_a_folder_that_is_not_mounted_is_refused(linked):
@@ -93,6 +114,20 @@ def an_external_link():
     return "a.h5ad", lambda: write(A[::-1])
 
 
+def a_virtual_dataset_of_another():
+    def write(values):
+        with h5py.File("leaf.h5", "w") as file:
+            file["X"] = values
+
+    write(A)
+    for name, source in ("middle.h5", "leaf.h5"), ("a.h5ad", "middle.h5"):
+        layout = h5py.VirtualLayout(A.shape, A.dtype)
+        layout[:] = h5py.VirtualSource(source, "X", A.shape)
+        with h5py.File(name, "w") as file:
+            file.create_virtual_dataset("X", layout)
+    return "a.h5ad", lambda: write(A[::-1])
+
+
 def the_features_of_10x():
     kinds.FILES["10x folder"].put(A, Path())
     renamed = Path("tenx/features.tsv").read_text().upper()
@@ -100,7 +135,14 @@ def the_features_of_10x():
 
 
 @pytest.mark.parametrize(
-    "make", [behind_a_link, a_link_that_is_turned, an_external_link, the_features_of_10x]
+    "make",
+    [
+        behind_a_link,
+        a_link_that_is_turned,
+        an_external_link,
+        a_virtual_dataset_of_another,
+        the_features_of_10x,
+    ],
 )
 def test_a_job_has_not_finished_if_anything_that_it_read_has_changed(make, run):
     source, change = make()
@@ -158,6 +200,11 @@ def test_a_folder_that_cannot_be_listed_is_not_empty(number, code, linked, run, 
     scandir = os.scandir
     monkeypatch.setattr(os, "scandir", failing)
     assert run("convert", "in/*/*.parquet", "-o", "out")[0] == code
+
+
+def test_a_connection_that_closes_is_worth_a_retry(run, monkeypatch):
+    monkeypatch.setattr("dnmf._cli.commands.show", mock.Mock(side_effect=CommClosedError()))
+    assert run("show", "model")[0] == 75
 
 
 def test_a_numcodecs_that_lacks_the_checksum_will_do(monkeypatch):

@@ -2,14 +2,18 @@
 
 import threading
 import time
+import uuid
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
+import anndata
 import dask
 import dask.array as da
 import numpy as np
+import pandas as pd
 import pytest
 import scipy.sparse
+import zarr
 from distributed import Client, Status, get_task_stream, get_worker
 from sklearn.preprocessing import MaxAbsScaler
 from support import cluster_client, dense, planted, true_error
@@ -54,7 +58,21 @@ def of_a_shared_argument():
     return chunks_of(A.copy()).map_blocks(scaled, scale, meta=A[:0]), 2 * A
 
 
+def of_a_shared(container, values_of):
+    def make():
+        def part(whole, first):
+            return overwrites(values_of(whole)[first : first + 40])
+
+        whole = dask.delayed(container(A.copy()), traverse=False, name=f"whole-{uuid.uuid4().hex}")
+        parts = (dask.delayed(part)(whole, first) for first in range(0, 240, 40))
+        return da.vstack([da.from_delayed(each, (40, 30), float) for each in parts]), np.log1p(A)
+
+    return make
+
+
 WRITERS = {
+    "a shared frame": of_a_shared(pd.DataFrame, lambda frame: frame.values),
+    "a shared AnnData": of_a_shared(anndata.AnnData, lambda adata: adata.X),
     "sparse, rebound": by(rebinds, scipy.sparse.csr_array),
     "sparse": by(overwrites, scipy.sparse.csr_array),
     "dense": by(overwrites, np.array),
@@ -74,6 +92,17 @@ def test_a_function_that_writes_into_its_input_acts_once(make, on_workers, clien
         for _ in range(2):  # the second sees what the first did to the user's chunks
             result = dnmf.fit(source, 3, max_iter=2, tol=0, client=client if on_workers else None)
             assert result.relative_error == pytest.approx(true_error(expected, result))
+
+
+def test_one_that_writes_into_a_stored_chunk_and_then_into_a_shared_argument(tmp_path):
+    def scaled(block, scale):
+        overwrites(block)
+        scale *= 2
+        return block * scale
+
+    stored = da.from_zarr(zarr.create_array(tmp_path / "A", data=A, chunks=(40, 30)))
+    result = dnmf.fit(stored.map_blocks(scaled, scale=np.ones(30), meta=A[:0]), 3)
+    assert result.relative_error == pytest.approx(true_error(2 * np.log1p(A), result))
 
 
 def streaming(allowances):

@@ -4,22 +4,21 @@ So a user's function gets copies. Dask's own functions seldom write, and what ma
 be large. There the arrays are lent read-only, and copied only if the function turns out to write.
 """
 
+import pickle
 import re
-import sys
 from collections import Counter
 from collections.abc import Callable, Collection
-from copy import copy
 from functools import partial
 from typing import Any
 
 import numpy as np
-import scipy.sparse
 from dask.task_spec import DataNode, Task
 
 from dnmf import _blocks, _zarr
 from dnmf._dask import Graph, Key, function_of
 
 _REFUSED_TO_WRITE = re.compile("read-?only|writ(e?able|e?back)", re.IGNORECASE)
+_CONTAINERS = ("AnnData", "DataArray", "Dataset", "Variable")
 
 
 class _Borrowing(partial[Any]):
@@ -54,8 +53,11 @@ def careful(graph: Graph, pinned: Collection[Key], is_dasks_own: Callable[[Any],
         call.ways = {
             place: _frozen if is_plain or sharers[_identity(each)] > 2 else _copied
             for place, each in _given(task).items()
-            if _identity(each) not in fresh
         }
+        own = {place for place, each in _given(task).items() if _identity(each) in fresh}
+        lent = {place: way for place, way in call.ways.items() if place not in own}
+        if _frozen not in lent.values():  # else it may run twice, and needs them as they were
+            call.ways = lent
         arguments = (wrapped(each) if _may_write(each) else each for each in task.args)
         return Task(task.key, call, *arguments, **task.kwargs)
 
@@ -71,7 +73,7 @@ def _may_write(task: Any) -> bool:
 def _reads(task: Any) -> bool:
     function = function_of(task)
     return function is _zarr.read or (
-        isinstance(function, _blocks.Loader) and hasattr(task.func, "witness")
+        isinstance(function, _blocks.Loader) and hasattr(task.func, "witnesses")
     )
 
 
@@ -104,9 +106,7 @@ def _each(lend: Callable[[Any], Any], value: Any) -> Any:
 def _copied(value: Any) -> Any:
     if isinstance(value, np.ndarray):
         return value.copy("K")
-    pandas = sys.modules.get("pandas")
-    is_frame = pandas is not None and isinstance(value, pandas.DataFrame | pandas.Series)
-    return value.copy() if is_frame or _blocks.is_sparse(value) else value
+    return value.copy() if _blocks.is_data(value) else _cloned(value, bytearray)
 
 
 def _frozen(value: Any) -> Any:
@@ -114,8 +114,16 @@ def _frozen(value: Any) -> Any:
         view = value.view()
         view.flags.writeable = False
         return view
-    if not scipy.sparse.issparse(value) or not isinstance(getattr(value, "data", 0), np.ndarray):
+    return _cloned(value, memoryview.toreadonly)
+
+
+def _cloned(value: Any, lend: Callable[[memoryview], Any]) -> Any:
+    """A new object of any kind that holds arrays. Pickling hands over their memory unread."""
+    if not (_blocks.is_data(value) or type(value).__name__ in _CONTAINERS):
         return value
-    shell = copy(value)  # so that `block.data = ...` changes only this
-    vars(shell).update({name: _each(_frozen, each) for name, each in vars(value).items()})
-    return shell
+    buffers: list[pickle.PickleBuffer] = []
+    try:
+        shell = pickle.dumps(value, 5, buffer_callback=buffers.append)
+    except (TypeError, AttributeError, pickle.PicklingError):  # it holds an open file
+        return value
+    return pickle.loads(shell, buffers=[lend(buffer.raw()) for buffer in buffers])

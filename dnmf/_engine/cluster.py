@@ -31,7 +31,7 @@ from dnmf._engine.partitions import FAN_IN, Allowance, Output, Report
 from dnmf._engine.scheduler import Call, Pass, Scheduler, applied
 from dnmf._engine.workers import REMIND_SECONDS, Workers, unseen_by
 from dnmf._errors import ClusterError
-from dnmf._storage.witness import Witness
+from dnmf._storage.witness import Fault, Witness
 from dnmf._threads import in_background
 
 logger = logging.getLogger("dnmf")
@@ -136,7 +136,7 @@ class Cluster(Scheduler):
         while flying:
             yield landed()
 
-    def unseen(self, witnesses: list[Witness]) -> dict[Witness, str]:
+    def unseen(self, witnesses: list[Witness]) -> dict[Witness, Fault]:
         return unseen_by(self.client, witnesses) if witnesses and self.hosts() else {}
 
     def export(self, keys: Iterable[Key], most_bytes: float) -> dict[Key, Any]:

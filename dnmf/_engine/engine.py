@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import Any, TypeVar
 
-import dask.array as da
+import dask
 import numpy as np
 from distributed import Client, get_worker, worker_client
 
@@ -55,7 +55,7 @@ class Resources:
         with suppress(ValueError):
             worker = get_worker()
         joined: Any = nullcontext(client)
-        if worker is not None and isinstance(A, da.Array) and limit is None:
+        if worker is not None and dask.is_dask_collection(A) and limit is None:
             joined = worker_client()  # gives this task's thread back, or none might be left
         elif worker is not None:  # the data is in this task's memory, so it is fitted there
             joined, limit = nullcontext(), limit or _dask.memory_for_a_task(worker)

@@ -17,7 +17,7 @@ from dnmf._engine import partitions, sums
 from dnmf._engine.memory import Host
 from dnmf._engine.partitions import Allowance, Job, Output, Partition, Report, Scope
 from dnmf._engine.plan import Plan
-from dnmf._storage.witness import Witness
+from dnmf._storage.witness import Fault, Witness
 from dnmf._threads import in_parallel
 
 Call: TypeAlias = tuple[Callable[[Mapping[Key, Any]], Any], Iterable[Key]]
@@ -76,7 +76,7 @@ class Scheduler(ABC):
         `step` names their tasks, and `where` a worker that they would best run on.
         """
 
-    def unseen(self, witnesses: list[Witness]) -> dict[Witness, str]:
+    def unseen(self, witnesses: list[Witness]) -> dict[Witness, Fault]:
         """The data that some worker does not see as this process does, each with its fault."""
         return {}
 

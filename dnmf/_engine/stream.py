@@ -1,11 +1,14 @@
 """Bring an array to the driver a few chunks at a time, as for writing it to a file."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
 from typing import Any
 
+from dnmf import _dask
+from dnmf._engine import sharing, tasks
 from dnmf._engine.bands import Read
 from dnmf._engine.engine import Resources, current_client
+from dnmf._engine.scheduler import Call, Scheduler
 from dnmf._engine.source import Source
 
 
@@ -22,6 +25,24 @@ def stream(array: Any, where: Resources | None = None) -> Iterator[tuple[int, in
             blocks = scheduler.each((partial(_read, read), read.inputs) for read in reads)
         for (i, j), block in zip(places, blocks, strict=True):
             yield rows[i], columns[j], block
+
+
+def computed(parts: Sequence[Any]) -> Iterator[Any]:
+    """As `dask.compute` of `Delayed` parts, one by one, with the care that a fit's input gets."""
+    with Resources(current_client()).scheduler(parts[0]) as (scheduler, _):
+        yield from scheduler.each(calls_for(parts, scheduler))
+
+
+def calls_for(parts: Sequence[Any], scheduler: Scheduler) -> Iterator[Call]:
+    graph, notes, keys = _dask.Graph(), dict[Any, Any](), [part.key for part in parts]
+    for part in parts:
+        graph |= _dask.tasks_of(part)[0]
+        notes |= _dask.annotations_of(part)
+    rows = {key: number for number, key in enumerate(keys)}
+    graph = sharing.share(tasks.prepared(graph, scheduler, notes), rows, set(), notes, scheduler)
+    for key in keys:
+        own = _dask.culled(graph, [key])
+        yield partial(_dask.computed, own, key), _dask.needs(own, [key])
 
 
 def _read(read: Read, inputs: Mapping[Any, Any]) -> Any:

@@ -1,7 +1,6 @@
 """An input's tasks as a fit runs them: sure of what they open, and careful of what they get."""
 
 import logging
-from collections import Counter
 from collections.abc import Collection
 from dataclasses import replace
 from functools import partial
@@ -9,16 +8,17 @@ from typing import Any
 
 import numpy as np
 import zarr
+from dask.sizeof import sizeof
 from dask.task_spec import DataNode, Task
 
 from dnmf import _blocks, _zarr
 from dnmf._blocks import Loader, ReadHere
-from dnmf._dask import Graph, Key, computed, culled, function_of, shuffling
-from dnmf._engine import borrowing
+from dnmf._dask import Graph, Key, computed, culled, function_of, needs, shuffling
+from dnmf._engine import borrowing, carried
 from dnmf._engine.memory import in_units
 from dnmf._engine.scheduler import Scheduler
 from dnmf._errors import ClusterError
-from dnmf._storage.witness import Witness, Witnessed, witnessed
+from dnmf._storage.witness import Fault, Witness, Witnessed
 
 logger = logging.getLogger("dnmf")
 
@@ -49,50 +49,60 @@ def prepared(graph: Graph, scheduler: Scheduler, pinned: Collection[Key] = ()) -
     """The same graph, safe to run again and again on this scheduler. `pinned` may be held."""
     shuffle = {key: graph[key] for key in shuffling(graph)}
     scheduler.verbatim.update(shuffle)
-    graph = _with_witnesses(_with_slices(graph, shuffle))
+    graph = carried.with_witnesses(_with_slices(graph, shuffle), scheduler.client is not None)
     if unseen := scheduler.unseen(witnesses(graph)):
         graph |= _sent_instead(graph, unseen, scheduler)
     return graph | borrowing.careful(graph, pinned, is_dasks_own) | shuffle
 
 
 def witnesses(graph: Graph) -> list[Witness]:
-    return list(dict.fromkeys(filter(None, map(_witness_of, graph.values()))))
+    return list(dict.fromkeys(each for task in graph.values() for each in _witnesses_of(task)))
 
 
-def sent(graph: Graph, unseen: Collection[Witness]) -> Graph:
-    """In place of the tasks that open these paths, tasks that the driver reads the chunks for."""
+def sent(graph: Graph, unseen: Collection[Witness], size: int = 0) -> Graph:
+    """In place of the tasks that open these paths, tasks that the driver reads the chunks for.
+
+    `size` stands for the bytes of those that do not state them.
+    """
 
     def task(key: Key) -> Any:
-        size, loader = graph[key].func.nbytes, function_of(graph[key])
-        loader = loader if isinstance(loader, Loader) else Loader(computed, size)
+        loader = function_of(graph[key])
+        if not isinstance(loader, Loader):
+            loader = Loader(computed, graph[key].func.nbytes or size)
         chunk = ReadHere(computed, culled(graph, [key]), key)
         return Task(key, replace(loader, load=ReadHere.get, on_driver=True), chunk)
 
-    return {key: task(key) for key in graph if _witness_of(graph[key]) in unseen}
+    return {key: task(key) for key in _opening(graph, unseen)}
 
 
-def _witness_of(task: Any) -> Witness | None:
-    return task.func.witness if isinstance(getattr(task, "func", None), Witnessed) else None
+def _witnesses_of(task: Any) -> tuple[Witness, ...]:
+    return task.func.witnesses if isinstance(getattr(task, "func", None), Witnessed) else ()
 
 
-def _sent_instead(graph: Graph, unseen: dict[Witness, str], scheduler: Scheduler) -> Graph:
-    sizes = {key: task.func.nbytes for key, task in graph.items() if _witness_of(task) in unseen}
-    fault, room = next(iter(unseen.values())), sum(host.room for host in scheduler.hosts())
+def _opening(graph: Graph, unseen: Collection[Witness]) -> list[Key]:
+    return [key for key, task in graph.items() if any(w in unseen for w in _witnesses_of(task))]
+
+
+def _sent_instead(graph: Graph, unseen: dict[Witness, Fault], scheduler: Scheduler) -> Graph:
+    sizes = {key: graph[key].func.nbytes for key in _opening(graph, unseen)}
+    first, room = next(iter(unseen.values())), sum(host.room for host in scheduler.hosts())
+    fault = first.words
     remedy = (
         "Put the input in a bucket, or at that path on every worker; a copy must keep its times "
         "of change. Or run with no cluster."
     )
-    # A worker that is only cut off from the storage may reach it later.
-    refusal = ClusterError if "cannot reach" in fault else ValueError
-    if None in sizes.values() or not scheduler.verbatim.isdisjoint(sizes):
-        raise refusal(f"{fault}, and the input's own tasks open it there. {remedy}")
-    if (size := sum(sizes.values())) > room:
+    refusal = ClusterError if first.may_pass else ValueError
+    if needs(culled(graph, sizes)) or not scheduler.verbatim.isdisjoint(sizes):
+        raise refusal(f"{fault}, and the input's own tasks must open it there. {remedy}")
+    unstated = [key for key, size in sizes.items() if size is None]
+    usual = sizeof(computed(culled(graph, unstated[:1]), unstated[0])) if unstated else 0
+    if (size := sum(each or usual for each in sizes.values())) > room:
         raise refusal(
             f"{fault}. It takes {in_units(size)}, too much to send to workers that have room for "
             f"{in_units(room)}. {remedy}"
         )
     logger.warning("%s, so this process reads it and sends it.", fault)
-    return sent(graph, unseen)
+    return sent(graph, unseen, usual)
 
 
 def _with_slices(graph: Graph, verbatim: Collection[Key]) -> Graph:
@@ -115,26 +125,3 @@ def _with_slices(graph: Graph, verbatim: Collection[Key]) -> Graph:
         elif type(whole) is zarr.Array and task.func is function_of(task) and len(task.args) == 2:
             slices[key] = Task(key, _zarr.read, *task.args)
     return graph | slices
-
-
-def _with_witnesses(graph: Graph) -> Graph:
-    """Give one to each task of the user's that takes a zarr array."""
-
-    def array_of(task: Any) -> Any:
-        if type(task) is not Task or isinstance(function_of(task), Loader):
-            return None
-        nodes = *task.args, *task.kwargs.values(), *map(graph.get, task.dependencies)
-        values = (node.value if isinstance(node, DataNode) else node for node in nodes)
-        return next((value for value in values if isinstance(value, zarr.Array)), None)
-
-    arrays = {key: array for key, task in graph.items() if (array := array_of(task)) is not None}
-    uses, found, tasks = Counter(map(id, arrays.values())), dict[int, Any](), {}
-    for key, array in arrays.items():
-        if id(array) not in found:
-            found[id(array)] = _zarr.witness(array)
-        task = graph[key]
-        is_slice = task.func is _zarr.read or is_getter(task)
-        size = array.nbytes // uses[id(array)] if is_slice else None
-        call = witnessed(task.func, found[id(array)], size)
-        tasks[key] = Task(key, call, *task.args, **task.kwargs)
-    return graph | tasks

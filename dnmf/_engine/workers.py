@@ -14,7 +14,7 @@ from distributed import Client, Future
 from dnmf._engine.memory import Host, in_units
 from dnmf._errors import ClusterError
 from dnmf._storage.failures import described
-from dnmf._storage.witness import Witness
+from dnmf._storage.witness import Fault, Witness
 from dnmf._threads import for_each_request
 from dnmf._version import __version__
 
@@ -49,22 +49,22 @@ def _greeting() -> Callable[..., Any]:
     return greet
 
 
-async def _faults(witnesses: list[Witness]) -> list[str | None]:
-    def fault(witness: Witness) -> str | None:
+async def _faults(witnesses: list[Witness]) -> list[Fault | None]:
+    def fault(witness: Witness) -> Fault | None:
         try:
-            return witness.fault()
+            return Fault(words, False) if (words := witness.fault()) else None
         except Exception as error:
-            return f"cannot reach {witness.name} ({described(error)})"
+            return Fault(f"cannot reach {witness.name} ({described(error)})", True)
 
     return await asyncio.to_thread(for_each_request, fault, witnesses)
 
 
-def unseen_by(client: Client, witnesses: list[Witness]) -> dict[Witness, str]:
+def unseen_by(client: Client, witnesses: list[Witness]) -> dict[Witness, Fault]:
     """As `Scheduler.unseen`. A worker that does not answer now is asked by its first task."""
     for_each_request(Witness.renew, witnesses)
     answers = client.run(_faults, witnesses, on_error="ignore") if witnesses else {}
     return {
-        witness: f"Worker {address} {fault}"
+        witness: Fault(f"Worker {address} {fault[0]}", fault[1])
         for address, faults in sorted(answers.items(), reverse=True)
         for witness, fault in zip(witnesses, faults, strict=True)
         if fault

@@ -153,7 +153,7 @@ def from_loader(
     """
     check_shape((edges[-1], columns))
     loader = _blocks.Loader(load, int(chunk_bytes), on_driver)
-    calls = cycle(witnessed(loader, witness, loader.chunk_bytes) for witness in witnesses)
+    calls = cycle(witnessed(loader, witness, nbytes=loader.chunk_bytes) for witness in witnesses)
     tasks: dict[tuple[int, int], Any] = {
         (i, 0): lambda key, call=call, each=each: Task(key, call, *each)
         for i, (each, call) in enumerate(zip(arguments, calls, strict=False))
@@ -170,7 +170,7 @@ def witnessed_array(array: da.Array, witness: Witness | None) -> da.Array:
         shape = (sizes[i] for sizes, i in zip(array.chunks, index, strict=True))
         size = math.prod(shape) * array.dtype.itemsize
         load = partial(_dask.computed, _dask.culled(graph, [keys[index]]), keys[index])
-        return Task(key, witnessed(_blocks.Loader(load, size), witness, size))
+        return Task(key, witnessed(_blocks.Loader(load, size), witness, nbytes=size))
 
     return _array(
         {index: partial(task, index) for index in keys}, array.chunks, _dask.meta_of(array)

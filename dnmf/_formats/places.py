@@ -105,9 +105,12 @@ class Place:
 
     def children(self) -> list[str]:
         """The names in this folder."""
-        with suppress(*[PermissionError] * self.is_web):
+        try:
             return sorted(listing.entries(self.fs, self.path))
-        return []
+        except PermissionError:
+            if self.is_web:  # many list no folder
+                return []
+            raise
 
     def files(self) -> dict[str, int]:
         """The size of each file below this folder, by its relative path."""

@@ -18,6 +18,13 @@ _CLIENTS = {"aiobotocore", "aiohttp", "azure", "botocore", "gcsfs", "requests", 
 _CLIENTS_MISTAKES = re.compile("Credential|Certificate|Invalid|Profile|Region|Validation")
 _BUSY = (408, 425, 429)  # HTTP's codes for that, beside those from 500 on
 _FORBIDDEN = (401, 403)
+_REFUSALS = (
+    FileExistsError,
+    FileNotFoundError,
+    IsADirectoryError,
+    NotADirectoryError,
+    PermissionError,
+)
 _LASTING = (
     *(errno.ENOENT, errno.ENOTDIR, errno.EISDIR, errno.EEXIST, errno.ELOOP, errno.ENAMETOOLONG),
     *(errno.EACCES, errno.EPERM, errno.EROFS, errno.EINVAL),
@@ -53,11 +60,11 @@ def is_outage(error: BaseException) -> bool:
 
 
 def is_lasting(error: BaseException) -> bool:
-    """Whether it is known to say "not there" or "not for you". A bare `OSError` says neither."""
+    """Whether it is known to say "not there" or "not for you". Many an `OSError` says neither."""
     if isinstance(error, ReadError):
         return error.is_lasting
-    is_bare = type(error) is OSError and error.errno is None
-    return is_from_storage(error) and not is_bare and not is_outage(error)
+    says_why = isinstance(error, _REFUSALS) or getattr(error, "errno", None) is not None
+    return (says_why or _is_from_a_client(error)) and not is_outage(error)
 
 
 def described(error: BaseException) -> str:

@@ -6,10 +6,11 @@ that cannot be listed is an error, where fsspec would call it empty.
 
 import errno
 import os
+import posixpath
 import re
 import stat
 from collections import deque
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import AbstractContextManager, nullcontext, suppress
 from datetime import datetime
 from fnmatch import fnmatchcase
 from typing import Any, NamedTuple
@@ -23,6 +24,7 @@ _LITTER = re.compile(
     r"(^|/)(\.DS_Store|\._[^/]*|\.nfs\w+|\.fuse_hidden\w+|(?i:thumbs\.db|desktop\.ini)"
     r"|__MACOSX|lost\+found|[^/]*_\$folder\$)(/|$)"
 )
+_SKIPPED = re.compile(r"(^|/)[._]")  # readers leave these out, so they need not be readable
 _VERSION_MARKS = ("mtime", "ETag", "etag", "LastModified", "last_modified", "updated", "created")
 _NOT_THERE = (errno.ENOENT, errno.ENOTDIR, errno.ELOOP, errno.ENAMETOOLONG, errno.EINVAL)
 WEB = ("http://", "https://")
@@ -88,7 +90,7 @@ def matching(fs: Any, pattern: str) -> tuple[str, list[str]]:
     """The folder where a glob begins, and the relative paths that match it."""
     folder = re.split(r"[^/]*[*?[]", pattern)[0]
     rest = pattern[len(folder) :]
-    found = _tree(fs, folder.rstrip("/") or "/", rest.split("/"))
+    found = _tree(fs, folder.rstrip("/") or folder, rest.split("/"))
     return folder, list(filter(re.compile(glob_translate(rest)).match, found))
 
 
@@ -122,7 +124,7 @@ def _from_info(info: dict[str, Any]) -> Entry:
 
 
 def _entries(fs: Any, path: str) -> dict[str, Entry]:
-    found, prefix = dict[str, Entry](), path.rstrip("/") + "/"
+    found, prefix = dict[str, Entry](), posixpath.join(path, "")
     try:
         if is_local(fs):
             with os.scandir(path) as children:
@@ -151,40 +153,31 @@ def _tree(fs: Any, path: str, parts: list[str]) -> dict[str, Entry]:
     """
     if "**" in parts and fs.async_impl and not path.startswith(WEB):
         return _flat(fs, path)
-    found, entered = dict[str, Entry](), set[str]()
-    waiting: deque[tuple[str, list[str], bool]] = deque([("", parts, False)])
-    while waiting:
-        above, parts, is_linked = waiting.popleft()
-        folder = f"{path.rstrip('/')}/{above}" if above else path
+    found, entered = dict[str, Entry](), set[tuple[str, int]]()
+    plain, linked = [("", parts)], deque[tuple[str, list[str]]]()
+    while plain or linked:
+        is_linked = not plain
+        above, parts = linked.popleft() if is_linked else plain.pop()
+        folder = posixpath.join(path, above) if above else path
         real = os.path.join(os.path.realpath(folder), "") if is_local(fs) else folder
-        if is_linked and any(each.startswith(real) for each in entered):
+        if (real, len(parts)) in entered:
             continue
-        entered.add(real)
-        is_hidden = re.search(r"(^|/)\.", above)
-        try:
-            inside = entries(fs, folder)
-        except PermissionError:
-            if not is_hidden:
-                raise
-            continue
-        for name, each in sorted(inside.items()):
-            goes_on = parts[0] == "**" or (len(parts) > 1 and fnmatchcase(name, parts[0]))
-            if goes_on and each.is_broken_link and not is_hidden:
-                _refuse_if_it_may_be_a_folder(f"{folder.rstrip('/')}/{name}", each)
-            if goes_on and each.is_folder:
-                step = f"{above}{name}/", parts[parts[0] != "**" :], is_linked or bool(each.target)
-                (waiting.append if each.target else waiting.appendleft)(step)
-            found[above + name] = each._replace(
-                target=each.target or (real + name if is_linked else None)
-            )
+        entered.add((real, len(parts)))
+        rest = parts if parts[0] == "**" else parts[1:]
+        with suppress(PermissionError) if _SKIPPED.search(above) else nullcontext():
+            for name, each in sorted(entries(fs, folder).items()):
+                if rest and fnmatchcase(name, parts[0]):
+                    if each.is_broken_link and not _SKIPPED.search(above + name):
+                        raise FileNotFoundError(
+                            f"{posixpath.join(folder, name)} is a link to {each.target}, which is "
+                            "not there. Mount that, or remove the link."
+                        )
+                    if each.is_folder:
+                        waiting = linked if is_linked or each.target else plain
+                        waiting.append((f"{above}{name}/", rest))
+                target = each.target or (real + name if is_linked else None)
+                found[above + name] = each._replace(target=target)
     return found
-
-
-def _refuse_if_it_may_be_a_folder(path: str, link: Entry) -> None:
-    if not re.search(r"/\.[^/]*$|\.[A-Za-z]\w*$", path):
-        raise FileNotFoundError(
-            f"{path} is a link to {link.target}, which is not there. Mount that, or remove it."
-        )
 
 
 def _flat(fs: Any, path: str) -> dict[str, Entry]:
@@ -194,6 +187,6 @@ def _flat(fs: Any, path: str) -> dict[str, Entry]:
         listed = fs.find(path, detail=True)
     prefix = path.rstrip("/") + "/"
     names = {key[len(prefix) :]: info for key, info in listed.items() if key.startswith(prefix)}
-    found = {name: _from_info(info) for name, info in names.items() if name[-1:] not in "/"}
+    found = {name: _from_info(info) for name, info in names.items() if posixpath.basename(name)}
     found |= {name[: slash.start()]: _FOLDER for name in names for slash in re.finditer("/", name)}
     return {name: each for name, each in found.items() if not _LITTER.search(name)}

@@ -8,18 +8,24 @@ import hashlib
 import os
 import uuid
 from collections.abc import Callable, Iterable
-from functools import lru_cache, partial
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 from dnmf._dask import worker_address
 from dnmf._errors import ClusterError
 from dnmf._storage import failures, listing
 
 _SAMPLED_FILES, _SAMPLED_BYTES = 8, 4096  # in case a tool has given all files one time of change
+_confirmed = set[str | None]()  # the tokens of the looks that this process agrees with
 
 
 class UnseenError(ClusterError):
     """A worker does not see what the driver sees."""
+
+
+class Fault(NamedTuple):
+    words: str
+    may_pass: bool  # whether the worker is only cut off from the storage
 
 
 class Witness:
@@ -53,15 +59,15 @@ class Witness:
         return vars(self) | {"_is_away": True}
 
     def confirm(self) -> None:
-        """Once in each process."""
-        if self._is_away and self._seen is not None and not (done := _record(self._token)):
-            if fault := self.fault():
-                who = f"Worker {address}" if (address := worker_address()) else "This process"
-                raise UnseenError(
-                    f"{who} {fault}. Give every worker the same files at that path, "
-                    "or run the call again: a fit sends the data to workers that do not see it."
-                )
-            done.append(True)
+        """Once in each worker. Elsewhere it came from a pickled file, and the data may be newer."""
+        address = worker_address() if self._is_away and self._token not in _confirmed else None
+        if address and (fault := self.fault()):
+            raise UnseenError(
+                f"Worker {address} {fault}. Give every worker the same files at that path, "
+                "or run the call again: a fit sends the data to workers that do not see it."
+            )
+        if address:
+            _confirmed.add(self._token)
 
     def fault(self) -> str | None:
         """What is wrong here, as the end of a sentence. An outage is raised."""
@@ -81,28 +87,25 @@ class Witness:
 class Witnessed(partial[Any]):
     """A function that opens a path."""
 
-    witness: Witness
-    nbytes: int | None  # of its result, if that is a chunk which the driver could send instead
+    witnesses: tuple[Witness, ...]
+    nbytes: int | None  # of its result, if that is known
 
     def __call__(self, /, *arguments: Any, **options: Any) -> Any:
-        self.witness.confirm()
+        for witness in self.witnesses:
+            witness.confirm()
         value = super().__call__(*arguments, **options)
-        if (mark := self.witness.mark) and not os.path.exists(mark):
-            raise FileNotFoundError(f"{self.witness.name} is gone, or its disk is.")
+        for witness in self.witnesses:
+            if witness.mark and not os.path.exists(witness.mark):
+                raise FileNotFoundError(f"{witness.name} is gone, or its disk is.")
         return value
 
 
-def witnessed(function: Any, witness: Witness | None, nbytes: int | None = None) -> Any:
-    if witness is None:
+def witnessed(function: Any, *witnesses: Witness | None, nbytes: int | None = None) -> Any:
+    if not any(witnesses):
         return function
     call = Witnessed(function)
-    call.witness, call.nbytes = witness, nbytes
+    call.witnesses, call.nbytes = tuple(filter(None, witnesses)), nbytes
     return call
-
-
-@lru_cache(2**14)
-def _record(token: str) -> list[bool]:
-    return []
 
 
 def _described(fs: Any, paths: list[str]) -> str | None:
@@ -116,7 +119,7 @@ def _described(fs: Any, paths: list[str]) -> str | None:
         if not each.is_broken_link
     ]
     digest = hashlib.sha256(ascii(files).encode())
-    for path, size, _ in files[:: -(-len(files) // _SAMPLED_FILES) or 1]:
+    for path, size, _ in files[:: len(files) // _SAMPLED_FILES + 1]:
         with listing.reaching(fs, path), fs.open(path, "rb") as file:
             digest.update(file.read(_SAMPLED_BYTES))
             file.seek(max(size - _SAMPLED_BYTES, 0))

@@ -7,6 +7,7 @@ import zipfile
 from collections import Counter
 from contextlib import suppress
 
+from dnmf._extras import MissingExtraError
 from dnmf._formats.places import Place
 from dnmf._formats.readers import annotated, coordinates, hdf5, notes, single_cell, text
 from dnmf._formats.readers.corpus import json_lines
@@ -36,7 +37,7 @@ class UnsureError(ValueError):
 def shards(place: Place, of_a_table: bool = False) -> list[Place]:
     """The files that a path or glob names. `of_a_table` says that a folder is one table."""
     if place.is_web:
-        if _is_zarr_on_the_web(place) or place.exists():
+        if "*" not in place.path and (_is_zarr_on_the_web(place) or place.exists()):
             return [place]
     elif place.exists():
         return [place] if place.is_file() else _dataset(place, of_a_table) or [place]
@@ -55,7 +56,7 @@ def companions(place: Place) -> list[Place] | None:
     if place.plain_name.endswith("matrix.mtx"):
         return single_cell.label_files(place)
     if place.is_local and place.is_file() and not place.compression and _is_hdf5(place):
-        with hdf5.Hdf5(place).open() as root:
+        with suppress(MissingExtraError), hdf5.Hdf5(place).open() as root:  # netCDF needs no h5py
             return hdf5.other_files(root)
     return list(filter(None, [coordinates.vocabulary_beside(place)]))
 
@@ -102,7 +103,8 @@ def by_suffix(place: Place) -> str | None:
 
 
 def _is_zarr_on_the_web(place: Place) -> bool:
-    for mark in annotated.MARKS if by_suffix(place) is None else ():
+    is_named_as_a_file = by_suffix(place) or place.plain_name.endswith(".txt")
+    for mark in () if is_named_as_a_file else annotated.MARKS:
         with suppress(PermissionError):  # as a bucket's web site says of what is not there
             if (place / mark).exists():
                 return True

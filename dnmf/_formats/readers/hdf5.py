@@ -5,7 +5,8 @@ import os
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
-from typing import Any
+from itertools import product
+from typing import Any, NoReturn
 
 from dnmf._extras import require
 from dnmf._formats.places import Place, witness_of
@@ -36,46 +37,66 @@ class Hdf5:
         return witness_of([self.place, *(place for each in others for place in each)])
 
 
+class _AbsentError(ValueError):
+    pass
+
+
 def check_sources(arrays: Iterable[Any], is_local: bool = True) -> None:
     """HDF5 reads a virtual dataset's source that it cannot find as zeros."""
     for array in arrays:
-        for name, found in _sources(array).items() if getattr(array, "is_virtual", False) else ():
-            if not (found and is_local):
+        if getattr(array, "is_virtual", False):
+            if not is_local and {each.file_name for each in array.virtual_sources()} != {"."}:
                 raise ValueError(
-                    f"Its virtual dataset {array.name!r} takes values from {name!r}, which is not "
-                    "there. Put that file beside it, on a local disk."
+                    f"Its virtual dataset {array.name!r} takes values from other files, which "
+                    "HDF5 finds only on a disk. Download them all."
                 )
+            _walk(array, set(), set())
 
 
 def other_files(node: Any) -> list[Place] | None:
     """Every file that holds a part of a group or dataset. None if a link leads nowhere."""
-    paths, visited, waiting = set[str](), set[Any](), [node]
-    while waiting:
-        if (node := waiting.pop()) is None:
-            return None
-        if node.id not in visited:
-            visited.add(node.id)
-            paths.add(node.file.filename)
-            waiting += map(node.get, node) if hasattr(node, "keys") else ()
-            for found in _sources(node).values() if hasattr(node, "is_virtual") else ():
-                if not found:
-                    return None
-                paths.update(found)
+    paths = set[str]()
+    try:
+        _walk(node, paths, set())
+    except _AbsentError:
+        return None
     return [Place.of(path) for path in sorted(paths)]
 
 
-def _sources(dataset: Any) -> dict[str, list[str]]:
-    """For each name of a file that a dataset's values lie in, the paths that it stands for."""
-    names = [each.file_name for each in dataset.virtual_sources()] if dataset.is_virtual else []
-    names += [name for name, _, _ in dataset.external or ()]
+def _walk(node: Any, paths: set[str], visited: set[Any]) -> None:
+    if node is None:
+        raise _AbsentError
+    if (place := (node.file.filename, hash(node.id))) in visited:
+        return
+    visited.add(place)
+    paths.add(node.file.filename)
+    if hasattr(node, "keys"):
+        for name in node:
+            _walk(node.get(name), paths, visited)
+    for name, _, _ in getattr(node, "external", None) or ():
+        paths.update(_found(name, node))
+    sources = node.virtual_sources() if getattr(node, "is_virtual", False) else ()
+    for name, inside in {(each.file_name, each.dset_name) for each in sources}:
+        for path in [None] if name == "." else _found(name, node):
+            paths.add(path or node.file.filename)
+            with Hdf5(Place.of(path)).open() if path else nullcontext(node.file) as file:
+                if "%b" not in inside:
+                    _walk(file[inside] if inside in file else _absent(inside, node), paths, visited)
+
+
+def _found(name: str, dataset: Any) -> list[str]:
+    """The paths that a file's name stands for, where HDF5 looks first. "%b" is a block's number."""
     own = os.path.dirname(os.path.abspath(dataset.file.filename))
     prefixes = (os.environ.get(f"HDF5_{kind}_PREFIX", "") for kind in ("VDS", "EXTFILE"))
     given = [each.replace("${ORIGIN}", own) for text in prefixes for each in text.split(os.pathsep)]
-    folders = [*filter(None, given), own, ""]
+    for form, folder in product((name, os.path.basename(name)), (*filter(None, given), own, "")):
+        if paths := glob.glob(glob.escape(os.path.join(folder, form)).replace("%b", "*")):
+            return paths
+    return _absent(name, dataset)
 
-    def found(name: str) -> list[str]:
-        """Where HDF5 looks, in its order. "%b" stands for the number of a block."""
-        paths = (os.path.join(f, n) for n in (name, os.path.basename(name)) for f in folders)
-        return next(filter(None, (glob.glob(glob.escape(p).replace("%b", "*")) for p in paths)), [])
 
-    return {name: found(name) for name in names if name != "."}
+def _absent(name: str, dataset: Any) -> NoReturn:
+    raise _AbsentError(
+        f"Its dataset {dataset.name!r} takes values from {name!r}, which is not there. "
+        "Put that back."
+    )

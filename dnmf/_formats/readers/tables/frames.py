@@ -8,6 +8,7 @@ import dask
 import numpy as np
 import scipy.sparse
 
+from dnmf._engine.stream import computed
 from dnmf._formats.matrix import from_partitions
 from dnmf._formats.readers.corpus import documents
 from dnmf._formats.readers.corpus.documents import Load, Part
@@ -95,7 +96,8 @@ class DaskFrame(Frame):
 
     def _head_or_all(self) -> Any:
         if self._head is None:
-            heads = (part.head(SAMPLE_ROWS).compute() for part in self._frame.to_delayed())
+            parts = self._frame.to_delayed()
+            heads = (head for part in parts for head in list(computed([part.head(SAMPLE_ROWS)])))
             first = next(heads)
             self._head = first if len(first) else next(filter(len, heads), first)
         return self._head
@@ -108,7 +110,7 @@ class DaskFrame(Frame):
         looks = (
             dask.delayed(_look)(part, labels) for part in frame.to_delayed(optimize_graph=False)
         )
-        heights, cells = zip(*dask.compute(*looks), strict=True)
+        heights, cells = zip(*computed(list(looks)), strict=True)
         data = from_partitions(
             frame, partial(_block, values, dtype, missing), heights, len(values), dtype
         )
@@ -117,7 +119,7 @@ class DaskFrame(Frame):
         ]
 
     def _pieces(self) -> Iterator[Any]:
-        return (part.compute() for part in self._frame.to_delayed())
+        return computed(self._frame.to_delayed())
 
     def parts(self, field: int, label: int | None) -> list[Part]:
         kept = [self.names[i] for i in dict.fromkeys((field, label)) if i not in (None, self.index)]

@@ -176,7 +176,8 @@ class Parquet(arrow.Typed):
                 column += each
         arguments = [(place, number, names, dtype, missing) for place, number, _ in groups]
         edges = np.cumsum([0, *heights]).tolist()
-        witnesses = [each for f in self._files for each in [witness_of([f.place])] * len(f.groups)]
+        of_file = {file.place.path: witness_of([file.place]) for file in self._files}
+        witnesses = [of_file[place.path] for place, _, _ in groups]
         layout = edges, len(names), dtype
         return matrix.from_loader(
             _row_group, arguments, *layout, sparse=False, chunk_bytes=size, witnesses=witnesses
