@@ -27,7 +27,9 @@ OPTIONS = {"max_iter": 25, "tol": 0}
 def forked_workers():
     """These tests start some twenty workers. A fork server imports dnmf once for all of them."""
     method = "forkserver" if "forkserver" in multiprocessing.get_all_start_methods() else "spawn"
-    with dask.config.set({"distributed.worker.multiprocessing-method": method}):
+    # A send to a worker that has just died waits for this long.
+    patience = {"distributed.comm.timeouts.connect": "6s"}
+    with dask.config.set(patience | {"distributed.worker.multiprocessing-method": method}):
         get_mp_context().set_forkserver_preload(["dnmf._fit.api"])
         yield
 

@@ -29,7 +29,7 @@ from dnmf._engine import partitions, sums
 from dnmf._engine.memory import Host
 from dnmf._engine.partitions import FAN_IN, Allowance, Output, Report
 from dnmf._engine.scheduler import Call, Pass, Scheduler, applied
-from dnmf._engine.workers import REMIND_SECONDS, Workers, unseen_by
+from dnmf._engine.workers import REMIND_SECONDS, Workers, talking, unseen_by
 from dnmf._errors import ClusterError
 from dnmf._storage.witness import Fault, Witness
 from dnmf._threads import in_background
@@ -261,6 +261,7 @@ class Cluster(Scheduler):
             )
             raise
 
+    @talking()
     def _retrying(self, step: str, submit: Callable[[], list[Future]]) -> list[Any]:
         """The results of what `submit` submits. It is called again whenever work is lost."""
         setbacks = most_done = 0

@@ -4,12 +4,14 @@ import asyncio
 import logging
 import time
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import dask
 from dask.utils import parse_timedelta
 from distributed import Client, Future
+from distributed.comm import CommClosedError
 
 from dnmf._engine.memory import Host, in_units
 from dnmf._errors import ClusterError
@@ -59,6 +61,20 @@ async def _faults(witnesses: list[Witness]) -> list[Fault | None]:
     return await asyncio.to_thread(for_each_request, fault, witnesses)
 
 
+@contextmanager
+def talking() -> Iterator[None]:
+    """Around any call to the scheduler."""
+    try:
+        yield
+    except CommClosedError as error:
+        raise _lost(error) from None
+
+
+def _lost(error: Exception) -> ClusterError:
+    return ClusterError(f"Lost the connection to the Dask scheduler: {error}")
+
+
+@talking()
 def unseen_by(client: Client, witnesses: list[Witness]) -> dict[Witness, Fault]:
     """As `Scheduler.unseen`. A worker that does not answer now is asked by its first task."""
     for_each_request(Witness.renew, witnesses)
@@ -118,7 +134,7 @@ class Workers:
                     raise _refusal(f"The scheduler at {self._client.scheduler.address}", fault)
                 self._has_met_scheduler = True
         except (OSError, TypeError, RuntimeError) as error:
-            raise ClusterError(f"Lost the connection to the Dask scheduler: {error}") from error
+            raise _lost(error) from error
         for address in self._hosts.keys() - present.keys():
             logger.warning("Worker %s is gone; its partitions go to the others.", address)
             del self._hosts[address]
@@ -131,6 +147,7 @@ class Workers:
         hosts = (host for address, host in self._hosts.items() if address in running)
         return sorted(hosts, key=lambda host: (host.threads, host.limit))
 
+    @talking()
     def _greet(self, addresses: list[str], present: dict[str, Any]) -> None:
         neighbours = Counter(facts["host"] for facts in present.values())
         answers = self._client.run(
