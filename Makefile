@@ -1,7 +1,8 @@
 PYTHON ?= python3
 PIP = -m pip install --quiet --disable-pip-version-check
+PYTEST = .venv-test/bin/pytest -q -n 2 --dist loadfile --no-loadscope-reorder
 
-.PHONY: demo test
+.PHONY: demo test test-slow
 
 demo: .venv-demo/ready
 	.venv-demo/bin/dnmf demo
@@ -12,7 +13,10 @@ test: .venv-test/ready
 	.venv-test/bin/mypy
 	.venv-test/bin/lint-imports
 	.venv-test/bin/python -m compileall -q dnmf
-	.venv-test/bin/pytest -q -n 2 --dist loadfile --no-loadscope-reorder
+	$(PYTEST) -m "not slow"
+
+test-slow: .venv-test/ready
+	$(PYTEST) -m slow
 
 .venv-demo/ready: pyproject.toml
 	$(PYTHON) -m venv $(@D)

@@ -22,7 +22,7 @@ def pytest_collection_modifyitems(items):
 
     Those with no workers lead, so that each kernel is compiled by one process and not by three.
     """
-    first = [f"test_{name}" for name in ("environment", "fit", "losses", "half_steps", "solvers")]
+    first = [f"test_{name}" for name in ("fit", "environment", "losses", "half_steps", "solvers")]
     first += [
         "test_faults",
         "test_one_answer",

@@ -11,10 +11,16 @@ from contextlib import contextmanager
 import dask
 import dask.array as da
 import numpy as np
+import pytest
 import scipy.sparse
 from distributed import Client, LocalCluster
 
 from dnmf._cli.clusters import KEEP_RESTARTING
+
+
+def seeds(quick, count):
+    """Those after the first few are slow tests."""
+    return [pytest.param(n, marks=[pytest.mark.slow] * (n >= quick)) for n in range(count)]
 
 
 def planted(m=120, n=50, r=6, noise=0.05, seed=0, dtype=np.float64):

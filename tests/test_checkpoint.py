@@ -66,6 +66,7 @@ def test_a_damaged_checkpoint_and_a_strangers_file_are_refused(tmp_path):
 
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM, signal.SIGKILL])
+@pytest.mark.slow
 def test_a_signal_leaves_a_usable_checkpoint(number, tmp_path):
     np.save(tmp_path / "A.npy", A)
     script = """

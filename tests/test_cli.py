@@ -54,6 +54,7 @@ def test_the_same_line_again_resumes_and_yesterdays_model_is_a_start(run):
     assert dnmf.load("model").settings["init"] == "given"
 
 
+@pytest.mark.slow
 def test_a_scheduler_by_flag_or_setting(run, client):
     address = client.scheduler.address
     assert "2 worker(s)" in run("fit", "a.csv", "-r", 3, "-o", "a", "--scheduler", address)[2]
@@ -167,6 +168,7 @@ def test_rank(run, folder):
     assert (folder / "ranks.png").read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.slow
 def test_the_demo_finds_topics(run):
     code, out, err = run("demo", "--json", "-o", "topics")
     assert code == 0

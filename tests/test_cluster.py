@@ -42,6 +42,7 @@ def test_both_workers_work_on_tasks_with_readable_names(client):
     assert result.relative_error == pytest.approx(true_error(A, result))
 
 
+@pytest.mark.slow
 def test_sixteen_workers_sum_in_a_tree():
     options = {"init": "random", "max_iter": 3, "tol": 0}
     with cluster_client(16, processes=False) as client, get_task_stream(client) as stream:
@@ -97,6 +98,7 @@ def test_the_task_count_stays_flat(client):
     assert max(counts) <= 12
 
 
+@pytest.mark.slow
 def test_two_fits_share_a_client(client):
     def fit(matrix):
         return dnmf.fit(chunked(matrix, 100), 6, client=client, max_iter=20, tol=0).H
@@ -187,6 +189,7 @@ def test_workers_with_no_limit_share_their_machine():
         assert sum(host.limit for host in Workers(client).running()) <= MEMORY_LIMIT
 
 
+@pytest.mark.slow
 def test_workers_too_small_for_the_compiler_are_warned_of(caplog):
     with cluster_client(1, memory_limit="512MB") as client:
         dnmf.fit(chunked(A, 100), 6, client=client, max_iter=2, tol=0)

@@ -91,6 +91,7 @@ def test_from_the_command_line(name, run, tmp_path, monkeypatch):
     )
 
 
+@pytest.mark.slow
 def test_with_dasks_query_planning():
     script = """
 import dask.array as da, numpy as np, xarray as xr, dnmf

@@ -81,6 +81,7 @@ def flattened(config, prefix=""):
 
 
 @pytest.mark.parametrize("protocol", ["tcp", "tls"])
+@pytest.mark.slow
 def test_compose(protocol, folder, run):
     services = manifests("compose.yaml")[0]["services"]
     assert not any("ports" in service for service in services.values())
@@ -104,6 +105,7 @@ def test_compose(protocol, folder, run):
     assert model.relative_error == pytest.approx(true_error(A, model), abs=1e-4)
 
 
+@pytest.mark.slow
 def test_the_dask_job_fits_and_the_operator_can_scale_it_down(folder, run):
     manifest, policy = manifests("kubernetes/daskjob.yaml")
     job = manifest["spec"]

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import dask.array as da
 import numpy as np
+import pytest
 from dask.system import CPU_COUNT
 from support import planted, python
 from threadpoolctl import threadpool_info, threadpool_limits
@@ -62,6 +63,7 @@ def test_fits_that_overlap_in_two_threads_restore_blas_and_leave_it_to_others():
             assert blas_threads() == {1}
 
 
+@pytest.mark.slow
 def test_four_cold_starts_at_once_under_workqueue_with_no_main_guard(tmp_path):
     settings = {"NUMBA_CACHE_DIR": str(tmp_path), "NUMBA_THREADING_LAYER": "workqueue"}
     with ThreadPoolExecutor(4) as pool:
@@ -70,6 +72,7 @@ def test_four_cold_starts_at_once_under_workqueue_with_no_main_guard(tmp_path):
     assert list(tmp_path.rglob("*.nbi"))
 
 
+@pytest.mark.slow
 def test_an_install_with_nowhere_to_cache(tmp_path):
     ignore = shutil.ignore_patterns("__pycache__")
     shutil.copytree(Path(dnmf.__file__).parent, tmp_path / "dnmf", ignore=ignore)

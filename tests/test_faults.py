@@ -88,6 +88,7 @@ def test_a_worker_that_dies_while_it_reads(client, tmp_path):
     assert (tmp_path / "died").exists()
 
 
+@pytest.mark.slow
 def test_all_workers_restarted_during_the_fit_and_after_it():
     # A new cluster, since `restart` can hang on a nanny that has just replaced its worker.
     with cluster_client() as client, client.as_current():
@@ -96,6 +97,7 @@ def test_all_workers_restarted_during_the_fit_and_after_it():
         assert true_error(A, result) == pytest.approx(result.relative_error)
 
 
+@pytest.mark.slow
 def test_a_worker_that_joins_gets_work_and_one_may_retire(client):
     client.cluster.scale(1)
     wait_until(lambda: len(client.nthreads()) == 1)
@@ -124,6 +126,7 @@ def test_with_no_workers_left_it_says_so_and_gives_up(client, caplog, tmp_path):
     assert (tmp_path / "checkpoint.npz").exists()
 
 
+@pytest.mark.slow
 def test_the_command_lines_workers_come_back_however_long_they_take():
     with (
         dask.config.set({"distributed.deploy.lost-worker-timeout": "1ms"}),
@@ -161,6 +164,7 @@ def slowly(block):
     return block
 
 
+@pytest.mark.slow
 def test_an_adaptive_cluster_starts_from_nothing_and_grows():
     source = chunked(A, 250, np.asarray).map_blocks(slowly, meta=A[:0])
     with cluster_client(0, processes=False) as client, get_task_stream(client) as stream:

@@ -123,6 +123,7 @@ def test_a_result_remembers_its_input_by_name_alone(tmp_path):
     assert tmp_path.name not in json.dumps(origin)
 
 
+@pytest.mark.slow
 def test_a_fresh_notebook_shows_the_bar_the_result_and_a_plot_with_no_warning(tmp_path):
     jupyter = pytest.importorskip("jupyter_client.manager")
     cell = (

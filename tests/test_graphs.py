@@ -13,7 +13,7 @@ import pytest
 import scipy.sparse
 import zarr
 from distributed import get_worker
-from support import planted, python, true_error, wait_until_clean
+from support import planted, python, seeds, true_error, wait_until_clean
 
 import dnmf
 from dnmf._engine import engine, plan
@@ -61,7 +61,7 @@ def random_graph(rng, persist):
 
 
 @both
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", seeds(4, 12))
 @pytest.mark.usefixtures("small_panels")
 def test_the_fit_of_any_graph_is_that_of_the_computed_array(seed, on_workers, client):
     X = random_graph(
@@ -216,6 +216,7 @@ def test_an_error_in_a_chunk_function_arrives_at_once_with_its_traceback(
     assert (tmp_path / "calls").read_text() == "x"
 
 
+@pytest.mark.slow
 def test_query_planning(tmp_path):
     script = """
 import dask.array as da, numpy as np, dnmf

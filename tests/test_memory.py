@@ -30,6 +30,7 @@ def test_panels_that_fit_are_read_once_and_the_others_in_each_pass(caplog):
     assert tight.relative_error == pytest.approx(roomy.relative_error, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_neither_a_nor_w_is_ever_whole_in_memory(tmp_path):
     A = planted(200_000, 40, 20, dtype=np.float32)  # 32 MB, and W 16 MB
     zarr.create_array(tmp_path / "A", data=A, chunks=(2000, 40))

@@ -5,7 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.sparse
-from support import chunked, counted, errors, planted, true_error
+from support import chunked, counted, errors, planted, seeds, true_error
 
 import dnmf
 from benchmarks import answers
@@ -16,7 +16,7 @@ from dnmf._engine import engine
 SPECTRA = spectra(1000, 50, 3, seed=0)
 
 
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("seed", seeds(3, 6))
 def test_five_ways_give_one_answer(seed, client):
     found = answers.outcomes(answers.drawn(seed), client, seed)
     assert not [each for each in found if each.fails]

@@ -207,6 +207,7 @@ def test_a_column_of_decimals_holds_numbers(tmp_path):
 
 
 @pytest.mark.parametrize("on_workers", [False, True])
+@pytest.mark.slow
 def test_a_shuffled_dask_frame(on_workers):
     table = pd.DataFrame(np.random.default_rng(0).random((600, 4)), columns=list("abcd"))
     with ExitStack() as stack:

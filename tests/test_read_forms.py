@@ -253,6 +253,7 @@ def test_a_web_server_with_a_secret_that_is_never_told(query, options, site, run
         dnmf.read(f"{site}/converted{query}", storage_options=options).data.compute()
 
 
+@pytest.mark.slow
 def test_storage_options_reach_a_bucket_from_the_workers(client, monkeypatch):
     monkeypatch.setenv("AWS_EC2_METADATA_DISABLED", "true")
     monkeypatch.setenv("NO_PROXY", "127.0.0.1")

@@ -48,6 +48,7 @@ def bucket(tmp_path_factory):
     server.stop()
 
 
+@pytest.mark.slow
 def test_input_checkpoint_and_model_on_workers(bucket):
     zarr.create_array("s3://bucket/A.zarr", data=A, chunks=(32, 50))
     with cluster_client() as client:  # started now, so that its workers know the endpoint

@@ -179,6 +179,7 @@ def test_a_model_that_only_the_driver_reaches_is_usable(disks):
     np.testing.assert_array_equal(dnmf.load("again").W, np.asarray(result.W))
 
 
+@pytest.mark.slow
 def test_on_separate_hosts(tmp_path):
     if not namespaces.can_be_made():
         pytest.skip("Linux namespaces cannot be made here")

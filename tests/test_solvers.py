@@ -97,6 +97,7 @@ def test_a_penalty_on_one_factor_cannot_be_escaped(solver, alpha_W, alpha_H):
     assert max(late.W.max(), late.H.max()) < 1.2 * max(early.W.max(), early.H.max())
 
 
+@pytest.mark.slow
 def test_the_kl_loss_makes_no_large_temporary():
     counts = scipy.sparse.random_array((10_000, 10_000), density=0.01, format="csr", random_state=0)
     options = {"solver": "mu", "loss": "kl", "max_iter": 2, "tol": 0, "dtype": "float32"}
