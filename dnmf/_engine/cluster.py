@@ -25,10 +25,11 @@ from dask.utils import key_split
 from distributed import Client, Future, KilledWorker, LocalCluster
 
 from dnmf._dask import Graph, Key, culled, needs
-from dnmf._engine import partitions, sums
+from dnmf._engine import partitions
 from dnmf._engine.memory import Host
-from dnmf._engine.partitions import FAN_IN, Allowance, Output, Report
+from dnmf._engine.partitions import Allowance, Report
 from dnmf._engine.scheduler import Call, Pass, Scheduler, applied
+from dnmf._engine.tree import Tree
 from dnmf._engine.workers import REMIND_SECONDS, Workers, talking, unseen_by
 from dnmf._errors import ClusterError
 from dnmf._storage.witness import Fault, Witness
@@ -54,10 +55,6 @@ def _is_sound(future: Future | None) -> bool:
 
 def _with_inputs(function: Callable[..., Any], keys: list[Key], values: Any, *others: Any) -> Any:
     return function(*others, dict(zip(keys, values, strict=True)))
-
-
-def _add(*outputs: Output) -> Output:
-    return Output(sums.combine([output.total for output in outputs]))
 
 
 class Cluster(Scheduler):
@@ -148,8 +145,9 @@ class Cluster(Scheduler):
         return found
 
     def run(self, pass_: Pass) -> tuple[Any, list[Report]]:
-        tops = self._retrying(pass_.job.name, partial(self._submit_pass, pass_))
-        total, reports = sums.combine([top.total for top in tops])
+        tree = Tree.of(pass_.plan, pass_.tops)
+        tops = self._retrying(pass_.job.name, partial(self._submit_pass, pass_, tree))
+        total, reports = tree.total(tops)
         for i, (report, partition) in enumerate(zip(reports, pass_.partitions, strict=True)):
             if report.kept_bands == len(partition.bands):
                 self._whole.add(i)
@@ -164,7 +162,7 @@ class Cluster(Scheduler):
         self._makers.clear()
         self._workers.demand = None
 
-    def _submit_pass(self, pass_: Pass) -> list[Future]:
+    def _submit_pass(self, pass_: Pass, tree: Tree) -> list[Future]:
         hosts, count = self.hosts(), len(pass_.partitions)
         homes, allowances = pass_.plan.homes(hosts), pass_.allowances(hosts)
         todo = [i for i in range(count) if not _is_sound(self._per_call.get(("run", i)))]
@@ -178,7 +176,7 @@ class Cluster(Scheduler):
 
         for i in todo:  # beside its total, each holds the W for the next pass
             self._caches[i] = Future(self._per_call["run", i].key, self.client)
-        tasks, tops = _tree([self._per_call["run", i].key for i in range(count)], homes, pass_.tops)
+        tasks, tops = tree.tasks([self._per_call["run", i].key for i in range(count)], homes)
         return self._submit(tops, rest=tasks, priority=1)
 
     def _run_task(self, pass_: Pass, i: int, allowance: Allowance, home: Host) -> Task:
@@ -330,18 +328,3 @@ def _release(futures: dict[Any, Future]) -> None:
     """By hand, because a traceback may keep the objects alive."""
     while futures:
         futures.popitem()[1].release()
-
-
-def _tree(leaves: list[Key], homes: list[Host], most_tops: int) -> tuple[list[Task], list[Task]]:
-    """The tasks that add up the leaves, first on each host, and the tree's few tops."""
-    tasks: list[Task] = []
-
-    def added(keys: Iterable[Key]) -> Task:
-        tasks.append(Task(_key("sum"), _add, *map(TaskRef, keys)))
-        return tasks[-1]
-
-    by_host = groupby(zip(homes, leaves, strict=True), lambda pair: pair[0])
-    tops = [added(leaf for _, leaf in group) for _, group in by_host]
-    while len(tops) > most_tops:
-        tops = [added(top.key for top in tops[i : i + FAN_IN]) for i in range(0, len(tops), FAN_IN)]
-    return tasks, tops

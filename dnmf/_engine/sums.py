@@ -32,16 +32,28 @@ def accumulate(total: Any, term: Any, workspace: Workspace) -> Any:
     return operator.iadd(total, term)
 
 
-def combine(totals: Sequence[Any]) -> Any:
-    """Add up partitions' totals. They stay unchanged, because Dask may hand them out again."""
+def combine(totals: Sequence[Any], block: int = 0, blocks: int = 1) -> Any:
+    """Add up partitions' totals. They stay unchanged, because Dask may hand them out again.
+
+    One of several `blocks` has its share of each matrix's rows. The first has all else too.
+    """
     totals = [total for total in totals if total is not None]
     if not totals:
         return None
     if isinstance(totals[0], tuple):
-        return _like(totals[0], map(combine, zip(*totals, strict=True)))
+        fields = zip(*totals, strict=True)
+        return _like(totals[0], (combine(each, block, blocks) for each in fields))
     if getattr(totals[0], "ndim", None) == 2:
-        return _matrix_sum(totals)
-    return reduce(operator.add, totals)
+        height = totals[0].shape[0]
+        return _matrix_sum(totals, height * block // blocks, height * (block + 1) // blocks)
+    return None if block else reduce(operator.add, totals)
+
+
+def joined(blocks: Sequence[Any]) -> Any:
+    """The total that `combine` has made in these blocks."""
+    if isinstance(blocks[0], tuple):
+        return _like(blocks[0], map(joined, zip(*blocks, strict=True)))
+    return np.concatenate(blocks) if getattr(blocks[0], "ndim", None) == 2 else blocks[0]
 
 
 def nbytes(value: Any) -> int:
@@ -57,19 +69,19 @@ def _like(example: tuple[Any, ...], fields: Iterable[Any]) -> tuple[Any, ...]:
     return tuple.__new__(type(example), fields)
 
 
-def _matrix_sum(terms: list[Any]) -> Array:
+def _matrix_sum(terms: list[Any], start: int, stop: int) -> Array:
     if len(terms) == 1 and isinstance(terms[0], np.ndarray):
-        return np.ascontiguousarray(terms[0])
-    total = np.empty(terms[0].shape, terms[0].dtype)
+        return np.ascontiguousarray(terms[0][start:stop])
+    total = np.empty((stop - start, terms[0].shape[1]), terms[0].dtype)
 
     def add(rows: slice) -> None:
-        first, *others = terms
-        total[rows] = 0 if isinstance(first, Strips) else first[rows]
+        (first, *others), own = terms, slice(start + rows.start, start + rows.stop)
+        total[rows] = 0 if isinstance(first, Strips) else first[own]
         for term in terms if isinstance(first, Strips) else others:
             if isinstance(term, Strips):
-                term.add_to(total[rows], rows.start)
+                term.add_to(total[rows], own.start)
             else:
-                total[rows] += term[rows]
+                total[rows] += term[own]
 
     over_slabs(add, total.shape)
     return total

@@ -39,9 +39,11 @@ class Run:
         """Return the reason."""
         while (reason := reason_to_stop(self)) is None:
             state = self.state or self.method.begin(self.start)
+            self.step = self.step and self.step._replace(cross=None)  # it is as large as H
             total = yield self.method.job(state)
             self.spent += 1
             self.record(*self.method.update(state, total))
+            del state, total
         return reason
 
     def record(self, state: Any, step: Step) -> None:
