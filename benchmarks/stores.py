@@ -1,19 +1,24 @@
 """The large matrices, as zarr stores that are built once in a benchmark's folder."""
 
+import gzip
 import os
+import re
 import tarfile
 from collections.abc import Callable, Iterable, Iterator
 from functools import wraps
 from pathlib import Path
 from typing import Any
 
+import dask
 import numpy as np
 import scipy.sparse
 import zarr
 
+import dnmf
 from benchmarks import data
 
 LINUX = Path(os.environ.get("DNMF_LINUX", "/usr/src/linux-source-6.1.tar.xz"))
+DICTIONARY = Path(os.environ.get("DNMF_DICTIONARY", "/usr/share/dictd/gcide.dict.dz"))
 
 
 def _kept(write: Callable[..., None]) -> Callable[..., Path]:
@@ -28,7 +33,7 @@ def _kept(write: Callable[..., None]) -> Callable[..., Path]:
     return path_of
 
 
-def _write_csr(path: Path, shape: tuple[int, int], blocks: Iterable[Any]) -> None:
+def write_csr(path: Path, shape: tuple[int, int], blocks: Iterable[Any]) -> None:
     attributes = {"encoding-type": "csr_matrix", "shape": shape}
     group = zarr.create_group(path, attributes=attributes, overwrite=True)
     values, indices, indptr = (
@@ -64,7 +69,7 @@ def raw(path: Path, rows: int) -> None:
 @_kept
 def sparse(path: Path, rows: int) -> None:
     blocks = (data.corpus_rows(200_000, 30_000, 30, first) for first in range(0, rows, 200_000))
-    _write_csr(path, (rows, 30_000), blocks)
+    write_csr(path, (rows, 30_000), blocks)
 
 
 def _linux_documents() -> Iterator[str]:
@@ -85,7 +90,30 @@ def linux(path: Path) -> None:
     commonest = np.argsort(-np.bincount(counts.indices), kind="stable")[:30_000]
     A = TfidfTransformer().fit_transform(counts[:, np.sort(commonest)].log1p())
     A.sort_indices()
-    _write_csr(path, A.shape, [A])
+    write_csr(path, A.shape, [A])
+
+
+def _with_pairs(path: Path, documents: Iterable[str]) -> None:
+    """The million words and pairs of words that are in the most documents, as TF-IDF."""
+    from sklearn.feature_extraction.text import TfidfTransformer
+
+    texts = [" ".join(re.findall("[a-z]{3,}", each.lower())) for each in documents]
+    terms = {"stop_words": "none", "ngram_range": (1, 2), "max_features": 10**6}
+    blocks = dnmf.read(list(filter(None, texts)), **terms).data.to_delayed().ravel()
+    counts = scipy.sparse.vstack(dask.compute(*blocks), "csr", np.float32)
+    A = TfidfTransformer().fit_transform(counts.log1p())
+    write_csr(path, A.shape, [A])
+
+
+@_kept
+def wide_linux(path: Path) -> None:
+    _with_pairs(path, _linux_documents())
+
+
+@_kept
+def wide_dictionary(path: Path) -> None:
+    """GCIDE, a paragraph a document."""
+    _with_pairs(path, gzip.decompress(DICTIONARY.read_bytes()).decode("latin-1").split("\n\n"))
 
 
 @_kept

@@ -30,6 +30,7 @@ def pytest_collection_modifyitems(items):
         "test_cluster",
         "test_deploy",
         "test_s3",
+        "test_separate_disks",
     ]
     items.sort(key=lambda item: [*first, item.path.stem].index(item.path.stem))
 

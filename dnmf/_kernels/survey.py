@@ -84,7 +84,7 @@ def _fill_uniform(out: Array, seed: np.uint64, first_row: int, low: float, high:
 class Stream(IntEnum):
     """What random numbers are for. The streams of one seed are independent of each other."""
 
-    SAMPLE, W, H, SVD, SYMMETRY, MOVES, CORE_COLUMNS, CORE_ROWS = range(8)
+    SAMPLE, W, H, SVD, SYMMETRY, MOVES, COLUMNS, CORE_ROWS = range(8)
 
 
 def uniform(seed: int, stream: int, rows: slice, width: int, dtype: Any, *bounds: float) -> Array:

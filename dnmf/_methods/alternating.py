@@ -133,6 +133,9 @@ class Alternating(Extrapolating):
             diagnostics=self.settings.diagnostics,
         )
 
+    def for_terms(self, job: UpdateW) -> UpdateW:
+        return job if job.diagnostics else replace(job, Ht=job.Ht[:0])
+
     def update(self, state: Iterate, sums: Sums) -> tuple[Iterate, Step]:
         state, step = super().update(state, sums)
         return self._with_sound_H(state, step), step

@@ -43,6 +43,10 @@ class Extrapolating(Method[Iterate]):
     def improve_H(self, state: Iterate, sums: Any) -> tuple[Iterate, Step]:
         """It may overwrite `state.ahead`. The state that it returns has the next `loadings`."""
 
+    def for_terms(self, job: Any) -> Any:
+        """The job without what its `terms` do not need, since it is sent to every worker."""
+        return job
+
     def begin(self, start: Start) -> Iterate:
         Ht, bold = start.Ht, self.settings.accelerate and self.extrapolates
         return Iterate(

@@ -152,7 +152,9 @@ class Finishing(Method[Iterate]):
         job, ending = self._method.job(state), self._ending
         if state.loadings.iteration not in self._passes:
             return job
-        return _AlsoFinal(ending.job(state.ahead), job, ending.lengths(state.ahead))
+        return _AlsoFinal(
+            ending.job(state.ahead), self._method.for_terms(job), ending.lengths(state.ahead)
+        )
 
     def update(self, state: Iterate, sums: Any) -> tuple[Iterate, Step]:
         if state.loadings.iteration not in self._passes:

@@ -6,6 +6,7 @@ from typing import Any, Generic, NamedTuple, TypeVar
 
 from dnmf._engine.memory import Widths
 from dnmf._engine.partitions import Job
+from dnmf._methods.columns import Columns
 from dnmf._methods.loadings import FirstRows
 from dnmf._methods.problem import Problem
 from dnmf._records import Diagnosis, Record
@@ -32,6 +33,7 @@ class Start:
     W: Any = None  # for `given_rows`
     momentum: float = 0.3  # little, since a start that is near its end would overshoot
     past: Past = Past()  # noqa: RUF009
+    columns: Columns | None = None  # those that `Ht` has, if not all
 
 
 class Step(NamedTuple):

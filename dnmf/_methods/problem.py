@@ -9,6 +9,7 @@ import numpy as np
 
 from dnmf._engine.partitions import FAN_IN, Job
 from dnmf._losses.base import Loss
+from dnmf._methods.columns import Columns
 from dnmf._methods.survey import Heaviest, Survey
 from dnmf._settings import Settings
 from dnmf._solvers.base import Penalty
@@ -34,6 +35,7 @@ class Problem:
     fixed: Array | None = None  # the components that are known, as columns
     norm: float | None = None  # ‖A‖, if the survey saw rows that only stand in for A's
     pull: float = 0.0  # adds ½ pull ‖W − Hᵀ‖², for a symmetric factorization
+    columns: Columns | None = None  # those of A that it has, if they only stand for all
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -55,9 +57,10 @@ class Problem:
     def penalties(self) -> tuple[Penalty, Penalty]:
         if self.pull:
             return Penalty(l2=self.pull), Penalty(l2=self.pull)
+        shape = self.shape[0], self.columns.among if self.columns else self.shape[1]
         if self.transposed:
-            return self.settings.penalties(self.shape[::-1])[::-1]
-        return self.settings.penalties(self.shape)
+            return self.settings.penalties(shape[::-1])[::-1]
+        return self.settings.penalties(shape)
 
     @cached_property
     def _scale(self) -> float:

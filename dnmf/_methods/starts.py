@@ -11,6 +11,7 @@ from dnmf._kernels.elementwise import column_sums
 from dnmf._kernels.survey import Stream, uniform
 from dnmf._losses.divergence import flat_rows
 from dnmf._methods import svd
+from dnmf._methods.columns import carried
 from dnmf._methods.method import Start
 from dnmf._methods.problem import Problem
 from dnmf._solvers import arknls
@@ -120,6 +121,21 @@ def lifted(Ht: Array, problem: Problem, share: float = 1e-2) -> Array:
     floor = np.outer(share * columns * used, sizes).astype(Ht.dtype)
     floor[:, : problem.settings.fixed] = 0
     return np.maximum(Ht, floor)
+
+
+def on_columns_of(problem: Problem, start: Start) -> Start:
+    if not (start.columns or problem.columns):
+        return start
+    Ht = carried(start.Ht, start.columns, problem.columns)
+    return completed(replace(start, Ht=Ht, columns=None), problem)
+
+
+def completed(start: Start, problem: Problem) -> Start:
+    """A sample lacks some columns, of the fixed components too."""
+    Ht = lifted(start.Ht, problem, 1e-3)
+    if problem.fixed is not None:
+        Ht = np.hstack([problem.fixed, Ht[:, problem.settings.fixed :]])
+    return replace(start, Ht=Ht)
 
 
 def covering(Ht: Array, problem: Problem) -> Array:

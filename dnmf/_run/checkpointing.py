@@ -18,6 +18,7 @@ from dnmf._errors import exit_on_signal
 from dnmf._formats.places import Place
 from dnmf._formats.stored.checkpoint import CheckpointFile, upgraded
 from dnmf._methods import starts
+from dnmf._methods.columns import carried
 from dnmf._methods.method import Past, Start
 from dnmf._methods.problem import Passes, Problem
 from dnmf._methods.survey import Fingerprint, Heaviest, Survey
@@ -51,7 +52,7 @@ class Saved(NamedTuple):
 
     def resumed(self, problem: Problem) -> list[Start]:
         if self.sample is not None:
-            return [Start("sample", starts.lifted(each.Ht, problem, 1e-3)) for each in self.starts]
+            return [starts.completed(Start("sample", each.Ht), problem) for each in self.starts]
         return [replace(each, Ht=each.Ht.astype(problem.dtype, copy=False)) for each in self.starts]
 
 
@@ -231,4 +232,4 @@ def _past(state: dict[str, Any], tol: float) -> Past:
 def _factor_of(run: Run) -> Array:
     """A run that is to go on does so from its last update, which may not be measured yet."""
     updated = run.solved.updated if run.solved and run.reason != "tol" else None
-    return run.best if updated is None else updated
+    return carried(run.best if updated is None else updated, run.problem.columns, None)

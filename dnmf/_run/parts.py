@@ -1,4 +1,4 @@
-"""What a stage fits: all of A, a sample of its rows, its square roots, or its heavy core."""
+"""What a stage fits: all of A, a sample of its rows and columns, its square roots, or its core."""
 
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
@@ -9,14 +9,14 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 from scipy.sparse import diags_array
 
-from dnmf import _blocks
 from dnmf._engine.engine import Engine, Resources
 from dnmf._engine.panels import Panel, stacked
 from dnmf._engine.partitions import Job, Work
 from dnmf._engine.reading import inspect
 from dnmf._inputs.opening import Data, open_engine, problem_of
-from dnmf._kernels.survey import Stream, uniform
+from dnmf._kernels.survey import Stream
 from dnmf._methods import starts
+from dnmf._methods.columns import Columns, OnColumns, carried, drawn
 from dnmf._methods.method import Start
 from dnmf._methods.problem import Passes, Problem
 from dnmf._methods.survey import Surveying, Take
@@ -26,7 +26,7 @@ from dnmf._types import Array
 
 _DRIVER_BYTES = 64e6  # a pass over less takes the driver no longer than a round on a cluster
 _CORE_ROWS, _CORE_COLUMNS = 40, 30  # for each component,
-_SMALL_RANK = 40  # and as for this many at least, since a smaller core is no quicker
+SMALL_RANK = 40  # and as for this many at least, since a smaller core is no quicker
 
 
 class View(NamedTuple):
@@ -38,8 +38,9 @@ Part: TypeAlias = Callable[[], AbstractContextManager[View | None]]
 """Opens a problem, or gives None if there is nothing to fit. It takes memory only while open."""
 
 
-def _onward(name: str, run: Run, Ht: Array) -> Start:
-    return Start(name, Ht, momentum=run.step.momentum if run.step else Start.momentum)
+def _onward(name: str, run: Run) -> Start:
+    momentum = run.step.momentum if run.step else Start.momentum
+    return Start(name, run.best, momentum=momentum, columns=run.problem.columns)
 
 
 def given(problem: Problem) -> Part:
@@ -65,30 +66,75 @@ def first_of(part: Part, other: Part) -> Part:
     return opened
 
 
-def sample(engine: Engine, whole: Problem, number: int) -> Part:
-    """One of those that the survey drew. If it is small, it is brought to the driver."""
+def sample(engine: Engine, whole: Problem, number: int, columns: int | None = None) -> Part:
+    """One of those that the survey drew, with all its columns or so many of them.
 
-    def onward(runs: list[Run]) -> list[Start]:
-        return [_onward("sample", run, starts.lifted(run.best, whole, 1e-3)) for run in runs]
+    If it is small, it is brought to the driver.
+    """
 
     @contextmanager
     def opened() -> Iterator[View | None]:
         assert engine.sampling is not None
         size = engine.plan.sizes.total + engine.plan.footprint.cached_row * whole.shape[0]
         most = min(_DRIVER_BYTES, engine.driver.room / 8)
-        run: Passes = partial(engine.run, sample=number)
+        drawn_rows = replace(whole, run=partial(engine.run, sample=number))
+        rows: Problem | None = drawn_rows
+        if columns:  # by its own squares, or a column that is rare in it could outweigh its rows
+            rows = _narrowed(own, columns) if (own := _surveyed(drawn_rows)) else None
+        is_small = engine.sampling.fractions[number] * size <= most
         with ExitStack() as stack:
-            if engine.sampling.fractions[number] * size <= most and (panels := run(Take())):
-                run = stack.enter_context(_here(stacked(panels), whole)).run
-                del panels
-            survey = run(Surveying(whole.settings.r))
-            if survey is None or not survey.squares or survey.rows < whole.settings.r:
-                yield None
-            else:
-                settings = replace(whole.settings, gradient_tol=None, diagnostics=False)
-                yield View(replace(whole, run=run, survey=survey, settings=settings), onward)
+            yield _view(_brought(rows, stack) if is_small else rows) if rows else None
 
     return opened
+
+
+def narrow(whole: Problem, columns: int) -> Part:
+    """All rows with so many columns, on the driver."""
+
+    @contextmanager
+    def opened() -> Iterator[View | None]:
+        with ExitStack() as stack:
+            yield _view(_brought(_narrowed(whole, columns), stack))
+
+    return opened
+
+
+def _surveyed(problem: Problem) -> Problem | None:
+    """None if it has nothing to fit."""
+    survey = problem.run(Surveying(problem.settings.r))
+    if survey is None or not survey.squares or min(survey.shape) < problem.settings.r:
+        return None
+    return replace(problem, survey=survey)
+
+
+def _narrowed(problem: Problem, count: int) -> Problem:
+    squares, seed = problem.survey.column_squares, problem.settings.random_state
+    columns = Columns.drawn(squares, count, seed, problem.dtype)
+    fixed = None if problem.fixed is None else carried(problem.fixed, None, columns)
+    run = partial(_on_columns, problem.run, columns)
+    return replace(problem, run=run, columns=columns, fixed=fixed)
+
+
+def _brought(problem: Problem, stack: ExitStack) -> Problem:
+    if not (panels := problem.run(Take())):
+        return problem
+    return replace(problem, run=stack.enter_context(_here(stacked(panels), problem)).run)
+
+
+def _view(part: Problem) -> View | None:
+    """`part` still has the survey of what it was taken from."""
+
+    def onward(runs: list[Run]) -> list[Start]:
+        ends = (_onward("sample", run) for run in runs)
+        return [each if each.columns else starts.completed(each, part) for each in ends]
+
+    settings = replace(part.settings, gradient_tol=None, diagnostics=False)
+    problem = _surveyed(replace(part, settings=settings))
+    return View(problem, onward) if problem else None
+
+
+def _on_columns(run: Passes, columns: Columns, job: Job[Any], /, **options: Any) -> Any:
+    return run(OnColumns(columns, job), **options)
 
 
 def _here(sample: Panel, whole: Problem) -> AbstractContextManager[Engine]:
@@ -133,7 +179,7 @@ def roots(part: Part) -> Part:
         totals = survey.column_squares  # of A's columns
 
         def onward(runs: list[Run]) -> list[Start]:
-            return [starts.spread(_onward("roots", run, run.best), totals, problem) for run in runs]
+            return [starts.spread(_onward("roots", run), totals, problem) for run in runs]
 
         return View(Problem(run, survey, _plain(problem.settings), problem.dtype), onward)
 
@@ -159,28 +205,31 @@ def core(part: Part, room: float) -> Part:
     return opened
 
 
+def suits_the_driver(problem: Problem, room: float) -> bool:
+    """Whether some columns of all its rows can be fitted there."""
+    return problem.survey.cost * problem.dtype.itemsize <= min(2 * _DRIVER_BYTES, room / 4)
+
+
 def _core_of(problem: Problem, room: float, stack: ExitStack) -> View | None:
     (_, n), r, dtype = problem.shape, problem.settings.r, problem.dtype
     seed, squares = problem.settings.random_state, problem.survey.column_squares
-    count, size = _CORE_COLUMNS * max(r, _SMALL_RANK), problem.survey.cost * dtype.itemsize
-    if n < 3 * count or size > min(2 * _DRIVER_BYTES, room / 4):
+    count = _CORE_COLUMNS * max(r, SMALL_RANK)
+    if n < 3 * count or not suits_the_driver(problem, room):
         return None
-    chances = _chances(squares, count)
-    if (light := squares[chances < 1].sum() / problem.squares) > 1 / 3:
+    columns = Columns.drawn(squares, count, seed, dtype)
+    if (light := 1 - squares[columns.numbers[columns.scale == 1]].sum() / problem.squares) > 1 / 3:
         return None
-    columns, column_scale = _drawn(chances, seed, Stream.CORE_COLUMNS)
-    blocks, row_squares = zip(*problem.run(Take(partial(_columns, columns))), strict=True)
-    chances = _chances(np.concatenate(row_squares), _CORE_ROWS * max(r, _SMALL_RANK))
-    rows, row_scale = _drawn(chances, seed, Stream.CORE_ROWS)
-    block = _blocks.join([[block] for block in blocks])[rows]
-    block = diags_array(row_scale.astype(dtype)) @ block @ diags_array(column_scale.astype(dtype))
+    panels, row_squares = zip(*problem.run(Take(partial(_with_squares, columns))), strict=True)
+    count = _CORE_ROWS * max(r, SMALL_RANK)
+    rows, row_scale = drawn(np.concatenate(row_squares), count, seed, Stream.CORE_ROWS)
+    block = diags_array(row_scale.astype(dtype)) @ stacked(list(panels))[rows].block()
     settings = _plain(problem.settings)
     engine = stack.enter_context(open_engine(Data(block, dtype, Resources()), settings))
 
     def widened(run: Run) -> Start:
-        Ht = np.zeros((n, r), dtype)
-        Ht[columns] = run.best / column_scale[:, None]
-        return starts.with_fixed(_onward("core", run, Ht), problem)
+        Ht = carried(run.best, columns, None)
+        start = replace(_onward("core", run), Ht=Ht, columns=problem.columns)
+        return starts.with_fixed(start, problem)
 
     def onward(runs: list[Run]) -> list[Start]:
         """None, if the light columns hold more than the fit leaves: it then depends on them."""
@@ -189,22 +238,6 @@ def _core_of(problem: Problem, room: float, stack: ExitStack) -> View | None:
     return View(problem_of(engine, settings), onward)
 
 
-def _columns(numbers: Array, A: Panel) -> tuple[Any, Array]:
+def _with_squares(columns: Columns, A: Panel) -> tuple[Panel, Array]:
     """These columns, and the squares of the whole rows."""
-    return A.block()[:, numbers], inspect(A, 0)[0]
-
-
-def _chances(squares: Array, count: float) -> Array:
-    """In proportion to the squares but at most 1, and about `count` in all."""
-    ordered = np.sort(squares[squares > 0])[::-1]
-    if len(ordered) <= count:
-        return (squares > 0).astype(float)
-    levels = np.cumsum(ordered[::-1])[::-1][: int(count)] / (count - np.arange(int(count)))
-    return np.minimum(squares / levels[np.argmax(ordered[: int(count)] <= levels)], 1)
-
-
-def _drawn(chances: Array, seed: int, stream: Stream) -> tuple[Array, Array]:
-    """The numbers that are drawn, and the scale with which each stands for those that are not."""
-    keys = uniform(seed, stream, slice(0, len(chances)), 1, float, 0, 1)[:, 0]
-    numbers = np.flatnonzero(keys < chances)
-    return numbers, chances[numbers] ** -0.5
+    return columns.of(A), inspect(A, 0)[0]

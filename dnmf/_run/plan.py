@@ -22,13 +22,17 @@ from dnmf._run.watching import Clock
 from dnmf._settings import Settings
 
 Init = str | Callable[[Problem], Start]
+Samples = dict[int, tuple[float, parts.Part]]  # by their numbers, each with its share of the rows
 
-_READ = 10  # the price of a pass that must read A from storage, or solve W anew
+_READ = 10  # the price of a pass that must read A from storage, solve W anew, or move a wide H
 _LARGEST_SAMPLE = 0.25  # of the rows; beyond that, a stage costs about as much as a pass over all
 _GROWTH = 3
 _FEWEST = 8  # rows for each component, in a sample
 _TALL = 200  # rows for each component, from which a sample is as good as all of them
 _WORTH_A_SAMPLE = 3e8  # multiplications in a dense product
+_WIDE = 250  # columns for each component, from which a sample of them is as good as all
+_FREE = 5  # a side of a matrix that is this many times shorter than the other costs little
+_HEAVY = 0.25  # of ‖A‖², in the few; so many even columns hold a fifth at most
 _COLUMNS_AT_ONCE = 128  # of all the runs of a consensus that share a pass
 
 
@@ -44,28 +48,31 @@ def for_fit(
 
     The final W follows. A checkpoint takes the place of the stages before its own.
     """
-    settings, fractions = whole.settings, engine.sampling.fractions if engine.sampling else ()
+    settings = whole.settings
     everything, numbers = parts.whole(engine, whole), range(settings.n_init)
     start, stop = partial(_starts, init, numbers), _as_asked(settings, clock)
     if not whole.squares:
         return [Stage(everything, _zeros, stop)]
 
-    stages = []
-    for number in range((saved and saved.sample) or 0, len(fractions)):
+    stages, samples, few = [], Samples(), None
+    if saved.sample is not None if saved else init in ("auto", "sample"):
+        few = _heavy_columns(whole)
+        samples = _narrow_samples(engine, whole, few) if few else _full_samples(engine, whole, init)
+    for number, (share, part) in samples.items():
         # With tol=0 too, a sample is fitted only as far as it can teach.
-        rule = Stop(100, stop.tol or Settings.tol, is_late=clock.is_late, price=fractions[number])
-        part, pays = parts.sample(engine, whole, number), partial(_is_worthwhile, rule)
-        stage = Stage(part, start, rule, "Sample", number, pays)
-        stages.append(replace(stage, moves=settings.accelerate, is_race=True))
+        rule = Stop(100, stop.tol or Settings.tol, is_late=clock.is_late, price=share)
+        if number >= ((saved and saved.sample) or 0):
+            stage = Stage(part, start, rule, "Sample", number, partial(_is_worthwhile, rule))
+            stages.append(replace(stage, moves=settings.accelerate, is_race=True))
     sampled = bool(stages or (saved and saved.starts[0].name == "sample"))
 
     # Moves are tried on the samples if there are any, where they cost little. A given start keeps
     # the meaning of its components, and a textbook method its course.
     moves = settings.accelerate and isinstance(init, str) and not sampled
-    price = 1 if engine.plan.holds_all else _READ
+    price = 1 if engine.plan.holds_all and not (few and samples) else _READ
     # The step from one sample to the next tells what the step to all rows will gain. With only
     # one sample that is unknown, so no read is spared.
-    stop = replace(stop, read=price if len(fractions) > 1 else 1)
+    stop = replace(stop, read=price if len(samples) > 1 else 1)
     if not (sampled and price > 1 and settings.accelerate) or whole.transposed:
         ending = None  # the final W gets a pass of its own
     elif ending and settings.n_init > 1:  # they cannot all write theirs
@@ -88,10 +95,10 @@ def for_update(joint: Problem, start: Start, clock: Clock) -> list[Stage]:
 def for_consensus(engine: Engine, whole: Problem, runs: int) -> list[Stage]:
     """Many random starts, on the smallest sample that is as good as all rows."""
     settings, part, numbers = whole.settings, parts.whole(engine, whole), range(1, 1 + runs)
-    if engine.sampling:
+    if samples := list(_full_samples(engine, whole).values()):
         enough = _TALL * max(settings.r, 100) / whole.shape[0]
-        number = int(np.searchsorted(engine.sampling.fractions[:-1], enough))
-        part = parts.first_of(parts.sample(engine, whole, number), part)
+        first = next((each for share, each in samples if share >= enough), samples[-1][1])
+        part = parts.first_of(first, part)
     # A median of many runs needs less of each.
     stop = Stop(settings.max_iter, settings.tol, window=3)
     stage = Stage(part, partial(_starts, "auto", numbers), stop, "Runs")
@@ -120,15 +127,49 @@ def sampling(engine: Engine, settings: Settings, init: Init) -> Sampling | None:
     if init not in ("auto", "sample"):
         return None
     fractions = [min(_LARGEST_SAMPLE, engine.plan.largest_sample())]
-    tall = m >= max(_TALL * r, n) and m * n * r >= _WORTH_A_SAMPLE
+    is_large, n = m * n * r >= _WORTH_A_SAMPLE, _few_columns(settings, n) or n
+    tall = m >= max(_TALL * r, n) and is_large
     if init == "auto" and not (tall and fractions[0] * m >= _FEWEST * r):
         return None
     fractions[0] = min(max(fractions[0], _FEWEST * r / m), 1.0)
-    # Below a fifth as many rows as columns, a pass costs no less: the work is then on H.
-    while fractions[0] / _GROWTH * m >= max(_FEWEST * r, n / 5, 500):
+    while fractions[0] / _GROWTH * m >= max(_FEWEST * r, n / _FREE, 500):
         fractions.insert(0, fractions[0] / _GROWTH)
     most_bytes = math.inf if engine.plan.sizes.exact else engine.plan.sample_room
     return Sampling(settings.random_state, tuple(fractions), most_bytes)
+
+
+def _few_columns(settings: Settings, n: int) -> int | None:
+    """How many could stand for all of them, if that is far fewer."""
+    count, loss = _WIDE * max(settings.r, parts.SMALL_RANK), settings.divergence
+    is_suited = loss.is_quadratic and not loss.weighted and settings.accelerate
+    return count if is_suited and n >= _FREE * count else None
+
+
+def _heavy_columns(whole: Problem) -> int | None:
+    """Those few, if the survey shows that some columns are heavy: as in a corpus, not a graph."""
+    count, squares = _few_columns(whole.settings, whole.shape[1]), whole.survey.column_squares
+    is_uneven = count and np.partition(squares, -count)[-count:].sum() > _HEAVY * whole.squares
+    return count if is_uneven else None
+
+
+def _narrow_samples(engine: Engine, whole: Problem, few: int) -> Samples:
+    """Their columns grow with their rows. The last has all rows, if it is still far cheaper."""
+    (m, n), shares = whole.shape, engine.sampling.fractions if engine.sampling else ()
+    *counts, most = (max(few, int(share * m / _FREE)) for share in (*shares, 1))
+    found = [(share, parts.sample(engine, whole, i, counts[i])) for i, share in enumerate(shares)]
+    if m + most <= _LARGEST_SAMPLE * (m + n) and parts.suits_the_driver(whole, engine.driver.room):
+        found.append((1.0, parts.narrow(whole, most)))
+    return dict(enumerate(found))
+
+
+def _full_samples(engine: Engine, whole: Problem, init: Init = "auto") -> Samples:
+    """With all columns, some that were drawn for a few are too small to save anything."""
+    (m, n), shares = whole.shape, engine.sampling.fractions if engine.sampling else ()
+    return {
+        number: (share, parts.sample(engine, whole, number))
+        for number, share in enumerate(shares)
+        if share * m >= n / _FREE or (share == shares[-1] and (m >= n or init == "sample"))
+    }
 
 
 def _as_asked(settings: Settings, clock: Clock) -> Stop:

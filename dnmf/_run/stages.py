@@ -9,6 +9,7 @@ from dnmf._methods.choice import method_for
 from dnmf._methods.final import Ending, Finishing
 from dnmf._methods.method import Start
 from dnmf._methods.problem import Problem
+from dnmf._methods.starts import on_columns_of
 from dnmf._run.loop import Program, Run, iterate
 from dnmf._run.moves import descend_and_move
 from dnmf._run.parts import Part
@@ -48,6 +49,7 @@ def follow(
             if stage.ending and sampled and sampled.reason == "tol":  # else it shows no end
                 stop = replace(stop, rehearsal=sampled.levels)
             sampled = None  # which frees its rows
+            starts = [on_columns_of(view.problem, each) for each in starts]
             begun = stage.start(starts, view.problem)
             runs = [_run(stage, stop, view.problem, start, watch) for start in begun]
             _iterate(stage, stop, runs, watch)
