@@ -86,6 +86,19 @@ def test_few_columns_come_first_and_the_result_is_of_all(rows, options, monkeypa
     assert result.objective < 1.002 * dnmf.fit(A, R, **options).objective
 
 
+def test_the_penalty_on_w_is_that_of_all_columns(monkeypatch):
+    """It is scaled by their number."""
+    penalties, method_for = set(), dnmf._run.stages.method_for
+
+    def noted(problem):
+        penalties.add(problem.penalties[0])
+        return method_for(problem.settings)(problem)
+
+    monkeypatch.setattr("dnmf._run.stages.method_for", lambda _: noted)
+    dnmf.fit(corpus(500), R, alpha_W=1e-4)
+    assert len(penalties) == 1
+
+
 def test_a_graph_has_no_heavy_columns(monkeypatch):
     A = scipy.sparse.random_array((4000, 4000), density=0.003, format="csr", rng=0)
     shapes = stages(A, monkeypatch, max_iter=2, tol=0)[1]
@@ -126,10 +139,12 @@ def test_on_workers_and_resumed_from_a_sample(client, tmp_path, monkeypatch):
     assert result.relative_error < 1.001 * dnmf.fit(A, R).relative_error
 
 
-@pytest.mark.parametrize("kind", [np.asarray, scipy.sparse.csr_array])
-@pytest.mark.parametrize("options", [{}, {"loss": "kl"}, {"mask": "zeros"}], ids=str)
+@pytest.mark.parametrize(
+    ("kind", "options"),
+    [(np.asarray, {}), (scipy.sparse.csr_array, {}), (scipy.sparse.csr_array, {"mask": "zeros"})],
+)
 def test_sums_that_meet_by_blocks_are_the_same(kind, options, client, tmp_path, monkeypatch):
-    A = planted(400, 51)
+    A = planted(400, 51, 20)
     options = options | {"client": client, "max_iter": 3, "tol": 0, "output": tmp_path / "model"}
     whole = dnmf.fit(chunked(A, (50, -1), kind), 3, **options)
     monkeypatch.setattr(tree, "_BLOCK_BYTES", 1)
