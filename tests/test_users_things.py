@@ -9,6 +9,7 @@ from dataclasses import replace
 import anndata
 import dask
 import dask.array as da
+import netCDF4
 import numpy as np
 import pandas as pd
 import pytest
@@ -97,12 +98,31 @@ def test_a_function_that_writes_into_its_input_acts_once(make, on_workers, clien
 def test_one_that_writes_into_a_stored_chunk_and_then_into_a_shared_argument(tmp_path):
     def scaled(block, scale):
         overwrites(block)
-        scale *= 2
+        try:
+            scale *= 2
+        except ValueError as error:
+            raise RuntimeError("in the user's own words") from error
         return block * scale
 
     stored = da.from_zarr(zarr.create_array(tmp_path / "A", data=A, chunks=(40, 30)))
     result = dnmf.fit(stored.map_blocks(scaled, scale=np.ones(30), meta=A[:0]), 3)
     assert result.relative_error == pytest.approx(true_error(2 * np.log1p(A), result))
+
+
+def test_arguments_that_cannot_be_copied_or_looked_into(tmp_path):
+    class Options(dict):
+        def __getattr__(self, name):
+            return super().__getattribute__(name) if name.startswith("_") else self[name]
+
+    def scaled(block, options):
+        return block * options.scale
+
+    with netCDF4.Dataset(tmp_path / "a.nc", "w") as file:
+        file.createDimension("row", 240), file.createDimension("column", 30)
+        file.createVariable("A", "f8", ("row", "column"))[:] = A
+        source = da.from_array(file["A"], (40, 30), lock=True)
+        result = dnmf.fit(source.map_blocks(scaled, options=Options(scale=2), meta=A[:0]), 3)
+        assert result.relative_error == pytest.approx(true_error(2 * A, result))
 
 
 def streaming(allowances):

@@ -69,7 +69,7 @@ def test_a_panel_and_a_factor_are_narrowed_alike(kind):
     np.testing.assert_allclose(carried(narrow.T, first, second), through_all)
 
 
-@pytest.mark.parametrize("rows", [500, 6000], ids=["all rows", "samples"])
+@pytest.mark.parametrize("rows", [500, 9000], ids=["all rows", "samples"])
 @pytest.mark.parametrize(
     "options", [{}, {"alpha_W": 1e-4, "alpha_H": 1e-4}, {"solver": "mu"}], ids=str
 )
@@ -84,6 +84,11 @@ def test_few_columns_come_first_and_the_result_is_of_all(rows, options, monkeypa
         np.testing.assert_allclose(result.W[0], best, atol=1e-6)
     monkeypatch.setattr(plan, "_WIDE", 10**6)
     assert result.objective < 1.002 * dnmf.fit(A, R, **options).objective
+
+
+def test_one_pass_solves_the_light_columns():
+    A = corpus(500)
+    assert dnmf.fit(A, R, max_iter=1, tol=0).H.any(axis=0).sum() == len(set(A.indices))
 
 
 def test_the_penalty_on_w_is_that_of_all_columns(monkeypatch):
@@ -107,8 +112,8 @@ def test_a_graph_has_no_heavy_columns(monkeypatch):
 
 
 def test_a_topic_of_rare_words_is_found():
-    common, rng = corpus(6000, topics=R - 1), np.random.default_rng(0)
-    rare = scipy.sparse.csr_array(rng.random((600, 1500)) < 0.04, dtype=float)
+    common, rng = corpus(9000, topics=R - 1), np.random.default_rng(0)
+    rare = scipy.sparse.csr_array(rng.random((900, 1500)) < 0.04, dtype=float)
     A = scipy.sparse.block_diag([common, rare], "csr")
     squares = A.sum(axis=0)
     assert np.median(squares[-1500:]) < np.sort(squares)[-1000]
@@ -117,7 +122,7 @@ def test_a_topic_of_rare_words_is_found():
 
 
 def test_known_components_keep_their_light_columns():
-    A = corpus(6000)
+    A = corpus(9000)
     known = dnmf.fit(A, R)
     result = dnmf.fit(A, R, fixed=known.H[:2])
     assert result.relative_error == pytest.approx(error_of(A, result))
@@ -129,7 +134,7 @@ def test_on_workers_and_resumed_from_a_sample(client, tmp_path, monkeypatch):
         raise KeyboardInterrupt
 
     monkeypatch.setattr(parts, "_DRIVER_BYTES", 0)
-    A = corpus(6000)
+    A = corpus(9000)
     source = chunked(A, (1500, -1))
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):  # noqa: PT012
         patch.setattr("dnmf._run.progress.Progress.passing", interrupt)

@@ -18,7 +18,7 @@ from dnmf import _blocks, _zarr
 from dnmf._dask import Graph, Key, function_of
 
 _REFUSED_TO_WRITE = re.compile("read-?only|writ(e?able|e?back)", re.IGNORECASE)
-_CONTAINERS = ("AnnData", "DataArray", "Dataset", "Variable")
+_CONTAINERS = re.compile(r"(anndata|xarray)\..*\.(AnnData|DataArray|Dataset|Variable)")
 
 
 class _Borrowing(partial[Any]):
@@ -28,7 +28,7 @@ class _Borrowing(partial[Any]):
         try:
             return self._call(self.ways, arguments, options)
         except Exception as error:
-            if _frozen not in self.ways.values() or not _REFUSED_TO_WRITE.search(str(error)):
+            if _frozen not in self.ways.values() or not _is_from_a_write(error):
                 raise
         return self._call(dict.fromkeys(self.ways, _copied), arguments, options)
 
@@ -38,6 +38,12 @@ class _Borrowing(partial[Any]):
 
         options = {name: lent(name, value) for name, value in options.items()}
         return super().__call__(*map(lent, range(len(arguments)), arguments), **options)
+
+
+def _is_from_a_write(error: BaseException | None) -> bool:
+    while error and not _REFUSED_TO_WRITE.search(str(error)):
+        error = error.__cause__ or error.__context__
+    return error is not None
 
 
 def careful(graph: Graph, pinned: Collection[Key], is_dasks_own: Callable[[Any], bool]) -> Graph:
@@ -85,9 +91,11 @@ def _identity(argument: Any) -> Any:
     """The key of another task's result, or else the object's own."""
     if isinstance(argument, DataNode):
         return "object", id(argument.value)
-    key = getattr(argument, "target", getattr(argument, "key", None))
-    is_reference = key is not None and type(argument).__module__.startswith(("dask", "distributed"))
-    return key if is_reference else ("object", id(argument))
+    if type(argument).__module__.startswith(("dask.", "distributed.")):
+        key = getattr(argument, "target", getattr(argument, "key", None))
+        if key is not None:
+            return key
+    return "object", id(argument)
 
 
 def _each(lend: Callable[[Any], Any], value: Any) -> Any:
@@ -119,11 +127,12 @@ def _frozen(value: Any) -> Any:
 
 def _cloned(value: Any, lend: Callable[[memoryview], Any]) -> Any:
     """A new object of any kind that holds arrays. Pickling hands over their memory unread."""
-    if not (_blocks.is_data(value) or type(value).__name__ in _CONTAINERS):
+    kind = f"{type(value).__module__}.{type(value).__name__}"
+    if not (_blocks.is_data(value) or _CONTAINERS.fullmatch(kind)):
         return value
     buffers: list[pickle.PickleBuffer] = []
     try:
         shell = pickle.dumps(value, 5, buffer_callback=buffers.append)
-    except (TypeError, AttributeError, pickle.PicklingError):  # it holds an open file
+    except Exception:  # it holds an open file
         return value
     return pickle.loads(shell, buffers=[lend(buffer.raw()) for buffer in buffers])

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cache, partial
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -83,18 +83,20 @@ def sample(engine: Engine, whole: Problem, number: int, columns: int | None = No
             rows = _narrowed(own, columns) if (own := _surveyed(drawn_rows)) else None
         is_small = engine.sampling.fractions[number] * size <= most
         with ExitStack() as stack:
-            yield _view(_brought(rows, stack) if is_small else rows) if rows else None
+            yield _view(_brought(rows, _taken(rows), stack) if is_small else rows) if rows else None
 
     return opened
 
 
 def narrow(whole: Problem, columns: int) -> Part:
-    """All rows with so many columns, on the driver."""
+    """All rows with so many columns, on the driver. They are read once, however often it opens."""
+    problem = _narrowed(whole, columns)
+    rows = cache(partial(_taken, problem))
 
     @contextmanager
     def opened() -> Iterator[View | None]:
         with ExitStack() as stack:
-            yield _view(_brought(_narrowed(whole, columns), stack))
+            yield _view(_brought(problem, rows(), stack))
 
     return opened
 
@@ -115,10 +117,14 @@ def _narrowed(problem: Problem, count: int) -> Problem:
     return replace(problem, run=run, columns=columns, fixed=fixed)
 
 
-def _brought(problem: Problem, stack: ExitStack) -> Problem:
-    if not (panels := problem.run(Take())):
+def _taken(problem: Problem) -> Panel | None:
+    return stacked(panels) if (panels := problem.run(Take())) else None
+
+
+def _brought(problem: Problem, rows: Panel | None, stack: ExitStack) -> Problem:
+    if rows is None:
         return problem
-    return replace(problem, run=stack.enter_context(_here(stacked(panels), problem)).run)
+    return replace(problem, run=stack.enter_context(_here(rows, problem)).run)
 
 
 def _view(part: Problem) -> View | None:

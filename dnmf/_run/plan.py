@@ -69,10 +69,11 @@ def for_fit(
     # Moves are tried on the samples if there are any, where they cost little. A given start keeps
     # the meaning of its components, and a textbook method its course.
     moves = settings.accelerate and isinstance(init, str) and not sampled
-    price = 1 if engine.plan.holds_all and not (few and samples) else _READ
+    widens = bool(few and samples)
+    price = 1 if engine.plan.holds_all and not widens else _READ
     # The step from one sample to the next tells what the step to all rows will gain. With only
     # one sample that is unknown, so no read is spared.
-    stop = replace(stop, read=price if len(samples) > 1 else 1)
+    stop = replace(stop, read=price if len(samples) > 1 else 1, first_end=1 + widens)
     if not (sampled and price > 1 and settings.accelerate) or whole.transposed:
         ending = None  # the final W gets a pass of its own
     elif ending and settings.n_init > 1:  # they cannot all write theirs
@@ -153,13 +154,12 @@ def _heavy_columns(whole: Problem) -> int | None:
 
 
 def _narrow_samples(engine: Engine, whole: Problem, few: int) -> Samples:
-    """Their columns grow with their rows. The last has all rows, if it is still far cheaper."""
+    """Their columns grow with their rows. If it can, one has all rows, and so the heavy ones."""
     (m, n), shares = whole.shape, engine.sampling.fractions if engine.sampling else ()
     *counts, most = (max(few, int(share * m / _FREE)) for share in (*shares, 1))
-    found = [(share, parts.sample(engine, whole, i, counts[i])) for i, share in enumerate(shares)]
-    if m + most <= _LARGEST_SAMPLE * (m + n) and parts.suits_the_driver(whole, engine.driver.room):
-        found.append((1.0, parts.narrow(whole, most)))
-    return dict(enumerate(found))
+    if m < n and parts.suits_the_driver(whole, engine.driver.room):
+        return {0: (1.0, parts.narrow(whole, most))}
+    return {i: (share, parts.sample(engine, whole, i, counts[i])) for i, share in enumerate(shares)}
 
 
 def _full_samples(engine: Engine, whole: Problem, init: Init = "auto") -> Samples:

@@ -26,6 +26,7 @@ class Stop:
     price: float = 1.0  # of a pass that tries a move
     read: float = 1.0  # the price of a pass over all rows, in the first ones after a sample
     rehearsal: Sequence[float] = ()  # the levels that the same fit went through on a sample
+    first_end: int = 1  # the first pass whose H could be the final one
 
     def __call__(self, run: Run) -> str | None:
         """The reason to stop, if there is one."""
@@ -55,13 +56,14 @@ class Stop:
 
     def likely_ends(self, problem: Problem) -> set[int]:
         """The passes of a fit from a sample that may well be its last."""
+        last = {self.max_iter} if self.max_iter >= self.first_end else set()
         if not (self.tol and self.rehearsal):
-            return {self.max_iter}
+            return last
         # These solve W afresh, so it has no momentum. That is a loss in a fit that goes on, so
         # only the first few do; and the very first only if the last sample gained next to nothing.
         level = min(self.rehearsal)
         is_near = self.rehearsal[0] - level < self.worth(problem, level, self.window)
-        return {*range(1 if is_near else 2, self.window), self.max_iter}
+        return {*range(self.first_end if is_near else 2, self.window), *last}
 
     def _has_converged(self, run: Run) -> bool:
         if not self.tol or (step := run.step) is None:
