@@ -91,6 +91,7 @@ def test_a_fit_that_is_interrupted_in_a_send_leaves_nothing_behind(client, monke
     wait_until_clean(client)
 
 
+@pytest.mark.slow
 def test_the_task_count_stays_flat(client):
     counts = []
     watch = lambda record: counts.append(task_count(client))  # noqa: E731
@@ -108,6 +109,7 @@ def test_two_fits_share_a_client(client):
     np.testing.assert_array_equal(together, [fit(A), fit(A[::-1] * 2)])
 
 
+@pytest.mark.slow
 def test_a_large_input_and_a_large_h_raise_no_warning(client, recwarn):
     wide = np.random.default_rng(0).random((60, 100_000), np.float32)  # H takes 16 MB
     with client.as_current():
@@ -166,6 +168,7 @@ def test_fits_inside_tasks_that_take_every_thread(client):
         np.testing.assert_allclose(H, fit(np.asarray), atol=1e-9)
 
 
+@pytest.mark.slow
 def test_a_grid_search_under_joblibs_dask_backend(client):
     score = lambda model, X, y=None: -model.reconstruction_err_  # noqa: E731
     search = GridSearchCV(

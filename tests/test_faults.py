@@ -141,6 +141,7 @@ def set_status(name, dask_worker):
 
 
 @pytest.mark.parametrize("delay", [0, 0.02])
+@pytest.mark.slow
 def test_the_others_finish_when_a_worker_is_paused(delay):
     with cluster_client(3, processes=False) as client:
         pause = partial(client.run, set_status, "paused", workers=[min(client.nthreads())])
@@ -175,6 +176,7 @@ def test_an_adaptive_cluster_starts_from_nothing_and_grows():
     assert len({task["worker"] for task in stream.data if "update-W" in task["key"]}) > 1
 
 
+@pytest.mark.slow
 def test_a_slow_worker_loses_work_to_the_others():
     def read(block):
         time.sleep(0.4 if get_worker().name == 0 else 0)

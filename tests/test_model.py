@@ -51,6 +51,7 @@ class Death(BaseException):
     pass
 
 
+@pytest.mark.slow
 def test_a_save_that_dies_at_any_step_leaves_a_whole_model(tmp_path, monkeypatch):
     old, new, outcomes = dnmf.fit(A, 3), dnmf.fit(A, 4), set()
     steps = [(os, "link"), (os, "replace"), (places.Place, "remove"), (store, "create")]

@@ -67,6 +67,7 @@ def test_a_fit_resumes_within_its_samples_and_later_without_a_survey(tmp_path, c
         dnmf.fit(counted(A[::-1], 500)[0], 6, max_iter=3, **options)
 
 
+@pytest.mark.slow
 def test_a_sample_that_is_lost_is_drawn_again(client, monkeypatch):
     sample, source = parts.sample, chunked(A[::4], 500)
     monkeypatch.setattr(parts, "_DRIVER_BYTES", 0)

@@ -67,6 +67,7 @@ def test_input_checkpoint_and_model_on_workers(bucket):
         dnmf.load("s3://bucket/model")
 
 
+@pytest.mark.slow
 def test_the_command_line_on_sparse_data(bucket, run):
     with bucket.open("bucket/A.npz", "wb") as file:
         scipy.sparse.save_npz(file, scipy.sparse.csr_array(A))
