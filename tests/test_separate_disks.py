@@ -127,6 +127,13 @@ def test_a_zarr_array_inside_the_users_function_is_found(disks):
     assert_fits(da.vstack([da.from_delayed(read(i), (20, 12), "f4") for i in (0, 20, 40)]), A)
 
 
+def test_a_zarr_array_that_only_one_of_many_calls_takes_is_found(disks):
+    stored = zarr.open_array(put("zarr", disks[0]), mode="r")
+    read = dask.delayed(lambda source, first: source()[first : first + 6])
+    parts = (read((lambda: stored) if i == 30 else (lambda: A), i) for i in range(0, 60, 6))
+    assert_fits(da.vstack([da.from_delayed(each, (6, 12), "f4") for each in parts]), A)
+
+
 def test_what_is_too_large_to_send_is_refused_with_the_worker_and_the_path(disks, monkeypatch):
     monkeypatch.setattr(Host, "room", property(lambda host: 1000))
     with pytest.raises(ValueError, match=r"Worker tcp.* has nothing at .*a\.zarr.*in a bucket"):

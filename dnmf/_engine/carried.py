@@ -11,7 +11,6 @@ from typing import Any
 import cloudpickle
 import zarr
 from dask.task_spec import DataNode, Task
-from dask.utils import key_split
 from fsspec.implementations.local import LocalFileSystem
 
 from dnmf import _blocks, _zarr
@@ -82,13 +81,14 @@ def _opened(graph: Graph, is_remote: bool) -> dict[Key, list[Any]]:
         return _Search(node).found if is_remote and not _blocks.is_data(value) else []
 
     given = {key: inside(node) for key, node in graph.items() if isinstance(node, DataNode)}
-    opened, alike = dict[Key, list[Any]](), defaultdict[str, list[Key]](list)
+    opened, alike = dict[Key, list[Any]](), defaultdict[Key, list[Key]](list)
     for key, task in graph.items():
         if type(task) is Task and not isinstance(function_of(task), _blocks.Loader):
             opened[key] = [each for needed in task.dependencies for each in given.get(needed, ())]
             if task.func is not _zarr.read:
-                alike[key[0] if isinstance(key, tuple) else key_split(key)].append(key)
-    for keys in alike.values():  # a search of each would take seconds for a large array
-        for key in keys if inside(graph[keys[0]]) or inside(graph[keys[-1]]) else ():
-            opened[key] += inside(graph[key])
+                alike[key[0] if isinstance(key, tuple) else key].append(key)
+    for keys in alike.values():  # one layer's tasks: a search of each would take seconds
+        ends = {key: inside(graph[key]) for key in {keys[0], keys[-1]}}
+        for key in keys if any(ends.values()) else ():
+            opened[key] += ends[key] if key in ends else inside(graph[key])
     return {key: things for key, things in opened.items() if things}
