@@ -143,7 +143,8 @@ class Band:
         panel = self.reading(self.rows, *blocks)
         if self.in_memory:
             return panel, Trace()
-        return panel, Trace(panel.checksum(), worker_address(), any(map(_is_blank, blocks)))
+        worker = worker_address()  # only workers are compared with each other
+        return panel, Trace(panel.checksum(), worker, bool(worker) and any(map(_is_blank, blocks)))
 
     def trace(self, inputs: Mapping[Key, Any]) -> Trace:
         return self.read(inputs)[1]

@@ -28,7 +28,7 @@ from dnmf._dask import Graph, Key, culled, needs
 from dnmf._engine import partitions
 from dnmf._engine.memory import Host
 from dnmf._engine.partitions import Allowance, Report
-from dnmf._engine.scheduler import Call, Pass, Scheduler, applied
+from dnmf._engine.scheduler import Call, Pass, Scheduler, applied, new_key
 from dnmf._engine.tree import Tree
 from dnmf._engine.workers import REMIND_SECONDS, Workers, talking, unseen_by
 from dnmf._errors import ClusterError
@@ -43,10 +43,6 @@ _MOST_IN_FLIGHT = 64
 
 class _LostError(Exception):
     """Work was lost with a worker. It can be done again."""
-
-
-def _key(name: str) -> str:
-    return f"dnmf-{name}-{uuid.uuid4().hex}"
 
 
 def _is_sound(future: Future | None) -> bool:
@@ -96,7 +92,7 @@ class Cluster(Scheduler):
 
     def compute(self, graph: Graph, function: Callable[[Any], Any], keys: list[Key]) -> list[Any]:
         def submit() -> list[Future]:
-            tasks = applied(function, keys, _key("inspect"))
+            tasks = applied(function, keys, new_key("inspect"))
             return self._submit_graph(graph | tasks, list(tasks))
 
         return self._retrying("reading the input", submit) if keys else []
@@ -127,7 +123,7 @@ class Cluster(Scheduler):
 
         ahead = min(2 * sum(host.threads for host in self.hosts()), _MOST_IN_FLIGHT)
         for numbered in enumerate(calls):
-            flying[_key("call")] = numbered
+            flying[new_key("call")] = numbered
             if len(flying) >= ahead:
                 yield landed()
         while flying:
@@ -202,7 +198,7 @@ class Cluster(Scheduler):
         """A task that calls `function(*arguments, inputs by key)`."""
         values = List(*(TaskRef(self._input(key).key) for key in inputs))
         arguments = tuple(TaskRef(a.key) if isinstance(a, Future) else a for a in arguments)
-        return Task(_key(name), _with_inputs, function, inputs, values, *arguments)
+        return Task(new_key(name), _with_inputs, function, inputs, values, *arguments)
 
     def _input(self, key: Key) -> Future:
         if key in self._makers:
@@ -245,7 +241,7 @@ class Cluster(Scheduler):
         return self.client.get(graph, keys, sync=False, **options)
 
     def _scatter(self, name: str, value: Any, home: Host | None = None) -> Future:
-        key, where = _key(name), [(home or self.hosts()[0]).name]
+        key, where = new_key(name), [(home or self.hosts()[0]).name]
         sending = in_background(
             self.client.scatter, {key: value}, where, direct=self._direct, timeout=1
         )

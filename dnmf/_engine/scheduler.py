@@ -1,5 +1,6 @@
 """What runs the partitions: a Dask cluster, or with no client this process's threads."""
 
+import uuid
 from abc import ABC, abstractmethod
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Mapping
@@ -33,6 +34,10 @@ class Pass:
     scope: Scope
     given: list[Partition] | None
     tops: int
+
+
+def new_key(name: str) -> str:
+    return f"dnmf-{name}-{uuid.uuid4().hex}"
 
 
 def applied(function: Callable[[Any], Any], keys: Iterable[Key], name: str) -> Graph:

@@ -4,7 +4,6 @@ A wide H has a tree for each block of its columns. So the workers share that wor
 and the driver receives one copy.
 """
 
-import uuid
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import partial
@@ -18,6 +17,7 @@ from dnmf._engine import sums
 from dnmf._engine.memory import Host
 from dnmf._engine.partitions import FAN_IN, Output
 from dnmf._engine.plan import Plan
+from dnmf._engine.scheduler import new_key
 
 _BLOCK_BYTES = 8_000_000  # a smaller one travels in less time than its tasks take
 _MOST_BLOCKS = 16  # each is a task on every host
@@ -38,8 +38,7 @@ class Tree:
         tasks, tops = list[Task](), list[Task]()
 
         def added(keys: Iterable[Key], *block: int) -> Task:
-            key = f"dnmf-sum-{uuid.uuid4().hex}"
-            tasks.append(Task(key, partial(_add, block), *map(TaskRef, keys)))
+            tasks.append(Task(new_key("sum"), partial(_add, block), *map(TaskRef, keys)))
             return tasks[-1]
 
         for block in range(self.blocks):

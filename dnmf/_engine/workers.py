@@ -80,7 +80,7 @@ def unseen_by(client: Client, witnesses: list[Witness]) -> dict[Witness, Fault]:
     for_each_request(Witness.renew, witnesses)
     answers = client.run(_faults, witnesses, on_error="ignore") if witnesses else {}
     return {
-        witness: Fault(f"Worker {address} {fault[0]}", fault[1])
+        witness: fault._replace(words=f"Worker {address} {fault.words}")
         for address, faults in sorted(answers.items(), reverse=True)
         for witness, fault in zip(witnesses, faults, strict=True)
         if fault

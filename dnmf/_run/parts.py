@@ -72,18 +72,22 @@ def sample(engine: Engine, whole: Problem, number: int, columns: int | None = No
     If it is small, it is brought to the driver.
     """
 
+    def view_in(stack: ExitStack) -> View | None:
+        assert engine.sampling is not None
+        rows = replace(whole, run=partial(engine.run, sample=number))
+        if columns:  # by its own squares, or a column that is rare in it could outweigh its rows
+            if (surveyed := _surveyed(rows)) is None:
+                return None
+            rows = _narrowed(surveyed, columns)
+        size = engine.plan.sizes.total + engine.plan.footprint.cached_row * whole.shape[0]
+        if engine.sampling.fractions[number] * size <= min(_DRIVER_BYTES, engine.driver.room / 8):
+            rows = _brought(rows, _taken(rows), stack)
+        return _view(rows)
+
     @contextmanager
     def opened() -> Iterator[View | None]:
-        assert engine.sampling is not None
-        size = engine.plan.sizes.total + engine.plan.footprint.cached_row * whole.shape[0]
-        most = min(_DRIVER_BYTES, engine.driver.room / 8)
-        drawn_rows = replace(whole, run=partial(engine.run, sample=number))
-        rows: Problem | None = drawn_rows
-        if columns:  # by its own squares, or a column that is rare in it could outweigh its rows
-            rows = _narrowed(own, columns) if (own := _surveyed(drawn_rows)) else None
-        is_small = engine.sampling.fractions[number] * size <= most
         with ExitStack() as stack:
-            yield _view(_brought(rows, _taken(rows), stack) if is_small else rows) if rows else None
+            yield view_in(stack)
 
     return opened
 

@@ -60,14 +60,14 @@ class Witness:
 
     def confirm(self) -> None:
         """Once in each worker. Elsewhere it came from a pickled file, and the data may be newer."""
-        address = worker_address() if self._is_away and self._token not in _confirmed else None
-        if address and (fault := self.fault()):
+        if not self._is_away or self._token in _confirmed or not (address := worker_address()):
+            return
+        if fault := self.fault():
             raise UnseenError(
                 f"Worker {address} {fault}. Give every worker the same files at that path, "
                 "or run the call again: a fit sends the data to workers that do not see it."
             )
-        if address:
-            _confirmed.add(self._token)
+        _confirmed.add(self._token)
 
     def fault(self) -> str | None:
         """What is wrong here, as the end of a sentence. An outage is raised."""
