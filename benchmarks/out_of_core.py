@@ -63,11 +63,11 @@ def _noted(log: Path, block: Any) -> Any:
     return block
 
 
-def _counted(path: str) -> list[Any]:
+def counted(path: str, limit: str) -> list[Any]:
     A, log, model = dnmf.read(path).data, Path(path).parent / "reads", Path(path).parent / "model"
     log.unlink(missing_ok=True)
     A = A.map_blocks(partial(_noted, log), meta=np.empty((0, 0), A.dtype))
-    with workers(2, memory_limit="800MB"):
+    with workers(2, memory_limit=limit):
         seconds, result = timed(dnmf.fit, A, 120, output=model)
     return [np.loadtxt(log).sum() / A.shape[0], f"{result.relative_error:.5f}", seconds]
 
@@ -80,7 +80,11 @@ def reads(folder: Path) -> None:
     """Fitted and saved on two 800 MB workers. Every chunk that is made counts, probes included."""
     paths = {"Linux": stores.linux(folder), "patches": stores.patches(folder)}
     rows = (
-        [name, *apart(_counted, path), apart(_default_error, path, release=first_release(folder))]
+        [
+            name,
+            *apart(counted, path, "800MB"),
+            apart(_default_error, path, release=first_release(folder)),
+        ]
         for name, path in paths.items()
     )
     table(["", "reads", "error", "seconds", "error of the first release, in memory"], rows)

@@ -11,11 +11,14 @@ from typing import Any
 
 import dask
 import numpy as np
+import pandas
 import scipy.sparse
 import zarr
 
 import dnmf
 from benchmarks import data
+from dnmf._formats.places import Place
+from dnmf._formats.stored import converted
 
 LINUX = Path(os.environ.get("DNMF_LINUX", "/usr/src/linux-source-6.1.tar.xz"))
 DICTIONARY = Path(os.environ.get("DNMF_DICTIONARY", "/usr/share/dictd/gcide.dict.dz"))
@@ -114,6 +117,42 @@ def wide_linux(path: Path) -> None:
 def wide_dictionary(path: Path) -> None:
     """GCIDE, a paragraph a document."""
     _with_pairs(path, gzip.decompress(DICTIONARY.read_bytes()).decode("latin-1").split("\n\n"))
+
+
+@_kept
+def long_tail(path: Path) -> None:
+    """Linux's eight million commonest runs of one to four words, as TF-IDF, with their labels."""
+    from sklearn.feature_extraction.text import TfidfTransformer
+
+    numbers: dict[str, int] = {}
+    documents = [
+        np.array([numbers.setdefault(word, len(numbers) + 1) for word in words], np.uint64)
+        for each in _linux_documents()
+        if (words := re.findall("[a-z]{3,}", each.lower()))
+    ]
+    words = np.concatenate(documents)
+    rows = np.repeat(np.arange(len(documents), dtype=np.int32), list(map(len, documents)))
+    key, keys, starts = np.zeros_like(words), [], []
+    for length in range(4):  # a run is known by a hash of its words
+        key = key * np.uint64(0x9E3779B97F4A7C15) + np.roll(words, -length)
+        starts.append(np.flatnonzero(rows == np.roll(rows, -length)).astype(np.int32))
+        keys.append(key[starts[-1]])
+    columns, terms = pandas.factorize(np.concatenate(keys))
+    del keys, key
+    columns, places = columns.astype(np.int32), np.concatenate(starts)
+    counts = scipy.sparse.csr_array((np.ones(len(places), np.float32), (rows[places], columns)))
+    kept = np.argsort(-np.bincount(counts.indices), kind="stable")[: 8 * 10**6]
+    kept = np.random.default_rng(0).permutation(kept)
+    example = np.empty(len(terms), np.int32)
+    example[columns] = np.arange(len(columns))
+    lengths = np.searchsorted(np.cumsum(list(map(len, starts))), example[kept], "right") + 1
+    names = ["", *numbers]
+    labels = [
+        " ".join(names[word] for word in words[start : start + length].tolist())
+        for start, length in zip(places[example[kept]].tolist(), lengths.tolist(), strict=True)
+    ]
+    A = TfidfTransformer().fit_transform(counts[:, kept].log1p())
+    converted.write(Place.of(path), dnmf.Matrix(A, None, labels), iter([(0, 0, A)]))
 
 
 @_kept

@@ -1,6 +1,13 @@
 """Millions of columns: corpora with their pairs of words, and a graph."""
 
+import os
+import signal
+import subprocess
+import sys
 import tempfile
+import threading
+import time
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -12,10 +19,13 @@ from distributed import Client
 
 import dnmf
 from benchmarks import data, stores
-from benchmarks.harness import apart, main, peak_memory, seconds_per_pass, table, timed
+from benchmarks.harness import apart, main, peak_memory, seconds_per_pass, table, timed, workers
 from benchmarks.namespaces import ISOLATED, SCHEDULER, Network
+from benchmarks.out_of_core import counted
 
 R = 120
+_TIMES = ["trips", "seconds", "its heaviest 30,000 columns, s", "ratio"]
+_FIT = ["error", "trips", "workers lost", "seconds", "driver, GB"]
 
 
 def _loaded(path: Path) -> Any:
@@ -28,18 +38,88 @@ def _leading(A: Any, weights: Any, count: int) -> Any:
     return A[:, np.sort(np.argsort(-sums, kind="stable")[:count])]
 
 
-def corpora(folder: Path) -> None:
-    def row(name: str, path: Path) -> list[Any]:
-        A = _loaded(path)
-        heavy = _leading(A, A.data**2, 30_000)
-        dnmf.fit(A[:: len(A.indptr) // 2000], R, max_iter=2, tol=0)  # compiles
-        alone, (seconds, result) = timed(dnmf.fit, heavy, R)[0], timed(dnmf.fit, A, R)
-        shape, error = "{:,} × {:,}".format(*A.shape), f"{result.relative_error:.5f}"
-        return [name, shape, error, result.n_passes, seconds, alone, seconds / alone]
+def in_memory(path: str, loss: str) -> list[Any]:
+    A, fit = _loaded(Path(path)), partial(dnmf.fit, r=R, loss=loss)
+    heavy = _leading(A, A.data**2, 30_000)
+    fit(A[:: len(A.indptr) // 1000], max_iter=2, tol=0)  # compiles
+    alone, (seconds, result) = timed(fit, heavy)[0], timed(fit, A)
+    quality = f"{result.relative_error:.5f}" if loss == "frobenius" else f"{result.loss:,.0f}"
+    return [
+        "{:,} × {:,}".format(*A.shape),
+        quality,
+        result.n_passes,
+        seconds,
+        alone,
+        seconds / alone,
+    ]
 
-    paths = {"Linux": stores.wide_linux(folder), "GCIDE": stores.wide_dictionary(folder)}
-    header = ["", "shape", "error", "trips", "seconds", "its heaviest 30,000 columns, s", "ratio"]
-    table(header, (row(*each) for each in paths.items()))
+
+def _of_both(folder: Path, header: list[str], function: Any, *arguments: Any) -> None:
+    paths = {"GCIDE": stores.wide_dictionary(folder), "Linux": stores.wide_linux(folder)}
+    table(["", *header], ([name, *apart(function, paths[name], *arguments)] for name in paths))
+
+
+def corpora(folder: Path) -> None:
+    _of_both(folder, ["shape", "error", *_TIMES], in_memory, "frobenius")
+
+
+def kl(folder: Path) -> None:
+    _of_both(folder, ["shape", "loss", *_TIMES], in_memory, "kl")
+
+
+def reads(folder: Path) -> None:
+    """Fitted and saved on two 1 GB workers. Every chunk that is made counts, probes included."""
+    _of_both(folder, ["reads", "error", "seconds"], counted, "1GB")
+
+
+def _kill_during(client: Client, steps: list[str], done: threading.Event) -> None:
+    """Kill a worker while each of these steps runs, in turn, and take the step off the list."""
+    while steps and not done.wait(0.2):
+        busy = client.processing()
+        if victims := [worker for worker in busy if any(steps[0] in key for key in busy[worker])]:
+            time.sleep(2)
+            os.kill(client.run(os.getpid, workers=victims[:1])[victims[0]], signal.SIGKILL)
+            time.sleep(10)
+            del steps[0]
+
+
+def on_small_workers(path: str, steps: list[str]) -> list[Any]:
+    done, planned = threading.Event(), len(steps)
+    with peak_memory() as peaks, workers(2, memory_limit="2GB") as client:
+        before = set(client.run(os.getpid).values())
+        threading.Thread(target=_kill_during, args=(client, steps, done)).start()
+        seconds, result = timed(dnmf.fit, path, R, output=Path(path).parent / "long_tail_model")
+        done.set()
+        lost = (
+            planned - len(steps) if planned else len(before - set(client.run(os.getpid).values()))
+        )
+    return [f"{result.relative_error:.5f}", result.n_passes, lost, seconds, peaks["driver"]]
+
+
+def _command(*words: Any) -> list[Any]:
+    line = [sys.executable, "-m", "dnmf", *map(str, words), "--quiet"]
+    with subprocess.Popen(line, stdout=subprocess.DEVNULL) as job, peak_memory(job.pid) as peaks:
+        seconds, code = timed(job.wait)
+    assert code == 0
+    return [f"`dnmf {words[0]}`", seconds, peaks["all"]]
+
+
+def long_tail(folder: Path) -> None:
+    """Eight million labelled columns on two 2 GB workers; then the model, with no workers."""
+    path, model = stores.long_tail(folder), folder / "long_tail_model"
+    table(_FIT, [apart(on_small_workers, path, [])])
+    commands = [
+        ("show", model),
+        ("transform", model, path, "-o", folder / "long_tail_W", "--overwrite"),
+        ("report", model, "-o", folder / "long_tail.html", "--overwrite"),
+    ]
+    table(["", "seconds", "GB"], (_command(*words) for words in commands))
+
+
+def killed(folder: Path) -> None:
+    """The same fit, with a worker killed in the survey, a sample, the blocks and the last pass."""
+    steps = ["dnmf-survey", "dnmf-update-W", "dnmf-product", "dnmf-update-W"]
+    table(_FIT, [apart(on_small_workers, stores.long_tail(folder), steps)])
 
 
 def on_four_hosts(folder: str, path: str) -> list[Any]:
@@ -86,4 +166,4 @@ def graph(folder: Path) -> None:
 
 
 if __name__ == "__main__":
-    main(corpora, traffic, graph)
+    main(corpora, reads, kl, long_tail, killed, traffic, graph)

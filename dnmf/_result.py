@@ -5,6 +5,7 @@ from typing import Any
 from distributed import Client
 
 from dnmf._engine.lazy import LazyRows
+from dnmf._engine.packed import Packed
 from dnmf._formats.places import PathLike, Place
 from dnmf._formats.traced import Traced
 from dnmf._inputs import arguments
@@ -15,14 +16,15 @@ from dnmf._report.notebook import view
 from dnmf._report.page import page
 from dnmf._run.update import update
 
-_PICKLE_VERSION = 1
+_PICKLE_VERSION = 2  # which has a packed H. Any other result is still of version 1
 
 
 class Result(Model):
     """A factorization A ≈ WH, from `fit`, `consensus`, `fit_symmetric` or `load`.
 
     Attributes:
-        H: The components, of shape (r, n), in the order of the start.
+        H: The components, of shape (r, n), in the order of the start. A very wide one is kept
+            without its zeros until it is first asked for. The methods do not ask.
         relative_error: ‖A − WH‖ / ‖A‖ of exactly these factors, over what was observed.
         loss: ½‖A − WH‖², or the divergence that was chosen.
         objective: What was minimized: the loss plus any penalties.
@@ -38,11 +40,16 @@ class Result(Model):
     """
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "version": _PICKLE_VERSION}
+        state = {**vars(self), "version": 1, "column_names": self._columns and list(self._columns)}
+        if isinstance(self._Ht, Packed):
+            state |= {"H": self._Ht.arrays(), "version": _PICKLE_VERSION}
+        return state
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if state.pop("version", 1) > _PICKLE_VERSION:
             raise ValueError("This result was pickled by a later dnmf. Upgrade dnmf.")
+        if isinstance(state["H"], dict):
+            state["H"] = Packed.from_arrays(state["H"])
         vars(self).update(state)  # a field that an earlier release lacked keeps its default
 
     @property
@@ -51,7 +58,7 @@ class Result(Model):
 
         A row sums to one, or to zero if nothing was fitted to it.
         """
-        return findings.usages_of(self.W, self.H)
+        return findings.usages_of(self.W, self._Ht)
 
     def transform(
         self,
@@ -116,7 +123,7 @@ class Result(Model):
             by: "weight" ranks by H. "distinct" favours features that other components lack, so
                 that words or genes which are common everywhere give way to telling ones.
         """
-        names = self.column_names or range(self.H.shape[1])
+        names = self._columns or range(self._n)
         return [[names[j] for j in top] for top in self._top_columns(count, by)]
 
     def top_rows(self, count: int = 10) -> list[list[Any]]:
@@ -124,7 +131,7 @@ class Result(Model):
 
         It takes one pass over W, in bounded memory. Rows with a loading of zero are left out.
         """
-        return findings.scan_rows(self._W, self.H, count).top_rows(self.row_names)
+        return findings.scan_rows(self._W, self._Ht, count).top_rows(self.row_names)
 
     def to_pandas(self) -> tuple[Any, Any]:
         """W and H as DataFrames with their labels. All of W is brought into memory."""

@@ -68,6 +68,12 @@ def in_parallel(function: Callable[[Item], Value], items: Sequence[Item]) -> lis
         wait(others)
 
 
+def in_order(function: Callable[[Item], Value], items: Sequence[Item]) -> Iterator[Value]:
+    """As `map`, on all cores."""
+    for start in range(0, len(items), step := thread_count()):
+        yield from in_parallel(function, items[start : start + step])
+
+
 def for_each_request(request: Callable[[Item], Value], items: Iterable[Item]) -> list[Value]:
     """For calls that mostly wait for storage."""
     with ThreadPoolExecutor(_REQUESTS_AT_ONCE) as pool:

@@ -75,8 +75,8 @@ def diagnostics(result: Result) -> Figure:
 def shares(result: Result) -> Figure:
     """Each component's share of the sum of WH. This takes a pass over W."""
     figure, (axes,) = _grid(1, 1, 5.5, 3.2)
-    masses = findings.scan_rows(result._W, result.H, 1).masses
-    axes.bar(range(len(result.H)), findings.shares_of(masses), color=_BLUE)
+    masses = findings.scan_rows(result._W, result._Ht, 1).masses
+    axes.bar(range(result._r), findings.shares_of(masses), color=_BLUE)
     axes.set(xlabel="component", ylabel="share of the total")
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     axes.yaxis.set_major_formatter(PercentFormatter(1))
@@ -86,10 +86,10 @@ def shares(result: Result) -> Figure:
 def top_features(result: Result, count: int = 10, by: str = "weight") -> Figure:
     """A bar chart of the weights of each component's top features, as `Result` ranks them."""
     columns = result._top_columns(count, by)
-    names = result.column_names or range(result.H.shape[1])
-    figure, panes = _grid(len(result.H), 5, 2.6, 0.7 + 0.19 * count)
+    names = result._columns or range(result._n)
+    figure, panes = _grid(result._r, 5, 2.6, 0.7 + 0.19 * count)
     for k, axes in enumerate(panes):
-        axes.barh(range(len(columns[k])), result.H[k, columns[k]], color=_BLUE)
+        axes.barh(range(len(columns[k])), result._Ht[columns[k]][:, k], color=_BLUE)
         axes.set_yticks(
             range(len(columns[k])), [str(names[j]) for j in columns[k]], parse_math=False
         )
@@ -133,7 +133,7 @@ def _pictures(pictures: Array, colours: str, across: int, width: float) -> Figur
 def spectra(result: Result) -> Figure:
     """Each component as a curve: over the columns' labels if those are numbers in order."""
     axis = geometry.column_axis(result)
-    figure, panes = _grid(len(result.H), 4, 2.6, 2.1)
+    figure, panes = _grid(result._r, 4, 2.6, 2.1)
     for k, axes in enumerate(panes):
         axes.plot(axis.positions, result.H[k], color=_BLUE)
         axes.set(title=f"component {k}", ylim=(0, None))

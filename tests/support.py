@@ -105,3 +105,12 @@ def counted(A, rows, before_read=lambda index, count: None):
         return block.copy()
 
     return da.from_array(A, (rows, -1)).map_blocks(read, meta=A[:0]), reads
+
+
+def corpus(rows, columns=8000, topics=6, words=30, seed=0):
+    """Each document has one topic, which is Zipf's law over its own order of the words."""
+    rng = np.random.default_rng(seed)
+    ranks = (columns ** rng.random((rows, words))).astype(int)
+    terms = (ranks * 7 + 1000 * rng.integers(topics, size=(rows, 1))) % columns
+    places = np.repeat(np.arange(rows), words), terms.ravel()
+    return scipy.sparse.csr_array((np.ones(rows * words), places)).sign()

@@ -7,17 +7,19 @@ import threading
 import time
 from collections import Counter
 from functools import partial
+from itertools import count
 
 import dask
 import numpy as np
 import pytest
 from distributed import Status, get_task_stream, get_worker
 from distributed.utils import get_mp_context
-from support import chunked, cluster_client, planted, true_error, wait_until
+from support import chunked, cluster_client, corpus, planted, true_error, wait_until
 
 import dnmf
 from dnmf._cli.clusters import local_cluster
 from dnmf._engine.cluster import Cluster
+from dnmf._engine.packed import Packed
 
 A = planted(4000, 80, noise=0.3)
 OPTIONS = {"max_iter": 25, "tol": 0}
@@ -71,6 +73,37 @@ def test_a_worker_killed_at_any_moment(delay, client, caplog):
     pid = min(client.run(os.getpid).values())
     fit_with(client, threading.Timer(delay, os.kill, (pid, signal.SIGKILL)).start)
     assert "is gone" in caplog.text
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("loss", ["frobenius", "kl"])
+@pytest.mark.parametrize(
+    ("owner", "step", "call"),
+    [
+        (Cluster, "by_blocks", 1),
+        (Cluster, "_shelve", 3),
+        (Cluster, "_shelve", 7),
+        (Packed, "only", 7),
+    ],
+    ids=["before the blocks", "at the first", "amid them", "while H is sent"],
+)
+def test_a_worker_killed_in_a_fit_by_blocks(loss, owner, step, call, client, tmp_path, monkeypatch):
+    monkeypatch.setattr("dnmf._run.plan._WIDE", 8)
+    monkeypatch.setattr("dnmf._engine.packed.BLOCK_BYTES", 1024 * 6 * 8)
+    wide, calls, usual = corpus(3000), count(1), getattr(owner, step)
+
+    def deadly(*arguments):
+        if next(calls) == call:
+            kill_a_worker(client)
+        return usual(*arguments)
+
+    options = {"loss": loss, "max_iter": 3, "tol": 0}
+    expected = dnmf.fit(wide, 6, **options)
+    monkeypatch.setattr(owner, step, deadly)
+    result = dnmf.fit(chunked(wide, (375, -1)), 6, client=client, output=tmp_path / "m", **options)
+    assert next(calls) > call
+    assert result.loss == pytest.approx(expected.loss, rel=1e-3)
+    assert result.relative_error == pytest.approx(true_error(wide.toarray(), result))
 
 
 def test_an_input_from_the_drivers_memory_is_sent_again(client):

@@ -21,7 +21,8 @@ BANNER = "%%MatrixMarket matrix coordinate real general\n"
 @pytest.fixture(autouse=True, params=["in memory", "spooled"])
 def sizes(request, monkeypatch):
     if request.param == "spooled":
-        for name, value in (("IN_MEMORY_BYTES", 300), ("_RUN_ENTRIES", 20), ("_MOST_ROWS", 7)):
+        monkeypatch.setattr("dnmf._storage.scratch.IN_MEMORY_BYTES", 300)
+        for name, value in (("_RUN_ENTRIES", 20), ("_MOST_ROWS", 7)):
             monkeypatch.setattr(spool, name, value)
         monkeypatch.setattr(text, "BATCH_CHARACTERS", 100)
 

@@ -18,7 +18,6 @@ from sklearn.feature_extraction.text import CountVectorizer
 from support import dense
 
 import dnmf
-from dnmf._formats import spool
 from dnmf._formats.places import zstd
 from dnmf._formats.readers import text
 from dnmf._formats.readers.corpus import documents, vocabulary
@@ -41,7 +40,7 @@ def small_batches(monkeypatch, tmp_path):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(documents, "BLOCK_BYTES", 400)
     monkeypatch.setattr(vocabulary, "_TALLIED_AT_ONCE", 10)
-    monkeypatch.setattr(spool, "IN_MEMORY_BYTES", 500)
+    monkeypatch.setattr("dnmf._storage.scratch.IN_MEMORY_BYTES", 500)
 
 
 def written(name, content):

@@ -10,7 +10,6 @@ from sklearn.feature_extraction.text import CountVectorizer, TfidfVectorizer
 from support import dense
 
 import dnmf
-from dnmf._formats import spool
 from dnmf._formats.readers.corpus import documents
 
 WORDS = ["The", "naïve", "cat", "Dog", "and", "bird", "fish", "rare", "rarer", "rarest"]
@@ -23,7 +22,7 @@ DOCUMENTS = [
 @pytest.fixture(autouse=True)
 def small_batches(monkeypatch):
     monkeypatch.setattr(documents, "BLOCK_BYTES", 200)
-    monkeypatch.setattr(spool, "IN_MEMORY_BYTES", 500)
+    monkeypatch.setattr("dnmf._storage.scratch.IN_MEMORY_BYTES", 500)
 
 
 def assert_like(found, vectorizer):

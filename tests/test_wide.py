@@ -5,7 +5,7 @@ import pytest
 import scipy.sparse
 from distributed import get_task_stream
 from scipy.optimize import nnls
-from support import chunked, dense, planted, true_error
+from support import chunked, corpus, dense, planted, true_error
 
 import dnmf
 from dnmf._engine import tree
@@ -22,15 +22,6 @@ def few_columns(monkeypatch):
     monkeypatch.setattr(parts, "SMALL_RANK", 1)
     monkeypatch.setattr(plan, "_WIDE", 50)
     monkeypatch.setattr(plan, "_WORTH_A_SAMPLE", 0)
-
-
-def corpus(rows, columns=8000, topics=R, words=30, seed=0):
-    """Each document has one topic, which is Zipf's law over its own order of the words."""
-    rng = np.random.default_rng(seed)
-    ranks = (columns ** rng.random((rows, words))).astype(int)
-    terms = (ranks * 7 + 1000 * rng.integers(topics, size=(rows, 1))) % columns
-    places = np.repeat(np.arange(rows), words), terms.ravel()
-    return scipy.sparse.csr_array((np.ones(rows * words), places)).sign()
 
 
 def stages(A, monkeypatch, **options):
@@ -93,13 +84,13 @@ def test_one_pass_solves_the_light_columns():
 
 def test_the_penalty_on_w_is_that_of_all_columns(monkeypatch):
     """It is scaled by their number."""
-    penalties, method_for = set(), dnmf._run.stages.method_for
+    penalties, made_for = set(), dnmf._run.stages.made_for
 
-    def noted(problem):
+    def noted(problem, *others):
         penalties.add(problem.penalties[0])
-        return method_for(problem.settings)(problem)
+        return made_for(problem, *others)
 
-    monkeypatch.setattr("dnmf._run.stages.method_for", lambda _: noted)
+    monkeypatch.setattr("dnmf._run.stages.made_for", noted)
     dnmf.fit(corpus(500), R, alpha_W=1e-4)
     assert len(penalties) == 1
 

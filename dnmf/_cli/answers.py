@@ -12,7 +12,7 @@ Answer = tuple[dict[str, Any], str]
 
 
 def summary(result: Result) -> Answer:
-    m, (r, n) = result._W.shape[0], result.H.shape
+    m, (n, r) = result._W.shape[0], result._Ht.shape
     names = (
         "relative_error",
         "objective",
@@ -51,7 +51,7 @@ def components(result: Result, count: int, by: str = "weight", rows: int | None 
             for text, each in zip(lines, result.stability, strict=True)
         ]
     if rows is not None:
-        found = findings.scan_rows(result._W, result.H, rows)
+        found = findings.scan_rows(result._W, result._Ht, rows)
         facts["shares"] = findings.shares_of(found.masses).tolist()
         facts["top_rows"] = found.top_rows(result.row_names)
         for k, (share, names) in enumerate(zip(facts["shares"], facts["top_rows"], strict=True)):

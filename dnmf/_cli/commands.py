@@ -152,9 +152,9 @@ def transform(options: Namespace) -> Answer:
         rows = _new_rows(options, model, "transform")
         W = loadings_of(model, rows, _weights(options)["weights"], None, limit)
         if table:
-            exported.write(output, stream(W.plain()), rows.row_names, len(model.H), "row")
+            exported.write(output, stream(W.plain()), rows.row_names, model._r, "row")
         else:
-            save_loadings(W, rows.row_names, model.H.dtype, output, options.job)
+            save_loadings(W, rows.row_names, model._Ht.dtype, output, options.job)
     return answers.wrote(output, W.shape)
 
 

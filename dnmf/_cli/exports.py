@@ -9,6 +9,7 @@ from pathlib import Path
 
 import dask
 
+from dnmf._engine.packed import blocks_of
 from dnmf._engine.stream import stream
 from dnmf._extras import require
 from dnmf._formats.places import Place
@@ -27,10 +28,11 @@ def _local_draft(place: Place) -> Iterator[Path]:
 
 
 def write_tables(model: Result, places: dict[str, Place]) -> None:
-    r = len(model.H)
+    r = model._r
     for name in places.keys() & {"W", "usages"}:
         exported.write(places[name], stream(getattr(model, name)), model.row_names, r, "row")
-    exported.write(places["H"], stream(model.H.T), model.column_names, r, "feature")
+    blocks = ((first, 0, block) for first, block in blocks_of(model._Ht))
+    exported.write(places["H"], blocks, model._columns, r, "feature")
 
 
 def write_cubes(model: Result, places: dict[str, Place]) -> None:

@@ -1,7 +1,7 @@
 """The engine: run a job on every panel of A, wherever the panels are, and add up its terms."""
 
 import logging
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from dataclasses import dataclass, replace
 from itertools import pairwise
@@ -22,6 +22,7 @@ from dnmf._engine.reading import Reading
 from dnmf._engine.scheduler import Pass, Scheduler, Threads
 from dnmf._engine.source import Source, carried_bytes
 from dnmf._threads import single_threaded_blas
+from dnmf._types import Array
 
 logger = logging.getLogger("dnmf")
 
@@ -92,18 +93,25 @@ class Engine:
         self._traces: dict[int, list[Trace]] = {}  # of each partition's bands, when first read
         self._reports: list[Report] = []
         self._allowances: dict[Any, list[Allowance]] = {}
-        if not np.isnan(A.shape[1]):  # before any work
+        self._touched: list[Array] = []  # the columns of each partition
+        self._last: Pass | None = None  # if it may have deferred a product
+        if not (np.isnan(A.shape[1]) or widths.few):  # before any work
             driver.check(Footprint.of(A.shape[1], widths, self.dtype))
         self.source = source = Source(A, scheduler, reading.mask == "nan", weights)
         if 0 in source.shape:
             raise ValueError(f"The matrix is empty: its shape is {source.shape}.")
         sources = [source, *([] if weights is None else [self._beside(weights)])]
         sizes = source.sizes(self.dtype)
-        if _pays_to_transpose(source, sizes) if transpose is None else transpose:
+        if transpose is None:  # the driver gathers H at the end of a fit of Aᵀ
+            has_room = driver.holds(Footprint.of(self.shape[1], widths, self.dtype), 0)
+            transpose = has_room and _pays_to_transpose(source, sizes)
+        if transpose:
             source.transpose()
             sizes = source.sizes(self.dtype)
-        hosts = scheduler.hosts()
-        self.widths = widths.within([driver, *hosts], self.shape[1], self.dtype)
+        hosts, (m, n) = scheduler.hosts(), self.shape
+        self._is_dense = reading.dense or sizes.total >= m * n * self.dtype.itemsize
+        widths = widths._replace(few=0) if self._is_dense or transpose or widths.few > n else widths
+        self.widths = widths.within([driver, *hosts], n, self.dtype)
         self.passes = int(np.isnan(A.shape).any())  # trips over all rows; one finds unknown sizes
         self.plan = self._plan(sources, sizes, hosts)
         if self.plan.holds_all:  # then they would only lie in memory twice
@@ -147,15 +155,18 @@ class Engine:
         for other in (source.sizes(self.dtype) for source in sources[1:]):
             chunk = sizes.chunk + other.chunk
             sizes = replace(sizes, above=sizes.above + other.at(sizes.rows), chunk=chunk)
-        is_dense = reading.dense or sizes.total >= self.shape[0] * n * self.dtype.itemsize
-        above = sizes.above
+        above, is_dense, widths = sizes.above, self._is_dense, self.widths
         if reading.dense:
             above = sizes.rows * float(n * self.dtype.itemsize * (1 + reading.weighted))
         elif reading.weighted:  # each entry gains a weight, and a dense one an index too
             above = above * (3 if is_dense else 1.5)
-        footprint = Footprint.of(
-            n, self.widths, self.dtype, scratch=6 * (reading.entrywise and is_dense)
+        footprint = Footprint.of(n, widths, self.dtype, 6 * (reading.entrywise and is_dense))
+        fits = self.driver.holds(footprint, 0) and all(
+            h.holds(footprint, sizes.chunk) for h in hosts
         )
+        self.is_too_wide = bool(widths.few) and not fits
+        if self.is_too_wide or (widths.few and widths.is_packed):
+            footprint = Footprint.by_blocks(n, widths, self.dtype)
         self.driver.check(footprint)
         for host in hosts:
             host.check(footprint, sizes.chunk)
@@ -206,6 +217,11 @@ class Engine:
         """Of each band, once a pass has seen them."""
         return [trace.checksum for _, each in sorted(self._traces.items()) for trace in each]
 
+    def check_width(self) -> None:
+        """For a fit that turns out to need all of H at once."""
+        for host in (self.driver, *self.plan.hosts):
+            host.check(Footprint.of(self.shape[1], self.widths, self.dtype), self.plan.sizes.chunk)
+
     def is_near(self, r: int) -> bool:
         """Whether W is no burden to the driver: it is small, and A is there or read there."""
         near = self.scheduler.client is None or self.source.on_driver
@@ -231,17 +247,27 @@ class Engine:
         beside = None
         if given is not None:
             beside = self._partitions([self._beside(given)], Reading(self.dtype))
-        scope = Scope(self.sampling, sample)
-        self.passes += sample is None
-        total, self._reports = self.scheduler.run(
-            Pass(job, self.plan, self.partitions, self._allowances_on, scope, beside, tops)
+        is_news = bool(self.widths.few and self.scheduler.client) and not self._touched
+        scope, is_packed = Scope(self.sampling, sample, is_news), getattr(job, "is_packed", False)
+        touched = self._touched if is_packed else None
+        pass_ = Pass(
+            job, self.plan, self.partitions, self._allowances_on, scope, beside, tops, touched
         )
+        self.passes, self._last = self.passes + (sample is None), pass_ if is_packed else None
+        total, self._reports = self.scheduler.run(pass_)
+        if is_news and sample is None:
+            self._touched = [each.touched for each in self._reports if each.touched is not None]
         self.scheduler.release_probes()
         if self.sampling:
             count = min(report.samples for report in self._reports)
             self.sampling = replace(self.sampling, fractions=self.sampling.fractions[:count])
         self._compare_traces()
         return total
+
+    def by_blocks(self, blocks: int, calls: Iterable[Callable[[Array], Total]]) -> Iterator[Total]:
+        """Have the workers call each on its block of the product that the last pass deferred."""
+        assert self._last is not None
+        return self.scheduler.by_blocks(self._last, blocks, calls)
 
     def _compare_traces(self) -> None:
         is_first = not self._traces

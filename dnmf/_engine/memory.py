@@ -6,7 +6,7 @@ limit alone. The memory in use right now decides only how many bands are read ag
 
 import os
 from bisect import bisect_right
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from typing import Any, NamedTuple
 
@@ -14,6 +14,7 @@ import numpy as np
 import psutil
 from distributed.system import MEMORY_LIMIT
 
+from dnmf._engine.packed import BLOCK_BYTES
 from dnmf._kernels.jit import is_warm
 from dnmf._kernels.sparse import strip_lanes
 from dnmf._threads import thread_count
@@ -24,6 +25,7 @@ _SPILL = 0.65  # a Dask worker starts to spill at 70% of its limit,
 _PAUSE = 0.8  # and pauses at 80%
 _DRIVER_COPIES = 8  # of H: the best, two for momentum, products, and those in transit
 _WORKER_COPIES = 3  # the job's, the worker's sum, and one in transit
+_LOOKUP = 16  # bytes for each column: a panel's squares, and their total
 
 _process = cache(psutil.Process)
 
@@ -46,6 +48,8 @@ class Widths(NamedTuple):
     sums: int  # those of H's shape
     W: int
     wanted: int = 0  # a job that can use wider sums gets up to this many, if there is room
+    few: int = 0  # the columns of H that a job needs at once, if it can go by blocks
+    is_packed: bool = False  # whether it will, even where there is room for all of them
 
     def within(self, hosts: list["Host"], columns: int, dtype: np.dtype[Any]) -> "Widths":
         def size(sums: int) -> int:
@@ -63,6 +67,7 @@ class Footprint:
     factor: int  # bytes of H, or of a product of its shape
     cached_row: int  # bytes for each row of A, kept from pass to pass
     work_row: int  # bytes for each row of a panel while it is worked on
+    lookup: int = 0  # bytes in each thread for A's columns, where `factor` is of only a few
 
     @classmethod
     def of(
@@ -75,6 +80,15 @@ class Footprint:
         return cls(
             factor, 2 * widths.W * dtype.itemsize, 6 * row + scratch * columns * dtype.itemsize
         )
+
+    @classmethod
+    def by_blocks(cls, columns: int, widths: Widths, dtype: np.dtype[Any]) -> "Footprint":
+        few = cls.of(widths.few, widths, dtype)
+        return replace(few, lookup=_LOOKUP * columns + 4 * BLOCK_BYTES)
+
+
+class TooWideError(ValueError):
+    """H does not fit."""
 
 
 @dataclass(frozen=True)
@@ -122,12 +136,16 @@ class Host:
     def for_factors(self, footprint: Footprint, threads: int, partitions: int) -> int:
         """Each thread has a copy of H laid out for the products, and each partition a total."""
         copies = _DRIVER_COPIES if self.is_driver else _WORKER_COPIES
-        return footprint.factor * (copies + threads + partitions)
+        return footprint.factor * (copies + threads + partitions) + footprint.lookup * threads
 
     def slots(self, footprint: Footprint, chunk: float) -> int:
         """How many threads have the memory to work at once."""
         spare = self.most - self.for_factors(footprint, 0, 0)
-        return max(1, min(int(spare // (2 * footprint.factor + 3 * chunk)), self.threads))
+        each = 2 * footprint.factor + footprint.lookup + 3 * chunk
+        return max(1, min(int(spare // each), self.threads))
+
+    def holds(self, footprint: Footprint, chunk: float) -> bool:
+        return 1.5 * chunk + self.for_factors(footprint, 1, 1) <= self.most
 
     def check(self, footprint: Footprint, chunk: float = 0) -> None:
         needed = self.for_factors(footprint, 1, 1)
@@ -136,11 +154,11 @@ class Host:
             f"{in_units(self.most)}"
         )
         if needed > self.most:
-            raise ValueError(
+            raise TooWideError(
                 f"H takes {in_units(footprint.factor)}, and {in_units(needed)} with its working "
                 f"copies, but {capacity}. Lower r, drop rare columns, or add memory."
             )
-        if 1.5 * chunk + needed > self.most:
+        if not self.holds(footprint, chunk):
             raise ValueError(
                 f"One chunk of the input takes {in_units(chunk)}, and more while it is read, but "
                 f"{capacity}. Store the input in smaller chunks (`rechunk` does not help, as it "

@@ -215,7 +215,9 @@ def as_panel(block: Any, dtype: np.dtype[Any]) -> Panel:
     return panel
 
 
-def as_sparse(panel: DensePanel) -> SparsePanel:
+def as_sparse(panel: Panel) -> SparsePanel:
+    if isinstance(panel, SparsePanel):
+        return panel
     stored = (panel.values if panel.weights is None else panel.weights) != 0
     return SparsePanel(
         indptr=frozen(np.append(0, np.cumsum(stored.sum(axis=1))), np.int64),
@@ -230,7 +232,7 @@ def as_sparse(panel: DensePanel) -> SparsePanel:
 def stacked(panels: list[Panel]) -> Panel:
     """One below the other. If any is sparse, so is the stack."""
     if any(isinstance(panel, SparsePanel) for panel in panels):
-        panels = [p if isinstance(p, SparsePanel) else as_sparse(p) for p in panels]
+        panels = list(map(as_sparse, panels))
     first = panels[0]
     arrays = {
         name: np.concatenate([getattr(panel, name) for panel in panels])

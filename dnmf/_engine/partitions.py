@@ -18,9 +18,11 @@ import numpy as np
 from dnmf._dask import Key
 from dnmf._engine import sums
 from dnmf._engine.bands import Band, Trace
-from dnmf._engine.panels import Panel, stacked
+from dnmf._engine.deferred import Deferred, Product
+from dnmf._engine.panels import Panel, as_sparse, stacked
 from dnmf._kernels.survey import Stream, uniform
 from dnmf._kernels.workspace import Workspace, recycling
+from dnmf._storage.scratch import Scratch
 from dnmf._threads import read_ahead, single_threaded_blas
 from dnmf._types import Array
 
@@ -39,6 +41,7 @@ class Work:
     workspace: Workspace = field(default_factory=Workspace)
     given: Array | None = None  # these rows of the array that was passed beside the job
     cache: Any = None  # whatever the last job left here. It may be lost at any time
+    deferred: Product | None = None  # for `Engine.by_blocks`, after this pass
 
 
 class Job(Protocol[Total_co]):
@@ -59,6 +62,7 @@ class Allowance:
     compact: bool  # whether space is short enough to keep counts as small integers
     read_ahead: bool
     slots: int | None  # how many of a worker's threads may work at once, if not all
+    deferred_bytes: float  # of W, and of A's entries; the rest goes to disk
 
 
 @dataclass(frozen=True)
@@ -79,6 +83,7 @@ class Scope:
 
     sampling: Sampling | None = None  # the sample is drawn if it is missing, and kept
     sample: int | None = None  # only the rows below this one of its fractions
+    notes_columns: bool = False  # whether to report those that the partition touches
 
 
 @dataclass(frozen=True)
@@ -122,9 +127,10 @@ class Cache:
 
     panels: dict[int, Any] = field(default_factory=dict)  # `Work.cache`, by first row
     sample: list[list[Panel]] | None = None  # for each fraction, panels of the rows that it adds
+    deferred: Deferred = field(default_factory=Deferred)
 
     def __sizeof__(self) -> int:
-        return sums.nbytes([self.panels, self.sample])
+        return sums.nbytes([self.panels, self.sample, self.deferred])
 
 
 class Report(NamedTuple):
@@ -134,6 +140,7 @@ class Report(NamedTuple):
     kept_bands: int
     kept_bytes: int
     samples: int  # how many there was room for
+    touched: Array | None  # a bit for each column
 
 
 @dataclass
@@ -200,7 +207,8 @@ def run(
 ) -> Output:
     last = (earlier and earlier.cache) or Cache()
     traces, workspace, total = list[Trace](), Workspace(), None
-    new = Cache(sample=last.sample if scope.sampling else None)
+    new, touched = Cache(sample=last.sample if scope.sampling else None), None
+    scratches = Scratch(allowance.deferred_bytes), Scratch(allowance.deferred_bytes)
     bands = _bands(partition, inputs, allowance.read_ahead, traces)
     top = first = partition.bands[0].rows.start
     if scope.sampling and new.sample is None:
@@ -219,10 +227,16 @@ def run(
                 total = sums.accumulate(total, job(work), workspace)
                 if work.cache is not None and rows.stop - first <= allowance.cached_rows:
                     new.panels[rows.start] = work.cache
+                if work.deferred:
+                    new.deferred = new.deferred.plus(work.deferred, *scratches)
+                if scope.notes_columns:
+                    touched = np.zeros(A.shape[1], bool) if touched is None else touched
+                    touched[as_sparse(A).indices] = True
                 del A, work
             top += band.shape[0]
             del band  # before the next one is read
-    report = Report(traces, len(partition.kept), partition.kept_bytes, len(new.sample or ()))
+    bits = None if touched is None else np.packbits(touched)
+    report = Report(traces, len(partition.kept), partition.kept_bytes, len(new.sample or ()), bits)
     return Output((total, [report]), new)
 
 

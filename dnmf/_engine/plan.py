@@ -82,8 +82,9 @@ class Plan:
             long_tasks = min(load[-1] / threads / _LONG_TASK, room / 8 / footprint.factor)
             each = np.clip(each, least, max(_TASKS, _MOST_TASKS / threads, long_tasks))
         each = max(1, int(min(each, 1 + room / 4 / footprint.factor)))
-        if sent and not hosts[0].is_driver:
-            each = max(each, math.ceil(sizes.total / threads / (room / 3)))
+        if (sent or footprint.lookup) and not hosts[0].is_driver:
+            whole = _deferred_bytes(sizes, footprint) if footprint.lookup else sizes.total
+            each = max(each, math.ceil(whole / threads / (room / 3)))
 
         efficient = max(
             _PANEL_LOAD, _PANEL_FACTORS * footprint.factor, load[-1] * _PANEL_ROWS / sizes.rows[-1]
@@ -136,6 +137,14 @@ class Plan:
         return bool(needed <= self.spare(self.hosts, reading=True) * len(self.partitions))
 
     @property
+    def can_defer(self) -> bool:
+        """Whether workers have room for what a partition defers. Threads put it on disk."""
+        each = _deferred_bytes(self.sizes, self.footprint) / len(self.partitions)
+        return bool(self.footprint.lookup) or all(
+            host.is_driver or 3 * each * host.threads <= host.room for host in self.hosts
+        )
+
+    @property
     def sample_room(self) -> float:
         """In each partition."""
         return self.spare(self.hosts, reading=False)
@@ -160,8 +169,16 @@ class Plan:
             kept = max(0, free - sampled * size - min(rows, height) * self.footprint.cached_row)
             slots = host.slots(self.footprint, self.sizes.chunk)
             limit = slots if slots < host.threads and not host.is_driver else None
-            allowances.append(Allowance(int(rows), int(kept), bool(kept < size), ahead, limit))
+            deferred = host.room / 8 / len(homes) if host.is_driver else math.inf  # Dask spills
+            allowances.append(
+                Allowance(int(rows), int(kept), bool(kept < size), ahead, limit, deferred)
+            )
         return allowances
+
+
+def _deferred_bytes(sizes: Sizes, footprint: Footprint) -> float:
+    """A's entries with their rows, and a W that is half zeros."""
+    return 1.25 * sizes.total + footprint.cached_row / 4 * float(sizes.rows[-1])
 
 
 def _along_chunks(edges: Array, sizes: Sizes, largest: float, threads: int) -> Array:

@@ -6,20 +6,23 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, TypeAlias
 
 import dask.threaded
+import numpy as np
 from dask.sizeof import sizeof
 from dask.task_spec import DataNode, Task, TaskRef
 from distributed import Client
 
 from dnmf._dask import Graph, Key, culled, needs
-from dnmf._engine import partitions, sums
+from dnmf._engine import deferred, partitions, sums
 from dnmf._engine.memory import Host
 from dnmf._engine.partitions import Allowance, Job, Output, Partition, Report, Scope
 from dnmf._engine.plan import Plan
 from dnmf._storage.witness import Fault, Witness
 from dnmf._threads import in_parallel
+from dnmf._types import Array
 
 Call: TypeAlias = tuple[Callable[[Mapping[Key, Any]], Any], Iterable[Key]]
 """A function, and the keys of the held or persisted results that it takes as a dict."""
@@ -34,6 +37,11 @@ class Pass:
     scope: Scope
     given: list[Partition] | None
     tops: int
+    touched: list[Array] | None  # by each partition, if the job can do with `only` those columns
+
+    def job_for(self, partition: int) -> Job[Any]:
+        job: Any = self.job
+        return job.only(np.unpackbits(self.touched[partition])) if self.touched else job
 
 
 def new_key(name: str) -> str:
@@ -91,6 +99,12 @@ class Scheduler(ABC):
 
     @abstractmethod
     def run(self, pass_: Pass) -> tuple[Any, list[Report]]: ...
+
+    @abstractmethod
+    def by_blocks(
+        self, pass_: Pass, blocks: int, calls: Iterable[Callable[[Array], Any]]
+    ) -> Iterator[Any]:
+        """Call a function on each block of the product that the last pass deferred."""
 
     @abstractmethod
     def drop_caches(self) -> None:
@@ -177,6 +191,18 @@ class Threads(Scheduler):
 
         in_parallel(work, range(min(pass_.plan.threads, len(allowances))))
         return sums.combine([totals[i] for i in sorted(totals)])
+
+    def by_blocks(
+        self, pass_: Pass, blocks: int, calls: Iterable[Callable[[Array], Any]]
+    ) -> Iterator[Any]:
+        caches = [each.cache for _, each in sorted(self._outputs.items()) if each.cache]
+
+        def finished(block: int, call: Callable[[Array], Any], _: Any) -> Any:
+            return call(deferred.block_of(block, [cache.deferred for cache in caches]))
+
+        yield from self.each((partial(finished, *each), ()) for each in enumerate(calls))
+        for cache in caches:
+            cache.deferred = deferred.Deferred()
 
     def drop_caches(self) -> None:
         self._outputs.clear()

@@ -1,23 +1,25 @@
 """Where the partitions' totals meet on a cluster: on each host, and then in a fixed tree.
 
 A wide H has a tree for each block of its columns. So the workers share that work and its traffic,
-and the driver receives one copy.
+and the driver receives one copy. If the product was deferred, a block's tree ends on a worker.
 """
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
-from itertools import groupby
+from itertools import groupby, pairwise
 from typing import Any
 
 from dask.task_spec import Task, TaskRef
 
 from dnmf._dask import Key
-from dnmf._engine import sums
+from dnmf._engine import deferred, sums
+from dnmf._engine.deferred import Deferred
 from dnmf._engine.memory import Host
 from dnmf._engine.partitions import FAN_IN, Output
 from dnmf._engine.plan import Plan
 from dnmf._engine.scheduler import new_key
+from dnmf._types import Array
 
 _BLOCK_BYTES = 8_000_000  # a smaller one travels in less time than its tasks take
 _MOST_BLOCKS = 16  # each is a task on every host
@@ -56,3 +58,48 @@ class Tree:
 
 def _add(block: tuple[int, ...], *outputs: Output) -> Output:
     return Output(sums.combine([output.total for output in outputs], *block))
+
+
+def shelves(blocks: int) -> list[range]:
+    """Runs of blocks whose deferred entries share a key."""
+    count = min(blocks, _MOST_BLOCKS)
+    return [range(*ends) for ends in pairwise(blocks * i // count for i in range(count + 1))]
+
+
+def shelved(output: Key, runs: list[range]) -> list[Task]:
+    """A partition's output without its entries, and then those of each run."""
+    entries = (Task(new_key("shelve"), partial(_entries, run), TaskRef(output)) for run in runs)
+    return [Task(new_key("shelve"), _without_entries, TaskRef(output)), *entries]
+
+
+def of_block(block: int, leaves: list[tuple[Key, Key]], homes: list[Host], call: Key) -> list[Task]:
+    """The last task calls a function on the block's sum. A leaf is two keys from `shelved`."""
+    tasks = []
+    for _, pairs in groupby(zip(homes, leaves, strict=True), lambda pair: pair[0]):
+        own = [key for _, leaf in pairs for key in leaf]
+        groups = (own[i : i + 2 * FAN_IN] for i in range(0, len(own), 2 * FAN_IN))
+        tasks += [Task(new_key("product"), _product, block, *map(TaskRef, each)) for each in groups]
+    level = [task.ref() for task in tasks]
+    while len(level) > FAN_IN:
+        tasks.append(Task(new_key("sum"), _total, *level[:FAN_IN]))
+        level = [*level[FAN_IN:], tasks[-1].ref()]
+    return [*tasks, Task(new_key("solve-H"), deferred.finished, TaskRef(call), *level)]
+
+
+def _entries(blocks: range, output: Any) -> Deferred:
+    return output.cache.deferred.within(blocks)
+
+
+def _without_entries(output: Any) -> Output:
+    rest = replace(output.cache.deferred, entries=())
+    return Output((None, []), replace(output.cache, deferred=rest))
+
+
+def _product(block: int, *leaves: Any) -> Array:
+    pairs = zip(leaves[::2], leaves[1::2], strict=True)
+    parts = [replace(rest.cache.deferred, entries=own.entries) for rest, own in pairs]
+    return deferred.block_of(block, parts)
+
+
+def _total(first: Array, *others: Array) -> Array:
+    return sum(others, first)

@@ -19,6 +19,7 @@ from dnmf._model import cubes
 from dnmf._model.model import Model
 from dnmf._records import Record
 from dnmf._result import Result
+from dnmf._run import plan
 from dnmf._run.checkpointing import Checkpointer
 from dnmf._run.fitting import Fitting, Request
 from dnmf._run.progress import Progress
@@ -159,7 +160,8 @@ def fit(
     with Progress.shown(progress, settings.max_iter) as shown:
         watch = Watch(Clock(settings.max_time, started), shown, checkpointer, callback)
         learn = _solve if settings.fixed == settings.r else partial(_learn, start)
-        request = Request(matrix, data, settings, watch, place, scale, fixed)
+        obstacle = plan.needs_all_columns(settings, start)
+        request = Request(matrix, data, settings, watch, place, scale, fixed, obstacle)
         return Result(**vars(request.carry_out(learn)))
 
 

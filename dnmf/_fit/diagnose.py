@@ -10,7 +10,7 @@ from dnmf._engine.partitions import Work
 from dnmf._inputs.arguments import resources
 from dnmf._inputs.matrices import as_input, matched
 from dnmf._inputs.opening import open_engine
-from dnmf._losses.base import Projection
+from dnmf._losses.base import OnArray
 from dnmf._methods import relocation, stationarity
 from dnmf._methods.loadings import Loadings, given_rows
 from dnmf._methods.method import Step
@@ -27,7 +27,7 @@ _CLEAR_GAIN = 0.005  # of the squared error
 
 @dataclass(frozen=True)
 class _Gradients:
-    projection: Projection
+    projection: OnArray
     survey = Surveying(1)
     name = "diagnose"
 

@@ -14,6 +14,8 @@ import scipy.sparse
 from dask.task_spec import Alias, DataNode, Task, TaskRef
 
 from dnmf import _blocks, _dask
+from dnmf._compact import expands
+from dnmf._formats.labels import Labels
 from dnmf._storage.witness import Witness, witnessed
 from dnmf._types import Array
 
@@ -30,11 +32,12 @@ class Features:
     """What a model knows of its columns, so that new input can be read to match them."""
 
     count: int
-    names: list[str] | None = None
+    names: Sequence[str] | None = None
     idf: Array | None = None
     text: dict[str, Any] | None = None
 
 
+@expands("column_names")
 @dataclass(frozen=True, eq=False)
 class Matrix:
     """A lazy matrix with its labels, as `dnmf.read` returns it and `dnmf.fit` takes it.
@@ -58,7 +61,7 @@ class Matrix:
             object.__setattr__(self, "data", from_memory(self.data))
         check_shape(self.data.shape)
         for axis, name in enumerate(("row_names", "column_names")):
-            names, length = getattr(self, name), self.data.shape[axis]
+            names, length = vars(self)[name], self.data.shape[axis]
             if names is None:
                 continue
             if abs(len(names) - length) > 0:  # false for a Dask array's unknown length (NaN)
@@ -66,7 +69,13 @@ class Matrix:
                     f"There are {len(names)} {name} for {length} {name.split('_')[0]}s. "
                     "Give one label for each."
                 )
-            object.__setattr__(self, name, list(map(str, names)))
+            if not (axis and isinstance(names, Labels)):
+                object.__setattr__(self, name, list(map(str, names)))
+
+    @property
+    def _columns(self) -> Any:
+        """`column_names` as they are kept."""
+        return vars(self)["column_names"]
 
 
 def check_shape(shape: tuple[Any, ...]) -> None:

@@ -1,13 +1,8 @@
-"""Where parsed text waits: in memory while it is small, else in a temporary folder."""
+"""From parsed text, which waits in a `Scratch`, to a Dask array."""
 
-import math
-import shutil
-import tempfile
-import weakref
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from itertools import count, pairwise
-from pathlib import Path
-from typing import Any, NamedTuple
+from itertools import pairwise
+from typing import Any
 
 import dask.array as da
 import numpy as np
@@ -15,64 +10,12 @@ import scipy.sparse
 
 from dnmf import _blocks
 from dnmf._formats.matrix import CHUNK_BYTES, from_loader, from_memory
+from dnmf._storage.scratch import Scratch, Stash
 from dnmf._types import Array
 
-IN_MEMORY_BYTES = 64e6
 _RUN_ENTRIES = 3_000_000
 _QUANTILE = 1024
 _MOST_ROWS = 2_000_000  # in a chunk, however empty they are
-
-
-class Scratch:
-    """Holds arrays for later. Its files go when the last of its stashes is dropped."""
-
-    def __init__(self) -> None:
-        self._folder: Path | None = None
-        self._bytes, self._numbers = 0, count()
-
-    @property
-    def on_disk(self) -> bool:
-        return self._folder is not None
-
-    def put(self, *arrays: Array) -> "Stash":
-        self._bytes += sum(array.nbytes for array in arrays)
-        if self._bytes <= IN_MEMORY_BYTES:
-            return Stash(arrays)
-        if self._folder is None:
-            self._folder = Path(tempfile.mkdtemp(prefix="dnmf-"))
-            weakref.finalize(self, shutil.rmtree, self._folder, ignore_errors=True)
-        path, parts = self._folder / str(next(self._numbers)), []
-        with open(path, "wb") as file:
-            for array in arrays:
-                parts.append(_Stored(path, file.tell(), array.dtype, array.shape))
-                np.ascontiguousarray(array).tofile(file)
-        return Stash(tuple(parts), self)
-
-
-class _Stored(NamedTuple):
-    path: Path
-    offset: int
-    dtype: np.dtype[Any]
-    shape: tuple[int, ...]
-
-    def read(self, rows: slice) -> Array:
-        start, stop, _ = rows.indices(self.shape[0])
-        width = math.prod(self.shape[1:])
-        offset = self.offset + start * width * self.dtype.itemsize
-        values = np.fromfile(self.path, self.dtype, (stop - start) * width, offset=offset)
-        return values.reshape(stop - start, *self.shape[1:])
-
-
-class Stash:
-    def __init__(self, parts: tuple[Array | _Stored, ...], scratch: Scratch | None = None) -> None:
-        self._parts, self._scratch = parts, scratch  # the reference keeps the scratch's files alive
-
-    def get(self, rows: slice = slice(None)) -> tuple[Array, ...]:
-        """The arrays, or the same rows of each."""
-        return tuple(p.read(rows) if isinstance(p, _Stored) else p[rows] for p in self._parts)
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return Stash, (self.get(),)  # a worker cannot see this disk, so the data itself travels
 
 
 def _unstash(stash: Stash, shape: tuple[int, int], dtype: Any) -> Any:

@@ -1,7 +1,6 @@
 """From whatever the user passes to an array that the engine takes, with its labels."""
 
 import os
-from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -14,6 +13,7 @@ import zarr
 
 from dnmf import _blocks
 from dnmf._errors import warn
+from dnmf._formats.labels import places_among
 from dnmf._formats.matrix import Features, Matrix, Purpose, check_shape
 from dnmf._formats.places import Place
 from dnmf._formats.readers.containers import FILLS, masked
@@ -36,7 +36,7 @@ class Input:
     array: Any  # Dask, NumPy, SciPy or pydata/sparse
     lazy: bool  # whether W is to be a Dask array
     row_names: list[str] | None = None
-    column_names: list[str] | None = None
+    column_names: Any = None  # a list, or `Labels`
     idf: Array | None = None  # as in `Matrix`
     text: dict[str, Any] | None = None
     origin: dict[str, Any] | None = None  # as in `Traced`
@@ -80,7 +80,7 @@ def _as_input(A: Any, reader: Reader, storage_options: dict[str, Any] | None) ->
         if reader.model is not None:
             matrix = for_model(matrix, reader.model, reader.purpose)
         found = Input(
-            matrix.data, lazy, matrix.row_names, matrix.column_names, matrix._idf, matrix._text
+            matrix.data, lazy, matrix.row_names, matrix._columns, matrix._idf, matrix._text
         )
     elif isinstance(A, da.Array | np.ndarray) or _blocks.is_sparse(A):
         found = Input(A, lazy)
@@ -125,7 +125,9 @@ def matched(
     return rows, match_columns(rows, model.names, model.count, _UNMATCHED[purpose])
 
 
-def match_columns(new: Input, names: list[str] | None, count: int, use: str | None) -> Array | None:
+def match_columns(
+    new: Input, names: Sequence[str] | None, count: int, use: str | None
+) -> Array | None:
     """For each column of `new`, its place in a model or −1. None if they are the same columns."""
     if names is None or new.column_names is None or new.column_names == names:
         if new.array.shape[1] != count and not np.isnan(new.array.shape[1]):
@@ -140,28 +142,12 @@ def match_columns(new: Input, names: list[str] | None, count: int, use: str | No
             f"No column of the matrix ({some(new.column_names)}) is among the model's "
             f"({some(names)}). Is it transposed, or labelled in another way?"
         )
-    unknown = [new.column_names[i] for i in np.flatnonzero(columns < 0)]
-    missing = [names[i] for i in np.setdiff1d(np.arange(count), columns)]
-    if use and (unknown or missing):
+    unknown, is_missing = np.flatnonzero(columns < 0), np.ones(count, bool)
+    is_missing[columns[columns >= 0]] = False
+    if use and (len(missing := np.flatnonzero(is_missing)) or len(unknown)):
         warn(
             f"Columns were matched by label. {len(unknown)} of the matrix's are not in the model "
-            f"({some(unknown)}), and {len(missing)} of the model's are not in the matrix "
-            f"({some(missing)}). {use}"
+            f"({some([new.column_names[i] for i in unknown[:6]])}), and {len(missing)} of the "
+            f"model's are not in the matrix ({some([names[i] for i in missing[:6]])}). {use}"
         )
     return columns
-
-
-def places_among(known: Sequence[str], wanted: Sequence[str]) -> Array:
-    """For each wanted label, its position among the known ones, or −1."""
-    places = {label: place for place, label in enumerate(_numbered(known))}
-    return np.array([places.get(label, -1) for label in _numbered(wanted)])
-
-
-def _numbered(names: Sequence[str]) -> list[tuple[str, int]]:
-    """Labels that repeat, as gene symbols do, match in the order of their appearance."""
-    seen: Counter[str] = Counter()
-    numbered = []
-    for name in names:
-        numbered.append((name, seen[name]))
-        seen[name] += 1
-    return numbered

@@ -39,6 +39,8 @@ class Data:
     width: int | None = None
     transpose: bool | None = False  # None leaves it to the engine
     implied: int | None = None  # the columns that other arguments need; A may not know its own yet
+    few: int = 0  # as in `Widths`,
+    is_packed: bool = False  # and so is this
 
 
 @contextmanager
@@ -61,6 +63,7 @@ def open_engine(data: Data, settings: Settings, width: int | None = None) -> Ite
         width=data.width,
     )
     widths = Widths(width, width) if width else choice.widths(settings)
+    widths = widths._replace(few=data.few, is_packed=data.is_packed)
     beside = None if by_columns else data.weights
     with Engine.opened(data.array, widths, reading, data.where, beside, data.transpose) as engine:
         if data.implied not in (None, columns := engine.shape[not engine.transposed]):

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from dnmf._engine.packed import Factor, Moments, Packed
 from dnmf._engine.panels import Panel
 from dnmf._kernels.elementwise import column_squares, column_sums
 from dnmf._kernels.workspace import Workspace
@@ -23,22 +24,36 @@ class Solution(NamedTuple):
     gram: Array  # WᵀW
     squared_error: float
     loss: float
+    fitted: Array | None = None  # WH at the stored entries, if the loss needs that
 
 
 class Projection(ABC):
     """Solves any rows of W against a fixed H."""
 
-    def __init__(self, Ht: Array, penalty: Penalty) -> None:
+    is_packed = False
+
+    def __init__(self, Ht: Any, penalty: Penalty) -> None:
         self.Ht, self.penalty = Ht, penalty
 
     def __sizeof__(self) -> int:
         return self.Ht.nbytes
 
     @abstractmethod
-    def solve(self, A: Panel, workspace: Workspace) -> Solution: ...
+    def solve(self, A: Panel, workspace: Workspace, near: Array | None = None) -> Solution:
+        """`near` is the best W for a similar H. One step from it may then do."""
 
     def rows(self, A: Panel, workspace: Workspace) -> Array:
         return self.solve(A, workspace).W
+
+
+class OnArray(Projection):
+    """Its Hᵀ is an array."""
+
+    Ht: Array
+
+    @abstractmethod
+    def on(self, Ht: Array) -> Projection:
+        """With the same moments, for panels that have only these of H's columns."""
 
     @abstractmethod
     def gradients(self, A: Panel, W: Array) -> tuple[Array, Any]:
@@ -54,7 +69,8 @@ class Loss(ABC):
     is_quadratic = False  # whether it can be computed from AᵀW and the two Gram matrices
 
     @abstractmethod
-    def projection(self, Ht: Array, penalty: Penalty) -> Projection: ...
+    def projection(self, Ht: Array, penalty: Penalty, whole: Moments | None = None) -> OnArray:
+        """`whole` is of all of Hᵀ, if this is only a part of it."""
 
     @property
     def is_squared(self) -> bool:
@@ -118,8 +134,10 @@ class Loss(ABC):
             return stand_ins.for_squares(gram, sums)
         return stand_ins.pure(gram, sums) if self.beta == 1 else stand_ins.mixed(gram, sums, rows)
 
-    def lengths(self, Ht: Array) -> Array:
+    def lengths(self, Ht: Factor) -> Array:
         """The size of each component, in the norm that suits the loss."""
+        if isinstance(Ht, Packed):
+            return Ht.moments.sums if self.beta == 1 else np.sqrt(Ht.moments.gram.diagonal())
         if self.beta == 1:
             return over_slabs(lambda rows: column_sums(Ht[rows]), Ht.shape)
         return np.sqrt(over_slabs(lambda rows: column_squares(Ht[rows]), Ht.shape))

@@ -6,13 +6,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from dnmf._engine.packed import Moments
 from dnmf._engine.panels import Panel, SparsePanel, TransposedProduct, frozen
 from dnmf._kernels import multiplicative, newton
 from dnmf._kernels.elementwise import column_sums, extrapolate_by_ratio, inner
 from dnmf._kernels.sparse import Strips, in_strips
 from dnmf._kernels.tall import transposed_times
 from dnmf._kernels.workspace import Workspace
-from dnmf._losses.base import Loss, Projection, Solution
+from dnmf._losses.base import Loss, OnArray, Solution
 from dnmf._solvers.base import Penalty, gram_of
 from dnmf._threads import parallel_gram
 from dnmf._types import Array
@@ -46,8 +47,8 @@ class Divergence(Loss):
     weighted: bool = False
     bold: bool = False
 
-    def projection(self, Ht: Array, penalty: Penalty) -> "Newton":
-        return Newton(Ht, penalty, self)
+    def projection(self, Ht: Array, penalty: Penalty, whole: Moments | None = None) -> "Newton":
+        return Newton(Ht, penalty, self, whole)
 
     @property
     def power(self) -> float:
@@ -133,10 +134,11 @@ class Stepper:
     loss: Divergence
     Ht: Array
     penalty: Penalty
+    whole: Moments | None = None
 
     @cached_property
     def H_sums(self) -> Array:
-        return column_sums(self.Ht)
+        return self.whole.sums if self.whole else column_sums(self.Ht)
 
     @cached_property
     def _strips(self) -> Array:
@@ -204,14 +206,19 @@ class Stepper:
         return fitted
 
 
-class Newton(Projection):
-    def __init__(self, Ht: Array, penalty: Penalty, loss: Divergence) -> None:
+class Newton(OnArray):
+    def __init__(
+        self, Ht: Array, penalty: Penalty, loss: Divergence, whole: Moments | None
+    ) -> None:
         super().__init__(Ht, penalty)
-        self._loss, self._steps = loss, Stepper(loss, Ht, penalty)
+        self._loss, self._whole, self._steps = loss, whole, Stepper(loss, Ht, penalty, whole)
+
+    def on(self, Ht: Array) -> "Newton":
+        return Newton(Ht, self.penalty, self._loss, self._whole)
 
     @cached_property
     def _gram(self) -> Array:
-        return parallel_gram(self.Ht, np.float64)
+        return self._whole.gram if self._whole else parallel_gram(self.Ht, np.float64)
 
     @cached_property
     def _precise_Ht(self) -> Array:
@@ -220,15 +227,15 @@ class Newton(Projection):
     def rows(self, A: Panel, workspace: Workspace) -> Array:
         return self._solved(A)[0].astype(self.Ht.dtype)
 
-    def solve(self, A: Panel, workspace: Workspace) -> Solution:
-        (W, fitted), loss = self._solved(A), self._loss
-        mass = W.sum(axis=0) @ self._steps.H_sums
+    def solve(self, A: Panel, workspace: Workspace, near: Array | None = None) -> Solution:
+        W, fitted = self._solved(A) if near is None else self._from(A, near, 1)
+        mass, loss = W.sum(axis=0) @ self._steps.H_sums, self._loss
         gram, (value, error) = gram_of(W), loss.misfit(A.expanded(W.dtype), fitted, mass)
         if isinstance(A, SparsePanel) and loss.is_plain_kl:
             error += float(np.vdot(gram, self._gram))
         if loss.beta <= 1 and A.values[fitted == 0].any():
             value = np.inf
-        return Solution(W.astype(self.Ht.dtype), gram, error, value)
+        return Solution(W.astype(self.Ht.dtype), gram, error, value, fitted)
 
     def improve(self, A: Panel, W: Array) -> None:
         """One step, which is enough for a W that was the best for a similar H."""

@@ -1,14 +1,16 @@
 """½‖A − WH‖²."""
 
+from copy import copy
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from dnmf._engine.packed import Moments
 from dnmf._engine.panels import Panel, TransposedProduct
 from dnmf._kernels.elementwise import inner
 from dnmf._kernels.workspace import Workspace
-from dnmf._losses.base import Loss, Projection, Solution
+from dnmf._losses.base import Loss, OnArray, Solution
 from dnmf._solvers.base import Penalty, gram_of
 from dnmf._solvers.exact import Exact
 from dnmf._threads import parallel_gram
@@ -25,14 +27,20 @@ class Frobenius(Loss):
     beta = 2.0
     is_quadratic = True
 
-    def projection(self, Ht: Array, penalty: Penalty) -> "LeastSquares":
-        return LeastSquares(Ht, penalty)
+    def projection(self, Ht: Array, penalty: Penalty, whole: Moments | None = None) -> OnArray:
+        return LeastSquares(Ht, penalty, whole)
 
 
-class LeastSquares(Projection):
-    def __init__(self, Ht: Array, penalty: Penalty) -> None:
+class LeastSquares(OnArray):
+    def __init__(self, Ht: Array, penalty: Penalty, whole: Moments | None = None) -> None:
         super().__init__(Ht, penalty)
-        self.gram = parallel_gram(Ht, np.float64)
+        self.gram = whole.gram if whole else parallel_gram(Ht, np.float64)
+
+    def on(self, Ht: Array) -> "LeastSquares":
+        other = copy(self)
+        other.Ht, other._exact = Ht, self._exact
+        vars(other).pop("_precise_Ht", None)
+        return other
 
     @cached_property
     def _exact(self) -> Exact:
@@ -45,7 +53,7 @@ class LeastSquares(Projection):
     def from_cross(self, cross: Array) -> Array:
         return self._exact(self.penalty.fold_cross(cross))
 
-    def solve(self, A: Panel, workspace: Workspace) -> Solution:
+    def solve(self, A: Panel, workspace: Workspace, near: Array | None = None) -> Solution:
         cross = A.times(self._precise_Ht if self._exact.curvature < _FLAT else self.Ht, workspace)
         W, squares = self.from_cross(cross), inner(A.values, A.values)
         gram, product = gram_of(W), inner(cross, W)

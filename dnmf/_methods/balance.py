@@ -19,25 +19,12 @@ def balanced(problem: Problem, step: Step, W_sums: Any) -> tuple[Step, Array | N
     """The step with its components rescaled, and what H's were multiplied by, if anything."""
     assert step.gram_W is not None
     assert step.gram_H is not None
-    (on_W, on_H), W_squares, change = problem.penalties, step.gram_W.diagonal(), 0.0
+    W_squares, change = step.gram_W.diagonal(), 0.0
     if problem.pull:
         return step, None
-    if on_W or on_H:
-        # If a component of H is multiplied by s, its penalty is Σ terms × s^powers.
-        powers, H_squares = np.c_[[-1, -2, 1, 2]], column_squares(step.Ht)
-        terms = np.array(
-            [
-                on_W.l1 * W_sums,
-                on_W.l2 / 2 * W_squares,
-                on_H.l1 * column_sums(step.Ht),
-                on_H.l2 / 2 * H_squares,
-            ]
-        )
-        scale = _least(terms, powers) if on_W and on_H else _held(problem, W_squares, H_squares)
-        if not problem.settings.accelerate:  # a textbook method only has a free factor held back
-            scale = np.clip(scale, 0 if not on_H else 1, np.inf if not on_W else 1)
-        scale[: problem.settings.fixed] = 1
-        change = float((terms * (scale**powers - 1)).sum())
+    if any(problem.penalties):
+        of_H = column_sums(step.Ht), column_squares(step.Ht)
+        scale, change = under_penalties(problem, (W_sums, W_squares), of_H)
     else:
         H_squares = step.gram_H.diagonal()
         if max(sizes := W_squares.tolist() + H_squares.tolist()) < _LOPSIDED * min(sizes):
@@ -58,6 +45,20 @@ def balanced(problem: Problem, step: Step, W_sums: Any) -> tuple[Step, Array | N
         cross=None if step.cross is None else scaled(step.cross, 1 / scale),
     )
     return rescaled, scale
+
+
+def under_penalties(
+    problem: Problem, W: tuple[Array, Array], H: tuple[Array, Array]
+) -> tuple[Array, float]:
+    """H's scales, and the change in the objective, from each component's sum and squares."""
+    # If a component of H is multiplied by s, its penalty is Σ terms × s^powers.
+    (on_W, on_H), powers = problem.penalties, np.c_[[-1, -2, 1, 2]]
+    terms = np.array([on_W.l1 * W[0], on_W.l2 / 2 * W[1], on_H.l1 * H[0], on_H.l2 / 2 * H[1]])
+    scale = _least(terms, powers) if on_W and on_H else _held(problem, W[1], H[1])
+    if not problem.settings.accelerate:  # a textbook method only has a free factor held back
+        scale = np.clip(scale, 0 if not on_H else 1, np.inf if not on_W else 1)
+    scale[: problem.settings.fixed] = 1
+    return scale, float((terms * (scale**powers - 1)).sum())
 
 
 def _least(terms: Array, powers: Array) -> Array:

@@ -2,6 +2,9 @@
 
 Their AAᵀ is that of A on average. So they lead to nearly the same W, and a component that lives in
 light columns alone still shows, if it outweighs a few of them as they are scaled.
+
+Under KL a scaled light column would outweigh the rest of its rows. But sums of counts are counts.
+So there they are the heaviest columns, and one more that is the sum of all others.
 """
 
 from dataclasses import dataclass, replace
@@ -10,11 +13,14 @@ from typing import Any
 
 import numpy as np
 
-from dnmf._engine.panels import DensePanel, Panel, frozen
+from dnmf._engine.packed import Factor, Packed, Rows, as_array, sums_of
+from dnmf._engine.panels import DensePanel, Panel, as_sparse, frozen
 from dnmf._engine.partitions import Job, Work
 from dnmf._kernels.sparse import renumbered
 from dnmf._kernels.survey import Stream, uniform
 from dnmf._types import Array
+
+_FLOOR = 1e-3  # of a component's mean, in the columns that a start under KL lacks
 
 
 @dataclass(frozen=True)
@@ -22,11 +28,18 @@ class Columns:
     numbers: Array
     scale: Array  # with which each stands for those that were not drawn
     among: int
+    rest: float | None = None  # the scale of a last column that is the sum of all others
 
     @classmethod
     def drawn(cls, squares: Array, count: int, seed: int, dtype: Any) -> "Columns":
         numbers, scale = drawn(squares, count, seed, Stream.COLUMNS)
         return cls(numbers, scale.astype(dtype), len(squares))
+
+    @classmethod
+    def heaviest(cls, squares: Array, count: int, rest: float, dtype: Any) -> "Columns":
+        numbers = np.sort(np.argpartition(squares, -count)[-count:])
+        numbers = numbers[squares[numbers] > 0]
+        return cls(numbers, np.ones(len(numbers), dtype), len(squares), rest)
 
     @cached_property
     def _places(self) -> Array:
@@ -40,25 +53,39 @@ class Columns:
 
     def of(self, A: Panel) -> Panel:
         dtype = A.values.dtype
-        if isinstance(A, DensePanel):
+        if isinstance(A, DensePanel) and self.rest is None:
             return replace(A, values=frozen(A.values[:, self.numbers] * self.scale, dtype))
-        kept = renumbered(A.indptr, A.indices, A.values, self._places, self.scale)
+        A, rest = as_sparse(A), float(self.rest or 0)
+        kept = renumbered(A.indptr, A.indices, A.values, self._places, self.scale, rest)
         indptr, indices, values = (frozen(each, None) for each in kept)
-        shape = A.shape[0], len(self.numbers)
+        shape = A.shape[0], len(self.numbers) + (self.rest is not None)
         return replace(A, indptr=indptr, indices=indices, values=values, shape=shape)
 
+    def narrowed(self, Ht: Factor) -> Array:
+        own = Ht[self.numbers]
+        if self.rest is None:
+            return own * self.scale[:, None]
+        others = np.maximum(sums_of(Ht) - sums_of(own), 0)
+        return np.vstack([own, self.rest * others], dtype=own.dtype)
 
-def carried(Ht: Array, old: Columns | None, new: Columns | None) -> Array:
-    """Hᵀ on other columns, where None is all of them. Those that it lacks get zeros."""
+    def widened(self, Ht: Array) -> Packed:
+        """The other columns get zeros, or even shares of their sum."""
+        own, background = Ht[: len(self.numbers)] / self.scale[:, None], None
+        if self.rest is not None:
+            background = (Ht[-1] + _FLOOR * sums_of(Ht)) / (self.among - len(own))
+        rows = Rows.of(own).placed(self.numbers, self.among)
+        return Packed.from_rows(rows, Ht.shape[1], background)
+
+
+def carried(Ht: Factor, old: Columns | None, new: Columns | None) -> Array:
+    """Hᵀ on other columns, where None is all of them."""
     if old is None:
-        return Ht if new is None else Ht[new.numbers] * new.scale[:, None]
-    Ht = Ht / old.scale[:, None]
-    if new is None:
-        whole = np.zeros((old.among, Ht.shape[1]), Ht.dtype)
-        whole[old.numbers] = Ht
-        return whole
-    places = old._places[new.numbers]
-    return Ht[places] * np.where(places < 0, 0, new.scale)[:, None]
+        return as_array(Ht) if new is None else new.narrowed(Ht)
+    if new is not None or old.rest is not None:
+        return carried(old.widened(as_array(Ht)), None, new)
+    whole = np.zeros((old.among, Ht.shape[1]), Ht.dtype)
+    whole[old.numbers] = Ht / old.scale[:, None]
+    return whole
 
 
 @dataclass(frozen=True)

@@ -1,16 +1,18 @@
 """W from H. The W that a fit returns and the one from `transform` are this same computation."""
 
 from collections.abc import Callable, Container
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from dnmf._engine.packed import Factor
 from dnmf._engine.panels import TransposedProduct
 from dnmf._engine.partitions import FAN_IN, Job, Work
 from dnmf._engine.reading import inspect
 from dnmf._kernels.elementwise import column_sums
 from dnmf._losses.base import Loss, Projection, Solution
+from dnmf._losses.touched import Touched, projection_on
 from dnmf._methods.extrapolation import Extrapolating, Iterate
 from dnmf._methods.method import Method, Start, Step
 from dnmf._solvers.base import Penalty
@@ -43,6 +45,14 @@ class SolveW:
 
     def __sizeof__(self) -> int:
         return self.projection.Ht.nbytes
+
+    @property
+    def is_packed(self) -> bool:
+        return self.projection.is_packed
+
+    def only(self, touched: Array) -> "SolveW":
+        assert isinstance(self.projection, Touched)
+        return replace(self, projection=self.projection.only(touched))
 
     def __call__(self, work: Work) -> Totals:
         work.cache = None
@@ -93,20 +103,20 @@ class Ending:
         """Rows that fill no stored chunk must meet their neighbours on a worker."""
         return 1 if self.new_writer else FAN_IN
 
-    def job(self, Ht: Array) -> SolveW:
+    def job(self, Ht: Factor) -> SolveW:
         return SolveW(self.projection(Ht), self.gather, self.new_writer and self.new_writer())
 
-    def projection(self, Ht: Array) -> Projection:
-        return self.loss.projection(Ht / self.lengths(Ht).astype(Ht.dtype), self.penalty)
+    def projection(self, Ht: Factor) -> Projection:
+        return projection_on(Ht / self.lengths(Ht).astype(Ht.dtype), self.loss, self.penalty)
 
-    def lengths(self, Ht: Array) -> Array:
+    def lengths(self, Ht: Factor) -> Array:
         """What the components are divided by."""
         if not self.normalize:
             return np.ones(Ht.shape[1])
         lengths = self.loss.lengths(self.unscaled(Ht))
         return np.where(lengths > 0, lengths, 1)
 
-    def unscaled(self, Ht: Array) -> Array:
+    def unscaled(self, Ht: Any) -> Any:
         return _divided(Ht, self.column_scale)
 
 

@@ -28,7 +28,7 @@ class Past(NamedTuple):
 @dataclass(frozen=True)
 class Start:
     name: str
-    Ht: Array
+    Ht: Any  # an array, or `Packed`
     first: FirstRows | None = None  # None: solve W from H
     W: Any = None  # for `given_rows`
     momentum: float = 0.3  # little, since a start that is near its end would overshoot
@@ -39,7 +39,7 @@ class Start:
 class Step(NamedTuple):
     """What a pass achieved. No method writes to this `Ht` again, so the loop may keep it."""
 
-    Ht: Array
+    Ht: Any
     squared_error: float
     objective: float
     diagnosis: Diagnosis | None = None
@@ -80,5 +80,5 @@ class Method(ABC, Generic[State]):
     def penalty(self, sums: Any, Ht: Array) -> float:
         """On both factors. W's follows from the `column_sums` and the `gram` of a pass."""
         on_W = self.penalty_W
-        of_W = on_W.l1 * sums.column_sums.sum() + on_W.l2 / 2 * sums.gram.trace() if on_W else 0
+        of_W = on_W.from_sums(sums.column_sums, sums.gram.diagonal()) if on_W else 0
         return float(of_W + self.penalty_H.value(Ht))

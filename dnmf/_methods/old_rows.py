@@ -5,21 +5,82 @@ bears the old rows' penalty. But a strong penalty would use that freedom to turn
 rows, where the real ones lie all around. Then their W is held, and only a move has it solved again.
 """
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from dnmf._engine import sums
+from dnmf._engine.packed import Moments, Packed, as_array
 from dnmf._engine.panels import DensePanel
 from dnmf._engine.partitions import Work
 from dnmf._kernels.workspace import Workspace
+from dnmf._losses.base import Loss
+from dnmf._losses.divergence import Divergence
 from dnmf._losses.stand_ins import ratio
 from dnmf._methods.loadings import Loadings
 from dnmf._methods.problem import Problem
 from dnmf._methods.survey import Surveying
 from dnmf._solvers.base import Penalty, gram_of
 from dnmf._types import Array
+
+
+@dataclass(frozen=True)
+class _StandIns:
+    W: Array
+    loss: Loss
+    on_H: Penalty
+    fixed: int
+    weights: Array | None
+
+    def panel(self, Ht: Array) -> DensePanel:
+        """On these columns of the old H."""
+        values, weights = self.W @ Ht.T, self.weights
+        if weights is not None:
+            weights = weights * ((values > 0) | (not self.loss.refuses_zeros))
+        if self.on_H:
+            # This penalty has shrunk H once, and would do so again if the stand-ins were fitted
+            # exactly. So they are raised until the loss pulls H up as hard as it is pulled down.
+            gradient = self.on_H.gradient(Ht) * (Ht > 0) * (np.arange(len(self.W)) >= self.fixed)
+            slopes = np.linalg.lstsq(self.W.T, gradient.T, rcond=1e-4)[0]
+            stiffness = self.loss.stiffness(values) * (1 if weights is None else weights)
+            values *= np.maximum(1 + ratio(slopes * values, stiffness), 0.5)
+        return DensePanel(values=values, weights=weights).expanded(Ht.dtype)
+
+
+@dataclass(frozen=True)
+class HeldRows:
+    """The stand-ins beside a packed H. Their W is held, and they are made a block at a time."""
+
+    stand_ins: _StandIns
+    Ht: Packed  # the old one
+    W: Array
+
+    @property
+    def moments(self) -> Moments:
+        return Moments(gram_of(self.W), self.W.sum(axis=0))
+
+    def block(self, number: int) -> "HeldRows":
+        return replace(self, Ht=self.Ht.block(number))
+
+    @cached_property
+    def _panel(self) -> DensePanel:
+        return self.stand_ins.panel(as_array(self.Ht))
+
+    @property
+    def _loss(self) -> Divergence:
+        return Divergence(self.stand_ins.loss.beta)
+
+    def sums(self, Ht: Array) -> Array:
+        """Their term of the pass's sums."""
+        A = self._panel
+        values = A.values if self._loss.is_squared else self._loss.factors(A, self.W @ Ht.T)[0]
+        return values.T @ self.W
+
+    def loss(self, Ht: Array) -> float:
+        fitted = self.W @ Ht.T
+        return self._loss.misfit(self._panel, fitted, float(fitted.sum(dtype=np.float64))).loss
 
 
 class OldRows:
@@ -46,19 +107,12 @@ class OldRows:
         own = (self._counts * np.array([W**2, W])).sum(axis=1)
         true = np.array([self._gram.diagonal(), self._totals])
         self._shortfall = np.where(own > 0, ratio(true, own), 1) ** np.c_[[0.5, 1]]
-        values, weights = self._W @ Ht.T, None
-        if power is None:
-            observed = summary["density"] if column_weights is None else column_weights
-            weights = self._counts * observed * ((values > 0) | (not loss.refuses_zeros))
-        if on_H := settings.penalties((self._count, len(Ht)))[1]:
-            # This penalty has shrunk H once, and would do so again if the stand-ins were fitted
-            # exactly. So they are raised until the loss pulls H up as hard as it is pulled down.
-            gradient = on_H.gradient(Ht) * (Ht > 0) * (np.arange(len(W)) >= settings.fixed)
-            slopes = np.linalg.lstsq(self._W.T, gradient.T, rcond=1e-4)[0]
-            stiffness = loss.stiffness(values) * (1 if weights is None else weights)
-            values *= np.maximum(1 + ratio(slopes * values, stiffness), 0.5)
-        panel = DensePanel(values=values, weights=weights).expanded(batch.dtype)
-        self._work = Work(panel, slice(batch.shape[0], batch.shape[0] + len(W)))
+        observed = summary["density"] if column_weights is None else column_weights
+        on_H = settings.penalties((self._count, len(Ht)))[1]
+        weights = self._counts * observed if power is None else None
+        self._stand_ins = _StandIns(self._W, loss, on_H, settings.fixed, weights)
+        rows = slice(batch.shape[0], batch.shape[0] + len(W))
+        self._work = Work(self._stand_ins.panel(Ht), rows)
         if is_held:
             Loadings(iteration=0).store(self._work, self._W.astype(batch.dtype))
 
@@ -69,18 +123,30 @@ class OldRows:
             return sums.combine([batch.run(job, **options), self._total(job)])
 
         survey = sums.combine([batch.survey, self._total(Surveying(batch.settings.r))])
-        # The penalty on H grows with the number of rows, so it must count the old ones.
-        alpha_H = batch.settings.alpha_H * (batch.shape[0] + self._count) / survey.rows
-        settings = replace(batch.settings, alpha_H=alpha_H)
         norm = float(np.sqrt(batch.squares + np.vdot(self._gram, gram_of(self._Ht))))
-        return replace(batch, run=run, survey=survey, settings=settings, norm=norm)
+        return self._counted(replace(batch, run=run, survey=survey, norm=norm))
+
+    def beside(self, whole: Problem, old: Packed, Ht: Array, has_moved: bool) -> Problem:
+        """The batch on all columns, once a few of them have been fitted and have this H."""
+        W = self._W * self._shrinkage(Ht) if self._is_held and not has_moved else self._solved(Ht)
+        return self._counted(
+            replace(whole, held=HeldRows(self._stand_ins, old, W.astype(Ht.dtype)))
+        )
+
+    def _counted(self, problem: Problem) -> Problem:
+        """The penalty on H grows with the number of rows, so it must count the old ones."""
+        alpha_H = problem.settings.alpha_H * (self._batch.shape[0] + self._count) / problem.shape[0]
+        return replace(problem, settings=replace(problem.settings, alpha_H=alpha_H))
 
     def sums(self, Ht: Array, has_moved: bool) -> tuple[Array, Array]:
         """WᵀW and W's column sums over the old rows, under a new H."""
         if self._is_held and not has_moved:
-            scale = ratio(np.linalg.norm(self._Ht, axis=0), np.linalg.norm(Ht, axis=0))
+            scale = self._shrinkage(Ht)
             return self._gram * np.outer(scale, scale), self._totals * scale
         return self._sums_of(self._solved(Ht))
+
+    def _shrinkage(self, Ht: Array) -> Array:
+        return ratio(np.linalg.norm(self._Ht, axis=0), np.linalg.norm(Ht, axis=0))
 
     def _solved(self, Ht: Array) -> Array:
         return self._batch.loss.projection(Ht, Penalty()).rows(self._work.A, Workspace())

@@ -1,6 +1,7 @@
 """A surveyed matrix and what to minimize. W is the factor on the panels, Ht the driver's."""
 
 import math
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Protocol, TypeVar
@@ -36,6 +37,8 @@ class Problem:
     norm: float | None = None  # ‖A‖, if the survey saw rows that only stand in for A's
     pull: float = 0.0  # adds ½ pull ‖W − Hᵀ‖², for a symmetric factorization
     columns: Columns | None = None  # those of A that it has, if they only stand for all
+    by_blocks: Callable[..., Iterator[Any]] | None = None  # the engine's, if H is to be packed
+    held: Any = None  # `HeldRows` that count beside its own, where H is packed
 
     @property
     def shape(self) -> tuple[int, int]:

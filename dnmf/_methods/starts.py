@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
+from dnmf._engine.packed import as_array
 from dnmf._engine.partitions import Work
 from dnmf._kernels.elementwise import column_sums
 from dnmf._kernels.survey import Stream, uniform
@@ -124,8 +125,11 @@ def lifted(Ht: Array, problem: Problem, share: float = 1e-2) -> Array:
 
 
 def on_columns_of(problem: Problem, start: Start) -> Start:
+    if problem.by_blocks:
+        Ht = start.columns.widened(start.Ht) if start.columns else start.Ht
+        return replace(start, Ht=Ht, columns=None)
     if not (start.columns or problem.columns):
-        return start
+        return replace(start, Ht=as_array(start.Ht))
     Ht = carried(start.Ht, start.columns, problem.columns)
     return completed(replace(start, Ht=Ht, columns=None), problem)
 

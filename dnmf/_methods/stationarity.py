@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dnmf._engine.panels import Panel
-from dnmf._losses.base import Projection
+from dnmf._losses.base import OnArray
 from dnmf._methods.problem import Problem
 from dnmf._records import Diagnosis
 from dnmf._solvers.base import Penalty, gram_of, project_gradient, unit_diagonal
@@ -29,7 +29,7 @@ def _violations(X: Array, gradient: Array, penalty: Penalty) -> Array:
     return np.array([np.square(project_gradient(X, gradient)).sum(), np.square(X * gradient).sum()])
 
 
-def gradients(projection: Projection, A: Panel, W: Array) -> Gradients:
+def gradients(projection: OnArray, A: Panel, W: Array) -> Gradients:
     gradient, for_H = projection.gradients(A, W)
     return Gradients(_violations(W, gradient, projection.penalty), for_H, gram_of(W))
 

@@ -20,7 +20,7 @@ from dnmf._engine.partitions import Work
 from dnmf._kernels.elementwise import column_sums, inner
 from dnmf._kernels.weighted import add_own_grams, pair_products, sweep_own_grams
 from dnmf._kernels.workspace import Workspace
-from dnmf._losses.base import Projection
+from dnmf._losses.base import OnArray
 from dnmf._methods import stationarity
 from dnmf._methods.alternating import MOST_SWEEPS
 from dnmf._methods.extrapolation import Extrapolating, Iterate
@@ -94,7 +94,7 @@ class Sums(NamedTuple):
 @dataclass(frozen=True)
 class UpdateW:
     loadings: Loadings
-    exact: Projection
+    exact: OnArray
     groups: list[Array]  # H's comes last
     sweeps: int
     momentum: Momentum

@@ -8,6 +8,7 @@ import numpy as np
 from dnmf._engine.engine import Engine, Resources
 from dnmf._engine.lazy import LazyRows
 from dnmf._engine.memory import Widths
+from dnmf._engine.packed import Factor, blocks_of, sums_of
 from dnmf._engine.partitions import Work
 from dnmf._engine.reading import Reading
 from dnmf._settings import one_of, whole_number
@@ -25,25 +26,38 @@ def shares_of(values: Array, axis: int = -1) -> Array:
     return values / np.where(totals > 0, totals, 1)
 
 
-def feature_scores(H: Array, by: str) -> Array:
-    if one_of("by", by, ("weight", "distinct")) == "weight":
-        return H
-    profiles = shares_of(H.astype(np.float64))
-    return profiles * shares_of(profiles, axis=0) ** _EXCLUSIVENESS
+def profiles_of(Ht: Array, sizes: Array) -> Array:
+    """Some rows of Hᵀ, as shares of their components, which have these sums."""
+    return Ht / np.where(sizes > 0, sizes, 1)
 
 
-def top_columns(H: Array, count: int, by: str = "weight") -> list[Array]:
+def top_columns(Ht: Factor, count: int, by: str = "weight") -> list[Array]:
     """For each component, best first. Zeros are left out, and of equals the first is taken."""
-    count, found = min(whole_number("count", count), H.shape[1]), []
-    for scores in feature_scores(H, by):
-        near = np.flatnonzero((scores >= np.partition(scores, -count)[-count]) & (scores > 0))
-        found.append(near[np.argsort(-scores[near], kind="stable")[:count]])
+    is_distinct = one_of("by", by, ("weight", "distinct")) == "distinct"
+    count, sizes = whole_number("count", count), sums_of(Ht)
+    numbers, kept, least = np.empty(0, int), np.empty((0, len(sizes)), Ht.dtype), 0 * sizes
+    for first, block in blocks_of(Ht):
+        # No score is above the weight or the profile, so most columns need none.
+        (rivals,) = (block > least * (sizes if is_distinct else 1)).any(axis=1).nonzero()
+        numbers, kept = np.append(numbers, first + rivals), np.vstack([kept, block[rivals]])
+        scores = profiles_of(kept, sizes) if is_distinct else kept
+        scores = scores * shares_of(scores) ** _EXCLUSIVENESS if is_distinct else scores
+        tops = [_largest(each, count) for each in np.ascontiguousarray(scores.T)]
+        least = np.array([scores[t[-1], k] if len(t) == count else 0 for k, t in enumerate(tops)])
+        found, leaders = [numbers[top] for top in tops], np.unique(np.concatenate(tops))
+        numbers, kept = numbers[leaders], kept[leaders]
     return found
 
 
-def usages_of(W: Any, H: Array) -> Any:
+def _largest(scores: Array, count: int) -> Array:
+    least = np.partition(scores, -count)[-count] if len(scores) > count else 0
+    near = np.flatnonzero((scores >= least) & (scores > 0))
+    return near[np.argsort(-scores[near], kind="stable")[:count]]
+
+
+def usages_of(W: Any, Ht: Factor) -> Any:
     """W is NumPy or Dask, and so is the answer."""
-    sizes = H.sum(axis=1, dtype=np.float64)
+    sizes = sums_of(Ht)
     if isinstance(W, np.ndarray):
         return _usages(W, sizes)
     return W.map_blocks(_usages, sizes=sizes, dtype=W.dtype, meta=np.empty((0, 0), W.dtype))
@@ -106,12 +120,12 @@ class _Scan:
         return RowFindings(parts.sum(axis=0), main_rows, Leaders.among(entries, self.count))
 
 
-def scan_rows(W: Array | LazyRows, H: Array, count: int) -> RowFindings:
+def scan_rows(W: Array | LazyRows, Ht: Factor, count: int) -> RowFindings:
     """One pass over W, on the workers if there are any. Only the findings come back."""
-    job = _Scan(H.sum(axis=1, dtype=np.float64), whole_number("count", count))
+    job = _Scan(sums_of(Ht), whole_number("count", count))
     array, client = (W.plain(), W.client()) if isinstance(W, LazyRows) else (W, None)
     with Engine.opened(
-        array, Widths(len(H), 0), Reading(H.dtype, dense=True), Resources(client)
+        array, Widths(Ht.shape[1], 0), Reading(Ht.dtype, dense=True), Resources(client)
     ) as engine:
         engine.keep(bands=False)
         return engine.run(job)

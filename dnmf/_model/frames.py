@@ -9,10 +9,10 @@ from dnmf._engine.engine import Resources
 from dnmf._engine.lazy import LazyRows
 from dnmf._engine.stream import stream
 from dnmf._extras import require
+from dnmf._formats.labels import places_among
 from dnmf._formats.readers.notes import some
 from dnmf._formats.readers.objects import is_a
 from dnmf._formats.stored.exported import component_names
-from dnmf._inputs.matrices import places_among
 from dnmf._model.model import Model
 from dnmf._types import Array
 

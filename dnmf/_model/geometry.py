@@ -20,12 +20,12 @@ class Axis(NamedTuple):
 
 def feature_axis(result: Model) -> Axis | None:
     """Columns lie along an axis if their labels are numbers in order, as wavelengths are."""
-    n, cube = result.H.shape[1], result._cube
+    n, cube = result._n, result._cube
     name = cube["dims"][-1] if cube else "feature"
-    if result.column_names is None:
+    if result._columns is None:
         return Axis(name, np.arange(n)) if cube else None
     try:
-        positions = np.array(result.column_names, float)
+        positions = np.fromiter(map(float, result._columns), float)
     except ValueError:
         return None
     steps = np.diff(positions)
@@ -45,7 +45,7 @@ def feature_axis(result: Model) -> Axis | None:
 
 
 def column_axis(result: Model) -> Axis:
-    return feature_axis(result) or Axis("column", np.arange(result.H.shape[1]))
+    return feature_axis(result) or Axis("column", np.arange(result._n))
 
 
 def _holds(shape: Any, count: int, colour: bool) -> bool:
@@ -58,13 +58,13 @@ def _holds(shape: Any, count: int, colour: bool) -> bool:
 
 def is_map(result: Model, shape: Any) -> bool:
     """Whether the rows are the pixels of an image of this shape, and the columns cannot be."""
-    return _holds(shape, result._W.shape[0], False) and not _holds(shape, result.H.shape[1], True)
+    return _holds(shape, result._W.shape[0], False) and not _holds(shape, result._n, True)
 
 
 def check_image(result: Model, shape: Any) -> None:
-    if not _holds(shape, result.H.shape[1], True):
+    if not _holds(shape, result._n, True):
         raise ValueError(
-            f"An image of shape {shape} cannot hold the model's {result.H.shape[1]} columns. Give "
+            f"An image of shape {shape} cannot hold the model's {result._n} columns. Give "
             "the height and width, and 3 after them for colour."
         )
 
@@ -91,5 +91,5 @@ def maps(result: Model, shape: Any, longest: int) -> Maps:
     down, across = (np.arange(0, side, math.ceil(max(shape) / longest)) for side in shape)
     W = rows_of(result._W, np.add.outer(down * shape[1], across).ravel())
     return Maps(
-        *(each.T.reshape(-1, len(down), len(across)) for each in (W, usages_of(W, result.H)))
+        *(each.T.reshape(-1, len(down), len(across)) for each in (W, usages_of(W, result._Ht)))
     )

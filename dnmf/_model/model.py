@@ -1,9 +1,12 @@
 """The record of a fit. `dnmf.Result` adds the methods that users call, and explains the fields."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, fields
 from typing import Any
 
+from dnmf._compact import expands
 from dnmf._engine.lazy import LazyRows
+from dnmf._engine.packed import Factor, Packed
 from dnmf._formats.matrix import Features
 from dnmf._model import findings
 from dnmf._records import Record
@@ -11,6 +14,7 @@ from dnmf._settings import Settings
 from dnmf._types import Array
 
 
+@expands("H", "column_names")
 @dataclass(frozen=True, eq=False, repr=False)
 class Model:
     _W: Array | LazyRows
@@ -41,6 +45,25 @@ class Model:
         return self._W.array() if isinstance(self._W, LazyRows) else self._W
 
     @property
+    def _Ht(self) -> Factor:
+        """Hᵀ as it is kept. Asking for `H` would expand a wide one."""
+        H = vars(self)["H"]
+        return H if isinstance(H, Packed) else H.T
+
+    @property
+    def _columns(self) -> Sequence[str] | None:
+        """`column_names` as they are kept."""
+        return vars(self).get("column_names")
+
+    @property
+    def _r(self) -> int:
+        return self._Ht.shape[1]
+
+    @property
+    def _n(self) -> int:
+        return self._Ht.shape[0]
+
+    @property
     def _cube(self) -> dict[str, Any] | None:
         return (self._origin or {}).get("cube")
 
@@ -61,7 +84,7 @@ class Model:
 
     @property
     def _features(self) -> Features:
-        return Features(self.H.shape[1], self.column_names, self._idf, self._text)
+        return Features(self._n, self._columns, self._idf, self._text)
 
     @property
     def _masks_nan(self) -> bool:
@@ -75,15 +98,15 @@ class Model:
 
     def _top_columns(self, count: int, by: str) -> list[Array]:
         """Distinctness is judged in the units that column weights gave the fit."""
-        H, weights = self.H, self._column_weights
+        Ht, weights = self._Ht, self._column_weights
         if by == "distinct" and weights is not None:
-            H = H * weights ** (self._settings().divergence.weight_power or 0)
-        return findings.top_columns(H, count, by)
+            Ht = (self.H * weights ** (self._settings().divergence.weight_power or 0)).T
+        return findings.top_columns(Ht, count, by)
 
     def __repr__(self) -> str:
         W = self._W.shape
         return (
-            f"<dnmf.Result: {W[0]:,} × {self.H.shape[1]:,} at r={len(self.H)}, relative error "
+            f"<dnmf.Result: {W[0]:,} × {self._n:,} at r={self._r}, relative error "
             f"{self.relative_error:.5g} after {self._passes} of {self.settings['solver']}; "
             f"{'converged' if self.converged else 'stopped'} by {self.stop_reason}>"
         )

@@ -1,15 +1,17 @@
 """Rows that a model has not seen: how they are read into its columns, and their W."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from dnmf._engine.engine import Resources
 from dnmf._engine.lazy import LazyRows
+from dnmf._engine.packed import Packed, as_array
 from dnmf._inputs import arguments
 from dnmf._inputs.matrices import Input, matched
 from dnmf._inputs.opening import Data, open_engine
-from dnmf._losses.base import Projection
+from dnmf._losses.touched import projection_on
 from dnmf._methods.final import SolveW
 from dnmf._model.model import Model
 from dnmf._settings import Settings
@@ -26,10 +28,8 @@ def model_data(
             raise ValueError("This model has column weights, which apply. Leave `weights` out.")
         own = result._column_weights
         weights, kind = (own if columns is None else own[columns])[None], "columns"
-    width = None if columns is None else result.H.shape[1]
-    data = Data(
-        rows.array, result.H.dtype, where, weights, columns, width, implied=result.H.shape[1]
-    )
+    width = None if columns is None else result._n
+    data = Data(rows.array, result._Ht.dtype, where, weights, columns, width, implied=result._n)
     return data, result._settings(weights=kind)
 
 
@@ -39,17 +39,20 @@ def column_scale_of(result: Model, data: Data, settings: Settings) -> Array | No
     if result._column_weights is not None:
         weights = result._column_weights[None]
     elif settings.weights == "columns" and data.columns is not None:
-        weights, known = np.ones((1, result.H.shape[1])), data.columns >= 0
+        weights, known = np.ones((1, result._n)), data.columns >= 0
         weights[:, data.columns[known]] = data.weights[:, known]
     return arguments.column_scale(weights, settings)
 
 
-def projection_of(result: Model, data: Data, settings: Settings, dtype: Any = None) -> Projection:
-    Ht = np.array(result.H.T, dtype, order="C")
-    if (scale := column_scale_of(result, data, settings)) is not None:
+def projection_of(result: Model, data: Data, settings: Settings, dtype: Any = None) -> Any:
+    Ht, loss = result._Ht, settings.divergence
+    penalty, scale = settings.penalties((0, len(Ht)))[0], column_scale_of(result, data, settings)
+    if data.is_packed:
+        return projection_on(Ht, loss, penalty)
+    Ht = np.array(as_array(Ht), dtype, order="C")
+    if scale is not None:
         Ht *= scale[:, None]
-    penalty = settings.penalties((0, len(Ht)))[0]
-    return settings.divergence.projection(Ht, penalty)
+    return loss.projection(Ht, penalty)
 
 
 def loadings_of(result: Model, B: Any, weights: Any, client: Any, memory_limit: Any) -> Any:
@@ -57,8 +60,11 @@ def loadings_of(result: Model, B: Any, weights: Any, client: Any, memory_limit: 
     with arguments.resources(client, None).as_current():
         rows, columns = matched(B, result._features, "transform", keep_missing=result._masks_nan)
     where = arguments.resources(client, memory_limit, use_current=rows.lazy)
-    (data, settings), r = model_data(result, rows, columns, weights, where), len(result.H)
+    (data, settings), r = model_data(result, rows, columns, weights, where), result._r
+    if isinstance(Ht := result._Ht, Packed) and settings.weights != "columns":
+        data = replace(data, few=min(Ht.height, len(Ht)), is_packed=True)
     with open_engine(data, settings, r) as engine:
+        data = replace(data, is_packed=bool(engine.widths.few))  # not for dense rows
         job = SolveW(projection_of(result, data, settings), gather=True, check=True)
         if rows.lazy and not (engine.source.on_driver and engine.is_near(r)):
             return LazyRows.from_bands(engine, job, r)

@@ -12,6 +12,7 @@ import dask.array as da
 from dnmf._engine.engine import Engine, Resources, current_client
 from dnmf._engine.lazy import LazyRows
 from dnmf._engine.memory import Widths
+from dnmf._engine.packed import Packed
 from dnmf._engine.partitions import Work
 from dnmf._engine.reading import Reading
 from dnmf._engine.stream import stream
@@ -77,12 +78,12 @@ def as_stored(model: Model) -> stored.Stored:
     extras = {name: getattr(model, _field(name)) for name in (*stored.ARRAYS, *stored.NOTES)}
     checksum = getattr(model._W, "checksum", None)
     return stored.Stored(
-        model._W, model.H, model.row_names, model.column_names, facts, extras, checksum
+        model._W, model._Ht, model.row_names, model._columns, facts, extras, checksum
     )
 
 
 def save(model: Model, place: Place) -> None:
-    with stored.Draft(place, model._W.shape, model.H.dtype) as draft:
+    with stored.Draft(place, model._W.shape, model._Ht.dtype) as draft:
         write_rows(model._W, draft.W)
         draft.complete(as_stored(model))
 
@@ -95,6 +96,6 @@ def load(place: Place) -> Model:
     if isinstance(W, da.Array):
         W = LazyRows(W)
         W.checksum = found.checksum
-    return Model(
-        W, found.H, row_names=found.row_names, column_names=found.column_names, **facts, **extras
-    )
+    H: Any = found.Ht if isinstance(found.Ht, Packed) else found.Ht.T
+    labels: dict[str, Any] = {"row_names": found.row_names, "column_names": found.column_names}
+    return Model(W, H, **labels, **facts, **extras)

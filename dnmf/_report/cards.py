@@ -2,10 +2,12 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from dnmf._engine.packed import blocks_of, sums_of
 from dnmf._model import findings, geometry
 from dnmf._model.model import Model
 from dnmf._report import drawings
@@ -42,30 +44,38 @@ class Cards:
 
     @classmethod
     def of(cls, result: Model, top: int, shape: tuple[int, ...] | None) -> "Cards":
-        H, axis = result.H, geometry.feature_axis(result)
+        axis = geometry.feature_axis(result)
         map_shape, image_shape = geometry.map_shape(result), None
         if shape is not None and geometry.is_map(result, shape):
             map_shape = shape
         elif shape is not None:
             geometry.check_image(result, image_shape := shape)
-        if map_shape and not image_shape and result.column_names is None:
+        if map_shape and not image_shape and result._columns is None:
             axis = geometry.column_axis(result)
         # The page opens with the first. Text has had its common words taken out already.
         rankings = ("weight", "distinct") if result._text else ("distinct", "weight")
         features = {by: result._top_columns(whole_number("top", top), by) for by in rankings}
-        if (axis and axis.certain) or (image_shape and result.column_names is None):
+        if (axis and axis.certain) or (image_shape and result._columns is None):
             features = {}
-        rows = findings.scan_rows(result._W, H, 5)
+        rows = findings.scan_rows(result._W, result._Ht, 5)
         maps = (
             None
             if map_shape is None
-            else geometry.maps(result, map_shape, longest_side(2 * len(H)))
+            else geometry.maps(result, map_shape, longest_side(2 * result._r))
         )
         shares = findings.shares_of(rows.masses)
         return cls(result, rows, shares, features, None if image_shape else axis, maps, image_shape)
 
+    @cached_property
+    def _listed(self) -> Array:
+        return np.unique(np.concatenate([top for tops in self.features.values() for top in tops]))
+
+    @cached_property
+    def _weights(self) -> Array:
+        return self.result._Ht[self._listed]
+
     def caption(self, k: int) -> str:
-        names = self.result.column_names
+        names = self.result._columns
         return (
             ", ".join(names[j][:30] for j in next(iter(self.features.values()))[k][:3])
             if names and self.features
@@ -73,7 +83,7 @@ class Cards:
         )
 
     def card(self, k: int) -> Html:
-        H, figures = self.result.H, []
+        result, figures = self.result, []
         if self.maps is not None:
             amounts, shares = self.maps.loadings[k], self.maps.usages[k]
             top = float(np.quantile(amounts, 0.999))  # so that a few pixels do not darken the rest
@@ -86,12 +96,12 @@ class Cards:
             ]
             figures.append(tag("div", captioned, class_="pair"))
         if self.image_shape:
-            image = thinned(H[k].reshape(self.image_shape), longest_side(len(H)))
+            image = thinned(result.H[k].reshape(self.image_shape), longest_side(result._r))
             figures.append(drawings.picture(image, f"Component {k} as an image", "gray"))
         if self.axis:
             figures.append(
                 drawings.curve(
-                    self.axis.positions, H[k], self.axis.name, f"Spectrum {k}", "from zero"
+                    self.axis.positions, result.H[k], self.axis.name, f"Spectrum {k}", "from zero"
                 )
             )
         return tag(
@@ -123,15 +133,16 @@ class Cards:
         return tag("b", f"stability {value:.2f}", class_="caution" if value < STABLE else "stable")
 
     def _features(self, k: int, by: str) -> Html:
-        weights = self.result.H[k]
+        columns = self.features[by][k]
+        weights = self._weights[self._listed.searchsorted(columns), k]
         items = [
             tag(
                 "li",
-                label(self.result.column_names, j, "column"),
-                style=f"--bar:{weights[j] / weights[self.features[by][k]].max():.0%}",
-                title=f"weight {weights[j]:.4g}",
+                label(self.result._columns, j, "column"),
+                style=f"--bar:{weight / weights.max():.0%}",
+                title=f"weight {weight:.4g}",
             )
-            for j in self.features[by][k]
+            for j, weight in zip(columns, weights, strict=True)
         ]
         return tag("ol", items, class_=by)
 
@@ -159,13 +170,15 @@ class Cards:
 
     def index(self) -> list[list[Any]]:
         """For the heaviest features: the name, and the components that hold most of it."""
-        names = self.result.column_names
+        names = self.result._columns
         if not (names and self.features):
             return []
-        profiles = findings.shares_of(self.result.H)
-        tops = profiles.max(axis=0)
+        Ht, sizes = self.result._Ht, sums_of(self.result._Ht)
+        tops = np.concatenate(
+            [findings.profiles_of(block, sizes).max(axis=1) for _, block in blocks_of(Ht)]
+        )
         columns = np.argsort(-tops, kind="stable")[: min(_INDEXED, np.count_nonzero(tops))]
-        weights = profiles[:, columns].T
+        weights = findings.profiles_of(Ht[columns], sizes)
         holders = np.argsort(-weights, axis=1, kind="stable")[:, :_HOLDERS]
         held = np.take_along_axis(weights, holders, 1) >= _HELD * tops[columns, None]
         return [

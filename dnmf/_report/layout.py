@@ -4,6 +4,8 @@ import numpy as np
 from scipy.sparse.csgraph import minimum_spanning_tree, shortest_path
 from scipy.spatial.distance import cdist
 
+from dnmf._engine.packed import Factor, moments_of
+from dnmf._solvers.base import unit_diagonal
 from dnmf._types import Array
 
 _NEIGHBOURS = 3
@@ -11,13 +13,9 @@ _ROUNDS = 100
 _COVERED = 0.16  # the share of the map under circles
 
 
-def cosines(H: Array) -> Array:
-    """Between the rows of H, with zeros on the diagonal."""
-    tops = H.max(axis=1, keepdims=True)
-    scaled = H / np.where(tops > 0, tops, 1)
-    gram = (scaled @ scaled.T).astype(np.float64)
-    lengths = np.sqrt(np.where(gram.diagonal() > 0, gram.diagonal(), 1))
-    return np.minimum(gram / np.outer(lengths, lengths), 1) * (1 - np.eye(len(H)))
+def cosines(Ht: Factor) -> Array:
+    """Between the components, with zeros on the diagonal."""
+    return np.minimum(unit_diagonal(moments_of(Ht).gram)[0], 1) * (1 - np.eye(Ht.shape[1]))
 
 
 def circles(likeness: Array, shares: Array, margin: float) -> tuple[Array, Array]:

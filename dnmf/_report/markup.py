@@ -1,6 +1,6 @@
 """HTML in which a string is always text, so that no label can become markup or a script."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from html import escape
 from typing import Any
 
@@ -31,7 +31,7 @@ def tag(element: str, /, *content: Any, **attributes: Any) -> Html:
     return Html(f"<{element}{pairs}>{end}")
 
 
-def label(names: list[str] | None, index: int, kind: str, longest: int = 120) -> str:
+def label(names: Sequence[str] | None, index: int, kind: str, longest: int = 120) -> str:
     """A row's or column's label, cut to a length that a page can show."""
     name = f"{kind} {index}" if names is None else names[index]
     return name if len(name) <= longest else f"{name[: longest - 1]}…"

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from dnmf._engine.packed import sums_of
 from dnmf._model import findings, geometry
 from dnmf._model.model import Model
 from dnmf._report.markup import label, tag
@@ -12,20 +13,20 @@ _LEFT = "text-align:left"
 
 
 def view(result: Model) -> str:
-    H, summary = result.H, result._summary
-    columns = {"component": list(map(str, range(len(H))))}
+    r, summary = result._r, result._summary
+    columns = {"component": list(map(str, range(r)))}
     if summary and summary["rows"] == result._W.shape[0]:  # else they count earlier batches too
-        shares = findings.shares_of(np.array(summary["sums"]) * H.sum(axis=1))
+        shares = findings.shares_of(np.array(summary["sums"]) * sums_of(result._Ht))
         columns["share"] = [f"{share:.1%}" for share in shares]
     if result.stability is not None:
         columns["stability"] = [f"{value:.2f}" for value in result.stability]
     if (axis := geometry.feature_axis(result)) and axis.certain:
         columns[f"peak {axis.name}"] = [
-            f"{place:.5g}" for place in axis.positions[H.argmax(axis=1)]
+            f"{place:.5g}" for place in axis.positions[result.H.argmax(axis=1)]
         ]
     else:
         columns["distinct features"] = [
-            ", ".join(label(result.column_names, j, "column", 40) for j in top)
+            ", ".join(label(result._columns, j, "column", 40) for j in top)
             for top in result._top_columns(_FEATURES, "distinct")
         ]
     rows = [
@@ -33,11 +34,11 @@ def view(result: Model) -> str:
         for cells in list(zip(*columns.values(), strict=True))[:_COMPONENTS]
     ]
     head = tag("thead", tag("tr", [tag("th", name, style=_LEFT) for name in columns]))
-    more = f"And {len(H) - _COMPONENTS} more. `report(path)` writes a page with all of them."
+    more = f"And {r - _COMPONENTS} more. `report(path)` writes a page with all of them."
     return tag(
         "div",
         tag("p", repr(result)[1:-1]),
         tag("table", head, tag("tbody", rows)),
-        tag("p", more) if len(H) > _COMPONENTS else None,
+        tag("p", more) if r > _COMPONENTS else None,
         class_="tex2jax_ignore mathjax_ignore",  # a label with a dollar in it is no formula
     )

@@ -43,8 +43,8 @@ def page(
         raise ValueError(
             "`data` is for rows that are images. Give their `image_shape`, or leave it out."
         )
-    cards, likeness = Cards.of(result, top, image_shape), layout.cosines(result.H)
-    r, name = len(result.H), (result._origin or {}).get("input")
+    cards, likeness = Cards.of(result, top, image_shape), layout.cosines(result._Ht)
+    r, name = result._r, (result._origin or {}).get("input")
     title = title or f"{r} component{'s' * (r > 1)}" + f" of {name}" * bool(name)
     verdicts = list(quality.sentences(result, cards.shares, likeness))
     warning = tag("a", "Some results need care.", href="#quality", class_="caution")
@@ -70,7 +70,7 @@ def page(
 
 def _provenance(result: Model) -> str:
     origin = result._origin or {}
-    text = f"{result._W.shape[0]:,} rows × {result.H.shape[1]:,} columns"
+    text = f"{result._W.shape[0]:,} rows × {result._n:,} columns"
     if "input" in origin:
         text += f" from {origin['input']}"
     elif "type" in origin:
@@ -142,7 +142,7 @@ def _reconstructions(result: Model, shape: tuple[int, ...], data: Any) -> list[H
 
 
 def _originals(data: Any, rows: Array, result: Model) -> Array:
-    array, shape = as_input(data, keep_missing=True).array, (result._W.shape[0], result.H.shape[1])
+    array, shape = as_input(data, keep_missing=True).array, (result._W.shape[0], result._n)
     if array.shape != shape:
         raise ValueError(
             f"`data` has shape {array.shape}, but the matrix that was fitted had {shape}."

@@ -13,10 +13,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dnmf._engine.engine import Engine
+from dnmf._engine.packed import Factor, Packed
 from dnmf._engine.partitions import Job
 from dnmf._errors import exit_on_signal
 from dnmf._formats.places import Place
-from dnmf._formats.stored.checkpoint import CheckpointFile, upgraded
+from dnmf._formats.stored.checkpoint import CheckpointFile, arrays_of, factors_in, upgraded
 from dnmf._methods import starts
 from dnmf._methods.columns import carried
 from dnmf._methods.method import Past, Start
@@ -50,7 +51,12 @@ class Saved(NamedTuple):
     passes: int
     sample: int | None  # its number, if the passes over all rows had not begun
 
+    def goes_by_blocks(self, engine: Engine) -> bool:
+        return engine.is_too_wide or isinstance(self.starts[0].Ht, Packed)
+
     def resumed(self, problem: Problem) -> list[Start]:
+        if isinstance(self.starts[0].Ht, Packed):  # the stage that takes it will complete it
+            return self.starts if self.sample is None else [Start("sample", self.starts[0].Ht)]
         if self.sample is not None:
             return [starts.completed(Start("sample", each.Ht), problem) for each in self.starts]
         return [replace(each, Ht=each.Ht.astype(problem.dtype, copy=False)) for each in self.starts]
@@ -74,9 +80,9 @@ class Checkpointer:
         if found := self._file.read():
             arrays, state = upgraded(*found, weights)
             self._stored_identity = state["identity"]
-            factors, runs = [arrays["factor"], *arrays.get("rivals", ())], [state, *state["rivals"]]
+            factors, runs = factors_in(arrays), [state, *state["rivals"]]
             begun = [
-                Start(run["init"], np.array(factor, order="C"), past=_past(run, settings.tol))
+                Start(run["init"], factor, past=_past(run, settings.tol))
                 for factor, run in zip(factors, runs, strict=True)
             ]
             self.saved = Saved(
@@ -158,7 +164,7 @@ class Checkpointer:
         started, problem = time.monotonic(), runs[0].problem
         runs = [run for run in runs if run.reason != "dropped"]
         first, *rivals = (_state_of(run, sample is None) for run in runs)
-        factor, *others = map(_factor_of, runs)
+        arrays = arrays_of([_factor_of(run) for run in runs])
         state = first | {
             "identity": self._identity,
             "transposed": problem.transposed,
@@ -168,9 +174,9 @@ class Checkpointer:
             "rivals": rivals,
         }
         try:
-            if self._unsaved_survey is not None:
+            if self._unsaved_survey is not None and "factor" in arrays:  # else it is too wide
                 self._save_survey(self._unsaved_survey)
-            self._file.write({"factor": factor} | ({"rivals": others} if others else {}), state)
+            self._file.write(arrays, state)
             self._written, self._unsaved_survey = now, None
         except OSError as error:  # a full disk should not cost the fit as well
             logger.warning("Could not write the checkpoint %s: %s", self._file.location, error)
@@ -229,7 +235,10 @@ def _past(state: dict[str, Any], tol: float) -> Past:
     return Past(history, state["repairs"], state["spent"], converged)
 
 
-def _factor_of(run: Run) -> Array:
+def _factor_of(run: Run) -> Factor:
     """A run that is to go on does so from its last update, which may not be measured yet."""
     updated = run.solved.updated if run.solved and run.reason != "tol" else None
-    return carried(run.best if updated is None else updated, run.problem.columns, None)
+    Ht, problem = run.best if updated is None else updated, run.problem
+    if problem.columns and problem.settings.n_init == 1:
+        return problem.columns.widened(Ht)
+    return carried(Ht, problem.columns, None) if problem.columns else Ht

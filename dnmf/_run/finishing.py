@@ -9,6 +9,7 @@ import numpy as np
 
 from dnmf._engine.engine import Engine
 from dnmf._engine.lazy import LazyRows
+from dnmf._engine.packed import Factor, Packed, sums_of
 from dnmf._errors import ConvergenceWarning, warn
 from dnmf._inputs.matrices import Input
 from dnmf._kernels.elementwise import column_sums, inner
@@ -29,7 +30,7 @@ class Factors(NamedTuple):
     """The factors that a fit returns, and how good exactly these are."""
 
     W: Any
-    Ht: Array
+    Ht: Factor
     squared_error: float
     loss: float
     penalty: float = 0.0
@@ -45,7 +46,11 @@ def solved_factors(
         W = LazyRows.from_blocks(totals.W) if lazy else np.vstack(totals.W)
     else:
         W = LazyRows.from_bands(engine, SolveW(solved.projection), Ht.shape[1])
-    penalty = totals.penalty + problem.penalties[1].value(Ht)
+    on_H = problem.penalties[1]
+    if isinstance(Ht, Packed):
+        penalty = totals.penalty + on_H.from_sums(Ht.moments.sums, Ht.moments.gram.diagonal())
+    else:
+        penalty = totals.penalty + on_H.value(Ht)
     return Factors(
         W,
         ending.unscaled(Ht),
@@ -114,8 +119,10 @@ def model_of(
     return model
 
 
-def _transposed(Ht: Array) -> Array:
-    """A slab at a time, which stays in cache."""
+def _transposed(Ht: Factor) -> Any:
+    """A slab at a time, which stays in cache. A model takes a packed one as it is."""
+    if isinstance(Ht, Packed):
+        return Ht
     H = np.empty(Ht.shape[::-1], Ht.dtype)
     over_slabs(lambda rows: np.copyto(H[:, rows], Ht[rows].T), Ht.shape)
     return H
@@ -123,7 +130,7 @@ def _transposed(Ht: Array) -> Array:
 
 def _warn(model: Model, problem: Problem) -> None:
     settings, survey = problem.settings, problem.survey
-    if problem.squares and not (model.H.any() and abs(model.relative_error - 1) > 1e-9):
+    if problem.squares and not (sums_of(model._Ht).any() and abs(model.relative_error - 1) > 1e-9):
         logger.warning("The factors explain nothing. Lower the penalties, or change `init`.")
     columns = 0 if survey.observed_columns is None else int((survey.observed_columns == 0).sum())
     if survey.unobserved_rows or columns:

@@ -7,8 +7,10 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
+from dnmf._compact import changed
 from dnmf._engine.engine import Engine
 from dnmf._engine.lazy import LazyRows
+from dnmf._engine.memory import TooWideError
 from dnmf._engine.partitions import FAN_IN, Job
 from dnmf._formats.places import Place
 from dnmf._formats.stored import model as stored
@@ -29,6 +31,8 @@ from dnmf._types import Array
 
 logger = logging.getLogger("dnmf")
 
+_ONLY_CORPORA = "only for a sparse matrix in which a few columns are heavy, as in a corpus"
+
 
 @dataclass(frozen=True)
 class Request:
@@ -41,10 +45,12 @@ class Request:
     output: Place | None = None
     column_scale: Array | None = None  # what column weights multiply A's columns by
     fixed: Array | None = None  # as the user gave it
+    obstacle: str | None = "this function"  # to a fit by blocks
 
     def carry_out(self, learn: Callable[["Fitting"], Model]) -> Model:
         """Open the matrix for `learn`, and save what that returns."""
         data, checkpointer = self.data, self.watch.checkpointer
+        data = replace(data, few=0 if self.obstacle else plan.few_columns(self.settings.r))
         if checkpointer and checkpointer.saved:
             data = replace(data, transpose=checkpointer.saved.transposed)
 
@@ -60,9 +66,13 @@ class Request:
                     draft.complete(as_stored(model))
             return model
 
-        model = in_enough_precision(work, data, self.settings)
+        try:
+            model = in_enough_precision(work, data, self.settings)
+        except TooWideError as error:
+            lacking = f"not with {self.obstacle}" if self.obstacle else _ONLY_CORPORA
+            raise ValueError(f"{error} A wider H can be fitted by blocks, but {lacking}.") from None
         if self.output and self.matrix.lazy:  # so that no use of W reads A again
-            return replace(model, _W=LazyRows(stored.read(self.output, labels=False).W))
+            return changed(model, _W=LazyRows(stored.read_W(self.output)))
         return model
 
 
@@ -83,7 +93,7 @@ class Fitting:
             settings = replace(settings, random_state=saved.random_state)
         if not saved or saved.sample is not None:
             engine.keep(plan.sampling(engine, settings, init))
-        elif checkpointer and not engine.plan.holds_all:
+        elif checkpointer and not (engine.plan.holds_all or saved.goes_by_blocks(engine)):
             known = checkpointer.stored_survey(engine)
         if known:
             problem = replace(self._problem(settings, known[1]), run=known[0])
@@ -145,7 +155,7 @@ class Fitting:
         self,
         problem: Problem,
         ending: Ending,
-        Ht: Array,
+        Ht: Any,
         run: Run | None,
         solved: Solved | None = None,
     ) -> Model:

@@ -78,7 +78,7 @@ def sample(engine: Engine, whole: Problem, number: int, columns: int | None = No
         if columns:  # by its own squares, or a column that is rare in it could outweigh its rows
             if (surveyed := _surveyed(rows)) is None:
                 return None
-            rows = _narrowed(surveyed, columns)
+            rows = narrowed(surveyed, columns, surveyed.survey.column_squares)
         size = engine.plan.sizes.total + engine.plan.footprint.cached_row * whole.shape[0]
         if engine.sampling.fractions[number] * size <= min(_DRIVER_BYTES, engine.driver.room / 8):
             rows = _brought(rows, _taken(rows), stack)
@@ -92,15 +92,15 @@ def sample(engine: Engine, whole: Problem, number: int, columns: int | None = No
     return opened
 
 
-def narrow(whole: Problem, columns: int) -> Part:
-    """All rows with so many columns, on the driver. They are read once, however often it opens."""
-    problem = _narrowed(whole, columns)
+def narrow(whole: Problem, columns: int, on_driver: bool) -> Part:
+    """All rows with so many columns. The driver reads them once, however often it opens."""
+    problem = narrowed(whole, columns, whole.survey.column_squares)
     rows = cache(partial(_taken, problem))
 
     @contextmanager
     def opened() -> Iterator[View | None]:
         with ExitStack() as stack:
-            yield _view(_brought(problem, rows(), stack))
+            yield _view(_brought(problem, rows(), stack) if on_driver else problem)
 
     return opened
 
@@ -113,9 +113,12 @@ def _surveyed(problem: Problem) -> Problem | None:
     return replace(problem, survey=survey)
 
 
-def _narrowed(problem: Problem, count: int) -> Problem:
-    squares, seed = problem.survey.column_squares, problem.settings.random_state
-    columns = Columns.drawn(squares, count, seed, problem.dtype)
+def narrowed(problem: Problem, count: int, squares: Array) -> Problem:
+    """On about so many columns, chosen by these squares. It keeps the survey of all."""
+    if problem.loss.is_quadratic:
+        columns = Columns.drawn(squares, count, problem.settings.random_state, problem.dtype)
+    else:  # a sum would bear far more of an L2 penalty than its terms do
+        columns = Columns.heaviest(squares, count, not problem.penalties[1].l2, problem.dtype)
     fixed = None if problem.fixed is None else carried(problem.fixed, None, columns)
     run = partial(_on_columns, problem.run, columns)
     return replace(problem, run=run, columns=columns, fixed=fixed)
@@ -189,7 +192,8 @@ def roots(part: Part) -> Part:
         totals = survey.column_squares  # of A's columns
 
         def onward(runs: list[Run]) -> list[Start]:
-            return [starts.spread(_onward("roots", run), totals, problem) for run in runs]
+            ends = (replace(_onward("roots", run), columns=problem.columns) for run in runs)
+            return [starts.spread(each, totals, problem) for each in ends]
 
         return View(Problem(run, survey, _plain(problem.settings), problem.dtype), onward)
 

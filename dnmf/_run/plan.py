@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -33,6 +34,7 @@ _WORTH_A_SAMPLE = 3e8  # multiplications in a dense product
 _WIDE = 250  # columns for each component, from which a sample of them is as good as all
 _FREE = 5  # a side of a matrix that is this many times shorter than the other costs little
 _HEAVY = 0.25  # of ‖A‖², in the few; so many even columns hold a fifth at most
+_UNEVEN = 10  # or so many times an even share; those of a random graph hold up to five
 _COLUMNS_AT_ONCE = 128  # of all the runs of a consensus that share a pass
 
 
@@ -52,11 +54,13 @@ def for_fit(
     everything, numbers = parts.whole(engine, whole), range(settings.n_init)
     start, stop = partial(_starts, init, numbers), _as_asked(settings, clock)
     if not whole.squares:
+        if engine.is_too_wide:
+            engine.check_width()
         return [Stage(everything, _zeros, stop)]
 
-    stages, samples, few = [], Samples(), None
+    stages, samples = [], Samples()
+    few = _heavy_columns(engine, whole) if saved or init in ("auto", "sample") else None
     if saved.sample is not None if saved else init in ("auto", "sample"):
-        few = _heavy_columns(whole)
         samples = _narrow_samples(engine, whole, few) if few else _full_samples(engine, whole, init)
     for number, (share, part) in samples.items():
         # With tol=0 too, a sample is fitted only as far as it can teach.
@@ -65,6 +69,12 @@ def for_fit(
             stage = Stage(part, start, rule, "Sample", number, partial(_is_worthwhile, rule))
             stages.append(replace(stage, moves=settings.accelerate, is_race=True))
     sampled = bool(stages or (saved and saved.starts[0].name == "sample"))
+
+    if few and (samples or (saved and saved.goes_by_blocks(engine))) and _goes_by_blocks(engine):
+        stages.append(_by_blocks(engine, whole, start, stop, ending))
+        return stages if saved else _opening(engine, settings, stages[0].part, numbers) + stages
+    if engine.is_too_wide:
+        engine.check_width()
 
     # Moves are tried on the samples if there are any, where they cost little. A given start keeps
     # the meaning of its components, and a textbook method its course.
@@ -87,10 +97,32 @@ def for_fit(
     return _opening(engine, settings, stages[0].part, numbers) + stages
 
 
+def _by_blocks(
+    engine: Engine, whole: Problem, start: Any, stop: Stop, ending: Ending | None
+) -> Stage:
+    """All columns, with a packed H, after a few of them.
+
+    Under the Frobenius loss the light ones follow from W at once. Under KL they take many passes,
+    which no sample has rehearsed.
+    """
+    part = parts.whole(engine, replace(whole, by_blocks=engine.by_blocks))
+    if not whole.loss.is_quadratic:
+        return Stage(part, start, stop)
+    return Stage(part, start, replace(stop, read=_READ, rehearsal=()), ending=ending)
+
+
 def for_update(joint: Problem, start: Start, clock: Clock) -> list[Stage]:
     """The new rows and the stand-ins for the old ones, from the model's own H."""
     stop, moves = _as_asked(joint.settings, clock), joint.settings.accelerate
-    return [Stage(parts.given(joint), lambda *_: [start], stop, moves=moves)]
+    title = "Heavy columns" if joint.columns else None
+    return [Stage(parts.given(joint), lambda *_: [start], stop, title, moves=moves)]
+
+
+def for_packed_update(
+    engine: Engine, batch: Problem, start: Start, clock: Clock, ending: Ending
+) -> list[Stage]:
+    """What follows `for_update` on a few columns."""
+    return [_by_blocks(engine, batch, lambda *_: [start], _as_asked(batch.settings, clock), ending)]
 
 
 def for_consensus(engine: Engine, whole: Problem, runs: int) -> list[Stage]:
@@ -128,7 +160,7 @@ def sampling(engine: Engine, settings: Settings, init: Init) -> Sampling | None:
     if init not in ("auto", "sample"):
         return None
     fractions = [min(_LARGEST_SAMPLE, engine.plan.largest_sample())]
-    is_large, n = m * n * r >= _WORTH_A_SAMPLE, _few_columns(settings, n) or n
+    is_large, n = m * n * r >= _WORTH_A_SAMPLE, _few_columns(engine, settings) or n
     tall = m >= max(_TALL * r, n) and is_large
     if init == "auto" and not (tall and fractions[0] * m >= _FEWEST * r):
         return None
@@ -139,26 +171,54 @@ def sampling(engine: Engine, settings: Settings, init: Init) -> Sampling | None:
     return Sampling(settings.random_state, tuple(fractions), most_bytes)
 
 
-def _few_columns(settings: Settings, n: int) -> int | None:
+def few_columns(r: int) -> int:
+    return _WIDE * max(r, parts.SMALL_RANK)
+
+
+def needs_all_columns(settings: Settings, init: Any = "auto") -> str | None:
+    """What keeps a fit from going by blocks, if anything does."""
+    loss = settings.divergence
+    reasons = {
+        "a symmetric fit": settings.symmetric,
+        "a mask or weights": loss.weighted or settings.weights == "columns",
+        "this loss": not loss.sums_zeros_at_once,
+        "`fixed`": settings.fixed,
+        "this `init`": init not in ("auto", "sample"),
+        "several starts": settings.n_init > 1,
+        "accelerate=False": not settings.accelerate,
+        "diagnostics or gradient_tol": settings.diagnostics,
+    }
+    return next((name for name, holds in reasons.items() if holds), None)
+
+
+def _goes_by_blocks(engine: Engine) -> bool:
+    return engine.is_too_wide or (bool(engine.widths.few) and engine.plan.can_defer)
+
+
+def _few_columns(engine: Engine, settings: Settings) -> int | None:
     """How many could stand for all of them, if that is far fewer."""
-    count, loss = _WIDE * max(settings.r, parts.SMALL_RANK), settings.divergence
-    is_suited = loss.is_quadratic and not loss.weighted and settings.accelerate
-    return count if is_suited and n >= _FREE * count else None
+    count, loss = few_columns(settings.r), settings.divergence
+    is_suited = _goes_by_blocks(engine) or (loss.is_quadratic and settings.accelerate)
+    is_wide = engine.is_too_wide or engine.shape[1] >= _FREE * count
+    return count if is_suited and is_wide else None
 
 
-def _heavy_columns(whole: Problem) -> int | None:
+def _heavy_columns(engine: Engine, whole: Problem) -> int | None:
     """Those few, if the survey shows that some columns are heavy: as in a corpus, not a graph."""
-    count, squares = _few_columns(whole.settings, whole.shape[1]), whole.survey.column_squares
-    is_uneven = count and np.partition(squares, -count)[-count:].sum() > _HEAVY * whole.squares
-    return count if is_uneven else None
+    if not (count := _few_columns(engine, whole.settings)):
+        return None
+    share = np.partition(whole.survey.column_squares, -count)[-count:].sum() / whole.squares
+    return count if share > min(_HEAVY, _UNEVEN * count / whole.shape[1]) else None
 
 
 def _narrow_samples(engine: Engine, whole: Problem, few: int) -> Samples:
     """Their columns grow with their rows. If it can, one has all rows, and so the heavy ones."""
     (m, n), shares = whole.shape, engine.sampling.fractions if engine.sampling else ()
-    *counts, most = (max(few, int(share * m / _FREE)) for share in (*shares, 1))
-    if m < n and parts.suits_the_driver(whole, engine.driver.room):
-        return {0: (1.0, parts.narrow(whole, most))}
+    limit = few if engine.is_too_wide else n // _FREE
+    *counts, most = (max(few, min(int(share * m / _FREE), limit)) for share in (*shares, 1))
+    on_driver = m < n and parts.suits_the_driver(whole, engine.driver.room)
+    if on_driver or (engine.is_too_wide and not shares):
+        return {0: (1.0, parts.narrow(whole, most, on_driver))}
     return {i: (share, parts.sample(engine, whole, i, counts[i])) for i, share in enumerate(shares)}
 
 

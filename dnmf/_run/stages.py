@@ -3,10 +3,9 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
 
-from dnmf._methods.choice import method_for
-from dnmf._methods.final import Ending, Finishing
+from dnmf._methods.choice import made_for
+from dnmf._methods.final import Ending
 from dnmf._methods.method import Start
 from dnmf._methods.problem import Problem
 from dnmf._methods.starts import on_columns_of
@@ -67,11 +66,8 @@ def leader(runs: Sequence[Run]) -> Run:
 def _run(stage: Stage, stop: Stop, problem: Problem, start: Start, watch: Watch) -> Run:
     if problem.settings.r > (r := start.Ht.shape[1]):
         problem = replace(problem, settings=replace(problem.settings, r=r))
-    method: Any = method_for(problem.settings)(problem)
-    if stage.ending:
-        passes = {each - start.past.spent for each in stop.likely_ends(problem)}
-        method = Finishing.around(method, stage.ending, passes)
-    return Run(method, start, watch.clock)
+    ends = {each - start.past.spent for each in stop.likely_ends(problem)}
+    return Run(made_for(problem, stage.ending, ends), start, watch.clock)
 
 
 def _iterate(stage: Stage, stop: Stop, runs: list[Run], watch: Watch) -> None:

@@ -25,7 +25,7 @@ class Stop:
     window: int = 5  # passes over which progress is judged, since extrapolation makes it uneven
     price: float = 1.0  # of a pass that tries a move
     read: float = 1.0  # the price of a pass over all rows, in the first ones after a sample
-    rehearsal: Sequence[float] = ()  # the levels that the same fit went through on a sample
+    rehearsal: Sequence[float] | None = None  # the levels of the same fit on a sample
     first_end: int = 1  # the first pass whose H could be the final one
 
     def __call__(self, run: Run) -> str | None:
@@ -73,7 +73,7 @@ class Stop:
         problem, levels = run.problem, run.levels[:: -run.method.turns][::-1]
         if self.has_levelled_off(problem, levels):
             return True
-        if not (step.solved and self.rehearsal) or levels[-1] > run.level:
+        if not step.solved or self.rehearsal is None or levels[-1] > run.level:
             return False
         # The first update makes up for what the sample lacked. Only later ones must pay for a read.
         enough, price = self.worth(problem, run.level, 1), self.read if len(levels) > 1 else 1

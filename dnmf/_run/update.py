@@ -6,20 +6,27 @@ from typing import Any
 
 import numpy as np
 
+from dnmf._compact import changed
 from dnmf._engine.engine import Resources
+from dnmf._engine.packed import Factor, Packed, as_array, as_packed, blocks_of
 from dnmf._engine.stream import stream
 from dnmf._errors import warn
+from dnmf._formats.labels import extended
 from dnmf._formats.places import Place
 from dnmf._inputs.matrices import Input, matched
 from dnmf._kernels.elementwise import column_sums
 from dnmf._methods import starts
+from dnmf._methods.columns import carried
+from dnmf._methods.final import Ending
 from dnmf._methods.method import Start
 from dnmf._methods.old_rows import OldRows
-from dnmf._methods.survey import MirroredHash
+from dnmf._methods.problem import Problem
+from dnmf._methods.survey import MirroredHash, Surveying
 from dnmf._model.model import Model
 from dnmf._model.new_rows import column_scale_of, model_data
-from dnmf._run import plan
+from dnmf._run import parts, plan
 from dnmf._run.fitting import Fitting, Request
+from dnmf._run.loop import Run
 from dnmf._run.progress import Progress
 from dnmf._run.stages import follow
 from dnmf._run.watching import Clock, Watch
@@ -59,22 +66,25 @@ def update(
     scale = column_scale_of(model, data, settings)
     fixed = model.H[: settings.fixed] if settings.fixed else None
     text = model._text and (rows.text or model._text)  # the new record counts the new documents
-    matrix = replace(rows, column_names=model.column_names, idf=model._idf, text=text)
+    matrix = replace(rows, column_names=model._columns, idf=model._idf, text=text)
     with Progress.shown(progress, settings.max_iter) as shown:
         watch = Watch(Clock(settings.max_time), shown)
-        request = Request(matrix, data, settings, watch, output, scale, fixed)
+        obstacle = plan.needs_all_columns(settings)
+        request = Request(matrix, data, settings, watch, output, scale, fixed, obstacle)
         return request.carry_out(partial(_learn, model, 1 - forget, repeats_count))
 
 
 def _learn(model: Model, kept: float, repeats_count: bool, fitting: Fitting) -> Model:
     """`kept` is the weight that the old rows keep."""
     problem, mirrored = fitting.survey_with(MirroredHash())
-    survey, old, Ht = problem.survey, model._summary or {}, fitting.on_scale(model.H)
+    survey, old = problem.survey, model._summary or {}
+    is_packed = fitting.engine.is_too_wide
+    Ht = as_packed(model._Ht) if is_packed else fitting.on_scale(as_array(model._Ht).T)
     hashes = {survey.fingerprint}
     if problem.shape[1] > problem.shape[0]:  # a fit may have worked on Aᵀ, and noted its hash
         hashes.add(survey._replace(hash=mirrored).fingerprint)
     is_known = not repeats_count and not hashes.isdisjoint(old["batches"])
-    is_news = bool(problem.squares) and not is_known and problem.settings.fixed < len(model.H)
+    is_news = bool(problem.squares) and not is_known and problem.settings.fixed < model._r
     ending = fitting.ending(problem.settings, normalize=is_news)
     own: dict[str, Any] = {"_column_weights": model._column_weights}
     if not is_news:
@@ -82,29 +92,17 @@ def _learn(model: Model, kept: float, repeats_count: bool, fitting: Fitting) -> 
             warn("The model has learnt from this batch already, so H stays as it is.")
         new = fitting.finish(problem, ending, Ht, None)
         if not hashes.isdisjoint(old["batches"][-1:]):  # a retry, so its history is this batch's
-            new = replace(
+            new = changed(
                 new, history=model.history, stop_reason=model.stop_reason, n_passes=model.n_passes
             )
         settings = new.settings | {"init": "update"}
-        return replace(
+        return changed(
             new, settings=settings, _gram=model._gram, _summary=old, _text=model._text, **own
         )
 
-    scaled = fitting.request.column_scale is not None
-    weights = None if scaled else model._column_weights
-    is_held = model.objective > 1.01 * model.loss  # a smaller penalty can do no harm
-    rows = OldRows(problem, Ht, model._gram, old, kept, weights, is_held)
-    joint, watch = rows.with_batch(), fitting.request.watch
-    # Only accelerated multiplicative updates can leave a zero, as new rows may need them to.
-    start = Start(
-        "update", (starts.covering if joint.settings.accelerate else starts.lifted)(Ht, joint)
-    )
-    (run,), _ = follow(plan.for_update(joint, start, watch.clock), watch)
-    new = fitting.finish(problem, ending, run.best, run)
-    (gram, sums), summary = (
-        rows.sums(ending.projection(run.best).Ht, run.moves > 0),
-        new._summary or {},
-    )
+    run, (gram, sums) = _fitted(model, kept, problem, Ht, ending, fitting)
+    new = fitting.finish(problem, ending, run.best, run, run.solved)
+    summary = new._summary or {}
     count = summary["rows"] + kept * old["rows"]
     summary = {
         "rows": count,
@@ -113,7 +111,38 @@ def _learn(model: Model, kept: float, repeats_count: bool, fitting: Fitting) -> 
         / count,
         "batches": [*old["batches"], *summary["batches"]][-_REMEMBERED:],
     }
-    return replace(new, _gram=new._gram + gram, _summary=summary, **own)
+    return changed(new, _gram=new._gram + gram, _summary=summary, **own)
+
+
+def _fitted(
+    model: Model, kept: float, whole: Problem, old: Factor, ending: Ending, fitting: Fitting
+) -> tuple[Run, tuple[Array, Array]]:
+    """The last run, and the old rows' WᵀW and column sums under its H.
+
+    A packed H is first fitted on a few columns, where the old rows' W is free to follow.
+    """
+    batch, watch = whole, fitting.request.watch
+    if isinstance(old, Packed):
+        gram = np.asarray(model._gram, old.dtype)
+        squares = np.concatenate([((X @ gram) * X).sum(axis=1) for _, X in blocks_of(old)])
+        count = plan.few_columns(model._r)
+        batch = parts.narrowed(whole, count, whole.survey.column_squares + kept * squares)
+        batch = replace(batch, survey=batch.run(Surveying(model._r)))
+    Ht = carried(old, None, batch.columns)
+    weights = model._column_weights if fitting.request.column_scale is None else None
+    is_held = model.objective > 1.01 * model.loss  # a smaller penalty can do no harm
+    rows = OldRows(batch, Ht, model._gram, model._summary or {}, kept, weights, is_held)
+    joint = rows.with_batch()
+    # Only accelerated multiplicative updates can leave a zero, as new rows may need them to.
+    Ht = (starts.covering if joint.settings.accelerate else starts.lifted)(Ht, joint)
+    (run,), _ = follow(plan.for_update(joint, Start("update", Ht), watch.clock), watch)
+    has_moved = run.moves > 0
+    if isinstance(old, Packed) and batch.columns:
+        problem = rows.beside(whole, old, run.best, has_moved)
+        start = Start("update", batch.columns.widened(run.best))
+        stages = plan.for_packed_update(fitting.engine, problem, start, watch.clock, ending)
+        (run,), _ = follow(stages, watch)
+    return run, rows.sums(carried(ending.projection(run.best).Ht, None, batch.columns), has_moved)
 
 
 def _summarized(model: Model) -> Model:
@@ -122,25 +151,25 @@ def _summarized(model: Model) -> Model:
         return model
     if not model._W.shape[0]:
         raise ValueError("This model has kept nothing of its rows. Fit it again.")
-    gram, totals = np.zeros((len(model.H),) * 2), np.zeros(len(model.H))
+    gram, totals = np.zeros((model._r,) * 2), np.zeros(model._r)
     for _, _, W in stream(model.W):
         gram += gram_of(W.astype(np.float64))
         totals += column_sums(W)
     summary = {"rows": model._W.shape[0], "sums": totals.tolist(), "density": 1.0, "batches": []}
-    return replace(model, _gram=gram, _summary=summary)
+    return changed(model, _gram=gram, _summary=summary)
 
 
 def _widened(model: Model, rows: Input, columns: Array | None) -> tuple[Model, Array | None]:
     """Add the columns that are new, with zeros in H."""
     if columns is None or not len(new := np.flatnonzero(columns < 0)):
         return model, columns
-    columns, ones = columns.copy(), np.ones(len(new))
-    columns[new] = model.H.shape[1] + np.arange(len(new))
+    columns, ones, Ht = columns.copy(), np.ones(len(new)), model._Ht
+    columns[new] = model._n + np.arange(len(new))
     idf = ones if rows.idf is None or not len(rows.idf) else rows.idf[new]
-    widened = replace(
+    widened = changed(
         model,
-        H=np.pad(model.H, ((0, 0), (0, len(new)))),
-        column_names=[*(model.column_names or ()), *((rows.column_names or [])[j] for j in new)],
+        H=Ht.padded(len(new)) if isinstance(Ht, Packed) else np.pad(Ht.T, ((0, 0), (0, len(new)))),
+        column_names=extended(model._columns or [], [rows.column_names[j] for j in new]),
         _idf=None if model._idf is None else np.append(model._idf, idf),
         _column_weights=None
         if model._column_weights is None

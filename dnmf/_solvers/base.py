@@ -46,6 +46,10 @@ class Penalty:
             return 0.0
         return float((X * (self.l1 + 0.5 * self.l2 * X.astype(np.float64))).sum())
 
+    def from_sums(self, sums: Array, squares: Array) -> float:
+        """The value, from those of X's columns."""
+        return float(self.l1 * sums.sum() + self.l2 / 2 * squares.sum())
+
     def gradient(self, X: Array) -> Array:
         return self.l1 + self.l2 * X
 

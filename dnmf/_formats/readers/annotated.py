@@ -1,7 +1,6 @@
 """anndata's layout, in h5ad or zarr, and the bare zarr arrays and sparse groups within it."""
 
 import zipfile
-from dataclasses import replace
 from itertools import pairwise
 from typing import Any
 
@@ -13,14 +12,16 @@ import zarr
 from fsspec.implementations.zip import ZipFileSystem
 from zarr.storage import ZipStore
 
+from dnmf._compact import changed
 from dnmf._formats import matrix
+from dnmf._formats.labels import read as read_labels
+from dnmf._formats.labels import strings
 from dnmf._formats.matrix import Matrix
 from dnmf._formats.places import Place
 from dnmf._formats.readers import containers
 from dnmf._formats.readers.containers import Container, labels
 from dnmf._formats.readers.hdf5 import Hdf5
 from dnmf._formats.stored import store
-from dnmf._formats.stored.store import strings
 from dnmf._types import Array
 
 MARKS = ("zarr.json", ".zarray", ".zgroup")
@@ -42,7 +43,7 @@ def read_zarr(place: Place, *, layer: str | None = None) -> Matrix:
     if "weighting" not in noted:
         return found
     idf = group["var/idf"][:] if noted["weighting"] == "tfidf" else np.empty(0)
-    return replace(found, _idf=np.asarray(idf), _text=noted.get("text"))
+    return changed(found, _idf=np.asarray(idf), _text=noted.get("text"))
 
 
 def _opened(backend: Any, path: str = "") -> Any:
@@ -118,7 +119,7 @@ def element(container: Container, root: Any, key: str) -> da.Array:
     return matrix.transposed_array(containers.compressed(container, root, key, shape[::-1]))
 
 
-def _index(root: Any, key: str, count: int) -> list[str] | None:
+def _index(root: Any, key: str, count: int) -> Any:
     if key not in root or root[key].attrs.get("unlabelled"):
         return None
     frame = root[key]
@@ -126,7 +127,7 @@ def _index(root: Any, key: str, count: int) -> list[str] | None:
         return strings(labels(frame, count)[frame.dtype.names[0]])
     index = frame[frame.attrs.get("_index", "_index")]
     if not hasattr(index, "keys"):
-        return strings(labels(index, count))
+        return read_labels(containers.checked_labels(index, count))
     if "codes" in index:
         return strings(index["categories"][:][labels(index["codes"], count)])
     return strings(labels(index["values"], count))

@@ -106,12 +106,16 @@ def check_stored(node: Any) -> None:
 
 
 def labels(node: Any, count: int) -> Array:
+    return checked_labels(node, count)[:]
+
+
+def checked_labels(node: Any, count: int) -> Any:
     if node.shape[:1] != (count,):
         raise ValueError(
             f"It has labels of shape {node.shape} for a side of {count:,}. It is damaged."
         )
     check_stored(node)
-    return node[:]
+    return node
 
 
 def masked(block: Any, attributes: Mapping[str, Any]) -> Any:

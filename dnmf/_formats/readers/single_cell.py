@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
+from dnmf._formats.labels import strings
 from dnmf._formats.matrix import Matrix, selected
 from dnmf._formats.places import Place
 from dnmf._formats.readers import containers, coordinates, notes
 from dnmf._formats.readers.hdf5 import Hdf5
-from dnmf._formats.stored.store import strings
 
 _GENES = "Gene Expression"
 

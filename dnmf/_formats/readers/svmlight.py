@@ -11,6 +11,7 @@ from dnmf._formats import spool
 from dnmf._formats.matrix import Matrix, check_declared
 from dnmf._formats.places import Place
 from dnmf._formats.readers import text
+from dnmf._storage.scratch import Scratch
 
 
 def _parse(lines: list[str]) -> Any:
@@ -46,7 +47,7 @@ def read(
     if columns is not None and not str(columns).isdecimal():
         raise ValueError(f"For svmlight, `columns` is the number of columns, not {columns!r}.")
     columns = None if columns is None else int(columns)
-    scratch, stashes = spool.Scratch(), []
+    scratch, stashes = Scratch(), []
     uses_zero, end, rows, entries = False, 0, 0, 0
     for block in (block for place in places for block in _blocks(place, encoding)):
         stashes.append(scratch.put(block.data, block.indices.astype("int32"), block.indptr))

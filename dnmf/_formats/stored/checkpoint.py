@@ -7,10 +7,11 @@ from typing import Any
 
 import numpy as np
 
+from dnmf._engine.packed import Factor, Packed
 from dnmf._formats.places import Place
 from dnmf._types import Array
 
-VERSION = 1
+VERSION = 2  # which has a packed factor. A file with none is still of version 1
 _LEAST_TOL = 1e-300  # with tol=0, no fit converges
 
 
@@ -31,7 +32,7 @@ class CheckpointFile:
         try:
             with np.load(content, allow_pickle=False) as members:
                 state = json.loads(members["state"].tobytes())
-                arrays = dict(members) if state["version"] == VERSION else None
+                arrays = dict(members) if state["version"] in (1, VERSION) else None
         except (zipfile.BadZipFile, EOFError, KeyError, ValueError, TypeError, OSError):
             raise ValueError(
                 f"The checkpoint {self._file} is damaged, or not dnmf's. Delete it to start afresh."
@@ -44,7 +45,7 @@ class CheckpointFile:
         return arrays, state
 
     def write(self, arrays: dict[str, Any], state: dict[str, Any]) -> None:
-        text = json.dumps({"version": VERSION, **state}).encode()
+        text = json.dumps({"version": VERSION if "counts" in arrays else 1, **state}).encode()
         content = io.BytesIO()
         np.savez(content, state=np.frombuffer(text, np.uint8), **arrays)
         self._file.write_atomically(content.getbuffer())
@@ -59,6 +60,20 @@ class CheckpointFile:
         for name in self.location.children():
             if name.startswith((".checkpoint.npz.", ".survey.npz.")) and name.endswith(".tmp"):
                 (self.location / name).discard()
+
+
+def arrays_of(factors: list[Factor]) -> dict[str, Any]:
+    """One for each run. A packed one has no rivals."""
+    first, *rivals = factors
+    if isinstance(first, Packed):
+        return first.arrays()
+    return {"factor": first} | ({"rivals": rivals} if rivals else {})
+
+
+def factors_in(arrays: dict[str, Array]) -> list[Factor]:
+    if "factor" not in arrays:
+        return [Packed.from_arrays(arrays)]
+    return [np.array(each, order="C") for each in (arrays["factor"], *arrays.get("rivals", ()))]
 
 
 def upgraded(

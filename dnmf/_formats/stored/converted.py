@@ -39,7 +39,7 @@ def write(place: Place, matrix: Matrix, chunks: Iterator[Chunk], job: str | None
         write_values = _write_dense if isinstance(first[2], np.ndarray) else _write_sparse
         write_values(group, matrix, chain([first], chunks))
         _write_frame(group, "obs", matrix.row_names, matrix.data.shape[0])
-        words = _write_frame(group, "var", matrix.column_names, matrix.data.shape[1])
+        words = _write_frame(group, "var", matrix._columns, matrix.data.shape[1])
         if matrix._idf is not None:
             noted["weighting"] = "tfidf" if len(matrix._idf) else "counts"
             noted["text"] = matrix._text

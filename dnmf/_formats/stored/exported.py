@@ -28,7 +28,7 @@ def component_names(r: int) -> list[str]:
 def write(
     place: Place,
     blocks: Iterable[tuple[int, int, Array]],
-    labels: list[str] | None,
+    labels: Sequence[str] | None,
     r: int,
     label_name: str,
 ) -> None:

@@ -1,7 +1,7 @@
 """The saved model: a zarr group with W, H, their labels, and the fit's facts as attributes."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from functools import cached_property
@@ -11,13 +11,17 @@ from typing import Any
 import numpy as np
 
 from dnmf import _zarr
-from dnmf._formats import matrix
+from dnmf._engine.packed import Factor, Packed, as_array, block_height
+from dnmf._engine.packed import Rows as PackedRows
+from dnmf._formats import labels, matrix
 from dnmf._formats.places import Place
 from dnmf._formats.stored import store
 from dnmf._formats.stored.rows import Rows
+from dnmf._threads import in_order
 from dnmf._types import Array
 
 _CHUNK_BYTES = 8_000_000
+_WIDE_BLOCKS = 16  # an H of more is loaded without its zeros
 _LABELS = ("row_names", "column_names")
 FACTS = ("relative_error", "loss", "objective", "stop_reason", "repairs", "settings", "history")
 ARRAYS = ("idf", "column_weights", "stability", "gram")  # each is optional,
@@ -27,9 +31,9 @@ NOTES = ("text", "summary", "origin", "n_passes")  # and so is each of these att
 @dataclass(frozen=True)
 class Stored:
     W: Any
-    H: Array
+    Ht: Factor
     row_names: list[str] | None
-    column_names: list[str] | None
+    column_names: Sequence[str] | None
     facts: dict[str, Any]
     extras: dict[str, Any]  # by the names in `ARRAYS` and `NOTES`
     checksum: int | None = None  # that W had where it was read from
@@ -53,18 +57,42 @@ class Draft(ExitStack):
     def complete(self, model: Stored) -> None:
         """Write all but W."""
         group, facts = self._group, _strict_json(model.facts)
-        for name, array in {"H": model.H, **{name: model.extras[name] for name in ARRAYS}}.items():
+        arrays = {name: model.extras[name] for name in ARRAYS}
+        if isinstance(model.Ht, Packed):
+            _write_packed(group, model.Ht)
+        else:
+            arrays["H"] = model.Ht.T
+        for name, array in arrays.items():
             if array is not None:
                 step = max(1, _CHUNK_BYTES * array.shape[-1] // array.nbytes)
                 chunks = *array.shape[:-1], min(array.shape[-1], step)
                 store.create(group, name, array.shape, chunks, array.dtype)[:] = array
         for name in _LABELS:
-            if (labels := getattr(model, name)) is not None:
-                store.write_labels(group, name, labels)
+            if (names := getattr(model, name)) is not None:
+                store.write_labels(group, name, names)
         group.attrs.update(facts | {name: model.extras[name] for name in NOTES})
         if model.checksum is not None:  # so that a model loaded from here can still read its W
             self.W.array.attrs["checksum"] = model.checksum
         self._noted["lazy_W"] = not isinstance(model.W, np.ndarray)
+
+
+def _write_packed(group: Any, Ht: Packed) -> None:
+    """As any other H, since its zeros compress to next to nothing."""
+    n, r = Ht.shape
+    H = store.create(group, "H", (r, n), (r, min(n, Ht.height)), Ht.dtype)
+
+    def write(block: int) -> None:
+        H[:, block * Ht.height : (block + 1) * Ht.height] = as_array(Ht.block(block)).T
+
+    list(in_order(write, range(len(Ht.stashes))))
+
+
+def _read_Ht(H: Any) -> Factor:
+    (r, n), height = H.shape, block_height(H.shape[0], H.dtype)
+    if n <= _WIDE_BLOCKS * height:
+        return H[:].T
+    parts = in_order(lambda i: PackedRows.of(H[:, i : i + height].T), range(0, n, height))
+    return Packed.of(parts, r)
 
 
 def _strict_json(value: Any) -> Any:
@@ -100,31 +128,38 @@ def _W_rows(place: Place, group: Any, checksum: int, start: int, stop: int) -> A
     return rows
 
 
-def read(place: Place, labels: bool = True) -> Stored:
+def read(place: Place) -> Stored:
     group, noted = store.open_group(place, "model")
     with _damage_reported(place):
-        stored, H, members = group["W"], group["H"][:], noted["inventory"]
-        rows, columns = (
-            store.strings(group[name][:]) if labels and name in members else None
-            for name in _LABELS
-        )
-        facts, checksum = {name: group.attrs[name] for name in FACTS}, stored.attrs["checksum"]
+        members = noted["inventory"]
+        rows = labels.strings(group["row_names"][:]) if "row_names" in members else None
+        columns = labels.read(group["column_names"]) if "column_names" in members else None
+        facts, checksum = {name: group.attrs[name] for name in FACTS}, group["W"].attrs["checksum"]
         extras = {name: group[name][:] if name in members else None for name in ARRAYS}
         extras |= {name: group.attrs.get(name) for name in NOTES}
-        if not noted["lazy_W"]:
-            return Stored(stored[:], H, rows, columns, facts, extras, checksum)
+        W = _lazy_W(place, group) if noted["lazy_W"] else group["W"][:]
+        return Stored(W, _read_Ht(group["H"]), rows, columns, facts, extras, checksum)
+
+
+def read_W(place: Place) -> Any:
+    """As a Dask array."""
+    group = store.open_group(place, "model")[0]
+    with _damage_reported(place):
+        return _lazy_W(place, group)
+
+
+def _lazy_W(place: Place, group: Any) -> Any:
+    stored = group["W"]
     (m, r), height = stored.shape, stored.chunks[0]
-    step = height * max(1, _CHUNK_BYTES // (height * r * H.itemsize))
+    step = height * max(1, _CHUNK_BYTES // (height * r * stored.dtype.itemsize))
     edges = [*range(0, m, step), m]
-    arguments = [(place, group, checksum, *span) for span in pairwise(edges)]
-    W = matrix.from_loader(
+    return matrix.from_loader(
         _W_rows,
-        arguments,
+        [(place, group, stored.attrs["checksum"], *span) for span in pairwise(edges)],
         edges,
         r,
-        H.dtype,
+        stored.dtype,
         sparse=False,
         chunk_bytes=_CHUNK_BYTES,
         witnesses=[_zarr.witness(stored)],
     )
-    return Stored(W, H, rows, columns, facts, extras, checksum)

@@ -9,7 +9,7 @@ import json
 import os
 import re
 import shutil
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from typing import Any
 
@@ -199,11 +199,7 @@ def write_rows(array: Any, blocks: Iterable[Array]) -> None:
             waiting, row = [rows[ready:]], row + ready
 
 
-def strings(values: Any) -> list[str]:
-    return [v.decode() if isinstance(v, bytes) else str(v) for v in np.asarray(values).tolist()]
-
-
-def write_labels(group: Any, name: str, labels: list[str], **attributes: Any) -> None:
+def write_labels(group: Any, name: str, labels: Sequence[str], **attributes: Any) -> None:
     step = min(len(labels), _LABELS_PER_CHUNK)
     array = create(group, name, [len(labels)], [step], str, **attributes)
     for start in range(0, len(labels), step):

@@ -11,6 +11,7 @@ import numpy as np
 import scipy.sparse
 
 from dnmf._formats import spool
+from dnmf._formats.labels import Labels, extended
 from dnmf._formats.matrix import Features, Matrix, Purpose
 from dnmf._formats.readers import notes
 from dnmf._formats.readers.corpus import documents, vocabulary, words, workers
@@ -19,6 +20,8 @@ from dnmf._formats.readers.corpus.hashing import Index
 from dnmf._formats.readers.corpus.preparation import Preparation
 from dnmf._formats.readers.corpus.stop_words import ENGLISH
 from dnmf._formats.readers.corpus.vocabulary import Stashed
+from dnmf._storage.scratch import Scratch, Stash
+from dnmf._threads import in_order
 from dnmf._types import Array
 
 # Chinese, Thai and the like count as split into words already, if this share of their characters
@@ -69,14 +72,16 @@ class Corpus:
             raise ValueError("It holds no documents.")
 
         old = model if model is not None and keeps_words else Features(0, [], np.empty(0))
-        terms, hashes = list(old.names or ()), words.hashes(documents.encoded(old.names or ()))
+        terms: Any = extended(old.names or [], [])
+        spelled = terms.array.combine_chunks() if isinstance(terms, Labels) else None
+        hashes = words.hashes(documents.encoded(terms) if spelled is None else spelled)
         seen = total + (old.text or {}).get("documents", 0)
         idf = old.idf
         if idf is None and preparation.weighting == "tfidf":
             idf = _idf(total, vocabulary.frequencies_of(batches, hashes))
         if not keeps_words or purpose == "update":
             new = vocabulary.chosen(batches, preparation, hashes)
-            terms, hashes = terms + new.terms, np.append(hashes, new.hashes)
+            terms, hashes = extended(terms, new.terms), np.append(hashes, new.hashes)
             idf = None if idf is None else np.append(idf, _idf(seen, new.frequencies))
         if not terms:
             raise ValueError(
@@ -122,7 +127,7 @@ def report_no_word(model: Features) -> None:
 class _Tally:
     """What the workers have sent."""
 
-    scratch: spool.Scratch = field(default_factory=spool.Scratch)
+    scratch: Scratch = field(default_factory=Scratch)
     batches: list[Stashed] = field(default_factory=list)
     labels: list[str] = field(default_factory=list)
     checksums: list[int] = field(default_factory=list)
@@ -167,7 +172,7 @@ def _renumbered(tally: _Tally, hashes: Array, idf: Array | None) -> tuple[Any, i
         return numbers, int(frequencies.sum(where=places >= 0))
 
     for batch, (numbers, entries) in zip(
-        tally.batches, vocabulary.for_each(columns_of, tally.batches), strict=True
+        tally.batches, in_order(columns_of, tally.batches), strict=True
     ):
         weights = () if idf is None else (idf[numbers],)
         arguments.append((batch.csr, tally.scratch.put(numbers, *weights), len(hashes)))
@@ -180,7 +185,7 @@ def _renumbered(tally: _Tally, hashes: Array, idf: Array | None) -> tuple[Any, i
     return data, known
 
 
-def _block(csr: spool.Stash, columns: spool.Stash, width: int) -> Any:
+def _block(csr: Stash, columns: Stash, width: int) -> Any:
     return renumbered(csr.get(), width, *columns.get())
 
 

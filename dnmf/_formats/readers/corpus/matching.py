@@ -1,10 +1,12 @@
 """Give text that was counted already the words and weights of a model."""
 
+from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
 import numpy as np
 
+from dnmf._formats.labels import extended, first_places
 from dnmf._formats.matrix import Features, Matrix, Purpose, mapped
 from dnmf._formats.readers import notes
 from dnmf._formats.readers.corpus import corpus, words
@@ -50,14 +52,16 @@ def _is_tfidf(matrix: Matrix) -> bool:
 
 
 def _differences(
-    matrix: Matrix, wanted: Preparation, names: list[str] | None, purpose: Purpose
+    matrix: Matrix, wanted: Preparation, names: Sequence[str] | None, purpose: Purpose
 ) -> list[str]:
     """The options by which the counts fall short of those wanted, for the words in `names`."""
     if matrix._text is None:
         return ["weighting"] * (_is_tfidf(matrix) and wanted.weighting == "counts")
-    own, terms = Preparation.of(matrix._text), matrix.column_names or []
+    own, terms = Preparation.of(matrix._text), matrix._columns or []
     differences, harmless = own.differs_from(vars(wanted)), set()
-    if wanted.character_pairs is None or not words.depend_on_splitting(terms + (names or [])):
+    if wanted.character_pairs is None or not any(
+        map(words.depend_on_splitting, (terms, names or []))
+    ):
         harmless |= {"joiners", "character_pairs"}
     if names is None:
         return [name for name in differences if name not in harmless]
@@ -67,7 +71,7 @@ def _differences(
         harmless |= {"min_df", "max_df", "max_features"}
         if own.ngram_range == (1, 1) and set(own.stop_words).isdisjoint(names):
             harmless.add("stop_words")
-    pruned = own.prunes and not set(terms).issuperset(names)
+    pruned = own.prunes and bool((first_places(terms, names) < 0).any())
     return [name for name in differences if name not in harmless] + ["pruning"] * pruned
 
 
@@ -77,15 +81,14 @@ def _weighted(matrix: Matrix, model: Features) -> Matrix:
         return matrix
     known = dict(zip(model.names or (), model.idf, strict=True))
     rarest = model.idf.max()
-    idf = np.array([known.get(term, rarest) for term in matrix.column_names or ()])
+    idf = np.array([known.get(term, rarest) for term in matrix._columns or ()])
     text = matrix._text and matrix._text | {"weighting": "tfidf"}
-    return _moved(matrix, np.arange(len(idf)), matrix.column_names or [], idf, text)
+    return _moved(matrix, np.arange(len(idf)), matrix._columns or [], idf, text)
 
 
 def _aligned(matrix: Matrix, model: Features, purpose: Purpose) -> Matrix:
-    terms, own_idf = list(model.names or ()), np.asarray(matrix._idf)
-    places = {term: place for place, term in reversed(list(enumerate(terms)))}
-    numbers = np.array([places.get(term, -1) for term in matrix.column_names or ()])
+    terms, own_idf = extended(model.names or [], []), np.asarray(matrix._idf)
+    numbers = first_places(terms, matrix._columns or [])
     new, idf = np.flatnonzero(numbers < 0), model.idf
     if len(new) == len(numbers) and purpose != "update":
         corpus.report_no_word(model)
@@ -94,10 +97,10 @@ def _aligned(matrix: Matrix, model: Features, purpose: Purpose) -> Matrix:
         idf[numbers[numbers >= 0]] = own_idf[numbers >= 0]
     if purpose == "update":
         numbers[new] = np.arange(len(terms), len(terms) + len(new))
-        terms += [(matrix.column_names or [])[i] for i in new]
+        terms = extended(terms, [matrix._columns[i] for i in new])
         if idf is not None:
             idf = np.append(idf, own_idf[new] if len(own_idf) else np.full(len(new), idf.max()))
-    as_it_is = terms == matrix.column_names and np.array_equal(own_idf, [] if idf is None else idf)
+    as_it_is = terms == matrix._columns and np.array_equal(own_idf, [] if idf is None else idf)
     return matrix if as_it_is else _moved(matrix, numbers, terms, idf, model.text)
 
 

@@ -4,20 +4,20 @@ Terms are told apart by a 64-bit hash, and tallied one range of hashes at a time
 that a large corpus uses only once are never in memory together.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
+from dnmf._formats import labels
 from dnmf._formats.readers.corpus import documents, words
 from dnmf._formats.readers.corpus.counts import Counts
 from dnmf._formats.readers.corpus.hashing import Index, distinct
 from dnmf._formats.readers.corpus.preparation import Preparation
-from dnmf._formats.spool import Scratch, Stash
-from dnmf._threads import in_parallel, thread_count
+from dnmf._storage.scratch import Scratch, Stash
+from dnmf._threads import in_order
 from dnmf._types import Array
 
 _RANGES = 1024
@@ -52,15 +52,9 @@ class Stashed:
 
 @dataclass(frozen=True)
 class Vocabulary:
-    terms: list[str]
+    terms: Sequence[str]
     hashes: Array
     frequencies: Array
-
-
-def for_each(function: Callable[[Stashed], Any], batches: list[Stashed]) -> Iterator[Any]:
-    """As `map`, on all cores."""
-    for start in range(0, len(batches), step := thread_count()):
-        yield from in_parallel(function, batches[start : start + step])
 
 
 def tallies(batches: list[Stashed]) -> Iterator[tuple[Array, Array]]:
@@ -92,13 +86,15 @@ def chosen(batches: list[Stashed], preparation: Preparation, known: Array) -> Vo
     order = words.alphabetical(terms)
     if most is not None:
         order = order[np.sort(np.argsort(-counts[order], kind="stable")[:most])]  # ties by alphabet
-    return Vocabulary(documents.taken(terms, order).to_pylist(), hashes[order], counts[order])
+    return Vocabulary(
+        labels.from_arrow(documents.taken(terms, order)), hashes[order], counts[order]
+    )
 
 
 def _spelled(batches: list[Stashed], hashes: Array) -> pa.Array:
     index, pieces = Index(hashes), [documents.encoded([])]
     positions, count = np.full(len(hashes), -1), 0
-    found = for_each(lambda batch: index.places(batch.tally.get()[0]), batches)
+    found = in_order(lambda batch: index.places(batch.tally.get()[0]), batches)
     for batch, places in zip(batches, found, strict=True):
         if count == len(hashes):
             break

@@ -38,9 +38,9 @@ def folded(text: str) -> str:
     return unicodedata.normalize("NFC", text.lower())
 
 
-def depend_on_splitting(words: list[str]) -> bool:
+def depend_on_splitting(words: Iterable[str]) -> bool:
     """Whether `joiners` or `pairs` could have made a difference to these words."""
-    return not (joined := "".join(words)).isascii() and bool(_SENSITIVE.search(joined))
+    return bool(_SENSITIVE.search("".join(word for word in words if not word.isascii())))
 
 
 def spacing(texts: pa.Array) -> tuple[int, int]:

@@ -11,6 +11,7 @@ from dnmf._formats.matrix import Matrix
 from dnmf._formats.readers import notes
 from dnmf._formats.readers.tables import headings
 from dnmf._formats.readers.tables.table import Table
+from dnmf._storage.scratch import Scratch
 from dnmf._types import Array
 
 _WHOLE = re.compile(r"-?\d+(\.0*)?")
@@ -45,7 +46,7 @@ class _Axis(dict[Any, int]):
 def read(
     tables: list[Table], *, columns: Any = None, missing: float | None = None, square: bool = False
 ) -> Matrix:
-    scratch, stashes, entries, down = spool.Scratch(), [], 0, _Axis()
+    scratch, stashes, entries, down = Scratch(), [], 0, _Axis()
     across = down if square else _Axis()
     for table in tables:
         with notes.blaming(table.place):

@@ -1,0 +1,329 @@
+"""A wide H that is packed, and fitted, stored and read out by blocks of its columns."""
+
+import json
+import pickle
+import tracemalloc
+
+import numpy as np
+import pandas
+import pytest
+import scipy.sparse
+from distributed import get_task_stream
+from scipy.optimize import nnls
+from scipy.special import kl_div
+from support import chunked, corpus
+
+import dnmf
+from dnmf._cli.main import main
+from dnmf._engine import packed
+from dnmf._engine.memory import Host
+from dnmf._engine.packed import Packed, as_array, as_packed
+from dnmf._formats import labels
+from dnmf._run import parts, plan
+
+R = 6
+A = corpus(3000)
+NAMES = [f"word {j}" for j in range(A.shape[1])]
+
+
+@pytest.fixture(autouse=True)
+def small_blocks(monkeypatch):
+    """300 columns stand for all, a block has 256, and all of them wait on disk."""
+    monkeypatch.setattr(parts, "SMALL_RANK", 1)
+    monkeypatch.setattr(plan, "_WIDE", 50)
+    monkeypatch.setattr(plan, "_WORTH_A_SAMPLE", 0)
+    monkeypatch.setattr(packed, "BLOCK_BYTES", 256 * R * 8)
+    monkeypatch.setattr(labels, "AT_ONCE", 1500)
+    monkeypatch.setattr("dnmf._storage.scratch.IN_MEMORY_BYTES", 0)
+
+
+@pytest.fixture
+def cramped(monkeypatch):
+    """No process has room for all of H."""
+    needs = Host.for_factors
+
+    def inflated(host, footprint, *counts):
+        return needs(host, footprint, *counts) + 10**15 * (footprint.factor > 200_000)
+
+    monkeypatch.setattr(Host, "for_factors", inflated)
+
+
+@pytest.fixture
+def never_whole(monkeypatch):
+    """Gives a function that returns H all the same."""
+    expanded = Packed.expanded
+    monkeypatch.setattr(Packed, "expanded", lambda _: pytest.fail("H was expanded."))
+    monkeypatch.setattr(labels.Labels, "expanded", lambda _: pytest.fail("Labels were listed."))
+    return lambda result: expanded(result._Ht)
+
+
+def on_the_driver(monkeypatch, *arguments, **options):
+    with monkeypatch.context() as patch:
+        patch.setattr(plan, "_WIDE", 10**6)
+        result = dnmf.fit(*arguments, **options)
+    assert isinstance(result._Ht, np.ndarray)
+    return result
+
+
+def loss_of(A, W, H, loss):
+    A, fitted = A.toarray(), np.asarray(W) @ H
+    return kl_div(A, fitted).sum() if loss == "kl" else ((A - fitted) ** 2).sum() / 2
+
+
+@pytest.mark.parametrize(("r", "dtype"), [(R, np.float64), (1, np.float32), (300, np.float32)])
+def test_a_packed_factor_acts_as_its_array(r, dtype):
+    rng = np.random.default_rng(0)
+    X = (rng.random((700, r)) * (rng.random((700, r)) < 0.3)).astype(dtype)
+    X[5], scale, numbers = 1, rng.random(r) + 0.5, np.array([699, 5, 300, 5, 0])
+    factor, X = as_packed(X) * scale, X * scale
+    for each in (factor, pickle.loads(pickle.dumps(factor)), Packed.from_arrays(factor.arrays())):
+        np.testing.assert_allclose(as_array(each), X, rtol=1e-6)
+        np.testing.assert_allclose(each[numbers], X[numbers], rtol=1e-6)
+        np.testing.assert_allclose(each.moments.gram, X.T @ X, rtol=1e-6)
+        np.testing.assert_allclose(each.moments.sums, X.sum(axis=0), rtol=1e-6)
+    marks = rng.random(700) < 0.2
+    np.testing.assert_allclose(as_array(factor.only(marks)), X * marks[:, None], rtol=1e-6)
+    assert factor.nbytes == 0
+
+
+@pytest.mark.parametrize("loss", ["frobenius", "kl"])
+@pytest.mark.parametrize(
+    "penalty",
+    [{}, {"alpha_W": 1e-4}, {"alpha_W": 2e-5, "l1_ratio": 1}, {"alpha_W": 1e-4, "alpha_H": 0}],
+    ids=str,
+)
+def test_it_ends_as_low_as_on_the_driver_and_tells_the_truth(loss, penalty, monkeypatch):
+    result = dnmf.fit(A, R, loss=loss, **penalty)
+    assert isinstance(result._Ht, Packed)
+    W, H, settings = result.W, result.H, result._settings()
+    on_W, on_H = settings.penalties(A.shape)
+    assert result.loss == pytest.approx(loss_of(A, W, H, loss))
+    assert result.objective == pytest.approx(result.loss + on_W.value(W) + on_H.value(H))
+    error = np.sqrt(2 * loss_of(A, W, H, "frobenius") / A.nnz)
+    assert result.relative_error == pytest.approx(error)
+    assert result.converged
+    assert (
+        result.objective < 1.002 * on_the_driver(monkeypatch, A, R, loss=loss, **penalty).objective
+    )
+    np.testing.assert_allclose(result.transform(A[:50]), W[:50], atol=1e-5)
+
+
+def test_each_factor_is_the_best_for_the_other():
+    result = dnmf.fit(A, R, tol=0, max_iter=12)
+    for i in range(0, 3000, 500):
+        np.testing.assert_allclose(result.W[i], nnls(result.H.T, A[[i]].toarray()[0])[0], atol=1e-7)
+    for j in A.indices[::9000]:
+        best = nnls(result.W, A[:, [j]].toarray()[:, 0])[0]
+        np.testing.assert_allclose(result.H[:, j], best, atol=1e-5)
+
+
+@pytest.mark.parametrize("loss", ["frobenius", "kl"])
+def test_a_topic_of_rare_words_is_found(loss):
+    common, rng = corpus(9000, topics=R - 1), np.random.default_rng(0)
+    rare = scipy.sparse.csr_array(rng.random((900, 1500)) < 0.04, dtype=float)
+    H = dnmf.fit(scipy.sparse.block_diag([common, rare], "csr"), R, loss=loss).H
+    assert (H[:, -1500:].sum(axis=1) / H.sum(axis=1)).max() > 0.95
+
+
+def test_row_weights_count():
+    weights = np.random.default_rng(0).integers(1, 4, size=(3000, 1))
+    result = dnmf.fit(A, R, weights=weights)
+    assert isinstance(result._Ht, Packed)
+    squares = (A.toarray() - result.W @ result.H) ** 2
+    assert result.loss == pytest.approx((weights * squares).sum() / 2)
+
+
+@pytest.mark.parametrize("loss", ["frobenius", "kl"])
+def test_on_workers_each_partition_gets_only_its_columns(loss, client, tmp_path, monkeypatch):
+    shares, only = [], Packed.only
+
+    def noted(factor, touched):
+        shares.append(touched.mean())
+        return only(factor, touched)
+
+    monkeypatch.setattr(Packed, "only", noted)
+    monkeypatch.setattr(packed, "BLOCK_BYTES", 2048 * R * 8)
+    options = {"loss": loss, "max_iter": 3, "tol": 0}
+    with get_task_stream(client) as stream:
+        result = dnmf.fit(chunked(A, (375, -1)), R, client=client, output=tmp_path / "m", **options)
+    assert sum("solve-H" in task["key"] for task in stream.data) >= 4
+    assert 0 < max(shares) < 0.8
+    assert result.loss == pytest.approx(loss_of(A, result.W, result.H, loss))
+    assert result.loss == pytest.approx(dnmf.fit(A, R, **options).loss, rel=2e-3)
+
+
+@pytest.mark.usefixtures("cramped")
+@pytest.mark.parametrize(
+    ("options", "named"),
+    [
+        ({"init": "random"}, "this `init`"),
+        ({"n_init": 2}, "several starts"),
+        ({"mask": "zeros"}, "a mask"),
+        ({"loss": 0.5}, "this loss"),
+        ({"fixed": np.ones((1, A.shape[1]))}, "`fixed`"),
+        ({"gradient_tol": 0.1}, "diagnostics or gradient_tol"),
+    ],
+)
+def test_what_needs_all_of_h_is_refused_by_name(options, named):
+    with pytest.raises(ValueError, match=rf"H takes \d.*memory limit of.*not with {named}"):
+        dnmf.fit(A, R, **options)
+
+
+@pytest.mark.usefixtures("cramped")
+def test_a_dense_matrix_and_a_graph_are_refused():
+    graph = scipy.sparse.random_array((8000, 8000), density=0.002, format="csr", rng=0)
+    for each in (A[:100].toarray(), graph):
+        with pytest.raises(ValueError, match="only for a sparse matrix in which a few columns"):
+            dnmf.fit(each, R)
+
+
+def test_columns_are_heavy_if_they_hold_far_more_than_their_share():
+    light = scipy.sparse.random_array((3000, 60_000), density=0.004, format="csr", rng=0)
+    wide = scipy.sparse.hstack([A, light], "csr")
+    assert np.sort(wide.power(2).sum(axis=0))[-300:].sum() < wide.power(2).sum() / 4
+    assert isinstance(dnmf.fit(wide, R)._Ht, Packed)
+
+
+def test_nothing_of_the_size_of_h_is_made(monkeypatch):
+    monkeypatch.setattr(packed, "BLOCK_BYTES", 2**20)
+    wide, r = corpus(1500, 400_000).astype(np.float32), 64
+    dnmf.fit(wide[:100], r, max_iter=2, tol=0)  # compiles
+    tracemalloc.start()
+    try:
+        dnmf.fit(wide, r, max_iter=2, tol=0, memory_limit="500MB").top_features(by="distinct")
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert peak < 0.6 * wide.shape[1] * r * 4
+
+
+@pytest.mark.parametrize("loss", ["frobenius", "kl"])
+@pytest.mark.parametrize("where", ["passing", "record"], ids=["a sample", "all columns"])
+@pytest.mark.usefixtures("cramped")
+def test_it_resumes(loss, where, tmp_path, monkeypatch):
+    def interrupt(*_):
+        if (tmp_path / "checkpoint.npz").exists():
+            raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):  # noqa: PT012
+        patch.setattr(f"dnmf._run.progress.Progress.{where}", interrupt)
+        dnmf.fit(A, R, loss=loss, checkpoint=tmp_path)
+    with np.load(tmp_path / "checkpoint.npz") as saved:
+        assert sum(each.nbytes for each in saved.values()) < A.shape[1] * R * 8
+    result = dnmf.fit(A, R, loss=loss, checkpoint=tmp_path)
+    assert result.loss == pytest.approx(dnmf.fit(A, R, loss=loss).loss, rel=1e-3)
+    again = dnmf.fit(A, R, loss=loss, checkpoint=tmp_path)
+    assert (again.history, again.loss) == (result.history, pytest.approx(result.loss))
+
+
+def test_a_checkpoint_goes_from_one_way_to_the_other(tmp_path, request):
+    options = {"checkpoint": tmp_path, "tol": 0}
+    first = dnmf.fit(A, R, max_iter=2, **options)
+    second = dnmf.fit(A, R, max_iter=4, diagnostics=True, **options)
+    request.getfixturevalue("cramped")
+    third = dnmf.fit(A, R, max_iter=6, **options)
+    assert [isinstance(each._Ht, Packed) for each in (first, second, third)] == [True, False, True]
+    assert third.n_iter == 6
+    assert third.loss <= second.loss * (1 + 1e-9) <= first.loss * (1 + 2e-9)
+
+
+def test_the_read_outs_go_by_blocks(never_whole, tmp_path, capsys, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    dnmf.fit(dnmf.Matrix(A, None, NAMES), R).save("model")
+    result = dnmf.load("model")
+    whole = dnmf.Result(**vars(result) | {"H": never_whole(result), "column_names": NAMES})
+    for by in ("weight", "distinct"):
+        assert result.top_features(20, by) == whole.top_features(20, by)
+    assert result.top_features(3)[0] == [NAMES[j] for j in np.argsort(-whole.H[0])[:3]]
+    assert result.top_rows() == whole.top_rows()
+    assert result._repr_html_() == whole._repr_html_()
+    np.testing.assert_allclose(result.usages, whole.usages)
+    for name, each in (("blocks", result), ("whole", whole)):
+        each.report(f"{name}.html")
+    assert (tmp_path / "blocks.html").read_text() == (tmp_path / "whole.html").read_text()
+
+    order = np.random.default_rng(0).permutation(A.shape[1])[:5000]
+    B = dnmf.Matrix(A[:200][:, order], None, [*(NAMES[j] for j in order[:-1]), "new"])
+    with pytest.warns(UserWarning, match="1 of the matrix's .*'new'.* 3001 of the model's"):
+        np.testing.assert_allclose(result.transform(B), whole.transform(B), atol=1e-8)
+
+    assert main(["show", "model", "--json"]) == 0
+    assert json.loads(capsys.readouterr().out)["top_features"] == whole.top_features()
+    assert main(["export", "model", "-o", "tables", "--format", "parquet"]) == 0
+    table = pandas.read_parquet("tables/H.parquet").set_index("feature")
+    assert list(table.index) == NAMES
+    np.testing.assert_array_equal(table.to_numpy().T, whole.H)
+
+
+def test_h_and_the_labels_are_plain_when_asked_for(tmp_path):
+    fitted = dnmf.fit(dnmf.Matrix(A, None, NAMES), R, output=tmp_path / "model")
+    loaded = dnmf.load(tmp_path / "model")
+    for each in (pickle.loads(pickle.dumps(loaded)), loaded):
+        assert isinstance(each._Ht, Packed)
+        assert (type(each.H), type(each.column_names)) == (np.ndarray, list)
+        np.testing.assert_array_equal(each.H, fitted.H)
+        assert each.column_names == NAMES
+    loaded.H[0] = np.arange(A.shape[1])
+    assert loaded.top_features(1)[0] == NAMES[-1:]
+    np.testing.assert_allclose(
+        loaded.transform(A[:9].toarray()), loaded.transform(A[:9]), atol=1e-8
+    )
+
+
+@pytest.mark.filterwarnings("ignore:Nothing is observed")
+@pytest.mark.parametrize("options", [{"loss": "kl"}, {"mask": "zeros"}, {"mask": "nan"}], ids=str)
+def test_any_wide_model_transforms_as_before_it_was_saved(options, tmp_path):
+    result = dnmf.fit(A[:150], R, max_iter=3, tol=0, init="random", **options)
+    result.save(tmp_path / "model")
+    for B in (A[:40], A[:40].toarray()):
+        W = dnmf.load(tmp_path / "model").transform(B)
+        np.testing.assert_allclose(W @ result.H, result.transform(B) @ result.H, atol=1e-5)
+
+
+def test_a_vocabulary_of_many_terms_stays_compact(never_whole, tmp_path, monkeypatch):
+    words = ["".join(chr(97 + int(digit)) for digit in f"{j:04}") for j in range(A.shape[1])]
+    lines = [" ".join(words[j] for j in row) for row in np.split(A.indices, A.indptr[1:-1])]
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "text.txt").write_text("\n".join(lines))
+    assert main(["convert", "text.txt", "-o", "counts", "--min-df", "1"]) == 0
+    result = dnmf.fit("counts", R)
+    assert isinstance(result._columns, labels.Labels)
+    for source in ("text.txt", "counts"):
+        np.testing.assert_allclose(result.transform(source), result.W, atol=1e-4)
+
+
+def test_many_labels_match_as_few_do():
+    rng = np.random.default_rng(0)
+    for distinct in (3000, 10**9):
+        known = list(map(str, rng.integers(distinct, size=4000)))
+        wanted = [*map(str, rng.permutation(known)[:3500]), "other"]
+        compact = labels.Labels(labels.in_arrow(known))
+        for match in (labels.first_places, labels.places_among):
+            np.testing.assert_array_equal(match(compact, wanted), match(known, wanted))
+
+
+@pytest.mark.parametrize("loss", ["frobenius", "kl"])
+@pytest.mark.parametrize("penalty", [{}, {"alpha_W": 1e-4}], ids=str)
+def test_an_update_by_blocks_is_as_good_as_on_the_driver(loss, penalty, request):
+    old, new = A[:2000], scipy.sparse.hstack([A[2000:], A[2000:, :300]], "csr")
+    names = [*NAMES, *map(str, range(300))]
+    model = dnmf.fit(dnmf.Matrix(old, None, NAMES), R, loss=loss, **penalty)
+    both = dnmf.Matrix(scipy.sparse.vstack([scipy.sparse.csr_array(old, shape=(2000, 8300)), new]))
+
+    def objective(result):
+        W, (on_W, on_H) = result.transform(both), result._settings().penalties((3000, 8300))
+        value = loss_of(both.data.compute(), W, result.H, loss)
+        return value + on_W.value(np.asarray(W)) + on_H.value(result.H)
+
+    roomy = model.update(dnmf.Matrix(new, None, names))
+    request.getfixturevalue("cramped")
+    result = model.update(dnmf.Matrix(new, None, names))
+    assert (isinstance(roomy._Ht, Packed), isinstance(result._Ht, Packed)) == (False, True)
+    assert result.column_names == names
+    assert result.loss == pytest.approx(loss_of(new, result.W, as_array(result._Ht).T, loss))
+    with pytest.warns(UserWarning, match="already"):
+        assert result.update(dnmf.Matrix(new, None, names)).loss == pytest.approx(result.loss)
+    request.getfixturevalue("monkeypatch").undo()
+    assert objective(result) < 1.003 * objective(roomy)
+    totals = np.asarray(result.transform(both)).sum(axis=0)
+    np.testing.assert_allclose(result._summary["sums"], totals, rtol=0.1)
