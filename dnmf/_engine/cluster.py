@@ -24,7 +24,7 @@ class Cluster(Remote):
         self._whole: set[int] = set()  # partitions that are known to read nothing more
 
     def run(self, pass_: Pass) -> tuple[Any, list[Report]]:
-        sums = Tree.of(pass_.plan, pass_.tops)
+        sums = Tree.of(pass_)
         tops = self._retrying(pass_.job.name, partial(self._submit_pass, pass_, sums))
         total, reports = sums.total(tops)
         for i, (report, partition) in enumerate(zip(reports, pass_.partitions, strict=True)):

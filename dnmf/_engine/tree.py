@@ -6,7 +6,7 @@ and the driver receives one copy. If the product was deferred, a block's tree en
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import partial, reduce
 from itertools import groupby, pairwise
 from typing import Any
 
@@ -17,8 +17,7 @@ from dnmf._engine import deferred, sums
 from dnmf._engine.deferred import Deferred
 from dnmf._engine.memory import Host
 from dnmf._engine.partitions import FAN_IN, Output
-from dnmf._engine.plan import Plan
-from dnmf._engine.scheduler import new_key
+from dnmf._engine.scheduler import Pass, new_key
 from dnmf._types import Array
 
 _BLOCK_BYTES = 8_000_000  # a smaller one travels in less time than its tasks take
@@ -29,11 +28,15 @@ _MOST_BLOCKS = 16  # each is a task on every host
 class Tree:
     blocks: int
     tops: int  # the most totals of a block that are left for the driver
+    one_by_one: bool = False  # on each host, since its outputs may not fit in memory together
 
     @classmethod
-    def of(cls, plan: Plan, tops: int) -> "Tree":
+    def of(cls, pass_: Pass) -> "Tree":
+        plan = pass_.plan
+        if pass_.touched or plan.footprint.lookup:
+            return cls(1, pass_.tops, one_by_one=True)
         blocks = min(len(plan.hosts), plan.footprint.factor // _BLOCK_BYTES, _MOST_BLOCKS)
-        return cls(blocks, 1) if blocks > 1 else cls(1, tops)
+        return cls(blocks, 1) if blocks > 1 else cls(1, pass_.tops)
 
     def tasks(self, leaves: list[Key], homes: list[Host]) -> tuple[list[Task], list[Task]]:
         """All of them, and the tops."""
@@ -43,9 +46,14 @@ class Tree:
             tasks.append(Task(new_key("sum"), partial(_add, block), *map(TaskRef, keys)))
             return tasks[-1]
 
+        def on_a_host(keys: list[Key], block: int) -> Task:
+            if self.one_by_one:
+                return reduce(lambda last, key: added([last.key, key]), keys[1:], added(keys[:1]))
+            return added(keys, block, self.blocks)
+
         for block in range(self.blocks):
             by_host = groupby(zip(homes, leaves, strict=True), lambda pair: pair[0])
-            level = [added((key for _, key in own), block, self.blocks) for _, own in by_host]
+            level = [on_a_host([key for _, key in own], block) for _, own in by_host]
             while len(level) > self.tops:
                 groups = (level[i : i + FAN_IN] for i in range(0, len(level), FAN_IN))
                 level = [added(task.key for task in group) for group in groups]
