@@ -1,5 +1,7 @@
 """The cost model of docs/scaling.md: measure its rates, then check it on whole passes."""
 
+import mmap
+import tempfile
 import time
 from contextlib import nullcontext, suppress
 from dataclasses import asdict, dataclass
@@ -11,19 +13,26 @@ import dask.array as da
 import numpy as np
 import psutil
 import zarr
+from distributed import Client
 from threadpoolctl import threadpool_limits
 
 import dnmf
-from benchmarks import data
-from benchmarks.harness import main, table, timed, workers
+from benchmarks import data, stores
+from benchmarks.harness import apart, main, seconds_per_pass, table, timed, workers
+from benchmarks.namespaces import ISOLATED, SCHEDULER, Network
 from benchmarks.passes import R, median_seconds, pass_seconds
 from dnmf import _zarr
+from dnmf._engine.deferred import Deferred, Product, block_of
 from dnmf._engine.engine import Engine
+from dnmf._engine.packed import as_array, as_packed
 from dnmf._engine.panels import TransposedProduct, as_panel
 from dnmf._kernels.workspace import Workspace
+from dnmf._losses import loss_of
+from dnmf._losses.touched import Touched
 from dnmf._solvers import arknls
-from dnmf._solvers.base import Sweeps
+from dnmf._solvers.base import Penalty, Sweeps
 from dnmf._solvers.exact import Exact
+from dnmf._storage.scratch import Scratch
 
 FLOAT32 = np.dtype(np.float32)
 COPIES_OF_H = 4  # made in a pass, beside each thread's sum: packed, merged, and two to extrapolate
@@ -42,6 +51,8 @@ class Rates:
     copied_byte: float
     sent_byte: float  # between two processes
     round_trip: float  # scatter, submit and gather of next to nothing
+    fresh_byte: float  # written to memory that is new to the process
+    packed_nonzero: float  # both products, by blocks
 
     def seconds(self, A: Any, streamed: bool, on_workers: bool, cores: int = 2) -> float:
         (m, n), nonzeros = A.shape, getattr(A, "nnz", None)
@@ -55,6 +66,38 @@ class Rates:
         work += on_workers * 4 * n * R * 4 * 2 * cores * self.copied_byte  # four totals a core
         waiting = on_workers * (2 * self.round_trip + 4 * n * R * 2 * cores * self.sent_byte)
         return (work / cores + waiting) / 1e9
+
+    def on_hosts(self, A: Any, nonzeros_of_H: int | None, hosts: int = 4, cores: int = 2) -> float:
+        """A pass with links of 1 Gbit/s, and a scheduler that relays. The hosts share the cores.
+
+        With the nonzeros of H, it goes by blocks.
+        """
+        (m, n), h, link = A.shape, 4 * A.shape[1] * R, 8.0
+        if nonzeros_of_H is None:
+            sending = h * (4 + hosts - 1 / hosts) * link
+            return (
+                self.seconds(A, False, True, cores) + (sending + self._fresh(h, hosts, cores)) / 1e9
+            )
+        work = A.nnz * self.packed_nonzero + (m + n) * (self.cold_row + self.gram_row)
+        sending = (5 * nonzeros_of_H * (2 + 2 * hosts) + h * (1 - 1 / hosts)) * link
+        return (work / cores + sending + self._fresh(h, hosts, cores)) / 1e9
+
+    def _fresh(self, h: int, hosts: int, cores: int) -> float:
+        """Each host makes about four arrays of H's size in a pass."""
+        return 4 * hosts * h * self.fresh_byte / cores
+
+
+def _packed_seconds(A: Any, F: Any) -> float:
+    """Without the time to solve W."""
+    panel, H = as_panel(A, FLOAT32), as_packed(F * (F > 0.1))
+    projection, cross = Touched(H, Penalty(), loss_of(2)), A @ as_array(H)
+    solver = Exact(H.moments.gram, FLOAT32)
+
+    def both() -> None:
+        product = Product(panel, projection.solve(panel, Workspace()).W, H.height)
+        block_of(0, [Deferred().plus(product, Scratch(), Scratch())])
+
+    return median_seconds(both) - median_seconds(lambda: solver(cross))
 
 
 def measured_rates(folder: Path) -> Rates:
@@ -89,6 +132,8 @@ def measured_rates(folder: Path) -> Rates:
             1e9 * median_seconds(large.copy) / large.nbytes,
             1e9 * sent / large.nbytes,
             1e9 * round_trip,
+            1e9 * median_seconds(lambda: mmap.mmap(-1, large.nbytes).write(large)) / large.nbytes,
+            1e9 * _packed_seconds(sparse, F) / sparse.nnz,
         )
 
 
@@ -113,6 +158,31 @@ def model(folder: Path) -> None:
         ("sparse 20,000 × 500,000", wide),
         ("the same, on two workers", wide, False, True),
         ("sparse 2,000 × 200, on two workers", data.corpus_rows(2000, 200, 20), False, True),
+    ]
+    table(["", "model, s", "measured, s", "ratio"], (row(*case) for case in cases))
+
+
+def pass_on_hosts(folder: str, path: str, init: str) -> list[Any]:
+    Network(Path(folder), 4, memory="4GB")
+    with Client(SCHEDULER):
+        result = dnmf.fit(path, R, init=init, max_iter=5, tol=0)
+    return [seconds_per_pass(result), int(np.count_nonzero(result.H))]
+
+
+def hosts(folder: Path) -> None:
+    """Wide data on four separate hosts. A random start keeps H on the driver."""
+    rates = measured_rates(folder)
+
+    def row(label: str, path: Path, init: str) -> list[Any]:
+        with tempfile.TemporaryDirectory(dir=folder) as scratch:
+            seen, nonzeros = apart(pass_on_hosts, scratch, path, init, within=ISOLATED)
+        expected = rates.on_hosts(stores.loaded(path), nonzeros if init == "auto" else None)
+        return [label, expected, seen, seen / expected]
+
+    cases = [
+        ("half of Linux, 300,000 columns, H on the driver", stores.half_linux(folder), "random"),
+        ("the same, by blocks", stores.half_linux(folder), "auto"),
+        ("GCIDE, a million columns, by blocks", stores.wide_dictionary(folder), "auto"),
     ]
     table(["", "model, s", "measured, s", "ratio"], (row(*case) for case in cases))
 
@@ -162,4 +232,4 @@ def planning(folder: Path) -> None:
 
 
 if __name__ == "__main__":
-    main(model, traffic, planning)
+    main(model, hosts, traffic, planning)

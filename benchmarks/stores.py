@@ -119,6 +119,23 @@ def wide_dictionary(path: Path) -> None:
     _with_pairs(path, gzip.decompress(DICTIONARY.read_bytes()).decode("latin-1").split("\n\n"))
 
 
+def loaded(path: Path) -> Any:
+    return scipy.sparse.vstack(dask.compute(*dnmf.read(path).data.to_delayed().ravel()), "csr")
+
+
+def leading(A: Any, weights: Any, count: int) -> Any:
+    """The columns whose entries have the largest sum of these weights."""
+    sums = np.bincount(A.indices, weights, A.shape[1])
+    return A[:, np.sort(np.argsort(-sums, kind="stable")[:count])]
+
+
+@_kept
+def half_linux(path: Path) -> None:
+    """Every second row of the wide Linux corpus, and its 300,000 commonest columns."""
+    A = leading(loaded(wide_linux(path.parent))[::2], None, 300_000)
+    write_csr(path, A.shape, [A])
+
+
 @_kept
 def long_tail(path: Path) -> None:
     """Linux's eight million commonest runs of one to four words, as TF-IDF, with their labels."""

@@ -11,7 +11,6 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-import dask
 import numpy as np
 import psutil
 import scipy.sparse
@@ -28,19 +27,9 @@ _TIMES = ["trips", "seconds", "its heaviest 30,000 columns, s", "ratio"]
 _FIT = ["error", "trips", "workers lost", "seconds", "driver, GB"]
 
 
-def _loaded(path: Path) -> Any:
-    return scipy.sparse.vstack(dask.compute(*dnmf.read(path).data.to_delayed().ravel()), "csr")
-
-
-def _leading(A: Any, weights: Any, count: int) -> Any:
-    """The columns whose entries have the largest sum of these weights."""
-    sums = np.bincount(A.indices, weights, A.shape[1])
-    return A[:, np.sort(np.argsort(-sums, kind="stable")[:count])]
-
-
 def in_memory(path: str, loss: str) -> list[Any]:
-    A, fit = _loaded(Path(path)), partial(dnmf.fit, r=R, loss=loss)
-    heavy = _leading(A, A.data**2, 30_000)
+    A, fit = stores.loaded(Path(path)), partial(dnmf.fit, r=R, loss=loss)
+    heavy = stores.leading(A, A.data**2, 30_000)
     fit(A[:: len(A.indptr) // 1000], max_iter=2, tol=0)  # compiles
     alone, (seconds, result) = timed(fit, heavy)[0], timed(fit, A)
     quality = f"{result.relative_error:.5f}" if loss == "frobenius" else f"{result.loss:,.0f}"
@@ -133,23 +122,22 @@ def on_four_hosts(folder: str, path: str) -> list[Any]:
 
 def traffic(folder: Path) -> None:
     """Every second row of the Linux corpus and its 300,000 commonest columns, at r = 60."""
-    if not (path := folder / "half_linux.zarr").exists():
-        A = _leading(_loaded(stores.wide_linux(folder))[::2], None, 300_000)
-        stores.write_csr(path, A.shape, [A])
+    path = stores.half_linux(folder)
     with tempfile.TemporaryDirectory(dir=folder) as scratch:
         row = apart(on_four_hosts, scratch, path, within=ISOLATED)
     table(["error", "trips", "copies of H on the network", "at the driver"], [row])
 
 
-def graph_on_four_hosts(folder: str, path: str) -> list[Any]:
+def graph_on_four_hosts(folder: str, path: str, function: str) -> list[Any]:
     network, moved = Network(Path(folder), 4, memory="3GB"), []
-    options = {"init": "random", "max_iter": 5, "tol": 0}
+    options = {"max_iter": 5, "tol": 0} | ({"init": "random"} if function == "fit" else {})
+    fit, small = getattr(dnmf, function), data.corpus_rows(50, 50, 5)
     with Client(SCHEDULER):
-        dnmf.fit(data.corpus_rows(100, 50, 5), 16, **options)  # loads the kernels
+        fit(small + small.T, 16, **options)  # loads the kernels
         before = psutil.Process().memory_info().rss
         with peak_memory() as peaks:
             watch = {"callback": lambda _: moved.append(sum(network.driver.traffic()))}
-            result = dnmf.fit(path, 16, **options, **watch)
+            result = fit(path, 16, **options, **watch)
     copies = np.array([np.median(np.diff(moved)), 1e9 * peaks["driver"] - before]) / result.H.nbytes
     return [seconds_per_pass(result), *copies]
 
@@ -160,9 +148,13 @@ def graph(folder: Path) -> None:
         ends = np.random.default_rng(0).integers(2 * 10**6, size=(2, 10**7), dtype=np.int32)
         A = scipy.sparse.csr_array((np.ones(10**7, np.float32), tuple(ends)), (2 * 10**6,) * 2)
         stores.write_csr(path, A.shape, [A + A.T])
-    with tempfile.TemporaryDirectory(dir=folder) as scratch:
-        row = apart(graph_on_four_hosts, scratch, path, within=ISOLATED)
-    table(["a pass, s", "copies of H through the driver in it", "in the driver's memory"], [row])
+
+    def row(function: str) -> list[Any]:
+        with tempfile.TemporaryDirectory(dir=folder) as scratch:
+            return [function, *apart(graph_on_four_hosts, scratch, path, function, within=ISOLATED)]
+
+    header = ["", "a pass, s", "copies of H through the driver in it", "in the driver's memory"]
+    table(header, map(row, ("fit", "fit_symmetric")))
 
 
 if __name__ == "__main__":

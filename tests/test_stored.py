@@ -140,3 +140,17 @@ def test_a_receipt():
     file.fs.store[file.path].created = datetime(2026, 1, 1, tzinfo=UTC)
     (file.parent / ".W.csv.dnmf-job").write_atomically(text)
     assert jobs.read_receipt("a job", file) == ({"shape": [0, 0]}, "Wrote 0 x 0")
+
+
+WIDE = np.float32(
+    (np.arange(12)[:, None] * np.arange(1, 41) % 7 < 2) * (1 + 20 * (np.arange(40) < 4))
+)
+
+
+def test_a_pickled_result_and_a_checkpoint_with_a_packed_h(tmp_path):
+    earlier = pickle.loads((STORED / "result-2.pickle").read_bytes())
+    assert earlier.relative_error == pytest.approx(true_error(WIDE, earlier), abs=1e-5)
+    shutil.copytree(STORED / "checkpoint-2", tmp_path / "checkpoint")
+    result = dnmf.fit(WIDE, 3, max_iter=3, tol=0, checkpoint=tmp_path / "checkpoint")
+    assert result.history[:2] == earlier.history
+    assert result.history[2].objective <= earlier.objective * (1 + 1e-4)

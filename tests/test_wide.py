@@ -8,7 +8,7 @@ from scipy.optimize import nnls
 from support import chunked, corpus, dense, planted, true_error
 
 import dnmf
-from dnmf._engine import tree
+from dnmf._engine import engine, thinning, tree
 from dnmf._engine.panels import as_panel
 from dnmf._methods.columns import Columns, carried
 from dnmf._run import parts, plan
@@ -150,3 +150,32 @@ def test_sums_that_meet_by_blocks_are_the_same(kind, options, client, tmp_path, 
     np.testing.assert_allclose(result.H, whole.H, atol=1e-9)
     if "mask" not in options:
         assert result.relative_error == pytest.approx(true_error(A, result))
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"loss": "kl", "diagnostics": True}, {"diagnostics": True}, {"method": "arknls"}],
+    ids=str,
+)
+def test_a_host_gets_only_the_rows_that_it_touches(options, client, monkeypatch):
+    """Each half of this graph has edges only to a part of the other half."""
+    half = scipy.sparse.random_array((400, 400), density=0.05, format="csr", rng=0)
+    used = scipy.sparse.diags_array((np.arange(400) < 300) * 1.0)
+    A = scipy.sparse.block_array(
+        [[None, used @ half @ used], [used @ half.T @ used, None]], format="csr"
+    )
+    fit = dnmf.fit_symmetric if "method" in options else dnmf.fit
+    options = options | {"client": client, "max_iter": 3, "tol": 0}
+    monkeypatch.setattr(plan, "_WIDE", 10**6)
+    whole = fit(chunked(A, (100, -1)), 3, **options)
+    monkeypatch.setattr(engine, "_WIDE_H", 0)
+    monkeypatch.setattr(thinning, "_WORTH_TWO_COPIES", 0.95)
+    with get_task_stream(client) as stream:
+        result = fit(chunked(A, (100, -1)), 3, **options)
+    assert sum("thin-H" in task["key"] for task in stream.data) >= 3
+    np.testing.assert_allclose(result.H, whole.H, atol=1e-9)
+    for ours, theirs in zip(result.history, whole.history, strict=True):
+        assert ours.objective == pytest.approx(theirs.objective)
+        if ours.diagnosis:
+            gradient = theirs.diagnosis.projected_gradient
+            assert ours.diagnosis.projected_gradient == pytest.approx(gradient)

@@ -8,7 +8,7 @@ from typing import Any
 from dask.task_spec import Task
 from distributed import Client, Future
 
-from dnmf._engine import partitions, tree
+from dnmf._engine import partitions, thinning, tree
 from dnmf._engine.memory import Host
 from dnmf._engine.partitions import Allowance, Report
 from dnmf._engine.remote import MOST_IN_FLIGHT, Remote, is_sound, release_all
@@ -74,24 +74,39 @@ class Cluster(Remote):
         """Return the homes of all partitions."""
         hosts = self.hosts()
         homes, allowances = pass_.plan.homes(hosts), pass_.allowances(hosts)
-        if pass_.touched:  # each has a job of its own. All hosts start early, if they take turns
+        if pass_.is_packed:  # each has a job of its own. All hosts start early, if they take turns
             turns = sorted(todo, key=lambda i: i - homes.index(homes[i]))
             groups = [(homes[i], [i]) for i in turns]
         else:
             groups = [(home, list(group)) for home, group in groupby(todo, homes.__getitem__)]
-        for home, group in groups:
+        jobs = dict[Host, Future | None]()
+        for number, (home, group) in enumerate(groups):
             if not is_sound(self._per_call.get("job")):
                 # The other workers fetch it from this one, so that H leaves the driver once.
                 self._per_call["job"] = self._scatter("H", pass_.job_for(group[0]), home)
-            runs = {i: self._run_task(pass_, i, allowances[i], home) for i in group}
+            if not (jobs or pass_.is_packed):  # before its own runs keep that worker busy
+                jobs = {each: self._thinned(pass_, each, own) for each, own in groups[1:]}
+            job = (number and jobs.get(home)) or self._per_call["job"]
+            runs = {i: self._run_task(pass_, job, i, allowances[i], home) for i in group}
             for i, future in zip(runs, self._submit(runs.values(), home), strict=True):
                 # Beside its total, it holds the W for the next pass.
                 self._per_call["run", i], self._caches[i] = future, Future(future.key, self.client)
-            if pass_.touched:
+            if pass_.is_packed:
                 self._per_call.pop("job").release()
         return homes
 
-    def _run_task(self, pass_: Pass, i: int, allowance: Allowance, home: Host) -> Task:
+    def _thinned(self, pass_: Pass, home: Host, group: list[int]) -> Future | None:
+        job: Any = pass_.job
+        if not (pass_.touched and hasattr(job, "holding")):
+            return None
+        touched, height = [pass_.touched[i] for i in group], len(job.Ht)
+        if (pair := thinning.tasks(self._per_call["job"].key, touched, height)) is None:
+            return None
+        (self._per_call["thin", home],) = self._submit(pair[:1], priority=2)
+        (self._per_call["job", home],) = self._submit(pair[1:], home)
+        return self._per_call["job", home]
+
+    def _run_task(self, pass_: Pass, job: Future, i: int, allowance: Allowance, home: Host) -> Task:
         partition, loaded = pass_.partitions[i], self._futures.get(("partition", i))
         probes = partition.probes(self.probes)
         if not is_sound(loaded) or self._allowed[i] != allowance.kept_bytes:
@@ -107,5 +122,5 @@ class Cluster(Remote):
             inputs = [*inputs, *pass_.given[i].inputs]
         last = self._caches.get(i)
         last = last if is_sound(last) and ("run", i) not in self._per_call else None
-        arguments = self._per_call["job"], loaded, last, allowance, pass_.scope, given
+        arguments = job, loaded, last, allowance, pass_.scope, given
         return self._task(pass_.job.name, partitions.run, inputs, *arguments)

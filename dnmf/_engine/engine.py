@@ -30,6 +30,7 @@ Total = TypeVar("Total")
 
 _REREAD = 4  # reads of each chunk in a pass at which the user should hear of it
 _WIDE_BAND = 256e6
+_WIDE_H = 16e6  # a smaller one is sent sooner than it is thinned
 
 
 def current_client() -> Client | None:
@@ -114,6 +115,8 @@ class Engine:
         self.widths = widths.within([driver, *hosts], n, self.dtype)
         self.passes = int(np.isnan(A.shape).any())  # trips over all rows; one finds unknown sizes
         self.plan = self._plan(sources, sizes, hosts)
+        is_wide = widths.few or (self.plan.footprint.factor >= _WIDE_H and not self._is_dense)
+        self._notes_columns = bool(is_wide and scheduler.client)
         if self.plan.holds_all:  # then they would only lie in memory twice
             scheduler.release_probes()
         self.partitions = self._partitions(sources, reading)
@@ -247,22 +250,27 @@ class Engine:
         beside = None
         if given is not None:
             beside = self._partitions([self._beside(given)], Reading(self.dtype))
-        is_news = bool(self.widths.few and self.scheduler.client) and not self._touched
-        scope, is_packed = Scope(self.sampling, sample, is_news), getattr(job, "is_packed", False)
-        touched = self._touched if is_packed else None
+        is_news = self._notes_columns and not self._touched and sample is None
+        scope = Scope(self.sampling, sample, is_news)
         pass_ = Pass(
-            job, self.plan, self.partitions, self._allowances_on, scope, beside, tops, touched
+            job, self.plan, self.partitions, self._allowances_on, scope, beside, tops, self._touched
         )
-        self.passes, self._last = self.passes + (sample is None), pass_ if is_packed else None
+        self.passes, self._last = self.passes + (sample is None), pass_ if pass_.is_packed else None
         total, self._reports = self.scheduler.run(pass_)
-        if is_news and sample is None:
-            self._touched = [each.touched for each in self._reports if each.touched is not None]
+        if is_news:
+            self._touched = list(map(self._columns_of, self._reports, self.plan.partitions))
         self.scheduler.release_probes()
         if self.sampling:
             count = min(report.samples for report in self._reports)
             self.sampling = replace(self.sampling, fractions=self.sampling.fractions[:count])
         self._compare_traces()
         return total
+
+    def _columns_of(self, report: Report, edges: list[int]) -> Array:
+        marks = np.unpackbits(report.touched, count=self.shape[1])
+        if self.shape[0] == self.shape[1]:  # a symmetric fit ties each row to its own column
+            marks[edges[0] : edges[-1]] = 1
+        return np.packbits(marks)
 
     def by_blocks(self, blocks: int, calls: Iterable[Callable[[Array], Total]]) -> Iterator[Total]:
         """Have the workers call each on its block of the product that the last pass deferred."""

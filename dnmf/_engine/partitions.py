@@ -140,7 +140,7 @@ class Report(NamedTuple):
     kept_bands: int
     kept_bytes: int
     samples: int  # how many there was room for
-    touched: Array | None  # a bit for each column
+    touched: Any  # a bit for each column, if the scope asks for that
 
 
 @dataclass

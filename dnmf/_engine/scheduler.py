@@ -37,11 +37,17 @@ class Pass:
     scope: Scope
     given: list[Partition] | None
     tops: int
-    touched: list[Array] | None  # by each partition, if the job can do with `only` those columns
+    touched: list[Array]  # for each partition a bit for each column; or none, where H is small
+
+    @property
+    def is_packed(self) -> bool:
+        """Whether the job's H is. It then has `only(columns)`, and may defer a product."""
+        return getattr(self.job, "is_packed", False)
 
     def job_for(self, partition: int) -> Job[Any]:
         job: Any = self.job
-        return job.only(np.unpackbits(self.touched[partition])) if self.touched else job
+        is_cut = self.is_packed and self.touched
+        return job.only(np.unpackbits(self.touched[partition])) if is_cut else job
 
 
 def new_key(name: str) -> str:

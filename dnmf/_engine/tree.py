@@ -33,7 +33,7 @@ class Tree:
     @classmethod
     def of(cls, pass_: Pass) -> "Tree":
         plan = pass_.plan
-        if pass_.touched or plan.footprint.lookup:
+        if pass_.is_packed or plan.footprint.lookup:
             return cls(1, pass_.tops, one_by_one=True)
         blocks = min(len(plan.hosts), plan.footprint.factor // _BLOCK_BYTES, _MOST_BLOCKS)
         return cls(blocks, 1) if blocks > 1 else cls(1, pass_.tops)

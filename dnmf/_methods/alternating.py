@@ -6,10 +6,13 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.sparse import eye_array
 
-from dnmf._engine.panels import TransposedProduct
+from dnmf._engine.packed import Moments, moments_of
+from dnmf._engine.panels import TransposedProduct, as_panel
 from dnmf._engine.partitions import Work
 from dnmf._kernels.elementwise import column_sums, inner
+from dnmf._kernels.workspace import Workspace
 from dnmf._losses.frobenius import LeastSquares
 from dnmf._methods import repairs, stationarity
 from dnmf._methods.extrapolation import Extrapolating, Iterate
@@ -41,12 +44,29 @@ def sweeps_per_product(problem: Problem) -> tuple[int, int]:
 
 
 class Sums(NamedTuple):
-    cross: Any  # AᵀW
+    cross: Any  # AᵀW; in a symmetric fit (A + pull I)ᵀ W, which is what H is fitted to
     gram: Array  # WᵀW
     heavy: list[Array]  # W at A's heaviest rows, for a repair
     column_sums: Any  # with a penalty
-    W: list[Array]  # in a symmetric fit
+    tied: Any  # in a symmetric fit: ⟨A Hᵀ, W⟩ at the H before its update
     gradients: Any  # with diagnostics
+
+
+@dataclass(frozen=True)
+class _Tied(TransposedProduct):
+    """The term (A + pull I)ᵀ W. With it, W need not go to the driver."""
+
+    rows: slice
+    pull: float
+
+    def added_to(self, total: Any, workspace: Workspace) -> Any:
+        total, count = super().added_to(total, workspace), len(self.factor)
+        if isinstance(total, np.ndarray):
+            total[self.rows] += self.pull * self.factor
+            return total
+        diagonal = self.pull * eye_array(count, self.A.shape[1], k=self.rows.start, format="csr")
+        term = TransposedProduct(as_panel(diagonal, self.factor.dtype), self.factor)
+        return term.added_to(total, workspace)
 
 
 @dataclass(frozen=True)
@@ -65,6 +85,7 @@ class UpdateW:
     precision: Precision
     rough: bool
     diagnostics: bool
+    whole: Moments | None = None
     name = "update-W"
 
     @cached_property
@@ -73,14 +94,19 @@ class UpdateW:
 
     @cached_property
     def _projection(self) -> LeastSquares:
-        return LeastSquares(self.Ht, self.penalty)
+        return LeastSquares(self.Ht, self.penalty, self.whole)
+
+    def holding(self, Ht: Array) -> "UpdateW":
+        """The same job with only some rows of its Hᵀ, and zeros or nothing for the others."""
+        needs_moments = self.diagnostics and self.whole is None
+        return replace(self, Ht=Ht, whole=moments_of(self.Ht) if needs_moments else self.whole)
 
     def __call__(self, work: Work) -> Sums:
         return self.from_product(work, work.A.times(self.Ht, work.workspace))
 
     def from_product(self, work: Work, cross: Array) -> Sums:
         if self.pull:
-            cross += self.pull * self.Ht[work.rows]
+            plain, cross = cross, cross + self.pull * self.Ht[work.rows]
 
         def improve(W: Array) -> None:
             self.half_step(W, cross)
@@ -88,7 +114,12 @@ class UpdateW:
         def solve() -> Array:
             return self._exact(self.penalty.fold_cross(cross))
 
-        return self.terms(work, self.loadings.advance(work, self.Ht, improve, solve, self.momentum))
+        W = self.loadings.advance(work, self.Ht, improve, solve, self.momentum)
+        sums = self.terms(work, W)
+        if not self.pull:
+            return sums
+        tied = _Tied(work.A, sums.cross.factor, work.rows, self.pull)
+        return sums._replace(cross=tied, tied=inner(plain, W))
 
     def terms(self, work: Work, W: Array) -> Sums:
         precise = W.astype(np.float64, copy=False) if self.precision.grams else W
@@ -98,7 +129,7 @@ class UpdateW:
             gram=gram_of(precise),
             heavy=[W[self.heavy_rows[first:last] - work.rows.start]],
             column_sums=column_sums(W) if self.penalized else None,
-            W=[W] if self.pull else [],
+            tied=None,
             gradients=stationarity.gradients(self._projection, work.A, W)
             if self.diagnostics
             else None,
@@ -134,7 +165,7 @@ class Alternating(Extrapolating):
         )
 
     def for_terms(self, job: UpdateW) -> UpdateW:
-        return job if job.diagnostics else replace(job, Ht=job.Ht[:0])
+        return job if job.diagnostics else job.holding(job.Ht[:0])
 
     def update(self, state: Iterate, sums: Sums) -> tuple[Iterate, Step]:
         state, step = super().update(state, sums)
@@ -155,11 +186,20 @@ class Alternating(Extrapolating):
             if not precision.grams and repairs.needs_float64(problem, sums.gram):
                 precision = precision._replace(grams=True)
 
-        tie = problem.pull * np.vstack(sums.W) if problem.pull else None
-        product, gram_H = self._sweep_H(state, Ht, cross, gram_W, tie)
-        share = 1 - (2 * product - float(np.vdot(gram_W, gram_H))) / problem.squares
-        error = problem.squares * precision.seen(share)
-        objective = error / 2 + self.penalty(sums, Ht) - (0 if tie is None else inner(tie, Ht))
+        product, gram_H = self._sweep_H(state, Ht, cross, gram_W)
+
+        def misfit(product: float, gram_H: Array) -> float:
+            return problem.squares - 2 * product + float(np.vdot(gram_W, gram_H))
+
+        def seen(error: float) -> float:
+            return problem.squares * precision.seen(error / problem.squares)
+
+        if problem.pull:  # its sums tell the objective at the new H, but the error at the last
+            error = seen(misfit(sums.tied, state.gram))
+            objective = seen(misfit(product, gram_H) + 2 * self.penalty(sums, Ht)) / 2
+        else:
+            error = seen(misfit(product, gram_H))
+            objective = error / 2 + self.penalty(sums, Ht)
         step = Step(Ht, error, objective, diagnosis, gram_W, gram_H, cross, repairs=repaired)
         return replace(state, Ht=last, loadings=loadings, precision=precision), step
 
@@ -171,14 +211,14 @@ class Alternating(Extrapolating):
         return self._solver.prepare(gram, self.dtype, sweeps, size, self.problem.penalties[side])
 
     def _sweep_H(
-        self, state: Iterate, Ht: Array, cross: Array, gram_W: Array, tie: Array | None
+        self, state: Iterate, Ht: Array, cross: Array, gram_W: Array
     ) -> tuple[float, Array]:
         """In place. Return ⟨AᵀW, Hᵀ⟩ and HHᵀ, summed while each slab is in cache."""
         k, dtype = self.settings.fixed, self.dtype
         half_step = self._half_step(state, np.ascontiguousarray(gram_W[k:, k:]), 1)
 
         def update(rows: slice) -> Any:
-            X, target = Ht[rows], cross[rows] if tie is None else cross[rows] + tie[rows]
+            X, target = Ht[rows], cross[rows]
             if k:
                 free = X[:, k:].copy()
                 half_step(free, (target[:, k:] - X[:, :k] @ gram_W[:k, k:]).astype(dtype))
@@ -186,7 +226,7 @@ class Alternating(Extrapolating):
             else:
                 half_step(X, target.astype(dtype, copy=False))
             gram = gram_of(X.astype(np.float64, copy=False) if state.precision.grams else X)
-            return inner(cross[rows], X), gram
+            return inner(target, X), gram
 
         return over_slabs(update, Ht.shape)
 

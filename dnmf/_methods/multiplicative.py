@@ -15,6 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dnmf._engine.memory import Widths
+from dnmf._engine.packed import Moments
 from dnmf._engine.panels import SparsePanel
 from dnmf._engine.partitions import Work
 from dnmf._kernels.elementwise import column_sums, extrapolate_by_ratio
@@ -47,6 +48,7 @@ class Sums(NamedTuple):
 class UpdateW:
     loadings: Loadings
     stepper: Stepper
+    gram: Array  # HHᵀ
     steps: int  # multiplicative ones; with none, W takes a step of Newton's method
     momentum: Momentum
     diagnostics: bool
@@ -58,7 +60,12 @@ class UpdateW:
 
     @cached_property
     def exact(self) -> Newton:
-        return self.stepper.loss.projection(self.Ht, self.stepper.penalty)
+        return self.stepper.loss.projection(self.Ht, self.stepper.penalty, self.stepper.whole)
+
+    def holding(self, Ht: Array) -> "UpdateW":
+        """The same job with only some rows of its Hᵀ."""
+        whole = self.stepper.whole or Moments(self.gram, self.stepper.H_sums)
+        return replace(self, stepper=replace(self.stepper, Ht=Ht, whole=whole))
 
     def __call__(self, work: Work) -> Sums:
         kept = self.loadings.recall(work)
@@ -114,7 +121,8 @@ class Multiplicative(Extrapolating):
         ):
             loadings = Loadings(iteration=loadings.iteration, is_lost=True)
         steps = 1 if not self.settings.accelerate else 2 if is_rough else 0
-        return UpdateW(loadings, stepper, steps, state.momentum, self.settings.diagnostics)
+        diagnostics = self.settings.diagnostics
+        return UpdateW(loadings, stepper, state.gram, steps, state.momentum, diagnostics)
 
     def improve_H(self, state: Iterate, sums: Sums) -> tuple[Iterate, Step]:
         Ht, (gain, loss) = state.ahead, sums.parts
