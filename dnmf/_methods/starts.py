@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
-from dnmf._engine.packed import as_array
+from dnmf._engine.packed import Packed
 from dnmf._engine.partitions import Work
 from dnmf._kernels.elementwise import column_sums
 from dnmf._kernels.survey import Stream, uniform
@@ -128,8 +128,8 @@ def on_columns_of(problem: Problem, start: Start) -> Start:
     if problem.by_blocks:
         Ht = start.columns.widened(start.Ht) if start.columns else start.Ht
         return replace(start, Ht=Ht, columns=None)
-    if not (start.columns or problem.columns):
-        return replace(start, Ht=as_array(start.Ht))
+    if not (start.columns or problem.columns or isinstance(start.Ht, Packed)):
+        return start
     Ht = carried(start.Ht, start.columns, problem.columns)
     return completed(replace(start, Ht=Ht, columns=None), problem)
 

@@ -176,8 +176,9 @@ class Checkpointer:
         try:
             if self._unsaved_survey is not None and "factor" in arrays:  # else it is too wide
                 self._save_survey(self._unsaved_survey)
+                self._unsaved_survey = None
             self._file.write(arrays, state)
-            self._written, self._unsaved_survey = now, None
+            self._written = now
         except OSError as error:  # a full disk should not cost the fit as well
             logger.warning("Could not write the checkpoint %s: %s", self._file.location, error)
         self._due = started + (time.monotonic() - started) / _COST_SHARE
