@@ -1,6 +1,7 @@
 """Public fields that may be kept in a compact form, until someone asks for all of one."""
 
 from collections.abc import Callable
+from dataclasses import fields
 from typing import Any, TypeVar
 
 Record = TypeVar("Record")
@@ -33,6 +34,8 @@ def expands(*names: str) -> Callable[[type[Record]], type[Record]]:
     return decorated
 
 
-def changed(record: Record, **changes: Any) -> Record:
+def changed(record: Any, **changes: Any) -> Any:
     """As `dataclasses.replace`, which would expand them."""
-    return type(record)(**vars(record) | changes)
+    values = vars(record)
+    own = {each.name: values[each.name] for each in fields(record) if each.name in values}
+    return type(record)(**own | changes)

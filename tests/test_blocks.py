@@ -1,6 +1,7 @@
 """A wide H that is packed, and fitted, stored and read out by blocks of its columns."""
 
 import json
+import os
 import pickle
 import tracemalloc
 
@@ -16,8 +17,10 @@ from support import chunked, corpus
 import dnmf
 from dnmf._cli.main import main
 from dnmf._engine import packed
+from dnmf._engine.cluster import Cluster
 from dnmf._engine.memory import Host
 from dnmf._engine.packed import Packed, as_array, as_packed
+from dnmf._engine.remote import release_all
 from dnmf._formats import labels
 from dnmf._run import parts, plan
 
@@ -118,11 +121,15 @@ def test_each_factor_is_the_best_for_the_other():
 
 
 @pytest.mark.parametrize("loss", ["frobenius", "kl"])
-def test_a_topic_of_rare_words_is_found(loss):
-    common, rng = corpus(9000, topics=R - 1), np.random.default_rng(0)
-    rare = scipy.sparse.csr_array(rng.random((900, 1500)) < 0.04, dtype=float)
-    H = dnmf.fit(scipy.sparse.block_diag([common, rare], "csr"), R, loss=loss).H
-    assert (H[:, -1500:].sum(axis=1) / H.sum(axis=1)).max() > 0.95
+def test_topics_of_rare_words_are_told_apart_and_outlast_an_update(loss, request):
+    common, rng = corpus(9000, topics=R - 2), np.random.default_rng(0)
+    rare = [scipy.sparse.csr_array(rng.random((600, 1000)) < 0.04, dtype=float) for _ in range(2)]
+    both = scipy.sparse.block_diag([common, *rare], "csr")
+    model = dnmf.fit(both, R, loss=loss)
+    request.getfixturevalue("cramped")
+    for H in (model.H, model.update(both[:300]).H):
+        for words in (slice(8000, 9000), slice(9000, None)):
+            assert (H[:, words].sum(axis=1) / H.sum(axis=1)).max() > 0.95
 
 
 def test_row_weights_count():
@@ -157,6 +164,7 @@ def test_on_workers_each_partition_gets_only_its_columns(loss, client, tmp_path,
     ("options", "named"),
     [
         ({"init": "random"}, "this `init`"),
+        ({"solver": "bpp"}, "this solver"),
         ({"n_init": 2}, "several starts"),
         ({"mask": "zeros"}, "a mask"),
         ({"loss": 0.5}, "this loss"),
@@ -303,7 +311,7 @@ def test_many_labels_match_as_few_do():
 
 
 @pytest.mark.parametrize("loss", ["frobenius", "kl"])
-@pytest.mark.parametrize("penalty", [{}, {"alpha_W": 1e-4}], ids=str)
+@pytest.mark.parametrize("penalty", [{}, {"alpha_W": 1e-4, "l1_ratio": 0.5}], ids=str)
 def test_an_update_by_blocks_is_as_good_as_on_the_driver(loss, penalty, request):
     old, new = A[:2000], scipy.sparse.hstack([A[2000:], A[2000:, :300]], "csr")
     names = [*NAMES, *map(str, range(300))]
@@ -315,6 +323,7 @@ def test_an_update_by_blocks_is_as_good_as_on_the_driver(loss, penalty, request)
         value = loss_of(both.data.compute(), W, result.H, loss)
         return value + on_W.value(np.asarray(W)) + on_H.value(result.H)
 
+    model.note = "an attribute of the user's own"
     roomy = model.update(dnmf.Matrix(new, None, names))
     request.getfixturevalue("cramped")
     result = model.update(dnmf.Matrix(new, None, names))
@@ -327,3 +336,42 @@ def test_an_update_by_blocks_is_as_good_as_on_the_driver(loss, penalty, request)
     assert objective(result) < 1.003 * objective(roomy)
     totals = np.asarray(result.transform(both)).sum(axis=0)
     np.testing.assert_allclose(result._summary["sums"], totals, rtol=0.1)
+
+
+def test_dense_rows_are_transformed_by_blocks_too(never_whole, request):
+    result = dnmf.fit(A, R)
+    request.getfixturevalue("cramped")
+    np.testing.assert_allclose(result.transform(A[:3].toarray()), result.W[:3], atol=1e-8)
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
+@pytest.mark.filterwarnings("ignore:.*fork")
+def test_a_forked_child_leaves_the_blocks_alone():
+    factors = [as_packed(X := A[:700, :R].toarray() + 1)]
+    if not (child := os.fork()):
+        factors.clear()
+        os._exit(0)
+    os.waitpid(child, 0)
+    np.testing.assert_array_equal(as_array(factors[0]), X)
+
+
+def test_a_wide_h_with_few_zeros_is_loaded_as_an_array(tmp_path):
+    dnmf.fit(np.random.default_rng(0).random((20, 8000)), 2, max_iter=1, tol=0).save(tmp_path)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(packed, "BLOCK_BYTES", 1000)
+        assert isinstance(dnmf.load(tmp_path)._Ht, np.ndarray)
+
+
+def test_entries_that_are_taken_back_from_a_paused_worker_are_made_again(client, monkeypatch):
+    shelve, is_first = Cluster._shelve, iter([True])
+
+    def taken_back(cluster, pass_, shelves, *others):
+        shelve(cluster, pass_, shelves, *others)
+        if next(is_first, False):
+            release_all({each: cluster._futures.pop((0, each)) for each in shelves})
+            shelve(cluster, pass_, shelves, *others)
+
+    monkeypatch.setattr(Cluster, "_shelve", taken_back)
+    monkeypatch.setattr(packed, "BLOCK_BYTES", 4096 * R * 8)
+    result = dnmf.fit(chunked(A, (750, -1)), R, client=client)
+    assert result.loss == pytest.approx(dnmf.fit(A, R).loss, rel=1e-4)

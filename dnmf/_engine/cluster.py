@@ -16,6 +16,8 @@ from dnmf._engine.scheduler import Pass
 from dnmf._engine.tree import Tree
 from dnmf._types import Array
 
+Jobs = Iterable[tuple[Future, list[int]]]  # each with the partitions of one host that run it
+
 
 class Cluster(Remote):
     def __init__(self, client: Client) -> None:
@@ -35,10 +37,10 @@ class Cluster(Remote):
     def by_blocks(
         self, pass_: Pass, blocks: int, calls: Iterable[Callable[[Array], Any]]
     ) -> Iterator[Any]:
-        shelves, count = tree.shelves(blocks), len(pass_.partitions)
+        shelves, count, shelved = tree.shelves(blocks), len(pass_.partitions), set[int]()
 
         def submit(block: int, call: Callable[[Array], Any]) -> Future:
-            self._shelve(pass_, shelves)
+            self._shelve(pass_, shelves, shelved)
             shelf, home = next(each for each in shelves if block in each), self._home(block)
             leaves = [(self._caches[i].key, self._futures[i, shelf].key) for i in range(count)]
             self._per_call["function", block] = sent = self._scatter("function", call, home)
@@ -49,7 +51,7 @@ class Cluster(Remote):
         yield from self._in_turn(calls, submit, "solve-H", max(2, min(room, MOST_IN_FLIGHT)))
         release_all({(i, s): self._futures.pop((i, s)) for i in range(count) for s in shelves})
 
-    def _shelve(self, pass_: Pass, shelves: list[range]) -> None:
+    def _shelve(self, pass_: Pass, shelves: list[range], shelved: set[int]) -> None:
         """Give the deferred entries keys of their own, so that Dask can spill those not yet due.
 
         A partition that has lost any part is run again.
@@ -58,10 +60,11 @@ class Cluster(Remote):
             own = [self._futures.get((i, shelf)) for shelf in shelves]
             if all(map(is_sound, (self._caches.get(i), *own))):
                 continue
-            if any(own) or not is_sound(self._caches.get(i)):
+            if i in shelved or not is_sound(self._caches.get(i)):
                 self._submit_runs(pass_, [i])
             self._caches[i], *own = self._submit(tree.shelved(self._caches[i].key, shelves))
             self._futures.update(zip(((i, shelf) for shelf in shelves), own, strict=True))
+            shelved.add(i)
 
     def _submit_pass(self, pass_: Pass, sums: Tree) -> list[Future]:
         numbers = range(len(pass_.partitions))
@@ -74,26 +77,30 @@ class Cluster(Remote):
         """Return the homes of all partitions."""
         hosts = self.hosts()
         homes, allowances = pass_.plan.homes(hosts), pass_.allowances(hosts)
-        if pass_.is_packed:  # each has a job of its own. All hosts start early, if they take turns
-            turns = sorted(todo, key=lambda i: i - homes.index(homes[i]))
-            groups = [(homes[i], [i]) for i in turns]
-        else:
-            groups = [(home, list(group)) for home, group in groupby(todo, homes.__getitem__)]
-        jobs = dict[Host, Future | None]()
-        for number, (home, group) in enumerate(groups):
-            if not is_sound(self._per_call.get("job")):
-                # The other workers fetch it from this one, so that H leaves the driver once.
-                self._per_call["job"] = self._scatter("H", pass_.job_for(group[0]), home)
-            if not (jobs or pass_.is_packed):  # before its own runs keep that worker busy
-                jobs = {each: self._thinned(pass_, each, own) for each, own in groups[1:]}
-            job = (number and jobs.get(home)) or self._per_call["job"]
+        jobs = self._own_jobs if pass_.is_packed else self._shared_jobs
+        for job, group in jobs(pass_, todo, homes) if todo else ():
+            home = homes[group[0]]
             runs = {i: self._run_task(pass_, job, i, allowances[i], home) for i in group}
             for i, future in zip(runs, self._submit(runs.values(), home), strict=True):
                 # Beside its total, it holds the W for the next pass.
                 self._per_call["run", i], self._caches[i] = future, Future(future.key, self.client)
-            if pass_.is_packed:
-                self._per_call.pop("job").release()
         return homes
+
+    def _own_jobs(self, pass_: Pass, todo: list[int], homes: list[Host]) -> Jobs:
+        """One for each partition. The hosts take turns, so that all start early."""
+        for i in sorted(todo, key=lambda i: i - homes.index(homes[i])):
+            self._per_call["job"] = self._scatter("H", pass_.job_for(i), homes[i])
+            yield self._per_call["job"], [i]
+            self._per_call.pop("job").release()
+
+    def _shared_jobs(self, pass_: Pass, todo: list[int], homes: list[Host]) -> Jobs:
+        """The other hosts fetch it from the first, so that H leaves the driver once."""
+        (first, own), *others = ((h, list(each)) for h, each in groupby(todo, homes.__getitem__))
+        if not is_sound(self._per_call.get("job")):
+            self._per_call["job"] = self._scatter("H", pass_.job, first)
+        whole = self._per_call["job"]
+        thinned = [(self._thinned(pass_, home, group) or whole, group) for home, group in others]
+        return [(whole, own), *thinned]
 
     def _thinned(self, pass_: Pass, home: Host, group: list[int]) -> Future | None:
         job: Any = pass_.job

@@ -56,6 +56,7 @@ class Deferred:
     """The products of a partition's panels."""
 
     shape: tuple[int, int] = 0, 0
+    dtype: Any = None
     height: int = 0
     loadings: tuple[Stash, ...] = ()
     entries: tuple[Entries, ...] = ()
@@ -72,6 +73,7 @@ class Deferred:
         rows = Rows.of(W)
         return Deferred(
             (A.shape[1], W.shape[1]),
+            W.dtype,
             height,
             (*self.loadings, for_W.put(*rows, rows.starts())),
             (*self.entries, Entries.of(A, height, for_entries)),
@@ -92,7 +94,7 @@ def block_of(block: int, parts: Sequence[Deferred]) -> Array:
             if len(own[0]):
                 *W, starts = _read_only(loadings.get())
                 packed.add_products(_read_only(own), tuple(W), starts, total)
-    return total.astype(own[2].dtype, copy=False)
+    return total.astype(parts[0].dtype, copy=False)
 
 
 def finished(call: Callable[[Array], Any], *terms: Array) -> Any:

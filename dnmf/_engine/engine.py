@@ -111,7 +111,8 @@ class Engine:
             sizes = source.sizes(self.dtype)
         hosts, (m, n) = scheduler.hosts(), self.shape
         self._is_dense = reading.dense or sizes.total >= m * n * self.dtype.itemsize
-        widths = widths._replace(few=0) if self._is_dense or transpose or widths.few > n else widths
+        is_dense = reading.dense if widths.is_packed else self._is_dense
+        widths = widths._replace(few=0) if is_dense or transpose or widths.few > n else widths
         self.widths = widths.within([driver, *hosts], n, self.dtype)
         self.passes = int(np.isnan(A.shape).any())  # trips over all rows; one finds unknown sizes
         self.plan = self._plan(sources, sizes, hosts)

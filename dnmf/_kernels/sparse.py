@@ -220,25 +220,17 @@ def sample_product(indptr: Array, indices: Array, W: Array, Ht: Array, out: Arra
 
 @kernel
 def renumbered(
-    indptr: Array, indices: Array, data: Array, places: Array, scale: Array, rest: float
+    indptr: Array, indices: Array, data: Array, places: Array, scale: Array
 ) -> tuple[Array, Array, Array]:
-    """The columns whose places are not negative, at those places, each times its scale.
-
-    The sum of the others, times `rest`, is one more column.
-    """
+    """The columns whose places are not negative, at those places, each times its scale."""
     pointers, columns = np.zeros(len(indptr), np.int64), np.empty(len(data), np.int32)
     values, count = np.empty(len(data), data.dtype), 0
     for row in range(len(indptr) - 1):
-        others = 0.0
         for p in range(np.uintp(indptr[row]), np.uintp(indptr[row + 1])):
             place = places[np.uintp(indices[p])]
             columns[np.uintp(count)], values[np.uintp(count)] = place, data[p]
             count += place >= 0  # a branch here would often be mispredicted
-            others += data[p] * (place < 0)
-        for p in range(np.uintp(pointers[row]), np.uintp(count)):
-            values[p] *= scale[np.uintp(columns[p])]
-        if rest * others > 0:
-            columns[count], values[count] = len(scale), rest * others
-            count += 1
         pointers[row + 1] = count
+    for p in range(count):
+        values[p] *= scale[np.uintp(columns[p])]
     return pointers, columns[:count], values[:count]

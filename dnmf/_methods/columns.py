@@ -2,9 +2,8 @@
 
 Their AAᵀ is that of A on average. So they lead to nearly the same W, and a component that lives in
 light columns alone still shows, if it outweighs a few of them as they are scaled.
-
-Under KL a scaled light column would outweigh the rest of its rows. But sums of counts are counts.
-So there they are the heaviest columns, and one more that is the sum of all others.
+KL takes the same ones. The scales that would make its loss unbiased are their squares, and with
+those a drawn column outweighs the rest of its rows.
 """
 
 from dataclasses import dataclass, replace
@@ -13,8 +12,8 @@ from typing import Any
 
 import numpy as np
 
-from dnmf._engine.packed import Factor, Packed, Rows, as_array, sums_of
-from dnmf._engine.panels import DensePanel, Panel, as_sparse, frozen
+from dnmf._engine.packed import Factor, Packed, Rows, as_array
+from dnmf._engine.panels import DensePanel, Panel, frozen
 from dnmf._engine.partitions import Job, Work
 from dnmf._kernels.sparse import renumbered
 from dnmf._kernels.survey import Stream, uniform
@@ -28,18 +27,14 @@ class Columns:
     numbers: Array
     scale: Array  # with which each stands for those that were not drawn
     among: int
-    rest: float | None = None  # the scale of a last column that is the sum of all others
+    fills: bool = False  # whether the others must not start at zero
 
     @classmethod
-    def drawn(cls, squares: Array, count: int, seed: int, dtype: Any) -> "Columns":
+    def drawn(
+        cls, squares: Array, count: int, seed: int, dtype: Any, fills: bool = False
+    ) -> "Columns":
         numbers, scale = drawn(squares, count, seed, Stream.COLUMNS)
-        return cls(numbers, scale.astype(dtype), len(squares))
-
-    @classmethod
-    def heaviest(cls, squares: Array, count: int, rest: float, dtype: Any) -> "Columns":
-        numbers = np.sort(np.argpartition(squares, -count)[-count:])
-        numbers = numbers[squares[numbers] > 0]
-        return cls(numbers, np.ones(len(numbers), dtype), len(squares), rest)
+        return cls(numbers, scale.astype(dtype), len(squares), fills)
 
     @cached_property
     def _places(self) -> Array:
@@ -53,26 +48,18 @@ class Columns:
 
     def of(self, A: Panel) -> Panel:
         dtype = A.values.dtype
-        if isinstance(A, DensePanel) and self.rest is None:
+        if isinstance(A, DensePanel):
             return replace(A, values=frozen(A.values[:, self.numbers] * self.scale, dtype))
-        A, rest = as_sparse(A), float(self.rest or 0)
-        kept = renumbered(A.indptr, A.indices, A.values, self._places, self.scale, rest)
+        kept = renumbered(A.indptr, A.indices, A.values, self._places, self.scale)
         indptr, indices, values = (frozen(each, None) for each in kept)
-        shape = A.shape[0], len(self.numbers) + (self.rest is not None)
+        shape = A.shape[0], len(self.numbers)
         return replace(A, indptr=indptr, indices=indices, values=values, shape=shape)
 
-    def narrowed(self, Ht: Factor) -> Array:
-        own = Ht[self.numbers]
-        if self.rest is None:
-            return own * self.scale[:, None]
-        others = np.maximum(sums_of(Ht) - sums_of(own), 0)
-        return np.vstack([own, self.rest * others], dtype=own.dtype)
-
     def widened(self, Ht: Array) -> Packed:
-        """The other columns get zeros, or even shares of their sum."""
-        own, background = Ht[: len(self.numbers)] / self.scale[:, None], None
-        if self.rest is not None:
-            background = (Ht[-1] + _FLOOR * sums_of(Ht)) / (self.among - len(own))
+        """The other columns get zeros, or share evenly what the drawn ones stood for."""
+        own, background = Ht / self.scale[:, None], None
+        if self.fills:
+            background = (self.scale**2 - 1 + _FLOOR) @ own / max(self.among - len(own), 1)
         rows = Rows.of(own).placed(self.numbers, self.among)
         return Packed.from_rows(rows, Ht.shape[1], background)
 
@@ -80,8 +67,8 @@ class Columns:
 def carried(Ht: Factor, old: Columns | None, new: Columns | None) -> Array:
     """Hᵀ on other columns, where None is all of them."""
     if old is None:
-        return as_array(Ht) if new is None else new.narrowed(Ht)
-    if new is not None or old.rest is not None:
+        return as_array(Ht) if new is None else Ht[new.numbers] * new.scale[:, None]
+    if new is not None or old.fills:
         return carried(old.widened(as_array(Ht)), None, new)
     whole = np.zeros((old.among, Ht.shape[1]), Ht.dtype)
     whole[old.numbers] = Ht / old.scale[:, None]

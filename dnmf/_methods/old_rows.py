@@ -126,12 +126,18 @@ class OldRows:
         norm = float(np.sqrt(batch.squares + np.vdot(self._gram, gram_of(self._Ht))))
         return self._counted(replace(batch, run=run, survey=survey, norm=norm))
 
-    def beside(self, whole: Problem, old: Packed, Ht: Array, has_moved: bool) -> Problem:
-        """The batch on all columns, once a few of them have been fitted and have this H."""
-        W = self._W * self._shrinkage(Ht) if self._is_held and not has_moved else self._solved(Ht)
-        return self._counted(
-            replace(whole, held=HeldRows(self._stand_ins, old, W.astype(Ht.dtype)))
-        )
+    def beside(
+        self, whole: Problem, old: Packed, Ht: Array, has_moved: bool
+    ) -> tuple[Problem, Array]:
+        """The batch on all columns, once a few of them have this H; and that H at the old sizes.
+
+        A penalty on so few columns is no guide to a component's size.
+        """
+        scale = self._shrinkage(Ht)
+        Ht = Ht * np.where(scale > 0, scale, 1).astype(Ht.dtype)
+        W = self._W if self._is_held and not has_moved else self._solved(Ht)
+        held = HeldRows(self._stand_ins, old, W.astype(Ht.dtype))
+        return self._counted(replace(whole, held=held)), Ht
 
     def _counted(self, problem: Problem) -> Problem:
         """The penalty on H grows with the number of rows, so it must count the old ones."""

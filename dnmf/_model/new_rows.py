@@ -44,10 +44,12 @@ def column_scale_of(result: Model, data: Data, settings: Settings) -> Array | No
     return arguments.column_scale(weights, settings)
 
 
-def projection_of(result: Model, data: Data, settings: Settings, dtype: Any = None) -> Any:
+def projection_of(
+    result: Model, data: Data, settings: Settings, dtype: Any = None, packed: bool = False
+) -> Any:
     Ht, loss = result._Ht, settings.divergence
     penalty, scale = settings.penalties((0, len(Ht)))[0], column_scale_of(result, data, settings)
-    if data.is_packed:
+    if packed:
         return projection_on(Ht, loss, penalty)
     Ht = np.array(as_array(Ht), dtype, order="C")
     if scale is not None:
@@ -64,8 +66,8 @@ def loadings_of(result: Model, B: Any, weights: Any, client: Any, memory_limit: 
     if isinstance(Ht := result._Ht, Packed) and settings.weights != "columns":
         data = replace(data, few=min(Ht.height, len(Ht)), is_packed=True)
     with open_engine(data, settings, r) as engine:
-        data = replace(data, is_packed=bool(engine.widths.few))  # not for dense rows
-        job = SolveW(projection_of(result, data, settings), gather=True, check=True)
+        projection = projection_of(result, data, settings, packed=bool(engine.widths.few))
+        job = SolveW(projection, gather=True, check=True)
         if rows.lazy and not (engine.source.on_driver and engine.is_near(r)):
             return LazyRows.from_bands(engine, job, r)
         engine.keep(bands=False)

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from dnmf._engine.packed import blocks_of, sums_of
+from dnmf._engine.packed import Packed, blocks_of, sums_of
 from dnmf._model import findings, geometry
 from dnmf._model.model import Model
 from dnmf._report import drawings
@@ -45,6 +45,8 @@ class Cards:
     @classmethod
     def of(cls, result: Model, top: int, shape: tuple[int, ...] | None) -> "Cards":
         axis = geometry.feature_axis(result)
+        if axis and not axis.certain and isinstance(result._Ht, Packed):
+            axis = None  # so many whole numbers are ids
         map_shape, image_shape = geometry.map_shape(result), None
         if shape is not None and geometry.is_map(result, shape):
             map_shape = shape

@@ -115,10 +115,8 @@ def _surveyed(problem: Problem) -> Problem | None:
 
 def narrowed(problem: Problem, count: int, squares: Array) -> Problem:
     """On about so many columns, chosen by these squares. It keeps the survey of all."""
-    if problem.loss.is_quadratic:
-        columns = Columns.drawn(squares, count, problem.settings.random_state, problem.dtype)
-    else:  # a sum would bear far more of an L2 penalty than its terms do
-        columns = Columns.heaviest(squares, count, not problem.penalties[1].l2, problem.dtype)
+    seed, fills = problem.settings.random_state, not problem.loss.is_quadratic
+    columns = Columns.drawn(squares, count, seed, problem.dtype, fills)
     fixed = None if problem.fixed is None else carried(problem.fixed, None, columns)
     run = partial(_on_columns, problem.run, columns)
     return replace(problem, run=run, columns=columns, fixed=fixed)

@@ -55,7 +55,7 @@ def for_fit(
     start, stop = partial(_starts, init, numbers), _as_asked(settings, clock)
     if not whole.squares:
         if engine.is_too_wide:
-            engine.check_width()
+            raise ValueError("The matrix is all zeros, so there is nothing to fit.")
         return [Stage(everything, _zeros, stop)]
 
     stages, samples = [], Samples()
@@ -182,6 +182,7 @@ def needs_all_columns(settings: Settings, init: Any = "auto") -> str | None:
         "a symmetric fit": settings.symmetric,
         "a mask or weights": loss.weighted or settings.weights == "columns",
         "this loss": not loss.sums_zeros_at_once,
+        "this solver": loss.is_quadratic and settings.chosen_solver != "arknls",
         "`fixed`": settings.fixed,
         "this `init`": init not in ("auto", "sample"),
         "several starts": settings.n_init > 1,

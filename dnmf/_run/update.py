@@ -138,8 +138,8 @@ def _fitted(
     (run,), _ = follow(plan.for_update(joint, Start("update", Ht), watch.clock), watch)
     has_moved = run.moves > 0
     if isinstance(old, Packed) and batch.columns:
-        problem = rows.beside(whole, old, run.best, has_moved)
-        start = Start("update", batch.columns.widened(run.best))
+        problem, Ht = rows.beside(whole, old, run.best, has_moved)
+        start = Start("update", batch.columns.widened(Ht))
         stages = plan.for_packed_update(fitting.engine, problem, start, watch.clock, ending)
         (run,), _ = follow(stages, watch)
     return run, rows.sums(carried(ending.projection(run.best).Ht, None, batch.columns), has_moved)

@@ -1,6 +1,7 @@
 """Where arrays wait: in memory while they are small, else in a temporary folder."""
 
 import math
+import os
 import shutil
 import tempfile
 import weakref
@@ -33,13 +34,18 @@ class Scratch:
             return Stash(arrays)
         if self._folder is None:
             self._folder = Path(tempfile.mkdtemp(prefix="dnmf-"))
-            weakref.finalize(self, shutil.rmtree, self._folder, ignore_errors=True)
+            weakref.finalize(self, _remove, self._folder, os.getpid())
         path, parts = self._folder / str(next(self._numbers)), []
         with open(path, "wb") as file:
             for array in arrays:
                 parts.append(_Stored(path, file.tell(), array.dtype, array.shape))
                 np.ascontiguousarray(array).tofile(file)
         return Stash(tuple(parts), self)
+
+
+def _remove(folder: Path, owner: int) -> None:
+    if os.getpid() == owner:  # a forked child must leave it to its parent
+        shutil.rmtree(folder, ignore_errors=True)
 
 
 class _Stored(NamedTuple):

@@ -21,7 +21,8 @@ from dnmf._threads import in_order
 from dnmf._types import Array
 
 _CHUNK_BYTES = 8_000_000
-_WIDE_BLOCKS = 16  # an H of more is loaded without its zeros
+_WIDE_BLOCKS = 16  # an H of more is loaded without its zeros,
+_FEW_ZEROS = 0.75  # but not one that compresses only to this share, as packing would save nothing
 _LABELS = ("row_names", "column_names")
 FACTS = ("relative_error", "loss", "objective", "stop_reason", "repairs", "settings", "history")
 ARRAYS = ("idf", "column_weights", "stability", "gram")  # each is optional,
@@ -87,9 +88,9 @@ def _write_packed(group: Any, Ht: Packed) -> None:
     list(in_order(write, range(len(Ht.stashes))))
 
 
-def _read_Ht(H: Any) -> Factor:
+def _read_Ht(H: Any, stored_bytes: int) -> Factor:
     (r, n), height = H.shape, block_height(H.shape[0], H.dtype)
-    if n <= _WIDE_BLOCKS * height:
+    if n <= _WIDE_BLOCKS * height or stored_bytes > _FEW_ZEROS * H.nbytes:
         return H[:].T
     parts = in_order(lambda i: PackedRows.of(H[:, i : i + height].T), range(0, n, height))
     return Packed.of(parts, r)
@@ -138,7 +139,8 @@ def read(place: Place) -> Stored:
         extras = {name: group[name][:] if name in members else None for name in ARRAYS}
         extras |= {name: group.attrs.get(name) for name in NOTES}
         W = _lazy_W(place, group) if noted["lazy_W"] else group["W"][:]
-        return Stored(W, _read_Ht(group["H"]), rows, columns, facts, extras, checksum)
+        Ht = _read_Ht(group["H"], members["H"][1])
+        return Stored(W, Ht, rows, columns, facts, extras, checksum)
 
 
 def read_W(place: Place) -> Any:
