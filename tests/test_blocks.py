@@ -26,6 +26,7 @@ from dnmf._run import parts, plan
 
 R = 6
 A = corpus(3000)
+LOSSES = ["frobenius", pytest.param("kl", marks=pytest.mark.slow)]
 NAMES = [f"word {j}" for j in range(A.shape[1])]
 
 
@@ -140,7 +141,7 @@ def test_row_weights_count():
     assert result.loss == pytest.approx((weights * squares).sum() / 2)
 
 
-@pytest.mark.parametrize("loss", ["frobenius", "kl"])
+@pytest.mark.parametrize("loss", LOSSES)
 def test_on_workers_each_partition_gets_only_its_columns(loss, client, tmp_path, monkeypatch):
     shares, only = [], Packed.only
 
@@ -205,7 +206,7 @@ def test_nothing_of_the_size_of_h_is_made(monkeypatch):
     assert peak < 0.6 * wide.shape[1] * r * 4
 
 
-@pytest.mark.parametrize("loss", ["frobenius", "kl"])
+@pytest.mark.parametrize("loss", LOSSES)
 @pytest.mark.parametrize("where", ["passing", "record"], ids=["a sample", "all columns"])
 @pytest.mark.usefixtures("cramped")
 def test_it_resumes(loss, where, tmp_path, monkeypatch):
@@ -310,7 +311,7 @@ def test_many_labels_match_as_few_do():
             np.testing.assert_array_equal(match(compact, wanted), match(known, wanted))
 
 
-@pytest.mark.parametrize("loss", ["frobenius", "kl"])
+@pytest.mark.parametrize("loss", LOSSES)
 @pytest.mark.parametrize("penalty", [{}, {"alpha_W": 1e-4, "l1_ratio": 0.5}], ids=str)
 def test_an_update_by_blocks_is_as_good_as_on_the_driver(loss, penalty, request):
     old, new = A[:2000], scipy.sparse.hstack([A[2000:], A[2000:, :300]], "csr")
@@ -362,6 +363,7 @@ def test_a_wide_h_with_few_zeros_is_loaded_as_an_array(tmp_path):
         assert isinstance(dnmf.load(tmp_path)._Ht, np.ndarray)
 
 
+@pytest.mark.slow
 def test_entries_that_are_taken_back_from_a_paused_worker_are_made_again(client, monkeypatch):
     shelve, is_first = Cluster._shelve, iter([True])
 

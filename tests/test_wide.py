@@ -1,5 +1,9 @@
 """Matrices with far more columns than decide W."""
 
+import gc
+import time
+import weakref
+
 import numpy as np
 import pytest
 import scipy.sparse
@@ -179,3 +183,26 @@ def test_a_host_gets_only_the_rows_that_it_touches(options, client, monkeypatch)
         if ours.diagnosis:
             gradient = theirs.diagnosis.projected_gradient
             assert ours.diagnosis.projected_gradient == pytest.approx(gradient)
+
+
+@pytest.mark.slow
+def test_a_long_pass_leaves_no_sums_to_the_garbage_collector(client, monkeypatch):
+    def slow(block):
+        time.sleep(0.6)
+        return block
+
+    totals, total = [], tree.Tree.total
+
+    def noted(*arguments):
+        found = total(*arguments)
+        totals.append(weakref.ref(found[0].column_squares) if not totals else None)
+        return found
+
+    monkeypatch.setattr(tree.Tree, "total", noted)
+    A = planted(100, 20)
+    gc.disable()
+    try:
+        dnmf.fit(chunked(A, 50, np.asarray).map_blocks(slow, meta=A[:0]), 2, client=client, tol=0.1)
+        assert totals[0]() is None
+    finally:
+        gc.enable()

@@ -247,7 +247,8 @@ class Remote(Scheduler):
                         future.result()  # raises, with the worker's traceback
                 try:
                     pending[0].exception(timeout=0.5)
-                except TimeoutError:
+                except TimeoutError as error:
+                    error.__traceback__ = None  # its cycle would keep the callers' copies of H
                     self._rescue_stalled()
                 if time.monotonic() - started > reminders * REMIND_SECONDS:
                     busy = [worker for worker, keys in self.client.processing().items() if keys]

@@ -6,6 +6,7 @@ from typing import Any, Generic, NamedTuple, TypeVar
 
 from dnmf._engine.memory import Widths
 from dnmf._engine.partitions import Job
+from dnmf._kernels.elementwise import column_squares, column_sums
 from dnmf._methods.columns import Columns
 from dnmf._methods.loadings import FirstRows
 from dnmf._methods.problem import Problem
@@ -79,6 +80,6 @@ class Method(ABC, Generic[State]):
 
     def penalty(self, sums: Any, Ht: Array) -> float:
         """On both factors. W's follows from the `column_sums` and the `gram` of a pass."""
-        on_W = self.penalty_W
-        of_W = on_W.from_sums(sums.column_sums, sums.gram.diagonal()) if on_W else 0
-        return float(of_W + self.penalty_H.value(Ht))
+        on_W, on_H = self.penalty_W, self.penalty_H
+        of_W = on_W.from_sums(sums.column_sums, sums.gram.diagonal()) if on_W else 0.0
+        return of_W + (on_H.from_sums(column_sums(Ht), column_squares(Ht)) if on_H else 0.0)
