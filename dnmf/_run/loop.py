@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Collection, Generator, Sequence
+from dataclasses import replace
 from itertools import islice
 from typing import Any, TypeAlias
 
@@ -38,13 +39,17 @@ class Run:
     def descend(self, reason_to_stop: Callable[["Run"], str | None]) -> Program:
         """Return the reason."""
         while (reason := reason_to_stop(self)) is None:
-            state = self.state or self.method.begin(self.start)
+            state = self.state or self._begun()
             self.step = self.step and self.step._replace(cross=None)  # it is as large as H
             total = yield self.method.job(state)
             self.spent += 1
             self.record(*self.method.update(state, total))
             del state, total
         return reason
+
+    def _begun(self) -> Any:
+        start, self.start = self.start, replace(self.start, Ht=None)  # it is as large as H
+        return self.method.begin(start)
 
     def record(self, state: Any, step: Step) -> None:
         iteration, past = len(self.history) + 1, self.start.past.history

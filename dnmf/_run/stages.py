@@ -49,8 +49,8 @@ def follow(
                 stop = replace(stop, rehearsal=sampled.levels)
             sampled = None  # which frees its rows
             starts = [on_columns_of(view.problem, each) for each in starts]
-            begun = stage.start(starts, view.problem)
-            runs = [_run(stage, stop, view.problem, start, watch) for start in begun]
+            starts = stage.start(starts, view.problem)
+            runs, starts = [_run(stage, stop, view.problem, each, watch) for each in starts], ()
             _iterate(stage, stop, runs, watch)
             # The first stays in, since a fit with one start would have returned it.
             runs = list(dict.fromkeys([runs[0], leader(runs)])) if stage.is_race else runs
