@@ -3,6 +3,7 @@
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -153,13 +154,17 @@ class _Form:
     X: Array
     name = "quadratic-form"
 
+    @cached_property
+    def _precise(self) -> Array:
+        return self.X.astype(np.float64, copy=False)
+
     def __call__(self, work: Work) -> Array:
-        return self.X[work.rows].T @ work.A.times(self.X)
+        return self._precise[work.rows].T @ work.A.times(self._precise)
 
 
 def _form(problem: Problem, X: Array) -> Array:
     """XᵀAX"""
-    return problem.run(_Form(X.astype(np.float64)))
+    return problem.run(_Form(X))
 
 
 def _pull(problem: Problem) -> float:

@@ -58,6 +58,7 @@ def right_singular(problem: Problem, r: int, seed: int) -> tuple[Array, Array]:
         product = problem.run(_Power(basis, last=False))[0]
         values, vectors = _spectrum(parallel_gram(product, np.float64), 1e-12)
         basis = times(product, vectors / np.sqrt(values))
+        del product  # it is larger than H
     product, gram = problem.run(_Power(basis, last=True))
     values, vectors = _spectrum(gram, 1e-8)
     whiten = vectors / np.sqrt(values)  # A @ basis @ whiten is orthonormal
