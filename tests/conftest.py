@@ -6,6 +6,7 @@ import pytest
 from support import cluster_client
 
 from dnmf._cli.main import main
+from dnmf._engine.memory import Host
 
 # Idle clusters and spinning BLAS threads would take the cores from the tests that run beside them.
 os.environ |= {
@@ -71,3 +72,25 @@ def run(capsys):
         return code, *capsys.readouterr()
 
     return run
+
+
+@pytest.fixture
+def small_blocks(monkeypatch):
+    """At r = 6, 300 columns stand for all, a block has 256, and all of them wait on disk."""
+    monkeypatch.setattr("dnmf._run.parts.SMALL_RANK", 1)
+    monkeypatch.setattr("dnmf._run.plan._WIDE", 50)
+    monkeypatch.setattr("dnmf._run.plan._WORTH_A_SAMPLE", 0)
+    monkeypatch.setattr("dnmf._engine.packed.BLOCK_BYTES", 256 * 6 * 8)
+    monkeypatch.setattr("dnmf._formats.labels.AT_ONCE", 1500)
+    monkeypatch.setattr("dnmf._storage.scratch.IN_MEMORY_BYTES", 0)
+
+
+@pytest.fixture
+def cramped(monkeypatch):
+    """No process has room for all of H."""
+    needs = Host.for_factors
+
+    def inflated(host, footprint, *counts):
+        return needs(host, footprint, *counts) + 10**15 * (footprint.factor > 200_000)
+
+    monkeypatch.setattr(Host, "for_factors", inflated)

@@ -1,0 +1,145 @@
+"""A model whose H is packed, and whose labels are compact: stored, and read out by blocks."""
+
+import json
+import os
+import pickle
+
+import numpy as np
+import pandas
+import pytest
+from support import corpus
+
+import dnmf
+from dnmf._cli.main import main
+from dnmf._engine import packed
+from dnmf._engine.packed import Packed, as_array, as_packed
+from dnmf._formats import labels
+
+R = 6
+A = corpus(3000)
+NAMES = [f"word {j}" for j in range(A.shape[1])]
+pytestmark = pytest.mark.usefixtures("small_blocks")
+
+
+@pytest.fixture
+def never_whole(monkeypatch):
+    """Gives a function that returns H all the same."""
+    expanded = Packed.expanded
+    monkeypatch.setattr(Packed, "expanded", lambda _: pytest.fail("H was expanded."))
+    monkeypatch.setattr(labels.Labels, "expanded", lambda _: pytest.fail("Labels were listed."))
+    return lambda result: expanded(result._Ht)
+
+
+@pytest.mark.parametrize(("r", "dtype"), [(R, np.float64), (1, np.float32), (300, np.float32)])
+def test_a_packed_factor_acts_as_its_array(r, dtype):
+    rng = np.random.default_rng(0)
+    X = (rng.random((700, r)) * (rng.random((700, r)) < 0.3)).astype(dtype)
+    X[5], scale, numbers = 1, rng.random(r) + 0.5, np.array([699, 5, 300, 5, 0])
+    factor, X = as_packed(X) * scale, X * scale
+    for each in (factor, pickle.loads(pickle.dumps(factor)), Packed.from_arrays(factor.arrays())):
+        np.testing.assert_allclose(as_array(each), X, rtol=1e-6)
+        np.testing.assert_allclose(each[numbers], X[numbers], rtol=1e-6)
+        np.testing.assert_allclose(each.moments.gram, X.T @ X, rtol=1e-6)
+        np.testing.assert_allclose(each.moments.sums, X.sum(axis=0), rtol=1e-6)
+    marks = rng.random(700) < 0.2
+    np.testing.assert_allclose(as_array(factor.only(marks)), X * marks[:, None], rtol=1e-6)
+    assert factor.nbytes == 0
+
+
+def test_the_read_outs_go_by_blocks(never_whole, tmp_path, capsys, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    dnmf.fit(dnmf.Matrix(A, None, NAMES), R).save("model")
+    result = dnmf.load("model")
+    whole = dnmf.Result(**vars(result) | {"H": never_whole(result), "column_names": NAMES})
+    for by in ("weight", "distinct"):
+        assert result.top_features(20, by) == whole.top_features(20, by)
+    assert result.top_features(3)[0] == [NAMES[j] for j in np.argsort(-whole.H[0])[:3]]
+    assert result.top_rows() == whole.top_rows()
+    assert result._repr_html_() == whole._repr_html_()
+    np.testing.assert_allclose(result.usages, whole.usages)
+    for name, each in (("blocks", result), ("whole", whole)):
+        each.report(f"{name}.html")
+    assert (tmp_path / "blocks.html").read_text() == (tmp_path / "whole.html").read_text()
+
+    order = np.random.default_rng(0).permutation(A.shape[1])[:5000]
+    B = dnmf.Matrix(A[:200][:, order], None, [*(NAMES[j] for j in order[:-1]), "new"])
+    with pytest.warns(UserWarning, match="1 of the matrix's .*'new'.* 3001 of the model's"):
+        np.testing.assert_allclose(result.transform(B), whole.transform(B), atol=1e-8)
+
+    assert main(["show", "model", "--json"]) == 0
+    assert json.loads(capsys.readouterr().out)["top_features"] == whole.top_features()
+    assert main(["export", "model", "-o", "tables", "--format", "parquet"]) == 0
+    table = pandas.read_parquet("tables/H.parquet").set_index("feature")
+    assert list(table.index) == NAMES
+    np.testing.assert_array_equal(table.to_numpy().T, whole.H)
+
+
+def test_h_and_the_labels_are_plain_when_asked_for(tmp_path):
+    fitted = dnmf.fit(dnmf.Matrix(A, None, NAMES), R, output=tmp_path / "model")
+    loaded = dnmf.load(tmp_path / "model")
+    for each in (pickle.loads(pickle.dumps(loaded)), loaded):
+        assert isinstance(each._Ht, Packed)
+        assert (type(each.H), type(each.column_names)) == (np.ndarray, list)
+        np.testing.assert_array_equal(each.H, fitted.H)
+        assert each.column_names == NAMES
+    loaded.H[0] = np.arange(A.shape[1])
+    assert loaded.top_features(1)[0] == NAMES[-1:]
+    np.testing.assert_allclose(
+        loaded.transform(A[:9].toarray()), loaded.transform(A[:9]), atol=1e-8
+    )
+
+
+@pytest.mark.filterwarnings("ignore:Nothing is observed")
+@pytest.mark.parametrize("options", [{"loss": "kl"}, {"mask": "zeros"}, {"mask": "nan"}], ids=str)
+def test_any_wide_model_transforms_as_before_it_was_saved(options, tmp_path):
+    result = dnmf.fit(A[:150], R, max_iter=3, tol=0, init="random", **options)
+    result.save(tmp_path / "model")
+    for B in (A[:40], A[:40].toarray()):
+        W = dnmf.load(tmp_path / "model").transform(B)
+        np.testing.assert_allclose(W @ result.H, result.transform(B) @ result.H, atol=1e-5)
+
+
+def test_a_vocabulary_of_many_terms_stays_compact(never_whole, tmp_path, monkeypatch):
+    words = ["".join(chr(97 + int(digit)) for digit in f"{j:04}") for j in range(A.shape[1])]
+    lines = [" ".join(words[j] for j in row) for row in np.split(A.indices, A.indptr[1:-1])]
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "text.txt").write_text("\n".join(lines))
+    assert main(["convert", "text.txt", "-o", "counts", "--min-df", "1"]) == 0
+    result = dnmf.fit("counts", R)
+    assert isinstance(result._columns, labels.Labels)
+    for source in ("text.txt", "counts"):
+        np.testing.assert_allclose(result.transform(source), result.W, atol=1e-4)
+
+
+def test_many_labels_match_as_few_do():
+    rng = np.random.default_rng(0)
+    for distinct in (3000, 10**9):
+        known = list(map(str, rng.integers(distinct, size=4000)))
+        wanted = [*map(str, rng.permutation(known)[:3500]), "other"]
+        compact = labels.Labels(labels.in_arrow(known))
+        for match in (labels.first_places, labels.places_among):
+            np.testing.assert_array_equal(match(compact, wanted), match(known, wanted))
+
+
+def test_dense_rows_are_transformed_by_blocks_too(never_whole, request):
+    result = dnmf.fit(A, R)
+    request.getfixturevalue("cramped")
+    np.testing.assert_allclose(result.transform(A[:3].toarray()), result.W[:3], atol=1e-8)
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
+@pytest.mark.filterwarnings("ignore:.*fork")
+def test_a_forked_child_leaves_the_blocks_alone():
+    factors = [as_packed(X := A[:700, :R].toarray() + 1)]
+    if not (child := os.fork()):
+        factors.clear()
+        os._exit(0)
+    os.waitpid(child, 0)
+    np.testing.assert_array_equal(as_array(factors[0]), X)
+
+
+def test_a_wide_h_with_few_zeros_is_loaded_as_an_array(tmp_path):
+    dnmf.fit(np.random.default_rng(0).random((20, 8000)), 2, max_iter=1, tol=0).save(tmp_path)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(packed, "BLOCK_BYTES", 1000)
+        assert isinstance(dnmf.load(tmp_path)._Ht, np.ndarray)
