@@ -24,7 +24,7 @@ class Result(Model):
 
     Attributes:
         H: The components, of shape (r, n), in the order of the start. A very wide one is kept
-            without its zeros until it is first asked for. The methods do not ask.
+            without its zeros until it is first asked for, as `to_pandas` and `annotate` do.
         relative_error: ‖A − WH‖ / ‖A‖ of exactly these factors, over what was observed.
         loss: ½‖A − WH‖², or the divergence that was chosen.
         objective: What was minimized: the loss plus any penalties.

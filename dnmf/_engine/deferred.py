@@ -3,13 +3,13 @@
 Both are far smaller than the product, which is then made one block of columns at a time.
 """
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from dnmf._engine.packed import Rows
+from dnmf._engine.packed import Rows, read_only
 from dnmf._engine.panels import SparsePanel, frozen
 from dnmf._kernels import packed
 from dnmf._storage.scratch import Scratch, Stash
@@ -92,15 +92,15 @@ def block_of(block: int, parts: Sequence[Deferred]) -> Array:
         for loadings, entries in zip(part.loadings, part.entries, strict=True):
             own = entries.stash.get(slice(*entries.starts[block : block + 2]))
             if len(own[0]):
-                *W, starts = _read_only(loadings.get())
-                packed.add_products(_read_only(own), tuple(W), starts, total)
+                *W, starts = read_only(loadings.get())
+                packed.add_products(read_only(own), tuple(W), starts, total)
     return total.astype(parts[0].dtype, copy=False)
+
+
+def added(first: Array, *others: Array) -> Array:
+    return sum(others, first)
 
 
 def finished(call: Callable[[Array], Any], *terms: Array) -> Any:
     with single_threaded_blas():
-        return call(sum(terms[1:], terms[0]))
-
-
-def _read_only(arrays: Iterable[Array]) -> tuple[Array, ...]:
-    return tuple(frozen(each, None) for each in arrays)
+        return call(added(*terms))

@@ -22,6 +22,11 @@ def block_height(r: int, dtype: np.dtype[Any]) -> int:
     return 2 ** int(np.clip(math.log2(BLOCK_BYTES / (r * dtype.itemsize)), 0, 16))
 
 
+def read_only(arrays: Iterable[Array]) -> tuple[Array, ...]:
+    """As the kernels take them."""
+    return tuple(frozen(each, None) for each in arrays)
+
+
 class Moments(NamedTuple):
     gram: Array
     sums: Array  # of the columns
@@ -43,18 +48,13 @@ class Rows(NamedTuple):
     def joined(cls, parts: Iterable["Rows"]) -> "Rows":
         return cls(*map(np.concatenate, zip(*parts, strict=True)))
 
-    @property
-    def read_only(self) -> tuple[Array, ...]:
-        """As the kernels take them."""
-        return tuple(frozen(each, None) for each in self)
-
     def starts(self) -> Array:
         return np.cumsum(self.counts, dtype=np.int64) - self.counts
 
     def take(self, rising: Array) -> "Rows":
         size = (counts := self.counts[rising]).sum(dtype=np.int64)
         taken = counts, np.empty(size, counts.dtype), np.empty(size, self.values.dtype)
-        packed.take(self.read_only, rising, taken)
+        packed.take(read_only(self), rising, taken)
         return Rows(*taken)
 
     def placed(self, rising: Array, height: int) -> "Rows":
@@ -70,7 +70,11 @@ class Rows(NamedTuple):
 
     def reader(self, background: Array) -> Callable[[Array, Array], None]:
         """A function that copies the rows with some numbers into an array."""
-        rows, starts, filling = self.read_only, self.starts(), frozen(background, self.values.dtype)
+        rows, starts, filling = (
+            read_only(self),
+            self.starts(),
+            frozen(background, self.values.dtype),
+        )
         return lambda numbers, out: packed.unpack(rows, starts, numbers, filling, out)
 
 
@@ -93,7 +97,7 @@ class Packed:
         n = empty = 0
         for part in parts:
             stashes.append(scratch.put(*part))
-            packed.add_moments(part.read_only, lower, sums)
+            packed.add_moments(read_only(part), lower, sums)
             n, empty = n + len(part.counts), empty + int((part.counts == 0).sum())
         dtype, usual = part.values.dtype, np.zeros(r) if background is None else background
         usual = usual.astype(dtype).astype(np.float64)

@@ -89,7 +89,7 @@ def of_block(block: int, leaves: list[tuple[Key, Key]], homes: list[Host], call:
         tasks += [Task(new_key("product"), _product, block, *map(TaskRef, each)) for each in groups]
     level = [task.ref() for task in tasks]
     while len(level) > FAN_IN:
-        tasks.append(Task(new_key("sum"), _total, *level[:FAN_IN]))
+        tasks.append(Task(new_key("sum"), deferred.added, *level[:FAN_IN]))
         level = [*level[FAN_IN:], tasks[-1].ref()]
     return [*tasks, Task(new_key("solve-H"), deferred.finished, TaskRef(call), *level)]
 
@@ -107,7 +107,3 @@ def _product(block: int, *leaves: Any) -> Array:
     pairs = zip(leaves[::2], leaves[1::2], strict=True)
     parts = [replace(rest.cache.deferred, entries=own.entries) for rest, own in pairs]
     return deferred.block_of(block, parts)
-
-
-def _total(first: Array, *others: Array) -> Array:
-    return sum(others, first)
