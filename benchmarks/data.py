@@ -103,6 +103,28 @@ def long_tailed(rows: int, columns: int, count: int, seed: int) -> Any:
     return rng.poisson(W @ H).astype(float)
 
 
+def ratings(rows: int, columns: int, count: int, seed: int = 0) -> tuple[Any, Any, Any]:
+    """Rows, columns and stars from 1 to 5, of ten tastes. A few raters and items have the most."""
+    rng, keys = np.random.default_rng(seed), np.empty(0, np.int64)
+    activity, fame = rng.lognormal(0, 1, rows), 1 / (np.arange(columns) + 20.0)
+    while (lacking := count - len(keys)) > 0:
+        i = np.repeat(
+            np.arange(rows), rng.poisson(1.4 * lacking * activity / activity.sum() + 1e-3)
+        )
+        j = np.cumsum(fame / fame.sum())[:-1].searchsorted(rng.random(len(i), "f4"))
+        keys = np.sort(np.append(keys, i * columns + j))
+        keys = keys[np.append(True, keys[1:] != keys[:-1])]
+    i, j = np.divmod(np.delete(keys, rng.choice(len(keys), len(keys) - count, False)), columns)
+    tastes = rng.dirichlet([0.5] * 10, rows) * rng.normal(1, 0.12, (rows, 1))
+    appeal = np.clip(
+        rng.normal(3.5, 0.4, (columns, 1)) + rng.normal(0, 1.2, (columns, 10)), 0, None
+    )
+    stars = rng.normal(0, 0.6, count)
+    for taste, liked in zip(tastes.T.copy(), appeal.T.copy(), strict=True):
+        stars += taste[i] * liked[j]
+    return i, j, np.clip(np.round(stars), 1, 5).astype("f4")
+
+
 def true_error(A: Any, W: Any, H: Any) -> float:
     A, W, H = A.astype(np.float64), np.asarray(W, np.float64), np.asarray(H, np.float64)
     if not scipy.sparse.issparse(A):

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
+from dnmf._errors import GapError
 from dnmf._storage import failures
 
 
@@ -113,10 +114,7 @@ def normalize(block: Any, masked_as_nan: bool = False) -> Any:
     if not is_sparse(block):
         if np.ma.is_masked(block):
             if not masked_as_nan:
-                raise ValueError(
-                    "The matrix has masked entries. Pass mask='nan' to fit around them, or fill "
-                    "them, say with `.filled(0)`."
-                )
+                raise GapError("The matrix has masked entries. Fill them, say with `.filled(0)`.")
             block = block.astype(np.result_type(block.dtype, np.float32)).filled(np.nan)
         block = np.asarray(block)
         check_dtype(block.dtype)

@@ -8,6 +8,10 @@ class ClusterError(RuntimeError):
     """The cluster cannot go on with the fit. The same call may well succeed later."""
 
 
+class GapError(ValueError):
+    """A value is missing. Only some calls can be told to expect that."""
+
+
 class ConvergenceWarning(UserWarning):
     """The fit reached `max_iter` while it was still improving by more than `tol`."""
 

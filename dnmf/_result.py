@@ -1,22 +1,24 @@
 """What a fit returns: the record of `_model`, with all that can be done with it."""
 
-from typing import Any
+from typing import Any, Literal
 
 from distributed import Client
 
 from dnmf._engine.lazy import LazyRows
 from dnmf._engine.packed import Packed
 from dnmf._formats.places import PathLike, Place
+from dnmf._formats.stored import exported
 from dnmf._formats.traced import Traced
 from dnmf._inputs import arguments
-from dnmf._model import cubes, findings, frames, saving
+from dnmf._model import cubes, findings, frames, predictions, saving
 from dnmf._model.model import Model
 from dnmf._model.new_rows import loadings_of
 from dnmf._report.notebook import view
 from dnmf._report.page import page
 from dnmf._run.update import update
+from dnmf._types import Array
 
-_PICKLE_VERSION = 2  # which has a packed H. Any other result is still of version 1
+_PICKLE_VERSION = 2  # which has a packed H, or shrinks. Any other result is still of version 1
 
 
 class Result(Model):
@@ -27,7 +29,8 @@ class Result(Model):
             without its zeros until it is first asked for, as `to_pandas` and `annotate` do.
         relative_error: ‖A − WH‖ / ‖A‖ of exactly these factors, over what was observed.
         loss: ½‖A − WH‖², or the divergence that was chosen.
-        objective: What was minimized: the loss plus any penalties.
+        objective: What was minimized: the loss plus any penalties. With `shrink`, the loss raised
+            by the factors' uncertainty and by the cost of describing them; see docs/gaps.md.
         history: One record for each iteration.
         n_passes: Every trip over all rows of A, whatever it was for, with those of a checkpoint.
             None for a model from dnmf 0.1 or 0.2, which did not count them.
@@ -41,6 +44,8 @@ class Result(Model):
 
     def __getstate__(self) -> dict[str, Any]:
         state = {**vars(self), "version": 1, "column_names": self._columns and list(self._columns)}
+        if self._shrinkage is not None:
+            state["version"] = _PICKLE_VERSION
         if isinstance(self._Ht, Packed):
             state |= {"H": self._Ht.arrays(), "version": _PICKLE_VERSION}
         return state
@@ -64,6 +69,7 @@ class Result(Model):
         self,
         B: Any,
         *,
+        absent: Literal["zero", "missing"] | None = None,
         weights: Any = None,
         client: Client | None = None,
         memory_limit: str | int | None = None,
@@ -72,14 +78,18 @@ class Result(Model):
 
         B is anything that `fit` takes. If both B and the model have column labels, columns are
         matched by label. The answer is NumPy for a B in memory; otherwise it is a Dask array, and
-        B is read and checked when that is computed. The model's `mask` and column weights apply,
-        and `weights` is as for `fit`. A model of a cube answers a cube with a cube.
+        B is read and checked when that is computed. The model's `mask`, shrinkage and column
+        weights apply, and `weights` is as for `fit`. A model of a cube answers a cube with a cube.
+
+        `absent` says what the model's columns that B lacks are: "zero", as a word that a text does
+        not use, or "missing", as a gene that was not measured. By default they are zeros, unless
+        there is a `mask` or a weight for each entry.
         """
         B = cubes.as_fitted(B, self._cube)
-        W = loadings_of(self, B, weights, client, memory_limit)
+        W = loadings_of(self, B, weights, client, memory_limit, absent)
         W = W.array() if isinstance(W, LazyRows) else W
         layout = B._origin.get("cube") if isinstance(B, Traced) else None
-        return cubes.folded_W(W, layout) if layout else W
+        return self._named(cubes.folded_W(W, layout)) if layout else W
 
     def update(
         self,
@@ -96,8 +106,9 @@ class Result(Model):
         """A new result that has also learnt from the rows of B, without reading the old rows.
 
         Components keep their numbers, though the least useful may turn to a new subject. Columns
-        with new labels are added, and those that B lacks count as zeros in it. The W, errors and
-        history that come back are B's. A batch that was learnt before changes nothing, and warns.
+        with new labels are added. Those that B lacks count as zeros in it, or as missing if the
+        model has a `mask`. The W, errors and history that come back are B's. A batch that was
+        learnt before changes nothing, and warns.
 
         Args:
             B: Anything that `fit` takes.
@@ -112,6 +123,41 @@ class Result(Model):
         return Result(
             **vars(update(self, B, forget, weights, where, place, storage_options, progress))
         )
+
+    def predict(self, rows: Any, columns: Any, *, client: Client | None = None) -> Array:
+        """WH at these pairs of a row and a column, as a NumPy array.
+
+        Rows and columns go by label if the model has labels for them, and else by number. One that
+        it does not know is refused. They broadcast, so one row may go with many columns.
+        """
+        return predictions.predict(self, rows, columns, client)
+
+    def recommend(
+        self,
+        count: int = 10,
+        *,
+        exclude: Any = None,
+        output: PathLike | None = None,
+        storage_options: dict[str, Any] | None = None,
+        client: Client | None = None,
+    ) -> list[list[Any]] | None:
+        """For each row, its columns with the highest predictions: by label, or else by number.
+
+        Args:
+            count: How many for each row. A list is shorter if fewer columns are left.
+            exclude: Anything that `fit` takes, usually A. The entries that it lists are passed
+                over: those that a sparse matrix stores, or those of a dense one that the model
+                would take as observed, or with no mask its nonzeros. It is matched by label.
+            output: A .parquet or .csv file to write in place of returning the lists, with the
+                columns `row`, `rank`, `column` and `prediction`.
+            storage_options: For fsspec, if `output` is a URL.
+            client: As for `fit`.
+        """
+        if output is None:
+            return predictions.recommended(self, count, exclude, client)
+        place = exported.check_name(Place.of(output, storage_options))
+        predictions.write_recommended(self, count, exclude, client, place)
+        return None
 
     def top_features(self, count: int = 10, by: str = "weight") -> list[list[Any]]:
         """For each component, its top columns: by label if there are labels, else by number.
@@ -148,7 +194,8 @@ class Result(Model):
                 "This model is not of a cube. Use `to_pandas`, or fit with `feature_dim`."
             )
         W = cubes.folded_W(self.W, self._cube)
-        return W, cubes.folded_H(self.H, self._cube, self.column_names)
+        H = cubes.folded_H(self.H, self._cube, self.column_names)
+        return self._named(W), self._named(H)
 
     def annotate(self, adata: Any, key: str = "nmf") -> None:
         """Write W to `adata.obsm["X_nmf"]`, Hᵀ to `varm["nmf"]` and its settings to `uns["nmf"]`.
@@ -189,6 +236,11 @@ class Result(Model):
         at the path is left alone, with an error.
         """
         saving.save(self, Place.of(path, storage_options))
+
+    def _named(self, cube: Any) -> Any:
+        """Its components stay numbered, and get their names beside that if any has one."""
+        names = {"component_name": ("component", self.component_names)}
+        return cube.assign_coords(names) if self._names else cube
 
     def _repr_html_(self) -> str:
         return view(self)

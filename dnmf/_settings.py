@@ -44,6 +44,7 @@ class Settings:
     weights: str | None = None  # "rows", "columns" or "entries"
     fixed: int = 0  # how many of H's first rows are held fixed
     n_init: int = 1
+    shrink: bool | str = False  # "auto" stays only where it means True, unless there are no gaps
 
     def __post_init__(self) -> None:
         def put(name: str, value: Any) -> None:
@@ -65,10 +66,34 @@ class Settings:
         one_of("solver", self.solver, SOLVER_NAMES)
         put("loss", _loss(self.loss))
         if self.mask is not None:
-            one_of("mask", self.mask, ("nan", "zeros"))
+            one_of("mask", self.mask, ("nan", "zeros", "unlisted"))
+        put("shrink", self._checked_shrink())
         self._check_solver()
         if self.solver != "auto":
             put("block_size", _OWN_BLOCK_SIZE.get(self.solver, self.block_size))
+
+    def _checked_shrink(self) -> bool | str:
+        asked = one_of("shrink", self.shrink, ("auto", True, False))
+        obstacles = {
+            f"loss={self.loss!r}": self._beta != 2,
+            "a penalty": self.is_penalized,
+            "solver='mu'": self.solver == "mu",
+        }
+        obstacle = next((name for name, holds in obstacles.items() if holds), None)
+        if asked == "auto":
+            return "auto" if self.mask and not obstacle else False
+        if asked and obstacle:
+            raise ValueError(f"shrink=True does not go with {obstacle}. Leave one of them out.")
+        return bool(asked)
+
+    def given(self, weights: str | None, fixed: int = 0) -> "Settings":
+        """Once these arguments have been read."""
+        if self.shrink and not self.mask and weights != "entries":
+            raise ValueError(
+                "shrink=True is for a matrix with gaps. Give a `mask` or the entries' `weights`, "
+                "or leave it out."
+            )
+        return replace(self, weights=weights, fixed=fixed)
 
     def _check_solver(self) -> None:
         solver = self.chosen_solver
@@ -99,9 +124,9 @@ class Settings:
 
     def settled(self, is_evenly_observed: bool) -> "Settings":
         """Once the survey has shown whether the mask and weights matter."""
-        idle = self.is_weighted and is_evenly_observed
+        idle = self.is_weighted and is_evenly_observed and self.shrink is not True
         plain = replace(self, mask=None, weights=None) if idle else self
-        return replace(plain, solver=plain.chosen_solver)
+        return replace(plain, solver=plain.chosen_solver, shrink=bool(plain.shrink))
 
     @property
     def divergence(self) -> Loss:
@@ -119,13 +144,14 @@ class Settings:
     @property
     def weight_power(self) -> float | None:
         """If not None, weights at this power are multiplied into A, which is then unweighted."""
-        plain = self.mask is None and not self.is_penalized and self.weights in ("rows", "columns")
-        return loss_of(self._beta).weight_power if plain else None
+        plain = not (self.mask or self.is_penalized or self.shrink)
+        is_flat = self.weights in ("rows", "columns")
+        return loss_of(self._beta).weight_power if plain and is_flat else None
 
     @property
     def is_weighted(self) -> bool:
         """Whether each entry has a weight of its own."""
-        return (self.mask is not None or self.weights is not None) and self.weight_power is None
+        return bool(self.mask or self.weights or self.shrink) and self.weight_power is None
 
     def penalties(self, shape: tuple[float, float]) -> tuple[Penalty, Penalty]:
         """On W and on H, scaled by the shape as in scikit-learn."""
@@ -136,11 +162,18 @@ class Settings:
         return on_W, on_H
 
     def check_shape(self, shape: tuple[Any, ...]) -> None:
-        if self.r > np.fmin(*shape):  # a Dask array's length may be unknown yet
+        """Only the components that are to be learnt need rows."""
+        most = np.fmin(shape[0] + self.fixed, shape[1])  # a Dask array's length may be unknown yet
+        if self.r > most:
             raise ValueError(
                 f"r={self.r} is more than the matrix, of shape {shape}, can have. "
-                f"Choose r from 1 to {np.fmin(*shape):.0f}."
+                f"Choose r from 1 to {most:.0f}."
             )
+
+
+def masks_nan(mask: str | None) -> bool:
+    """Whether NaN is a gap. A table of triplets may list a pair and leave its value empty."""
+    return mask in ("nan", "unlisted")
 
 
 def whole_number(name: str, value: Any, most: float = math.inf) -> int:

@@ -79,6 +79,9 @@ def shares(result: Result) -> Figure:
     axes.bar(range(result._r), findings.shares_of(masses), color=_BLUE)
     axes.set(xlabel="component", ylabel="share of the total")
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    if result._names:
+        titles = [result._title(k, str(k)) for k in range(result._r)]
+        axes.set_xticks(range(result._r), titles, rotation=90, parse_math=False)
     axes.yaxis.set_major_formatter(PercentFormatter(1))
     return figure
 
@@ -93,14 +96,15 @@ def top_features(result: Result, count: int = 10, by: str = "weight") -> Figure:
         axes.set_yticks(
             range(len(columns[k])), [str(names[j]) for j in columns[k]], parse_math=False
         )
-        axes.set(title=f"component {k}", xticks=[], ylim=(count - 0.5, -0.5))
+        axes.set(xticks=[], ylim=(count - 0.5, -0.5))
+        axes.set_title(result._title(k, f"component {k}"), parse_math=False)
     return figure
 
 
 def images(result: Result, shape: tuple[int, ...]) -> Figure:
     """Each component as a picture of shape (height, width), or (height, width, 3)."""
     geometry.check_image(result, shape)
-    return _pictures(_each_to_one(result.H.reshape(-1, *shape)), "gray", 10, 1.1)
+    return _pictures(result, _each_to_one(result.H.reshape(-1, *shape)), "gray", 10, 1.1)
 
 
 def maps(result: Result, shape: tuple[int, int] | None = None, usages: bool = False) -> Figure:
@@ -113,19 +117,20 @@ def maps(result: Result, shape: tuple[int, int] | None = None, usages: bool = Fa
     if (known := shape or geometry.map_shape(result)) is None:
         raise ValueError("This model is not of a cube of three dimensions. Give the map's `shape`.")
     found = geometry.maps(result, known, _LONGEST_SIDE)
-    return _pictures(found.usages if usages else _each_to_one(found.loadings), "viridis", 5, 2.2)
+    pictures = found.usages if usages else _each_to_one(found.loadings)
+    return _pictures(result, pictures, "viridis", 5, 2.2)
 
 
 def _each_to_one(pictures: Array) -> Array:
     return np.array([picture / (picture.max() or 1) for picture in pictures])
 
 
-def _pictures(pictures: Array, colours: str, across: int, width: float) -> Figure:
+def _pictures(result: Result, pictures: Array, colours: str, across: int, width: float) -> Figure:
     height = 0.3 + float(np.clip(width * pictures.shape[1] / pictures.shape[2], 0.3, 4))
     figure, panes = _grid(len(pictures), across, width, height)
     for k, (axes, picture) in enumerate(zip(panes, pictures, strict=True)):
         axes.imshow(picture, colours, vmin=0, vmax=1)
-        axes.set_title(str(k), fontsize=9, pad=2)
+        axes.set_title(result._title(k, str(k)), fontsize=9, pad=2, parse_math=False)
         axes.set_axis_off()
     return figure
 
@@ -136,22 +141,25 @@ def spectra(result: Result) -> Figure:
     figure, panes = _grid(result._r, 4, 2.6, 2.1)
     for k, axes in enumerate(panes):
         axes.plot(axis.positions, result.H[k], color=_BLUE)
-        axes.set(title=f"component {k}", ylim=(0, None))
+        axes.set(ylim=(0, None))
+        axes.set_title(result._title(k, f"component {k}"), parse_math=False)
         axes.set_xlabel(axis.name, parse_math=False)
     return figure
 
 
 def ranks(selection: RankSelection) -> Figure:
-    """The held-out error against the rank, from `select_rank`; and stability, if measured."""
-    figure, panes = _grid(2 if selection.stability else 1, 2, 5.5, 3.2)
-    axes = panes[0]
-    axes.plot(selection.ranks, selection.errors, color=_BLUE, marker="o")
-    axes.axvline(selection.best, color="gray", linestyle=":", label=f"best: {selection.best}")
-    axes.set(xlabel="rank", ylabel="held-out relative error")
-    axes.xaxis.set_major_locator(MaxNLocator(integer=True))
-    axes.legend(frameon=False)
-    if selection.stability:
-        panes[1].plot(selection.ranks, selection.stability, color=_BLUE, marker="o")
-        panes[1].set(xlabel="rank", ylabel="mean stability")
-        panes[1].xaxis.set_major_locator(MaxNLocator(integer=True))
+    """The held-out error against the rank, from `select_rank`; and what else it measured."""
+    measures = {
+        "held-out relative error": selection.errors,
+        "mean stability": selection.stability,
+        "coherence (NPMI)": selection.coherence,
+    }
+    curves = {label: values for label, values in measures.items() if values}
+    figure, panes = _grid(len(curves), 3, 5.5 if len(curves) < 3 else 4, 3.2)
+    for axes, (label, values) in zip(panes, curves.items(), strict=True):
+        axes.plot(selection.ranks, values, color=_BLUE, marker="o")
+        axes.set(xlabel="rank", ylabel=label)
+        axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    panes[0].axvline(selection.best, color="gray", linestyle=":", label=f"best: {selection.best}")
+    panes[0].legend(frameon=False)
     return figure

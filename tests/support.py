@@ -30,6 +30,17 @@ def planted(m=120, n=50, r=6, noise=0.05, seed=0, dtype=np.float64):
     return (W @ H * (1 + noise * rng.uniform(-1, 1, (m, n)))).astype(dtype)
 
 
+def stars(m=200, n=300, seed=0):
+    """Ratings from 1 to 5, of which item j has a share min(0.6, 3 / j^0.9); and all of them."""
+    rng = np.random.default_rng(seed)
+    tastes = rng.dirichlet([0.4] * 3, m) @ rng.uniform(1.5, 5, (3, n))
+    truth = np.clip(
+        np.round(tastes + rng.normal(0, 0.4, (m, 1)) + rng.normal(0, 0.5, (m, n))), 1, 5
+    )
+    seen = rng.random((m, n)) < np.minimum(0.6, 3 / np.arange(1, n + 1) ** 0.9)
+    return scipy.sparse.csr_array(np.float32(truth * seen)), truth
+
+
 def dense(A):
     if isinstance(A, da.Array):
         return np.block([[dense(block.compute()) for block in row] for row in A.to_delayed()])

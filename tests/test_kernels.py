@@ -7,7 +7,7 @@ import scipy.sparse
 from dnmf._engine.panels import TransposedProduct, as_panel
 from dnmf._engine.sums import accumulate, combine
 from dnmf._kernels.workspace import Workspace
-from dnmf._methods.weighted import _add_grams
+from dnmf._losses.own_grams import add_grams
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
@@ -32,7 +32,7 @@ def test_each_rows_own_gram_matrix(r, dtype):
     rng = np.random.default_rng(r)
     weights = rng.random((9, 700)) * (rng.random((9, 700)) < np.linspace(0, 1, 9)[:, None] ** 3)
     csr, factor = scipy.sparse.csr_array(weights, dtype=dtype), rng.random((700, r)).astype(dtype)
-    grams = _add_grams(
+    grams = add_grams(
         csr.indptr, csr.indices, csr.data, factor, np.ones((9, comb(r + 1, 2)), dtype)
     )
     expected = np.einsum("ij,jk,jl->ikl", weights, factor, factor)[:, *np.tril_indices(r)]

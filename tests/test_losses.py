@@ -157,13 +157,18 @@ def test_weights_of_one_are_no_weights(loss):
         np.testing.assert_allclose(dnmf.fit(A, 5, loss=loss, **options, **FEW).H, plain, atol=1e-9)
 
 
-@pytest.mark.parametrize("options", [{}, {"solver": "mu"}, {"loss": "kl"}, {"loss": "is"}], ids=str)
+@pytest.mark.parametrize(
+    "options",
+    [{"shrink": True}, {"shrink": False}, {"solver": "mu"}, {"loss": "kl"}, {"loss": "is"}],
+    ids=str,
+)
 def test_every_way_to_hide_entries_gives_one_fit(options, client):
     seen, options = WEIGHTS > 0, options | FEW
     expected = dnmf.fit(np.where(seen, A, np.nan), 5, mask="nan", **options)
     for B, how in [
         (np.ma.masked_array(np.where(seen, A, -7), ~seen), {"mask": "nan"}),
         (scipy.sparse.csr_array(A * seen), {"mask": "zeros"}),
+        (scipy.sparse.csr_array((A[seen], seen.nonzero())), {"mask": "unlisted"}),
         (np.where(seen, A, np.inf), {"weights": seen}),
         (chunked(A, 25), {"weights": chunked(seen * 1.0, (17, 20)), "client": client}),
     ]:
@@ -186,7 +191,7 @@ def test_what_has_no_observation_gets_zeros_and_one_warning():
     B = A.copy()
     B[3], B[:, 4] = np.nan, np.nan
     with pytest.warns(UserWarning, match=r"1 row\(s\) and 1 column") as caught:
-        result = dnmf.fit(B, 5, mask="nan", **FEW)
+        result = dnmf.fit(B, 5, mask="nan", shrink=False, **FEW)
     assert len(caught) == 1
     assert not result.W[3].any()
     assert not result.H[:, 4].any()

@@ -1,8 +1,11 @@
+import json
+import warnings
+
 import dask.array as da
 import numpy as np
 import pytest
 import scipy.sparse
-from support import chunked, planted
+from support import chunked, corpus, planted
 
 import dnmf
 
@@ -19,6 +22,7 @@ def test_the_planted_rank_is_found(rank, factors):
     assert dnmf.select_rank(A, ranks).best == rank
 
 
+@pytest.mark.filterwarnings("ignore:The held-out error is lowest")
 def test_chunking_and_format_do_not_matter(client):
     A = planted(noise=0.3)
     expected = dnmf.select_rank(A, [2, 6])
@@ -39,3 +43,62 @@ def test_a_large_matrix_is_sampled():
 def test_bad_ranks_are_refused(ranks):
     with pytest.raises(ValueError, match="rank"):
         dnmf.select_rank(planted(), ranks)
+
+
+@pytest.mark.parametrize("heavy", [np.s_[:3], np.s_[:, :3]], ids=["samples", "profiles"])
+def test_counts_are_judged_by_their_own_loss(heavy):
+    rng = np.random.default_rng(0)
+    H = rng.dirichlet([0.3] * 96, 7)
+    W = rng.dirichlet([0.5] * 7, 150) * rng.lognormal(7, 0.5, (150, 1))
+    W[heavy] *= 100
+    assert dnmf.select_rank(rng.poisson(W @ H), [3, 6, 7, 9], loss="kl").best == 7
+
+
+def test_gaps_weights_and_penalties_shape_the_model_that_is_judged():
+    A, ranks = planted(200, 80, 4, noise=0.1), [2, 4, 7]
+    gaps = np.random.default_rng(0).random(A.shape) < 0.6
+    found = dnmf.select_rank(np.where(gaps, np.nan, A), ranks, mask="nan")
+    assert found.best == 4
+    listed = scipy.sparse.csr_array((A[~gaps], (~gaps).nonzero()))
+    for same in (
+        dnmf.select_rank(listed, ranks, mask="unlisted"),
+        dnmf.select_rank(np.where(gaps, 1e3, A), ranks, weights=~gaps, shrink=True),
+    ):
+        np.testing.assert_allclose(same.errors, found.errors, rtol=1e-3)
+    plain = dnmf.select_rank(A, ranks).errors[1]
+    assert dnmf.select_rank(A, [4], alpha_W=0.1).errors[0] > 1.5 * plain
+    spoilt = np.where(np.arange(80) < 8, np.random.default_rng(1).random(A.shape) * 50, A)
+    weighed = dnmf.select_rank(spoilt, ranks, weights=(np.arange(80) >= 8)[None])
+    assert (weighed.best, weighed.errors[1]) == (4, pytest.approx(plain, rel=0.15))
+
+
+def test_it_warns_when_the_largest_candidate_is_the_best():
+    with pytest.warns(UserWarning, match="largest candidate, 4"):
+        dnmf.select_rank(planted(), [2, 4])
+    with warnings.catch_warnings(action="error", category=UserWarning):
+        assert dnmf.select_rank(planted(), [4, 6, 9]).stability is None
+
+
+def test_a_few_huge_counts_do_not_make_the_errors_jump():
+    A = corpus(600, 400, topics=3).toarray()
+    for k in range(8):  # each is a word that a few documents repeat endlessly, beside a rare one
+        A[k::150, 300 + k], A[k::150, 350 + k] = 300 * np.arange(1, 5), np.arange(4, 0, -1)
+    found = dnmf.select_rank(A, [2, 6, 10, 14], stability=False)
+    assert max(found.errors) < 1.2 * min(found.errors)
+
+
+def test_text_gets_stability_and_coherence(run, tmp_path):
+    rng, words = np.random.default_rng(0), [[f"{c}word{j}" for j in range(10)] for c in "abcd"]
+    texts = [" ".join(rng.choice(words[i % 4], 8)) for i in range(400)]
+    (tmp_path / "notes.txt").write_text("\n".join(texts))
+    arguments = "rank", tmp_path / "notes.txt", "--ranks", "2,4,8"
+    found = json.loads(run(*arguments, "--json")[1])
+    assert np.argmax(found["stability"]) == 1
+    shares = np.array([[word in text.split() for word in np.ravel(words)] for text in texts]) * 1.0
+    both, i, j = shares.T @ shares / 400, *np.triu_indices(10, 1)
+    i, j = (np.add.outer([0, 10, 20, 30], each) for each in (i, j))
+    npmi = np.log(both[i, j] / both[i, i] / both[j, j]) / -np.log(both[i, j])
+    assert found["coherence"][1] == pytest.approx(npmi.mean())
+    assert "stability  coherence" in run(*arguments)[1]
+    figure = dnmf.plot.ranks(dnmf.RankSelection(**found))
+    assert figure.axes[2].get_lines()[0].get_ydata().tolist() == found["coherence"]

@@ -284,7 +284,8 @@ def test_a_start_has_the_models_words_unless_other_options_are_given():
         assert again.column_names == model.column_names
         np.testing.assert_array_equal(again._idf, matrix._idf)
     with pytest.warns(UserWarning, match="matched by label"):
-        rows, columns = matched(dnmf.read(new, stop_words=["the"]), features(matrix), "init")
+        dnmf.fit(other := dnmf.read(new, stop_words=["the"]), 3, init=model)
+    rows, columns = matched(other, features(matrix), "init")
     assert ("unheard" in rows.column_names, "the" in rows.column_names) == (True, False)
     assert (rows.text["weighting"], columns.min()) == ("tfidf", -1)
 

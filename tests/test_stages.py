@@ -205,6 +205,7 @@ def test_a_fit_goes_back_after_a_leap_that_wrecks_it(monkeypatch):
 def test_momentum_pays(options, monkeypatch):
     A = spectra(300, 40, 5, seed=0) * (np.arange(40) > ("mask" in options) - 1)
     A[0, 0], options = 1, options | {"init": "random", "max_iter": 30, "tol": 0}
+    options["max_iter"] //= 1 + ("mask" in options)  # by then both have nearly converged
     result = dnmf.fit(A, 5, **options)
     monkeypatch.setattr(extrapolation.Extrapolating, "extrapolates", False)
     monkeypatch.setattr("dnmf._methods.momentum.Momentum.after", lambda momentum, _: momentum)

@@ -154,3 +154,32 @@ def test_a_pickled_result_and_a_checkpoint_with_a_packed_h(tmp_path):
     result = dnmf.fit(WIDE, 3, max_iter=3, tol=0, checkpoint=tmp_path / "checkpoint")
     assert result.history[:2] == earlier.history
     assert result.history[2].objective <= earlier.objective * (1 + 1e-4)
+
+
+@pytest.mark.filterwarnings("ignore:Nothing is observed")
+def test_what_was_stored_with_a_mask_goes_on_without_shrinking(tmp_path):
+    model = dnmf.load(STORED / "model-1-masked")
+    np.testing.assert_allclose(model.transform(A) @ model.H, model.W @ model.H, atol=1e-3)
+    assert not model.transform(np.zeros((1, 7))).any()
+    assert model.update(A[:5]).settings["shrink"] is False
+    shutil.copytree(STORED / "checkpoint-1-masked", tmp_path / "checkpoint")
+    options = {"mask": "zeros", "tol": 0, "checkpoint": tmp_path / "checkpoint"}
+    with pytest.raises(ValueError, match="shrink=False, not True"):
+        dnmf.fit(A, 3, shrink=True, **options)
+    for max_iter in (6, 8):
+        result = dnmf.fit(A, 3, max_iter=max_iter, **options)
+        assert (result.settings["shrink"], result.objective) == (False, result.loss)
+
+
+@pytest.mark.filterwarnings("ignore:Nothing is observed")
+def test_what_was_stored_with_shrinking(tmp_path):
+    pickled = pickle.loads((STORED / "result-2-shrunk.pickle").read_bytes())
+    for model in (dnmf.load(STORED / "model-2"), pickled):
+        np.testing.assert_allclose(model.transform(A), model.W, atol=1e-4)
+        assert model.component_names == ["known", "component_1", "component_2"]
+        assert model.update(A[:5]).settings["shrink"] is True
+    shutil.copytree(STORED / "checkpoint-2-shrunk", tmp_path / "checkpoint")
+    options = {"mask": "zeros", "max_iter": 6, "tol": 0, "fixed": pickled.H[:1]}
+    result = dnmf.fit(A, 3, checkpoint=tmp_path / "checkpoint", **options)
+    assert result.history[:4] == pickled.history
+    assert result.history[4].objective <= pickled.history[3].objective

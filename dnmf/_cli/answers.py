@@ -41,10 +41,16 @@ def wrote(output: Place, shape: tuple[int, ...]) -> Answer:
     return {"output": str(output), "shape": [m, n]}, f"Wrote {m:,} x {n:,} to {output}"
 
 
+def listed(output: Place, count: int, what: str) -> Answer:
+    return {"output": str(output), what: count}, f"Wrote {count:,} {what} to {output}"
+
+
 def components(result: Result, count: int, by: str = "weight", rows: int | None = None) -> Answer:
     facts, line = summary(result)
     facts["top_features"] = result.top_features(count, by)
-    lines = [f"{k:>4}  {_listed(names)}" for k, names in enumerate(facts["top_features"])]
+    facts["component_names"] = result.component_names
+    titles = [f"{_listed([name])}: " for name in result._names or ()] + [""] * result._r
+    lines = [f"{k:>4}  {titles[k]}{_listed(top)}" for k, top in enumerate(facts["top_features"])]
     if result.stability is not None:
         lines = [
             f"{text}  (stability {each:.2f})"
@@ -66,8 +72,10 @@ def _listed(labels: list[Any]) -> str:
 
 def ranks(found: RankSelection) -> Answer:
     rows = [f"{r:>4}  {error:.5f}" for r, error in zip(found.ranks, found.errors, strict=True)]
-    if found.stability:
-        rows = [f"{row:<22}{each:.2f}" for row, each in zip(rows, found.stability, strict=True)]
+    header, width = "rank  held-out error", 22
+    for name in ("stability", "coherence"):
+        if values := getattr(found, name):
+            rows = [f"{row:<{width}}{each:.2f}" for row, each in zip(rows, values, strict=True)]
+            header, width = f"{header}  {name}", width + len(name) + 2
     rows[found.ranks.index(found.best)] += "  <- best"
-    header = "rank  held-out error" + "  stability" * bool(found.stability)
     return asdict(found), "\n".join([header, *rows])

@@ -69,7 +69,8 @@ FIT_OPTIONS: dict[str, dict[str, Any]] = {
     "solver": {"help": "arknls, hals, rtri, bpp, als, mu, pgd, anls-pg, joint-pg, admm (auto)"},
     "block_size": {"type": int, "help": "columns that arknls solves at a time (3)"},
     "loss": {"type": _loss, "help": "frobenius, kl, is, or a beta divergence's number (frobenius)"},
-    "mask": {"help": "nan: NaN entries are missing. zeros: only nonzeros were observed"},
+    "mask": {"help": "what is missing: nan, zeros, or what a sparse input leaves unlisted"},
+    "shrink": {**EITHER, "help": "pull thin rows and columns towards the mean (on with a mask)"},
     "weights": {"help": "a file with a weight for each entry, row or column"},
     "fixed": {"help": "a model, or a file with a component in each row, that stays as it is"},
     "n_init": {"type": int, "help": "keep the best of this many starts (1)"},
@@ -94,15 +95,27 @@ def _some(*names: str) -> dict[str, dict[str, Any]]:
     return {name: FIT_OPTIONS[name] for name in names}
 
 
-CONSENSUS_OPTIONS = _some(
-    *("loss", "mask", "weights", "alpha_W", "alpha_H", "l1_ratio"),
-    *("max_iter", "tol", "dtype", "random_state", "progress"),
-) | {"runs": {"type": int, "help": "how many random starts (50)"}}
+_OBJECTIVE = "loss", "mask", "shrink", "weights", "alpha_W", "alpha_H", "l1_ratio"
+CONSENSUS_OPTIONS = _some(*_OBJECTIVE, "max_iter", "tol", "dtype", "random_state", "progress") | {
+    "runs": {"type": int, "help": "how many random starts (50)"}
+}
 UPDATE_OPTIONS = _some("weights", "progress") | {
     "forget": {"type": float, "help": "the share of their weight that the old rows lose (0)"}
 }
-RANK_OPTIONS = _some("loss", "random_state") | {
-    "stability": {**SWITCH, "help": "also measure how well each rank's components recur"}
+RANK_OPTIONS = _some(*_OBJECTIVE, "random_state") | {
+    "stability": {**EITHER, "help": "measure how well each rank's components recur (for text)"}
+}
+_TRANSFORM_OPTIONS = _some("weights") | {
+    "absent": {
+        "choices": ("zero", "missing"),
+        "help": "what the model's columns that INPUT lacks are (zero, unless it has a mask)",
+    }
+}
+PAIR_OPTIONS = {
+    "columns": {"help": "those that name the row and the column, as in 'user,film'"}
+} | {
+    name: READ_OPTIONS[name]
+    for name in ("header", "delimiter", "quotes", "encoding", "sheet", "skip_rows")
 }
 _CUBE_OPTIONS = {
     "feature_dim": {"help": "a cube in netCDF or zarr: the dimension that gives the columns"}
@@ -119,6 +132,10 @@ def _add_all(command: ArgumentParser, title: str, options: dict[str, dict[str, A
 def _add_input(command: ArgumentParser) -> None:
     command.add_argument("input", metavar="INPUT", help="a file, folder, URL or quoted glob")
     _add_all(command, "reading the input", READ_OPTIONS | _CUBE_OPTIONS)
+    _add_place(command)
+
+
+def _add_place(command: ArgumentParser) -> None:
     group = command.add_argument_group("where to run (by default, on this process's threads)")
     place = group.add_mutually_exclusive_group()
     place.add_argument("--scheduler", metavar="ADDRESS", help="or set DASK_SCHEDULER_ADDRESS")
@@ -166,9 +183,30 @@ def parser() -> ArgumentParser:
     _add_input(command)
 
     command = add("transform", "find the loadings of new rows", model=True)
-    _add_all(command, "the loadings", _some("weights"))
+    _add_all(command, "the loadings", _TRANSFORM_OPTIONS)
     _add_output(command, "a .csv or .parquet file, or else a zarr folder")
     _add_input(command)
+
+    command = add("predict", "fill in the entries that a table names", model=True)
+    command.add_argument(
+        "input", metavar="PAIRS", help="a table with a row and a column in each line"
+    )
+    _add_output(command, "a .csv or .parquet file")
+    _add_all(command, "reading the pairs", PAIR_OPTIONS)
+    _add_place(command)
+
+    command = add("recommend", "list the columns with each row's highest predictions", model=True)
+    command.add_argument("-n", "--count", type=int, default=10, help="how many for each row (10)")
+    command.add_argument(
+        "--exclude",
+        dest="input",
+        metavar="INPUT",
+        default=SUPPRESS,
+        help="pass over the entries that this lists; usually the fit's own input",
+    )
+    _add_output(command, "a .csv or .parquet file")
+    _add_all(command, "reading --exclude", READ_OPTIONS | _CUBE_OPTIONS)
+    _add_place(command)
 
     command = add("convert", "store any input as zarr, which workers read in parallel")
     _add_output(command, "the zarr folder or URL")

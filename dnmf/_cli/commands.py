@@ -6,20 +6,31 @@ from collections.abc import Callable
 from functools import wraps
 from typing import Any
 
+import pyarrow
+
 import dnmf
 from dnmf._cli import answers, docstrings, exports, jobs, outputs
 from dnmf._cli.answers import Answer
-from dnmf._cli.arguments import CONSENSUS_OPTIONS, FIT_OPTIONS, RANK_OPTIONS, UPDATE_OPTIONS
+from dnmf._cli.arguments import (
+    CONSENSUS_OPTIONS,
+    FIT_OPTIONS,
+    PAIR_OPTIONS,
+    RANK_OPTIONS,
+    UPDATE_OPTIONS,
+)
 from dnmf._cli.clusters import placed
+from dnmf._cli.read_options import READ_OPTIONS
 from dnmf._cli.reading import read_input
 from dnmf._engine.stream import stream
 from dnmf._formats.matrix import Features, Matrix, Purpose
 from dnmf._formats.places import Place
+from dnmf._formats.readers.pairs import read_pairs
 from dnmf._formats.stored import converted, exported, store
 from dnmf._formats.traced import traced
 from dnmf._methods import starts
 from dnmf._model import cubes
 from dnmf._model.new_rows import loadings_of
+from dnmf._model.predictions import write_recommended
 from dnmf._model.saving import save_loadings
 from dnmf._result import Result
 from dnmf._settings import Settings
@@ -67,6 +78,13 @@ def _model(options: Namespace, name: str = "model") -> Result:
 
 def _placed(options: Namespace) -> Any:
     return placed(options.scheduler, options.workers, options.memory_limit)
+
+
+def _streaming(options: Namespace) -> Any:
+    if options.memory_limit and not options.workers:
+        name = options.command
+        raise ValueError(f"For {name}, --memory-limit needs --workers. It streams in any case.")
+    return _placed(options)
 
 
 def _input(
@@ -150,20 +168,40 @@ def transform(options: Namespace) -> Answer:
     output, model = outputs.checked(options, None if table else "matrix"), _model(options)
     with _placed(options) as limit:
         rows = _new_rows(options, model, "transform")
-        W = loadings_of(model, rows, _weights(options)["weights"], None, limit)
+        absent = getattr(options, "absent", None)
+        W = loadings_of(model, rows, _weights(options)["weights"], None, limit, absent)
         if table:
-            exported.write(output, stream(W.plain()), rows.row_names, model._r, "row")
+            exported.write(output, stream(W.plain()), rows.row_names, model.component_names, "row")
         else:
             save_loadings(W, rows.row_names, model._Ht.dtype, output, options.job)
     return answers.wrote(output, W.shape)
 
 
 @_once
+def predict(options: Namespace) -> Answer:
+    output, model = exported.check_name(outputs.checked(options)), _model(options)
+    rows, columns = read_pairs(outputs.place_of(options, "input"), **_given(options, PAIR_OPTIONS))
+    with _streaming(options):
+        found = {"row": rows, "column": columns, "prediction": model.predict(rows, columns)}
+    count = exported.write_tables(output, iter([pyarrow.table(found)]))
+    return answers.listed(output, count, "predictions")
+
+
+@_once
+def recommend(options: Namespace) -> Answer:
+    output, model = exported.check_name(outputs.checked(options)), _model(options)
+    if "input" not in options and (unused := _given(options, (*READ_OPTIONS, "feature_dim"))):
+        raise ValueError(f"--{next(iter(unused))} says how to read --exclude. Give that too.")
+    with _streaming(options):
+        exclude = _new_rows(options, model, "transform") if "input" in options else None
+        count = write_recommended(model, options.count, exclude, None, output)
+    return answers.listed(output, count, "recommendations")
+
+
+@_once
 def convert(options: Namespace) -> Answer:
     output = outputs.checked(options, "matrix")
-    if options.memory_limit and not options.workers:
-        raise ValueError("For convert, --memory-limit needs --workers. It streams in any case.")
-    with _placed(options):
+    with _streaming(options):
         matrix = _input(options)
         converted.write(output, matrix, stream(matrix.data), options.job)
     return answers.wrote(output, matrix.data.shape)
@@ -211,7 +249,7 @@ def rank(options: Namespace) -> Answer:
         if kind not in ("png", "svg", "pdf"):
             raise ValueError(f"The plot is a .png, .svg or .pdf file; not {output.name}.")
     with _placed(options) as limit:
-        given = _given(options, RANK_OPTIONS)
+        given = _given(options, RANK_OPTIONS) | _weights(options)
         found = dnmf.select_rank(_input(options), options.ranks, **given, memory_limit=limit)
     if output:
         with output.replacing() as file:

@@ -28,11 +28,13 @@ def _local_draft(place: Place) -> Iterator[Path]:
 
 
 def write_tables(model: Result, places: dict[str, Place]) -> None:
-    r = model._r
+    components = model.component_names
     for name in places.keys() & {"W", "usages"}:
-        exported.write(places[name], stream(getattr(model, name)), model.row_names, r, "row")
+        exported.write(
+            places[name], stream(getattr(model, name)), model.row_names, components, "row"
+        )
     blocks = ((first, 0, block) for first, block in blocks_of(model._Ht))
-    exported.write(places["H"], blocks, model._columns, r, "feature")
+    exported.write(places["H"], blocks, model._columns, components, "feature")
 
 
 def write_cubes(model: Result, places: dict[str, Place]) -> None:

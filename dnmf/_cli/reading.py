@@ -5,6 +5,7 @@ from argparse import Namespace
 from dnmf._cli.read_options import READ_OPTIONS
 from dnmf._formats.matrix import Features, Matrix, Purpose
 from dnmf._formats.readers.read import Reader
+from dnmf._settings import masks_nan
 
 
 def read_input(
@@ -14,7 +15,7 @@ def read_input(
     given = {
         name: getattr(options, name) for name in (*READ_OPTIONS, "feature_dim") if name in options
     }
-    reader = Reader(model, purpose, keep_missing=getattr(options, "mask", None) == "nan")
+    reader = Reader(model, purpose, keep_missing=masks_nan(getattr(options, "mask", None)))
     storage_options = getattr(options, "storage_options", None)
     found = reader.of(options.input, storage_options=storage_options, **given)
     # The fit will refuse too high a rank. Log nothing before that, so the error stands alone.

@@ -14,6 +14,7 @@ from dnmf import _blocks
 from dnmf._dask import Graph, Key, culled, worker_address
 from dnmf._engine.panels import Panel
 from dnmf._engine.reading import Reading
+from dnmf._errors import GapError
 from dnmf._storage import failures
 
 
@@ -97,7 +98,8 @@ def _cut(piece: Piece, prepare: Callable[[Any], Any], chunk: Any) -> Any:
                 "Give the array its true `chunks`."
             )
     except ValueError as error:
-        raise ValueError(f"Chunk {piece.index} of the input: {error}") from None
+        kind = GapError if isinstance(error, GapError) else ValueError
+        raise kind(f"Chunk {piece.index} of the input: {error}") from None
     whole = piece.rows.stop - piece.rows.start == piece.shape[0]
     return block if whole else _blocks.rows_of(block, piece.rows).copy()
 

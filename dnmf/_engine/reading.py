@@ -9,6 +9,7 @@ import scipy.sparse
 
 from dnmf import _blocks
 from dnmf._engine.panels import DensePanel, Panel, SparsePanel, as_panel, as_sparse, frozen
+from dnmf._errors import GapError
 from dnmf._types import Array
 
 
@@ -27,6 +28,7 @@ class Reading:
     positive: bool = False  # whether zeros are refused
     columns: Array | None = None  # for each column of the input, its place in a model or −1
     width: int | None = None  # that model's number of columns
+    absent: Array | None = None  # the weight of a zero in each of them that the input lacks
 
     def __call__(self, rows: slice, block: Any, weights: Any = None) -> Panel:
         if weights is not None:
@@ -52,6 +54,8 @@ class Reading:
             panel = replace(panel, values=panel.values * factors, row_scale=row_scale)
         if self.columns is not None:
             panel = _rearranged(panel, self.columns, self.width or 0)
+        if self.absent is not None:
+            panel = _with_zeros(panel, self.absent)
         if self.dense and isinstance(panel, SparsePanel) and panel.weights is None:
             panel = DensePanel(values=panel.block().toarray(), row_scale=panel.row_scale)
         if self.positive:
@@ -60,18 +64,24 @@ class Reading:
 
     def _observed(self, panel: Panel, weights: Any) -> Panel:
         A, weights = panel.block(), np.ones((1, 1), self.dtype) if weights is None else weights
-        if self.mask == "zeros" or (_blocks.is_sparse(weights) and weights.shape == A.shape):
-            pattern = scipy.sparse.csr_array(A if self.mask == "zeros" else weights, copy=True)
+        if self.mask == "unlisted" and isinstance(panel, DensePanel):
+            raise ValueError(
+                "mask='unlisted' is for a sparse matrix or a table of triplets, and this matrix "
+                "is dense. Put NaN in its gaps and pass mask='nan', or pass mask='zeros'."
+            )
+        if self.mask in ("zeros", "unlisted"):
+            panel = as_sparse(panel)
+            values, weights = panel.values, _entries(weights, panel)
+            weights = weights * (values != 0) if self.mask == "zeros" else weights
+        elif _blocks.is_sparse(weights) and weights.shape == A.shape:
+            pattern = scipy.sparse.csr_array(weights, copy=True)
             pattern.eliminate_zeros()
             panel = as_panel(pattern, self.dtype)
-            if self.mask == "zeros":
-                values, weights = panel.values, _entries(weights, panel)
-            else:
-                values, weights = _entries(A, panel), panel.values
+            values, weights = _entries(A, panel), panel.values
         else:
             values, weights = _blocks.dense(A), np.broadcast_to(_blocks.dense(weights), A.shape)
             panel = DensePanel(values=values)
-        if self.mask == "nan":
+        if self.mask in ("nan", "unlisted"):
             weights = np.where(np.isnan(values), 0, weights)
         return replace(panel, values=np.where(weights > 0, values, 0), weights=weights)
 
@@ -135,6 +145,21 @@ def _rearranged(panel: Panel, columns: Array, width: int) -> Panel:
     )
 
 
+def _with_zeros(panel: Panel, weights: Array) -> Panel:
+    """Zeros that count as observed, in the empty columns that have these weights."""
+    if isinstance(panel, DensePanel):
+        return replace(panel, weights=panel.of_weights().values + weights)
+    (columns,), m = weights.nonzero(), panel.shape[0]
+    ends = np.repeat(panel.indptr[1:], len(columns))
+    return replace(
+        panel,
+        values=np.insert(panel.values, ends, 0),
+        weights=np.insert(panel.of_weights().values, ends, np.tile(weights[columns], m)),
+        indices=np.insert(panel.indices, ends, np.tile(columns, m)),
+        indptr=frozen(panel.indptr + len(columns) * np.arange(m + 1), np.int64),
+    )
+
+
 def inspect(
     A: Panel, first_row: int, transposed: bool = False, name: str = "The matrix"
 ) -> tuple[Array, Array, float, int]:
@@ -152,10 +177,10 @@ def inspect(
         elif value < 0:
             remedy = "Shift or clip the data; scaled or centred values need their raw counts."
         elif np.isnan(value):
-            remedy = "Pass mask='nan' to treat such entries as missing, or fill them in."
+            remedy = "Fill such entries in."
         elif values.dtype == np.float32:
             remedy += " If it is finite but beyond float32, pass dtype='float64'."
-        raise ValueError(
+        raise (GapError if name == "The matrix" and np.isnan(value) else ValueError)(
             f"{name} holds {value:g} at row {place[0]}, column {place[1]} (counted from 0), "
             f"but NMF needs finite, nonnegative values. {remedy}"
         )

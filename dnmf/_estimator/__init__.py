@@ -31,7 +31,7 @@ from dnmf._inputs import arguments
 from dnmf._inputs.matrices import Input, is_lazy, is_plain
 from dnmf._result import Result
 from dnmf._run.update import update
-from dnmf._settings import one_of
+from dnmf._settings import masks_nan, one_of
 
 
 class ConvergenceWarning(_errors.ConvergenceWarning, exceptions.ConvergenceWarning):
@@ -55,6 +55,7 @@ class NMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
     mask: str | None = None
     fixed: Any = None
     n_init: int = 1
+    shrink: bool | str = "auto"
 
     def __init__(
         self,
@@ -72,6 +73,7 @@ class NMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         verbose: int = 0,
         shuffle: bool | None = None,
         mask: str | None = None,
+        shrink: bool | str = "auto",
         fixed: Any = None,
         n_init: int = 1,
         block_size: int = 3,
@@ -92,6 +94,7 @@ class NMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         self.verbose = verbose
         self.shuffle = shuffle
         self.mask = mask
+        self.shrink = shrink
         self.fixed = fixed
         self.n_init = n_init
         self.block_size = block_size
@@ -151,6 +154,13 @@ class NMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         check_is_fitted(self)
         return (X if is_lazy(X) else check_array(X, accept_sparse=True)) @ self.components_
 
+    def get_feature_names_out(self, input_features: Any = None) -> Any:
+        """As in scikit-learn, "nmf0" and so on; but a labelled row of `fixed` keeps its name."""
+        names, model = super().get_feature_names_out(input_features), getattr(self, "_model", None)
+        return (
+            np.array([model._title(*each) for each in enumerate(names)], object) if model else names
+        )
+
     @property
     def _parameters(self) -> dict[str, Any]:
         """The parameters of `NMF` itself. `get_params` would give those of a subclass."""
@@ -161,6 +171,7 @@ class NMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
             warnings.filterwarnings("ignore", category=_errors.ConvergenceWarning)
             result = run()
         self.components_, self.n_iter_ = result.H, result.n_iter
+        H = result.H if result._shrinkage is None else result.H.copy()  # to tell of edits
         self.n_components_, self.n_features_in_ = result.H.shape
         self.reconstruction_err_ = float(np.sqrt(2 * result.loss))
         if result.column_names and not isinstance(X, Input):  # else scikit-learn has set them
@@ -168,7 +179,7 @@ class NMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         names = list(getattr(self, "feature_names_in_", ())) or None
         # Without W, so that it is small and pickles.
         self._model = replace(
-            result, _W=result.H.T[:0], row_names=None, column_names=names, _origin=None
+            result, _W=H.T[:0], H=H, row_names=None, column_names=names, _origin=None
         )
         if result.stop_reason == "max_iter" and self.tol:
             warnings.warn(
@@ -183,7 +194,10 @@ class NMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         """The model with `components_`, which may have been set by hand, even with no fit."""
         H = parameters.factor(self.components_, "components_")
         if hasattr(self, "_model"):
-            return replace(self._model, H=H)
+            is_edited = not np.array_equal(H, self._model.H)  # the shrinkage then suits it no more
+            return replace(
+                self._model, H=H, _shrinkage=None if is_edited else self._model._shrinkage
+            )
         settings = {"r": len(H), "solver": self.solver, **parameters.objective(self._parameters)}
         return Result(H.T[:0], H, np.nan, np.nan, np.nan, (), "max_iter", 0, settings)
 
@@ -197,7 +211,7 @@ class NMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
             reset=reset,
             accept_sparse=("csr", "csc", "coo"),
             dtype=(np.float64, np.float32),
-            ensure_all_finite="allow-nan" if self.mask == "nan" else True,
+            ensure_all_finite="allow-nan" if masks_nan(self.mask) else True,
         )
         check_non_negative(X, "NMF (input X)")
         return X
@@ -219,7 +233,7 @@ class NMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.input_tags.positive_only = tags.input_tags.sparse = True
-        tags.input_tags.allow_nan = self.mask == "nan"
+        tags.input_tags.allow_nan = masks_nan(self.mask)
         tags.transformer_tags.preserves_dtype = ["float64", "float32"]
         return tags
 

@@ -23,17 +23,18 @@ def fit_any_rank(X: Any, r: Any, **options: Any) -> Result:
     if (sides := _room(X, r, options)) is None:
         return fit(X, r, **options)
     check_gaps(options["mask"], None, init=options["init"], fixed=options["fixed"])
-    _, init, fixed = read_for_models(X, r, options["init"], options["fixed"], options["mask"])
+    _, init, known = read_for_models(X, r, options["init"], options["fixed"], options["mask"])
     m, n = (X := X.array).shape
     if isinstance(init, tuple):
         init = _padded(init[0], (sides[0], r)), _padded(init[1], (r, sides[1]))
-    if fixed is not None:
-        fixed = _padded(fixed, (len(fixed), sides[1]))
+    fixed = known and Input(_padded(known.H, (len(known.H), sides[1])), False, known.names)
     alphas = {
         "alpha_W": options["alpha_W"] * n / sides[1],
         "alpha_H": options["alpha_H"] * m / sides[0],
     }
     padded: dict[str, Any] = options | alphas | {"init": init, "fixed": fixed}
+    if options["shrink"] == "auto":  # the zeros would count in the mean row
+        padded["shrink"] = False
     result = fit(_padded(X, sides), r, **padded)
     return _trimmed(result, X.shape, options)
 
@@ -58,7 +59,8 @@ def _room(X: Any, r: Any, options: dict[str, Any]) -> tuple[int, int] | None:
     if not (isinstance(X, Input) and isinstance(r, Integral) and int(r) > min(X.array.shape)):
         return None
     refused = Settings(1, loss=options["loss"]).divergence.refuses_zeros
-    harmless = options["weights"] is None and options["mask"] != "zeros" and not refused
+    harmless = options["weights"] is None and options["mask"] in (None, "nan") and not refused
+    harmless = harmless and options.get("shrink") is not True
     m, n = X.array.shape
     return (max(m, int(r)), max(n, int(r))) if harmless else None
 

@@ -32,7 +32,8 @@ def objective(given: dict[str, Any]) -> dict[str, Any]:
 
 def for_fit(given: dict[str, Any], X: Any, W: Any, H: Any) -> dict[str, Any]:
     """All arguments but the matrix and its weights."""
-    found = objective(given) | {name: given[name] for name in (*_AS_IN_FIT, "n_init", "fixed")}
+    own = *_AS_IN_FIT, "n_init", "fixed", "shrink"
+    found = objective(given) | {name: given[name] for name in own}
     if given["solver"] == "cd" and found["loss"] != "frobenius":
         raise ValueError(
             f"solver='cd' is for the Frobenius loss only. For beta_loss={given['beta_loss']!r}, "
@@ -98,7 +99,8 @@ def _accelerates(given: dict[str, Any], loss: str | float) -> bool:
 
 def for_update(given: dict[str, Any], earlier: dict[str, Any]) -> dict[str, Any]:
     """The settings of a later batch, which may stop by other rules but has the same objective."""
-    wanted = objective(given)
+    wanted, earlier = objective(given), {"shrink": False} | earlier
+    wanted |= {} if given["shrink"] == "auto" else {"shrink": given["shrink"]}
     wanted |= {} if given["n_components"] in (None, "auto") else {"r": given["n_components"]}
     for name, new in wanted.items():
         if earlier[name] != new:

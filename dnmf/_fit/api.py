@@ -2,7 +2,6 @@
 
 import time
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
 from typing import Any, Literal
 
@@ -37,6 +36,7 @@ def fit(
     block_size: int = 3,
     loss: str | float = "frobenius",
     mask: str | None = None,
+    shrink: bool | Literal["auto"] = "auto",
     weights: Any = None,
     fixed: Any = None,
     init: str | Result | tuple[Any, Any] = "auto",
@@ -65,16 +65,20 @@ def fit(
     Args:
         A: The m × n matrix, one row for each sample: a Dask, NumPy, SciPy, pydata/sparse or zarr
             array, or anything that `dnmf.read` takes or returns.
-        r: The number of components, from 1 to min(m, n).
+        r: The number of components, from 1 to min(m, n). Fixed ones may outnumber the rows.
         feature_dim: For an xarray cube or its file: the dimension that gives the columns.
         solver: "auto" is the fastest for the loss. Or "arknls", "hals", "rtri", "bpp", "als", "mu",
             "pgd", "anls-pg", "joint-pg" or "admm".
         block_size: The columns that "arknls" solves at a time, from 1 to 8.
         loss: "frobenius", "kl" for counts, "is" for spectrograms, or the β of a beta divergence.
-        mask: "nan" if NaN and masked entries are missing; "zeros" if only nonzeros were observed.
+        mask: "nan" if NaN and masked entries are missing; "zeros" if only nonzeros were observed;
+            "unlisted" if only what a sparse matrix or a table of triplets lists was, zeros too.
+        shrink: Pull thinly observed rows and columns towards the mean ones, as hard as the data
+            say. "auto" does so if there is a `mask`, under the Frobenius loss with no penalty.
         weights: For the entries, in any form that A may take; or (m, 1) for the rows; or (1, n)
             for the columns. An entry of weight 0 is missing.
-        fixed: Up to r rows of H that are known, or a model. They come first, and unchanged.
+        fixed: Up to r rows of H that are known, or a model. They come first, and unchanged,
+            and keep their labels as `component_names`.
         init: "auto", "random", "nndsvd", "sample", an earlier result, or a pair (W, H) in which
             W may be None.
         n_init: Return the best of this many starts. They share each read of A.
@@ -130,6 +134,7 @@ def fit(
         diagnostics=diagnostics,
         random_state=random_state,
         mask=mask,
+        shrink=shrink,
         n_init=n_init,
     )
     if settings.n_init > 1 and not isinstance(init, str):
@@ -137,16 +142,18 @@ def fit(
     models = {"init": init, "fixed": fixed}
     A = cubes.along(A, feature_dim, storage_options)
     with where.as_current():
-        matrix, init, fixed = given.read_for_models(
+        matrix, first, known = given.read_for_models(
             A, settings.r, init, fixed, mask, storage_options
         )
+    fixed, names = known or (None, None)
     weights, kind = arguments.weights_for(weights, matrix, storage_options)
     given.check_gaps(mask, kind, **models)
-    settings = replace(settings, weights=kind, fixed=0 if fixed is None else len(fixed))
+    settings = settings.given(kind, 0 if fixed is None else len(fixed))
     settings.check_shape(matrix.array.shape)
 
     scale = arguments.column_scale(weights, settings)
-    start = given.start_for(init, matrix, settings.r, scale)
+    shrinkage = init._pulls if isinstance(init, Model) else None
+    start = given.start_for(first, matrix, settings.r, scale, shrinkage)
     checkpointer = None
     if checkpoint is not None:
         checkpointer = Checkpointer(Place.of(checkpoint, storage_options), settings, fixed, weights)
@@ -159,9 +166,13 @@ def fit(
     data = Data(matrix.array, dtype, where, weights, transpose=transpose, implied=implied)
     with Progress.shown(progress, settings.max_iter) as shown:
         watch = Watch(Clock(settings.max_time, started), shown, checkpointer, callback)
-        learn = _solve if settings.fixed == settings.r else partial(_learn, start)
+        learn = (
+            _solve
+            if settings.fixed == settings.r and not settings.shrink
+            else partial(_learn, start)
+        )
         obstacle = plan.needs_all_columns(settings, start)
-        request = Request(matrix, data, settings, watch, place, scale, fixed, obstacle)
+        request = Request(matrix, data, settings, watch, place, scale, fixed, obstacle, names)
         return Result(**vars(request.carry_out(learn)))
 
 

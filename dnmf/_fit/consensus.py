@@ -19,7 +19,7 @@ from dnmf._run.fitting import Fitting, Request
 from dnmf._run.progress import Progress
 from dnmf._run.stages import follow
 from dnmf._run.watching import Watch
-from dnmf._settings import Settings, whole_number, working_dtype
+from dnmf._settings import Settings, masks_nan, whole_number, working_dtype
 
 
 def consensus(
@@ -30,6 +30,7 @@ def consensus(
     feature_dim: str | None = None,
     loss: str | float = "frobenius",
     mask: str | None = None,
+    shrink: bool | Literal["auto"] = "auto",
     weights: Any = None,
     alpha_W: float = 0.0,
     alpha_H: float | Literal["same"] = "same",
@@ -71,6 +72,7 @@ def consensus(
         r,
         loss=loss,
         mask=mask,
+        shrink=shrink,
         alpha_W=alpha_W,
         alpha_H=alpha_H,  # type: ignore[arg-type]
         l1_ratio=l1_ratio,
@@ -81,9 +83,9 @@ def consensus(
     place = arguments.output_place(output, storage_options)
     A = cubes.along(A, feature_dim, storage_options)
     with where.as_current():
-        matrix = as_input(A, storage_options=storage_options, keep_missing=mask == "nan")
+        matrix = as_input(A, storage_options=storage_options, keep_missing=masks_nan(mask))
     weights, kind = arguments.weights_for(weights, matrix, storage_options)
-    settings = replace(settings, weights=kind, n_init=plan.runs_at_once(settings.r, runs))
+    settings = replace(settings.given(kind), n_init=plan.runs_at_once(settings.r, runs))
     settings.check_shape(matrix.array.shape)
     implied = weights.shape[1] if kind == "columns" else None
     dtype, scale = (
@@ -103,8 +105,12 @@ def _learn(count: int, fitting: Fitting) -> Model:
     runs, _ = follow(plan.for_consensus(engine, problem, count), fitting.request.watch)
     runs.sort(key=lambda run: run.level)
     Ht, stability = agreement.consensus([run.best for run in runs])
+    best, Ht = runs[0], starts.covering(Ht, problem)
+    if problem.settings.shrink:  # no run's own shrinkage suits these components
+        (held,), _ = follow(plan.for_shrinkage(engine, problem, Ht), fitting.request.watch)
+        best.shrinkage = held.shrinkage
     engine.keep(cache=False, bands=not engine.sampling)
     ending = fitting.ending(problem.settings, normalize=True)
-    model = fitting.finish(problem, ending, starts.covering(Ht, problem), runs[0])
+    model = fitting.finish(problem, ending, Ht, best)
     told = model.settings | {"init": "consensus", "n_init": count}
     return replace(model, stability=stability, settings=told)

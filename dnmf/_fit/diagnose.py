@@ -86,9 +86,9 @@ def diagnose(
         )
         problem, Ht = Problem(engine.run, survey, settings, engine.dtype), solver.Ht
         error = result.relative_error**2 * problem.squares
-        step = Step(Ht, error, result.objective, gram_W=sums.gram)
+        step = Step(Ht, error, result.objective, gram_W=sums.gram, shrinkage=result._pulls)
         search = relocation.search(problem, step, Loadings().next(), _CLEAR_GAIN)
         move = None if settings.symmetric else iterate(engine.run, [search])[0]
-    found = stationarity.diagnose(problem, Ht, sums)
+    found = stationarity.diagnose(problem, Ht, sums, result._pulls)
     assert found is not None
     return replace(found, misplaced=None if move is None else int(move.components[0]))

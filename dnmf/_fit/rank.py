@@ -1,34 +1,37 @@
-"""`dnmf.select_rank`, by bi-cross-validation.
-
-Some rows and some columns are held out. A fit of the rest gives loadings to the held-out rows and
-weights to the held-out columns, and their product predicts the block where the two cross. No
-entry of that block has been seen, so a rank that only fits noise makes the prediction worse.
-"""
+"""`dnmf.select_rank`."""
 
 import logging
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
+import scipy.sparse
 from distributed import Client
 
-from dnmf import _blocks
 from dnmf._engine.engine import Engine, Resources
-from dnmf._engine.panels import as_panel, stacked
+from dnmf._engine.panels import stacked
 from dnmf._engine.partitions import Sampling
+from dnmf._errors import warn
+from dnmf._fit import held_out
 from dnmf._inputs import arguments
 from dnmf._inputs.matrices import as_input
-from dnmf._inputs.opening import Data, check_range, in_enough_precision, open_engine, problem_of
-from dnmf._kernels.elementwise import inner
+from dnmf._inputs.opening import (
+    Data,
+    check_mask,
+    check_range,
+    in_enough_precision,
+    open_engine,
+    problem_of,
+)
 from dnmf._methods import agreement
-from dnmf._methods.final import SolveW
+from dnmf._methods.problem import Problem
 from dnmf._methods.survey import Surveying, Take
+from dnmf._model.findings import top_columns
 from dnmf._run import plan
 from dnmf._run.stages import follow
 from dnmf._run.watching import Watch
-from dnmf._settings import Settings, one_of, whole_number, working_dtype
-from dnmf._solvers.base import Penalty, gram_of
+from dnmf._settings import Settings, masks_nan, one_of, whole_number, working_dtype
 from dnmf._types import Array
 
 logger = logging.getLogger("dnmf")
@@ -37,6 +40,9 @@ _FOLDS = 4
 _SAMPLE_ROWS = 10_000
 _ROWS_PER_COMPONENT = 50
 _STABILITY_RUNS = 10
+_TOP_WORDS = 10
+_ELBOW = 5  # times less than before that each further component gains,
+_LITTLE = 0.02  # and the share of the error that they may gain in all, as `tol` counts it
 _EXACT = 1e-3  # a relative error below which the fits stop, so that a lower one means nothing
 
 
@@ -46,11 +52,16 @@ class RankSelection:
 
     Attributes:
         ranks: In ascending order.
-        errors: For each rank, the relative error on held-out blocks, averaged over the folds.
-        best: The smallest rank whose error is within `margin` of the lowest, or under 0.001.
+        errors: For each rank, the relative error on the held-out entries. Under another loss it
+            is the root of twice that loss, over A's size in its units.
+        best: The smallest rank whose error is within `margin` of the lowest, or under 0.001; or
+            after which the error falls five times more slowly than before, and by under 2% in all.
         rows: How many rows were used: all, or a uniform sample of a large matrix.
-        margin: The standard error of the lowest error, over the folds.
-        stability: If it was asked for: each rank's mean `stability` in a consensus of ten runs.
+        margin: The standard error of the step from the lowest error to its neighbour's, which
+            were measured on the same folds.
+        stability: If it was measured: each rank's mean `stability` in a consensus of ten runs.
+        coherence: With stability, for text and other data that is mostly zeros: how much each
+            component's ten top features occur in the same rows, as their mean NPMI, from −1 to 1.
     """
 
     ranks: tuple[int, ...]
@@ -59,6 +70,7 @@ class RankSelection:
     rows: int
     margin: float = 0.001
     stability: tuple[float, ...] | None = None
+    coherence: tuple[float, ...] | None = None
 
 
 def select_rank(
@@ -66,21 +78,28 @@ def select_rank(
     ranks: Iterable[int],
     *,
     loss: str | float = "frobenius",
-    stability: bool = False,
+    mask: str | None = None,
+    shrink: bool | Literal["auto"] = "auto",
+    weights: Any = None,
+    alpha_W: float = 0.0,
+    alpha_H: float | Literal["same"] = "same",
+    l1_ratio: float = 0.0,
+    stability: bool | None = None,
     random_state: Any = 0,
     client: Client | None = None,
     memory_limit: str | int | None = None,
 ) -> RankSelection:
     """Suggest r from the error on held-out entries. It reads A once.
 
+    It warns if the largest candidate is the best, since a larger one may be better still.
+
     Args:
         A: Anything that `fit` takes.
         ranks: The candidates, each at most three quarters of A's shorter side.
-        loss: That of the fits. The held-out error is ‖A − WH‖ / ‖A‖ under any loss.
-        stability: Also measure how well the components of each rank recur from other starts.
-        random_state: As for `fit`.
-        client: As for `fit`.
-        memory_limit: As for `fit`.
+        stability: Also measure how well the components of each rank recur from other starts. By
+            default that is done for text and other data that is mostly zeros.
+
+    The other arguments are those of `fit`, and shape the model that is judged.
 
     Example:
         >>> import numpy as np, dnmf
@@ -92,43 +111,92 @@ def select_rank(
     if not isinstance(ranks, Iterable) or not (ranks := list(ranks)):
         raise ValueError(f"ranks must list the ranks to try, such as [5, 10, 20]; not {ranks!r}.")
     ranks = sorted({whole_number("Each rank", rank) for rank in ranks})
-    one_of("stability", stability, (True, False))
-    settings = Settings(ranks[-1], loss=loss, random_state=random_state)
+    if stability is not None:
+        one_of("stability", stability, (True, False))
+    settings = Settings(
+        ranks[-1],
+        loss=loss,
+        mask=mask,
+        shrink=shrink,
+        alpha_W=alpha_W,
+        alpha_H=alpha_H,  # type: ignore[arg-type]
+        l1_ratio=l1_ratio,
+        random_state=random_state,
+    )
     where = arguments.resources(client, memory_limit)
     with where.as_current():
-        array = as_input(A).array
-    data = _sample(Data(array, working_dtype(None, array.dtype), where), settings)
-    rng, (m, n) = np.random.default_rng(settings.random_state), data.array.shape
+        matrix = as_input(A, keep_missing=masks_nan(mask))
+    weights, kind = arguments.weights_for(weights, matrix)
+    dtype = working_dtype(None, matrix.array.dtype)
+    implied = weights.shape[1] if kind == "columns" else None
+    data, whole = _sample(
+        Data(matrix.array, dtype, where, weights, implied=implied), settings.given(kind)
+    )
+    settings, (m, n) = whole.settings, whole.shape
     _check_ranks(ranks[-1], (m, n))
-    of_column, of_row = rng.permutation(n) % _FOLDS, rng.permutation(m) % _FOLDS
-    folds = np.array(
-        [_held_out(data, of_row == k, of_column == k, ranks, settings) for k in range(_FOLDS)]
-    )
-    errors, lowest = folds.mean(axis=0), folds.mean(axis=0).argmin()
-    margin = float(folds[:, lowest].std(ddof=1) / np.sqrt(_FOLDS))
-    return RankSelection(
-        tuple(ranks),
-        tuple(errors.tolist()),
-        ranks[int(np.argmax(errors <= max(errors[lowest] + margin, _EXACT)))],
-        m,
-        margin,
-        tuple(_stability(data, replace(settings, r=r)) for r in ranks) if stability else None,
-    )
+    errors, best, margin = _compared(data, whole, ranks)
+    is_text = bool(matrix.text) or (data.weights is None and 2 * whole.survey.nonzeros < m * n)
+    found = RankSelection(tuple(ranks), tuple(errors.tolist()), best, m, margin)
+    if stability or (stability is None and is_text):
+        agreed = [_consensus(data, replace(settings, r=r)) for r in ranks]
+        coherence = tuple(_coherence(data.array, Ht) for Ht, _ in agreed) if is_text else None
+        found = replace(found, stability=tuple(each for _, each in agreed), coherence=coherence)
+    if best == ranks[-1] and len(ranks) > 1:
+        advice = " For text it seldom turns, so go by stability and coherence." * bool(
+            found.coherence
+        )
+        warn(
+            f"The held-out error is lowest at the largest candidate, {best}, so a larger rank may "
+            f"be better still. Try larger ones.{advice}"
+        )
+    return found
 
 
-def _sample(data: Data, settings: Settings) -> Data:
-    """All rows or a uniform sample, in this process's memory."""
+def _sample(data: Data, settings: Settings) -> tuple[Data, Problem]:
+    """All rows or a uniform sample, in this process's memory. Its weights hold any mask."""
 
-    def draw(engine: Engine) -> Data:
+    def draw(engine: Engine) -> tuple[Data, Problem]:
         _check_ranks(settings.r, engine.shape)
         wanted = max(_SAMPLE_ROWS, _ROWS_PER_COMPONENT * settings.r) / engine.shape[0]
         fraction = min(wanted, engine.driver.room / 8 / engine.plan.sizes.total)
         engine.keep(Sampling(settings.random_state, (fraction,)), bands=False)
-        check_range(engine, engine.run(Surveying(1)))
-        block = stacked(engine.run(Take(), sample=0)).block()
-        return Data(block, engine.dtype, Resources(None, data.where.memory_limit))
+        check_range(engine, survey := engine.run(Surveying(1)))
+        check_mask(settings, survey, data.array)
+        settled, rows = settings.settled(survey.is_evenly_observed), engine.run(Take(), sample=0)
+        panel, here = stacked(rows), Resources(None, data.where.memory_limit)
+        weights = panel.of_weights().block() if settled.is_weighted else None
+        own = replace(settled, mask=None, weights="entries" if settled.is_weighted else None)
+        problem = Problem(engine.run, engine.run(Surveying(1), sample=0), own, engine.dtype)
+        return Data(panel.block(), engine.dtype, here, weights), problem
 
     return in_enough_precision(draw, data, settings, width=1)
+
+
+def _compared(data: Data, whole: Problem, ranks: list[int]) -> tuple[Array, int, float]:
+    """The errors, the best rank, and the margin."""
+    rng, (m, n) = np.random.default_rng(whole.settings.random_state), whole.shape
+    of_column, of_row = rng.permutation(n) % _FOLDS, rng.permutation(m) % _FOLDS
+    if not whole.squares:
+        return np.zeros(len(ranks)), ranks[0], 0.0
+    losses = [
+        held_out.errors(data, of_row == k, of_column == k, ranks, whole.settings)
+        for k in range(_FOLDS)
+    ]
+    folds = np.vectorize(whole.level)(np.array(losses) * _FOLDS**2)
+    # Each fold has its own level, and the median leaves out a fit that ended in a poor minimum.
+    least = folds.min(axis=1, keepdims=True)
+    errors = least.mean() + np.median(folds - least, axis=0)
+    for r, error in zip(ranks, errors, strict=True):
+        logger.info("r=%d: held-out error %.5f", r, error)
+    lowest = errors.argmin()
+    steps = folds[:, lowest] - folds[:, lowest - 1 if lowest else min(1, len(ranks) - 1)]
+    margin = float(steps.std(ddof=1) / np.sqrt(_FOLDS))
+    # Spare components also make up for a fit that stopped a little short, but only by a little.
+    rest, numbers = errors - errors[lowest], np.array(ranks)
+    pace = np.append(0, -np.diff(errors) / np.diff(numbers))
+    is_elbow = _ELBOW * rest < pace * (numbers[lowest] - numbers)
+    is_elbow &= rest < whole.loss.small_gain(errors[lowest], _LITTLE)
+    return errors, ranks[int(np.argmax((rest <= margin) | (errors <= _EXACT) | is_elbow))], margin
 
 
 def _check_ranks(largest: int, shape: tuple[int, int]) -> None:
@@ -140,40 +208,26 @@ def _check_ranks(largest: int, shape: tuple[int, int]) -> None:
         )
 
 
-def _held_out(
-    data: Data, rows: Array, columns: Array, ranks: list[int], settings: Settings
-) -> list[float]:
-    """The ranks share the survey, their start, and their passes."""
-    held, rest = data.array[rows], data.array[~rows]
-    hidden = as_panel(_blocks.normalize(held[:, columns]), np.dtype(float))
-    squares, errors = inner(hidden.values, hidden.values), []
-
-    def solved(block: Any, Ht: Array) -> Array:
-        with open_engine(replace(data, array=block), settings) as engine:
-            job = SolveW(settings.divergence.projection(Ht, Penalty()), gather=True)
-            return np.vstack(engine.run(job).W)
-
-    seen = replace(data, array=rest[:, ~columns])
-    shared = replace(settings, n_init=plan.runs_at_once(settings.r, len(ranks)))
-    with open_engine(seen, shared) as engine:
-        problem = problem_of(engine, shared)
-        if not squares or not problem.squares:
-            return [float(bool(squares))] * len(ranks)
-        runs, _ = follow(plan.for_ranks(engine, problem, ranks), Watch())
-    for run in runs:
-        W = solved(held[:, ~columns], run.best).astype(float)
-        Ht = solved(rest[:, columns].T, solved(seen.array, run.best)).astype(float)
-        error = squares - 2 * inner(hidden.times(Ht), W) + np.vdot(gram_of(W), gram_of(Ht))
-        errors.append(float(np.sqrt(max(error, 0) / squares)))
-        logger.info("r=%d: held-out error %.5f", W.shape[1], errors[-1])
-    return errors
-
-
-def _stability(data: Data, settings: Settings) -> float:
+def _consensus(data: Data, settings: Settings) -> tuple[Array, float]:
+    """The Hᵀ that the runs agree on, and its mean stability."""
     settings = replace(settings, n_init=plan.runs_at_once(settings.r, _STABILITY_RUNS))
     with open_engine(data, settings) as engine:
         if not (problem := problem_of(engine, settings)).squares:
-            return 0.0
+            return np.zeros((engine.shape[1], settings.r)), 0.0
         runs, _ = follow(plan.for_consensus(engine, problem, _STABILITY_RUNS), Watch())
     runs.sort(key=lambda run: run.level)
-    return float(agreement.consensus([run.best for run in runs])[1].mean())
+    Ht, stability = agreement.consensus([run.best for run in runs])
+    return Ht, float(stability.mean())
+
+
+def _coherence(A: Any, Ht: Array) -> float:
+    """A pair that never meets has the NPMI −1, and one that is in every row has 0."""
+    present, means = scipy.sparse.csc_array(A > 0, dtype=float), []
+    for top in top_columns(Ht, _TOP_WORDS):
+        shares = (present[:, top].T @ present[:, top]).toarray() / A.shape[0]
+        i, j = np.triu_indices(len(top), 1)
+        both, npmi = shares[i, j], np.where(shares[i, j] > 0, 0.0, -1.0)
+        some = (both > 0) & (both < 1)
+        npmi[some] = np.log((shares[i, i] * shares[j, j])[some]) / np.log(both[some]) - 1
+        means.append(npmi.mean() if len(npmi) else 0.0)
+    return float(np.mean(means))

@@ -24,12 +24,6 @@ from dnmf._formats.readers.read import Reader, is_readable
 from dnmf._formats.traced import Traced
 from dnmf._types import Array
 
-_UNMATCHED = {
-    "transform": "The first are ignored, and the second count as zeros.",
-    "init": "The first start at zero, and the second are dropped.",
-    "update": None,  # new columns are expected
-}
-
 
 @dataclass(frozen=True)
 class Input:
@@ -117,12 +111,16 @@ def matched(
     model: Features,
     purpose: Purpose,
     *,
+    use: str | None = None,
     storage_options: dict[str, Any] | None = None,
     keep_missing: bool = False,
 ) -> tuple[Input, Array | None]:
-    """Read A as a model's own input was read, and find its columns' places in the model."""
+    """Read A as a model's own input was read, and find its columns' places in the model.
+
+    `use` tells what becomes of the columns that only one of them has, if the user should hear it.
+    """
     rows = _as_input(A, Reader(model, purpose, keep_missing), storage_options)
-    return rows, match_columns(rows, model.names, model.count, _UNMATCHED[purpose])
+    return rows, match_columns(rows, model.names, model.count, use)
 
 
 def match_columns(
@@ -142,12 +140,17 @@ def match_columns(
             f"No column of the matrix ({some(new.column_names)}) is among the model's "
             f"({some(names)}). Is it transposed, or labelled in another way?"
         )
-    unknown, is_missing = np.flatnonzero(columns < 0), np.ones(count, bool)
+    if use:
+        warn_of_unmatched(new, names, columns, use)
+    return columns
+
+
+def warn_of_unmatched(new: Input, names: Sequence[str], columns: Array, use: str) -> None:
+    unknown, is_missing = np.flatnonzero(columns < 0), np.ones(len(names), bool)
     is_missing[columns[columns >= 0]] = False
-    if use and (len(missing := np.flatnonzero(is_missing)) or len(unknown)):
+    if len(missing := np.flatnonzero(is_missing)) or len(unknown):
         warn(
             f"Columns were matched by label. {len(unknown)} of the matrix's are not in the model "
             f"({some([new.column_names[i] for i in unknown[:6]])}), and {len(missing)} of the "
             f"model's are not in the matrix ({some([names[i] for i in missing[:6]])}). {use}"
         )
-    return columns

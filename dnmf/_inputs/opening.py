@@ -13,6 +13,7 @@ from dnmf import _blocks, _dask
 from dnmf._engine.engine import Engine, Resources
 from dnmf._engine.memory import Widths
 from dnmf._engine.reading import Reading
+from dnmf._errors import GapError, warn
 from dnmf._methods import choice
 from dnmf._methods.problem import Problem
 from dnmf._methods.survey import Survey, Surveying
@@ -41,13 +42,14 @@ class Data:
     implied: int | None = None  # the columns that other arguments need; A may not know its own yet
     few: int = 0  # as in `Widths`,
     is_packed: bool = False  # and so is this
+    absent: Array | None = None  # as in `Reading`
 
 
 @contextmanager
 def open_engine(data: Data, settings: Settings, width: int | None = None) -> Iterator[Engine]:
     """`width` is that of the jobs, if it is not what the settings' own method needs."""
     by_columns, loss = settings.weights == "columns", settings.divergence
-    listed = settings.mask == "zeros" or (
+    listed = settings.mask in ("zeros", "unlisted") or (
         settings.weights == "entries" and _blocks.is_sparse(_dask.meta_of(data.weights))
     )
     reading = Reading(
@@ -61,6 +63,7 @@ def open_engine(data: Data, settings: Settings, width: int | None = None) -> Ite
         positive=loss.refuses_zeros,
         columns=data.columns,
         width=data.width,
+        absent=data.absent,
     )
     widths = Widths(width, width) if width else choice.widths(settings)
     widths = widths._replace(few=data.few, is_packed=data.is_packed)
@@ -80,6 +83,17 @@ def problem_of(engine: Engine, settings: Settings, survey: Survey | None = None)
     return Problem(
         engine.run, survey, settings, engine.dtype, engine.transposed, width // settings.n_init
     )
+
+
+def check_mask(settings: Settings, survey: Survey, A: Any) -> None:
+    """Warn where the mask takes a sparse matrix's zeros for what they seem not to be."""
+    remedy = "If what it lists is what was observed, as with ratings, pass mask='unlisted'."
+    if settings.mask == "zeros" and survey.stored_gaps and not settings.weights:
+        count = f"{survey.stored_gaps:,}"
+        warn(f"The matrix lists {count} zero(s), which mask='zeros' takes as missing. {remedy}")
+    is_sparse = _blocks.is_sparse(_dask.meta_of(A))
+    if settings.mask == "nan" and is_sparse and survey.observed > survey.nonzeros:
+        warn(f"With mask='nan', what a sparse matrix does not list counts as zeros. {remedy}")
 
 
 class _BeyondFloat32Error(Exception):
@@ -107,6 +121,9 @@ def in_enough_precision(
     try:
         with open_engine(data, settings, width) as engine:
             return work(engine)
+    except GapError as error:
+        advice = " Or fit with mask='nan', which takes them as missing." * (not settings.symmetric)
+        raise ValueError(f"{error}{advice}") from None
     except _BeyondFloat32Error as error:
         (magnitude,), passes = error.args, engine.passes
     with open_engine(replace(data, dtype=np.dtype(np.float64)), settings, width) as engine:

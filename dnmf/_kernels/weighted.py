@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from dnmf._kernels.jit import helper, inlined, kernel
+from dnmf._kernels.pivoting import factor_space, pivot_row
 from dnmf._kernels.simd import load, load_within, positive, store, width, zeros
 from dnmf._kernels.tiles import TILE_REGISTERS, new_tile, transpose
 from dnmf._types import Array
@@ -95,12 +96,13 @@ def _coupling(like: Any, G: Array, x: Array, k: int, last: int) -> Any:
 
 
 @kernel
-def sweep_own_grams(X: Array, cross: Array, grams: Array, rule: Any) -> float:
+def sweep_own_grams(X: Array, cross: Array, grams: Array, order: Array, rule: Any) -> float:
     """Improve X. Return Σ xᵀGx − 2 cᵀx, without the penalty.
 
-    rule  l1, l2, the first column that may change, the number of sweeps
+    order  the columns to update, for all sweeps
+    rule   l1, and each column's l2
     """
-    (m, r), size, (l1, l2, first, sweeps) = X.shape, grams.shape[1], rule
+    (m, r), size, (l1, l2) = X.shape, grams.shape[1], rule
     like, least, total = zeros(X, TILE_REGISTERS), np.finfo(X.dtype).tiny, 0.0
     lanes, flat = width(like), X.reshape(m * r)
     x, c, G = new_tile(X), new_tile(X), new_tile(grams)
@@ -113,14 +115,12 @@ def sweep_own_grams(X: Array, cross: Array, grams: Array, rule: Any) -> float:
         for k in range(r):
             diagonal, at = G[(_row_start(k) + k) * lanes :], np.uintp(k * lanes)
             for lane in range(np.uintp(lanes)):
-                own = diagonal[lane] + l2
+                own = diagonal[lane] + l2[k]
                 inverse[at + lane] = 1 / own if own > least else 0
                 target[at + lane] = c[at + lane] - l1
-        for sweep in range(sweeps):
-            for turn in range(first, r):
-                k = turn if sweep % 2 == 0 else r - 1 + first - turn
-                rest = load(like, target, k * lanes) - _coupling(like, G, x, k, r)
-                store(positive(rest * load(like, inverse, k * lanes)), x, k * lanes)
+        for k in order:
+            rest = load(like, target, k * lanes) - _coupling(like, G, x, k, r)
+            store(positive(rest * load(like, inverse, k * lanes)), x, k * lanes)
         for k in range(r):
             store(_coupling(like, G, x, k, k), below, 0)
             diagonal, at = G[(_row_start(k) + k) * lanes :], np.uintp(k * lanes)
@@ -129,3 +129,46 @@ def sweep_own_grams(X: Array, cross: Array, grams: Array, rule: Any) -> float:
                 total += value * (diagonal[lane] * value + 2.0 * below[lane] - 2.0 * c[at + lane])
         transpose(x, lanes, flat[start * r :], r, r, rows)
     return total
+
+
+@kernel
+def solve_own_grams(X: Array, cross: Array, grams: Array) -> None:
+    """Fill X with each row's optimum. The Gram matrices are positive definite, and in float64."""
+    r = X.shape[1]
+    gram, c, scale, upper = np.empty((r, r)), np.empty(r), np.empty(r), factor_space(r)
+    for i in range(len(X)):
+        for k in range(r):
+            scale[k] = 1 / np.sqrt(grams[i, _row_start(k) + k])
+            c[k], X[i, k] = cross[i, k] * scale[k], 1  # under a pull, few entries are zero
+            for j in range(k + 1):
+                gram[k, j] = gram[j, k] = grams[i, _row_start(k) + j] * scale[k] * scale[j]
+        pivot_row(gram, c, X[i], upper)
+        for k in range(r):
+            X[i, k] *= scale[k]
+
+
+@kernel
+def row_sums(indptr: Array, values: Array) -> Array:
+    totals = np.empty(len(indptr) - 1)
+    for i in range(len(totals)):
+        total = 0.0
+        for p in range(np.uintp(indptr[i]), np.uintp(indptr[i + 1])):
+            total += values[p]
+        totals[i] = total
+    return totals
+
+
+@kernel
+def centre(X: Array, counts: Array, mean: Array, Z: Array, counted: Array, bins: Array) -> None:
+    """The rows z of `shrinkage.Scatter`, those times their counts, and its bins."""
+    r, kind = X.shape[1], X.dtype.type
+    for i in range(len(X)):
+        count, is_seen = kind(counts[i]), kind(counts[i] > 0)
+        for k in range(r):
+            Z[i, k] = is_seen * (X[i, k] - mean[k])
+            counted[i, k] = count * Z[i, k]
+        Z[i, r], counted[i, r] = is_seen, count
+        if is_seen:
+            place = min(max(int(2 * np.log2(counts[i]) + len(bins) // 2), 0), len(bins) - 1)
+            bins[place, 0] += 1
+            bins[place, 1] += counts[i]

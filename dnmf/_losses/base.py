@@ -25,12 +25,14 @@ class Solution(NamedTuple):
     squared_error: float
     loss: float
     fitted: Array | None = None  # WH at the stored entries, if the loss needs that
+    scatter: Any = None  # if W is shrunk
 
 
 class Projection(ABC):
     """Solves any rows of W against a fixed H."""
 
     is_packed = False
+    shrinkage: Any = None
 
     def __init__(self, Ht: Any, penalty: Penalty) -> None:
         self.Ht, self.penalty = Ht, penalty

@@ -221,7 +221,7 @@ class Newton(OnArray):
         return self._whole.gram if self._whole else parallel_gram(self.Ht, np.float64)
 
     @cached_property
-    def _precise_Ht(self) -> Array:
+    def precise_Ht(self) -> Array:
         return frozen(self.Ht, np.float64)
 
     def rows(self, A: Panel, workspace: Workspace) -> Array:
@@ -261,7 +261,7 @@ class Newton(OnArray):
         numbers = loss.beta, self.penalty.l1, self.penalty.l2, _TOLERANCE[self.Ht.itemsize]
         newton.solve_rows(
             (*places, A.values.reshape(-1), weights.reshape(-1)),
-            self._precise_Ht,
+            self.precise_Ht,
             steps.H_sums,
             (*map(float, numbers), most),
             W,

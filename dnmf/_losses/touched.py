@@ -11,6 +11,7 @@ from dnmf._engine.panels import Panel, as_sparse, frozen
 from dnmf._kernels.packed import as_they_come
 from dnmf._kernels.workspace import Workspace
 from dnmf._losses.base import Loss, Projection, Solution
+from dnmf._losses.shrinkage import Shrinkage, Shrunk
 from dnmf._solvers.base import Penalty
 
 
@@ -43,10 +44,12 @@ class Touched(Projection):
             part = replace(part, indices=frozen(indices, None), shape=(stop - start, len(own)))
             earlier = None if near is None else near[start:stop]
             found.append(self._of_none.on(own).solve(part, workspace, earlier))
-        W, grams, errors, losses, fitted = zip(*found, strict=True)
+        W, grams, errors, losses, fitted, _ = zip(*found, strict=True)
         at_entries = None if fitted[0] is None else np.concatenate(fitted)
         return Solution(np.vstack(W), np.sum(grams, axis=0), sum(errors), sum(losses), at_entries)
 
 
-def projection_on(Ht: Any, loss: Loss, penalty: Penalty) -> Projection:
+def projection_on(Ht: Any, loss: Loss, penalty: Penalty, shrinkage: Shrinkage | None = None) -> Any:
+    if shrinkage:
+        return Shrunk(Ht, shrinkage)
     return Touched(Ht, penalty, loss) if isinstance(Ht, Packed) else loss.projection(Ht, penalty)

@@ -20,7 +20,7 @@ def balanced(problem: Problem, step: Step, W_sums: Any) -> tuple[Step, Array | N
     assert step.gram_W is not None
     assert step.gram_H is not None
     W_squares, change = step.gram_W.diagonal(), 0.0
-    if problem.pull:
+    if problem.pull or step.shrinkage:
         return step, None
     if any(problem.penalties):
         of_H = column_sums(step.Ht), column_squares(step.Ht)

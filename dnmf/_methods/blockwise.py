@@ -20,7 +20,7 @@ from dnmf._kernels.elementwise import inner
 from dnmf._losses.divergence import Divergence, Parts
 from dnmf._losses.touched import Touched
 from dnmf._methods import balance
-from dnmf._methods.final import Ending, Solved, SolveW, Totals
+from dnmf._methods.final import Ending, Solved, SolveW, Totals, penalty_of
 from dnmf._methods.loadings import Loadings
 from dnmf._methods.method import Method, Start, Step
 from dnmf._methods.old_rows import HeldRows
@@ -122,7 +122,7 @@ class Blockwise(Method[State]):
         lengths = ending.lengths(now.Ht) if ending else np.ones(self.settings.r)
         W = Moments(totals.gram / np.outer(lengths, lengths), totals.column_sums / lengths)
         later = cache(partial(self._updated, now, W))
-        objective = totals.loss + totals.penalty + self._penalty_on_H(now.Ht.moments)
+        objective = totals.loss + totals.penalty + penalty_of(now.Ht, self.penalty_H)
         if not ending:
             return later, Step(later().Ht, totals.squared_error, objective + later().held_losses[0])
         objective += now.held_losses[1]
@@ -132,9 +132,6 @@ class Blockwise(Method[State]):
         return later, Step(
             projection.Ht, totals.squared_error, objective, further=further, solved=solved
         )
-
-    def _penalty_on_H(self, H: Moments) -> float:
-        return self.penalty_H.from_sums(H.sums, H.gram.diagonal())
 
     def _updated(self, now: Iterate, W: Moments) -> Iterate:
         problem, product, held = self.problem, 0.0, np.zeros(2)
@@ -150,7 +147,8 @@ class Blockwise(Method[State]):
         Ht, loadings = Packed.of(parts(blocks), self.settings.r), now.loadings.next()
         H = Ht.moments
         expected = problem.squares / 2 - product + float(np.vdot(W.gram, H.gram)) / 2 + held[1]
-        expected += self.penalty_W.from_sums(W.sums, W.gram.diagonal()) + self._penalty_on_H(H)
+        expected += self.penalty_W.from_sums(W.sums, W.gram.diagonal())
+        expected += penalty_of(Ht, self.penalty_H)
         if not any(problem.penalties) or problem.held:  # held rows keep their scale
             return Iterate(Ht, loadings, expected, held)
         scale, change = balance.under_penalties(

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from dnmf._kernels.elementwise import extrapolate
+from dnmf._losses.shrinkage import Shrinkage
 from dnmf._methods import balance
 from dnmf._methods.loadings import Loadings
 from dnmf._methods.method import Method, Start, Step
@@ -29,6 +30,7 @@ class Iterate:
     precision: Precision
     best: tuple[float, Array]  # the lowest level so far, and its Hᵀ
     repairs: int = 0  # not yet reported
+    shrinkage: Shrinkage | None = None
 
 
 class Extrapolating(Method[Iterate]):
@@ -57,6 +59,7 @@ class Extrapolating(Method[Iterate]):
             Momentum(start.momentum if bold else 0.0),
             Precision.first(self.problem, Ht.shape[1]),
             (np.inf, Ht),
+            shrinkage=start.shrinkage,
         )
 
     def update(self, state: Iterate, sums: Any) -> tuple[Iterate, Step]:
@@ -65,7 +68,7 @@ class Extrapolating(Method[Iterate]):
         level, (lowest, best) = self.problem.level(step.objective), state.best
         if state.momentum.weight and level > _WRECK * max(lowest, 1e-2):
             # A leap can wipe out components, which no later pass brings back.
-            return self.begin(Start("given", best)), step
+            return self.begin(Start("given", best, shrinkage=state.shrinkage)), step
         momentum = state.momentum.after(step.objective)
         ahead, gram = self._beyond(step, balance.scaled(state.Ht, scale), momentum.leap)
         return Iterate(
@@ -76,6 +79,7 @@ class Extrapolating(Method[Iterate]):
             momentum,
             state.precision.after(step.squared_error / self.problem.squares, len(ahead)),
             (level, step.Ht) if level < lowest else state.best,
+            shrinkage=state.shrinkage,
         ), step._replace(momentum=momentum.weight)
 
     def leap(self, new: Array, old: Array, weight: float) -> None:

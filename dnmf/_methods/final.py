@@ -6,17 +6,31 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dnmf._engine.packed import Factor
+from dnmf._engine.packed import Factor, Packed
 from dnmf._engine.panels import TransposedProduct
 from dnmf._engine.partitions import FAN_IN, Job, Work
 from dnmf._engine.reading import inspect
 from dnmf._kernels.elementwise import column_sums
 from dnmf._losses.base import Loss, Projection, Solution
+from dnmf._losses.shrinkage import Shrinkage
 from dnmf._losses.touched import Touched, projection_on
+from dnmf._methods.evidence import learnt
 from dnmf._methods.extrapolation import Extrapolating, Iterate
 from dnmf._methods.method import Method, Start, Step
+from dnmf._methods.problem import Problem
 from dnmf._solvers.base import Penalty
 from dnmf._types import Array
+
+
+@dataclass(frozen=True)
+class Peaks:
+    """The largest value of A, and of each of W's columns."""
+
+    A: float
+    W: Array
+
+    def __add__(self, other: "Peaks") -> "Peaks":
+        return Peaks(max(self.A, other.A), np.maximum(self.W, other.W))
 
 
 class Totals(NamedTuple):
@@ -30,6 +44,8 @@ class Totals(NamedTuple):
     W: list[Array]  # if it is gathered
     written: Any  # the writer's own total
     cross: Any = None  # AᵀW, if it was asked for
+    scatter: Any = None  # if W is shrunk
+    peaks: Peaks | None = None  # if entries may be missing
 
 
 @dataclass(frozen=True)
@@ -67,7 +83,7 @@ class SolveW:
         return _divided(self.solution(work).W, work.A.row_scale)
 
     def totals(self, work: Work, found: Solution) -> Totals:
-        W = _divided(found.W, work.A.row_scale)
+        A, W = work.A, _divided(found.W, work.A.row_scale)
         return Totals(
             found.squared_error,
             found.loss,
@@ -76,7 +92,9 @@ class SolveW:
             column_sums(found.W),
             [W] if self.gather else [],
             self.write and self.write(work.rows.start, W),
-            TransposedProduct(work.A, W.astype(np.float64)) if self.with_cross else None,
+            TransposedProduct(A, W.astype(np.float64)) if self.with_cross else None,
+            found.scatter,
+            None if A.weights is None else Peaks(A.values.max(initial=0), W.max(axis=0, initial=0)),
         )
 
 
@@ -97,6 +115,7 @@ class Ending:
     gather: bool
     new_writer: Callable[[], Any] | None = None
     column_scale: Array | None = None  # what column weights have multiplied H by
+    shrinkage: Shrinkage | None = None  # that goes with the H to come
 
     @property
     def tops(self) -> int:
@@ -107,7 +126,9 @@ class Ending:
         return SolveW(self.projection(Ht), self.gather, self.new_writer and self.new_writer())
 
     def projection(self, Ht: Factor) -> Projection:
-        return projection_on(Ht / self.lengths(Ht).astype(Ht.dtype), self.loss, self.penalty)
+        lengths = self.lengths(Ht)
+        shrinkage = self.shrinkage and self.shrinkage.divided(lengths)
+        return projection_on(Ht / lengths.astype(Ht.dtype), self.loss, self.penalty, shrinkage)
 
     def lengths(self, Ht: Factor) -> Array:
         """What the components are divided by."""
@@ -126,6 +147,18 @@ class Solved(NamedTuple):
     projection: Projection
     totals: Totals
     updated: Array | None = None  # the Hᵀ that a method made of the same pass
+
+    def objective(self, problem: Problem) -> float:
+        totals, Ht, on_H = self.totals, self.projection.Ht, problem.penalties[1]
+        if shrinkage := self.projection.shrinkage:
+            return learnt(problem, shrinkage, totals.scatter, Ht, totals.squared_error)[1]
+        return max(totals.loss, 0.0) + totals.penalty + penalty_of(Ht, on_H)
+
+
+def penalty_of(Ht: Factor, penalty: Penalty) -> float:
+    if isinstance(Ht, Packed):
+        return penalty.from_sums(Ht.moments.sums, Ht.moments.gram.diagonal())
+    return penalty.value(Ht)
 
 
 @dataclass(frozen=True)
@@ -159,7 +192,7 @@ class Finishing(Method[Iterate]):
         return self._method.begin(start)
 
     def job(self, state: Iterate) -> Job[Any]:
-        job, ending = self._method.job(state), self._ending
+        job, ending = self._method.job(state), replace(self._ending, shrinkage=state.shrinkage)
         if state.loadings.iteration not in self._passes:
             return job
         return _AlsoFinal(
@@ -169,9 +202,10 @@ class Finishing(Method[Iterate]):
     def update(self, state: Iterate, sums: Any) -> tuple[Iterate, Step]:
         if state.loadings.iteration not in self._passes:
             return self._method.update(state, sums)
-        projection, totals = self._ending.projection(state.ahead), sums[0]
+        ending, totals = replace(self._ending, shrinkage=state.shrinkage), sums[0]
+        solved = Solved(projection := ending.projection(state.ahead), totals)
         state, step = self._method.update(state, sums[1])
-        objective = totals.loss + totals.penalty + self.penalty_H.value(projection.Ht)
+        objective = solved.objective(self.problem)
         return state, Step(
             projection.Ht,
             totals.squared_error,
@@ -179,5 +213,6 @@ class Finishing(Method[Iterate]):
             step.diagnosis,
             further=objective - (step.objective - step.further),
             repairs=step.repairs,
-            solved=Solved(projection, totals, step.Ht),
+            solved=solved if step.shrinkage else solved._replace(updated=step.Ht),
+            shrinkage=projection.shrinkage,
         )

@@ -7,6 +7,7 @@ from typing import Any, Generic, NamedTuple, TypeVar
 from dnmf._engine.memory import Widths
 from dnmf._engine.partitions import Job
 from dnmf._kernels.elementwise import column_squares, column_sums
+from dnmf._losses.shrinkage import Shrinkage
 from dnmf._methods.columns import Columns
 from dnmf._methods.loadings import FirstRows
 from dnmf._methods.problem import Problem
@@ -35,6 +36,7 @@ class Start:
     momentum: float = 0.3  # little, since a start that is near its end would overshoot
     past: Past = Past()  # noqa: RUF009
     columns: Columns | None = None  # those that `Ht` has, if not all
+    shrinkage: Shrinkage | None = None  # None: guess it, if the fit shrinks
 
 
 class Step(NamedTuple):
@@ -52,6 +54,7 @@ class Step(NamedTuple):
     repairs: int = 0
     settled: bool | None = None  # from a method that has its own test of convergence
     solved: Any = None  # if the pass solved the final W for this `Ht`: a `final.Solved`
+    shrinkage: Shrinkage | None = None
 
 
 class Method(ABC, Generic[State]):

@@ -39,6 +39,7 @@ class Problem:
     columns: Columns | None = None  # those of A that it has, if they only stand for all
     by_blocks: Callable[..., Iterator[Any]] | None = None  # the engine's, if H is to be packed
     held: Any = None  # `HeldRows` that count beside its own, where H is packed
+    earlier: Any = None  # `evidence.Earlier` rows that do so, where it shrinks
 
     @property
     def shape(self) -> tuple[int, int]:

@@ -3,6 +3,7 @@
 Both are judged by squared error. A trial then tests the move on the fit's own loss.
 """
 
+import math
 from collections.abc import Callable, Generator
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -17,6 +18,9 @@ from dnmf._kernels.survey import Stream, uniform
 from dnmf._kernels.tall import transposed_times
 from dnmf._losses import loss_of
 from dnmf._losses.base import Projection
+from dnmf._losses.pulls import counts_of
+from dnmf._losses.shrinkage import Shrinkage
+from dnmf._losses.touched import projection_on
 from dnmf._methods import starts
 from dnmf._methods.loadings import Loadings
 from dnmf._methods.method import Start, Step
@@ -48,6 +52,7 @@ class _PowerStep:
     overlaps: Array  # H V
     weighted: bool
     exclusive: bool
+    counted: bool  # whether U's squares are weighed by how much of each row is observed
     name = "find-residual"
 
     def __call__(self, work: Work) -> tuple[Any, Array, Array]:
@@ -57,7 +62,8 @@ class _PowerStep:
         U = np.maximum(A.times(self.V) - W @ self.overlaps, 0)
         if self.exclusive:
             keep_largest(U)
-        return TransposedProduct(A, U), transposed_times(W, U), column_squares(U)
+        squares = counts_of(A) @ U**2 if self.counted else column_squares(U)
+        return TransposedProduct(A, U), transposed_times(W, U), squares
 
 
 @dataclass(frozen=True)
@@ -65,10 +71,11 @@ class _KeptOrSolved:
     loadings: Loadings | None
     Ht: Array
     weighted: bool
+    shrinkage: Shrinkage | None
 
     @cached_property
     def _projection(self) -> Projection:
-        return loss_of(2, self.weighted).projection(self.Ht, Penalty())
+        return projection_on(self.Ht, loss_of(2, self.weighted), Penalty(), self.shrinkage)
 
     def __call__(self, work: Work) -> Array:
         if kept := self.loadings and self.loadings.recall(work):
@@ -92,7 +99,9 @@ def search(
     ):
         return None
     weighted, seed = problem.loss.weighted, problem.settings.random_state
-    rows_of_W = _KeptOrSolved(loadings, Ht, weighted)
+    rows_of_W = _KeptOrSolved(loadings, Ht, weighted, step.shrinkage)
+    if step.shrinkage:  # noise alone offers this much, and a pull would take it back
+        least_gain += (math.sqrt(m) + math.sqrt(n)) ** 2 / survey.observed
     count = min(_CANDIDATES, max(2, Ht.shape[1] // 4), n)
     V = uniform(seed, Stream.MOVES, slice(0, n), count, Ht.dtype, 0, 1) ** 4
     V[:, 0] = 1  # along the all-ones direction, noise cancels and a missing component does not
@@ -112,10 +121,12 @@ def search(
     lowest, blind = bars().min(), _POWER_STEPS * (step.cross is None)  # random seeds take longer
     for turn in range(blind + _POWER_STEPS):
         product, overlaps, squares = yield _PowerStep(
-            rows_of_W, Ht, V, Ht.T @ V, weighted, turn > 0
+            rows_of_W, Ht, V, Ht.T @ V, weighted, turn > 0, bool(step.shrinkage)
         )
         V, lengths = _unit(np.maximum(product - Ht @ overlaps, 0))
-        gains = lengths**2 / np.where(squares > 0, squares, 1) / density
+        # Thin data is uneven, and its residual shows most where it is observed most.
+        seen = survey.observed_columns @ V**2 / survey.weight if step.shrinkage else density
+        gains = lengths**2 / np.where(squares * seen > 0, squares * seen, 1)
         if turn >= max(blind, 1) and 2 * gains.max() <= lowest:
             return None
     best = np.argsort(-gains)

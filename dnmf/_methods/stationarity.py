@@ -6,6 +6,8 @@ import numpy as np
 
 from dnmf._engine.panels import Panel
 from dnmf._losses.base import OnArray
+from dnmf._losses.shrinkage import Shrinkage
+from dnmf._methods.evidence import pull_on_H
 from dnmf._methods.problem import Problem
 from dnmf._records import Diagnosis
 from dnmf._solvers.base import Penalty, gram_of, project_gradient, unit_diagonal
@@ -34,7 +36,9 @@ def gradients(projection: OnArray, A: Panel, W: Array) -> Gradients:
     return Gradients(_violations(W, gradient, projection.penalty), for_H, gram_of(W))
 
 
-def diagnose(problem: Problem, Ht: Array, sums: Gradients | None) -> Diagnosis | None:
+def diagnose(
+    problem: Problem, Ht: Array, sums: Gradients | None, shrinkage: Shrinkage | None = None
+) -> Diagnosis | None:
     """Of the H that the pass saw. Fixed rows of H need not be stationary."""
     if sums is None:
         return None
@@ -45,6 +49,8 @@ def diagnose(problem: Problem, Ht: Array, sums: Gradients | None) -> Diagnosis |
         gram_of(Ht),
     )
     gradient = problem.loss.projection(Ht, on_W).gradient_H(sums.for_H)
+    if shrinkage:
+        gradient = gradient + pull_on_H(problem, shrinkage).gradient(Ht)
     squares = sums.violations + _violations(Ht[:, k:], gradient[:, k:], on_H)
     sizes = np.sqrt(gram_W.diagonal()) * np.sqrt(gram_H.diagonal())
     alive = sizes > _DEAD * sizes.max()

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dnmf import _blocks
-from dnmf._engine.panels import Panel, product_cost
+from dnmf._engine.panels import Panel, SparsePanel, product_cost
 from dnmf._engine.partitions import Job, Work
 from dnmf._engine.reading import inspect
 from dnmf._kernels.elementwise import inner
@@ -63,7 +63,8 @@ class Survey(NamedTuple):
     weight: float  # the sum of their weights
     uneven: int  # the number of weights other than 0 and 1
     unobserved_rows: int
-    observed_columns: Array | None  # positive for those with any observation
+    observed_columns: Array | None  # the sum of each one's weights
+    stored_gaps: int = 0  # entries of weight 0 in a sparse panel
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -146,7 +147,9 @@ class Surveying:
         if A.weights is not None:
             by_row, columns, weight, observed = inspect(A.of_weights(), first)
             uneven, unobserved = observed - int((A.weights == 1).sum()), int((by_row == 0).sum())
-            weighed = replace(A, values=A.values * np.sqrt(A.weights))
+            roots = np.sqrt(A.weights)
+            columns = inspect(replace(A, values=roots), first)[1] if uneven else columns
+            weighed = replace(A, values=A.values * roots)
             row_squares, column_squares, _, _ = inspect(weighed, first)
             total = inner(A.values, A.weights)
         if A.row_scale is not None:
@@ -168,4 +171,5 @@ class Surveying:
             uneven=int(uneven),
             unobserved_rows=int(unobserved),
             observed_columns=columns,
+            stored_gaps=max(A.values.size - int(observed), 0) * isinstance(A, SparsePanel),
         )

@@ -1,10 +1,10 @@
 """Coordinate descent on the Frobenius loss with weights.
 
-Each row of W, and each column of H, then has a Gram matrix of its own. For a dense panel, all of
-them come from one product of the weights with the other factor's pairs of columns.
+Each row of W, and each column of H, then has a Gram matrix of its own. Where there is no room for
+those of all components, they are taken in groups. A pass then updates W group by group, and one
+group of H.
 
-Where there is no room for those of all components, they are taken in groups. A pass then updates
-W group by group, and one group of H.
+Shrinking adds a pull to each of these problems, and learns it anew after each pass.
 """
 
 import math
@@ -15,49 +15,30 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dnmf._engine.memory import Widths
-from dnmf._engine.panels import Panel, SparsePanel, TransposedProduct, frozen
+from dnmf._engine.panels import Panel, TransposedProduct
 from dnmf._engine.partitions import Work
 from dnmf._kernels.elementwise import column_sums, inner
-from dnmf._kernels.weighted import add_own_grams, pair_products, sweep_own_grams
+from dnmf._kernels.weighted import sweep_own_grams
 from dnmf._kernels.workspace import Workspace
 from dnmf._losses.base import OnArray
-from dnmf._methods import stationarity
+from dnmf._losses.own_grams import ColumnGrams, RowGrams
+from dnmf._losses.pulls import counts_of
+from dnmf._losses.shrinkage import Scatter
+from dnmf._losses.touched import projection_on
+from dnmf._methods import evidence, stationarity
 from dnmf._methods.alternating import MOST_SWEEPS
 from dnmf._methods.extrapolation import Extrapolating, Iterate
 from dnmf._methods.loadings import Loadings
-from dnmf._methods.method import Step
+from dnmf._methods.method import Start, Step
 from dnmf._methods.momentum import Momentum
 from dnmf._methods.problem import Problem
 from dnmf._settings import Settings
-from dnmf._solvers.base import Penalty, gram_of
+from dnmf._solvers.base import Penalty, Sweeps, gram_of
 from dnmf._threads import parallel_gram
 from dnmf._types import Array
 
-
-def _paired(X: Array) -> Array:
-    out = np.empty((len(X), math.comb(X.shape[1] + 1, 2)), X.dtype)
-    pair_products(np.ascontiguousarray(X), out)
-    return out
-
-
-def _add_grams(indptr: Array, indices: Array, weights: Array, factor: Array, out: Array) -> Array:
-    places = frozen(indptr, np.int64), frozen(indices, np.int32)
-    add_own_grams(*places, frozen(weights, out.dtype), frozen(factor, out.dtype), out)
-    return out
-
-
-@dataclass(frozen=True)
-class _ColumnGrams(TransposedProduct):
-    """The term of a Gram matrix for each column, from the panel of weights and W."""
-
-    def added_to(self, total: Any, workspace: Workspace) -> Any:
-        A, W = self.A, self.factor
-        if not isinstance(A, SparsePanel):
-            return TransposedProduct(A, _paired(W)).added_to(total, workspace)
-        if total is None:
-            total = np.zeros((A.shape[1], math.comb(W.shape[1] + 1, 2)), W.dtype)
-        csc = A.block().tocsc()
-        return _add_grams(csc.indptr, csc.indices, csc.data, W, np.ascontiguousarray(total))
+# The share of the entries' variance that a start is taken to leave, in the first pull.
+_IF_GIVEN, _IF_MADE = 1e-3, 0.3
 
 
 def _rest(A: Panel, W: Array, Ht: Array, group: Array) -> Array:
@@ -69,15 +50,23 @@ def _rest(A: Panel, W: Array, Ht: Array, group: Array) -> Array:
     return A.values - A.fitted(others, Ht)
 
 
-def _sweep(
-    X: Array, group: Array, cross: Array, grams: Array, penalty: Penalty, fixed: int, sweeps: int
-) -> float:
-    """Improve these columns of X. Return what they add to the squared error of the `_rest`."""
-    part, cross = (np.ascontiguousarray(each, grams.dtype) for each in (X[:, group], cross))
-    rule = float(penalty.l1), float(penalty.l2), int((group < fixed).sum()), sweeps
-    change = sweep_own_grams(part, cross, grams, rule)
-    X[:, group] = part
-    return change
+@dataclass(frozen=True)
+class _HalfStep:
+    penalty: Penalty
+    ridge: Array  # for each component
+    sweeps: Sweeps
+    fixed: int = 0
+
+    def __call__(self, X: Array, group: Array, cross: Array, grams: Array) -> float:
+        """Improve these columns of X. Return what they add to the squared error of the `_rest`."""
+        part, cross = (np.ascontiguousarray(each, grams.dtype) for each in (X[:, group], cross))
+        order = np.tile(np.flatnonzero(group >= self.fixed), (self.sweeps.count, 1))
+        if self.sweeps.shuffle is not None:
+            order = np.random.default_rng(self.sweeps.shuffle).permuted(order, axis=1)
+        rule = float(self.penalty.l1), self.penalty.l2 + self.ridge[group]
+        change = sweep_own_grams(part, cross, grams, order.ravel(), rule)
+        X[:, group] = part
+        return change
 
 
 class Sums(NamedTuple):
@@ -89,6 +78,7 @@ class Sums(NamedTuple):
     gram: Array  # WᵀW
     column_sums: Array
     gradients: Any  # with diagnostics
+    scatter: Scatter | None  # with shrinking
 
 
 @dataclass(frozen=True)
@@ -96,7 +86,7 @@ class UpdateW:
     loadings: Loadings
     exact: OnArray
     groups: list[Array]  # H's comes last
-    sweeps: int
+    half_step: _HalfStep
     momentum: Momentum
     precise: bool
     diagnostics: bool
@@ -107,8 +97,8 @@ class UpdateW:
         return self.exact.Ht
 
     @cached_property
-    def _last_pairs(self) -> Array:
-        return _paired(self.Ht[:, self.groups[-1]])
+    def _last_grams(self) -> RowGrams:
+        return RowGrams(self.Ht.take(self.groups[-1], axis=1))
 
     def __call__(self, work: Work) -> Sums:
         solve = partial(self.exact.rows, work.A, work.workspace)
@@ -116,33 +106,32 @@ class UpdateW:
         return self.terms(work, self.loadings.advance(work, self.Ht, improve, solve, self.momentum))
 
     def _improve(self, work: Work, W: Array) -> None:
-        A, weights = work.A, work.A.of_weights()
+        A, weights, shrinkage = work.A, work.A.of_weights(), self.exact.shrinkage
+        pull = shrinkage and shrinkage.on_W(counts_of(A))
         for group in self.groups:
-            Ht = self.Ht if len(self.groups) == 1 else self.Ht.take(group, axis=1)
-            cross = replace(A, values=weights.values * _rest(A, W, self.Ht, group)).times(Ht)
-            if isinstance(weights, SparsePanel):
-                shape = len(W), math.comb(len(group) + 1, 2)
-                grams = work.workspace.empty("grams", shape, W.dtype)
-                grams.fill(0)
-                _add_grams(weights.indptr, weights.indices, weights.values, Ht, grams)
-            else:
-                pairs = self._last_pairs if group is self.groups[-1] else _paired(Ht)
-                grams = weights.times(pairs, work.workspace)
-            _sweep(W, group, cross, grams, self.exact.penalty, 0, self.sweeps)
+            is_last = group is self.groups[-1]
+            own = self._last_grams if is_last else RowGrams(self.Ht.take(group, axis=1))
+            cross = replace(A, values=weights.values * _rest(A, W, self.Ht, group)).times(own.Ht)
+            start = None
+            if pull:
+                cross += pull.cross(W, group)
+                start = pull.grams(group, work.workspace, W.dtype)
+            self.half_step(W, group, cross, own.added_to(start, weights, work.workspace))
 
     def terms(self, work: Work, W: Array) -> Sums:
         A, weights, group = work.A, work.A.of_weights(), self.groups[-1]
         gradients = stationarity.gradients(self.exact, A, W) if self.diagnostics else None
         rest = _rest(A, W, self.Ht, group)
         W, weighed = W.astype(np.float64, copy=False) if self.precise else W, weights.values * rest
-        part = W.take(group, axis=1)
+        part, shrinkage = W.take(group, axis=1), self.exact.shrinkage
         return Sums(
             TransposedProduct(replace(A, values=weighed), part),
-            _ColumnGrams(weights, part),
+            ColumnGrams(weights, part),
             inner(weighed, rest),
             gram_of(W),
             column_sums(W),
             gradients,
+            shrinkage and Scatter.of(W, counts_of(A), shrinkage.W.mean),
         )
 
 
@@ -152,13 +141,29 @@ class Weighted(Extrapolating):
         # A group of b components takes b (b + 3) / 2 columns of sums.
         size = max((math.isqrt(9 + 8 * problem.width) - 3) // 2, 1)
         self.turns = -(-self.settings.r // size)
-        # A sweep costs no more than two entries add to a Gram matrix.
-        self._sweeps = MOST_SWEEPS if self.settings.accelerate else 1
 
     @staticmethod
     def widths(settings: Settings) -> Widths:
         r = settings.r
         return Widths(2 * r, r, wanted=r * (r + 3) // 2)
+
+    def begin(self, start: Start) -> Iterate:
+        if self.settings.shrink and not start.shrinkage:
+            unexplained = _IF_GIVEN if start.name == "given" else _IF_MADE
+            guess = evidence.guessed(self.problem, start.Ht, unexplained)
+            return super().begin(replace(start, shrinkage=guess))
+        return super().begin(start if self.settings.shrink else replace(start, shrinkage=None))
+
+    def _half_step(self, state: Iterate, side: int, squares: Array) -> _HalfStep:
+        """`squares` are the other factor's, by component. A sweep costs as much as two entries.
+
+        Where its observed entries hardly show a component, a row would take up any amount of it,
+        and the fit could overflow. A ridge at the size of round-off stops that and nothing else.
+        """
+        survey, turn = self.problem.survey, 2 * state.loadings.iteration + side
+        ridge = squares * (float(np.finfo(self.dtype).eps) ** 2 * survey.weight / survey.observed)
+        sweeps = Sweeps(MOST_SWEEPS, turn) if self.settings.accelerate else Sweeps()
+        return _HalfStep(self.problem.penalties[side], ridge, sweeps, side * self.settings.fixed)
 
     def _groups(self, state: Iterate) -> list[Array]:
         """They are dealt anew once all have had their turn, so that any two components meet."""
@@ -172,20 +177,35 @@ class Weighted(Extrapolating):
     def job(self, state: Iterate) -> UpdateW:
         return UpdateW(
             state.loadings,
-            self.problem.loss.projection(state.ahead, self.penalty_W),
+            projection_on(state.ahead, self.problem.loss, self.penalty_W, state.shrinkage),
             self._groups(state),
-            self._sweeps,
+            self._half_step(state, 0, state.gram.diagonal()),
             state.momentum,
             state.precision.products,
             self.settings.diagnostics,
         )
 
     def improve_H(self, state: Iterate, sums: Sums) -> tuple[Iterate, Step]:
-        Ht, group, squares = state.ahead, self._groups(state)[-1], self.problem.squares
-        diagnosis = stationarity.diagnose(self.problem, Ht, sums.gradients)
-        penalty, fixed = self.penalty_H, self.settings.fixed
-        change = _sweep(Ht, group, sums.cross, sums.grams, penalty, fixed, self._sweeps)
-        error = squares * state.precision.seen((sums.squares + change) / squares)
+        problem, Ht, shrinkage = self.problem, state.ahead, state.shrinkage
+        diagnosis = stationarity.diagnose(problem, Ht, sums.gradients, shrinkage)
+        change = self._sweep_H(state, sums)
+        error = problem.squares * state.precision.seen((sums.squares + change) / problem.squares)
         objective = error / 2 + self.penalty(sums, Ht)
-        step = Step(Ht, error, objective, diagnosis, sums.gram, parallel_gram(Ht))
-        return replace(state, loadings=state.loadings.next()), step
+        if shrinkage and sums.scatter:
+            shrinkage, objective = evidence.learnt(problem, shrinkage, sums.scatter, Ht, error)
+        grams = sums.gram, parallel_gram(Ht)
+        step = Step(Ht, error, objective, diagnosis, *grams, shrinkage=shrinkage)
+        # An update is pulled as its model was throughout. Only its end takes what it has learnt.
+        shrinkage = state.shrinkage if problem.earlier else shrinkage
+        return replace(state, loadings=state.loadings.next(), shrinkage=shrinkage), step
+
+    def _sweep_H(self, state: Iterate, sums: Sums) -> float:
+        Ht, group = state.ahead, self._groups(state)[-1]
+        half_step = self._half_step(state, 1, sums.gram.diagonal())
+        if state.shrinkage:
+            pull = evidence.pull_on_H(self.problem, state.shrinkage)
+            grams = pull.grams(group, Workspace(), sums.grams.dtype)
+            grams += sums.grams
+            half_step(Ht, group, sums.cross + pull.cross(Ht, group), grams)
+            half_step = replace(half_step, sweeps=Sweeps(0))  # to have the error without the pull
+        return half_step(Ht, group, sums.cross, sums.grams)

@@ -12,7 +12,6 @@ from dnmf._extras import require
 from dnmf._formats.labels import places_among
 from dnmf._formats.readers.notes import some
 from dnmf._formats.readers.objects import is_a
-from dnmf._formats.stored.exported import component_names
 from dnmf._model.model import Model
 from dnmf._types import Array
 
@@ -33,7 +32,7 @@ def rows_of(W: Array | LazyRows, rows: Array) -> Array:
 
 
 def to_pandas(result: Model) -> tuple[Any, Any]:
-    pandas, names = require("pandas", "pandas", "to_pandas"), component_names(len(result.H))
+    pandas, names = require("pandas", "pandas", "to_pandas"), result.component_names
     W = np.vstack([block for _, _, block in blocks_of(result._W)])
     return (
         pandas.DataFrame(W, result.row_names, names),
@@ -62,6 +61,7 @@ def annotate(result: Model, adata: Any, key: str) -> None:
         "relative_error": result.relative_error,
         "converged": result.converged,
         "stability": None if result.stability is None else result.stability.copy(),
+        "component_names": result._names and result.component_names,
     }
     adata.uns[key] = {name: value for name, value in notes.items() if value is not None}
 

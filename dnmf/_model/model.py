@@ -4,13 +4,16 @@ from collections.abc import Sequence
 from dataclasses import dataclass, fields
 from typing import Any
 
+import numpy as np
+
 from dnmf._compact import expands
 from dnmf._engine.lazy import LazyRows
 from dnmf._engine.packed import Factor, Packed
 from dnmf._formats.matrix import Features
+from dnmf._losses.shrinkage import Shrinkage
 from dnmf._model import findings
 from dnmf._records import Record
-from dnmf._settings import Settings
+from dnmf._settings import Settings, masks_nan
 from dnmf._types import Array
 
 
@@ -38,6 +41,9 @@ class Model:
     _summary: dict[str, Any] | None = None
     _origin: dict[str, Any] | None = None  # as in `Traced`, with the "date" of the fit
     n_passes: int | None = None
+    _shrinkage: Array | None = None  # a flat `Shrinkage`,
+    _column_counts: Array | None = None  # and with it how much of each column was observed
+    _names: list[str] | None = None  # of the fixed components
 
     @property
     def W(self) -> Any:
@@ -87,13 +93,46 @@ class Model:
         return Features(self._n, self._columns, self._idf, self._text)
 
     @property
+    def _pulls(self) -> Shrinkage | None:
+        return None if self._shrinkage is None else Shrinkage.from_flat(self._shrinkage, self._r)
+
+    @property
+    def _runaway(self) -> str | None:
+        """What to tell the user, if the fit has filled gaps with values off the data's scale."""
+        typical, observed, predicted = (self._summary or {}).get("peaks", (0, 0, 0))
+        # Stars end at five, but where values have a long tail, a gap may hide a far larger one.
+        if not typical or predicted <= observed * np.clip(observed / typical, 2, 10):
+            return None
+        remedy = "Lower r."
+        if self._shrinkage is None:
+            remedy = (
+                "Fit with shrink=True, which takes the Frobenius loss and no penalty; or lower r, "
+                "or raise the penalty alpha_W."
+            )
+        return (
+            f"The model predicts {predicted:.3g} in a gap, where no observed value is above "
+            f"{observed:.3g}. Some rows or columns are too thinly observed for it. {remedy}"
+        )
+
+    @property
     def _masks_nan(self) -> bool:
-        return self.settings.get("mask") == "nan"
+        return masks_nan(self.settings.get("mask"))
+
+    @property
+    def component_names(self) -> list[str]:
+        """The labels of the `fixed` rows, if they had any, and "component_k" for all others."""
+        known = self._names or []
+        return [*known, *(f"component_{k}" for k in range(len(known), self._r))]
+
+    def _title(self, k: int, usual: str) -> str:
+        """What to call a component, where one with no name of its own is called so."""
+        return self._names[k] if self._names and k < len(self._names) else usual
 
     def _settings(self, **changes: Any) -> Settings:
         """Those of the fit, but with the solver reset to "auto", which suits any weights."""
         names = {field.name for field in fields(Settings)} - {"solver", "block_size", "n_init"}
         own = {name: value for name, value in self.settings.items() if name in names}
+        own["shrink"] = self._shrinkage is not None
         return Settings(**own | changes)
 
     def _top_columns(self, count: int, by: str) -> list[Array]:

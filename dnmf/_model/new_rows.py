@@ -5,16 +5,17 @@ from typing import Any
 
 import numpy as np
 
+from dnmf._compact import changed
 from dnmf._engine.engine import Resources
 from dnmf._engine.lazy import LazyRows
 from dnmf._engine.packed import Packed, as_array
 from dnmf._inputs import arguments
-from dnmf._inputs.matrices import Input, matched
+from dnmf._inputs.matrices import Input, matched, warn_of_unmatched
 from dnmf._inputs.opening import Data, open_engine
 from dnmf._losses.touched import projection_on
 from dnmf._methods.final import SolveW
 from dnmf._model.model import Model
-from dnmf._settings import Settings
+from dnmf._settings import Settings, one_of
 from dnmf._types import Array
 
 
@@ -54,15 +55,62 @@ def projection_of(
     Ht = np.array(as_array(Ht), dtype, order="C")
     if scale is not None:
         Ht *= scale[:, None]
-    return loss.projection(Ht, penalty)
+    return projection_on(Ht, loss, penalty, result._pulls)
 
 
-def loadings_of(result: Model, B: Any, weights: Any, client: Any, memory_limit: Any) -> Any:
+def _without_absent(
+    result: Model, rows: Input, data: Data, settings: Settings, absent: str | None
+) -> tuple[Model, Data, Settings]:
+    """Settle what the model's columns that the rows lack are, and say so."""
+    columns, is_absent = np.asarray(data.columns), np.ones(result._n, bool)
+    is_absent[columns[columns >= 0]] = False
+    has_gaps, own = settings.is_weighted, result._column_weights
+    if settings.mask == "zeros" and absent == "zero":
+        fate = "are zeros, which this model's mask takes as missing."
+    elif absent == "missing" or (has_gaps and not absent):
+        fate = "count as missing."
+    elif absent:
+        fate = "count as zeros."
+    else:
+        fate = "count as zeros. If they were not measured, pass absent='missing'."
+    use = f"The first are ignored, and the second {fate}"
+    warn_of_unmatched(rows, result._columns or [], columns, use)
+    if not is_absent.any():
+        return result, data, settings
+    if has_gaps and fate == "count as zeros.":
+        if settings.weights in ("rows", "entries"):
+            raise ValueError(
+                "absent='zero' does not go with these `weights`, which have none for the columns "
+                "that are absent. Add those columns to both, or leave `absent` out."
+            )
+        return result, replace(data, absent=is_absent * (1.0 if own is None else own)), settings
+    if has_gaps or absent != "missing":
+        return result, data, settings
+    # A model of the shared columns alone has no gaps, so it keeps its quicker solver.
+    (shared,), Ht = (~is_absent).nonzero(), result._Ht
+    H = Packed.from_rows(Ht.take(shared), result._r) if isinstance(Ht, Packed) else Ht[shared].T
+    columns = np.where(columns < 0, -1, shared.searchsorted(columns))
+    return (
+        changed(result, H=H, _column_weights=None if own is None else own[shared]),
+        replace(data, columns=columns, width=len(shared), implied=len(shared)),
+        replace(settings, alpha_W=settings.alpha_W * result._n / len(shared)),
+    )
+
+
+def loadings_of(
+    result: Model, B: Any, weights: Any, client: Any, memory_limit: Any, absent: str | None = None
+) -> Any:
     """`transform`, with a lazy W still as `LazyRows`."""
+    if absent is not None:
+        one_of("absent", absent, ("zero", "missing"))
     with arguments.resources(client, None).as_current():
         rows, columns = matched(B, result._features, "transform", keep_missing=result._masks_nan)
+    if absent == "missing" and rows.text and result._text:
+        raise ValueError("A word that a text lacks is a zero, and not missing. Leave `absent` out.")
     where = arguments.resources(client, memory_limit, use_current=rows.lazy)
     (data, settings), r = model_data(result, rows, columns, weights, where), result._r
+    if columns is not None:
+        result, data, settings = _without_absent(result, rows, data, settings, absent)
     if isinstance(Ht := result._Ht, Packed) and settings.weights != "columns":
         data = replace(data, few=min(Ht.height, len(Ht)), is_packed=True)
     with open_engine(data, settings, r) as engine:

@@ -78,14 +78,15 @@ class Cards:
 
     def caption(self, k: int) -> str:
         names = self.result._columns
-        return (
+        return self.result._title(k, "") or (
             ", ".join(names[j][:30] for j in next(iter(self.features.values()))[k][:3])
             if names and self.features
             else ""
         )
 
     def card(self, k: int) -> Html:
-        result, figures = self.result, []
+        result, figures, name = self.result, [], self.result._title(k, "")
+        name = name and f"{k}: {name}"
         if self.maps is not None:
             amounts, shares = self.maps.loadings[k], self.maps.usages[k]
             top = float(np.quantile(amounts, 0.999))  # so that a few pixels do not darken the rest
@@ -108,7 +109,12 @@ class Cards:
             )
         return tag(
             "section",
-            tag("h3", f"Component {k} ", tag("span", f"{self.shares[k]:.1%}")),
+            tag(
+                "h3",
+                tag("bdi", name) if name else f"Component {k}",
+                " ",
+                tag("span", f"{self.shares[k]:.1%}"),
+            ),
             tag("p", self._reach(k), self._stability(k), class_="note"),
             figures,
             [self._features(k, by) for by in self.features],

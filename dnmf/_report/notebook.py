@@ -14,7 +14,7 @@ _LEFT = "text-align:left"
 
 def view(result: Model) -> str:
     r, summary = result._r, result._summary
-    columns = {"component": list(map(str, range(r)))}
+    columns = {"component": [result._title(k, str(k)) for k in range(r)]}
     if summary and summary["rows"] == result._W.shape[0]:  # else they count earlier batches too
         shares = findings.shares_of(np.array(summary["sums"]) * sums_of(result._Ht))
         columns["share"] = [f"{share:.1%}" for share in shares]

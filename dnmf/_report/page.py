@@ -32,6 +32,7 @@ _SETTINGS = (
     "alpha_H",
     "l1_ratio",
     "mask",
+    "shrink",
     "weights",
 )
 

@@ -26,6 +26,8 @@ def _listed(items: Iterable[Any]) -> str:
 def sentences(result: Model, shares: Array, likeness: Array) -> Iterator[tuple[str, bool]]:
     """Each with whether it is a reason for caution."""
     yield _accuracy(result)
+    if runaway := result._runaway:
+        yield runaway, True
     passes = f"{result._passes} over the data"
     if not result.converged:
         yield f"After {passes} the fit {_STOPS.get(result.stop_reason, 'stopped')}.", True

@@ -18,6 +18,7 @@ from dnmf._engine.partitions import Job
 from dnmf._errors import exit_on_signal
 from dnmf._formats.places import Place
 from dnmf._formats.stored.checkpoint import CheckpointFile, arrays_of, factors_in, upgraded
+from dnmf._losses.shrinkage import Shrinkage
 from dnmf._methods import starts
 from dnmf._methods.columns import carried
 from dnmf._methods.method import Past, Start
@@ -58,7 +59,8 @@ class Saved(NamedTuple):
         if isinstance(self.starts[0].Ht, Packed):  # the stage that takes it will complete it
             return self.starts if self.sample is None else [Start("sample", self.starts[0].Ht)]
         if self.sample is not None:
-            return [starts.completed(Start("sample", each.Ht), problem) for each in self.starts]
+            begun = (Start("sample", each.Ht, shrinkage=each.shrinkage) for each in self.starts)
+            return [starts.completed(each, problem) for each in begun]
         return [replace(each, Ht=each.Ht.astype(problem.dtype, copy=False)) for each in self.starts]
 
 
@@ -72,6 +74,7 @@ class Checkpointer:
         self._written: object = None
         self._identity = {name: getattr(settings, name) for name in _DEFINING} | {
             "solver": settings.chosen_solver,
+            "shrink": bool(settings.shrink),
             "fixed": None if fixed is None else f"{zlib.crc32(fixed.astype(float).tobytes()):08x}",
         }
         self.saved: Saved | None = None
@@ -79,17 +82,29 @@ class Checkpointer:
         self._unsaved_survey: Survey | None = None
         if found := self._file.read():
             arrays, state = upgraded(*found, weights)
-            self._stored_identity = state["identity"]
+            self._stored_identity = {"shrink": False} | state["identity"]
+            if settings.shrink == "auto":  # the fit goes on as it began
+                self._identity["shrink"] = self._stored_identity["shrink"]
             factors, runs = factors_in(arrays), [state, *state["rivals"]]
             begun = [
                 Start(run["init"], factor, past=_past(run, settings.tol))
                 for factor, run in zip(factors, runs, strict=True)
             ]
+            for i, flat in enumerate(arrays.get("shrinkage", ())):
+                shrinkage = Shrinkage.from_flat(flat, factors[i].shape[1])
+                begun[i] = replace(begun[i], shrinkage=shrinkage)
             self.saved = Saved(
                 begun, *(state[name] for name in ("transposed", "random_state", "passes", "stage"))
             )
         self._compare(self._identity)
         self._file.check_writable()
+
+    def resuming(self, settings: Settings) -> Settings:
+        """With the checkpoint's own seed, and without shrinking if it began without."""
+        if not self.saved:
+            return settings
+        shrink = settings.shrink if self._identity["shrink"] else False
+        return replace(settings, random_state=self.saved.random_state, shrink=shrink)
 
     def _compare(self, identity: dict[str, Any]) -> None:
         for name, value in identity.items():
@@ -165,6 +180,8 @@ class Checkpointer:
         runs = [run for run in runs if run.reason != "dropped"]
         first, *rivals = (_state_of(run, sample is None) for run in runs)
         arrays = arrays_of([_factor_of(run) for run in runs])
+        if flats := [run.shrinkage.flat() for run in runs if run.shrinkage]:
+            arrays["shrinkage"] = np.array(flats)
         state = first | {
             "identity": self._identity,
             "transposed": problem.transposed,

@@ -9,12 +9,13 @@ import numpy as np
 
 from dnmf._engine.engine import Engine
 from dnmf._engine.lazy import LazyRows
-from dnmf._engine.packed import Factor, Packed, sums_of
+from dnmf._engine.packed import Factor, Packed, as_array, sums_of
 from dnmf._errors import ConvergenceWarning, warn
 from dnmf._inputs.matrices import Input
 from dnmf._kernels.elementwise import column_sums, inner
 from dnmf._losses.frobenius import LeastSquares
-from dnmf._methods.final import Ending, Solved, SolveW
+from dnmf._losses.shrinkage import Shrinkage
+from dnmf._methods.final import Ending, Peaks, Solved, SolveW
 from dnmf._methods.problem import Problem
 from dnmf._model.model import Model
 from dnmf._run.loop import Run
@@ -36,6 +37,8 @@ class Factors(NamedTuple):
     penalty: float = 0.0
     gram: Array | None = None  # WᵀW
     column_sums: Array | None = None  # of W
+    shrinkage: Shrinkage | None = None
+    peaks: Peaks | None = None
 
 
 def solved_factors(
@@ -46,19 +49,16 @@ def solved_factors(
         W = LazyRows.from_blocks(totals.W) if lazy else np.vstack(totals.W)
     else:
         W = LazyRows.from_bands(engine, SolveW(solved.projection), Ht.shape[1])
-    on_H = problem.penalties[1]
-    if isinstance(Ht, Packed):
-        penalty = totals.penalty + on_H.from_sums(Ht.moments.sums, Ht.moments.gram.diagonal())
-    else:
-        penalty = totals.penalty + on_H.value(Ht)
     return Factors(
         W,
         ending.unscaled(Ht),
         totals.squared_error,
         totals.loss,
-        penalty,
+        solved.objective(problem) - max(totals.loss, 0.0),
         totals.gram,
         totals.column_sums,
+        solved.projection.shrinkage,
+        totals.peaks,
     )
 
 
@@ -84,7 +84,7 @@ def model_of(
 ) -> Model:
     """`run` is None where H was known from the start."""
     survey, loss = problem.survey, max(factors.loss, 0.0)
-    summary = None
+    summary: dict[str, Any] | None = None
     if factors.column_sums is not None:
         density = survey.weight / math.prod(survey.shape)
         summary = {
@@ -93,6 +93,11 @@ def model_of(
             "density": density,
             "batches": [survey.fingerprint] if survey.hash else [],
         }
+        if factors.peaks and survey.observed < math.prod(survey.shape):
+            # Some entry of WH is at least this large. Finding the largest would take all of WH.
+            predicted = np.max(factors.peaks.W.astype(float) * as_array(factors.Ht).max(axis=0))
+            typical = math.sqrt(problem.squares / survey.weight)
+            summary["peaks"] = [typical, float(factors.peaks.A), float(predicted)]
     model = Model(
         factors.W,
         _transposed(factors.Ht),
@@ -113,9 +118,11 @@ def model_of(
         _gram=factors.gram,
         _summary=summary,
         n_passes=passes,
+        _shrinkage=factors.shrinkage.flat() if factors.shrinkage else None,
+        _column_counts=survey.observed_columns if factors.shrinkage else None,
     )
     logger.info("%s", model)
-    _warn(model, problem)
+    _warn(model, problem, learnt_H=bool(run) and problem.settings.fixed < model._r)
     return model
 
 
@@ -128,16 +135,21 @@ def _transposed(Ht: Factor) -> Any:
     return H
 
 
-def _warn(model: Model, problem: Problem) -> None:
+def _warn(model: Model, problem: Problem, learnt_H: bool) -> None:
     settings, survey = problem.settings, problem.survey
     if problem.squares and not (sums_of(model._Ht).any() and abs(model.relative_error - 1) > 1e-9):
         logger.warning("The factors explain nothing. Lower the penalties, or change `init`.")
-    columns = 0 if survey.observed_columns is None else int((survey.observed_columns == 0).sum())
+    is_whole = learnt_H and model.settings["init"] != "update"
+    counts = survey.observed_columns if is_whole else None
+    columns = 0 if counts is None else int((counts == 0).sum())
     if survey.unobserved_rows or columns:
+        fate = "the mean row of W or Hᵀ" if settings.shrink else "zeros in W and H"
         warn(
             f"Nothing is observed in {survey.unobserved_rows} row(s) and {columns} column(s). "
-            "They get zeros in W and H.",
+            f"They get {fate}."
         )
+    if runaway := model._runaway:
+        warn(runaway)
     if math.isinf(model.loss):
         warn(
             "The loss is infinite: a column of the matrix is zero in every component. Leave such "

@@ -15,7 +15,7 @@ from dnmf._engine.partitions import FAN_IN, Job
 from dnmf._formats.places import Place
 from dnmf._formats.stored import model as stored
 from dnmf._inputs.matrices import Input
-from dnmf._inputs.opening import Data, check_range, in_enough_precision, problem_of
+from dnmf._inputs.opening import Data, check_mask, check_range, in_enough_precision, problem_of
 from dnmf._methods.final import Ending, Solved
 from dnmf._methods.problem import Passes, Problem
 from dnmf._methods.survey import Surveying
@@ -46,6 +46,7 @@ class Request:
     column_scale: Array | None = None  # what column weights multiply A's columns by
     fixed: Array | None = None  # as the user gave it
     obstacle: str | None = "this function"  # to a fit by blocks
+    names: list[str] | None = None  # of the fixed components
 
     def carry_out(self, learn: Callable[["Fitting"], Model]) -> Model:
         """Open the matrix for `learn`, and save what that returns."""
@@ -89,8 +90,8 @@ class Fitting:
         engine, settings = self.engine, self.request.settings
         settings.check_shape(engine.shape)
         checkpointer, known = self.request.watch.checkpointer, None
-        if saved := checkpointer and checkpointer.saved:
-            settings = replace(settings, random_state=saved.random_state)
+        saved = checkpointer and checkpointer.saved
+        settings = checkpointer.resuming(settings) if checkpointer else settings
         if not saved or saved.sample is not None:
             engine.keep(plan.sampling(engine, settings, init))
         elif checkpointer and not (engine.plan.holds_all or saved.goes_by_blocks(engine)):
@@ -119,6 +120,7 @@ class Fitting:
 
     def _problem(self, settings: Settings, survey: Any) -> Problem:
         check_range(self.engine, survey)
+        check_mask(self.request.settings, survey, self.request.matrix.array)
         fixed = None if self.request.fixed is None else self.on_scale(self.request.fixed)
         return replace(problem_of(self.engine, settings, survey), fixed=fixed)
 
@@ -166,7 +168,8 @@ class Fitting:
         else:
             written = solved.totals.written if solved else None
             if not solved or (draft and ending.new_writer and not draft.W.is_current(written)):
-                job = ending.job(Ht)
+                shrinkage = run.shrinkage if run else ending.shrinkage
+                job = replace(ending, shrinkage=shrinkage).job(Ht)
                 solved = Solved(job.projection, problem.run(job, tops=ending.tops))
             written = solved.totals.written
             factors = finishing.solved_factors(engine, problem, ending, solved, request.matrix.lazy)
@@ -181,6 +184,5 @@ class Fitting:
         )
         if request.fixed is not None:  # scaling by column weights may have rounded them
             model.H[: len(request.fixed)] = request.fixed
-        if request.settings.weights == "columns":
-            return replace(model, _column_weights=request.data.weights[0])
-        return model
+        weights = request.data.weights[0] if request.settings.weights == "columns" else None
+        return changed(model, _column_weights=weights, _names=request.names)

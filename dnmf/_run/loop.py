@@ -30,7 +30,7 @@ class Run:
         self.level = min(self.levels, default=math.inf)
         self.spent = start.past.spent  # passes, with those that left no record
         self.moves = 0  # of components, that it has kept
-        self.best = start.Ht
+        self.best, self.shrinkage = start.Ht, start.shrinkage
         self.solved: Solved | None = None  # the final W for `best`, if its pass solved that
         self.state: Any = None
         self.step: Step | None = None
@@ -64,6 +64,7 @@ class Run:
         self.levels.append(level := self.problem.level(step.objective))
         if level <= self.level * (1 + 1e-12):  # the later one, within round-off
             self.level, self.best, self.solved = min(level, self.level), step.Ht, step.solved
+            self.shrinkage = step.shrinkage
         self.state, self.step, self.repairs = state, step, self.repairs + step.repairs
 
     def end(self, reason: str) -> None:

@@ -40,7 +40,8 @@ Part: TypeAlias = Callable[[], AbstractContextManager[View | None]]
 
 def _onward(name: str, run: Run) -> Start:
     momentum = run.step.momentum if run.step else Start.momentum
-    return Start(name, run.best, momentum=momentum, columns=run.problem.columns)
+    columns, shrinkage = run.problem.columns, run.shrinkage
+    return Start(name, run.best, momentum=momentum, columns=columns, shrinkage=shrinkage)
 
 
 def given(problem: Problem) -> Part:

@@ -21,6 +21,7 @@ from dnmf._run.stages import Stage
 from dnmf._run.stopping import Stop
 from dnmf._run.watching import Clock
 from dnmf._settings import Settings
+from dnmf._types import Array
 
 Init = str | Callable[[Problem], Start]
 Samples = dict[int, tuple[float, parts.Part]]  # by their numbers, each with its share of the rows
@@ -113,7 +114,7 @@ def _by_blocks(
 
 def for_update(joint: Problem, start: Start, clock: Clock) -> list[Stage]:
     """The new rows and the stand-ins for the old ones, from the model's own H."""
-    stop, moves = _as_asked(joint.settings, clock), joint.settings.accelerate
+    stop, moves = _as_asked(joint.settings, clock), joint.settings.accelerate and not joint.earlier
     title = "Heavy columns" if joint.columns else None
     return [Stage(parts.given(joint), lambda *_: [start], stop, title, moves=moves)]
 
@@ -127,15 +128,28 @@ def for_packed_update(
 
 def for_consensus(engine: Engine, whole: Problem, runs: int) -> list[Stage]:
     """Many random starts, on the smallest sample that is as good as all rows."""
-    settings, part, numbers = whole.settings, parts.whole(engine, whole), range(1, 1 + runs)
-    if samples := list(_full_samples(engine, whole).values()):
-        enough = _TALL * max(settings.r, 100) / whole.shape[0]
-        first = next((each for share, each in samples if share >= enough), samples[-1][1])
-        part = parts.first_of(first, part)
+    settings, part, numbers = whole.settings, _as_good_as_all(engine, whole), range(1, 1 + runs)
     # A median of many runs needs less of each.
     stop = Stop(settings.max_iter, settings.tol, window=3)
     stage = Stage(part, partial(_starts, "auto", numbers), stop, "Runs")
     return [*_opening(engine, settings, part, numbers), stage]
+
+
+def for_shrinkage(engine: Engine, whole: Problem, Ht: Array) -> list[Stage]:
+    """Learn how hard to shrink W, for an H that stays as it is."""
+    settings = replace(whole.settings, fixed=whole.settings.r)
+    part = _as_good_as_all(engine, replace(whole, settings=settings, fixed=Ht))
+    stop = Stop(settings.max_iter, settings.tol)
+    return [Stage(part, lambda *_: [Start("given", Ht)], stop, "Shrinkage")]
+
+
+def _as_good_as_all(engine: Engine, whole: Problem) -> parts.Part:
+    part = parts.whole(engine, whole)
+    if not (samples := list(_full_samples(engine, whole).values())):
+        return part
+    enough = _TALL * max(whole.settings.r, 100) / whole.shape[0]
+    first = next((each for share, each in samples if share >= enough), samples[-1][1])
+    return parts.first_of(first, part)
 
 
 def for_ranks(engine: Engine, whole: Problem, ranks: Sequence[int]) -> list[Stage]:

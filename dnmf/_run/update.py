@@ -17,6 +17,7 @@ from dnmf._inputs.matrices import Input, matched
 from dnmf._kernels.elementwise import column_sums
 from dnmf._methods import starts
 from dnmf._methods.columns import carried
+from dnmf._methods.evidence import Earlier
 from dnmf._methods.final import Ending
 from dnmf._methods.method import Start
 from dnmf._methods.old_rows import OldRows
@@ -70,7 +71,9 @@ def update(
     with Progress.shown(progress, settings.max_iter) as shown:
         watch = Watch(Clock(settings.max_time), shown)
         obstacle = plan.needs_all_columns(settings)
-        request = Request(matrix, data, settings, watch, output, scale, fixed, obstacle)
+        request = Request(
+            matrix, data, settings, watch, output, scale, fixed, obstacle, model._names
+        )
         return request.carry_out(partial(_learn, model, 1 - forget, repeats_count))
 
 
@@ -87,6 +90,9 @@ def _learn(model: Model, kept: float, repeats_count: bool, fitting: Fitting) -> 
     is_news = bool(problem.squares) and not is_known and problem.settings.fixed < model._r
     ending = fitting.ending(problem.settings, normalize=is_news)
     own: dict[str, Any] = {"_column_weights": model._column_weights}
+    if model._column_counts is not None and model._pulls:
+        earlier = Earlier(as_array(Ht), kept * model._column_counts, kept * old["rows"])
+        problem, ending = replace(problem, earlier=earlier), replace(ending, shrinkage=model._pulls)
     if not is_news:
         if is_known and problem.squares:
             warn("The model has learnt from this batch already, so H stays as it is.")
@@ -96,15 +102,20 @@ def _learn(model: Model, kept: float, repeats_count: bool, fitting: Fitting) -> 
                 new, history=model.history, stop_reason=model.stop_reason, n_passes=model.n_passes
             )
         settings = new.settings | {"init": "update"}
+        own |= {"_shrinkage": model._shrinkage, "_column_counts": model._column_counts}
         return changed(
             new, settings=settings, _gram=model._gram, _summary=old, _text=model._text, **own
         )
 
-    run, (gram, sums) = _fitted(model, kept, problem, Ht, ending, fitting)
+    fitted = _shrunk if problem.earlier else _fitted
+    run, (gram, sums) = fitted(model, kept, problem, Ht, ending, fitting)
+    if earlier := problem.earlier:
+        own["_column_counts"] = earlier.counts + survey.observed_columns
+        problem = replace(problem, earlier=replace(earlier, Ht=Ht / ending.lengths(run.best)))
     new = fitting.finish(problem, ending, run.best, run, run.solved)
     summary = new._summary or {}
     count = summary["rows"] + kept * old["rows"]
-    summary = {
+    summary = summary | {
         "rows": count,
         "sums": (summary["sums"] + sums).tolist(),
         "density": (summary["density"] * summary["rows"] + old["density"] * kept * old["rows"])
@@ -112,6 +123,16 @@ def _learn(model: Model, kept: float, repeats_count: bool, fitting: Fitting) -> 
         "batches": [*old["batches"], *summary["batches"]][-_REMEMBERED:],
     }
     return changed(new, _gram=new._gram + gram, _summary=summary, **own)
+
+
+def _shrunk(
+    model: Model, kept: float, batch: Problem, old: Any, ending: Ending, fitting: Fitting
+) -> tuple[Run, tuple[Array, Array]]:
+    """As `_fitted`. The old rows are a pull on H, and their W stays as it was."""
+    watch, start = fitting.request.watch, Start("update", old, shrinkage=ending.shrinkage)
+    (run,), _ = follow(plan.for_update(batch, start, watch.clock), watch)
+    scale, sums = ending.lengths(run.best), np.array((model._summary or {})["sums"])
+    return run, (kept * np.outer(scale, scale) * model._gram, kept * scale * sums)
 
 
 def _fitted(
@@ -160,19 +181,27 @@ def _summarized(model: Model) -> Model:
 
 
 def _widened(model: Model, rows: Input, columns: Array | None) -> tuple[Model, Array | None]:
-    """Add the columns that are new, with zeros in H."""
+    """Add the columns that are new, with zeros in H or, if it shrinks, with its mean row."""
     if columns is None or not len(new := np.flatnonzero(columns < 0)):
         return model, columns
     columns, ones, Ht = columns.copy(), np.ones(len(new)), model._Ht
     columns[new] = model._n + np.arange(len(new))
     idf = ones if rows.idf is None or not len(rows.idf) else rows.idf[new]
+    H: Any = (
+        Ht.padded(len(new)) if isinstance(Ht, Packed) else np.pad(Ht.T, ((0, 0), (0, len(new))))
+    )
+    if model._pulls:
+        H[:, model._n :] = model._pulls.H.mean[:, None]
+
+    def longer(own: Array | None, more: Array) -> Array | None:
+        return None if own is None else np.append(own, more)
+
     widened = changed(
         model,
-        H=Ht.padded(len(new)) if isinstance(Ht, Packed) else np.pad(Ht.T, ((0, 0), (0, len(new)))),
+        H=H,
         column_names=extended(model._columns or [], [rows.column_names[j] for j in new]),
-        _idf=None if model._idf is None else np.append(model._idf, idf),
-        _column_weights=None
-        if model._column_weights is None
-        else np.append(model._column_weights, ones),
+        _idf=longer(model._idf, idf),
+        _column_weights=longer(model._column_weights, ones),
+        _column_counts=longer(model._column_counts, 0 * ones),
     )
     return widened, columns

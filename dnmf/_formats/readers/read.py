@@ -53,12 +53,12 @@ _READERS: dict[str, Callable[..., Matrix]] = {
     "npz": arrays.read_npz,
     "mat": arrays.read_mat,
 }
-_TABLES: dict[str, Callable[..., Table]] = {
+TABLES: dict[str, Callable[..., Table]] = {
     **dict.fromkeys(("csv", *dialects.NAMES), delimited.open_file),
     "xlsx": workbook.open_file,
     "parquet": parquet.Parquet,
 }
-FORMATS = (*_READERS, *_TABLES, "triplets", "svmlight", "text", "jsonl")
+FORMATS = (*_READERS, *TABLES, "triplets", "svmlight", "text", "jsonl")
 
 _FIELDS = ("field", "label_column")
 _ONLY_FOR_TABLES = {"delimiter", "decimal", "header", "labels", "missing", "skip_rows"}
@@ -180,7 +180,7 @@ class Reader:
         if opener is not None:
             return self._tables([opener(source)], format == "triplets", options, kind, ())
         if (reader := objects.matrix_reader(source)) is not None:
-            return reader(source, **_checked(options, reader, kind)), "a matrix"
+            return reader(source, **checked(options, reader, kind)), "a matrix"
         _check(options, (*_FIELDS, *preparation.OPTIONS), kind)
         fields = json_lines.Fields(
             options.get("field", self._remembered.get("field", "text")), options.get("label_column")
@@ -202,27 +202,27 @@ class Reader:
             matrices, reader = {}, _READERS[kind]
             for place in places:
                 with blaming(place):
-                    matrices[str(place)] = reader(place, **_checked(options, reader, kind))
+                    matrices[str(place)] = reader(place, **checked(options, reader, kind))
             return (stacked(matrices) if len(places) > 1 else matrices[str(places[0])]), kind
         if kind == "svmlight":
-            return svmlight.read(places, **_checked(options, svmlight.read, kind)), kind
+            return svmlight.read(places, **checked(options, svmlight.read, kind)), kind
         if kind in ("text", "jsonl"):
             return self._lines(places, kind, options)
-        own = _keywords(_TABLES[kind])
+        own = _keywords(TABLES[kind])
         opening = {name: options[name] for name in own if name in options}
         if "header" in own and "field" in options and not str(options["field"]).isdecimal():
             opening.setdefault("header", True)
         tables: list[Table] = [parquet.Parquet(places)] if kind == "parquet" else []
         for place in () if tables else places:
             with blaming(place):
-                tables.append(_TABLES[kind](place, **opening))
+                tables.append(TABLES[kind](place, **opening))
         matrix, use = self._tables(tables, format == "triplets", options, kind, own)
         return matrix, f"{use} in {kind}"
 
     def _cube(self, places: list[Place], format: str | None, options: dict[str, Any]) -> Matrix:
         if format is not None or len(places) > 1:
             raise ValueError("A cube is one netCDF file or zarr group. Name it, with no `format`.")
-        cube = cubes.open_file(places[0], **_checked(options, cubes.open_file, "cube"))
+        cube = cubes.open_file(places[0], **checked(options, cubes.open_file, "cube"))
         return self._object(cube, None, {"feature_dim": options["feature_dim"]})[0]
 
     def _format(self, place: Place, format: str | None, options: dict[str, Any]) -> str:
@@ -339,6 +339,6 @@ def _check(options: dict[str, Any], known: Sequence[str], kind: str) -> None:
         )
 
 
-def _checked(options: dict[str, Any], reader: Callable[..., Any], kind: str) -> dict[str, Any]:
+def checked(options: dict[str, Any], reader: Callable[..., Any], kind: str) -> dict[str, Any]:
     _check(options, _keywords(reader), kind)
     return options

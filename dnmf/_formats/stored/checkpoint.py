@@ -11,7 +11,7 @@ from dnmf._engine.packed import Factor, Packed
 from dnmf._formats.places import Place
 from dnmf._types import Array
 
-VERSION = 2  # which has a packed factor. A file with none is still of version 1
+VERSION = 2  # which has a packed factor, or shrinks. Any other file is still of version 1
 _LEAST_TOL = 1e-300  # with tol=0, no fit converges
 
 
@@ -45,7 +45,8 @@ class CheckpointFile:
         return arrays, state
 
     def write(self, arrays: dict[str, Any], state: dict[str, Any]) -> None:
-        text = json.dumps({"version": VERSION if "counts" in arrays else 1, **state}).encode()
+        version = VERSION if arrays.keys() & {"counts", "shrinkage"} else 1
+        text = json.dumps({"version": version, **state}).encode()
         content = io.BytesIO()
         np.savez(content, state=np.frombuffer(text, np.uint8), **arrays)
         self._file.write_atomically(content.getbuffer())

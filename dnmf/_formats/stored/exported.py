@@ -1,19 +1,20 @@
-"""A factor as a table for other tools: a label, and a column for each component."""
+"""Tables for other tools, in CSV or Parquet."""
 
 import os
 from collections.abc import Iterable, Iterator, Sequence
+from itertools import chain
 from typing import IO, Any
 
 import pyarrow
+import pyarrow.compute
+import pyarrow.csv
 import pyarrow.parquet
 
 from dnmf._formats.places import Place
 from dnmf._types import Array
 
 _ROWS_AT_ONCE = 20_000
-_FORMULA_MARKS = ("=", "+", "-", "@")
-
-Batches = Iterator[tuple[Sequence[Any], Array]]
+_FORMULA = r"^([\s\pZ\v\x1c-\x1f\x{85}]*[=+\-@]|[\t\r])"
 
 
 def format_of(place: Place) -> str | None:
@@ -21,50 +22,56 @@ def format_of(place: Place) -> str | None:
     return suffix if suffix in ("csv", "parquet") else None
 
 
-def component_names(r: int) -> list[str]:
-    return [f"component_{k}" for k in range(r)]
+def check_name(place: Place) -> Place:
+    if not format_of(place):
+        raise ValueError(f"The output is a .csv or .parquet file; not {place.name}. Name it so.")
+    return place
 
 
 def write(
     place: Place,
     blocks: Iterable[tuple[int, int, Array]],
     labels: Sequence[str] | None,
-    r: int,
+    components: list[str],
     label_name: str,
 ) -> None:
-    """Rows that have no labels are numbered from 0."""
+    """A factor, with a column for each component. Rows that have no labels are numbered from 0."""
 
-    def batches() -> Batches:
+    def tables() -> Iterator[pyarrow.Table]:
         for first, _, block in blocks:
             names = (labels or range(first + len(block)))[first : first + len(block)]
             for start in range(0, len(block), _ROWS_AT_ONCE):
-                yield names[start : start + _ROWS_AT_ONCE], block[start : start + _ROWS_AT_ONCE]
+                rows = slice(start, start + _ROWS_AT_ONCE)
+                yield pyarrow.table([list(names[rows]), *block[rows].T], [label_name, *components])
 
-    header = [label_name, *component_names(r)]
+    write_tables(place, tables())
+
+
+def write_tables(place: Place, tables: Iterator[pyarrow.Table]) -> int:
+    """One below the other. Return the number of rows."""
+    first, count = next(tables), 0
     with place.replacing() as file:
-        (_write_csv if format_of(place) == "csv" else _write_parquet)(file, header, batches())
+        is_csv = format_of(place) == "csv"
+        with (_Csv if is_csv else pyarrow.parquet.ParquetWriter)(file, first.schema) as writer:
+            for table in chain([first], tables):
+                writer.write_table(table)
+                count += len(table)
+    return count
 
 
-def _text_cell(label: Any) -> str:
+def _as_text(cells: Any) -> Any:
     """A spreadsheet would run `=1+1`, even in quotes. It shows `'=1+1` as text."""
-    if not isinstance(label, str):
-        return str(label)
-    is_formula = label.lstrip().startswith(_FORMULA_MARKS) or label.startswith(("\t", "\r"))
-    return '"' + "'" * is_formula + label.replace('"', '""') + '"'
+    if cells.type not in (pyarrow.string(), pyarrow.large_string()):
+        return cells
+    return pyarrow.compute.replace_substring_regex(cells, _FORMULA, r"'\1", max_replacements=1)
 
 
-def _write_csv(file: IO[bytes], header: list[str], batches: Batches) -> None:
-    file.write((",".join(header) + "\n").encode())
-    for labels, block in batches:
-        numbers = (",%.9g" if block.itemsize == 4 else ",%r") * block.shape[1] + "\n"  # exact
-        rows = zip(map(_text_cell, labels), block.tolist(), strict=True)
-        file.write("".join(label + numbers % tuple(row) for label, row in rows).encode())
+class _Csv(pyarrow.csv.CSVWriter):
+    def __init__(self, file: IO[bytes], schema: pyarrow.Schema) -> None:
+        names = _as_text(pyarrow.array(schema.names)).to_pylist()
+        quoted = (n if n.isidentifier() else '"' + n.replace('"', '""') + '"' for n in names)
+        file.write((",".join(quoted) + "\n").encode())
+        super().__init__(file, schema, write_options=pyarrow.csv.WriteOptions(include_header=False))
 
-
-def _write_parquet(file: IO[bytes], header: list[str], batches: Batches) -> None:
-    tables = (pyarrow.table([list(labels), *block.T], header) for labels, block in batches)
-    first = next(tables)
-    with pyarrow.parquet.ParquetWriter(file, first.schema) as writer:
-        writer.write_table(first)
-        for table in tables:
-            writer.write_table(table)
+    def write_table(self, table: pyarrow.Table) -> None:
+        super().write_table(pyarrow.table(list(map(_as_text, table.columns)), schema=table.schema))

@@ -25,8 +25,9 @@ _WIDE_BLOCKS = 16  # an H of more is loaded without its zeros,
 _FEW_ZEROS = 0.75  # but not one that compresses only to this share, as packing would save nothing
 _LABELS = ("row_names", "column_names")
 FACTS = ("relative_error", "loss", "objective", "stop_reason", "repairs", "settings", "history")
-ARRAYS = ("idf", "column_weights", "stability", "gram")  # each is optional,
-NOTES = ("text", "summary", "origin", "n_passes")  # and so is each of these attributes
+# Each of these members and attributes is optional.
+ARRAYS = ("idf", "column_weights", "stability", "gram", "shrinkage", "column_counts")
+NOTES = ("text", "summary", "origin", "n_passes", "names")
 
 
 @dataclass(frozen=True)
@@ -74,6 +75,8 @@ class Draft(ExitStack):
         group.attrs.update(facts | {name: model.extras[name] for name in NOTES})
         if model.checksum is not None:  # so that a model loaded from here can still read its W
             self.W.array.attrs["checksum"] = model.checksum
+        if arrays["shrinkage"] is None:  # else an earlier release would transform wrongly with it
+            self._noted["version"] = 1
         self._noted["lazy_W"] = not isinstance(model.W, np.ndarray)
 
 
@@ -139,7 +142,7 @@ def read(place: Place) -> Stored:
         extras = {name: group[name][:] if name in members else None for name in ARRAYS}
         extras |= {name: group.attrs.get(name) for name in NOTES}
         W = _lazy_W(place, group) if noted["lazy_W"] else group["W"][:]
-        Ht = _read_Ht(group["H"], members["H"][1])
+        Ht = group["H"][:].T if "shrinkage" in members else _read_Ht(group["H"], members["H"][1])
         return Stored(W, Ht, rows, columns, facts, extras, checksum)
 
 

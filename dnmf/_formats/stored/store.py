@@ -24,7 +24,7 @@ from dnmf._types import Array
 from dnmf._version import __version__
 
 STAGE = ".dnmf-next"
-VERSIONS = {"model": 1, "matrix": 1}
+VERSIONS = {"model": 2, "matrix": 1}
 
 _METADATA = "zarr.json"
 _KEY = re.compile(r"(.*/)?(zarr\.json|c(/\d+)*)")  # any other file is a stray one

@@ -50,7 +50,7 @@ def read(
     across = down if square else _Axis()
     for table in tables:
         with notes.blaming(table.place):
-            keys, value = _columns(table, columns)
+            keys, value = roles(table, columns)
             for values, (rows, others) in table.batches(value, keys, missing):
                 values = _narrow(values[:, 0]) if value else np.ones(len(rows), np.int64)
                 stashes.append(scratch.put(down.numbers(rows), across.numbers(others), values))
@@ -79,10 +79,11 @@ def _narrow(values: Array) -> Array:
     return values.astype(np.int64) if whole else values
 
 
-def _columns(table: Table, asked: Any) -> tuple[list[int], list[int]]:
+def roles(table: Table, asked: Any, may_be_pairs: bool = False) -> tuple[list[int], list[int]]:
     """The two columns that place an entry, and that of its value unless each counts as one."""
     own = table.own_columns
     chosen = [table.column(name, "columns") for name in table.named_by(asked)] or _evident(table)
+    chosen = chosen or own * (may_be_pairs and len(own) == 2)
     if len(chosen) not in (2, 3) or not all(table.numeric[i] for i in chosen[2:]):
         raise ValueError(
             f"Triplets need a row, a column and perhaps a number, and it has {table.listed(own)}. "

@@ -1,0 +1,26 @@
+"""A table that names entries by their rows and columns, as `dnmf predict` takes it."""
+
+from typing import Any
+
+from dnmf._formats.places import Place
+from dnmf._formats.readers import detect, notes
+from dnmf._formats.readers.read import TABLES, checked
+from dnmf._formats.readers.tables import triplets
+
+
+def read_pairs(
+    source: Place, *, columns: Any = None, **options: Any
+) -> tuple[list[Any], list[Any]]:
+    """The rows and the columns, in the table's own order. Any values in it are left alone."""
+    down, across = [], []
+    for place in detect.shards(source, of_a_table=True):
+        with notes.blaming(place):
+            if (kind := detect.holder_of(place, options.get("encoding"))) not in TABLES:
+                raise ValueError("Pairs are read from CSV, Excel or Parquet.")
+            opened = [place] if kind == "parquet" else place
+            table = TABLES[kind](opened, **checked(options, TABLES[kind], kind))
+            keys, _ = triplets.roles(table, columns, may_be_pairs=True)
+            for _, (rows, others) in table.batches([], keys, None):
+                down += rows
+                across += others
+    return down, across

@@ -1,0 +1,132 @@
+"""What a fit with gaps learns beside its factors, and the best W by that.
+
+The rows of each factor scatter around a mean row. A row that is thinly observed is pulled towards
+that mean, and does not lean on the other factor where that is in doubt. docs/gaps.md has the model.
+"""
+
+from dataclasses import replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dnmf._engine.panels import Panel, as_sparse
+from dnmf._kernels import weighted
+from dnmf._kernels.elementwise import inner
+from dnmf._kernels.tall import transposed_times
+from dnmf._kernels.workspace import Workspace
+from dnmf._losses.base import OnArray, Solution
+from dnmf._losses.divergence import Divergence
+from dnmf._losses.own_grams import RowGrams, is_narrow, triangle
+from dnmf._losses.pulls import Pull, Spring, counts_of
+from dnmf._solvers.base import Penalty, gram_of
+from dnmf._types import Array
+
+_BINS = 512  # of counts, two for each doubling
+_AT_ONCE = 2**17  # numbers in the rows' Gram matrices, which then stay in cache
+
+
+class Scatter(NamedTuple):
+    """Sums over a factor's observed rows x, with z = (x − the mean row so far, 1)."""
+
+    plain: Array  # Σ zzᵀ
+    counted: Array  # Σ count · zzᵀ
+    bins: Array  # for rows of about the same count: their number, and the sum of their counts
+
+    @classmethod
+    def of(cls, X: Array, counts: Array, mean: Array) -> "Scatter":
+        Z, counted = np.empty((2, len(X), X.shape[1] + 1), X.dtype)
+        bins = np.zeros((_BINS, 2))
+        weighted.centre(np.ascontiguousarray(X), counts, mean.astype(X.dtype), Z, counted, bins)
+        return cls(gram_of(Z), transposed_times(counted, Z).astype(np.float64), bins)
+
+
+class Spread(NamedTuple):
+    """Of one factor's rows."""
+
+    mean: Array
+    covariance: Array
+    doubt: Array  # the covariance of a row's own error, averaged over the observed entries
+
+    def scaled(self, scale: Array) -> "Spread":
+        outer = np.outer(scale, scale)
+        return Spread(self.mean * scale, self.covariance * outer, self.doubt * outer)
+
+    def precision(self, fixed: int = 0) -> Array:
+        """Zero for the components that are fixed."""
+        out, own = np.zeros_like(self.covariance), self.covariance[fixed:, fixed:]
+        outer = np.sqrt(np.outer(own.diagonal(), own.diagonal()))
+        out[fixed:, fixed:] = np.linalg.inv(own / outer) / outer
+        return out
+
+
+class Shrinkage(NamedTuple):
+    noise: float  # the variance of an entry of weight 1 around WH
+    W: Spread
+    H: Spread
+
+    def divided(self, lengths: Array) -> "Shrinkage":
+        """For an H whose components are divided by these."""
+        return Shrinkage(self.noise, self.W.scaled(lengths), self.H.scaled(1 / lengths))
+
+    def on_W(self, counts: Array) -> Pull:
+        return self._pull(self.W, self.H, counts, 0)
+
+    def on_H(self, counts: Array, fixed: int) -> Pull:
+        return self._pull(self.H, self.W, counts, fixed)
+
+    def _pull(self, own: Spread, other: Spread, counts: Array, fixed: int) -> Pull:
+        to_mean = Spring(np.ones(len(counts)), self.noise * own.precision(fixed), own.mean)
+        return Pull((to_mean, Spring(counts, other.doubt, 0 * own.mean)))
+
+    def flat(self) -> Array:
+        """As it is stored."""
+        return np.concatenate([np.ravel(each) for each in (self.noise, *self.W, *self.H)])
+
+    @classmethod
+    def from_flat(cls, flat: Array, r: int) -> "Shrinkage":
+        sides = flat[1:].reshape(2, 2 * r + 1, r)
+        return cls(float(flat[0]), *(Spread(x[0], x[1 : r + 1], x[r + 1 :]) for x in sides))
+
+
+class Shrunk(OnArray):
+    """Each row's least squares problem with its pull, solved exactly in float64."""
+
+    def __init__(self, Ht: Array, shrinkage: Shrinkage) -> None:
+        super().__init__(Ht, Penalty())
+        self.shrinkage, self._plain = shrinkage, Divergence(2.0, True).projection(Ht, Penalty())
+
+    def on(self, Ht: Array) -> "Shrunk":
+        return Shrunk(Ht, self.shrinkage)
+
+    @cached_property
+    def _grams(self) -> RowGrams:
+        return RowGrams(self._plain.precise_Ht)
+
+    def rows(self, A: Panel, workspace: Workspace) -> Array:
+        r, Ht = self.Ht.shape[1], self._grams.Ht
+        W, group, step = np.empty((A.shape[0], r)), np.arange(r), max(_AT_ONCE // triangle(r), 16)
+        for first in range(0, len(W), step):
+            part, X = A[first : min(first + step, len(W))], W[first : first + step]
+            # There may be no room for the pairs of all components, which a dense panel would use.
+            part = (part if is_narrow(Ht) else as_sparse(part)).expanded(Ht.dtype)
+            pull, weights = self.shrinkage.on_W(counts_of(part)), part.of_weights()
+            grams = self._grams.added_to(pull.grams(group, workspace, Ht.dtype), weights, workspace)
+            cross = replace(part, values=part.values * weights.values).times(Ht, workspace)
+            weighted.solve_own_grams(X, cross + pull.cross(X, group), grams)
+        return W.astype(self.Ht.dtype)
+
+    def solve(self, A: Panel, workspace: Workspace, near: Array | None = None) -> Solution:
+        W = self.rows(A, workspace)
+        precise = W.astype(np.float64)
+        residual = A.values - A.fitted(precise, self._plain.precise_Ht)
+        error = inner(residual * A.weights, residual)
+        scatter = Scatter.of(precise, counts_of(A), self.shrinkage.W.mean)
+        return Solution(W, gram_of(precise), error, error / 2, scatter=scatter)
+
+    def gradients(self, A: Panel, W: Array) -> tuple[Array, Any]:
+        gradient, for_H = self._plain.gradients(A, W)
+        return gradient + self.shrinkage.on_W(counts_of(A)).gradient(W), for_H
+
+    def gradient_H(self, total: Any) -> Array:
+        return self._plain.gradient_H(total)

@@ -1,0 +1,147 @@
+"""How hard to shrink: as hard as makes the observed entries most probable, by variational Bayes.
+
+A row's own covariance is taken to depend on its count alone, and to reach the other factor only
+as an average. So all of this needs just r × r sums of a pass.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from dnmf._losses.pulls import Pull, Spring
+from dnmf._losses.shrinkage import Scatter, Shrinkage, Spread
+from dnmf._methods.problem import Problem
+from dnmf._types import Array
+
+_LEAST_NOISE = 1e-10  # of the mean square, so that a pull is left for a row with nothing else
+# Each variance is raised by this share. Else the rows could come to lie in a plane before the
+# components have told each other apart, and the pull would hold them there.
+_THICKNESS = 0.01
+
+
+def guessed(problem: Problem, Ht: Array, unexplained: float) -> Shrinkage:
+    """A mild one, for a start that leaves this share of the entries' variance."""
+    survey, r = problem.survey, Ht.shape[1]
+    mean, square = survey.total / survey.weight, problem.squares / survey.weight
+    noise = max(unexplained * (square - mean**2), _LEAST_NOISE * square)
+    of_H, squares = Ht.mean(axis=0, dtype=float), np.square(Ht, dtype=float).mean(axis=0)
+    usual = math.sqrt(squares.max() or mean or 1)  # for a component that is dead
+    of_W = (mean or 1) / r / np.where(of_H > 0, of_H, usual)
+    return Shrinkage(
+        noise * survey.weight / survey.observed or 1.0,
+        Spread(of_W, np.diag(of_W**2), np.zeros((r, r))),
+        Spread(of_H, np.diag(np.where(squares > 0, squares, usual**2)), np.zeros((r, r))),
+    )
+
+
+def pull_on_H(problem: Problem, shrinkage: Shrinkage) -> Pull:
+    counts = problem.survey.observed_columns
+    assert counts is not None
+    pull = shrinkage.on_H(counts, problem.settings.fixed)
+    return problem.earlier.holding(pull, shrinkage) if problem.earlier else pull
+
+
+def learnt(
+    problem: Problem, old: Shrinkage, of_W: Scatter, Ht: Array, squared_error: float
+) -> tuple[Shrinkage, float]:
+    """The best shrinkage for these factors, and the objective with it."""
+    survey, squares_W = problem.survey, _squares(of_W.counted, old.W.mean)
+    if problem.earlier:  # the old pulls are then plain penalties
+        to_mean = old.noise * np.vdot(old.W.precision(), of_W.plain[:-1, :-1])
+        on_W = float(to_mean + np.vdot(old.H.doubt, squares_W))
+        objective = (squared_error + on_W) / 2 + pull_on_H(problem, old).value(Ht)
+        return problem.earlier.with_batch(problem, old, of_W, Ht, squared_error), objective
+    assert survey.observed_columns is not None
+    of_H = Scatter.of(Ht.astype(np.float64), survey.observed_columns, old.H.mean)
+    squares_H, weight = _squares(of_H.counted, old.H.mean), survey.weight
+    W, cost_W = _refitted(old.W, of_W, squares_H / weight + old.H.doubt, old.noise, 0)
+    H, cost_H = _refitted(
+        old.H, of_H, squares_W / weight + W.doubt, old.noise, problem.settings.fixed
+    )
+    expected = squared_error + np.vdot(W.doubt, squares_H + weight * H.doubt)
+    expected += np.vdot(H.doubt, squares_W)
+    noise = max(expected, _LEAST_NOISE * problem.squares) / survey.observed
+    # The bound on −log p(A) is observed/2 × log(expected) + the costs. This rises with it.
+    objective = expected / 2 * math.exp(min(2 * (cost_W + cost_H) / survey.observed, 300))
+    return Shrinkage(float(noise), W, H), float(objective)
+
+
+def _squares(moments: Array, mean: Array) -> Array:
+    """Σ xxᵀ, from Σ zzᵀ."""
+    back = np.c_[np.eye(len(mean)), mean]
+    return back @ moments @ back.T
+
+
+def _refitted(
+    old: Spread, scatter: Scatter, other: Array, noise: float, fixed: int
+) -> tuple[Spread, float]:
+    """Also the rows' KL divergence from it. `other` is the other factor's xxᵀ at a mean entry."""
+    (numbers, totals), count = scatter.bins[scatter.bins[:, 0] > 0].T, scatter.plain[-1, -1]
+    shift, free = scatter.plain[-1, :-1] / count, np.s_[fixed:, fixed:]
+    # In the basis U, the old covariance is the identity, and each row's own is diagonal.
+    root = np.linalg.cholesky(old.covariance[free])
+    gains, turn = np.linalg.eigh(root.T @ other[free] @ root)
+    U, own = root @ turn, 1 / (1 + np.outer(totals / numbers, np.maximum(gains, 0)) / noise)
+    doubt, covariance = np.zeros_like(other), old.covariance.copy()
+    doubt[free] = (U * (totals @ own / totals.sum())) @ U.T
+    seen = (scatter.plain[:-1, :-1] / count - np.outer(shift, shift))[free]
+    seen = seen + (U * (numbers @ own / count)) @ U.T
+    least = 1e-12 * old.covariance[free].diagonal()  # `seen` is a difference, with round-off
+    thick = seen + np.diag(np.maximum(_THICKNESS * seen.diagonal(), least - seen.diagonal()))
+
+    def cost(spread: Array) -> float:
+        relative = np.linalg.solve(root, np.linalg.solve(root, spread).T)
+        if (values := np.linalg.eigvalsh(relative)).min(initial=1) <= 0:
+            return math.inf
+        return np.trace(np.linalg.solve(spread, seen)) + np.log(values).sum() - len(seen)
+
+    covariance[free] = best = min(covariance[free], thick, key=cost)
+    entropy = float(numbers @ np.log(own).sum(axis=1))
+    return Spread(old.mean + shift, covariance, doubt), (count * cost(best) - entropy) / 2
+
+
+@dataclass(frozen=True)
+class Earlier:
+    """The rows that a model has seen, beside a batch of new ones.
+
+    They hold each column where it is, as firmly as they had observed it.
+    """
+
+    Ht: Array
+    counts: Array  # of the columns, with `forget` applied
+    rows: float
+
+    def holding(self, pull: Pull, shrinkage: Shrinkage) -> Pull:
+        """The old H has had its own pull to the mean, so it takes the place of that."""
+        (to_mean, doubt), W = pull.springs, shrinkage.W
+        old_rows = Spring(self.counts, np.outer(W.mean, W.mean) + W.covariance, self.Ht)
+        return Pull((to_mean._replace(centre=self.Ht), doubt, old_rows))
+
+    def with_batch(
+        self, batch: Problem, old: Shrinkage, of_W: Scatter, Ht: Array, squared_error: float
+    ) -> Shrinkage:
+        """The shrinkage of all rows so far."""
+        survey, weight = batch.survey, self.counts.sum()
+        counts, squares_W = (
+            self.counts + survey.observed_columns,
+            _squares(of_W.counted, old.W.mean),
+        )
+        of_H = Scatter.of(Ht.astype(np.float64), counts, old.H.mean)
+        other = _squares(of_H.counted, old.H.mean) / counts.sum() + old.H.doubt
+        new, _ = _refitted(old.W, of_W, other, old.noise, 0)
+        rows = of_W.plain[-1, -1] / (of_W.plain[-1, -1] + self.rows)
+        entries, shift = survey.weight / (survey.weight + weight), new.mean - old.W.mean
+        W = Spread(
+            old.W.mean + rows * shift,
+            (1 - rows) * (old.W.covariance + rows * np.outer(shift, shift)) + rows * new.covariance,
+            (1 - entries) * old.W.doubt + entries * new.doubt,
+        )
+        other = np.outer(W.mean, W.mean) + W.covariance
+        H, _ = _refitted(old.H, of_H, other, old.noise, batch.settings.fixed)
+        expected = squared_error + np.vdot(old.H.doubt, squares_W)
+        expected += (
+            survey.weight * np.vdot(new.doubt, _squares(of_H.counted, old.H.mean)) / counts.sum()
+        )
+        noise = (1 - entries) * old.noise + entries * expected / survey.observed
+        return Shrinkage(float(noise), W, H)
