@@ -98,7 +98,7 @@ def tuned(split: Split) -> dict[str, dict[str, Any]]:
 
 
 def _beside_peers(split: Split, settings: dict[str, Any], iterations: tuple[int, ...]) -> None:
-    """dnmf's time to an error is that of a whole call, with the least `max_time` that gets there."""
+    """The time of dnmf to an error is that of a whole call, which `max_time` cuts short."""
     split.fitted(R, max_iter=1)  # compiles
     error, whole, trips = split.fitted(R)
     tries = [split.fitted(R, max_time=whole / 2**k) for k in (5, 4, 3, 2, 1)] + [(error, whole)]
@@ -122,7 +122,7 @@ def movielens(folder: Path) -> None:
 
 
 def planted(folder: Path) -> None:
-    """A twentieth of the size, on which the peers are tuned; then 20 million of 500,000 × 20,000."""
+    """A twentieth, on which the peers are tuned; then 20 million ratings of 500,000 × 20,000."""
     small, large = (Split.of(*data.ratings(25_000 * k, 1000 * k, 1_250_000 * k)) for k in (1, 20))
     _beside_peers(small, settings := tuned(small), (10, 40))
     _beside_peers(large, settings, (10,))

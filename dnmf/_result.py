@@ -146,8 +146,8 @@ class Result(Model):
         Args:
             count: How many for each row. A list is shorter if fewer columns are left.
             exclude: Anything that `fit` takes, usually A. The entries that it lists are passed
-                over: those that a sparse matrix stores, or those of a dense one that the model
-                would take as observed, or with no mask its nonzeros. It is matched by label.
+                over: those that a sparse matrix stores, or the nonzeros of a dense one; under
+                mask="nan" its zeros too, unless it holds booleans. It is matched by label.
             output: A .parquet or .csv file to write in place of returning the lists, with the
                 columns `row`, `rank`, `column` and `prediction`.
             storage_options: For fsspec, if `output` is a URL.

@@ -56,7 +56,7 @@ def test_the_other_masks_name_the_right_one(triplets):
         warnings.filterwarnings("error", ".*unlisted")
         dnmf.fit(scipy.sparse.csr_array(A), 3, mask="zeros", **few)
         dnmf.fit(np.where(LISTED, A, np.nan), 3, mask="nan", **few)
-    for B in (A, chunked(A, 40, np.asarray)):
+    for B in (A, A + 1, chunked(A, 40, np.asarray)):
         with pytest.raises(ValueError, match="is dense"):
             dnmf.fit(B, 3, mask="unlisted")
 

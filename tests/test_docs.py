@@ -17,13 +17,14 @@ import pandas as pd
 import pytest
 import scipy.sparse
 import xarray as xr
+from support import stars
 
 import dnmf
 from dnmf._fit import api, consensus, rank
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-WITH_COMMANDS = ("command-line.md", "topics.md", "materials.md")
+WITH_COMMANDS = ("command-line.md", "topics.md", "materials.md", "ratings.md")
 
 
 def examples(page):
@@ -45,6 +46,9 @@ def write_inputs():
     for seed, name in enumerate(("dictionary", "tonight")):
         ids = [f"{name} {i}" for i in range(200)]
         pd.DataFrame({"id": ids, "text": texts(200, 20, seed)}).to_parquet(f"{name}.parquet")
+    rated = stars(100, 60)[0].tocoo()
+    lines = np.c_[rated.row + 1, rated.col + 1, rated.data, 881250949 + np.arange(rated.nnz)]
+    np.savetxt("u.data", lines, "%d", "\t")
     counts = rng.poisson(0.05 + np.kron(np.eye(6), np.full((20, 10), 5)))
     anndata.AnnData(scipy.sparse.csr_array(counts.astype("float32"))).write_h5ad("pbmc3k.h5ad")
     wavelength = np.linspace(400, 900, 21)
@@ -72,6 +76,13 @@ def found_materials(names):
     assert xr.load_dataarray("results/W.nc").shape == (8, 9, 3)
 
 
+def filled_gaps(names):
+    assert names["errors"].std() < names["test"]["stars"].std()
+    best, fitted = pd.read_parquet("best.parquet").astype(float), pd.read_csv("fitted.csv")
+    assert (len(best), len(fitted)) == (1000, len(names["ratings"]))
+    assert best.merge(fitted, on=["row", "column"]).empty
+
+
 def wrote_loadings(names):
     assert len(pd.read_csv("loadings.csv")) == 80
 
@@ -80,6 +91,7 @@ OUTCOMES = {
     "topics.md": found_topics,
     "programs.md": found_programs,
     "materials.md": found_materials,
+    "ratings.md": filled_gaps,
     "command-line.md": wrote_loadings,
 }
 

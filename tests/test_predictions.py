@@ -22,7 +22,7 @@ LABELLED = dnmf.Matrix(A, USERS, ITEMS)
 @pytest.fixture(autouse=True)
 def small_pieces(monkeypatch):
     monkeypatch.setattr("dnmf._model.predictions._ROWS_AT_ONCE", 64)
-    monkeypatch.setattr("dnmf._model.predictions._TILE", (24, 130))
+    monkeypatch.setattr("dnmf._model.predictions._TILE", (24, 128))
 
 
 @pytest.fixture(scope="module")
@@ -87,6 +87,8 @@ def test_exclude_is_matched_by_label_and_may_be_in_any_form(model, client):
     for exclude in (
         frame.iloc[:19:-1, :4:-1].assign(unknown=1.0),
         zeros,
+        listed,
+        listed * 4.0,
         chunked(scipy.sparse.csr_array(listed * 1.0), (37, 100)),
     ):
         found = model.recommend(5, exclude=exclude, client=client)
@@ -137,7 +139,7 @@ def test_the_commands_write_tables(model, run, tmp_path):
 
     pairs = table.iloc[[0, 500, 7, 0]].assign(item=["=cmd", "film 2", "film 0", "=cmd"])
     pairs.to_parquet(tmp_path / "pairs.parquet", index=False)
-    pairs[["user", "item"]].to_csv(tmp_path / "pairs.csv", index=False)
+    pairs[["item", "user"]].to_csv(tmp_path / "pairs.csv", index=False)
     for name in ("pairs.parquet", "pairs.csv"):
         assert run("predict", saved, tmp_path / name, "-o", tmp_path / f"{name}.csv")[0] == 0
         found = pd.read_csv(tmp_path / f"{name}.csv")

@@ -232,3 +232,32 @@ def test_a_component_that_a_row_hardly_sees_does_not_overflow():
     with warnings.catch_warnings(action="ignore", category=UserWarning):
         result = dnmf.fit(B, 2, init=start, shrink=False, **FEW)
     assert np.isfinite(result.W @ result.H).all()
+
+
+def test_nothing_observed_is_no_error(model):
+    silent = model.update(np.zeros((1, 300)))
+    np.testing.assert_allclose(silent.W[0], model._pulls.W.mean, rtol=1e-4)
+    for shrink in (True, False):
+        assert not dnmf.fit(np.full((5, 4), np.nan), 2, mask="nan", shrink=shrink).H.any()
+
+
+def test_one_low_rating_is_learnt_and_raises_no_alarm():
+    first = dnmf.fit(A, 2, mask="unlisted")
+    for value in (0, 1):
+        new = scipy.sparse.csr_array(([value] * 30, (range(30), [250] * 30)), (30, 300))
+        with warnings.catch_warnings(action="error", category=UserWarning):
+            later = first.update(new)
+        assert (later.transform(A) @ later.H)[:, 250].mean() < (first.W @ first.H)[
+            :, 250
+        ].mean() - 1
+
+
+def test_new_rows_get_the_weight_that_the_old_ones_had():
+    result = dnmf.fit(A, 4, weights=np.full((200, 1), 1000.0), **FEW)
+    np.testing.assert_allclose(result.transform(A), result.W, rtol=1e-3, atol=1e-3)
+
+
+def test_a_handful_of_ratings_shows_no_pattern_and_it_says_so():
+    B = np.array([[5, 3, 0, 1], [4, 0, 0, 1], [1, 1, 0, 5], [1, 0, 0, 4], [0, 1, 5, 4]])
+    with pytest.warns(UserWarning, match="about the mean.*shrink=False"):
+        dnmf.fit(B, 2, mask="zeros")

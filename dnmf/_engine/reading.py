@@ -20,7 +20,7 @@ class Reading:
     dtype: np.dtype[Any]
     mask: str | None = None
     weighted: bool = False  # whether panels carry weights
-    column_weights: Array | None = None
+    column_weights: Array | None = None  # or one for all, where no others are read
     # If not None, weights of rows or columns are multiplied into the values, at this power.
     power: float | None = None
     dense: bool = False  # whether every entry is needed, even of a sparse A
@@ -65,10 +65,12 @@ class Reading:
     def _observed(self, panel: Panel, weights: Any) -> Panel:
         A, weights = panel.block(), np.ones((1, 1), self.dtype) if weights is None else weights
         if self.mask == "unlisted" and isinstance(panel, DensePanel):
-            raise ValueError(
-                "mask='unlisted' is for a sparse matrix or a table of triplets, and this matrix "
-                "is dense. Put NaN in its gaps and pass mask='nan', or pass mask='zeros'."
-            )
+            if not panel.values.all():
+                raise ValueError(
+                    "The matrix is dense, so mask='unlisted' cannot tell whether its zeros are "
+                    "listed. Put NaN in its gaps, or make it sparse."
+                )
+            panel = replace(panel, values=np.where(np.isnan(panel.values), 0, panel.values))
         if self.mask in ("zeros", "unlisted"):
             panel = as_sparse(panel)
             values, weights = panel.values, _entries(weights, panel)

@@ -12,7 +12,7 @@ from dnmf._fit import given
 from dnmf._formats.places import PathLike, Place
 from dnmf._inputs import arguments
 from dnmf._inputs.matrices import Input
-from dnmf._inputs.opening import Data
+from dnmf._inputs.opening import Data, check_mask
 from dnmf._methods.final import Solved
 from dnmf._model import cubes
 from dnmf._model.model import Model
@@ -189,6 +189,7 @@ def _solve(fitting: Fitting) -> Model:
     job = ending.job(Ht := fitting.on_scale(fitting.request.fixed))
     fitting.engine.keep(bands=False)
     problem, totals = fitting.survey_with(job, ending.tops)
+    check_mask(fitting.request.settings, problem.survey, fitting.request.matrix.array)
     return fitting.finish(problem, ending, Ht, None, Solved(job.projection, totals))
 
 

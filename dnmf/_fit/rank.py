@@ -41,8 +41,7 @@ _SAMPLE_ROWS = 10_000
 _ROWS_PER_COMPONENT = 50
 _STABILITY_RUNS = 10
 _TOP_WORDS = 10
-_ELBOW = 5  # times less than before that each further component gains,
-_LITTLE = 0.02  # and the share of the error that they may gain in all, as `tol` counts it
+_LITTLE = 0.02  # of the error, as `tol` counts it
 _EXACT = 1e-3  # a relative error below which the fits stop, so that a lower one means nothing
 
 
@@ -55,7 +54,7 @@ class RankSelection:
         errors: For each rank, the relative error on the held-out entries. Under another loss it
             is the root of twice that loss, over A's size in its units.
         best: The smallest rank whose error is within `margin` of the lowest, or under 0.001; or
-            after which the error falls five times more slowly than before, and by under 2% in all.
+            after which all further components gain under 2%, and under half of what its last did.
         rows: How many rows were used: all, or a uniform sample of a large matrix.
         margin: The standard error of the step from the lowest error to its neighbour's, which
             were measured on the same folds.
@@ -192,10 +191,8 @@ def _compared(data: Data, whole: Problem, ranks: list[int]) -> tuple[Array, int,
     steps = folds[:, lowest] - folds[:, lowest - 1 if lowest else min(1, len(ranks) - 1)]
     margin = float(steps.std(ddof=1) / np.sqrt(_FOLDS))
     # Spare components also make up for a fit that stopped a little short, but only by a little.
-    rest, numbers = errors - errors[lowest], np.array(ranks)
-    pace = np.append(0, -np.diff(errors) / np.diff(numbers))
-    is_elbow = _ELBOW * rest < pace * (numbers[lowest] - numbers)
-    is_elbow &= rest < whole.loss.small_gain(errors[lowest], _LITTLE)
+    rest, last_gain = errors - errors[lowest], np.append(0, -np.diff(errors) / np.diff(ranks))
+    is_elbow = (rest < last_gain / 2) & (rest < whole.loss.small_gain(errors[lowest], _LITTLE))
     return errors, ranks[int(np.argmax((rest <= margin) | (errors <= _EXACT) | is_elbow))], margin
 
 

@@ -43,6 +43,7 @@ class Data:
     few: int = 0  # as in `Widths`,
     is_packed: bool = False  # and so is this
     absent: Array | None = None  # as in `Reading`
+    usual_weight: float = 1.0  # of an observed entry, if there are no `weights`
 
 
 @contextmanager
@@ -56,7 +57,9 @@ def open_engine(data: Data, settings: Settings, width: int | None = None) -> Ite
         data.dtype,
         settings.mask,
         loss.weighted,
-        column_weights=data.weights if by_columns else None,
+        column_weights=data.weights
+        if by_columns
+        else np.full((1, 1), data.usual_weight, data.dtype),
         power=settings.weight_power,
         dense=not (listed or loss.sums_zeros_at_once),
         entrywise=not loss.is_quadratic,
@@ -86,12 +89,17 @@ def problem_of(engine: Engine, settings: Settings, survey: Survey | None = None)
 
 
 def check_mask(settings: Settings, survey: Survey, A: Any) -> None:
-    """Warn where the mask takes a sparse matrix's zeros for what they seem not to be."""
+    """Speak up where the mask seems not to be the one that was meant."""
     remedy = "If what it lists is what was observed, as with ratings, pass mask='unlisted'."
     if settings.mask == "zeros" and survey.stored_gaps and not settings.weights:
         count = f"{survey.stored_gaps:,}"
         warn(f"The matrix lists {count} zero(s), which mask='zeros' takes as missing. {remedy}")
     is_sparse = _blocks.is_sparse(_dask.meta_of(A))
+    if settings.mask == "unlisted" and not is_sparse and survey.observed == math.prod(survey.shape):
+        raise ValueError(
+            "The matrix is dense, so it lists every entry, and mask='unlisted' would hide none. "
+            "Give a sparse matrix or a table of triplets, or leave `mask` out."
+        )
     if settings.mask == "nan" and is_sparse and survey.observed > survey.nonzeros:
         warn(f"With mask='nan', what a sparse matrix does not list counts as zeros. {remedy}")
 

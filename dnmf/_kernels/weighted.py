@@ -97,29 +97,45 @@ def _coupling(like: Any, G: Array, x: Array, k: int, last: int) -> Any:
 
 @kernel
 def sweep_own_grams(X: Array, cross: Array, grams: Array, order: Array, rule: Any) -> float:
-    """Improve X. Return Σ xᵀGx − 2 cᵀx, without the penalty.
+    """Improve X. Return Σ xᵀGx − 2 cᵀx, without the penalty and the pull.
 
     order  the columns to update, for all sweeps
-    rule   l1, and each column's l2
+    rule   l1, and each column's l2; then the pull's strengths, triangles and cross, as in `Terms`
     """
-    (m, r), size, (l1, l2) = X.shape, grams.shape[1], rule
+    (m, r), size, (l1, l2, strengths, triangles, pulled) = X.shape, grams.shape[1], rule
     like, least, total = zeros(X, TILE_REGISTERS), np.finfo(X.dtype).tiny, 0.0
-    lanes, flat = width(like), X.reshape(m * r)
+    lanes, flat, springs = width(like), X.reshape(m * r), len(triangles)
     x, c, G = new_tile(X), new_tile(X), new_tile(grams)
     inverse, target, below = new_tile(X), new_tile(X), new_tile(X)
+    P, extra, strength = new_tile(grams) if springs else G, new_tile(X), new_tile(strengths)
     for start in range(0, m, lanes):
         rows = min(lanes, m - start)
         transpose(flat[start * r :], r, x, lanes, rows, r)
         transpose(cross.reshape(m * r)[start * r :], r, c, lanes, rows, r)
         transpose(grams.reshape(m * size)[start * size :], size, G, lanes, rows, size)
+        if springs:
+            transpose(pulled.reshape(m * r)[start * r :], r, extra, lanes, rows, r)
+            transpose(
+                strengths.reshape(m * springs)[start * springs :],
+                springs,
+                strength,
+                lanes,
+                rows,
+                springs,
+            )
+            for t in range(size):
+                entry = load(like, G, t * lanes)
+                for s in range(springs):
+                    entry += triangles[s, t] * load(like, strength, s * lanes)
+                store(entry, P, t * lanes)
         for k in range(r):
-            diagonal, at = G[(_row_start(k) + k) * lanes :], np.uintp(k * lanes)
+            diagonal, at = P[(_row_start(k) + k) * lanes :], np.uintp(k * lanes)
             for lane in range(np.uintp(lanes)):
                 own = diagonal[lane] + l2[k]
                 inverse[at + lane] = 1 / own if own > least else 0
-                target[at + lane] = c[at + lane] - l1
+                target[at + lane] = c[at + lane] + extra[at + lane] - l1
         for k in order:
-            rest = load(like, target, k * lanes) - _coupling(like, G, x, k, r)
+            rest = load(like, target, k * lanes) - _coupling(like, P, x, k, r)
             store(positive(rest * load(like, inverse, k * lanes)), x, k * lanes)
         for k in range(r):
             store(_coupling(like, G, x, k, k), below, 0)

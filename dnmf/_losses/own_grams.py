@@ -47,15 +47,13 @@ class RowGrams:
     def _pairs(self) -> Array:
         return _paired(self.Ht)
 
-    def added_to(self, start: Array | None, weights: Panel, workspace: Workspace) -> Array:
-        """With no start, they last until the workspace's next product."""
-        if isinstance(weights, SparsePanel) and not is_narrow(self.Ht):
-            if start is None:
-                shape = weights.shape[0], triangle(self.Ht.shape[1])
-                (start := workspace.empty("grams", shape, self.Ht.dtype)).fill(0)
-            return add_grams(weights.indptr, weights.indices, weights.values, self.Ht, start)
-        own = weights.times(self._pairs, workspace)
-        return own if start is None else np.add(start, own, out=start)
+    def of(self, weights: Panel, workspace: Workspace) -> Array:
+        """They last until the workspace's next product."""
+        if not isinstance(weights, SparsePanel) or is_narrow(self.Ht):
+            return weights.times(self._pairs, workspace)
+        shape = weights.shape[0], triangle(self.Ht.shape[1])
+        (grams := workspace.empty("product", shape, self.Ht.dtype)).fill(0)
+        return add_grams(weights.indptr, weights.indices, weights.values, self.Ht, grams)
 
 
 @dataclass(frozen=True)

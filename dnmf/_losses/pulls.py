@@ -1,6 +1,7 @@
 """Quadratic pulls on the rows of a factor."""
 
 from dataclasses import dataclass
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,7 +9,6 @@ import numpy as np
 from dnmf._engine.panels import Panel, SparsePanel
 from dnmf._kernels import weighted
 from dnmf._kernels.tall import transposed_times
-from dnmf._kernels.workspace import Workspace
 from dnmf._types import Array
 
 
@@ -28,38 +28,48 @@ class Spring(NamedTuple):
     centre: Array  # one for all rows, or one for each
 
 
+class Terms(NamedTuple):
+    """A pull adds strengths @ triangles to the rows' Gram matrices, and this cross to theirs."""
+
+    strengths: Array
+    triangles: Array
+    cross: Array
+
+
+@cache
+def _lower(size: int) -> tuple[Array, Array]:
+    return np.tril_indices(size)
+
+
 @dataclass(frozen=True)
 class Pull:
-    """A sum of springs. Its Gram matrices and products add to those of the rows' own entries."""
+    """A sum of springs."""
 
-    springs: tuple[Spring, ...]
+    springs: tuple[Spring, ...] = ()
 
-    def grams(self, group: Array, workspace: Workspace, dtype: np.dtype[Any]) -> Array:
-        """For these components, as lower triangles."""
-        i, j = np.tril_indices(len(group))
-        each = np.array([spring.stiffness[group[i], group[j]] for spring in self.springs], dtype)
-        strengths = np.array([spring.strengths for spring in self.springs], dtype).T
-        return np.matmul(
-            strengths, each, out=workspace.empty("grams", (len(strengths), len(i)), dtype)
-        )
-
-    def cross(self, X: Array, group: Array) -> Array:
+    def terms(self, X: Array, group: Array, dtype: np.dtype[Any]) -> Terms:
         """For these components, with the others held where X has them."""
-        others, total = None, np.zeros((len(X), len(group)), X.dtype)
-        if len(group) < X.shape[1]:
+        (i, j), count, others = _lower(len(group)), len(self.springs), None
+        strengths, triangles = np.empty((len(X), count), dtype), np.empty((count, len(i)), dtype)
+        if count and len(group) < X.shape[1]:
             others = X.copy()
             others[:, group] = 0
-        for strengths, stiffness, centre in self.springs:
-            if (aim := centre if others is None else centre - others).any():
-                total += strengths.astype(X.dtype)[:, None] * (aim @ stiffness[:, group]).astype(
-                    X.dtype
-                )
-        return total
+        shared, own = np.zeros((count, len(group)), dtype), []
+        for s, (strength, stiffness, centre) in enumerate(self.springs):
+            strengths[:, s], triangles[s] = strength, stiffness[group[i], group[j]]
+            aim = (centre if others is None else centre - others) @ stiffness[:, group]
+            if aim.ndim == 1:
+                shared[s] = aim
+            else:
+                own.append(strength[:, None] * aim)
+        cross = strengths @ shared if count else shared
+        for each in own:
+            cross += each
+        return Terms(strengths, triangles, cross)
 
     def gradient(self, X: Array) -> Array:
-        return np.sum(
-            [s.strengths[:, None] * ((X - s.centre) @ s.stiffness) for s in self.springs], 0
-        )
+        each = [s.strengths[:, None] * ((X - s.centre) @ s.stiffness) for s in self.springs]
+        return np.sum(each, axis=0)
 
     def value(self, X: Array) -> float:
         def of(spring: Spring) -> float:

@@ -4,7 +4,7 @@ The rows of each factor scatter around a mean row. A row that is thinly observed
 that mean, and does not lean on the other factor where that is in doubt. docs/gaps.md has the model.
 """
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -41,7 +41,8 @@ class Scatter(NamedTuple):
         return cls(gram_of(Z), transposed_times(counted, Z).astype(np.float64), bins)
 
 
-class Spread(NamedTuple):
+@dataclass(frozen=True)
+class Spread:
     """Of one factor's rows."""
 
     mean: Array
@@ -52,7 +53,11 @@ class Spread(NamedTuple):
         outer = np.outer(scale, scale)
         return Spread(self.mean * scale, self.covariance * outer, self.doubt * outer)
 
-    def precision(self, fixed: int = 0) -> Array:
+    @cached_property
+    def precision(self) -> Array:
+        return self.precision_of_free(0)
+
+    def precision_of_free(self, fixed: int) -> Array:
         """Zero for the components that are fixed."""
         out, own = np.zeros_like(self.covariance), self.covariance[fixed:, fixed:]
         outer = np.sqrt(np.outer(own.diagonal(), own.diagonal()))
@@ -70,18 +75,19 @@ class Shrinkage(NamedTuple):
         return Shrinkage(self.noise, self.W.scaled(lengths), self.H.scaled(1 / lengths))
 
     def on_W(self, counts: Array) -> Pull:
-        return self._pull(self.W, self.H, counts, 0)
+        return self._pull(self.W.mean, self.W.precision, self.H.doubt, counts)
 
     def on_H(self, counts: Array, fixed: int) -> Pull:
-        return self._pull(self.H, self.W, counts, fixed)
+        return self._pull(self.H.mean, self.H.precision_of_free(fixed), self.W.doubt, counts)
 
-    def _pull(self, own: Spread, other: Spread, counts: Array, fixed: int) -> Pull:
-        to_mean = Spring(np.ones(len(counts)), self.noise * own.precision(fixed), own.mean)
-        return Pull((to_mean, Spring(counts, other.doubt, 0 * own.mean)))
+    def _pull(self, mean: Array, precision: Array, doubt: Array, counts: Array) -> Pull:
+        to_mean = Spring(np.ones(len(counts)), self.noise * precision, mean)
+        return Pull((to_mean, Spring(counts, doubt, 0 * mean)))
 
     def flat(self) -> Array:
         """As it is stored."""
-        return np.concatenate([np.ravel(each) for each in (self.noise, *self.W, *self.H)])
+        sides = [np.vstack([x.mean, x.covariance, x.doubt]) for x in (self.W, self.H)]
+        return np.append(self.noise, sides)
 
     @classmethod
     def from_flat(cls, flat: Array, r: int) -> "Shrinkage":
@@ -110,10 +116,16 @@ class Shrunk(OnArray):
             part, X = A[first : min(first + step, len(W))], W[first : first + step]
             # There may be no room for the pairs of all components, which a dense panel would use.
             part = (part if is_narrow(Ht) else as_sparse(part)).expanded(Ht.dtype)
-            pull, weights = self.shrinkage.on_W(counts_of(part)), part.of_weights()
-            grams = self._grams.added_to(pull.grams(group, workspace, Ht.dtype), weights, workspace)
-            cross = replace(part, values=part.values * weights.values).times(Ht, workspace)
-            weighted.solve_own_grams(X, cross + pull.cross(X, group), grams)
+            pull, weights = (
+                self.shrinkage.on_W(counts_of(part)).terms(X, group, X.dtype),
+                part.of_weights(),
+            )
+            cross = (
+                replace(part, values=part.values * weights.values).times(Ht, workspace) + pull.cross
+            )
+            grams = self._grams.of(weights, workspace)
+            grams += pull.strengths @ pull.triangles
+            weighted.solve_own_grams(X, cross, grams)
         return W.astype(self.Ht.dtype)
 
     def solve(self, A: Panel, workspace: Workspace, near: Array | None = None) -> Solution:

@@ -48,7 +48,7 @@ def learnt(
     """The best shrinkage for these factors, and the objective with it."""
     survey, squares_W = problem.survey, _squares(of_W.counted, old.W.mean)
     if problem.earlier:  # the old pulls are then plain penalties
-        to_mean = old.noise * np.vdot(old.W.precision(), of_W.plain[:-1, :-1])
+        to_mean = old.noise * np.vdot(old.W.precision, of_W.plain[:-1, :-1])
         on_W = float(to_mean + np.vdot(old.H.doubt, squares_W))
         objective = (squared_error + on_W) / 2 + pull_on_H(problem, old).value(Ht)
         return problem.earlier.with_batch(problem, old, of_W, Ht, squared_error), objective
@@ -87,18 +87,19 @@ def _refitted(
     doubt[free] = (U * (totals @ own / totals.sum())) @ U.T
     seen = (scatter.plain[:-1, :-1] / count - np.outer(shift, shift))[free]
     seen = seen + (U * (numbers @ own / count)) @ U.T
-    least = 1e-12 * old.covariance[free].diagonal()  # `seen` is a difference, with round-off
-    thick = seen + np.diag(np.maximum(_THICKNESS * seen.diagonal(), least - seen.diagonal()))
+    # It is thickened by the squares about the old mean, since those bound the round-off in `seen`.
+    thick = seen + np.diag(_THICKNESS * (seen.diagonal() + shift[fixed:] ** 2))
 
     def cost(spread: Array) -> float:
-        relative = np.linalg.solve(root, np.linalg.solve(root, spread).T)
-        if (values := np.linalg.eigvalsh(relative)).min(initial=1) <= 0:
-            return math.inf
-        return np.trace(np.linalg.solve(spread, seen)) + np.log(values).sum() - len(seen)
+        volume = np.linalg.slogdet(spread)[1] - 2 * np.log(root.diagonal()).sum()
+        return np.trace(np.linalg.solve(spread, seen)) + volume - len(seen)
 
-    covariance[free] = best = min(covariance[free], thick, key=cost)
+    # Since the thick one is not the very best, the old one may be better still.
+    least_cost, covariance[free] = min(
+        ((cost(x), x) for x in (covariance[free], thick)), key=lambda pair: pair[0]
+    )
     entropy = float(numbers @ np.log(own).sum(axis=1))
-    return Spread(old.mean + shift, covariance, doubt), (count * cost(best) - entropy) / 2
+    return Spread(old.mean + shift, covariance, doubt), (count * least_cost - entropy) / 2
 
 
 @dataclass(frozen=True)
@@ -123,6 +124,8 @@ class Earlier:
     ) -> Shrinkage:
         """The shrinkage of all rows so far."""
         survey, weight = batch.survey, self.counts.sum()
+        if not survey.observed:
+            return old
         counts, squares_W = (
             self.counts + survey.observed_columns,
             _squares(of_W.counted, old.W.mean),

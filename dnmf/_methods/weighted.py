@@ -19,10 +19,9 @@ from dnmf._engine.panels import Panel, TransposedProduct
 from dnmf._engine.partitions import Work
 from dnmf._kernels.elementwise import column_sums, inner
 from dnmf._kernels.weighted import sweep_own_grams
-from dnmf._kernels.workspace import Workspace
 from dnmf._losses.base import OnArray
 from dnmf._losses.own_grams import ColumnGrams, RowGrams
-from dnmf._losses.pulls import counts_of
+from dnmf._losses.pulls import Pull, counts_of
 from dnmf._losses.shrinkage import Scatter
 from dnmf._losses.touched import projection_on
 from dnmf._methods import evidence, stationarity
@@ -50,6 +49,10 @@ def _rest(A: Panel, W: Array, Ht: Array, group: Array) -> Array:
     return A.values - A.fitted(others, Ht)
 
 
+def _counts(work: Work) -> Array:
+    return work.workspace.own(work.A, partial(counts_of, work.A))
+
+
 @dataclass(frozen=True)
 class _HalfStep:
     penalty: Penalty
@@ -57,13 +60,17 @@ class _HalfStep:
     sweeps: Sweeps
     fixed: int = 0
 
-    def __call__(self, X: Array, group: Array, cross: Array, grams: Array) -> float:
+    def __call__(self, X: Array, group: Array, cross: Array, grams: Array, pull: Pull) -> float:
         """Improve these columns of X. Return what they add to the squared error of the `_rest`."""
         part, cross = (np.ascontiguousarray(each, grams.dtype) for each in (X[:, group], cross))
         order = np.tile(np.flatnonzero(group >= self.fixed), (self.sweeps.count, 1))
         if self.sweeps.shuffle is not None:
             order = np.random.default_rng(self.sweeps.shuffle).permuted(order, axis=1)
-        rule = float(self.penalty.l1), self.penalty.l2 + self.ridge[group]
+        rule = (
+            float(self.penalty.l1),
+            self.penalty.l2 + self.ridge[group],
+            *pull.terms(X, group, grams.dtype),
+        )
         change = sweep_own_grams(part, cross, grams, order.ravel(), rule)
         X[:, group] = part
         return change
@@ -107,16 +114,12 @@ class UpdateW:
 
     def _improve(self, work: Work, W: Array) -> None:
         A, weights, shrinkage = work.A, work.A.of_weights(), self.exact.shrinkage
-        pull = shrinkage and shrinkage.on_W(counts_of(A))
+        pull = shrinkage.on_W(_counts(work)) if shrinkage else Pull()
         for group in self.groups:
             is_last = group is self.groups[-1]
             own = self._last_grams if is_last else RowGrams(self.Ht.take(group, axis=1))
             cross = replace(A, values=weights.values * _rest(A, W, self.Ht, group)).times(own.Ht)
-            start = None
-            if pull:
-                cross += pull.cross(W, group)
-                start = pull.grams(group, work.workspace, W.dtype)
-            self.half_step(W, group, cross, own.added_to(start, weights, work.workspace))
+            self.half_step(W, group, cross, own.of(weights, work.workspace), pull)
 
     def terms(self, work: Work, W: Array) -> Sums:
         A, weights, group = work.A, work.A.of_weights(), self.groups[-1]
@@ -131,7 +134,7 @@ class UpdateW:
             gram_of(W),
             column_sums(W),
             gradients,
-            shrinkage and Scatter.of(W, counts_of(A), shrinkage.W.mean),
+            shrinkage and Scatter.of(W, _counts(work), shrinkage.W.mean),
         )
 
 
@@ -188,7 +191,9 @@ class Weighted(Extrapolating):
     def improve_H(self, state: Iterate, sums: Sums) -> tuple[Iterate, Step]:
         problem, Ht, shrinkage = self.problem, state.ahead, state.shrinkage
         diagnosis = stationarity.diagnose(problem, Ht, sums.gradients, shrinkage)
-        change = self._sweep_H(state, sums)
+        half_step, group = self._half_step(state, 1, sums.gram.diagonal()), self._groups(state)[-1]
+        pull = evidence.pull_on_H(problem, shrinkage) if shrinkage else Pull()
+        change = half_step(Ht, group, sums.cross, sums.grams, pull)
         error = problem.squares * state.precision.seen((sums.squares + change) / problem.squares)
         objective = error / 2 + self.penalty(sums, Ht)
         if shrinkage and sums.scatter:
@@ -198,14 +203,3 @@ class Weighted(Extrapolating):
         # An update is pulled as its model was throughout. Only its end takes what it has learnt.
         shrinkage = state.shrinkage if problem.earlier else shrinkage
         return replace(state, loadings=state.loadings.next(), shrinkage=shrinkage), step
-
-    def _sweep_H(self, state: Iterate, sums: Sums) -> float:
-        Ht, group = state.ahead, self._groups(state)[-1]
-        half_step = self._half_step(state, 1, sums.gram.diagonal())
-        if state.shrinkage:
-            pull = evidence.pull_on_H(self.problem, state.shrinkage)
-            grams = pull.grams(group, Workspace(), sums.grams.dtype)
-            grams += sums.grams
-            half_step(Ht, group, sums.cross + pull.cross(Ht, group), grams)
-            half_step = replace(half_step, sweeps=Sweeps(0))  # to have the error without the pull
-        return half_step(Ht, group, sums.cross, sums.grams)

@@ -31,7 +31,9 @@ def model_data(
         weights, kind = (own if columns is None else own[columns])[None], "columns"
     width = None if columns is None else result._n
     data = Data(rows.array, result._Ht.dtype, where, weights, columns, width, implied=result._n)
-    return data, result._settings(weights=kind)
+    # The noise that a model has learnt is in the units of its weights.
+    usual = (result._summary or {}).get("weight", 1.0) if result._pulls else 1.0
+    return replace(data, usual_weight=usual), result._settings(weights=kind)
 
 
 def column_scale_of(result: Model, data: Data, settings: Settings) -> Array | None:
@@ -83,7 +85,11 @@ def _without_absent(
                 "absent='zero' does not go with these `weights`, which have none for the columns "
                 "that are absent. Add those columns to both, or leave `absent` out."
             )
-        return result, replace(data, absent=is_absent * (1.0 if own is None else own)), settings
+        return (
+            result,
+            replace(data, absent=is_absent * (data.usual_weight if own is None else own)),
+            settings,
+        )
     if has_gaps or absent != "missing":
         return result, data, settings
     # A model of the shared columns alone has no gaps, so it keeps its quicker solver.

@@ -23,6 +23,7 @@ from dnmf._formats.stored import exported
 from dnmf._inputs import arguments
 from dnmf._inputs.matrices import Input, matched
 from dnmf._kernels.best import NONE, keep_best
+from dnmf._model import cubes
 from dnmf._model.model import Model
 from dnmf._settings import whole_number
 from dnmf._threads import single_threaded_blas
@@ -50,8 +51,9 @@ def _chunks(W: Source) -> list[slice]:
 def _numbers(asked: Any, names: Sequence[str] | None, count: int, axis: str) -> Array:
     """By label if there are labels, else by number."""
     asked = np.asarray(asked)
-    if asked.dtype.kind == "O":  # as from pandas; they may be of several types
-        asked = np.array(asked.tolist())
+    if asked.dtype.kind == "M":  # as pandas spells its dates
+        asked = asked.astype("datetime64[us]").astype(object)
+    asked = asked.astype(str) if asked.dtype.kind == "O" else asked
     distinct, places = np.unique(asked, return_inverse=True)
     values, texts = distinct.tolist(), list(map(str, distinct))
     # Whole numbers turn into floats in a table with gaps.
@@ -61,7 +63,8 @@ def _numbers(asked: Any, names: Sequence[str] | None, count: int, axis: str) -> 
         remedy = f"It has no labels for them, so give numbers from 0 to {count - 1}."
     else:
         found = first_places(names, texts)
-        found = np.where(found < 0, first_places(names, whole), found) if whole != texts else found
+        for others in (whole, [f"{text}.0" for text in texts]) if (found < 0).any() else ():
+            found = np.where(found < 0, first_places(names, others), found)
         remedy = f"Its labels are {some(names)}. Leave those pairs out, or `update` the model."
     if len(unknown := np.flatnonzero(found < 0)):
         listed = some([values[i] for i in unknown[:6]])
@@ -117,13 +120,16 @@ def _listed(block: Any, zeros_count: bool) -> Any:
     """A sparse block lists what it stores. A dense one lists its nonzeros, or all but NaN."""
     if not isinstance(block, np.ndarray):
         return block
-    return scipy.sparse.csr_array(~np.isnan(block) & (zeros_count | (block != 0)))
+    return scipy.sparse.csr_array(
+        ~np.isnan(block) & ((zeros_count and block.dtype != bool) | (block != 0))
+    )
 
 
 @dataclass(frozen=True)
 class _Best:
     W: Read
     Ht: Factor
+    typical: Array  # a row of W
     count: int
     excluded: list[Read]
     columns: Array | None  # the place of each of their columns in the model, or −1
@@ -141,19 +147,26 @@ class _Best:
             indices = indices if self.columns is None else self.columns[indices]
         scores = np.full((len(W), self.count), NONE, W.dtype)
         columns, space = np.zeros(scores.shape, np.int32), np.empty(_TILE, W.dtype).ravel()
+        places = np.full(len(self.Ht), -1, np.int32)
         with single_threaded_blas():
-            for first, H in self._strips():
+            for numbers, H in self._strips():
+                places[numbers] = np.arange(len(numbers))
                 for top in range(0, len(W), _TILE[0]):
                     own = W[rows := slice(top, top + _TILE[0])]
-                    tile = space[: len(own) * H.shape[1]].reshape(len(own), -1)
-                    np.matmul(own, H, out=tile)
-                    keep_best(tile, first, (indptr[top:], indices), scores[rows], columns[rows])
+                    tile = space[: len(own) * len(numbers)].reshape(len(own), -1)
+                    excluded = indptr[top:], indices, places
+                    keep_best(
+                        np.matmul(own, H, out=tile), numbers, excluded, scores[rows], columns[rows]
+                    )
+                places[numbers] = -1
         return scores, columns
 
-    def _strips(self) -> Iterator[tuple[int, Array]]:
+    def _strips(self) -> Iterator[tuple[Array, Array]]:
+        """The columns that a typical row likes come first, so that few later ones beat them."""
         for first, block in blocks_of(self.Ht):
-            for left in range(0, len(block), _TILE[1]):
-                yield first + left, np.ascontiguousarray(block[left : left + _TILE[1]].T)
+            order = np.argsort(-(block @ self.typical), kind="stable")
+            for own in np.split(order, range(_TILE[1], len(order), _TILE[1])):
+                yield first + own, np.ascontiguousarray(block[own].T)
 
 
 def _in_the_models_rows(A: Input, model: Model, where: Resources, zeros_count: bool) -> Any:
@@ -179,9 +192,11 @@ def _best(
 ) -> Iterator[tuple[int, Array, Array]]:
     """For each chunk of rows: its first, the best scores, and their columns."""
     (W, where), count = _loadings(model, client), min(whole_number("count", count), model._n)
-    zeros_count, A, columns = model._masks_nan, None, None
+    zeros_count, A, columns = model.settings.get("mask") == "nan", None, None
+    typical = np.array((model._summary or {}).get("sums", np.ones(model._r)))
     if exclude is not None:
         with where.as_current():
+            exclude = cubes.as_fitted(exclude, model._cube)
             given, columns = matched(exclude, model._features, "transform", keep_missing=True)
         A = _in_the_models_rows(given, model, where, zeros_count)
     with where.scheduler(W) as (scheduler, _):
@@ -199,7 +214,7 @@ def _best(
                 edges = np.unique(np.clip(listed.edges[0], chunk.start, chunk.stop)).tolist()
                 others = [listed.read(slice(*ends)) for ends in pairwise(edges)]
             inputs = read.inputs.union(*(each.inputs for each in others))
-            return _Best(read, model._Ht, count, others, columns, zeros_count), inputs
+            return _Best(read, model._Ht, typical, count, others, columns, zeros_count), inputs
 
         chunks = _chunks(source)
         for chunk, found in zip(

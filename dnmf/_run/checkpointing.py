@@ -104,6 +104,7 @@ class Checkpointer:
         if not self.saved:
             return settings
         shrink = settings.shrink if self._identity["shrink"] else False
+        shrink = True if self.saved.starts[0].shrinkage else shrink
         return replace(settings, random_state=self.saved.random_state, shrink=shrink)
 
     def _compare(self, identity: dict[str, Any]) -> None:

@@ -93,7 +93,9 @@ def model_of(
             "density": density,
             "batches": [survey.fingerprint] if survey.hash else [],
         }
-        if factors.peaks and survey.observed < math.prod(survey.shape):
+        if factors.shrinkage and survey.observed:
+            summary["weight"] = survey.weight / survey.observed
+        if factors.peaks and 0 < survey.observed < math.prod(survey.shape):
             # Some entry of WH is at least this large. Finding the largest would take all of WH.
             predicted = np.max(factors.peaks.W.astype(float) * as_array(factors.Ht).max(axis=0))
             typical = math.sqrt(problem.squares / survey.weight)
@@ -148,8 +150,12 @@ def _warn(model: Model, problem: Problem, learnt_H: bool) -> None:
             f"Nothing is observed in {survey.unobserved_rows} row(s) and {columns} column(s). "
             f"They get {fate}."
         )
-    if runaway := model._runaway:
-        warn(runaway)
+    spread = problem.squares - survey.total**2 / (survey.weight or 1)
+    if is_whole and settings.shrink and 2 * model.loss > 0.9 * spread > 1e-6 * problem.squares:
+        warn(
+            "Too little is observed to tell a pattern from noise, so the model predicts about the "
+            "mean everywhere. shrink=False fits the observed entries in any case."
+        )
     if math.isinf(model.loss):
         warn(
             "The loss is infinite: a column of the matrix is zero in every component. Leave such "

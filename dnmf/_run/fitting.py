@@ -12,6 +12,7 @@ from dnmf._engine.engine import Engine
 from dnmf._engine.lazy import LazyRows
 from dnmf._engine.memory import TooWideError
 from dnmf._engine.partitions import FAN_IN, Job
+from dnmf._errors import warn
 from dnmf._formats.places import Place
 from dnmf._formats.stored import model as stored
 from dnmf._inputs.matrices import Input
@@ -72,6 +73,8 @@ class Request:
         except TooWideError as error:
             lacking = f"not with {self.obstacle}" if self.obstacle else _ONLY_CORPORA
             raise ValueError(f"{error} A wider H can be fitted by blocks, but {lacking}.") from None
+        if runaway := model._runaway:
+            warn(runaway)
         if self.output and self.matrix.lazy:  # so that no use of W reads A again
             return changed(model, _W=LazyRows(stored.read_W(self.output)))
         return model
@@ -100,6 +103,7 @@ class Fitting:
             problem = replace(self._problem(settings, known[1]), run=known[0])
         else:
             problem = self._surveyed(settings, None)[0]
+        check_mask(settings, problem.survey, self.request.matrix.array)
         return checkpointer.accept(problem, engine) if checkpointer else problem
 
     def survey_with(self, rider: Job[Any], tops: int = FAN_IN) -> tuple[Problem, Any]:
@@ -120,7 +124,6 @@ class Fitting:
 
     def _problem(self, settings: Settings, survey: Any) -> Problem:
         check_range(self.engine, survey)
-        check_mask(self.request.settings, survey, self.request.matrix.array)
         fixed = None if self.request.fixed is None else self.on_scale(self.request.fixed)
         return replace(problem_of(self.engine, settings, survey), fixed=fixed)
 

@@ -87,14 +87,16 @@ def _learn(model: Model, kept: float, repeats_count: bool, fitting: Fitting) -> 
     if problem.shape[1] > problem.shape[0]:  # a fit may have worked on Aᵀ, and noted its hash
         hashes.add(survey._replace(hash=mirrored).fingerprint)
     is_known = not repeats_count and not hashes.isdisjoint(old["batches"])
-    is_news = bool(problem.squares) and not is_known and problem.settings.fixed < model._r
+    # To a model that shrinks, an observed zero says as much as any other value.
+    has_values = bool(survey.observed if problem.settings.shrink else problem.squares)
+    is_news = has_values and not is_known and problem.settings.fixed < model._r
     ending = fitting.ending(problem.settings, normalize=is_news)
     own: dict[str, Any] = {"_column_weights": model._column_weights}
     if model._column_counts is not None and model._pulls:
         earlier = Earlier(as_array(Ht), kept * model._column_counts, kept * old["rows"])
         problem, ending = replace(problem, earlier=earlier), replace(ending, shrinkage=model._pulls)
     if not is_news:
-        if is_known and problem.squares:
+        if is_known and has_values:
             warn("The model has learnt from this batch already, so H stays as it is.")
         new = fitting.finish(problem, ending, Ht, None)
         if not hashes.isdisjoint(old["batches"][-1:]):  # a retry, so its history is this batch's
@@ -122,6 +124,8 @@ def _learn(model: Model, kept: float, repeats_count: bool, fitting: Fitting) -> 
         / count,
         "batches": [*old["batches"], *summary["batches"]][-_REMEMBERED:],
     }
+    if "peaks" in summary and "peaks" in old:  # the data's scale is that of all rows so far
+        summary["peaks"][:2] = map(max, summary["peaks"][:2], old["peaks"])
     return changed(new, _gram=new._gram + gram, _summary=summary, **own)
 
 
@@ -130,8 +134,12 @@ def _shrunk(
 ) -> tuple[Run, tuple[Array, Array]]:
     """As `_fitted`. The old rows are a pull on H, and their W stays as it was."""
     watch, start = fitting.request.watch, Start("update", old, shrinkage=ending.shrinkage)
+    sums = np.array((model._summary or {})["sums"])
+    if not batch.squares:  # errors need some scale to be judged on
+        squares = batch.survey.observed_columns * (old @ sums / (model._summary or {})["rows"]) ** 2
+        batch = replace(batch, survey=batch.survey._replace(column_squares=squares))
     (run,), _ = follow(plan.for_update(batch, start, watch.clock), watch)
-    scale, sums = ending.lengths(run.best), np.array((model._summary or {})["sums"])
+    scale = ending.lengths(run.best)
     return run, (kept * np.outer(scale, scale) * model._gram, kept * scale * sums)
 
 
@@ -191,7 +199,8 @@ def _widened(model: Model, rows: Input, columns: Array | None) -> tuple[Model, A
         Ht.padded(len(new)) if isinstance(Ht, Packed) else np.pad(Ht.T, ((0, 0), (0, len(new))))
     )
     if model._pulls:
-        H[:, model._n :] = model._pulls.H.mean[:, None]
+        free = slice(model.settings["fixed"], None)
+        H[free, model._n :] = model._pulls.H.mean[free, None]
 
     def longer(own: Array | None, more: Array) -> Array | None:
         return None if own is None else np.append(own, more)
