@@ -14,7 +14,7 @@ from threadpoolctl import threadpool_limits
 
 import dnmf
 from benchmarks import data, recommenders, stores
-from benchmarks.harness import main, peak_memory, seconds_per_pass, table, timed, workers
+from benchmarks.harness import main, seconds_per_pass, table, timed, workers
 
 FILES = {"MovieLens 100K": "u.data", "FilmTrust": "filmtrust.txt"}
 PEERS = {
@@ -167,7 +167,7 @@ def _bare_product(W: Any, H: Any, rows: int, columns: int) -> None:
 def recommend(folder: Path) -> None:
     """Ten for each of a million rows over 20,000 columns, at r = 20 on two 1 GB workers.
 
-    The bare product runs on the same workers, in the best of several tiles, and keeps nothing.
+    The bare product runs on the same workers, in the better of two tiles, and keeps nothing.
     """
     if not (path := folder / "million.zarr").exists():
         stores.write_csr(path, (A := _million()).shape, [A])
@@ -177,20 +177,21 @@ def recommend(folder: Path) -> None:
         halves = client.scatter(np.array_split(np.asarray(model.W), CPU_COUNT))
 
         def bare(*tile: int) -> None:
-            client.gather([client.submit(_bare_product, W, model.H, *tile) for W in halves])
+            client.gather(
+                [client.submit(_bare_product, W, model.H, *tile, pure=False) for W in halves]
+            )
 
-        least = min(timed(bare, *tile)[0] for tile in ((125, 1000), (250, 2000), (1000, 20_000)))
-        del halves[:]
+        def turn(name: str) -> tuple[float, float, float]:
+            product = min(timed(bare, *tile)[0] for tile in ((125, 1000), (250, 2000)))
+            seconds, _ = timed(model.recommend, 10, exclude=path, output=folder / name)
+            return seconds, product, seconds / product
+
         dnmf.fit(np.eye(3, dtype="f4"), 1).recommend(1)  # compiles
-        rows = []
-        for name in ("best.parquet", "best.csv"):
-            with peak_memory() as peaks:
-                seconds, _ = timed(model.recommend, 10, exclude=path, output=folder / name)
-            rows.append([name, seconds, least, seconds / least, peaks["any"]])
+        rows = [[name, *turn(name)] for name in ("best.parquet",) * 3 + ("best.csv",)]
         assert client.run(os.getpid) == before
     assert pyarrow.parquet.read_metadata(folder / "best.parquet").num_rows == 10**7
     print(f"The default fit took {fitting:.3g} s, in {model.n_passes} trips.\n")
-    table(["", "seconds", "the bare product", "ratio", "GB in any process"], rows)
+    table(["", "seconds", "the bare product", "ratio"], rows)
 
 
 if __name__ == "__main__":

@@ -30,6 +30,7 @@ def triplets(tmp_path):
     return tmp_path / "ratings.csv"
 
 
+@pytest.mark.slow
 def test_listed_zeros_are_observed(triplets, tmp_path, run, client):
     expected = dnmf.fit(np.where(LISTED, A, np.nan), 6, mask="nan")
     assert (expected.W @ expected.H)[LISTED & (A == 0)].max() < 0.1

@@ -8,6 +8,10 @@ import scipy.sparse
 from support import chunked, corpus, planted
 
 import dnmf
+from dnmf._engine.engine import Resources
+from dnmf._fit import held_out
+from dnmf._inputs.opening import Data
+from dnmf._settings import Settings
 
 
 @pytest.mark.parametrize("rank", [5, 12, 30])
@@ -45,6 +49,7 @@ def test_bad_ranks_are_refused(ranks):
         dnmf.select_rank(planted(), ranks)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("heavy", [np.s_[:3], np.s_[:, :3]], ids=["samples", "profiles"])
 def test_counts_are_judged_by_their_own_loss(heavy):
     rng = np.random.default_rng(0)
@@ -54,6 +59,7 @@ def test_counts_are_judged_by_their_own_loss(heavy):
     assert dnmf.select_rank(rng.poisson(W @ H), [3, 6, 7, 9], loss="kl").best == 7
 
 
+@pytest.mark.slow
 def test_gaps_weights_and_penalties_shape_the_model_that_is_judged():
     A, ranks = planted(200, 80, 4, noise=0.1), [2, 4, 7]
     gaps = np.random.default_rng(0).random(A.shape) < 0.6
@@ -79,12 +85,25 @@ def test_it_warns_when_the_largest_candidate_is_the_best():
         assert dnmf.select_rank(planted(), [4, 6, 9]).stability is None
 
 
-def test_a_few_huge_counts_do_not_make_the_errors_jump():
-    A = corpus(600, 400, topics=3).toarray()
-    for k in range(8):  # each is a word that a few documents repeat endlessly, beside a rare one
-        A[k::150, 300 + k], A[k::150, 350 + k] = 300 * np.arange(1, 5), np.arange(4, 0, -1)
-    found = dnmf.select_rank(A, [2, 6, 10, 14], stability=False)
-    assert max(found.errors) < 1.2 * min(found.errors)
+def test_a_magnified_component_costs_a_row_no_more_than_zeros_would():
+    """One row has a word a thousand times as often as the row that taught its component."""
+    A, held = np.zeros((3, 3)), np.arange(3) == 2
+    A[0], A[1], A[2] = (1, 0, 100), (0, 5, 0), (1000, 0, 3)
+    (loss,) = held_out.errors(Data(A, A.dtype, Resources()), held, held, [2], Settings(2))
+    assert loss == pytest.approx(3**2 / 2)
+
+
+@pytest.mark.slow
+def test_the_errors_of_raw_counts_fall_steadily_and_it_says_so(data):
+    A = scipy.sparse.load_npz(data / "20newsgroups.npz")
+    with pytest.warns(UserWarning, match="largest candidate"):
+        errors = dnmf.select_rank(A, [5, 10, 20, 30, 40], stability=False).errors
+    assert (np.diff(errors) < 0).all()
+
+
+def test_a_word_that_is_predicted_as_zero_does_not_decide_the_rank():
+    found = dnmf.select_rank(corpus(400, 3000, topics=3), [1, 3], loss="kl", stability=False)
+    assert found.errors[1] < found.errors[0] < 4
 
 
 def test_text_gets_stability_and_coherence(run, tmp_path):

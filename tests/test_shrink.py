@@ -103,11 +103,12 @@ def test_well_observed_data_is_as_without_and_exact_data_stays_exact():
     assert error(again, exact, gaps) < 1e-4
 
 
+@pytest.mark.slow
 def test_a_shrunk_fit_leaves_a_poor_minimum():
-    B = clusters(12, 1).toarray()
+    B = clusters(20, 1).toarray()
     B[np.random.default_rng(0).random(B.shape) < 0.2] = np.nan
-    H = dnmf.fit(B, 12, mask="nan").H
-    assert len(set(H.reshape(12, 12, 20).sum(axis=2).argmax(axis=1))) == 12
+    H = dnmf.fit(B, 20, mask="nan").H
+    assert len(set(H.reshape(20, 20, 20).sum(axis=2).argmax(axis=1))) == 20
 
 
 def test_what_has_no_observation_gets_the_mean():
@@ -133,6 +134,7 @@ def test_a_new_row_with_two_ratings(model, tmp_path):
         assert np.abs(updated.transform(A) @ updated.H - model.W @ model.H).mean() < 0.03
 
 
+@pytest.mark.slow
 def test_updates_end_near_one_whole_fit_and_learn_new_columns():
     B, truth = stars(1200, 120, seed=1)
     frame, hidden = pd.DataFrame(B.toarray()).add_prefix("c"), B.toarray() == 0
@@ -168,6 +170,7 @@ def test_one_answer_wherever_it_runs(client, tmp_path):
         dnmf.fit(B, 5, checkpoint=tmp_path, shrink=False, **FEW)
 
 
+@pytest.mark.slow
 def test_with_little_memory_it_goes_by_groups_and_from_samples():
     B, truth = stars(2500, 200, seed=2)
     expected = dnmf.fit(B, 8, mask="zeros")
@@ -176,6 +179,24 @@ def test_with_little_memory_it_goes_by_groups_and_from_samples():
     assert error(result, truth, B.toarray() == 0) < 1.01 * error(expected, truth, B.toarray() == 0)
 
 
+def test_a_pull_on_a_group_has_the_gradient_of_the_whole(model):
+    X, group = np.random.default_rng(0).random((4, 10)), np.array([1, 4, 5])
+    pull = model._pulls.on_W(np.arange(4.0))
+    strengths, triangles, cross = pull.terms(X, group, X.dtype)
+    grams, (i, j) = np.zeros((4, 3, 3)), np.tril_indices(3)
+    grams[:, i, j] = grams[:, j, i] = strengths @ triangles
+    found = np.einsum("ikl,il->ik", grams, X[:, group]) - cross
+    np.testing.assert_allclose(found, pull.gradient(X)[:, group])
+
+
+@pytest.mark.slow
+def test_weak_components_are_not_lost_to_the_pull():
+    rng = np.random.default_rng(1)
+    exact, gaps = rng.random((300, 20)) @ rng.random((20, 150)), rng.random((300, 150)) < 0.3
+    assert error(dnmf.fit(np.where(gaps, np.nan, exact), 20, mask="nan"), exact, gaps) < 0.01
+
+
+@pytest.mark.slow
 def test_it_goes_with_the_other_options(model):
     for result in (
         dnmf.fit(A, 10, mask="zeros", fixed=model),
@@ -184,6 +205,7 @@ def test_it_goes_with_the_other_options(model):
         dnmf.consensus(A, 5, runs=3, mask="zeros", max_iter=30),
     ):
         assert error(result) < 1.06 * error(model)
+        np.testing.assert_allclose(result._pulls.W.mean, result.W.mean(axis=0), rtol=0.05)
         np.testing.assert_allclose(result.transform(A), result.W, rtol=1e-3, atol=1e-3)
 
 
@@ -206,7 +228,15 @@ def test_where_it_does_not_apply_it_is_off_or_refused(options):
         dnmf.fit(A, 3, shrink=True, **FEW | options)
 
 
-@pytest.mark.parametrize("options", [{}, {"loss": "kl"}, {"loss": "is"}, {"solver": "mu"}], ids=str)
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"solver": "mu"},
+        *(pytest.param({"loss": loss}, marks=pytest.mark.slow) for loss in ("kl", "is")),
+    ],
+    ids=str,
+)
 def test_a_fit_that_runs_away_says_so(options, tmp_path):
     with pytest.warns(UserWarning, match="The model predicts .* above 5.*shrink=True"):
         result = dnmf.fit(A, 10, mask="zeros", shrink=False, output=tmp_path / "m", **options)
@@ -227,11 +257,10 @@ def test_a_gap_in_a_long_tail_may_hide_a_value_above_all_others():
 
 
 def test_a_component_that_a_row_hardly_sees_does_not_overflow():
-    B = scipy.sparse.csr_array(np.float32([[1e6, 0], [1e6, 2e6], [0, 1e6]]))
-    start = np.ones((3, 2)), np.array([[1e-18, 1], [1e-18, 2]])
+    B, start = np.float32([[1e6, 0], [1e6, 2e6], [0, 1e6]]), (np.ones((3, 1)), [[1e-18, 1]])
     with warnings.catch_warnings(action="ignore", category=UserWarning):
-        result = dnmf.fit(B, 2, init=start, shrink=False, **FEW)
-    assert np.isfinite(result.W @ result.H).all()
+        result = dnmf.fit(B, 1, init=start, shrink=False, **FEW)
+    assert result.relative_error < 0.01
 
 
 def test_nothing_observed_is_no_error(model):

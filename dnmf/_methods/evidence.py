@@ -15,8 +15,8 @@ from dnmf._methods.problem import Problem
 from dnmf._types import Array
 
 _LEAST_NOISE = 1e-10  # of the mean square, so that a pull is left for a row with nothing else
-# Each variance is raised by this share. Else the rows could come to lie in a plane before the
-# components have told each other apart, and the pull would hold them there.
+# Each variance is raised by this share. With spare components the rows come to lie in a plane, and
+# their covariance would turn singular.
 _THICKNESS = 0.01
 
 

@@ -30,7 +30,7 @@ from dnmf._threads import single_threaded_blas
 from dnmf._types import Array
 
 _ROWS_AT_ONCE = 2**15  # of a W that is in memory, in one task
-_TILE = 128, 1024  # of WH, which stays in the second-level cache
+_TILE = 128, 960  # of WH. It stays in the second-level cache, and its width is no power of two
 
 
 def _loadings(model: Model, client: Any) -> tuple[Any, Resources]:

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Iterable, Iterator, Sequence
+from functools import partial
 from itertools import chain
 from typing import IO, Any
 
@@ -15,6 +16,8 @@ from dnmf._types import Array
 
 _ROWS_AT_ONCE = 20_000
 _FORMULA = r"^([\s\pZ\v\x1c-\x1f\x{85}]*[=+\-@]|[\t\r])"
+# Few values repeat, so dictionaries would take half of the time and save little.
+_Parquet = partial(pyarrow.parquet.ParquetWriter, use_dictionary=False)
 
 
 def format_of(place: Place) -> str | None:
@@ -52,7 +55,7 @@ def write_tables(place: Place, tables: Iterator[pyarrow.Table]) -> int:
     first, count = next(tables), 0
     with place.replacing() as file:
         is_csv = format_of(place) == "csv"
-        with (_Csv if is_csv else pyarrow.parquet.ParquetWriter)(file, first.schema) as writer:
+        with (_Csv if is_csv else _Parquet)(file, first.schema) as writer:
             for table in chain([first], tables):
                 writer.write_table(table)
                 count += len(table)
