@@ -4,14 +4,12 @@ import statistics
 from pathlib import Path
 from typing import Any
 
-import dask.array as da
 import numpy as np
-import scipy.sparse
 from sklearn.decomposition import NMF
 
 import dnmf
 from benchmarks import data
-from benchmarks.harness import main, seconds_per_pass, table, timed, workers
+from benchmarks.harness import main, seconds_per_pass, table, timed
 
 CASES = (("pbmc3k", 10), ("20 Newsgroups", 20), ("Reuters", 30), ("Reuters", 120))
 
@@ -48,28 +46,6 @@ def samson(folder: Path) -> None:
     table(header, [[f"{max(losses) / min(losses):.4f}", blind / seen]])
 
 
-def _ratings(block_id: tuple[int, int]) -> Any:
-    """20 of each row's 20,000 entries."""
-    rng, H = np.random.default_rng(block_id[0]), np.random.default_rng(99).random((20_000, 5))
-    columns = rng.integers(1000, size=(50_000, 20)) + 1000 * np.arange(20)
-    values = 1 + np.einsum("ik,ijk->ij", rng.random((50_000, 5)), H[columns]).astype("f4")
-    arrays = values.ravel(), columns.ravel().astype("i4"), np.arange(0, values.size + 1, 20, "i4")
-    return scipy.sparse.csr_array(arrays, (50_000, 20_000))
-
-
-def masked(folder: Path) -> None:
-    """1,000,000 × 20,000 with 20 million observed entries, at r = 20 on two 1 GB workers."""
-    A = da.map_blocks(_ratings, chunks=((50_000,) * 20, (20_000,)), meta=np.empty((0, 0), "f4"))
-    with workers(2, memory_limit="1GB"):
-        plain, gaps = (
-            seconds_per_pass(dnmf.fit(A, 20, init="random", max_iter=7, tol=0, mask=mask))
-            for mask in (None, "zeros")
-        )
-        seconds, result = timed(dnmf.fit, A, 20, mask="zeros", output=folder / "model")
-    header = ["a plain pass, s", "a masked one", "ratio", "a whole fit, s", "passes", "error"]
-    table(header, [[plain, gaps, gaps / plain, seconds, result.n_iter, result.relative_error]])
-
-
 def costs(folder: Path) -> None:
     """A pass at r = 20, over that of a plain fit of the same matrix."""
     matrices = data.real("20 Newsgroups"), data.real("ORL") + 1
@@ -103,4 +79,4 @@ def costs(folder: Path) -> None:
 
 
 if __name__ == "__main__":
-    main(kl, samson, masked, costs)
+    main(kl, samson, costs)

@@ -290,3 +290,6 @@ def test_a_handful_of_ratings_shows_no_pattern_and_it_says_so():
     B = np.array([[5, 3, 0, 1], [4, 0, 0, 1], [1, 1, 0, 5], [1, 0, 0, 4], [0, 1, 5, 4]])
     with pytest.warns(UserWarning, match="about the mean.*shrink=False"):
         dnmf.fit(B, 2, mask="zeros")
+    with warnings.catch_warnings():  # noise has no pattern either, but not for want of entries
+        warnings.filterwarnings("error", "Too little")
+        dnmf.fit(np.random.default_rng(0).integers(20, size=(200, 100)), 1, mask="zeros")

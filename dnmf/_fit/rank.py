@@ -141,12 +141,10 @@ def select_rank(
         coherence = tuple(_coherence(data.array, Ht) for Ht, _ in agreed) if is_text else None
         found = replace(found, stability=tuple(each for _, each in agreed), coherence=coherence)
     if best == ranks[-1] and len(ranks) > 1:
-        advice = " For text it seldom turns, so go by stability and coherence." * bool(
-            found.coherence
-        )
+        advice = " For text it seldom turns, so go by stability and coherence."
         warn(
             f"The held-out error is lowest at the largest candidate, {best}, so a larger rank may "
-            f"be better still. Try larger ones.{advice}"
+            f"be better still. Try larger ones.{advice * bool(found.coherence)}"
         )
     return found
 

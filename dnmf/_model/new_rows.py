@@ -79,7 +79,7 @@ def _without_absent(
     warn_of_unmatched(rows, result._columns or [], columns, use)
     if not is_absent.any():
         return result, data, settings
-    if has_gaps and fate == "count as zeros.":
+    if has_gaps and absent == "zero" and settings.mask != "zeros":
         if settings.weights in ("rows", "entries"):
             raise ValueError(
                 "absent='zero' does not go with these `weights`, which have none for the columns "

@@ -98,10 +98,9 @@ def predict(model: Model, rows: Any, columns: Any, client: Any = None) -> Array:
     shape, i, j = i.shape, i.ravel(), j.ravel()
     order, out = np.argsort(i, kind="stable"), np.empty(len(i), model._Ht.dtype)
     W, where = _loadings(model, client)
-    with (where if client or not isinstance(W, np.ndarray) else Resources()).scheduler(W) as (
-        scheduler,
-        _,
-    ):
+    if isinstance(W, np.ndarray) and not client:  # to send it would take longer than the work
+        where = Resources()
+    with where.scheduler(W) as (scheduler, _):
         chunks = _chunks(source := Source(W, scheduler))
         cuts = i[order].searchsorted([chunk.stop for chunk in chunks[:-1]])
         asked = [pair for pair in zip(chunks, np.split(order, cuts), strict=True) if len(pair[1])]

@@ -151,7 +151,8 @@ def _warn(model: Model, problem: Problem, learnt_H: bool) -> None:
             f"They get {fate}."
         )
     spread = problem.squares - survey.total**2 / (survey.weight or 1)
-    if is_whole and settings.shrink and 2 * model.loss > 0.9 * spread > 1e-6 * problem.squares:
+    is_thin = is_whole and settings.shrink and survey.observed < model._r * sum(survey.shape)
+    if is_thin and 2 * model.loss > 0.9 * spread > 1e-6 * problem.squares:
         warn(
             "Too little is observed to tell a pattern from noise, so the model predicts about the "
             "mean everywhere. shrink=False fits the observed entries in any case."
