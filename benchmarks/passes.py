@@ -162,9 +162,10 @@ def machinery(folder: Path) -> None:
     """What each part of the engine's own gains, in a pass of just the two products."""
     from dnmf._engine import engine, partitions
     from dnmf._engine.reading import Reading
+    from dnmf._engine.resources import Resources
 
     def ours(A: Any, client: Any, keep: bool = False) -> float:
-        job, where = _Products(np.ones((A.shape[1], R), "f4")), engine.Resources(client)
+        job, where = _Products(np.ones((A.shape[1], R), "f4")), Resources(client)
         with engine.Engine.opened(A, engine.Widths(R, 0), Reading(A.dtype), where) as opened:
             opened.keep(bands=keep)
             opened.run(job)

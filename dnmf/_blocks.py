@@ -1,7 +1,7 @@
 """Checking, slicing and joining blocks of a matrix in memory, for the readers and the engine."""
 
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,6 +10,8 @@ import scipy.sparse
 
 from dnmf._errors import GapError
 from dnmf._storage import failures
+
+FILLS = ("_FillValue", "missing_value")
 
 
 @dataclass(frozen=True)
@@ -164,3 +166,12 @@ def join(grid: list[list[Any]]) -> Any:
     rows = [[scipy.sparse.csr_array(block) for block in row] for row in grid]
     bands = [scipy.sparse.hstack(row, format="csr") if len(row) > 1 else row[0] for row in rows]
     return scipy.sparse.vstack(bands, format="csr")
+
+
+def masked(block: Any, attributes: Mapping[str, Any]) -> Any:
+    """Mask the values that stand for missing ones, as netCDF's conventions name them."""
+    fills = [attributes[name] for name in FILLS if name in attributes]
+    if not fills:
+        return block
+    marks = np.concatenate(list(map(np.ravel, fills))).astype(block.dtype)
+    return np.ma.masked_where(np.isin(np.ma.getdata(block), marks), block, copy=False)

@@ -10,10 +10,7 @@ Dask's private names are used here and nowhere else:
     Worker.state, ...      A task has no other way to learn its worker's threads and memory.
 """
 
-import sys
 from collections.abc import Iterable, Mapping, Sequence
-from contextlib import suppress
-from contextvars import ContextVar
 from functools import partial
 from itertools import product
 from typing import Any, TypeAlias
@@ -27,8 +24,6 @@ from dask.utils import ensure_dict
 
 Key: TypeAlias = Any
 Graph: TypeAlias = dict[Key, Any]  # the values are `dask.task_spec` nodes
-
-_worker = ContextVar[str | None]("worker", default=None)
 
 
 def graph_of(collection: Any) -> tuple[dict[Key, Any], list[Key]]:
@@ -103,13 +98,6 @@ def shuffling(graph: Graph) -> set[Key]:
 
 def is_barrier(task: Any) -> bool:
     return bool(task.block_fusion)
-
-
-def worker_address() -> str | None:
-    """Of the worker that runs this task. A thread that reads ahead inherits it."""
-    with suppress(KeyError, ValueError):
-        _worker.set(sys.modules["distributed"].get_worker().address)
-    return _worker.get()
 
 
 def memory_for_a_task(worker: Any) -> int | None:

@@ -2,21 +2,17 @@
 
 from typing import Any, Literal
 
-from distributed import Client
-
 from dnmf._engine.lazy import LazyRows
 from dnmf._engine.packed import Packed
 from dnmf._formats.places import PathLike, Place
-from dnmf._formats.stored import exported
 from dnmf._formats.traced import Traced
 from dnmf._inputs import arguments
 from dnmf._model import cubes, findings, frames, predictions, saving
 from dnmf._model.model import Model
 from dnmf._model.new_rows import loadings_of
 from dnmf._report.notebook import view
-from dnmf._report.page import page
 from dnmf._run.update import update
-from dnmf._types import Array
+from dnmf._types import Array, Client
 
 _PICKLE_VERSION = 2  # which has a packed H, or shrinks. Any other result is still of version 1
 
@@ -155,7 +151,7 @@ class Result(Model):
         """
         if output is None:
             return predictions.recommended(self, count, exclude, client)
-        place = exported.check_name(Place.of(output, storage_options))
+        place = Place.of(output, storage_options)
         predictions.write_recommended(self, count, exclude, client, place)
         return None
 
@@ -169,8 +165,7 @@ class Result(Model):
             by: "weight" ranks by H. "distinct" favours features that other components lack, so
                 that words or genes which are common everywhere give way to telling ones.
         """
-        names = self._columns or range(self._n)
-        return [[names[j] for j in top] for top in self._top_columns(count, by)]
+        return self._top_features(count, by)
 
     def top_rows(self, count: int = 10) -> list[list[Any]]:
         """For each component, the rows with its largest loadings: by label, or else by number.
@@ -226,6 +221,8 @@ class Result(Model):
             data: The images that were fitted, to show a few beside their reconstructions.
             storage_options: For fsspec, if `path` is a URL.
         """
+        from dnmf._report.page import page  # here, since its layout needs much of SciPy
+
         place = Place.of(path, storage_options)
         place.write_atomically(page(self, title, top, image_shape, data).encode(errors="replace"))
 

@@ -7,8 +7,8 @@ from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
-from dask.utils import parse_bytes
 
+from dnmf._checks import one_of, whole_number
 from dnmf._losses import loss_of
 from dnmf._losses.base import Loss
 from dnmf._solvers.arknls import MAX_BLOCK_SIZE
@@ -176,24 +176,11 @@ def masks_nan(mask: str | None) -> bool:
     return mask in ("nan", "unlisted")
 
 
-def whole_number(name: str, value: Any, most: float = math.inf) -> int:
-    if isinstance(value, bool) or not isinstance(value, Integral) or not 1 <= int(value) <= most:
-        bounds = "of at least 1" if most == math.inf else f"from 1 to {most}"
-        raise ValueError(f"{name} must be a whole number {bounds}, not {value!r}.")
-    return int(value)
-
-
 def real_number(name: str, value: Any, most: float = math.inf) -> float:
     if not isinstance(value, Real) or not 0 <= float(value) <= most or math.isinf(value):
         bounds = "of at least 0" if most == math.inf else f"from 0 to {most}"
         raise ValueError(f"{name} must be a finite number {bounds}, not {value!r}.")
     return float(value)
-
-
-def one_of(name: str, value: Any, choices: tuple[Any, ...]) -> Any:
-    if not np.isscalar(value) or value not in choices:
-        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}; not {value!r}.")
-    return value
 
 
 def _loss(loss: Any) -> str | float:
@@ -228,20 +215,3 @@ def working_dtype(requested: Any, data: np.dtype[Any]) -> np.dtype[Any]:
         except TypeError:
             break
     raise ValueError(f"dtype must be float32, float64 or None, not {requested!r}.")
-
-
-def memory_bytes(memory_limit: Any, client: Any) -> int | None:
-    if memory_limit is None:
-        return None
-    if client is not None:
-        raise ValueError(
-            "memory_limit is for fits with no Dask client; on a cluster, each worker's own limit "
-            "counts. Leave it out, and set the limit where the workers are started."
-        )
-    try:
-        limit = parse_bytes(memory_limit)
-    except (ValueError, TypeError, AttributeError, OverflowError):
-        limit = 0
-    if limit <= 0:
-        raise ValueError(f"memory_limit must be a size such as '2GB', not {memory_limit!r}.")
-    return limit

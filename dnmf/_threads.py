@@ -2,12 +2,11 @@
 
 import operator
 import os
-import sys
 import threading
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from contextvars import copy_context
 from functools import cache, reduce
 from itertools import pairwise
@@ -20,6 +19,7 @@ from threadpoolctl import ThreadpoolController
 
 from dnmf._kernels.tall import transposed_times
 from dnmf._types import Array
+from dnmf._worker import current_worker
 
 Item = TypeVar("Item")
 Value = TypeVar("Value")
@@ -35,10 +35,8 @@ _blas_before: list[int] = []
 
 def thread_count() -> int:
     """As many threads as Dask's threaded scheduler is set to use. A Dask task has only its own."""
-    distributed = sys.modules.get("distributed")
-    with suppress(ValueError):
-        if distributed is not None and distributed.get_worker():
-            return 1
+    if current_worker():
+        return 1
     if dask.config.get("scheduler", None) in ("sync", "synchronous", "single-threaded"):
         return 1
     return int(dask.config.get("num_workers", None) or CPU_COUNT)

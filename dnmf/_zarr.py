@@ -11,30 +11,31 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-import numcodecs
 import numpy as np
-import zarr
 from fsspec.implementations.local import LocalFileSystem
-from zarr.storage import FsspecStore, LocalStore, MemoryStore, ZipStore
 
 from dnmf._kernels.workspace import recycled
+from dnmf._lazy import is_a, on_use
 from dnmf._storage.failures import reaching
 from dnmf._storage.listing import name_of
 from dnmf._storage.witness import Witness
 from dnmf._types import Array
 
+numcodecs, zarr = on_use("numcodecs"), on_use("zarr")
+
 _MARK = 0xA5
-_CODECS = {
-    "zstd": numcodecs.Zstd,
-    "blosc": numcodecs.Blosc,
-    "crc32c": partial(numcodecs.get_codec, {"id": "crc32c", "location": "end"}),  # may be absent
-}
+_CODECS: dict[str, dict[str, str]] = {"zstd": {}, "blosc": {}, "crc32c": {"location": "end"}}
+
+
+def is_plain(array: Any) -> bool:
+    """Whether it is zarr's own array. A subclass may read in its own way."""
+    return is_a(array, "zarr.Array") and type(array) is zarr.Array
 
 
 def read(array: Any, index: Any) -> Array:
     """array[index]"""
     if (
-        isinstance(array, zarr.Array)
+        is_a(array, "zarr.Array")
         and (folder := _folder(array))
         and (rows := _whole_chunks(array, index))
     ):
@@ -48,17 +49,19 @@ def read(array: Any, index: Any) -> Array:
 def witness(*arrays: Any) -> Witness | None:
     """Of arrays or groups in one store. None if they hold their data, or it is absent here too."""
     first, disk = arrays[0], LocalFileSystem()
-    if isinstance(first.store, ZipStore):
+    if isinstance(first.store, zarr.storage.ZipStore):
         return Witness.of_files(disk, [str(first.store.path)])
     if folder := _folder(first):
         older = ".zarray" if isinstance(first, zarr.Array) else ".zgroup"
         mark = folder / ("zarr.json" if first.metadata.zarr_format == 3 else older)
         folders = (str(_folder(array)) for array in arrays)
         return Witness.of_files(disk, folders, str(mark)) if mark.exists() else None
-    if isinstance(first.store, MemoryStore):
+    if isinstance(first.store, zarr.storage.MemoryStore):
         return None
     name = str(first.store_path)
-    if isinstance(store := getattr(first.store, "unwrapped", first.store), FsspecStore):
+    if isinstance(
+        store := getattr(first.store, "unwrapped", first.store), zarr.storage.FsspecStore
+    ):
         name = name_of(store.fs, f"{store.path}/{first.path}".rstrip("/"))
     return Witness(name, partial(_metadata, first, name))
 
@@ -78,9 +81,12 @@ def _metadata(array: Any, name: str) -> str | None:
 def _folder(array: Any) -> Path | None:
     """Only for the plainest stores: any other may do something of its own with each read."""
     store = getattr(array.store, "unwrapped", array.store)
-    if type(store) is LocalStore:
+    if type(store) is zarr.storage.LocalStore:
         return store.root / array.path
-    if type(store) is FsspecStore and type(getattr(store.fs, "sync_fs", None)) is LocalFileSystem:
+    if (
+        type(store) is zarr.storage.FsspecStore
+        and type(getattr(store.fs, "sync_fs", None)) is LocalFileSystem
+    ):
         return Path(store.path, array.path)
     return None
 
@@ -107,7 +113,8 @@ def _whole_chunks(array: Any, index: Any) -> range | None:
 def _read(array: Any, folder: Path, firsts: range) -> Array:
     codecs = array.compressors
     if array.metadata.zarr_format == 3:
-        codecs = [_CODECS[codec.to_dict()["name"]]() for codec in codecs]
+        names = (codec.to_dict()["name"] for codec in codecs)
+        codecs = [numcodecs.get_codec({"id": name, **_CODECS[name]}) for name in names]
     shape = len(firsts), *array.chunks
     out = recycled(math.prod(shape) * array.dtype.itemsize).view(array.dtype).reshape(shape)
     for first, chunk in zip(firsts, out, strict=True):

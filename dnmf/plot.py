@@ -6,6 +6,7 @@ import math
 import numpy as np
 
 from dnmf._extras import require
+from dnmf._model.features import shares_of
 
 require("matplotlib", "plot", "Plotting")
 
@@ -76,7 +77,7 @@ def shares(result: Result) -> Figure:
     """Each component's share of the sum of WH. This takes a pass over W."""
     figure, (axes,) = _grid(1, 1, 5.5, 3.2)
     masses = findings.scan_rows(result._W, result._Ht, 1).masses
-    axes.bar(range(result._r), findings.shares_of(masses), color=_BLUE)
+    axes.bar(range(result._r), shares_of(masses), color=_BLUE)
     axes.set(xlabel="component", ylabel="share of the total")
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     if result._names:

@@ -19,10 +19,7 @@ os.environ |= {
 
 
 def pytest_collection_modifyitems(items):
-    """Long files go first, lest a process be left with one at the end.
-
-    Those with no workers lead, so that each kernel is compiled by one process and not by three.
-    """
+    """Long files go first, lest a process be left with one at the end."""
     first = [f"test_{name}" for name in ("fit", "environment", "losses", "half_steps", "solvers")]
     first += [
         "test_faults",

@@ -26,9 +26,10 @@ from support import (
 )
 
 import dnmf
-from dnmf._engine.engine import Engine, Resources
+from dnmf._engine.engine import Engine
 from dnmf._engine.memory import Host, Widths
 from dnmf._engine.reading import Reading
+from dnmf._engine.resources import Resources
 from dnmf._engine.workers import Workers
 
 A = planted(2000, 60)

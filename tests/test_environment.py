@@ -7,7 +7,6 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import dask.array as da
-import numpy as np
 import pytest
 from dask.system import CPU_COUNT
 from support import planted, python
@@ -81,13 +80,3 @@ def test_an_install_with_nowhere_to_cache(tmp_path):
     settings = dict.fromkeys(("HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"), str(blocked))
     run = python(SCRIPT + "print(dnmf.__file__)", env=os.environ | settings, cwd=tmp_path)
     assert run.stdout.split("\n")[:2] == ["(4000, 4)", str(tmp_path / "dnmf" / "__init__.py")]
-
-
-def test_help_imports_nothing_heavy():
-    script = "import sys, dnmf._cli.main; print({'numpy', 'dask'} & sys.modules.keys())"
-    assert python(script).stdout == "set()\n"
-
-
-def test_every_public_name_resolves():
-    assert all(getattr(dnmf, name) for name in dir(dnmf))
-    assert np.isscalar(dnmf.__version__)

@@ -17,6 +17,7 @@ from support import planted, python, seeds, true_error, wait_until_clean
 
 import dnmf
 from dnmf._engine import engine, plan
+from dnmf._engine.resources import Resources
 from dnmf._methods.survey import Surveying
 
 A = planted(240, 30, 4)
@@ -260,7 +261,7 @@ def test_a_large_chunk_in_memory_beside_lazy_ones(small_panels, client, monkeypa
 
 def test_chunks_in_memory_between_lazy_ones_survive_a_smaller_allowance(small_panels, client):
     parts = [(da.from_array if i % 2 else lazy)(part, -1) for i, part in enumerate(np.split(A, 8))]
-    where, mixed = engine.Resources(client), da.concatenate(parts)
+    where, mixed = Resources(client), da.concatenate(parts)
     with engine.Engine.opened(mixed, engine.Widths(4, 4), engine.Reading(A.dtype), where) as opened:
         assert len(opened.partitions[0].bands) > 1
         for bands in (True, False):

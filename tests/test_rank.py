@@ -8,7 +8,7 @@ import scipy.sparse
 from support import chunked, corpus, planted
 
 import dnmf
-from dnmf._engine.engine import Resources
+from dnmf._engine.resources import Resources
 from dnmf._fit import held_out
 from dnmf._inputs.opening import Data
 from dnmf._settings import Settings

@@ -13,7 +13,7 @@ from support import chunked, counted, objectives, planted
 import dnmf
 from benchmarks.data import clusters, long_tailed, spectra
 from benchmarks.trust import clusters_found
-from dnmf._engine.engine import Resources
+from dnmf._engine.resources import Resources
 from dnmf._inputs.opening import Data, open_engine, problem_of
 from dnmf._losses import loss_of
 from dnmf._methods import agreement, extrapolation

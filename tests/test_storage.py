@@ -203,7 +203,7 @@ def test_a_folder_that_cannot_be_listed_is_not_empty(number, code, linked, run, 
 
 
 def test_a_connection_that_closes_is_worth_a_retry(run, monkeypatch):
-    monkeypatch.setattr("dnmf._cli.commands.show", mock.Mock(side_effect=CommClosedError()))
+    monkeypatch.setattr("dnmf._cli.show.show", mock.Mock(side_effect=CommClosedError()))
     assert run("show", "model")[0] == 75
 
 

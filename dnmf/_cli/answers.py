@@ -3,16 +3,15 @@
 from dataclasses import asdict
 from typing import Any
 
-from dnmf._fit.rank import RankSelection
 from dnmf._formats.places import Place
-from dnmf._model import findings
-from dnmf._result import Result
+from dnmf._model.features import shares_of
+from dnmf._model.outline import Outline
 
 Answer = tuple[dict[str, Any], str]
 
 
-def summary(result: Result) -> Answer:
-    m, (n, r) = result._W.shape[0], result._Ht.shape
+def summary(result: Outline) -> Answer:
+    m, n, r = result._W.shape[0], result._n, result._r
     names = (
         "relative_error",
         "objective",
@@ -31,7 +30,7 @@ def summary(result: Result) -> Answer:
     )
 
 
-def saved(result: Result, output: Place) -> Answer:
+def saved(result: Outline, output: Place) -> Answer:
     facts, line = summary(result)
     return {"output": str(output), **facts}, f"{line}\nSaved to {output}"
 
@@ -45,9 +44,10 @@ def listed(output: Place, count: int, what: str) -> Answer:
     return {"output": str(output), what: count}, f"Wrote {count:,} {what} to {output}"
 
 
-def components(result: Result, count: int, by: str = "weight", rows: int | None = None) -> Answer:
+def components(result: Outline, count: int, by: str = "weight", found: Any = None) -> Answer:
+    """`found` is what a scan of W has found, if there was one."""
     facts, line = summary(result)
-    facts["top_features"] = result.top_features(count, by)
+    facts["top_features"] = result._top_features(count, by)
     facts["component_names"] = result.component_names
     titles = [f"{_listed([name])}: " for name in result._names or ()] + [""] * result._r
     lines = [f"{k:>4}  {titles[k]}{_listed(top)}" for k, top in enumerate(facts["top_features"])]
@@ -56,9 +56,8 @@ def components(result: Result, count: int, by: str = "weight", rows: int | None 
             f"{text}  (stability {each:.2f})"
             for text, each in zip(lines, result.stability, strict=True)
         ]
-    if rows is not None:
-        found = findings.scan_rows(result._W, result._Ht, rows)
-        facts["shares"] = findings.shares_of(found.masses).tolist()
+    if found is not None:
+        facts["shares"] = shares_of(found.masses).tolist()
         facts["top_rows"] = found.top_rows(result.row_names)
         for k, (share, names) in enumerate(zip(facts["shares"], facts["top_rows"], strict=True)):
             lines[k] += f"\n      {share:.1%} of the total; top rows: {_listed(names)}"
@@ -70,7 +69,7 @@ def _listed(labels: list[Any]) -> str:
     return ", ".join(str(each) if str(each).isprintable() else repr(each) for each in labels)
 
 
-def ranks(found: RankSelection) -> Answer:
+def ranks(found: Any) -> Answer:
     rows = [f"{r:>4}  {error:.5f}" for r, error in zip(found.ranks, found.errors, strict=True)]
     header, width = "rank  held-out error", 22
     for name in ("stability", "coherence"):

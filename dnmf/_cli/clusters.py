@@ -8,8 +8,8 @@ import dask
 from dask.system import CPU_COUNT
 from distributed import Client, LocalCluster
 
+from dnmf._checks import memory_bytes, whole_number
 from dnmf._errors import ClusterError
-from dnmf._settings import memory_bytes, whole_number
 
 # By default, a LocalCluster checks on a worker 15 s after it died, and drops it for good if it is
 # down at that moment, even if it had restarted in between.

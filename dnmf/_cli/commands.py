@@ -207,10 +207,6 @@ def convert(options: Namespace) -> Answer:
     return answers.wrote(output, matrix.data.shape)
 
 
-def show(options: Namespace) -> Answer:
-    return answers.components(_model(options), options.top, options.by, options.rows)
-
-
 def export(options: Namespace) -> Answer:
     suffix = "nc" if options.format == "netcdf" else options.format
     names = {name: f"{name}.{suffix}" for name in ("W", "H", *["usages"] * options.usages)}

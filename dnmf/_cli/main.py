@@ -36,7 +36,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         return _fail(error, BAD_INPUT, as_json, error.program)
     with _logging(options.quiet):
         try:
-            command = getattr(import_module("dnmf._cli.commands"), options.command)
+            home = "show" if options.command == "show" else "commands"
+            command = getattr(import_module(f"dnmf._cli.{home}"), options.command)
             facts, text = command(options)
         except (KeyboardInterrupt, Terminated) as stop:
             number = signal.SIGTERM if isinstance(stop, Terminated) else signal.SIGINT

@@ -11,11 +11,12 @@ import numpy as np
 from dask.task_spec import Task, TaskRef
 
 from dnmf import _blocks
-from dnmf._dask import Graph, Key, culled, worker_address
+from dnmf._dask import Graph, Key, culled
 from dnmf._engine.panels import Panel
 from dnmf._engine.reading import Reading
 from dnmf._errors import GapError
 from dnmf._storage import failures
+from dnmf._worker import worker_address
 
 
 @dataclass(frozen=True)

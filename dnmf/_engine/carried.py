@@ -9,12 +9,12 @@ from types import CodeType, FunctionType
 from typing import Any
 
 import cloudpickle
-import zarr
 from dask.task_spec import DataNode, Task
 from fsspec.implementations.local import LocalFileSystem
 
 from dnmf import _blocks, _zarr
 from dnmf._dask import Graph, Key, function_of
+from dnmf._lazy import is_a
 from dnmf._storage.witness import Witness, witnessed
 
 # A file that their tasks name is one that they read. In the user's code it may be anything.
@@ -32,7 +32,7 @@ class _Search(cloudpickle.Pickler):
 
     def persistent_id(self, value: Any) -> int | None:
         """Anything but None keeps the search out of a value."""
-        if isinstance(value, zarr.Array | zarr.Group):
+        if is_a(value, "zarr.Array", "zarr.Group"):
             self._stored.append(value)
         elif isinstance(value, str | PurePath):
             if os.path.isabs(value) and not str(value).endswith(".py") and os.path.isfile(value):
@@ -76,7 +76,7 @@ def _opened(graph: Graph, is_remote: bool) -> dict[Key, list[Any]]:
     """The zarr arrays, zarr groups and paths of files that each task takes."""
 
     def inside(node: Any) -> list[Any]:
-        if isinstance(value := getattr(node, "value", None), zarr.Array):
+        if is_a(value := getattr(node, "value", None), "zarr.Array"):
             return [value]
         return _Search(node).found if is_remote and not _blocks.is_data(value) else []
 

@@ -10,8 +10,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dnmf._engine.packed import Rows, read_only
-from dnmf._engine.panels import SparsePanel, frozen
+from dnmf._engine.panels import SparsePanel
 from dnmf._kernels import packed
+from dnmf._kernels.workspace import frozen
 from dnmf._storage.scratch import Scratch, Stash
 from dnmf._threads import single_threaded_blas
 from dnmf._types import Array

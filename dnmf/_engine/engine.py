@@ -2,26 +2,22 @@
 
 import logging
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
-from dataclasses import dataclass, replace
+from contextlib import contextmanager
+from dataclasses import replace
 from itertools import pairwise
 from typing import Any, TypeVar
 
-import dask
 import numpy as np
-from distributed import Client, get_worker, worker_client
 
-from dnmf import _dask
 from dnmf._engine import traces
 from dnmf._engine.bands import Band, Trace
-from dnmf._engine.cluster import Cluster
 from dnmf._engine.memory import Footprint, Host, Widths, in_units
 from dnmf._engine.partitions import FAN_IN, Allowance, Job, Partition, Report, Sampling, Scope
 from dnmf._engine.plan import Plan, Sizes
 from dnmf._engine.reading import Reading
-from dnmf._engine.scheduler import Pass, Scheduler, Threads
+from dnmf._engine.resources import Resources
+from dnmf._engine.scheduler import Pass, Scheduler
 from dnmf._engine.source import Source, carried_bytes
-from dnmf._threads import single_threaded_blas
 from dnmf._types import Array
 
 logger = logging.getLogger("dnmf")
@@ -31,48 +27,6 @@ Total = TypeVar("Total")
 _REREAD = 4  # reads of each chunk in a pass at which the user should hear of it
 _WIDE_BAND = 256e6
 _WIDE_H = 16e6  # a smaller one is sent sooner than it is thinned
-
-
-def current_client() -> Client | None:
-    with suppress(ValueError):
-        return Client.current()
-    return None
-
-
-@dataclass(frozen=True)
-class Resources:
-    """Where a call runs: on a client, or on threads within a budget."""
-
-    client: Client | None = None
-    memory_limit: int | None = None
-
-    def as_current(self) -> AbstractContextManager[Any]:
-        """For the readers, which count text on the current client."""
-        return self.client.as_current() if self.client else nullcontext()
-
-    @contextmanager
-    def scheduler(self, A: Any) -> Iterator[tuple[Scheduler, Host]]:
-        """The scheduler for passes over A, and this process as a host."""
-        client, limit, worker = self.client, self.memory_limit, None
-        with suppress(ValueError):
-            worker = get_worker()
-        joined: Any = nullcontext(client)
-        if worker is not None and dask.is_dask_collection(A) and limit is None:
-            joined = worker_client()  # gives this task's thread back, or none might be left
-        elif worker is not None:  # the data is in this task's memory, so it is fitted there
-            joined, limit = nullcontext(), limit or _dask.memory_for_a_task(worker)
-        elif client is not None and client.asynchronous:
-            raise ValueError(
-                "The Dask client is asynchronous, and dnmf's calls block. Pass a `client` made "
-                "with asynchronous=False, or run the call as a task: client.submit(dnmf.fit, ...)."
-            )
-        with joined as client, single_threaded_blas():
-            driver = Host.here(limit)
-            scheduler = Threads(driver) if client is None else Cluster(client)
-            try:
-                yield scheduler, driver
-            finally:
-                scheduler.close()
 
 
 class Engine:
@@ -110,13 +64,13 @@ class Engine:
             source.transpose()
             sizes = source.sizes(self.dtype)
         hosts, (m, n) = scheduler.hosts(), self.shape
-        self._is_dense = reading.dense or sizes.total >= m * n * self.dtype.itemsize
-        is_dense = reading.dense if widths.is_packed else self._is_dense
+        self.is_dense = reading.dense or sizes.total >= m * n * self.dtype.itemsize
+        is_dense = reading.dense if widths.is_packed else self.is_dense
         widths = widths._replace(few=0) if is_dense or transpose or widths.few > n else widths
         self.widths = widths.within([driver, *hosts], n, self.dtype)
         self.passes = int(np.isnan(A.shape).any())  # trips over all rows; one finds unknown sizes
         self.plan = self._plan(sources, sizes, hosts)
-        is_wide = widths.few or (self.plan.footprint.factor >= _WIDE_H and not self._is_dense)
+        is_wide = widths.few or (self.plan.footprint.factor >= _WIDE_H and not self.is_dense)
         self._notes_columns = bool(is_wide and scheduler.client)
         if self.plan.holds_all:  # then they would only lie in memory twice
             scheduler.release_probes()
@@ -159,7 +113,7 @@ class Engine:
         for other in (source.sizes(self.dtype) for source in sources[1:]):
             chunk = sizes.chunk + other.chunk
             sizes = replace(sizes, above=sizes.above + other.at(sizes.rows), chunk=chunk)
-        above, is_dense, widths = sizes.above, self._is_dense, self.widths
+        above, is_dense, widths = sizes.above, self.is_dense, self.widths
         if reading.dense:
             above = sizes.rows * float(n * self.dtype.itemsize * (1 + reading.weighted))
         elif reading.weighted:  # each entry gains a weight, and a dense one an index too

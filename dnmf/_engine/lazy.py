@@ -10,18 +10,18 @@ import dask.array as da
 import numpy as np
 from dask.sizeof import sizeof
 from dask.task_spec import Alias, DataNode, Task, TaskRef
-from distributed import Client, Future
 
 from dnmf import _dask
 from dnmf._blocks import Loader
 from dnmf._engine import tasks
-from dnmf._engine.engine import Engine, current_client
+from dnmf._engine.engine import Engine
 from dnmf._engine.partitions import Partition, Work
-from dnmf._engine.workers import unseen_by
+from dnmf._engine.resources import current_client
 from dnmf._kernels.workspace import Workspace
+from dnmf._lazy import is_a
 from dnmf._storage.witness import Witness
 from dnmf._threads import single_threaded_blas
-from dnmf._types import Array
+from dnmf._types import Array, Client
 
 _HEAVY = 2**20  # bytes that are better sent once than with every graph
 
@@ -39,7 +39,7 @@ class LazyRows:
         self, array: da.Array, data: dict[Any, Any] | None = None, client: Client | None = None
     ) -> None:
         self._array, self._data, self._client = array, data or {}, client
-        self._uploads: dict[Any, Future] = {}
+        self._uploads: dict[Any, Any] = {}
         self.shape = array.shape
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -63,7 +63,9 @@ class LazyRows:
         # Under new names, since the cluster may still know the old ones as tasks.
         names = {key: (f"dnmf-input-{token}", i) for i, key in enumerate(found)}
         data: dict[Any, Any] = {model: solve}
-        data |= {names[key]: each for key, each in found.items() if not isinstance(each, Future)}
+        data |= {
+            names[k]: each for k, each in found.items() if not is_a(each, "distributed.Future")
+        }
         graph: dict[Any, Any] = {names[key]: value for key, value in found.items()}
         graph |= {key: DataNode(key, value) for key, value in data.items()}
         singles = [replace(p, bands=(band,)) for p in engine.partitions for band in p.bands]
@@ -90,6 +92,8 @@ class LazyRows:
         """The stored W that it reads, if some worker does not see that."""
         if client is None or client.asynchronous or self._data:
             return ()
+        from dnmf._engine.workers import unseen_by  # here, since it imports `distributed`
+
         return unseen_by(client, tasks.witnesses(_dask.tasks_of(self._array)[0]))
 
     def plain(self) -> da.Array:

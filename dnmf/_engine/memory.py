@@ -6,13 +6,14 @@ limit alone. The memory in use right now decides only how many bands are read ag
 
 import os
 from bisect import bisect_right
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cache
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 import psutil
-from distributed.system import MEMORY_LIMIT
 
 from dnmf._engine.packed import BLOCK_BYTES
 from dnmf._kernels.jit import is_warm
@@ -27,7 +28,24 @@ _DRIVER_COPIES = 8  # of H: the best, two for momentum, products, and those in t
 _WORKER_COPIES = 3  # the job's, the worker's sum, and one in transit
 _LOOKUP = 16  # bytes for each column: a panel's squares, and their total
 
+_CGROUP_LIMITS = (
+    *("memory.max", "memory.high"),
+    *("memory/memory.limit_in_bytes", "memory/memory.soft_limit_in_bytes"),
+)
+
 _process = cache(psutil.Process)
+
+
+@cache
+def machine_limit(cgroup: Path = Path("/sys/fs/cgroup")) -> int:
+    """The machine's memory, or its container's. `distributed` knows too, but is slow to import."""
+    limits = [psutil.virtual_memory().total]
+    for name in _CGROUP_LIMITS:
+        with suppress(OSError, ValueError):  # "max" is no limit
+            limits.append(int((cgroup / name).read_text()))
+    with suppress(AttributeError):  # not on macOS or Windows
+        limits.append(psutil.Process().rlimit(psutil.RLIMIT_RSS)[1])
+    return min(limit for limit in limits if limit > 0)
 
 
 def in_use() -> int:
@@ -105,8 +123,8 @@ class Host:
     def here(cls, memory_limit: int | None = None) -> "Host":
         if memory_limit is not None:  # a budget for the fit, whatever else the process holds
             return cls("this process", thread_count(), memory_limit, 0, True)
-        used = max(in_use(), MEMORY_LIMIT - psutil.virtual_memory().available)
-        return cls("this process", thread_count(), MEMORY_LIMIT, used, True)
+        used = max(in_use(), machine_limit() - psutil.virtual_memory().available)
+        return cls("this process", thread_count(), machine_limit(), used, True)
 
     @property
     def _fixed(self) -> float:

@@ -8,8 +8,8 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 import psutil
 
-from dnmf._engine.panels import frozen
 from dnmf._kernels import packed
+from dnmf._kernels.workspace import frozen
 from dnmf._storage.scratch import Scratch, Stash
 from dnmf._threads import parallel_gram
 from dnmf._types import Array

@@ -8,7 +8,7 @@ import scipy.sparse
 
 from dnmf._kernels import sparse, survey
 from dnmf._kernels.tall import transposed_times
-from dnmf._kernels.workspace import Workspace
+from dnmf._kernels.workspace import Workspace, frozen
 from dnmf._types import Array
 
 _SPARSE_COST = 4  # a nonzero takes about as long as this many dense entries
@@ -17,16 +17,6 @@ _SPARSE_COST = 4  # a nonzero takes about as long as this many dense entries
 def product_cost(entries: int, nonzeros: int) -> int:
     """What a product with a matrix costs, in dense entries, in the better of the two formats."""
     return min(entries, _SPARSE_COST * nonzeros)
-
-
-def frozen(array: Array, dtype: Any) -> Array:
-    """A read-only view: the user's data stays safe, and each kernel is compiled once."""
-    if array.dtype == dtype and array.flags.c_contiguous and not array.flags.writeable:
-        return array
-    with np.errstate(over="ignore"):  # the survey reports the infinity, with its place
-        view = np.ascontiguousarray(array, dtype).view()
-    view.flags.writeable = False
-    return view
 
 
 def _smallest(values: Array) -> Array:
@@ -208,7 +198,7 @@ def as_panel(block: Any, dtype: np.dtype[Any]) -> Panel:
         values=frozen(block.data[stored], dtype),
         shape=block.shape,
     )
-    if survey.has_duplicates(panel.indptr, panel.indices, block.shape[1]):
+    if survey.has_duplicates(panel.indptr, panel.indices, np.full(block.shape[1], -1)):
         merged = panel.block().copy()
         merged.sum_duplicates()
         return as_panel(merged, dtype)

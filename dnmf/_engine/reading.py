@@ -8,8 +8,9 @@ import numpy as np
 import scipy.sparse
 
 from dnmf import _blocks
-from dnmf._engine.panels import DensePanel, Panel, SparsePanel, as_panel, as_sparse, frozen
+from dnmf._engine.panels import DensePanel, Panel, SparsePanel, as_panel, as_sparse
 from dnmf._errors import GapError
+from dnmf._kernels.workspace import frozen
 from dnmf._types import Array
 
 

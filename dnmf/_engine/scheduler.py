@@ -13,7 +13,6 @@ import dask.threaded
 import numpy as np
 from dask.sizeof import sizeof
 from dask.task_spec import DataNode, Task, TaskRef
-from distributed import Client
 
 from dnmf._dask import Graph, Key, culled, needs
 from dnmf._engine import deferred, partitions, sums
@@ -22,7 +21,7 @@ from dnmf._engine.partitions import Allowance, Job, Output, Partition, Report, S
 from dnmf._engine.plan import Plan
 from dnmf._storage.witness import Fault, Witness
 from dnmf._threads import in_parallel
-from dnmf._types import Array
+from dnmf._types import Array, Client
 
 Call: TypeAlias = tuple[Callable[[Mapping[Key, Any]], Any], Iterable[Key]]
 """A function, and the keys of the held or persisted results that it takes as a dict."""

@@ -7,7 +7,7 @@ from typing import Any
 from dnmf import _dask
 from dnmf._engine import sharing, tasks
 from dnmf._engine.bands import Read
-from dnmf._engine.engine import Resources, current_client
+from dnmf._engine.resources import Resources, current_client
 from dnmf._engine.scheduler import Call, Scheduler
 from dnmf._engine.source import Source
 

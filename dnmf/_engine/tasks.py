@@ -7,7 +7,6 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-import zarr
 from dask.sizeof import sizeof
 from dask.task_spec import DataNode, Task
 
@@ -122,6 +121,6 @@ def _with_slices(graph: Graph, verbatim: Collection[Key]) -> Graph:
                 _blocks.check_compressed(whole.indptr, whole.indices, whole.data, width)
             checked.add(name)
             slices[key] = DataNode(key, task({name: whole}))
-        elif type(whole) is zarr.Array and task.func is function_of(task) and len(task.args) == 2:
+        elif _zarr.is_plain(whole) and task.func is function_of(task) and len(task.args) == 2:
             slices[key] = Task(key, _zarr.read, *task.args)
     return graph | slices

@@ -15,6 +15,7 @@ from distributed.comm import CommClosedError
 
 from dnmf._engine.memory import Host, in_units
 from dnmf._errors import ClusterError
+from dnmf._kernels import jit
 from dnmf._storage.failures import described
 from dnmf._storage.witness import Fault, Witness
 from dnmf._threads import for_each_request
@@ -28,25 +29,22 @@ _COMFORTABLE = 600e6  # below this limit, compiling alone can make a worker spil
 
 def _greeting() -> Callable[..., Any]:
     # Nested, so that it travels by value and runs where dnmf is not installed.
-    async def greet(expected: str, is_worker: bool) -> tuple[str | None, int, int]:
-        """What is wrong, if anything; the machine's memory; and the memory in use."""
+    async def greet(expected: str) -> tuple[Any, ...]:
+        """What is wrong, if anything. Then the machine's memory, the memory in use, and
+        whether it has yet to compile.
+        """
         import asyncio
         from importlib import import_module
-
-        from distributed.system import MEMORY_LIMIT
 
         try:
             package = import_module("dnmf")
             if package.__version__ != expected:
-                return f"has dnmf {package.__version__}", 0, 0
+                return (f"has dnmf {package.__version__}",)
             await asyncio.to_thread(getattr, package, "fit")  # loads all that the tasks will use
-            return (
-                None,
-                MEMORY_LIMIT,
-                import_module("dnmf._engine.memory").in_use() if is_worker else 0,
-            )
+            memory, jit = map(import_module, ("dnmf._engine.memory", "dnmf._kernels.jit"))
+            return None, memory.machine_limit(), memory.in_use(), jit.is_new_here()
         except Exception as error:
-            return f"cannot import dnmf ({error!r})", 0, 0
+            return (f"cannot import dnmf ({error!r})",)
 
     return greet
 
@@ -130,7 +128,7 @@ class Workers:
         try:
             present = self._client.scheduler_info(n_workers=-1)["workers"]
             if not self._has_met_scheduler:  # it unpickles every task
-                if fault := self._client.run_on_scheduler(_greeting(), __version__, False)[0]:
+                if fault := self._client.run_on_scheduler(_greeting(), __version__)[0]:
                     raise _refusal(f"The scheduler at {self._client.scheduler.address}", fault)
                 self._has_met_scheduler = True
         except (OSError, TypeError, RuntimeError) as error:
@@ -150,13 +148,13 @@ class Workers:
     @talking()
     def _greet(self, addresses: list[str], present: dict[str, Any]) -> None:
         neighbours = Counter(facts["host"] for facts in present.values())
-        answers = self._client.run(
-            _greeting(), __version__, True, workers=addresses, on_error="ignore"
-        )
-        for address, (fault, machine, used) in sorted(answers.items()):
+        answers = self._client.run(_greeting(), __version__, workers=addresses, on_error="ignore")
+        for address, (fault, *found) in sorted(answers.items()):
             if fault:
                 raise _refusal(f"Worker {address}", fault)
-            facts = present[address]
+            facts, (machine, used, is_new) = present[address], found
+            if is_new:
+                jit.announce()
             limit = facts["memory_limit"] or machine // neighbours[facts["host"]]
             self._hosts[address] = Host(address, facts["nthreads"], limit, used)
             if limit < _COMFORTABLE and self._spilled is not None:

@@ -25,13 +25,14 @@ from sklearn.utils.validation import (
 )
 
 from dnmf import _errors
+from dnmf._checks import one_of
 from dnmf._estimator import padding, parameters
-from dnmf._formats.readers.objects import is_a
 from dnmf._inputs import arguments
 from dnmf._inputs.matrices import Input, is_lazy, is_plain
+from dnmf._lazy import is_a
 from dnmf._result import Result
 from dnmf._run.update import update
-from dnmf._settings import masks_nan, one_of
+from dnmf._settings import masks_nan
 
 
 class ConvergenceWarning(_errors.ConvergenceWarning, exceptions.ConvergenceWarning):

@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 from sklearn.utils.validation import check_array, check_non_negative
 
+from dnmf._checks import one_of
 from dnmf._inputs.matrices import Input, as_input, is_lazy
-from dnmf._settings import Settings, one_of
+from dnmf._settings import Settings
 
 # These variants only fill in NNDSVD's zeros, which dnmf's solvers do not need.
 _STARTS = {None: "auto", "nndsvda": "nndsvd", "nndsvdar": "nndsvd"}

@@ -6,7 +6,6 @@ from functools import partial
 from typing import Any, Literal
 
 import numpy as np
-from distributed import Client
 
 from dnmf._fit import given
 from dnmf._formats.places import PathLike, Place
@@ -24,7 +23,7 @@ from dnmf._run.fitting import Fitting, Request
 from dnmf._run.progress import Progress
 from dnmf._run.watching import Clock, Watch
 from dnmf._settings import Settings, working_dtype
-from dnmf._types import Array
+from dnmf._types import Array, Client
 
 
 def fit(

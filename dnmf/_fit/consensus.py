@@ -4,8 +4,7 @@ from dataclasses import replace
 from functools import partial
 from typing import Any, Literal
 
-from distributed import Client
-
+from dnmf._checks import whole_number
 from dnmf._formats.places import PathLike
 from dnmf._inputs import arguments
 from dnmf._inputs.matrices import as_input
@@ -19,7 +18,8 @@ from dnmf._run.fitting import Fitting, Request
 from dnmf._run.progress import Progress
 from dnmf._run.stages import follow
 from dnmf._run.watching import Watch
-from dnmf._settings import Settings, masks_nan, whole_number, working_dtype
+from dnmf._settings import Settings, masks_nan, working_dtype
+from dnmf._types import Client
 
 
 def consensus(

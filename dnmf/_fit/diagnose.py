@@ -4,7 +4,6 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from distributed import Client
 
 from dnmf._engine.partitions import Work
 from dnmf._inputs.arguments import resources
@@ -21,6 +20,7 @@ from dnmf._model.new_rows import model_data, projection_of
 from dnmf._records import Diagnosis
 from dnmf._result import Result
 from dnmf._run.loop import iterate
+from dnmf._types import Client
 
 _CLEAR_GAIN = 0.005  # of the squared error
 

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import dask.array as da
 import numpy as np
 
+from dnmf._checks import one_of
 from dnmf._errors import warn
 from dnmf._inputs.arguments import check_values, in_memory, shapes_match
 from dnmf._inputs.matrices import Input, as_input, match_columns, matched
@@ -16,7 +17,7 @@ from dnmf._methods.loadings import given_rows
 from dnmf._methods.method import Start
 from dnmf._methods.problem import Problem
 from dnmf._model.model import Model
-from dnmf._settings import masks_nan, one_of
+from dnmf._settings import masks_nan
 from dnmf._types import Array
 
 

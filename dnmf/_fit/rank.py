@@ -7,11 +7,12 @@ from typing import Any, Literal
 
 import numpy as np
 import scipy.sparse
-from distributed import Client
 
-from dnmf._engine.engine import Engine, Resources
+from dnmf._checks import one_of, whole_number
+from dnmf._engine.engine import Engine
 from dnmf._engine.panels import stacked
 from dnmf._engine.partitions import Sampling
+from dnmf._engine.resources import Resources
 from dnmf._errors import warn
 from dnmf._fit import held_out
 from dnmf._inputs import arguments
@@ -27,12 +28,12 @@ from dnmf._inputs.opening import (
 from dnmf._methods import agreement
 from dnmf._methods.problem import Problem
 from dnmf._methods.survey import Surveying, Take
-from dnmf._model.findings import top_columns
+from dnmf._model.features import top_columns
 from dnmf._run import plan
 from dnmf._run.stages import follow
 from dnmf._run.watching import Watch
-from dnmf._settings import Settings, masks_nan, one_of, whole_number, working_dtype
-from dnmf._types import Array
+from dnmf._settings import Settings, masks_nan, working_dtype
+from dnmf._types import Array, Client
 
 logger = logging.getLogger("dnmf")
 
@@ -218,7 +219,7 @@ def _consensus(data: Data, settings: Settings) -> tuple[Array, float]:
 def _coherence(A: Any, Ht: Array) -> float:
     """A pair that never meets has the NPMI −1, and one that is in every row has 0."""
     present, means = scipy.sparse.csc_array(A > 0, dtype=float), []
-    for top in top_columns(Ht, _TOP_WORDS):
+    for top in top_columns([(0, Ht)], Ht.sum(axis=0), _TOP_WORDS):
         shares = (present[:, top].T @ present[:, top]).toarray() / A.shape[0]
         i, j = np.triu_indices(len(top), 1)
         both, npmi = shares[i, j], np.where(shares[i, j] > 0, 0.0, -1.0)

@@ -7,9 +7,9 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from distributed import Client
 from scipy.special import kl_div
 
+from dnmf._checks import one_of
 from dnmf._engine.lazy import LazyRows
 from dnmf._engine.panels import TransposedProduct
 from dnmf._engine.partitions import Work
@@ -31,10 +31,10 @@ from dnmf._run.finishing import Factors, model_of
 from dnmf._run.fitting import Fitting, Request
 from dnmf._run.progress import Progress
 from dnmf._run.watching import Clock, Watch
-from dnmf._settings import Settings, one_of, working_dtype
+from dnmf._settings import Settings, working_dtype
 from dnmf._solvers import hadamard
 from dnmf._threads import parallel_gram
-from dnmf._types import Array
+from dnmf._types import Array, Client
 
 _ASYMMETRY = 1e-5  # of a row's norm: more than round-off in a computed similarity
 

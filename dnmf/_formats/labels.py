@@ -6,16 +6,17 @@ from itertools import chain
 from typing import Any
 
 import numpy as np
-import pyarrow
-import pyarrow.compute
 
+from dnmf._lazy import on_use
 from dnmf._types import Array
+
+pyarrow, compute = on_use("pyarrow"), on_use("pyarrow.compute")
 
 AT_ONCE = 500_000  # fewer stay a list
 
 
 class Labels(Sequence[str]):
-    def __init__(self, array: pyarrow.ChunkedArray) -> None:
+    def __init__(self, array: Any) -> None:
         self.array = array
 
     def __len__(self) -> int:
@@ -52,13 +53,13 @@ def read(stored: Any) -> Any:
     return Labels(pyarrow.chunked_array(chain.from_iterable(run.chunks for run in runs)))
 
 
-def in_arrow(names: Sequence[str]) -> pyarrow.ChunkedArray:
+def in_arrow(names: Sequence[str]) -> Any:
     if isinstance(names, Labels):
         return names.array
     return pyarrow.chunked_array([pyarrow.array(names, pyarrow.large_string())])
 
 
-def from_arrow(array: pyarrow.Array) -> Sequence[str]:
+def from_arrow(array: Any) -> Sequence[str]:
     return Labels(pyarrow.chunked_array([array])) if len(array) > AT_ONCE else array.to_pylist()
 
 
@@ -78,7 +79,7 @@ def first_places(known: Sequence[str], wanted: Sequence[str]) -> Array:
     found, ours, theirs = np.full(len(wanted), -1), in_arrow(known), in_arrow(wanted)
     for first in range(0, len(wanted), AT_ONCE):  # so that the hash table stays small
         some = theirs[first : first + AT_ONCE].combine_chunks().dictionary_encode()
-        hits = pyarrow.compute.index_in(ours, some.dictionary).fill_null(-1).to_numpy()
+        hits = compute.index_in(ours, some.dictionary).fill_null(-1).to_numpy()
         rows, own = np.flatnonzero(hits >= 0), np.full(len(some.dictionary), len(known))
         np.minimum.at(own, hits[rows], rows)
         found[first : first + AT_ONCE] = np.where(own < len(known), own, -1)[some.indices]

@@ -4,20 +4,21 @@ from typing import Any
 
 import dask.array as da
 import numpy as np
-from distributed import Client
 
 from dnmf import _blocks
-from dnmf._engine.engine import Resources, current_client
+from dnmf._checks import memory_bytes, one_of
+from dnmf._engine.resources import Resources, current_client
 from dnmf._formats.matrix import computed
 from dnmf._formats.places import PathLike, Place
 from dnmf._formats.stored import store
 from dnmf._inputs.matrices import Input, as_input
-from dnmf._settings import Settings, memory_bytes, one_of
+from dnmf._lazy import is_a
+from dnmf._settings import Settings
 from dnmf._types import Array
 
 
 def resources(client: Any, memory_limit: Any, use_current: bool = True) -> Resources:
-    if client is not None and not isinstance(client, Client):
+    if client is not None and not is_a(client, "distributed.Client"):
         raise ValueError(f"client must be a `distributed.Client` or None, not {client!r}.")
     client = client or (current_client() if use_current else None)
     return Resources(client, memory_bytes(memory_limit, client))

@@ -9,19 +9,15 @@ import dask
 import dask.array as da
 import numpy as np
 import scipy.sparse
-import zarr
 
 from dnmf import _blocks
 from dnmf._errors import warn
 from dnmf._formats.labels import places_among
 from dnmf._formats.matrix import Features, Matrix, Purpose, check_shape
 from dnmf._formats.places import Place
-from dnmf._formats.readers.containers import FILLS, masked
-from dnmf._formats.readers.corpus.matching import for_model
 from dnmf._formats.readers.notes import some
-from dnmf._formats.readers.objects import is_a
-from dnmf._formats.readers.read import Reader, is_readable
 from dnmf._formats.traced import Traced
+from dnmf._lazy import is_a
 from dnmf._types import Array
 
 
@@ -44,7 +40,7 @@ def is_lazy(A: Any) -> bool:
         return bool(A.isbacked) or isinstance(A.X, da.Array)
     if is_a(A, "pandas.DataFrame", "pandas.Series", "pyarrow.ChunkedArray"):
         return False
-    is_stored = isinstance(A, str | os.PathLike | Matrix | zarr.Group)
+    is_stored = isinstance(A, str | os.PathLike | Matrix) or is_a(A, "zarr.Group")
     return is_stored or dask.is_dask_collection(A) or bool(getattr(A, "chunks", None))
 
 
@@ -53,37 +49,57 @@ def is_plain(A: Any) -> bool:
     if is_a(A, "pandas.DataFrame"):
         return len({is_a(dtype, "pandas.SparseDtype") for dtype in A.dtypes}) < 2
     pydata = _blocks.is_sparse(A) and not scipy.sparse.issparse(A)
-    return not (is_lazy(A) or is_readable(A) or np.ma.is_masked(A) or pydata)
+    return not (is_lazy(A) or _is_readable(A) or np.ma.is_masked(A) or pydata)
+
+
+def _is_array(A: Any) -> bool:
+    return isinstance(A, da.Array | np.ndarray) or _blocks.is_sparse(A)
+
+
+def _is_readable(A: Any) -> bool:
+    """The readers import zarr and Arrow, so they are not asked about a plain matrix."""
+    if isinstance(A, Matrix) or (_is_array(A) and A.ndim == 2):
+        return False
+    from dnmf._formats.readers.read import is_readable
+
+    return is_readable(A)
 
 
 def as_input(
     A: Any, *, storage_options: dict[str, Any] | None = None, keep_missing: bool = False
 ) -> Input:
     """With `keep_missing`, a table's empty cells are NaN, and not an error."""
-    return _as_input(A, Reader(keep_missing=keep_missing), storage_options)
+    return _as_input(A, None, "transform", keep_missing, storage_options)
 
 
-def _as_input(A: Any, reader: Reader, storage_options: dict[str, Any] | None) -> Input:
+def _as_input(
+    A: Any, model: Features | None, purpose: Purpose, keep_missing: bool, storage_options: Any
+) -> Input:
     if isinstance(A, Input):
         return A
-    lazy = is_lazy(A)
-    if is_readable(A) or isinstance(A, Matrix):
-        matrix = (
-            A if isinstance(A, Matrix) else reader.of(A, storage_options=storage_options).reported()
-        )
-        if reader.model is not None:
-            matrix = for_model(matrix, reader.model, reader.purpose)
+    lazy, matrix = is_lazy(A), A
+    if _is_readable(A):
+        from dnmf._formats.readers.read import Reader
+
+        reader = Reader(model, purpose, keep_missing)
+        matrix = reader.of(A, storage_options=storage_options).reported()
+    if isinstance(matrix, Matrix):
+        if model is not None:
+            from dnmf._formats.readers.corpus.matching import for_model
+
+            matrix = for_model(matrix, model, purpose)
         found = Input(
             matrix.data, lazy, matrix.row_names, matrix._columns, matrix._idf, matrix._text
         )
-    elif isinstance(A, da.Array | np.ndarray) or _blocks.is_sparse(A):
+    elif _is_array(A):
         found = Input(A, lazy)
     elif lazy and not dask.is_dask_collection(A):
         # It is stored in chunks by a library that we do not know.
         found = Input(da.from_array(A, name=False), lazy)
     else:
-        fills = {name: getattr(A, name) for name in FILLS if hasattr(A, name)}  # SciPy's netCDF
-        found = Input(masked(np.asanyarray(A[:]), fills) if fills else np.asarray(A), lazy)
+        fills = {name: getattr(A, name) for name in _blocks.FILLS if hasattr(A, name)}
+        # SciPy's netCDF variables have them.
+        found = Input(_blocks.masked(np.asanyarray(A[:]), fills) if fills else np.asarray(A), lazy)
     _check(found.array, A)
     return replace(found, origin=_origin(A, storage_options))
 
@@ -119,7 +135,7 @@ def matched(
 
     `use` tells what becomes of the columns that only one of them has, if the user should hear it.
     """
-    rows = _as_input(A, Reader(model, purpose, keep_missing), storage_options)
+    rows = _as_input(A, model, purpose, keep_missing, storage_options)
     return rows, match_columns(rows, model.names, model.count, use)
 
 

@@ -10,9 +10,10 @@ from typing import Any, TypeVar
 import numpy as np
 
 from dnmf import _blocks, _dask
-from dnmf._engine.engine import Engine, Resources
+from dnmf._engine.engine import Engine
 from dnmf._engine.memory import Widths
 from dnmf._engine.reading import Reading
+from dnmf._engine.resources import Resources
 from dnmf._errors import GapError, warn
 from dnmf._methods import choice
 from dnmf._methods.problem import Problem

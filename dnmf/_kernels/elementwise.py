@@ -3,6 +3,7 @@
 import numpy as np
 
 from dnmf._kernels.jit import inlined, kernel
+from dnmf._kernels.workspace import frozen
 from dnmf._types import Array
 
 
@@ -33,42 +34,34 @@ def extrapolate_by_ratio(new: Array, old: Array, beta: float) -> None:
         ahead[i], behind[i] = beyond(ahead[i], behind[i], step), ahead[i]
 
 
-@kernel
-def keep_largest(X: Array) -> None:
-    """Zero all but the largest entry of each row of a nonnegative X."""
-    for i in range(X.shape[0]):
-        largest = X[i, 0]
-        for j in range(X.shape[1]):
-            largest = max(largest, X[i, j])
-        for j in range(X.shape[1]):
-            if X[i, j] < largest:
-                X[i, j] = 0
-
-
-@kernel
 def column_sums(X: Array) -> Array:
     """Summed in float64."""
-    totals = np.zeros(X.shape[1])
-    for i in range(X.shape[0]):
-        for j in range(X.shape[1]):
-            totals[j] += X[i, j]
+    _add_columns(frozen(X, None), False, totals := np.zeros(X.shape[1]))
     return totals
 
 
-@kernel
 def column_squares(X: Array) -> Array:
     """Summed in float64."""
-    totals = np.zeros(X.shape[1])
-    for i in range(X.shape[0]):
-        for j in range(X.shape[1]):
-            totals[j] += np.float64(X[i, j]) * X[i, j]
+    _add_columns(frozen(X, None), True, totals := np.zeros(X.shape[1]))
     return totals
 
 
 @kernel
+def _add_columns(X: Array, squared: bool, totals: Array) -> None:
+    for i in range(X.shape[0]):
+        for j in range(X.shape[1]):
+            value = np.float64(X[i, j])
+            totals[j] += value * value if squared else value
+
+
 def inner(X: Array, Y: Array) -> float:
     """⟨X, Y⟩, summed in float64."""
-    left, right, total = X.reshape(X.size), Y.reshape(X.size), 0.0
-    for i in range(X.size):
-        total += np.float64(left[i]) * right[i]
+    return _inner(frozen(X.reshape(-1), None), frozen(Y.reshape(-1), None))
+
+
+@kernel
+def _inner(x: Array, y: Array) -> float:
+    total = 0.0
+    for i in range(len(x)):
+        total += np.float64(x[i]) * y[i]
     return total

@@ -1,9 +1,15 @@
-"""The numba options, set in one place."""
+"""How kernels are compiled: with which options, and once for all processes that share a cache."""
 
-from collections.abc import Callable
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from functools import partial
+from pathlib import Path
 from typing import Any
 
+import locket
 import numba
+from numba.core import event
 
 Kernel = Callable[..., Any]
 
@@ -15,21 +21,72 @@ _OPTIONS: dict[str, Any] = {
     "fastmath": {"contract", "reassoc", "nsz"},
     "no_cfunc_wrapper": True,
 }
-_kernels: list[Any] = []
+_PATIENCE = 60  # seconds; a process that takes longer over one kernel has been suspended
+
+kernels: list[Any] = []
+_watchers: list[Callable[[], object]] = []
+_turn = threading.RLock()
 
 
 def kernel(function: Kernel) -> Kernel:
     """Compile a function that Python calls, and cache it on disk where there is a place."""
     try:
-        _kernels.append(numba.njit(cache=True, **_OPTIONS)(function))
+        made = numba.njit(cache=True, **_OPTIONS)(function)
     except RuntimeError:  # a read-only install with no home folder
-        _kernels.append(numba.njit(**_OPTIONS)(function))
-    return _kernels[-1]
+        made = numba.njit(**_OPTIONS)(function)
+    made.compile = partial(_in_turn, made, made.compile)
+    kernels.append(made)
+    return made
+
+
+def _in_turn(made: Any, load_or_compile: Kernel, signature: Any) -> Any:
+    """A process waits while another compiles the same kernel, and then finds it in the cache."""
+    with _turn, ExitStack() as stack:
+        if folder := made.stats.cache_path:
+            path = Path(folder, f"{made.__module__}.{made.__name__}.lock")
+            with suppress(OSError, locket.LockError):  # some file systems have no locks
+                stack.enter_context(locket.lock_file(str(path), timeout=_PATIENCE))
+        with event.install_listener("numba:compile", _Announcer()):
+            return load_or_compile(signature)
+
+
+def announce() -> None:
+    """Tell the watchers that this process compiles, or a worker of its own."""
+    for watcher in list(_watchers):
+        watcher()
+
+
+class _Announcer(event.Listener):
+    def on_start(self, _: Any) -> None:
+        announce()
+
+    def on_end(self, _: Any) -> None:
+        pass
+
+
+@contextmanager
+def on_compiling(watcher: Callable[[], object]) -> Iterator[None]:
+    """Call it whenever something must be compiled that the cache lacks."""
+    _watchers.append(watcher)
+    try:
+        yield
+    finally:
+        _watchers.remove(watcher)
 
 
 def is_warm() -> bool:
     """Whether a kernel has run in this process, so that the compiler is in its memory."""
-    return any(each.signatures for each in _kernels)
+    return any(each.signatures for each in kernels)
+
+
+def cache_folder() -> str | None:
+    return kernels[0].stats.cache_path
+
+
+def is_new_here() -> bool:
+    """Whether no process has left a compiled kernel for this one."""
+    folder = cache_folder()
+    return not (is_warm() or (folder and any(Path(folder).glob("*.nbi"))))
 
 
 def helper(function: Kernel) -> Kernel:

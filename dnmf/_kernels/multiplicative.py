@@ -14,7 +14,7 @@ import numpy as np
 
 from dnmf._kernels.elementwise import beyond
 from dnmf._kernels.jit import helper, inlined, kernel
-from dnmf._kernels.simd import lane_sum, load, store, width, zeros
+from dnmf._kernels.simd import lane_sum, load, registers_for, store, width, zeros
 from dnmf._kernels.sparse import carry, is_due
 from dnmf._types import Array
 
@@ -99,7 +99,7 @@ def _scatter(like: Any, columns: Array, factors: Array, w: Array, total: Any, ro
             at = first + columns[p] * lanes
             store(load(like, sums, at) + factors[p] * loadings, sums, at)
         if is_due(total, row):
-            carry(total, strip, columns)
+            carry(total, strip, columns, np.intp(0), len(columns))
 
 
 @helper
@@ -121,8 +121,27 @@ def _factors(
             gain[p] = loss[p] * (a[p] / y)
 
 
-@helper
-def _update_rows(like: Any, csr: Any, factors: Any, sums: Any, rule: Any, fitted: Array) -> None:
+def update_rows(csr: Any, factors: Any, sums: Any, rule: Any, fitted: Array) -> None:
+    """Update W in place, extrapolate it away from `last`, and add to the sums for H.
+
+    An empty `last` skips the extrapolation, and empty `sums` the last step.
+
+    csr      indptr, indices, values, weights
+    factors  W, last, Hᵀ in strips, the sums of H's rows (as wide as the strips), `reach`
+    sums     gain and loss, each from `Strips.open_for`
+    rule     β, the power, the least that WH counts as, l1, l2, the steps, the momentum
+    fitted   is left holding WH at the stored entries, if there are sums
+    """
+    _update_rows(
+        registers_for(factors[2].shape[2], fitted.itemsize), csr, factors, sums, rule, fitted
+    )
+
+
+@kernel
+def _update_rows(
+    registers: Any, csr: Any, factors: Any, sums: Any, rule: Any, fitted: Array
+) -> None:
+    like = zeros(fitted, registers)
     (indptr, indices, values, weights), (W, last, H, H_sums, reach) = csr, factors
     beta, power, floor, l1, l2, steps, momentum = rule
     r, kind, longest = W.shape[1], W.dtype.type, 0
@@ -156,24 +175,3 @@ def _update_rows(like: Any, csr: Any, factors: Any, sums: Any, rule: Any, fitted
             _scatter(like, columns, up, w, sums[0], row)
             if len(weights):
                 _scatter(like, columns, down, w, sums[1], row)
-
-
-@kernel
-def update_rows(csr: Any, factors: Any, sums: Any, rule: Any, fitted: Array) -> None:
-    """Update W in place, extrapolate it away from `last`, and add to the sums for H.
-
-    An empty `last` skips the extrapolation, and empty `sums` the last step.
-
-    csr      indptr, indices, values, weights
-    factors  W, last, Hᵀ in strips, the sums of H's rows (as wide as the strips), `reach`
-    sums     gain and loss, each from `Strips.open_for`
-    rule     β, the power, the least that WH counts as, l1, l2, the steps, the momentum
-    fitted   is left holding WH at the stored entries, if there are sums
-    """
-    lanes = factors[2].shape[2]
-    if lanes == width(zeros(fitted, 4)):
-        _update_rows(zeros(fitted, 4), csr, factors, sums, rule, fitted)
-    elif lanes == width(zeros(fitted, 2)):
-        _update_rows(zeros(fitted, 2), csr, factors, sums, rule, fitted)
-    else:
-        _update_rows(zeros(fitted, 1), csr, factors, sums, rule, fitted)

@@ -4,6 +4,7 @@ LLVM's auto-vectorizer keeps an accumulator in memory when it is an array. A `Ve
 so it stays in registers, and a kernel reads like the scalar formula. LLVM lowers it to whatever
 the processor has: AVX-512, AVX2, SSE or NEON.
 
+All of it is emitted as LLVM instructions, since numba takes 50 ms to compile the smallest function.
 Offsets count elements from the start of a C-contiguous array. Only `load_within` checks bounds.
 """
 
@@ -15,9 +16,9 @@ from typing import Any
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils, codegen, config
-from numba.extending import intrinsic, models, overload, register_model
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
-from dnmf._kernels.jit import inlined
+from dnmf._kernels.workspace import CACHE_LINE
 
 SQUARE = 8  # the side of the squares that `transpose_square` moves
 
@@ -78,12 +79,18 @@ def _pointers(context: Any, builder: Any, kind: Any, array: Any, offset: Any, li
     return [builder.gep(first, [_INDEX(i)]) for i in range(like.registers)]
 
 
+def registers_for(lanes: int, itemsize: int) -> tuple[int, ...]:
+    """An argument for `zeros`. Its length is a part of its type, so each width compiles alone."""
+    return (0,) * (lanes * itemsize // REGISTER_BYTES)
+
+
 @intrinsic(prefer_literal=True)
 def zeros(typing: Any, array: Any, registers: Any) -> Any:
-    """A vector of zeros of the array's dtype that fills a literal number of registers."""
-    if not isinstance(registers, types.IntegerLiteral):
+    """Zeros of the array's dtype, in a literal number of registers or in `registers_for`."""
+    if not isinstance(registers, types.IntegerLiteral | types.UniTuple):
         return None
-    vector = Vector(array.dtype, registers.literal_value)
+    is_tuple = isinstance(registers, types.UniTuple)
+    vector = Vector(array.dtype, registers.count if is_tuple else registers.literal_value)
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         return ir.Constant(context.get_value_type(vector), None)
@@ -101,41 +108,55 @@ def width(typing: Any, vector: Any) -> Any:
     return types.intp(vector), emit
 
 
+def _loaded(builder: Any, addresses: Any) -> Any:
+    return cgutils.pack_array(builder, [builder.load(at, align=1) for at in addresses])
+
+
+def _first_lanes(builder: Any, like: Vector, addresses: Any, count: Any) -> Any:
+    limit = _broadcast(builder, builder.trunc(count, _INDEX), like.lanes)
+    name = f"llvm.masked.load.v{like.lanes}f{like.dtype.bitwidth}.p0"
+    register = ir.VectorType(
+        ir.FloatType() if like.dtype.bitwidth == 32 else ir.DoubleType(), like.lanes
+    )
+    registers = []
+    for i, address in enumerate(addresses):
+        mask = builder.icmp_signed(
+            "<", _indices(range(i * like.lanes, (i + 1) * like.lanes)), limit
+        )
+        operands = [address, _INDEX(1), mask, ir.Constant(register, None)]
+        kind = ir.FunctionType(register, [operand.type for operand in operands])
+        function = cgutils.get_or_insert_function(builder.module, kind, name)
+        registers.append(builder.call(function, operands))
+    return cgutils.pack_array(builder, registers)
+
+
 @intrinsic
 def load(typing: Any, like: Any, array: Any, offset: Any) -> Any:
     """Read a vector as wide as `like`."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        addresses = _pointers(context, builder, array, args[1], args[2], like)
-        return cgutils.pack_array(builder, [builder.load(at, align=1) for at in addresses])
+        return _loaded(builder, _pointers(context, builder, array, args[1], args[2], like))
 
     return like(like, array, types.intp), emit
 
 
 @intrinsic
-def _load_first(typing: Any, like: Any, array: Any, offset: Any, count: Any) -> Any:
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        limit = _broadcast(builder, builder.trunc(args[3], _INDEX), like.lanes)
-        name = f"llvm.masked.load.v{like.lanes}f{like.dtype.bitwidth}.p0"
-        register, registers = args[0].type.element, []
-        for i, address in enumerate(_pointers(context, builder, array, args[1], args[2], like)):
-            lanes = _indices(range(i * like.lanes, (i + 1) * like.lanes))
-            mask = builder.icmp_signed("<", lanes, limit)
-            operands = [address, _INDEX(1), mask, ir.Constant(register, None)]
-            kind = ir.FunctionType(register, [operand.type for operand in operands])
-            function = cgutils.get_or_insert_function(builder.module, kind, name)
-            registers.append(builder.call(function, operands))
-        return cgutils.pack_array(builder, registers)
-
-    return like(like, array, types.intp, types.intp), emit
-
-
-@inlined
-def load_within(like: Any, array: Any, offset: int) -> Any:
+def load_within(typing: Any, like: Any, array: Any, offset: Any) -> Any:
     """Read a vector that may reach past the array's end. Those lanes are zero."""
-    if offset + width(like) <= array.size:
-        return load(like, array, offset)
-    return _load_first(like, array, offset, array.size - offset)
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        addresses = _pointers(context, builder, array, args[1], args[2], like)
+        left = builder.sub(context.make_array(array)(context, builder, args[1]).nitems, args[2])
+        fits = builder.icmp_signed(">=", left, left.type(like.lanes * like.registers))
+        vector = cgutils.alloca_once(builder, args[0].type)
+        with builder.if_else(fits, likely=True) as (whole, partly):
+            with whole:
+                builder.store(_loaded(builder, addresses), vector)
+            with partly:
+                builder.store(_first_lanes(builder, like, addresses, left), vector)
+        return builder.load(vector)
+
+    return like(like, array, types.intp), emit
 
 
 @intrinsic
@@ -151,18 +172,18 @@ def store(typing: Any, vector: Any, array: Any, offset: Any) -> Any:
 
 
 @intrinsic
-def prefetch(typing: Any, array: Any, offset: Any) -> Any:
-    """Ask for the cache line at an offset, which may lie outside the array."""
+def prefetch(typing: Any, like: Any, array: Any, offset: Any) -> Any:
+    """Ask for the cache lines of a vector, which may lie outside the array."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        address = builder.bitcast(
-            _pointer(context, builder, array, args[0], args[1], 1), cgutils.voidptr_t
-        )
-        kind = ir.FunctionType(ir.VoidType(), [address.type, _INDEX, _INDEX, _INDEX])
+        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, _INDEX, _INDEX, _INDEX])
         function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-        builder.call(function, [address, _INDEX(0), _INDEX(3), _INDEX(1)])
+        addresses = _pointers(context, builder, array, args[1], args[2], like)
+        for address in addresses[:: CACHE_LINE // REGISTER_BYTES]:
+            line = builder.bitcast(address, cgutils.voidptr_t)
+            builder.call(function, [line, _INDEX(0), _INDEX(3), _INDEX(1)])
 
-    return types.void(array, types.intp), emit
+    return types.void(like, array, types.intp), emit
 
 
 def _larger(builder: Any, left: Any, right: Any) -> Any:
@@ -239,27 +260,23 @@ def transpose_square(
 def _define(operators: list[Callable[..., Any]], instruction: str) -> None:
     """Give vectors an arithmetic operator. A scalar on its left is broadcast."""
 
-    @intrinsic
-    def apply(typing: Any, left: Any, right: Any) -> Any:
-        def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-            first, second = args
-            if not isinstance(left, Vector):
-                scalar = context.cast(builder, first, left, right.dtype)
-                register = _broadcast(builder, scalar, right.lanes)
-                first = cgutils.pack_array(builder, [register] * right.registers)
-            operation = partial(getattr(builder, instruction), flags=["contract"])
-            return _map(builder, operation, first, second)
+    def typer(left: Any, right: Any) -> Any:
+        is_ours = isinstance(right, Vector) and (left == right or isinstance(left, types.Number))
+        return right if is_ours else None
 
-        return right(left, right), emit
-
-    def select(left: Any, right: Any) -> Any:
-        def implementation(left: Any, right: Any) -> Any:
-            return apply(left, right)
-
-        return implementation if isinstance(right, Vector) else None
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        (left, right), (first, second) = signature.args, args
+        if not isinstance(left, Vector):
+            scalar = context.cast(builder, first, left, right.dtype)
+            register = _broadcast(builder, scalar, right.lanes)
+            first = cgutils.pack_array(builder, [register] * right.registers)
+        operation = partial(getattr(builder, instruction), flags=["contract"])
+        return _map(builder, operation, first, second)
 
     for symbol in operators:
-        overload(symbol, jit_options={"forceinline": True})(select)
+        type_callable(symbol)(lambda context: typer)
+        for left in (Vector, types.Number):
+            lower_builtin(symbol, left, Vector)(emit)
 
 
 _define([operator.add, operator.iadd], "fadd")

@@ -12,9 +12,18 @@ from typing import Any
 import numpy as np
 
 from dnmf._kernels.jit import helper, inlined, kernel
-from dnmf._kernels.simd import REGISTER_BYTES, load, load_within, prefetch, store, width, zeros
+from dnmf._kernels.simd import (
+    REGISTER_BYTES,
+    load,
+    load_within,
+    prefetch,
+    registers_for,
+    store,
+    width,
+    zeros,
+)
 from dnmf._kernels.tall import LONGEST_SUM
-from dnmf._kernels.workspace import CACHE_LINE, Workspace, aligned
+from dnmf._kernels.workspace import Workspace, aligned, frozen
 from dnmf._types import Array
 
 _WORTH_A_COPY = 4  # nonzeros for each column of A, from which the factor is copied into strips
@@ -64,7 +73,8 @@ class Strips:
 
     def add(self, indptr: Array, indices: Array, data: Array, factor: Array) -> None:
         """Add Aᵀ @ factor, with no transposed copy of A."""
-        _scatter(indptr, indices, data, factor, self.open_for(len(factor)))
+        registers = registers_for(self._strips.shape[2], self.dtype.itemsize)
+        _scatter(registers, indptr, indices, data, factor, self.open_for(len(factor)))
 
     def add_to(self, out: Array, first_row: int) -> None:
         """Add as many rows as `out` has, from this one on."""
@@ -80,11 +90,12 @@ def is_due(sums: Any, row: int) -> bool:
 
 
 @helper
-def carry(sums: Any, strip: int, columns: Array) -> None:
-    """Move these columns' sums out of a strip, and leave behind what that rounds off."""
+def carry(sums: Any, strip: int, columns: Array, start: int, stop: int) -> None:
+    """Move the sums of `columns[start:stop]` out of a strip, and leave what that rounds off."""
     strips, carried, _ = sums
     first = strip * strips.shape[2]
-    for column in columns:
+    for p in range(start, stop):
+        column = np.uintp(columns[p])
         for j in range(min(strips.shape[2], carried.shape[1] - first)):
             total = np.float64(carried[column, first + j]) + strips[strip, column, j]
             carried[column, first + j] = total
@@ -118,84 +129,66 @@ def gather(
     copy.nonzeros += len(data)
     if copy.strips is None and copy.nonzeros >= _WORTH_A_COPY * n:
         copy.strips = in_strips(factor)
-    strips = np.empty((0, 0, lanes), factor.dtype) if copy.strips is None else copy.strips
+    if copy.strips is None:
+        source, layout = np.ascontiguousarray(factor), (1, r, True)
+    else:
+        source, layout = copy.strips, (n, lanes, n * lanes * factor.itemsize > _BEYOND_CACHE)
     out = workspace.empty("product", ((len(indptr) - 1) * r + lanes,), factor.dtype)
-    _gather(indptr, indices, data, np.ascontiguousarray(factor), strips, out)
+    registers = registers_for(lanes, factor.itemsize)
+    _gather(registers, indptr, indices, data, frozen(source.reshape(-1), None), layout, r, out)
     return out[:-lanes].reshape(-1, r)
-
-
-@inlined
-def _fetch_ahead(like: Any, indices: Array, position: int, factor: Array, offset: int) -> None:
-    ahead = indices[min(position + _LOOK_AHEAD, len(indices) - 1)] * factor.shape[-1] + offset
-    for line in range(0, width(like), CACHE_LINE // factor.itemsize):
-        prefetch(factor, ahead + line)
-
-
-@helper
-def _gather_strips(like: Any, csr: Any, factor: Array, strips: Array, out: Array) -> None:
-    indptr, indices, data = csr
-    (n, r), lanes = factor.shape, width(like)
-    far = n * lanes * factor.itemsize > _BEYOND_CACHE
-    # From the right, so that what spills into the next row is overwritten.
-    for column in range((r - 1) // lanes * lanes, -1, -lanes):
-        first = column * n
-        for row in range(len(indptr) - 1):
-            total, start, end = like, np.uintp(indptr[row]), np.uintp(indptr[row + 1])
-            while start < end:
-                part, stop = like, min(start + np.uintp(LONGEST_SUM), end)
-                if len(strips):
-                    for p in range(start, stop):
-                        if far:
-                            _fetch_ahead(like, indices, np.intp(p), strips, first)
-                        part += data[p] * load(like, strips, first + indices[p] * lanes)
-                else:
-                    for p in range(start, stop):
-                        _fetch_ahead(like, indices, np.intp(p), factor, column)
-                        part += data[p] * load_within(like, factor, indices[p] * r + column)
-                total, start = total + part, stop
-            store(total, out, row * r + column)
 
 
 @kernel
 def _gather(
-    indptr: Array, indices: Array, data: Array, factor: Array, strips: Array, out: Array
+    registers: Any,
+    indptr: Array,
+    indices: Array,
+    data: Array,
+    factor: Array,
+    layout: tuple[int, int, bool],
+    r: int,
+    out: Array,
 ) -> None:
-    csr = indptr, indices, data
-    if strips.shape[2] == width(zeros(out, 4)):
-        _gather_strips(zeros(out, 4), csr, factor, strips, out)
-    elif strips.shape[2] == width(zeros(out, 2)):
-        _gather_strips(zeros(out, 2), csr, factor, strips, out)
-    else:
-        _gather_strips(zeros(out, 1), csr, factor, strips, out)
+    """`layout` has the factor's steps for a column and a row, and whether to fetch ahead."""
+    like, (across, down, far) = zeros(out, registers), layout
+    lanes, last = width(like), len(indices) - _LOOK_AHEAD if far else 0
+    # From the right, so that what spills into the next row is overwritten.
+    for column in range((r - 1) // lanes * lanes, -1, -lanes):
+        first = column * across
+        for row in range(len(indptr) - 1):
+            total, p, end = like, indptr[row], indptr[row + 1]
+            while p < end:
+                part, stop = like, min(p + LONGEST_SUM, end)
+                while p < stop:
+                    if p < last:
+                        prefetch(like, factor, first + indices[np.uintp(p + _LOOK_AHEAD)] * down)
+                    at = first + indices[np.uintp(p)] * down
+                    part += data[np.uintp(p)] * load_within(like, factor, at)
+                    p += 1
+                total += part
+            store(total, out, row * r + column)
 
 
-@helper
-def _scatter_strips(like: Any, csr: Any, factor: Array, sums: Any) -> None:
-    (indptr, indices, data), strips = csr, sums[0]
+@kernel
+def _scatter(
+    registers: Any, indptr: Array, indices: Array, data: Array, factor: Array, sums: Any
+) -> None:
+    like, strips = zeros(factor, registers), sums[0]
     n, lanes = strips.shape[1], width(like)
-    far = n * lanes * factor.itemsize > _BEYOND_CACHE
+    last = len(indices) - _LOOK_AHEAD if n * lanes * factor.itemsize > _BEYOND_CACHE else 0
     for strip in range(len(strips)):
         first = strip * n * lanes
         for row in range(len(indptr) - 1):
             loadings = load_within(like, factor, row * factor.shape[1] + strip * lanes)
-            for p in range(np.uintp(indptr[row]), np.uintp(indptr[row + 1])):
-                if far:
-                    _fetch_ahead(like, indices, np.intp(p), strips, first)
-                at = first + indices[p] * lanes
-                store(load(like, strips, at) + data[p] * loadings, strips, at)
+            start, stop = indptr[row], indptr[row + 1]
+            for p in range(start, stop):
+                if p < last:
+                    prefetch(like, strips, first + indices[np.uintp(p + _LOOK_AHEAD)] * lanes)
+                at = first + indices[np.uintp(p)] * lanes
+                store(load(like, strips, at) + data[np.uintp(p)] * loadings, strips, at)
             if is_due(sums, row):
-                carry(sums, strip, indices[indptr[row] : indptr[row + 1]])
-
-
-@kernel
-def _scatter(indptr: Array, indices: Array, data: Array, factor: Array, sums: Any) -> None:
-    csr, strips = (indptr, indices, data), sums[0]
-    if strips.shape[2] == width(zeros(strips, 4)):
-        _scatter_strips(zeros(strips, 4), csr, factor, sums)
-    elif strips.shape[2] == width(zeros(strips, 2)):
-        _scatter_strips(zeros(strips, 2), csr, factor, sums)
-    else:
-        _scatter_strips(zeros(strips, 1), csr, factor, sums)
+                carry(sums, strip, indices, start, stop)
 
 
 @kernel
@@ -218,19 +211,27 @@ def sample_product(indptr: Array, indices: Array, W: Array, Ht: Array, out: Arra
             out[p] = total
 
 
-@kernel
 def renumbered(
     indptr: Array, indices: Array, data: Array, places: Array, scale: Array
 ) -> tuple[Array, Array, Array]:
     """The columns whose places are not negative, at those places, each times its scale."""
     pointers, columns = np.zeros(len(indptr), np.int64), np.empty(len(data), np.int32)
-    values, count = np.empty(len(data), data.dtype), 0
+    values = np.empty_like(data)
+    count = _renumber(indptr, indices, data, places, scale, (pointers, columns, values))
+    return pointers, columns[:count], values[:count]
+
+
+@kernel
+def _renumber(
+    indptr: Array, indices: Array, data: Array, places: Array, scale: Array, out: Any
+) -> int:
+    (pointers, columns, values), count = out, 0
     for row in range(len(indptr) - 1):
         for p in range(np.uintp(indptr[row]), np.uintp(indptr[row + 1])):
             place = places[np.uintp(indices[p])]
             columns[np.uintp(count)], values[np.uintp(count)] = place, data[p]
             count += place >= 0  # a branch here would often be mispredicted
         pointers[row + 1] = count
-    for p in range(count):
+    for p in range(np.uintp(count)):
         values[p] *= scale[np.uintp(columns[p])]
-    return pointers, columns[:count], values[:count]
+    return count

@@ -46,9 +46,11 @@ def survey_sparse(
 
 
 @kernel
-def has_duplicates(indptr: Array, indices: Array, columns: int) -> bool:
-    """Whether a row names a column twice. Unlike SciPy's test, this one needs no sorting."""
-    last_row = np.full(columns, -1)
+def has_duplicates(indptr: Array, indices: Array, last_row: Array) -> bool:
+    """Whether a row names a column twice. Unlike SciPy's test, this one needs no sorting.
+
+    `last_row` has −1 for each column.
+    """
     for i in range(len(indptr) - 1):
         for p in range(np.uintp(indptr[i]), np.uintp(indptr[i + 1])):
             column = np.uintp(indices[p])
@@ -109,8 +111,8 @@ def checksum(data: Array) -> np.uint64:
 
 @inlined
 def _hash_entry(row: int, column: int, value: float, mirrored: bool) -> np.uint64:
-    zero = np.uint64(0)
-    key = _key(_key(zero, column), row) if mirrored else _key(_key(zero, row), column)
+    zero, first, second = np.uint64(0), column if mirrored else row, row if mirrored else column
+    key = _key(_key(zero, first), second)
     return _mix(key ^ np.float64(value).view(np.uint64)) if value != 0 else zero
 
 
@@ -131,6 +133,6 @@ def hash_sparse(
     """As `hash_dense`, and equal to it on the same matrix."""
     total = np.uint64(0)
     for i in range(len(indptr) - 1):
-        for p in range(indptr[i], indptr[i + 1]):
-            total += _hash_entry(first_row + i, indices[p], data[p], mirrored)
+        for p in range(np.uintp(indptr[i]), np.uintp(indptr[i + 1])):
+            total += _hash_entry(first_row + i, np.intp(indices[p]), data[p], mirrored)
     return total

@@ -23,55 +23,56 @@ QUOTIENTS = 15
 
 
 @kernel
-def doubtful_blocks(gram: Array, blocks: Array, threshold: float) -> Array:
-    """The blocks whose Gram matrix, scaled to a unit diagonal, has a small determinant."""
+def determinants(gram: Array, blocks: Array, out: Array) -> None:
+    """Of the Gram matrices of blocks of up to three columns, each scaled to a unit diagonal."""
     size = blocks.shape[1]
-    M, found, count = np.empty((size, size)), np.empty(len(blocks), np.intp), 0
     for block in range(len(blocks)):
-        first, determinant = blocks[block, 0], 1.0
-        for i in range(size):
-            for j in range(size):
-                M[i, j] = gram[first + i, first + j]
-        for k in range(size):
-            determinant *= M[k, k] / gram[first + k, first + k] if M[k, k] > 0 else 0.0
-            if determinant < threshold:
-                found[count], count = block, count + 1
-                break
-            for i in range(k + 1, size):
-                for j in range(k + 1, size):
-                    M[i, j] -= M[i, k] / M[k, k] * M[k, j]
-    return found[:count]
+        i, j, k = (
+            np.uintp(blocks[block, 0]),
+            np.uintp(blocks[block, size // 2]),
+            np.uintp(blocks[block, -1]),
+        )
+        a, b, c = gram[i, i], gram[j, j], gram[k, k]
+        if not (a > 0 and b > 0 and c > 0):
+            out[block] = 0
+            continue
+        a, b, c = 1 / np.sqrt(a), 1 / np.sqrt(b), 1 / np.sqrt(c)
+        x, y, z = gram[i, j] * a * b, gram[i, k] * a * c, gram[j, k] * b * c
+        two = 1 - x * x
+        out[block] = (
+            1 if size == 1 else two if size == 2 else two * (1 - y * y) - (z - x * y) * (z - x * y)
+        )
 
 
 @helper
-def _tabulate_two(a: float, b: float, d: float, out: Array, at: int) -> None:
-    out[at] = b / d
-    out[at + 1] = 1 / (a - b * (b / d))
-    out[at + 2] = 1 / d
-    out[at + 3] = 1 / a
-    out[at + 4] = b / a
+def _tabulate_two(a: float, b: float, d: float) -> tuple[float, ...]:
+    return b / d, 1 / (a - b * (b / d)), 1 / d, 1 / a, b / a
 
 
 @kernel
-def tabulate(gram: Array, spans: Array, couplings: Array, quotients: Array) -> None:
+def tabulate(gram: Array, spans: Array, couplings: Array, q: Array) -> None:
     """Fill the tables from a float64 Gram matrix. Both must hold zeros."""
-    for block in range(len(spans)):
+    for block in range(np.uintp(len(spans))):
         first, size = spans[block, 0], spans[block, 1]
-        for j in range(len(gram)):
-            if not first <= j < first + size:
-                for k in range(size):
-                    couplings[block, j, k] = gram[j, first + k]
-        M, out = gram[first:, first:], quotients[block]
+        for column in range(np.uintp(size)):
+            for row in range(len(gram)):
+                if not first <= row < first + size:
+                    couplings[block, row, column] = gram[row, np.uintp(first) + column]
+        i, j, k = np.uintp(first), np.uintp(first + 1), np.uintp(first + 2)
+        a = gram[i, i]
         if size == 1:
-            out[0] = 1 / M[0, 0] if M[0, 0] > 0 else 0.0
-        else:
-            _tabulate_two(M[0, 0], M[0, 1], M[1, 1], out, 0)
+            q[block, 0] = 1 / a if a > 0 else 0.0
+            continue
+        b, d = gram[i, j], gram[j, j]
+        for at, value in enumerate(_tabulate_two(a, b, d)):
+            q[block, at] = value
         if size == 3:
-            u, v = M[0, 2] / M[2, 2], M[1, 2] / M[2, 2]
-            a, b, d = M[0, 0] - u * M[0, 2], M[0, 1] - u * M[1, 2], M[1, 1] - v * M[1, 2]
-            _tabulate_two(a, b, d, out, 5)
-            out[10], out[11], out[12] = u, v, 1 / M[2, 2]
-            out[13], out[14] = M[0, 2], M[1, 2]
+            e, f, g = gram[i, k], gram[j, k], gram[k, k]
+            u, v = e / g, f / g
+            for at, value in enumerate(_tabulate_two(a - u * e, b - u * f, d - v * f)):
+                q[block, 5 + at] = value
+            q[block, 10], q[block, 11], q[block, 12] = u, v, 1 / g
+            q[block, 13], q[block, 14] = e, f
 
 
 @inlined
@@ -83,11 +84,12 @@ def _two(q: Array, block: int, at: int, c1: Any, c2: Any) -> Any:
 
 @helper
 def _sweep_tile(
-    tile: Array, cross: Array, spans: Array, couplings: Array, q: Array, order: Array
+    tile: Array, cross: Array, spans: Array, couplings: Array, q: Array, orders: Array, turn: int
 ) -> None:
     like = zeros(tile, TILE_REGISTERS)
     lanes, r = width(like), couplings.shape[1]
-    for block in order:
+    for step in range(orders.shape[1]):
+        block = np.uintp(orders[turn, step])
         at, size = spans[block, 0] * lanes, spans[block, 1]
         c1 = load(like, cross, at)
         if size == 1:
@@ -113,12 +115,12 @@ def _sweep_tile(
                 c2 -= couplings[block, j, 1] * x
                 c3 -= couplings[block, j, 2] * x
             u, v = q[block, 10], q[block, 11]
-            p1, p2 = _two(q, block, 5, c1 - u * c3, c2 - v * c3)
+            p1, p2 = _two(q, block, np.intp(5), c1 - u * c3, c2 - v * c3)
             y3 = positive(q[block, 12] * c3 - u * p1 - v * p2)
             store(y3, tile, at + 2 * lanes)
             c1 -= q[block, 13] * y3
             c2 -= q[block, 14] * y3
-        y1, y2 = _two(q, block, 0, c1, c2)
+        y1, y2 = _two(q, block, np.intp(0), c1, c2)
         store(y1, tile, at)
         store(y2, tile, at + lanes)
 
@@ -136,8 +138,8 @@ def sweep(
         rows = min(lanes, m - start)
         transpose(flat_cross[start * r :], r, cross_tile, lanes, rows, r)
         transpose(flat[start * r :], r, tile, lanes, rows, r)
-        for order in orders:
-            _sweep_tile(tile, cross_tile, spans, couplings, quotients, order)
+        for turn in range(len(orders)):
+            _sweep_tile(tile, cross_tile, spans, couplings, quotients, orders, turn)
         transpose(tile, lanes, flat[start * r :], r, r, rows)
 
 
@@ -171,7 +173,7 @@ def sweep_until_settled(
                     tile[j * lanes + lane] = before[j * lanes + lane] = 0
                 row_of[lane], age[lane] = started, 1
                 started += 1
-        _sweep_tile(tile, cross_tile, spans, couplings, quotients, orders[turn % len(orders)])
+        _sweep_tile(tile, cross_tile, spans, couplings, quotients, orders, turn % len(orders))
         turn += 1
         moved = largest = like
         for j in range(r):

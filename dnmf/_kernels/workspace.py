@@ -46,6 +46,18 @@ class Workspace:
         return self._memory[name][:size].view(dtype).reshape(shape)
 
 
+def frozen(array: Array, dtype: Any) -> Array:
+    """A read-only view: the user's data stays safe, and each kernel is compiled once."""
+    if dtype is not None and array.dtype != dtype:
+        with np.errstate(over="ignore"):  # the survey reports the infinity, with its place
+            array = array.astype(dtype, "C")
+    elif array.flags.c_contiguous and not array.flags.writeable:
+        return array
+    view = np.ascontiguousarray(array).view()
+    view.setflags(write=False)
+    return view
+
+
 def aligned(shape: tuple[int, ...], dtype: np.dtype[Any]) -> Array:
     """An empty array that starts on a cache line."""
     size = math.prod(shape) * dtype.itemsize

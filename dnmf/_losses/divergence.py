@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dnmf._engine.packed import Moments
-from dnmf._engine.panels import Panel, SparsePanel, TransposedProduct, frozen
+from dnmf._engine.panels import Panel, SparsePanel, TransposedProduct
 from dnmf._kernels import multiplicative, newton
 from dnmf._kernels.elementwise import column_sums, extrapolate_by_ratio, inner
 from dnmf._kernels.sparse import Strips, in_strips
 from dnmf._kernels.tall import transposed_times
-from dnmf._kernels.workspace import Workspace
+from dnmf._kernels.workspace import Workspace, frozen
 from dnmf._losses.base import Loss, OnArray, Solution
 from dnmf._solvers.base import Penalty, gram_of
 from dnmf._threads import parallel_gram

@@ -11,9 +11,9 @@ from typing import Any
 
 import numpy as np
 
-from dnmf._engine.panels import Panel, SparsePanel, TransposedProduct, frozen
+from dnmf._engine.panels import Panel, SparsePanel, TransposedProduct
 from dnmf._kernels import weighted
-from dnmf._kernels.workspace import Workspace
+from dnmf._kernels.workspace import Workspace, frozen
 from dnmf._types import Array
 
 _NARROW = 64  # pairs, which ten components have; at fifteen the table is slower

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from dnmf._engine.packed import Packed
-from dnmf._engine.panels import Panel, as_sparse, frozen
+from dnmf._engine.panels import Panel, as_sparse
 from dnmf._kernels.packed import as_they_come
-from dnmf._kernels.workspace import Workspace
+from dnmf._kernels.workspace import Workspace, frozen
 from dnmf._losses.base import Loss, Projection, Solution
 from dnmf._losses.shrinkage import Shrinkage, Shrunk
 from dnmf._solvers.base import Penalty

@@ -1,9 +1,11 @@
 """The components that many runs agree on, and how well each recurs."""
 
 import numpy as np
-from scipy.optimize import linear_sum_assignment
 
+from dnmf._lazy import on_use
 from dnmf._types import Array
+
+optimize = on_use("scipy.optimize")
 
 _ROUNDS = 10
 _OUTLYING = 2.0  # times the median distance from the centre
@@ -16,7 +18,9 @@ def _unit(X: Array) -> Array:
 
 def _matched(runs: Array, centres: Array) -> Array:
     """Each run's components, in the order of the centres that they are most like."""
-    return np.stack([H[linear_sum_assignment(centres @ H.T, maximize=True)[1]] for H in runs])
+    return np.stack(
+        [H[optimize.linear_sum_assignment(centres @ H.T, maximize=True)[1]] for H in runs]
+    )
 
 
 def consensus(factors: list[Array]) -> tuple[Array, Array]:

@@ -13,10 +13,11 @@ from typing import Any
 import numpy as np
 
 from dnmf._engine.packed import Factor, Packed, Rows, as_array
-from dnmf._engine.panels import DensePanel, Panel, frozen
+from dnmf._engine.panels import DensePanel, Panel
 from dnmf._engine.partitions import Job, Work
 from dnmf._kernels.sparse import renumbered
 from dnmf._kernels.survey import Stream, uniform
+from dnmf._kernels.workspace import frozen
 from dnmf._types import Array
 
 _FLOOR = 1e-3  # of a component's mean, in the columns that a start under KL lacks

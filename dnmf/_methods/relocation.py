@@ -6,14 +6,14 @@ Both are judged by squared error. A trial then tests the move on the fit's own l
 import math
 from collections.abc import Callable, Generator
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from dnmf._engine.panels import TransposedProduct
 from dnmf._engine.partitions import Job, Work
-from dnmf._kernels.elementwise import column_squares, keep_largest
+from dnmf._kernels.elementwise import column_squares
 from dnmf._kernels.survey import Stream, uniform
 from dnmf._kernels.tall import transposed_times
 from dnmf._losses import loss_of
@@ -31,7 +31,6 @@ from dnmf._threads import parallel_gram
 from dnmf._types import Array
 
 _POWER_STEPS = 3
-_CANDIDATES = 16  # directions tried at once; in one product they cost little more than one
 
 
 class Moves(NamedTuple):
@@ -61,7 +60,7 @@ class _PowerStep:
             A, W = replace(A, values=A.weights * (A.values - A.fitted(W, self.Ht))), 0 * W
         U = np.maximum(A.times(self.V) - W @ self.overlaps, 0)
         if self.exclusive:
-            keep_largest(U)
+            U *= reduce(np.maximum, U.T)[:, None] == U  # NumPy is slow along short rows
         squares = counts_of(A) @ U**2 if self.counted else column_squares(U)
         return TransposedProduct(A, U), transposed_times(W, U), squares
 
@@ -83,6 +82,11 @@ class _KeptOrSolved:
         return self._projection.rows(work.A, work.workspace)
 
 
+def candidates(r: int) -> int:
+    """Directions that are tried at once. In one product they cost little more than one."""
+    return min(16, max(2, r // 4))
+
+
 def search(
     problem: Problem, step: Step, loadings: Loadings | None, least_gain: float
 ) -> Generator[Job[Any], Any, Moves | None]:
@@ -102,7 +106,7 @@ def search(
     rows_of_W = _KeptOrSolved(loadings, Ht, weighted, step.shrinkage)
     if step.shrinkage:  # noise alone offers this much, and a pull would take it back
         least_gain += (math.sqrt(m) + math.sqrt(n)) ** 2 / survey.observed
-    count = min(_CANDIDATES, max(2, Ht.shape[1] // 4), n)
+    count = min(candidates(Ht.shape[1]), n)
     V = uniform(seed, Stream.MOVES, slice(0, n), count, Ht.dtype, 0, 1) ** 4
     V[:, 0] = 1  # along the all-ones direction, noise cancels and a missing component does not
     V = _unit(V)[0]

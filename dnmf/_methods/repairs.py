@@ -51,7 +51,7 @@ def needs_float64(problem: Problem, gram: Array) -> bool:
 def _doubtful(problem: Problem, gram: Array, dtype: np.dtype[np.floating]) -> Array:
     """Only blocks of free components: a repair would change a fixed one."""
     size, k = problem.settings.block_size, problem.settings.fixed
-    numbers = arknls.doubtful_blocks(np.ascontiguousarray(gram[k:, k:]), size, dtype)
+    numbers = arknls.doubtful_blocks(gram[k:, k:], size, dtype)
     return k + arknls.blocks(len(gram) - k, size)[numbers] if len(numbers) else numbers
 
 

@@ -4,12 +4,12 @@ import math
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.optimize import linear_sum_assignment
 
 from dnmf._engine.packed import Packed
 from dnmf._engine.partitions import Work
 from dnmf._kernels.elementwise import column_sums
 from dnmf._kernels.survey import Stream, uniform
+from dnmf._lazy import on_use
 from dnmf._losses.divergence import flat_rows
 from dnmf._methods import svd
 from dnmf._methods.columns import carried
@@ -19,6 +19,8 @@ from dnmf._solvers import arknls
 from dnmf._solvers.base import HalfStep, Sweeps
 from dnmf._threads import over_slabs, parallel_gram
 from dnmf._types import Array
+
+optimize = on_use("scipy.optimize")
 
 NAMES = ("auto", "random", "nndsvd", "sample")
 
@@ -155,5 +157,5 @@ def with_fixed(start: Start, problem: Problem) -> Start:
     lengths = np.linalg.norm(start.Ht, axis=0)
     likeness = fixed.T @ start.Ht / np.where(lengths > 0, lengths, 1)
     likeness /= np.maximum(np.linalg.norm(fixed, axis=0), np.finfo(fixed.dtype).tiny)[:, None]
-    free = np.delete(start.Ht, linear_sum_assignment(likeness, maximize=True)[1], axis=1)
+    free = np.delete(start.Ht, optimize.linear_sum_assignment(likeness, maximize=True)[1], axis=1)
     return replace(start, Ht=np.ascontiguousarray(np.hstack([fixed, free])), first=None)

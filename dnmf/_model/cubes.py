@@ -8,8 +8,7 @@ import numpy as np
 from dnmf._extras import require
 from dnmf._formats.places import Place
 from dnmf._formats.readers import cubes
-from dnmf._formats.readers.objects import is_a
-from dnmf._formats.readers.read import read
+from dnmf._lazy import is_a
 from dnmf._types import Array
 
 
@@ -22,6 +21,8 @@ def along(A: Any, feature_dim: str | None, storage_options: Any = None) -> Any:
             f"feature_dim is for an xarray.DataArray or its file, not {type(A).__name__!r}. Name "
             "the dimensions, as in `xarray.DataArray(A, dims=('y', 'x', 'band'))`."
         )
+    from dnmf._formats.readers.read import read  # here, since it imports every reader
+
     return read(A, feature_dim=feature_dim, storage_options=storage_options)
 
 

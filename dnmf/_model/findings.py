@@ -1,58 +1,22 @@
-"""What the factors say: each component's features, its rows, and its share of the whole."""
+"""What the factors say: each component's rows, and its share of the whole."""
 
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from dnmf._engine.engine import Engine, Resources
+from dnmf._checks import whole_number
+from dnmf._engine.engine import Engine
 from dnmf._engine.lazy import LazyRows
 from dnmf._engine.memory import Widths
-from dnmf._engine.packed import Factor, blocks_of, sums_of
+from dnmf._engine.packed import Factor, sums_of
 from dnmf._engine.partitions import Work
 from dnmf._engine.reading import Reading
-from dnmf._settings import one_of, whole_number
+from dnmf._engine.resources import Resources
+from dnmf._model.features import shares_of
 from dnmf._types import Array
 
-# For by="distinct", a feature's weight is multiplied by the component's share of that feature, at
-# this power. A lower power keeps ubiquitous genes on top; a higher one favours very rare words.
-_EXCLUSIVENESS = 4
 _ENTRY = np.dtype([("component", int), ("row", int), ("weight", float), ("usage", float)])
-
-
-def shares_of(values: Array, axis: int = -1) -> Array:
-    """Divide by the sums along an axis. Where a sum is zero, the values stay zero."""
-    totals = values.sum(axis=axis, keepdims=True)
-    return values / np.where(totals > 0, totals, 1)
-
-
-def profiles_of(Ht: Array, sizes: Array) -> Array:
-    """Some rows of Hᵀ, as shares of their components, which have these sums."""
-    return Ht / np.where(sizes > 0, sizes, 1)
-
-
-def top_columns(Ht: Factor, count: int, by: str = "weight") -> list[Array]:
-    """For each component, best first. Zeros are left out, and of equals the first is taken."""
-    is_distinct = one_of("by", by, ("weight", "distinct")) == "distinct"
-    count, sizes = whole_number("count", count), sums_of(Ht)
-    numbers, kept, least = np.empty(0, int), np.empty((0, len(sizes)), Ht.dtype), 0 * sizes
-    for first, block in blocks_of(Ht):
-        # No score is above the weight or the profile, so most columns need none.
-        (rivals,) = (block > least * (sizes if is_distinct else 1)).any(axis=1).nonzero()
-        numbers, kept = np.append(numbers, first + rivals), np.vstack([kept, block[rivals]])
-        scores = profiles_of(kept, sizes) if is_distinct else kept
-        scores = scores * shares_of(scores) ** _EXCLUSIVENESS if is_distinct else scores
-        tops = [_largest(each, count) for each in np.ascontiguousarray(scores.T)]
-        least = np.array([scores[t[-1], k] if len(t) == count else 0 for k, t in enumerate(tops)])
-        found, leaders = [numbers[top] for top in tops], np.unique(np.concatenate(tops))
-        numbers, kept = numbers[leaders], kept[leaders]
-    return found
-
-
-def _largest(scores: Array, count: int) -> Array:
-    least = np.partition(scores, -count)[-count] if len(scores) > count else 0
-    near = np.flatnonzero((scores >= least) & (scores > 0))
-    return near[np.argsort(-scores[near], kind="stable")[:count]]
 
 
 def usages_of(W: Any, Ht: Factor) -> Any:

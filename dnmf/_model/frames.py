@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from dnmf._engine.engine import Resources
 from dnmf._engine.lazy import LazyRows
+from dnmf._engine.resources import Resources
 from dnmf._engine.stream import stream
 from dnmf._extras import require
 from dnmf._formats.labels import places_among
 from dnmf._formats.readers.notes import some
-from dnmf._formats.readers.objects import is_a
+from dnmf._lazy import is_a
 from dnmf._model.model import Model
 from dnmf._types import Array
 

@@ -1,6 +1,5 @@
 """The record of a fit. `dnmf.Result` adds the methods that users call, and explains the fields."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, fields
 from typing import Any
 
@@ -8,43 +7,18 @@ import numpy as np
 
 from dnmf._compact import expands
 from dnmf._engine.lazy import LazyRows
-from dnmf._engine.packed import Factor, Packed
+from dnmf._engine.packed import Factor, Packed, blocks_of, sums_of
 from dnmf._formats.matrix import Features
 from dnmf._losses.shrinkage import Shrinkage
-from dnmf._model import findings
-from dnmf._records import Record
+from dnmf._model.features import top_columns
+from dnmf._model.outline import Outline
 from dnmf._settings import Settings, masks_nan
 from dnmf._types import Array
 
 
 @expands("H", "column_names")
 @dataclass(frozen=True, eq=False, repr=False)
-class Model:
-    _W: Array | LazyRows
-    H: Array
-    relative_error: float
-    loss: float
-    objective: float
-    history: tuple[Record, ...]
-    stop_reason: str
-    repairs: int
-    settings: dict[str, Any]
-    row_names: list[str] | None = None
-    column_names: list[str] | None = None
-    _idf: Array | None = None  # if A was raw text with TF-IDF weights
-    _text: dict[str, Any] | None = None  # if A was raw text: how it was prepared
-    stability: Array | None = None
-    _column_weights: Array | None = None
-    # What `update` knows of all rows so far: WᵀW, and a summary with their number, W's column
-    # sums, the observed density and each batch's hash.
-    _gram: Array | None = None
-    _summary: dict[str, Any] | None = None
-    _origin: dict[str, Any] | None = None  # as in `Traced`, with the "date" of the fit
-    n_passes: int | None = None
-    _shrinkage: Array | None = None  # a flat `Shrinkage`,
-    _column_counts: Array | None = None  # and with it how much of each column was observed
-    _names: list[str] | None = None  # of the fixed components
-
+class Model(Outline):
     @property
     def W(self) -> Any:
         """The loadings, of shape (m, r): NumPy if A was in memory, else a Dask array."""
@@ -57,11 +31,6 @@ class Model:
         return H if isinstance(H, Packed) else H.T
 
     @property
-    def _columns(self) -> Sequence[str] | None:
-        """`column_names` as they are kept."""
-        return vars(self).get("column_names")
-
-    @property
     def _r(self) -> int:
         return self._Ht.shape[1]
 
@@ -72,21 +41,6 @@ class Model:
     @property
     def _cube(self) -> dict[str, Any] | None:
         return (self._origin or {}).get("cube")
-
-    @property
-    def n_iter(self) -> int:
-        """The number of records in `history`."""
-        return len(self.history)
-
-    @property
-    def _passes(self) -> str:
-        count = self.n_iter if self.n_passes is None else self.n_passes
-        return f"{count} pass{'es' * (count != 1)}"
-
-    @property
-    def converged(self) -> bool:
-        """Whether the fit stopped because it had ceased to improve."""
-        return self.stop_reason in ("tol", "gradient_tol")
 
     @property
     def _features(self) -> Features:
@@ -118,16 +72,6 @@ class Model:
     def _masks_nan(self) -> bool:
         return masks_nan(self.settings.get("mask"))
 
-    @property
-    def component_names(self) -> list[str]:
-        """The labels of the `fixed` rows, if they had any, and "component_k" for all others."""
-        known = self._names or []
-        return [*known, *(f"component_{k}" for k in range(len(known), self._r))]
-
-    def _title(self, k: int, usual: str) -> str:
-        """What to call a component, where one with no name of its own is called so."""
-        return self._names[k] if self._names and k < len(self._names) else usual
-
     def _settings(self, **changes: Any) -> Settings:
         """Those of the fit, but with the solver reset to "auto", which suits any weights."""
         names = {field.name for field in fields(Settings)} - {"solver", "block_size", "n_init"}
@@ -140,7 +84,7 @@ class Model:
         Ht, weights = self._Ht, self._column_weights
         if by == "distinct" and weights is not None:
             Ht = (self.H * weights ** (self._settings().divergence.weight_power or 0)).T
-        return findings.top_columns(Ht, count, by)
+        return top_columns(blocks_of(Ht), sums_of(Ht), count, by)
 
     def __repr__(self) -> str:
         W = self._W.shape

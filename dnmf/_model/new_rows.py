@@ -5,17 +5,18 @@ from typing import Any
 
 import numpy as np
 
+from dnmf._checks import one_of
 from dnmf._compact import changed
-from dnmf._engine.engine import Resources
 from dnmf._engine.lazy import LazyRows
 from dnmf._engine.packed import Packed, as_array
+from dnmf._engine.resources import Resources
 from dnmf._inputs import arguments
 from dnmf._inputs.matrices import Input, matched, warn_of_unmatched
 from dnmf._inputs.opening import Data, open_engine
 from dnmf._losses.touched import projection_on
 from dnmf._methods.final import SolveW
 from dnmf._model.model import Model
-from dnmf._settings import Settings, one_of
+from dnmf._settings import Settings
 from dnmf._types import Array
 
 

@@ -6,26 +6,24 @@ from itertools import pairwise
 from typing import Any
 
 import numpy as np
-import pyarrow
 import scipy.sparse
 
 from dnmf import _blocks
+from dnmf._checks import whole_number
 from dnmf._engine.bands import Read
-from dnmf._engine.engine import Resources
 from dnmf._engine.lazy import LazyRows
 from dnmf._engine.packed import Factor, blocks_of
+from dnmf._engine.resources import Resources
 from dnmf._engine.source import Source
 from dnmf._engine.stream import stream
 from dnmf._formats.labels import first_places, in_arrow, places_among
 from dnmf._formats.places import Place
 from dnmf._formats.readers.notes import some
-from dnmf._formats.stored import exported
 from dnmf._inputs import arguments
 from dnmf._inputs.matrices import Input, matched
 from dnmf._kernels.best import NONE, keep_best
 from dnmf._model import cubes
 from dnmf._model.model import Model
-from dnmf._settings import whole_number
 from dnmf._threads import single_threaded_blas
 from dnmf._types import Array
 
@@ -232,7 +230,11 @@ def recommended(model: Model, count: int, exclude: Any, client: Any) -> list[lis
 
 def write_recommended(model: Model, count: int, exclude: Any, client: Any, place: Place) -> int:
     """Return the table's length."""
-    names = model._columns and in_arrow(model._columns)
+    import pyarrow
+
+    from dnmf._formats.stored import exported  # here, since it imports Arrow
+
+    place, names = exported.check_name(place), model._columns and in_arrow(model._columns)
 
     def table(first: int, scores: Array, columns: Array) -> pyarrow.Table:
         rows, ranks = (listed := scores > NONE).nonzero()

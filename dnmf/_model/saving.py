@@ -3,25 +3,27 @@
 import logging
 import operator
 from contextlib import suppress
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from functools import reduce
 from typing import Any
 
 import dask.array as da
 
-from dnmf._engine.engine import Engine, Resources, current_client
+from dnmf._engine.engine import Engine
 from dnmf._engine.lazy import LazyRows
 from dnmf._engine.memory import Widths
 from dnmf._engine.packed import Packed
 from dnmf._engine.partitions import Work
 from dnmf._engine.reading import Reading
+from dnmf._engine.resources import Resources, current_client
 from dnmf._engine.stream import stream
 from dnmf._formats.places import Place
 from dnmf._formats.stored import converted
 from dnmf._formats.stored import model as stored
+from dnmf._formats.stored.outline import ARRAYS, FACTS, NOTES, Stored
 from dnmf._formats.stored.rows import Rows, Writer, Written
 from dnmf._model.model import Model
-from dnmf._records import record_from
+from dnmf._model.outline import field_of
 
 logger = logging.getLogger("dnmf")
 
@@ -68,18 +70,12 @@ def save_loadings(
         write_rows(W, rows)
 
 
-def _field(extra: str) -> str:
-    return extra if extra in Model.__dataclass_fields__ else f"_{extra}"
-
-
-def as_stored(model: Model) -> stored.Stored:
-    facts = {name: getattr(model, name) for name in stored.FACTS}
+def as_stored(model: Model) -> Stored:
+    facts = {name: getattr(model, name) for name in FACTS}
     facts["history"] = [asdict(record) for record in model.history]
-    extras = {name: getattr(model, _field(name)) for name in (*stored.ARRAYS, *stored.NOTES)}
+    extras = {name: getattr(model, field_of(name)) for name in (*ARRAYS, *NOTES)}
     checksum = getattr(model._W, "checksum", None)
-    return stored.Stored(
-        model._W, model._Ht, model.row_names, model._columns, facts, extras, checksum
-    )
+    return Stored(model._W, model._Ht, model.row_names, model._columns, facts, extras, checksum)
 
 
 def save(model: Model, place: Place) -> None:
@@ -90,12 +86,7 @@ def save(model: Model, place: Place) -> None:
 
 def load(place: Place) -> Model:
     found = stored.read(place)
-    facts = {**found.facts, "history": tuple(map(record_from, found.facts["history"]))}
-    extras = {_field(name): value for name, value in found.extras.items()}
-    W = found.W
-    if isinstance(W, da.Array):
-        W = LazyRows(W)
-        W.checksum = found.checksum
-    H: Any = found.Ht if isinstance(found.Ht, Packed) else found.Ht.T
-    labels: dict[str, Any] = {"row_names": found.row_names, "column_names": found.column_names}
-    return Model(W, H, **labels, **facts, **extras)
+    if isinstance(found.W, da.Array):
+        found = replace(found, W=LazyRows(found.W))
+        found.W.checksum = found.checksum
+    return Model._of(found, found.Ht if isinstance(found.Ht, Packed) else found.Ht.T)

@@ -7,13 +7,14 @@ from typing import Any
 
 import numpy as np
 
+from dnmf._checks import whole_number
 from dnmf._engine.packed import Packed, blocks_of, sums_of
 from dnmf._model import findings, geometry
+from dnmf._model.features import profiles_of, shares_of
 from dnmf._model.model import Model
 from dnmf._report import drawings
 from dnmf._report.markup import Html, label, tag
 from dnmf._report.quality import STABLE
-from dnmf._settings import whole_number
 from dnmf._types import Array
 
 _PIXELS = 1_500_000  # in all the maps, or all the images, of a page
@@ -65,7 +66,7 @@ class Cards:
             if map_shape is None
             else geometry.maps(result, map_shape, longest_side(2 * result._r))
         )
-        shares = findings.shares_of(rows.masses)
+        shares = shares_of(rows.masses)
         return cls(result, rows, shares, features, None if image_shape else axis, maps, image_shape)
 
     @cached_property
@@ -182,11 +183,9 @@ class Cards:
         if not (names and self.features):
             return []
         Ht, sizes = self.result._Ht, sums_of(self.result._Ht)
-        tops = np.concatenate(
-            [findings.profiles_of(block, sizes).max(axis=1) for _, block in blocks_of(Ht)]
-        )
+        tops = np.concatenate([profiles_of(block, sizes).max(axis=1) for _, block in blocks_of(Ht)])
         columns = np.argsort(-tops, kind="stable")[: min(_INDEXED, np.count_nonzero(tops))]
-        weights = findings.profiles_of(Ht[columns], sizes)
+        weights = profiles_of(Ht[columns], sizes)
         holders = np.argsort(-weights, axis=1, kind="stable")[:, :_HOLDERS]
         held = np.take_along_axis(weights, holders, 1) >= _HELD * tops[columns, None]
         return [

@@ -17,12 +17,14 @@ from dnmf._formats.places import Place
 from dnmf._formats.stored import model as stored
 from dnmf._inputs.matrices import Input
 from dnmf._inputs.opening import Data, check_mask, check_range, in_enough_precision, problem_of
+from dnmf._methods import relocation
 from dnmf._methods.final import Ending, Solved
 from dnmf._methods.problem import Passes, Problem
 from dnmf._methods.survey import Surveying
 from dnmf._model.model import Model
 from dnmf._model.saving import as_stored, write_rows
 from dnmf._run import finishing, plan
+from dnmf._run.ahead import Needs, compiling_ahead
 from dnmf._run.loop import Run
 from dnmf._run.stages import follow, leader
 from dnmf._run.together import together
@@ -62,7 +64,7 @@ class Request:
                 raise ValueError(f"There are {len(names)} row_names for {rows} rows.")
             shape = rows, self.settings.r
             draft = stored.Draft(self.output, shape, engine.dtype) if self.output else None
-            with draft or ExitStack():
+            with draft or ExitStack(), compiling_ahead(self._needs(engine), engine.driver.room):
                 model = learn(Fitting(self, engine, draft))
                 if draft:
                     draft.complete(as_stored(model))
@@ -78,6 +80,11 @@ class Request:
         if self.output and self.matrix.lazy:  # so that no use of W reads A again
             return changed(model, _W=LazyRows(stored.read_W(self.output)))
         return model
+
+    def _needs(self, engine: Engine) -> Needs:
+        loss, r = self.settings.divergence, self.settings.r
+        widths = [r, relocation.candidates(r)]
+        return Needs(engine.dtype.name, engine.is_dense, loss.beta, loss.weighted, widths)
 
 
 @dataclass(frozen=True)

@@ -9,10 +9,11 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 from scipy.sparse import diags_array
 
-from dnmf._engine.engine import Engine, Resources
+from dnmf._engine.engine import Engine
 from dnmf._engine.panels import Panel, stacked
 from dnmf._engine.partitions import Job, Work
 from dnmf._engine.reading import inspect
+from dnmf._engine.resources import Resources
 from dnmf._inputs.opening import Data, open_engine, problem_of
 from dnmf._kernels.survey import Stream
 from dnmf._methods import starts

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
+from dnmf._kernels.jit import on_compiling
 from dnmf._records import Record
 from dnmf._run.loop import Run
 
@@ -26,20 +27,28 @@ def _is_watched() -> bool:
 
 class Progress:
     def __init__(self, bar: Any = None) -> None:
-        self._bar, self._ended = bar, 0
+        self._bar, self._ended, self._has_compiled = bar, 0, False
 
     @classmethod
     @contextmanager
     def shown(cls, wanted: bool | None, max_iter: int) -> Iterator["Progress"]:
         if not (_is_watched() if wanted is None else wanted):
-            yield cls()
+            with on_compiling((shown := cls())._compiling):
+                yield shown
             return
         from tqdm import tqdm  # the plain bar also works in a notebook, and needs no widgets
 
         file = sys.stdout if _in_notebook() else sys.stderr  # which a notebook shows in red
         with tqdm(total=max_iter, desc="planning", file=file, bar_format=_STAGE) as bar:
-            yield cls(bar)
+            with on_compiling((shown := cls(bar))._compiling):
+                yield shown
             bar.total = bar.n
+
+    def _compiling(self) -> None:
+        """A bar says so each time, until its next news. The log says so once."""
+        if self._bar is not None or not self._has_compiled:
+            self.stage("Compiling kernels for this machine; later fits will find them ready")
+        self._has_compiled = True
 
     def stage(self, text: str) -> None:
         """Something that is not a pass of the fit itself."""

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from dnmf._compact import changed
-from dnmf._engine.engine import Resources
 from dnmf._engine.packed import Factor, Packed, as_array, as_packed, blocks_of
+from dnmf._engine.resources import Resources
 from dnmf._engine.stream import stream
 from dnmf._errors import warn
 from dnmf._formats.labels import extended

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from dnmf._kernels import sweep as kernels
+from dnmf._kernels.workspace import frozen
 from dnmf._solvers.base import Sweeps, unit_diagonal
 from dnmf._types import Array
 
@@ -31,9 +32,12 @@ def blocks(r: int, size: int) -> Array:
 
 def doubtful_blocks(gram: Array, size: int, dtype: np.dtype[Any]) -> Array:
     """The numbers of the blocks that are singular or too ill-conditioned for the closed form."""
-    return kernels.doubtful_blocks(
-        gram, blocks(len(gram), size), _SOUND_DETERMINANT[dtype.itemsize]
-    )
+    columns = blocks(len(gram), size)
+    if columns.shape[1] > _UNROLLED:
+        found = np.linalg.det(unit_diagonal(gram)[0][columns[:, :, None], columns[:, None, :]])
+    else:
+        kernels.determinants(frozen(gram, None), columns, found := np.empty(len(columns)))
+    return (found < _SOUND_DETERMINANT[dtype.itemsize]).nonzero()[0]
 
 
 def _spans(gram: Array, size: int, dtype: np.dtype[Any]) -> Array:
@@ -70,7 +74,7 @@ def tables(gram: Array, dtype: np.dtype[Any], sweeps: Sweeps, size: int) -> tupl
     spans = _spans(gram, size, dtype)
     couplings = np.zeros((len(spans), len(gram), _UNROLLED), dtype)
     quotients = np.zeros((len(spans), kernels.QUOTIENTS), dtype)
-    kernels.tabulate(gram, spans, couplings, quotients)
+    kernels.tabulate(frozen(gram, None), spans, couplings, quotients)
     return spans, couplings, quotients, _orders(len(spans), sweeps)
 
 

@@ -11,9 +11,9 @@ from collections.abc import Callable, Iterable
 from functools import partial
 from typing import Any, NamedTuple
 
-from dnmf._dask import worker_address
 from dnmf._errors import ClusterError
 from dnmf._storage import failures, listing
+from dnmf._worker import worker_address
 
 _SAMPLED_FILES, _SAMPLED_BYTES = 8, 4096  # in case a tool has given all files one time of change
 _confirmed = set[str | None]()  # the tokens of the looks that this process agrees with

@@ -2,7 +2,7 @@
 
 import math
 import threading
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass
 from itertools import pairwise
@@ -18,8 +18,6 @@ from dnmf._formats import matrix
 from dnmf._formats.readers import hdf5
 from dnmf._storage.witness import Witness
 from dnmf._types import Array
-
-FILLS = ("_FillValue", "missing_value")
 
 _POINTERS_AT_ONCE = 2**22
 _ROW_BYTES = 64  # keeps a run of nearly empty rows from making a very tall chunk
@@ -118,21 +116,16 @@ def checked_labels(node: Any, count: int) -> Any:
     return node
 
 
-def masked(block: Any, attributes: Mapping[str, Any]) -> Any:
-    """Mask the values that stand for missing ones, as netCDF's conventions name them."""
-    fills = [attributes[name] for name in FILLS if name in attributes]
-    if not fills:
-        return block
-    marks = np.concatenate(list(map(np.ravel, fills))).astype(block.dtype)
-    return np.ma.masked_where(np.isin(np.ma.getdata(block), marks), block, copy=False)
-
-
 def _dense_rows(container: Container, key: str, rows: slice, transpose: bool) -> Any:
     with container.open() as root:
         node = root[key] if key else root
         block = np.ascontiguousarray(node[:, rows].T) if transpose else _zarr.read(node, rows)
         # zarr's `_FillValue` is xarray's, in an encoding of its own.
-        return block if isinstance(container, Zarr) else masked(block, getattr(node, "attrs", {}))
+        return (
+            block
+            if isinstance(container, Zarr)
+            else _blocks.masked(block, getattr(node, "attrs", {}))
+        )
 
 
 def dense(container: Container, root: Any, key: str, transpose: bool = False) -> da.Array:

@@ -7,7 +7,6 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import zarr
 
 from dnmf import _zarr
 from dnmf._extras import require
@@ -15,7 +14,10 @@ from dnmf._formats.matrix import CHUNK_BYTES, check_shape, witnessed_array
 from dnmf._formats.places import Place, witness_of
 from dnmf._formats.stored.store import backend
 from dnmf._formats.traced import Traced, traced
+from dnmf._lazy import on_use
 from dnmf._storage.witness import Witness
+
+zarr = on_use("zarr")
 
 
 def is_netcdf(place: Place) -> bool:

@@ -11,6 +11,7 @@ import dask.array as da
 import numpy as np
 import zarr
 
+from dnmf import _blocks
 from dnmf._formats.matrix import Matrix, check_shape
 from dnmf._formats.readers import annotated, containers, cubes
 from dnmf._formats.readers.corpus import documents
@@ -18,16 +19,9 @@ from dnmf._formats.readers.corpus.documents import Load, Part
 from dnmf._formats.readers.corpus.json_lines import Fields
 from dnmf._formats.readers.tables import arrow, frames
 from dnmf._formats.readers.tables.table import Table
+from dnmf._lazy import is_a
 
 _RECORDS_AT_ONCE = 10_000
-
-
-def is_a(source: Any, *names: str) -> bool:
-    """Each name is a class with its module, such as "pandas.DataFrame"."""
-    homes = (name.rpartition(".") for name in names)
-    return any(
-        isinstance(source, getattr(sys.modules.get(module), name, ())) for module, _, name in homes
-    )
 
 
 def matrix_reader(source: Any) -> Callable[..., Matrix] | None:
@@ -47,14 +41,14 @@ def _read_xarray(array: Any, *, feature_dim: str | None = None) -> Matrix:
         return cubes.unfolded(array, feature_dim, _read_xarray)
     check_shape(array.shape)
     names = [list(array.indexes[dim]) if dim in array.indexes else None for dim in array.dims]
-    fills = {name: array.attrs[name] for name in containers.FILLS if name in array.attrs}
+    fills = {name: array.attrs[name] for name in _blocks.FILLS if name in array.attrs}
     data = array.data
     if fills and isinstance(data, da.Array):  # it was opened with `mask_and_scale=False`
         data = data.map_blocks(
-            partial(containers.masked, attributes=fills), meta=np.empty((0, 0), data.dtype)
+            partial(_blocks.masked, attributes=fills), meta=np.empty((0, 0), data.dtype)
         )
     elif isinstance(data, np.ndarray):
-        data = containers.masked(data, fills)
+        data = _blocks.masked(data, fills)
     return Matrix(data, names[0], names[1])
 
 

@@ -1,9 +1,8 @@
 """The saved model: a zarr group with W, H, their labels, and the fit's facts as attributes."""
 
 import math
-from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
+from contextlib import ExitStack
+from dataclasses import replace
 from functools import cached_property
 from itertools import pairwise
 from typing import Any
@@ -15,7 +14,8 @@ from dnmf._engine.packed import Factor, Packed, as_array, block_height
 from dnmf._engine.packed import Rows as PackedRows
 from dnmf._formats import labels, matrix
 from dnmf._formats.places import Place
-from dnmf._formats.stored import store
+from dnmf._formats.stored import outline, store
+from dnmf._formats.stored.outline import ARRAYS, NOTES, Stored, damage_reported
 from dnmf._formats.stored.rows import Rows
 from dnmf._threads import in_order
 from dnmf._types import Array
@@ -24,21 +24,6 @@ _CHUNK_BYTES = 8_000_000
 _WIDE_BLOCKS = 16  # an H of more is loaded without its zeros,
 _FEW_ZEROS = 0.75  # but not one that compresses only to this share, as packing would save nothing
 _LABELS = ("row_names", "column_names")
-FACTS = ("relative_error", "loss", "objective", "stop_reason", "repairs", "settings", "history")
-# Each of these members and attributes is optional.
-ARRAYS = ("idf", "column_weights", "stability", "gram", "shrinkage", "column_counts")
-NOTES = ("text", "summary", "origin", "n_passes", "names")
-
-
-@dataclass(frozen=True)
-class Stored:
-    W: Any
-    Ht: Factor
-    row_names: list[str] | None
-    column_names: Sequence[str] | None
-    facts: dict[str, Any]
-    extras: dict[str, Any]  # by the names in `ARRAYS` and `NOTES`
-    checksum: int | None = None  # that W had where it was read from
 
 
 class Draft(ExitStack):
@@ -112,19 +97,8 @@ def _strict_json(value: Any) -> Any:
     )
 
 
-@contextmanager
-def _damage_reported(place: Place) -> Iterator[None]:
-    try:
-        with place.reaching():
-            yield
-    except (ValueError, KeyError, TypeError, RuntimeError, FileNotFoundError) as error:
-        raise ValueError(
-            f"The model at {place} is damaged ({error}). Copy or save it again."
-        ) from error
-
-
 def _W_rows(place: Place, group: Any, checksum: int, start: int, stop: int) -> Array:
-    with _damage_reported(place):
+    with damage_reported(place):
         W = group["W"]
         rows = W[start:stop]
     if W.attrs["checksum"] != checksum:
@@ -133,23 +107,19 @@ def _W_rows(place: Place, group: Any, checksum: int, start: int, stop: int) -> A
 
 
 def read(place: Place) -> Stored:
-    group, noted = store.open_group(place, "model")
-    with _damage_reported(place):
+    found, group, noted = outline.read(place)
+    with damage_reported(place):
         members = noted["inventory"]
         rows = labels.strings(group["row_names"][:]) if "row_names" in members else None
-        columns = labels.read(group["column_names"]) if "column_names" in members else None
-        facts, checksum = {name: group.attrs[name] for name in FACTS}, group["W"].attrs["checksum"]
-        extras = {name: group[name][:] if name in members else None for name in ARRAYS}
-        extras |= {name: group.attrs.get(name) for name in NOTES}
         W = _lazy_W(place, group) if noted["lazy_W"] else group["W"][:]
         Ht = group["H"][:].T if "shrinkage" in members else _read_Ht(group["H"], members["H"][1])
-        return Stored(W, Ht, rows, columns, facts, extras, checksum)
+        return replace(found, W=W, Ht=Ht, row_names=rows)
 
 
 def read_W(place: Place) -> Any:
     """As a Dask array."""
     group = store.open_group(place, "model")[0]
-    with _damage_reported(place):
+    with damage_reported(place):
         return _lazy_W(place, group)
 
 

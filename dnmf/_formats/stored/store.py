@@ -14,14 +14,14 @@ from contextlib import contextmanager, suppress
 from typing import Any
 
 import numpy as np
-import zarr
-from zarr.codecs import Crc32cCodec, ZstdCodec
-from zarr.storage import FsspecStore, LocalStore, WrapperStore
 
 from dnmf._formats.places import Place
+from dnmf._lazy import on_use
 from dnmf._threads import for_each_request
 from dnmf._types import Array
 from dnmf._version import __version__
+
+zarr = on_use("zarr")
 
 STAGE = ".dnmf-next"
 VERSIONS = {"model": 2, "matrix": 1}
@@ -33,23 +33,10 @@ _LABELS_PER_CHUNK = 100_000
 
 def backend(place: Place, *, read_only: bool) -> Any:
     if place.is_local:
-        return LocalStore(place.path, read_only=read_only)
-    return FsspecStore.from_mapper(place.fs.get_mapper(place.path), read_only=read_only)
-
-
-class _NoGaps(WrapperStore[Any]):
-    """zarr reads a missing chunk as zeros. We write every chunk, so a missing one is damage."""
-
-    @property
-    def unwrapped(self) -> Any:
-        """For `dnmf._zarr`, which leaves a missing chunk to `get`."""
-        return self._store
-
-    async def get(self, key: str, prototype: Any, byte_range: Any = None) -> Any:
-        value = await self._store.get(key, prototype, byte_range)
-        if value is None and "/c/" in key:
-            raise ValueError(f"The stored chunk {key} is missing from {self._store}.")
-        return value
+        return zarr.storage.LocalStore(place.path, read_only=read_only)
+    return zarr.storage.FsspecStore.from_mapper(
+        place.fs.get_mapper(place.path), read_only=read_only
+    )
 
 
 def manifest(place: Place) -> dict[str, Any] | None:
@@ -92,7 +79,9 @@ def open_group(place: Place, kind: str) -> tuple[Any, dict[str, Any]]:
                 f"The {kind} at {place} is damaged: files of {member!r} are missing or cut short. "
                 "Copy or write it again."
             )
-    return zarr.open_group(_NoGaps(backend(source, read_only=True)), mode="r"), noted
+    from dnmf._formats.stored.no_gaps import NoGaps  # here, since it imports zarr
+
+    return zarr.open_group(NoGaps(backend(source, read_only=True)), mode="r"), noted
 
 
 def check_target(place: Place, kind: str) -> bool:
@@ -180,7 +169,7 @@ def create(group: Any, name: str, shape: Any, chunks: Any, dtype: Any, **attribu
         shape=tuple(map(int, shape)),
         chunks=tuple(map(int, chunks)),
         dtype=dtype,
-        compressors=(ZstdCodec(level=1), Crc32cCodec()),
+        compressors=(zarr.codecs.ZstdCodec(level=1), zarr.codecs.Crc32cCodec()),
         config={"write_empty_chunks": True},
         attributes=attributes,
     )

@@ -12,7 +12,7 @@ from typing import Any
 from dask.delayed import Delayed
 
 from dnmf._dask import Key
-from dnmf._engine.engine import Resources, current_client
+from dnmf._engine.resources import Resources, current_client
 from dnmf._engine.scheduler import Call, Scheduler
 from dnmf._engine.stream import calls_for
 from dnmf._formats.places import Place, witness_of

@@ -1,0 +1,65 @@
+"""A saved model's members, and a reading of them that leaves the large ones where they are."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+from dnmf._formats import labels
+from dnmf._formats.places import Place
+from dnmf._formats.stored import store
+from dnmf._threads import in_order
+from dnmf._types import Array
+
+FACTS = ("relative_error", "loss", "objective", "stop_reason", "repairs", "settings", "history")
+# Each of these members and attributes is optional.
+ARRAYS = ("idf", "column_weights", "stability", "gram", "shrinkage", "column_counts")
+NOTES = ("text", "summary", "origin", "n_passes", "names")
+
+
+@dataclass(frozen=True)
+class Stored:
+    W: Any
+    Ht: Any
+    row_names: list[str] | None
+    column_names: Sequence[str] | None
+    facts: dict[str, Any]
+    extras: dict[str, Any]  # by the names in `ARRAYS` and `NOTES`
+    checksum: int | None = None  # that W had where it was read from
+
+
+@contextmanager
+def damage_reported(place: Place) -> Iterator[None]:
+    try:
+        with place.reaching():
+            yield
+    except (ValueError, KeyError, TypeError, RuntimeError, FileNotFoundError) as error:
+        raise ValueError(
+            f"The model at {place} is damaged ({error}). Copy or save it again."
+        ) from error
+
+
+class StoredH:
+    """It yields a chunk of columns at a time, transposed, with the number of its first."""
+
+    def __init__(self, place: Place, array: Any) -> None:
+        self._place, self._array, self.shape = place, array, array.shape
+
+    def __iter__(self) -> Iterator[tuple[int, Array]]:
+        return in_order(self._chunk, range(0, self.shape[1], self._array.chunks[1]))
+
+    def _chunk(self, first: int) -> tuple[int, Array]:
+        with damage_reported(self._place):
+            return first, self._array[:, first : first + self._array.chunks[1]].T
+
+
+def read(place: Place) -> tuple[Stored, Any, dict[str, Any]]:
+    """Without the rows' labels. The group and its manifest follow."""
+    group, noted = store.open_group(place, "model")
+    with damage_reported(place):
+        members, W, H = noted["inventory"], group["W"], StoredH(place, group["H"])
+        columns = labels.read(group["column_names"]) if "column_names" in members else None
+        facts = {name: group.attrs[name] for name in FACTS}
+        extras = {name: group[name][:] if name in members else None for name in ARRAYS}
+        extras |= {name: group.attrs.get(name) for name in NOTES}
+        return Stored(W, H, None, columns, facts, extras, W.attrs["checksum"]), group, noted

@@ -1,0 +1,103 @@
+"""What a model says without a kernel or a Dask array, so that `dnmf show` starts at once."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+
+from dnmf._formats.stored.outline import Stored
+from dnmf._model.features import top_columns
+from dnmf._records import Record, record_from
+from dnmf._types import Array
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Outline:
+    """The fields of a `Model`. In an outline by itself, the factors still lie in their store."""
+
+    _W: Any  # an array, or `LazyRows`
+    H: Array
+    relative_error: float
+    loss: float
+    objective: float
+    history: tuple[Record, ...]
+    stop_reason: str
+    repairs: int
+    settings: dict[str, Any]
+    row_names: list[str] | None = None
+    column_names: list[str] | None = None
+    _idf: Array | None = None  # if A was raw text with TF-IDF weights
+    _text: dict[str, Any] | None = None  # if A was raw text: how it was prepared
+    stability: Array | None = None
+    _column_weights: Array | None = None
+    # What `update` knows of all rows so far: WᵀW, and a summary with their number, W's column
+    # sums, the observed density and each batch's hash.
+    _gram: Array | None = None
+    _summary: dict[str, Any] | None = None
+    _origin: dict[str, Any] | None = None  # as in `Traced`, with the "date" of the fit
+    n_passes: int | None = None
+    _shrinkage: Array | None = None  # a flat `Shrinkage`,
+    _column_counts: Array | None = None  # and with it how much of each column was observed
+    _names: list[str] | None = None  # of the fixed components
+
+    @classmethod
+    def _of(cls, found: Stored, H: Any) -> Self:
+        facts = {**found.facts, "history": tuple(map(record_from, found.facts["history"]))}
+        extras = {field_of(name): value for name, value in found.extras.items()}
+        labels: dict[str, Any] = {"row_names": found.row_names, "column_names": found.column_names}
+        return cls(found.W, H, **labels, **facts, **extras)
+
+    @property
+    def _columns(self) -> Sequence[str] | None:
+        """`column_names` as they are kept."""
+        return vars(self).get("column_names")
+
+    @property
+    def _r(self) -> int:
+        return self.H.shape[0]
+
+    @property
+    def _n(self) -> int:
+        return self.H.shape[1]
+
+    @property
+    def n_iter(self) -> int:
+        """The number of records in `history`."""
+        return len(self.history)
+
+    @property
+    def _passes(self) -> str:
+        count = self.n_iter if self.n_passes is None else self.n_passes
+        return f"{count} pass{'es' * (count != 1)}"
+
+    @property
+    def converged(self) -> bool:
+        """Whether the fit stopped because it had ceased to improve."""
+        return self.stop_reason in ("tol", "gradient_tol")
+
+    @property
+    def component_names(self) -> list[str]:
+        """The labels of the `fixed` rows, if they had any, and "component_k" for all others."""
+        known = self._names or []
+        return [*known, *(f"component_{k}" for k in range(len(known), self._r))]
+
+    def _title(self, k: int, usual: str) -> str:
+        """What to call a component, where one with no name of its own is called so."""
+        return self._names[k] if self._names and k < len(self._names) else usual
+
+    def _top_columns(self, count: int, by: str) -> list[Array]:
+        H: Any = self.H
+        sizes: Any = np.ones(self._r)
+        if by == "distinct":
+            sizes = sum(block.sum(axis=0, dtype=np.float64) for _, block in H)
+        return top_columns(H, sizes, count, by)
+
+    def _top_features(self, count: int, by: str) -> list[list[Any]]:
+        names = self._columns or range(self._n)
+        return [[names[j] for j in top] for top in self._top_columns(count, by)]
+
+
+def field_of(extra: str) -> str:
+    """Of a stored member."""
+    return extra if extra in Outline.__dataclass_fields__ else f"_{extra}"

@@ -1,0 +1,75 @@
+"""A second process compiles the kernels that a fit needs late, while the fit compiles the first.
+
+numba holds the interpreter while it compiles, so a thread would gain nothing. The two meet only in
+the cache, and the fit does not depend on the other's success.
+"""
+
+import json
+import subprocess
+import sys
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import replace
+from functools import cache
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse
+
+from dnmf._engine.panels import TransposedProduct, as_panel
+from dnmf._engine.sums import combine
+from dnmf._kernels import jit
+from dnmf._kernels.elementwise import inner
+from dnmf._kernels.workspace import Workspace
+from dnmf._losses import loss_of
+from dnmf._solvers.base import Penalty
+from dnmf._solvers.bpp import Pivoting
+from dnmf._threads import thread_count
+
+_ROOM = 1e9  # below this, the fit could miss the 200 MB of another process
+_WIDEST = 64  # every higher rank has the same kernels
+_COMMAND = (
+    "import json, sys; sys.path[:], needs = json.loads(sys.argv[1]); "
+    "from dnmf._run.ahead import Needs; Needs(*needs).rehearse()"
+)
+
+
+class Needs(NamedTuple):
+    dtype: str
+    is_dense: bool
+    beta: float
+    weighted: bool
+    widths: list[int]  # of the factors that A is multiplied by, with r first
+
+    def rehearse(self) -> None:
+        """Solve a W and take the products, on a small matrix."""
+        dtype, workspace = np.dtype(self.dtype), Workspace()
+        values = np.eye(_WIDEST, dtype=dtype) + 1 / _WIDEST
+        A = as_panel(values if self.is_dense else scipy.sparse.csr_array(values), dtype)
+        A = replace(A, weights=A.values) if self.weighted else A
+        factors = [values[:, :width].copy() for width in self.widths]
+        loss_of(self.beta, self.weighted).projection(factors[0], Penalty()).solve(A, workspace)
+        for factor in factors:
+            combine([TransposedProduct(A, A.times(factor)).added_to(None, workspace)])
+        Pivoting(np.eye(2))(np.ones((2, 2)), np.ones((2, 2)))
+
+
+@contextmanager
+def compiling_ahead(needs: Needs, room: float) -> Iterator[None]:
+    """The other process starts only once this one has found a kernel missing, and ends with it."""
+    can_help = thread_count() > 1 and room > _ROOM and jit.cache_folder()
+    if not can_help or getattr(sys, "frozen", False):  # a frozen program would start itself
+        yield
+        return
+
+    @cache
+    def start() -> None:
+        command = [sys.executable, "-c", _COMMAND, json.dumps([sys.path, needs], default=str)]
+        quiet: Any = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.DEVNULL)
+        with suppress(OSError):
+            stack.callback(stack.enter_context(subprocess.Popen(command, **quiet)).kill)
+
+    with ExitStack() as stack, jit.on_compiling(start):
+        # With a cluster, this process would find out only after the first pass.
+        inner(*np.zeros((2, 1), needs.dtype))
+        yield

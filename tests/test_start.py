@@ -1,0 +1,119 @@
+"""What a process imports and compiles before it gets to work."""
+
+import json
+import os
+import subprocess
+import sys
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import numpy as np
+import pytest
+from distributed.system import MEMORY_LIMIT
+from support import corpus, planted, python
+
+import dnmf
+from dnmf._engine.memory import machine_limit
+
+HEAVY = {"dask.array", "distributed", "numba", "pandas", "pyarrow", "scipy.optimize", "zarr"}
+DEPLOY = Path(__file__).parent.parent / "deploy"
+FIT = """
+import hashlib, json, logging, sys, dask, numpy as np, scipy.sparse, dnmf
+logging.basicConfig(level="INFO")
+A = scipy.sparse.csr_array(np.random.default_rng(0).poisson(0.3, (300, 200)), dtype="f4")
+with dask.config.set(num_workers=int(sys.argv[1])):
+    result = dnmf.fit(A, 40, max_iter=8, tol=0)
+from dnmf._kernels.jit import kernels
+compiled = [f"{k.__name__}{each}" for k in kernels for each in k.stats.cache_misses]
+print(json.dumps([hashlib.sha256(result.W.tobytes() + result.H.tobytes()).hexdigest(), compiled]))
+"""
+
+
+def imported(code, *arguments):
+    run = python(f"import sys; {code}; print(*sys.modules)", *arguments)
+    assert run.returncode == 0, run.stderr
+    return set(run.stdout.splitlines()[-1].split())
+
+
+def fitted(cache, threads=2, **settings):
+    """A hash of the factors, the kernels that this very process compiled, and its log."""
+    run = python(FIT, threads, env=os.environ | {"NUMBA_CACHE_DIR": str(cache)} | settings)
+    assert run.returncode == 0, run.stderr
+    return *json.loads(run.stdout), run.stderr
+
+
+def test_help_imports_nothing_heavy():
+    assert not imported("import dnmf._cli.main") & {"numpy", "dask"}
+
+
+def test_a_fit_in_memory_imports_no_cluster_no_store_and_no_reader():
+    found = imported("import dnmf, numpy as np; dnmf.fit(np.arange(60.0).reshape(6, 10), 2)")
+    assert found & HEAVY == {"dask.array", "numba"}
+    assert "dnmf._formats.readers.read" not in found
+
+
+@pytest.mark.parametrize("by", ["weight", "distinct"])
+def test_show_needs_no_compiler_and_agrees_with_the_loaded_model(tmp_path, monkeypatch, run, by):
+    monkeypatch.setattr("dnmf._formats.stored.model._CHUNK_BYTES", 10_000)
+    dnmf.fit(corpus(300, 2000), 4, output=(path := tmp_path / "model"))
+    answer = json.loads(run("show", path, "--by", by, "--json")[1])
+    assert answer["top_features"] == dnmf.load(path).top_features(10, by)
+    code = "from dnmf._cli.main import main; assert not main(sys.argv[1:])"
+    assert imported(code, "show", path, "--by", by) & HEAVY == {"zarr"}
+
+
+def test_show_names_a_damaged_h(tmp_path, run):
+    dnmf.fit(planted(), 3, output=tmp_path)
+    chunk = tmp_path / "H" / "c" / "0" / "0"
+    chunk.write_bytes(chunk.read_bytes()[::-1])
+    code, _, error = run("show", tmp_path)
+    assert (code, "is damaged" in error) == (2, True)
+
+
+def test_the_memory_limit_is_the_one_that_dask_finds(tmp_path):
+    assert machine_limit() == MEMORY_LIMIT
+    (tmp_path / "memory.max").write_text("123456789\n")
+    (tmp_path / "memory.high").write_text("max\n")
+    assert machine_limit(tmp_path) == 123456789
+
+
+@pytest.mark.slow
+def test_a_first_fit_has_help_says_so_and_gives_the_bits_of_a_later_one(tmp_path):
+    (bits, compiled, log), later = fitted(tmp_path), fitted(tmp_path)
+    assert (log.count("Compiling kernels"), later[2].count("Compiling kernels")) == (1, 0)
+    assert later[:2] == (bits, [])
+    assert compiled
+    assert not any(name.startswith("sweep_until_settled") for name in compiled)
+
+
+@pytest.mark.slow
+def test_processes_that_start_together_compile_each_kernel_once(tmp_path):
+    with ThreadPoolExecutor(3) as pool:
+        runs = list(pool.map(lambda _: fitted(tmp_path, 1), range(3)))
+    compiled = [name for _, names, _ in runs for name in names]
+    assert len(compiled) == len(set(compiled)) > 5
+    assert len({bits for bits, _, _ in runs}) == 1
+
+
+@pytest.mark.slow
+def test_the_images_kernels_serve_a_processor_of_another_level(tmp_path):
+    """It is built as on one with AVX2, and then used as on this one."""
+    if "avx512vl" not in Path("/proc/cpuinfo").read_text():
+        pytest.skip("this processor has only one of the image's levels")
+    image = {"PYTHONPATH": str(DEPLOY), "NUMBA_CACHE_DIR": str(tmp_path)}
+    build = f"""
+import os, sitecustomize
+os.environ.update(sitecustomize.settings_for("x86-64-v3"))
+{FIT}
+import compile_kernels
+compile_kernels.compile_for("x86-64-v4")
+"""
+    subprocess.run([sys.executable, "-c", build, "1"], env=os.environ | image, check=True)
+    assert fitted(tmp_path, 1, **image)[1] == []
+    level = python("import numba; print(numba.config.CPU_NAME)", env=os.environ | image)
+    assert level.stdout == "x86-64-v4\n"
+
+
+def test_every_public_name_resolves():
+    assert all(getattr(dnmf, name) for name in dir(dnmf))
+    assert np.isscalar(dnmf.__version__)
