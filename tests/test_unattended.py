@@ -36,7 +36,7 @@ def test_json_answers_on_failure(rank, message, run):
 
 
 def test_json_answers_even_for_a_bug(run, monkeypatch, capsys):
-    monkeypatch.setattr(commands, "show", lambda options: 1 / 0)
+    monkeypatch.setattr("dnmf._cli.show.show", lambda options: 1 / 0)
     with pytest.raises(ZeroDivisionError):
         run("show", "model", "--json")
     assert json.loads(capsys.readouterr().out)["exit_code"] == 1
@@ -65,7 +65,7 @@ def test_a_closed_stdout_needs_no_sigpipe_and_any_other_pipe_is_worth_a_retry(ru
         patch.setattr("sys.stdout", sink)
         patch.setattr("dnmf._cli.main._say", closed)
         assert run("show", "model")[0] == 141
-    monkeypatch.setattr(commands, "show", closed)
+    monkeypatch.setattr("dnmf._cli.show.show", closed)
     assert run("show", "model")[0] == 75
 
 

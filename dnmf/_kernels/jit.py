@@ -89,11 +89,19 @@ def is_new_here() -> bool:
     return not (is_warm() or (folder and any(Path(folder).glob("*.nbi"))))
 
 
-def helper(function: Kernel) -> Kernel:
-    """Compile a function that only kernels call. It is cached as a part of them."""
+def allocator(function: Kernel) -> Kernel:
+    """Compile a function that makes arrays for kernels. It is cached as a part of them."""
     return numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function)
+
+
+def helper(function: Kernel) -> Kernel:
+    """As `allocator`, for one that makes none.
+
+    So it need not count references to its arguments, which can take longer than its work.
+    """
+    return numba.njit(no_cpython_wrapper=True, _nrt=False, **_OPTIONS)(function)
 
 
 def inlined(function: Kernel) -> Kernel:
     """Compile a helper that takes or returns vectors, which must stay in registers."""
-    return numba.njit(no_cpython_wrapper=True, forceinline=True, **_OPTIONS)(function)
+    return numba.njit(no_cpython_wrapper=True, _nrt=False, forceinline=True, **_OPTIONS)(function)

@@ -9,10 +9,12 @@ The work is in float64, on a positive definite Gram matrix with a unit diagonal.
 lists the free variables; the first `valid` columns of their Cholesky factor are up to date.
 """
 
+from typing import Any
+
 import numpy as np
 
-from dnmf._kernels.jit import helper, kernel
-from dnmf._kernels.simd import load, store, width, zeros
+from dnmf._kernels.jit import allocator, helper, kernel
+from dnmf._kernels.simd import REGISTER_BYTES, load, store, width, zeros
 from dnmf._types import Array
 
 _CHANCES = 3  # full exchanges in a row that may fail to leave fewer wrong variables
@@ -74,10 +76,9 @@ def _accept(
 
 
 @helper
-def _exchange(gram: Array, c: Array, x: Array, slack: float, upper: Array) -> bool:
+def _exchange(gram: Array, c: Array, x: Array, slack: float, space: Any) -> bool:
     """Pivot from x's present support. Return whether x is now the optimum."""
-    r = len(c)
-    order, y, gradient = np.empty(r, np.intp), np.empty(r), np.empty(r)
+    r, (upper, order, y, gradient) = len(c), space
     count = valid = np.intp(0)
     for j in range(r):
         if x[j] > 0:  # large entries first: they seldom leave, so their part of U is reused
@@ -111,10 +112,9 @@ def _exchange(gram: Array, c: Array, x: Array, slack: float, upper: Array) -> bo
 
 
 @helper
-def _descend(gram: Array, c: Array, x: Array, slack: float, upper: Array) -> None:
+def _descend(gram: Array, c: Array, x: Array, slack: float, space: Any) -> None:
     """Lawson and Hanson's method from zero: free the steepest variable, and stay feasible."""
-    r = len(c)
-    order, y, gradient = np.empty(r, np.intp), np.empty(r), np.empty(r)
+    r, (upper, order, y, gradient) = len(c), space
     count = np.intp(0)
     for _ in range(10 * r):  # round-off could otherwise make it cycle
         _accept(gram, c, order, count, y, x, gradient)
@@ -140,20 +140,21 @@ def _descend(gram: Array, c: Array, x: Array, slack: float, upper: Array) -> Non
                 order[i] = order[i + 1]
 
 
-@helper
-def factor_space(r: int) -> Array:
-    """Room for the Cholesky factor of a problem of up to this size."""
-    return np.zeros((r, r + width(zeros(np.empty(1), _REGISTERS))))
+@allocator
+def pivoting_space(r: int) -> Any:
+    """For problems of up to this size: the Cholesky factor, `order`, y and the gradient."""
+    upper = np.zeros((r, r + _REGISTERS * REGISTER_BYTES // 8))
+    return upper, np.zeros(r, np.intp), np.zeros(r), np.zeros(r)
 
 
 @helper
-def pivot_row(gram: Array, c: Array, x: Array, upper: Array) -> None:
-    """Replace x by the minimum of ½ xᵀ gram x − cᵀx over x ≥ 0."""
+def pivot_row(gram: Array, c: Array, x: Array, space: Any) -> None:
+    """Replace x by the minimum of ½ xᵀ gram x − cᵀx over x ≥ 0. `gram` may be larger than c."""
     slack = 0.0
     for j in range(len(c)):
         slack = max(slack, 1e-13 * abs(c[j]))
-    if not _exchange(gram, c, x, slack, upper):
-        _descend(gram, c, x, slack, upper)
+    if not _exchange(gram, c, x, slack, space):
+        _descend(gram, c, x, slack, space)
     for j in range(len(c)):
         x[j] = max(x[j], 0.0)
 
@@ -166,8 +167,8 @@ def pivot(X: Array, cross: Array, gram: Array, ridge: float) -> None:
     toward zero. That makes a singular problem definite without biasing a solved one.
     """
     r = X.shape[1]
-    c, upper = np.empty(r), factor_space(r)
+    c, space = np.zeros(r), pivoting_space(r)
     for i in range(len(X)):
         for j in range(r):
             c[j] = cross[i, j] + ridge * X[i, j]
-        pivot_row(gram, c, X[i], upper)
+        pivot_row(gram, c, X[i], space)

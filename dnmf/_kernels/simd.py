@@ -112,17 +112,12 @@ def _loaded(builder: Any, addresses: Any) -> Any:
     return cgutils.pack_array(builder, [builder.load(at, align=1) for at in addresses])
 
 
-def _first_lanes(builder: Any, like: Vector, addresses: Any, count: Any) -> Any:
-    limit = _broadcast(builder, builder.trunc(count, _INDEX), like.lanes)
-    name = f"llvm.masked.load.v{like.lanes}f{like.dtype.bitwidth}.p0"
-    register = ir.VectorType(
-        ir.FloatType() if like.dtype.bitwidth == 32 else ir.DoubleType(), like.lanes
-    )
-    registers = []
+def _first_lanes(builder: Any, register: Any, addresses: Any, count: Any) -> Any:
+    lanes, registers = register.count, []
+    limit = _broadcast(builder, builder.trunc(count, _INDEX), lanes)
+    name = f"llvm.masked.load.v{lanes}{register.element.intrinsic_name}.p0"
     for i, address in enumerate(addresses):
-        mask = builder.icmp_signed(
-            "<", _indices(range(i * like.lanes, (i + 1) * like.lanes)), limit
-        )
+        mask = builder.icmp_signed("<", _indices(range(i * lanes, (i + 1) * lanes)), limit)
         operands = [address, _INDEX(1), mask, ir.Constant(register, None)]
         kind = ir.FunctionType(register, [operand.type for operand in operands])
         function = cgutils.get_or_insert_function(builder.module, kind, name)
@@ -142,19 +137,24 @@ def load(typing: Any, like: Any, array: Any, offset: Any) -> Any:
 
 @intrinsic
 def load_within(typing: Any, like: Any, array: Any, offset: Any) -> Any:
-    """Read a vector that may reach past the array's end. Those lanes are zero."""
+    """Read a vector that may reach past the array's end. Those lanes are zero.
+
+    The array may be of a lower precision than the vector.
+    """
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         addresses = _pointers(context, builder, array, args[1], args[2], like)
+        register = ir.VectorType(context.get_value_type(array.dtype), like.lanes)
         left = builder.sub(context.make_array(array)(context, builder, args[1]).nitems, args[2])
         fits = builder.icmp_signed(">=", left, left.type(like.lanes * like.registers))
-        vector = cgutils.alloca_once(builder, args[0].type)
+        vector = cgutils.alloca_once(builder, ir.ArrayType(register, like.registers))
         with builder.if_else(fits, likely=True) as (whole, partly):
             with whole:
                 builder.store(_loaded(builder, addresses), vector)
             with partly:
-                builder.store(_first_lanes(builder, like, addresses, left), vector)
-        return builder.load(vector)
+                builder.store(_first_lanes(builder, register, addresses, left), vector)
+        # A cast to the same type emits nothing.
+        return _map(builder, lambda x: builder.fpext(x, args[0].type.element), builder.load(vector))
 
     return like(like, array, types.intp), emit
 

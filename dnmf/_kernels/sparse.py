@@ -27,9 +27,9 @@ from dnmf._kernels.workspace import Workspace, aligned, frozen
 from dnmf._types import Array
 
 _WORTH_A_COPY = 4  # nonzeros for each column of A, from which the factor is copied into strips
-_BEYOND_CACHE = 12e6  # bytes of a strip, from which its rows are fetched ahead of need
 _TALL = 2**15  # rows from which sums are carried even where A has more columns than that
 _CARRY_EVERY = 1021  # rows; a prime, so that no regular pattern of zeros keeps step with it
+# Fetching ahead costs a tenth where all is in the nearest cache, and halves the time elsewhere.
 _LOOK_AHEAD = 8  # nonzeros
 
 
@@ -84,6 +84,13 @@ class Strips:
 
 
 @inlined
+def _ahead(indices: Array, position: int) -> int:
+    """The column to fetch, while the entry at this position is worked on."""
+    later = position + _LOOK_AHEAD
+    return indices[np.uintp(later if later < len(indices) else position)]
+
+
+@inlined
 def is_due(sums: Any, row: int) -> bool:
     """Whether to `carry` after this row of a panel. `sums` is from `Strips.open_for`."""
     return len(sums[1]) > 0 and (sums[2] + row) % _CARRY_EVERY == 0
@@ -129,13 +136,10 @@ def gather(
     copy.nonzeros += len(data)
     if copy.strips is None and copy.nonzeros >= _WORTH_A_COPY * n:
         copy.strips = in_strips(factor)
-    if copy.strips is None:
-        source, layout = np.ascontiguousarray(factor), (1, r, True)
-    else:
-        source, layout = copy.strips, (n, lanes, n * lanes * factor.itemsize > _BEYOND_CACHE)
+    source, steps = (factor, (1, r)) if copy.strips is None else (copy.strips, (n, lanes))
     out = workspace.empty("product", ((len(indptr) - 1) * r + lanes,), factor.dtype)
     registers = registers_for(lanes, factor.itemsize)
-    _gather(registers, indptr, indices, data, frozen(source.reshape(-1), None), layout, r, out)
+    _gather(registers, indptr, indices, data, frozen(source, None).reshape(-1), steps, r, out)
     return out[:-lanes].reshape(-1, r)
 
 
@@ -146,13 +150,13 @@ def _gather(
     indices: Array,
     data: Array,
     factor: Array,
-    layout: tuple[int, int, bool],
+    steps: tuple[int, int],
     r: int,
     out: Array,
 ) -> None:
-    """`layout` has the factor's steps for a column and a row, and whether to fetch ahead."""
-    like, (across, down, far) = zeros(out, registers), layout
-    lanes, last = width(like), len(indices) - _LOOK_AHEAD if far else 0
+    """`steps` are those in the flat factor, for a column and for a row."""
+    like, (across, down) = zeros(out, registers), steps
+    lanes = width(like)
     # From the right, so that what spills into the next row is overwritten.
     for column in range((r - 1) // lanes * lanes, -1, -lanes):
         first = column * across
@@ -161,8 +165,7 @@ def _gather(
             while p < end:
                 part, stop = like, min(p + LONGEST_SUM, end)
                 while p < stop:
-                    if p < last:
-                        prefetch(like, factor, first + indices[np.uintp(p + _LOOK_AHEAD)] * down)
+                    prefetch(like, factor, first + _ahead(indices, p) * down)
                     at = first + indices[np.uintp(p)] * down
                     part += data[np.uintp(p)] * load_within(like, factor, at)
                     p += 1
@@ -176,15 +179,13 @@ def _scatter(
 ) -> None:
     like, strips = zeros(factor, registers), sums[0]
     n, lanes = strips.shape[1], width(like)
-    last = len(indices) - _LOOK_AHEAD if n * lanes * factor.itemsize > _BEYOND_CACHE else 0
     for strip in range(len(strips)):
         first = strip * n * lanes
         for row in range(len(indptr) - 1):
             loadings = load_within(like, factor, row * factor.shape[1] + strip * lanes)
             start, stop = indptr[row], indptr[row + 1]
             for p in range(start, stop):
-                if p < last:
-                    prefetch(like, strips, first + indices[np.uintp(p + _LOOK_AHEAD)] * lanes)
+                prefetch(like, strips, first + _ahead(indices, p) * lanes)
                 at = first + indices[np.uintp(p)] * lanes
                 store(load(like, strips, at) + data[np.uintp(p)] * loadings, strips, at)
             if is_due(sums, row):

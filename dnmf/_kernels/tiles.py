@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dnmf._kernels.jit import helper
+from dnmf._kernels.jit import allocator, helper
 from dnmf._kernels.simd import REGISTER_BYTES, SQUARE, transpose_square, width, zeros
 from dnmf._types import Array
 
@@ -10,7 +10,7 @@ from dnmf._types import Array
 TILE_REGISTERS = 4 if REGISTER_BYTES == 64 else 3
 
 
-@helper
+@allocator
 def new_tile(X: Array) -> Array:
     """Zeros for r × lanes values, aligned so that no load straddles two cache lines."""
     size = X.shape[1] * width(zeros(X, TILE_REGISTERS))

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from dnmf._kernels.jit import helper, inlined, kernel
-from dnmf._kernels.pivoting import factor_space, pivot_row
+from dnmf._kernels.pivoting import pivot_row, pivoting_space
 from dnmf._kernels.simd import load, load_within, positive, store, width, zeros
 from dnmf._kernels.tiles import TILE_REGISTERS, new_tile, transpose
 from dnmf._types import Array
@@ -151,14 +151,14 @@ def sweep_own_grams(X: Array, cross: Array, grams: Array, order: Array, rule: An
 def solve_own_grams(X: Array, cross: Array, grams: Array) -> None:
     """Fill X with each row's optimum. The Gram matrices are positive definite, and in float64."""
     r = X.shape[1]
-    gram, c, scale, upper = np.empty((r, r)), np.empty(r), np.empty(r), factor_space(r)
+    gram, c, scale, space = np.empty((r, r)), np.empty(r), np.empty(r), pivoting_space(r)
     for i in range(len(X)):
         for k in range(r):
             scale[k] = 1 / np.sqrt(grams[i, _row_start(k) + k])
             c[k], X[i, k] = cross[i, k] * scale[k], 1  # under a pull, few entries are zero
             for j in range(k + 1):
                 gram[k, j] = gram[j, k] = grams[i, _row_start(k) + j] * scale[k] * scale[j]
-        pivot_row(gram, c, X[i], upper)
+        pivot_row(gram, c, X[i], space)
         for k in range(r):
             X[i, k] *= scale[k]
 

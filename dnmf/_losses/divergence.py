@@ -255,13 +255,13 @@ class Newton(OnArray):
         else:
             places = (
                 frozen(np.arange(len(W) + 1) * A.shape[1], np.int64),
-                frozen(W[:0, 0], np.int32),
+                frozen(np.arange(A.shape[1]), np.int32),
             )
         weights = A.weights if A.weights is not None and not loss.is_plain_kl else A.values[:0]
         numbers = loss.beta, self.penalty.l1, self.penalty.l2, _TOLERANCE[self.Ht.itemsize]
         newton.solve_rows(
             (*places, A.values.reshape(-1), weights.reshape(-1)),
-            self.precise_Ht,
+            frozen(self.Ht, None),
             steps.H_sums,
             (*map(float, numbers), most),
             W,
