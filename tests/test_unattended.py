@@ -11,7 +11,6 @@ import pytest
 from support import planted
 
 import dnmf
-from dnmf._cli import commands
 
 A = planted(40, 12)
 

@@ -1,5 +1,7 @@
 """From a command line to an exit code: logs to stderr, one line for a mistake."""
 
+import atexit
+import gc
 import json
 import logging
 import os
@@ -28,6 +30,7 @@ _MISTAKES = ValueError, FloatingPointError, MissingExtraError
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    atexit.register(gc.freeze)  # Python's last collection takes longer than many a command
     words = sys.argv[1:] if argv is None else argv
     as_json = "--json" in words  # known even if the other flags are wrong
     try:

@@ -44,10 +44,11 @@ class Needs(NamedTuple):
     def rehearse(self) -> None:
         """Solve a W and take the products, on a small matrix."""
         dtype, workspace = np.dtype(self.dtype), Workspace()
-        values = np.eye(_WIDEST, dtype=dtype) + 1 / _WIDEST
+        values = np.eye(_WIDEST, dtype=dtype) + 1 / _WIDEST**2
         A = as_panel(values if self.is_dense else scipy.sparse.csr_array(values), dtype)
         A = replace(A, weights=A.values) if self.weighted else A
-        factors = [values[:, :width].copy() for width in self.widths]
+        # Components that are wider than the rows leave most of W zero, so it needs no pivoting.
+        factors = [values[:, :width] + 1 / _WIDEST for width in self.widths]
         loss_of(self.beta, self.weighted).projection(factors[0], Penalty()).solve(A, workspace)
         for factor in factors:
             combine([TransposedProduct(A, A.times(factor)).added_to(None, workspace)])
