@@ -151,8 +151,9 @@ def test_when_a_fit_has_levelled_off(heights, reason):
         ([50, 0], 6, [60, 10, 5, 4, 3, 2, 1, 0], "tol"),
         ([50, 0], 12, [60, 10, 5, 4, 3, 2, 1, 0], None),
         ([50, 0], 6, [200, *range(100, -1, -5)], None),  # the sample went on for long at that pace
-        ([0], 6, [60, 10, 5, 4, 3, 2, 1, 0], None),
-        ([0], 0.5, [1, 0.2, 0], "tol"),
+        ([0], 6, [200, *range(100, -1, -5)], "tol"),  # but a first update is no measure of the pace
+        ([0], 6, [200, *np.arange(30, -1, -1.5)], None),
+        ([0], 12, [1, 0.2, 0], None),
     ],
 )
 def test_when_a_read_is_not_worth_its_price(heights, further, rehearsed, reason):

@@ -175,6 +175,12 @@ class Engine:
         """Of each band, once a pass has seen them."""
         return [trace.checksum for _, each in sorted(self._traces.items()) for trace in each]
 
+    @property
+    def rounding_gain(self) -> float:
+        """How many times as many rows a sample has room for if it is rounded."""
+        m, n = self.shape
+        return self.plan.sizes.total / (m * (n + self.dtype.itemsize))
+
     def check_width(self) -> None:
         """For a fit that turns out to need all of H at once."""
         for host in (self.driver, *self.plan.hosts):
@@ -250,6 +256,7 @@ class Engine:
     def _allowances_on(self, hosts: list[Host]) -> list[Allowance]:
         if tuple(hosts) not in self._allowances:
             sampled = self.sampling.fractions[-1] if self.sampling else 0.0
+            sampled /= self.rounding_gain if self.sampling and self.sampling.is_rounded else 1
             found = self.plan.allowances(hosts, sampled, *self._keeps, self._may_read_ahead)
             self._allowances = {tuple(hosts): found}
         return self._allowances[tuple(hosts)]

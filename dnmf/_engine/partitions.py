@@ -20,6 +20,7 @@ from dnmf._engine import sums
 from dnmf._engine.bands import Band, Trace
 from dnmf._engine.deferred import Deferred, Product
 from dnmf._engine.panels import Panel, as_sparse, stacked
+from dnmf._engine.rounded import RoundedPanel
 from dnmf._kernels.survey import Stream, uniform
 from dnmf._kernels.workspace import Workspace, recycling
 from dnmf._storage.scratch import Scratch
@@ -72,6 +73,10 @@ class Sampling:
     seed: int
     fractions: tuple[float, ...]
     most_bytes: float = math.inf  # in a partition; beyond it, the largest samples are given up
+    is_rounded: bool = False  # to one byte for each entry
+
+    def kept(self, rows: Panel) -> Panel:
+        return RoundedPanel.of(rows) if self.is_rounded else rows
 
     def keys(self, rows: slice) -> Array:
         return uniform(self.seed, Stream.SAMPLE, rows, 1, np.float64, 0, 1).ravel()
@@ -265,7 +270,8 @@ def _drawing(
         band = next(bands)
         tier_of = np.searchsorted(sampling.fractions, sampling.keys(planned.rows), "right")
         for tier, pieces in enumerate(loose):
-            pieces.append(band[np.flatnonzero(tier_of == tier)].expanded(partition.dtype))
+            drawn = band[np.flatnonzero(tier_of == tier)].expanded(partition.dtype)
+            pieces.append(sampling.kept(drawn))
             if sums.nbytes(pieces) >= partition.panel_bytes or planned is partition.bands[-1]:
                 tiers[tier].append(stacked(pieces))
                 pieces.clear()

@@ -25,7 +25,7 @@ from dnmf._run.loop import Run
 from dnmf._settings import Settings
 from dnmf._types import Array
 
-_DRIVER_BYTES = 64e6  # a pass over less takes the driver no longer than a round on a cluster
+_DRIVER_BYTES = 2**27  # a pass over less takes the driver no longer than a round on a cluster
 _CORE_ROWS, _CORE_COLUMNS = 40, 30  # for each component,
 SMALL_RANK = 40  # and as for this many at least, since a smaller core is no quicker
 
@@ -221,7 +221,7 @@ def core(part: Part, room: float) -> Part:
 
 def suits_the_driver(problem: Problem, room: float) -> bool:
     """Whether some columns of all its rows can be fitted there."""
-    return problem.survey.cost * problem.dtype.itemsize <= min(2 * _DRIVER_BYTES, room / 4)
+    return problem.survey.cost * problem.dtype.itemsize <= min(_DRIVER_BYTES, room / 4)
 
 
 def _core_of(problem: Problem, room: float, stack: ExitStack) -> View | None:

@@ -31,6 +31,7 @@ _LARGEST_SAMPLE = 0.25  # of the rows; beyond that, a stage costs about as much 
 _GROWTH = 3
 _FEWEST = 8  # rows for each component, in a sample
 _TALL = 200  # rows for each component, from which a sample is as good as all of them
+_AMPLE = 500  # or from which its H is within 0.1% on all: the excess is about r / (2 · its rows)
 _WORTH_A_SAMPLE = 3e8  # multiplications in a dense product
 _WIDE = 250  # columns for each component, from which a sample of them is as good as all
 _FREE = 5  # a side of a matrix that is this many times shorter than the other costs little
@@ -59,16 +60,22 @@ def for_fit(
             raise ValueError("The matrix is all zeros, so there is nothing to fit.")
         return [Stage(everything, _zeros, stop)]
 
-    stages, samples = [], Samples()
+    stages, samples = list[Stage](), Samples()
     few = _heavy_columns(engine, whole) if saved or init in ("auto", "sample") else None
     if saved.sample is not None if saved else init in ("auto", "sample"):
         samples = _narrow_samples(engine, whole, few) if few else _full_samples(engine, whole, init)
+    is_rounded = engine.sampling and engine.sampling.is_rounded
     for number, (share, part) in samples.items():
         # With tol=0 too, a sample is fitted only as far as it can teach.
         rule = Stop(100, stop.tol or Settings.tol, is_late=clock.is_late, price=share)
-        if number >= ((saved and saved.sample) or 0):
-            stage = Stage(part, start, rule, "Sample", number, partial(_is_worthwhile, rule))
-            stages.append(replace(stage, moves=settings.accelerate, is_race=True))
+        stage = Stage(
+            part, start, rule, "Sample", None, partial(_is_worthwhile, rule), is_race=True
+        )
+        if is_rounded and number == max(samples) and stages:
+            # It stands in for a first pass over all rows, and so spares a read.
+            stages.append(replace(stage, stop=Stop(2)))
+        elif number >= ((saved and saved.sample) or 0):
+            stages.append(replace(stage, sample=number, moves=settings.accelerate))
     sampled = bool(stages or (saved and saved.starts[0].name == "sample"))
 
     if few and (samples or (saved and saved.goes_by_blocks(engine))) and _goes_by_blocks(engine):
@@ -182,6 +189,10 @@ def sampling(engine: Engine, settings: Settings, init: Init) -> Sampling | None:
     while fractions[0] / _GROWTH * m >= max(_FEWEST * r, n / _FREE, 500):
         fractions.insert(0, fractions[0] / _GROWTH)
     most_bytes = math.inf if engine.plan.sizes.exact else engine.plan.sample_room
+    rounded = min(engine.plan.largest_sample() * engine.rounding_gain, _LARGEST_SAMPLE)
+    is_short = fractions[-1] < min(rounded / 2, _AMPLE * r / m)
+    if is_short and engine.is_dense and settings.divergence.is_quadratic and settings.accelerate:
+        return Sampling(settings.random_state, (*fractions, rounded), most_bytes, is_rounded=True)
     return Sampling(settings.random_state, tuple(fractions), most_bytes)
 
 

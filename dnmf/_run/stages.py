@@ -38,6 +38,7 @@ def follow(
     """Run the stages in turn. Return the last one's runs, and the starts that they leave."""
     runs: list[Run] = []
     sampled: Run | None = None  # the best run on the latest sample
+    rehearsal: list[float] | None = None  # its levels, if they show an end
     for stage in stages:
         if sampled and not stage.is_worthwhile(sampled):
             continue
@@ -45,8 +46,8 @@ def follow(
             if view is None:
                 continue
             stop = stage.stop
-            if stage.ending and sampled and sampled.reason == "tol":  # else it shows no end
-                stop = replace(stop, rehearsal=sampled.levels)
+            if stage.ending and rehearsal:
+                stop = replace(stop, rehearsal=rehearsal)
             sampled = None  # which frees its rows
             starts = [on_columns_of(view.problem, each) for each in starts]
             starts = stage.start(starts, view.problem)
@@ -55,7 +56,9 @@ def follow(
             # The first stays in, since a fit with one start would have returned it.
             runs = list(dict.fromkeys([runs[0], leader(runs)])) if stage.is_race else runs
             starts = view.onward(runs)
-            sampled = None if stage.sample is None else leader(runs)
+            if stage.sample is not None:
+                sampled = leader(runs)
+                rehearsal = sampled.levels if sampled.reason == "tol" else None
     return runs, starts
 
 
@@ -66,7 +69,7 @@ def leader(runs: Sequence[Run]) -> Run:
 def _run(stage: Stage, stop: Stop, problem: Problem, start: Start, watch: Watch) -> Run:
     if problem.settings.r > (r := start.Ht.shape[1]):
         problem = replace(problem, settings=replace(problem.settings, r=r))
-    ends = {each - start.past.spent for each in stop.likely_ends(problem)}
+    ends = {each - start.past.spent for each in stop.likely_ends()}
     return Run(made_for(problem, stage.ending, ends), start, watch.clock)
 
 

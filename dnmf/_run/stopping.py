@@ -15,6 +15,8 @@ from dnmf._methods.problem import Problem
 from dnmf._records import Record
 from dnmf._run.loop import Run
 
+_FIRST_GAIN = 3  # times the second, at least
+
 
 @dataclass(frozen=True)
 class Stop:
@@ -54,16 +56,14 @@ class Stop:
         gain = min(levels[:-window], default=math.inf) - best
         return gain < window * enough and levels[-2] - levels[-1] < enough
 
-    def likely_ends(self, problem: Problem) -> set[int]:
+    def likely_ends(self) -> set[int]:
         """The passes of a fit from a sample that may well be its last."""
         last = {self.max_iter} if self.max_iter >= self.first_end else set()
         if not (self.tol and self.rehearsal):
             return last
         # These solve W afresh, so it has no momentum. That is a loss in a fit that goes on, so
-        # only the first few do; and the very first only if the last sample gained next to nothing.
-        level = min(self.rehearsal)
-        is_near = self.rehearsal[0] - level < self.worth(problem, level, self.window)
-        return {*range(self.first_end if is_near else 2, self.window), *last}
+        # only the first few do.
+        return {*range(self.first_end, self.window), *last}
 
     def _has_converged(self, run: Run) -> bool:
         if not self.tol or (step := run.step) is None:
@@ -75,17 +75,18 @@ class Stop:
             return True
         if not step.solved or self.rehearsal is None or levels[-1] > run.level:
             return False
-        # The first update makes up for what the sample lacked. Only later ones must pay for a read.
-        enough, price = self.worth(problem, run.level, 1), self.read if len(levels) > 1 else 1
+        enough = self.worth(problem, run.level, 1)
         pace = run.level - problem.level(step.objective - step.further)
-        return pace + _surplus(self.rehearsal[:: run.method.turns], pace, enough) < price * enough
+        # The first update also makes up for what the sample lacked, so the next gains far less.
+        later = pace / _FIRST_GAIN if len(levels) == 1 else pace
+        gain = pace + _surplus(self.rehearsal[:: run.method.turns], later, enough)
+        return gain < self.read * enough
 
 
 def _surplus(rehearsal: Sequence[float], pace: float, enough: float) -> float:
-    """What the rehearsal gained once it had slowed to this pace, beyond `enough` for each pass."""
+    """What the rehearsal gained in passes that were slower than this, beyond `enough` for each."""
     falls = -np.diff(np.minimum.accumulate(rehearsal))
-    slow = np.flatnonzero((falls > 0) & (falls <= pace))
-    return float(np.cumsum(falls[slow[0] + 1 :] - enough).max(initial=0)) if len(slow) else 0.0
+    return float(np.maximum(falls[falls < pace] - enough, 0).sum())
 
 
 def _is_stationary(history: Sequence[Record], tolerance: float) -> bool:

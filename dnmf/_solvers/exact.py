@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from dnmf._kernels.pivoting import pivot
 from dnmf._kernels.sweep import sweep_until_settled
 from dnmf._solvers import arknls
 from dnmf._solvers.base import Sweeps, unit_diagonal
@@ -34,20 +35,27 @@ class Exact:
 
     @cached_property
     def _dual(self) -> tuple[Array, Pivoting]:
+        """The problem of the multipliers, and what turns `cross` into its right-hand sides."""
         inverse = np.linalg.inv(self.pivoting.gram) / np.outer(*[self.pivoting.lengths] * 2)
-        return inverse, Pivoting(inverse)
+        dual = Pivoting(inverse)
+        return -inverse / dual.lengths, dual
 
     def __call__(self, cross: Array) -> Array:
         if self.curvature > _INVERTIBLE and len(cross) and self.pivoting.alive.all():
-            inverse, dual = self._dual
             some = cross[:: -(-len(cross) // _FEW_ROWS)]
-            if (some @ inverse > 0).mean() > _MOSTLY:
-                # Pivot on the few zeros, through their multipliers, and not on the many others.
-                free, multipliers = cross @ inverse, np.zeros(cross.shape)
-                dual(multipliers, -free)
-                X = np.where(multipliers > 0, 0, np.maximum(free + multipliers @ inverse, 0))
-                return X.astype(self.inverse_lengths.dtype)
+            if (some @ self._dual[0] < 0).mean() > _MOSTLY:
+                return self._by_multipliers(cross)
         return self._by_sweeps(cross)
+
+    def _by_multipliers(self, cross: Array) -> Array:
+        """Pivot on the few zeros, and not on the many others. X is the dual's gradient."""
+        to_dual, dual = self._dual
+        target, multipliers = cross @ to_dual, np.zeros(cross.shape)
+        pivot(multipliers, target, dual.gram, dual.ridge)
+        X = np.subtract(multipliers @ dual.gram, target, out=target)
+        X *= dual.lengths
+        X *= (multipliers == 0) & (X > 0)
+        return np.abs(X, dtype=self.inverse_lengths.dtype)  # with no negative zeros
 
     def _by_sweeps(self, cross: Array) -> Array:
         dtype = self.inverse_lengths.dtype
