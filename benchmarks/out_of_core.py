@@ -12,6 +12,7 @@ from typing import Any
 
 import dask.array as da
 import numpy as np
+import psutil
 
 import dnmf
 from benchmarks import bare, data, stores
@@ -63,12 +64,12 @@ def _noted(log: Path, block: Any) -> Any:
     return block
 
 
-def counted(path: str, limit: str) -> list[Any]:
+def counted(path: str, limit: str, loss: str = "frobenius") -> list[Any]:
     A, log, model = dnmf.read(path).data, Path(path).parent / "reads", Path(path).parent / "model"
     log.unlink(missing_ok=True)
     A = A.map_blocks(partial(_noted, log), meta=np.empty((0, 0), A.dtype))
     with workers(2, memory_limit=limit):
-        seconds, result = timed(dnmf.fit, A, 120, output=model)
+        seconds, result = timed(dnmf.fit, A, 120, loss=loss, output=model)
     return [np.loadtxt(log).sum() / A.shape[0], f"{result.relative_error:.5f}", seconds]
 
 
@@ -100,30 +101,31 @@ def _streamed(path: str, limit: str) -> list[Any]:
 
 
 def command(folder: Path) -> None:
-    """The 8 GB job from the command line to the saved model, and one of its passes."""
+    """The 8 GB job from the command line to the saved model, and one of its passes. Linux only."""
 
     def row(label: str, path: Path) -> list[Any]:
         words = [path, "-r", 120, "-o", folder / "model", "--overwrite", "--json", "--quiet"]
-        line = [
-            sys.executable,
-            "-m",
-            "dnmf",
-            "fit",
-            *words,
-            "--workers",
-            2,
-            "--memory-limit",
-            "1GB",
-        ]
-        least = min(bare.store(path) for _ in range(2))
-        decoded = bare.store(path, decode=True) if label == "zstd" else least
-        seconds, answer = timed(subprocess.check_output, list(map(str, line)))
-        facts, one = json.loads(answer), apart(_streamed, path, "1GB")[0]
+        line = [sys.executable, "-m", "dnmf", "fit", *words, "--workers=2", "--memory-limit=1GB"]
+        stored = sum(file.stat().st_size for file in path.rglob("*") if file.is_file())
+        bare.store(path)  # which brings it into the page cache
+
+        def one_round() -> list[float]:
+            least = bare.store(path)
+            decoded = bare.store(path, decode=True) if label == "zstd" else least
+            before = psutil.Process().io_counters().read_chars  # it counts ended children too
+            seconds, job = timed(subprocess.run, list(map(str, line)), capture_output=True)
+            reads = (psutil.Process().io_counters().read_chars - before) / stored
+            error, spills = json.loads(job.stdout)["relative_error"], job.stderr.count(b"spills")
+            return [least, decoded, seconds, reads, error, spills]
+
+        rounds = [one_round() for _ in range(3)]
+        least, decoded, seconds, reads, error, _ = np.median(rounds, axis=0)
+        one, spills = apart(_streamed, path, "1GB")[0], sum(each[-1] for each in rounds)
         ratios = (f"{s:.3g} s: {s / least:.2f}, {s / decoded:.2f}" for s in (seconds, one))
-        return [label, least, decoded, *ratios, facts["n_iter"], f"{facts['relative_error']:.5f}"]
+        return [label, least, decoded, *ratios, reads, f"{error:.5f}", spills]
 
     paths = {"raw": stores.raw(folder, 500_000), "zstd": stores.dense(folder, 500_000)}
-    header = ["", "bare, s", "bare and decoded, s", "the job", "a pass", "passes", "error"]
+    header = ["", "bare, s", "and decoded", "the job", "a pass", "reads", "error", "spills"]
     table(header, (row(*case) for case in paths.items()))
 
 

@@ -1,10 +1,13 @@
 """One pass: against the hardware's limit, against the first release, and against plain Dask."""
 
+import compileall
 import os
 import statistics
 import subprocess
 import sys
+import tempfile
 import time
+from functools import partial
 from pathlib import Path
 from typing import Any
 from unittest import mock
@@ -12,22 +15,26 @@ from unittest import mock
 import dask
 import dask.array as da
 import numpy as np
+import scipy.sparse
 import zarr
 from threadpoolctl import threadpool_limits
 
 import dnmf
 from benchmarks import bare, data, stores
-from benchmarks.harness import apart, first_release, main, seconds_per_pass, table, timed, workers
+from benchmarks.harness import (
+    ROOT,
+    apart,
+    first_release,
+    main,
+    seconds_per_pass,
+    table,
+    timed,
+    workers,
+)
 
 R = 120
-_FIRST_CALL = """
-import time, numpy as np, scipy.sparse
-from dnmf import fit
-A = np.random.default_rng(0).random((300, 200), np.float32)
-started = time.perf_counter()
-fit(A, 10), fit(scipy.sparse.csr_array(A), 10)
-print(time.perf_counter() - started)
-"""
+_IMPORTS = "import dask.array, numba, scipy.sparse"
+_SCRIPT = "import dnmf, scipy.sparse, sys; dnmf.fit(scipy.sparse.load_npz(sys.argv[1]), r=120)"
 
 
 def pass_seconds(A: Any, passes: int = 8, **options: Any) -> float:
@@ -101,6 +108,8 @@ def _bare_products(is_dense: bool, share: int) -> float:
 
 
 def two_workers(folder: Path) -> None:
+    """Medians of three rounds, in which the four kinds of run take turns."""
+
     def images(block_id: tuple[int, int]) -> Any:
         return data.dense_rows(2000, 4000, block_id[0])
 
@@ -109,13 +118,15 @@ def two_workers(folder: Path) -> None:
 
     def row(label: str, make: Any, rows: int, columns: int) -> list[Any]:
         A = da.map_blocks(make, chunks=((rows,) * 40, (columns,)), meta=np.empty((0, 0), "f4"))
-        ours = []
-        least = [
-            bare.in_processes(k, _bare_products, [make is images] * k, [k] * k) for k in (1, 2)
-        ]
-        for count in (1, 2):
+
+        def on(count: int) -> tuple[float, float]:
+            least = bare.in_processes(
+                count, _bare_products, [make is images] * count, [count] * count
+            )
             with workers(count):
-                ours.append(pass_seconds(A))
+                return pass_seconds(A, 12), least
+
+        ours, least = np.median([[on(1), on(2)] for _ in range(3)], axis=0).T
         gains = ours[0] / ours[1], least[0] / least[1]
         return [label, *ours, *gains, gains[0] / gains[1]]
 
@@ -198,11 +209,27 @@ def machinery(folder: Path) -> None:
 
 
 def compiling(folder: Path) -> None:
-    def run() -> float:
-        settings = os.environ | {"NUMBA_CACHE_DIR": str(folder / f"cache-{os.getpid()}")}
-        return float(subprocess.check_output([sys.executable, "-c", _FIRST_CALL], env=settings))
+    """Whole processes, with an empty kernel cache and then again. Medians of three rounds."""
+    compileall.compile_dir(Path(dnmf.__file__).parent, quiet=1)  # as pip does
+    scipy.sparse.save_npz(reuters := folder / "reuters.npz", data.real("Reuters"))
+    lines = {
+        _IMPORTS: ["-c", _IMPORTS],
+        "a script that fits Reuters": ["-c", _SCRIPT, reuters],
+        "dnmf demo": ["-m", "dnmf", "demo", "--quiet"],
+        "dnmf --help": ["-m", "dnmf", "--help"],
+    }
 
-    table(["a dense and a sparse fit", "seconds"], [["first process", run()], ["later", run()]])
+    def twice(words: list[Any]) -> list[float]:
+        with tempfile.TemporaryDirectory() as cache:
+            settings = os.environ | {"NUMBA_CACHE_DIR": cache, "PYTHONPATH": str(ROOT)}
+            run = partial(subprocess.check_output, [sys.executable, *words], env=settings)
+            return [timed(run, cwd=cache)[0] for _ in range(2)]
+
+    times = np.median([list(map(twice, lines.values())) for _ in range(3)], axis=0)
+    rows = (
+        [name, *each, *(each / times[0].min())] for name, each in zip(lines, times, strict=True)
+    )
+    table(["", "first run, s", "second", "first, in imports", "second"], rows)
 
 
 if __name__ == "__main__":

@@ -1,13 +1,15 @@
-"""Other NMF libraries. Each yields (seconds, error) until it reaches the target or its time."""
+"""Other NMF libraries: their time to a target with their best settings, and their default fits."""
 
+import json
+import os
 import shutil
 import subprocess
 import tempfile
 from collections.abc import Callable, Iterator
-from functools import partial
+from functools import cache, partial
 from itertools import product
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.io
@@ -18,23 +20,32 @@ from sklearn.decomposition import NMF, MiniBatchNMF, non_negative_factorization
 from benchmarks.data import true_error
 from benchmarks.harness import timed
 
-Curve = list[tuple[float, float]]
+Point = tuple[float, float]  # the seconds of a whole call, and its error
+Curve = list[Point]
 
 _RCPPML = """
-arguments <- commandArgs(TRUE); folder <- arguments[1]; numbers <- as.integer(arguments[-(1:2)])
-suppressMessages(library(Matrix)); stored <- file.path(folder, "A.rds")
-if (!file.exists(stored)) {
-  A <- as(readMM(file.path(folder, "A.mtx")), "CsparseMatrix")
-  saveRDS(if (numbers[3]) as.matrix(A) else A, stored, compress = FALSE)
-}
-A <- readRDS(stored); invisible(loadNamespace("RcppML"))
-seconds <- system.time(model <- RcppML::nmf(
-  A, numbers[1], tol = 1e-30, maxit = numbers[2], threads = numbers[4], resource = "cpu",
-  solver = "cd", cd_maxit = numbers[5], seed = if (arguments[2] == "random") 1 else arguments[2]
-))[["elapsed"]]
-writeBin(c(seconds, t(model@w), t(model@d * model@h)), file.path(folder, "out"))
+suppressMessages(library(Matrix)); invisible(loadNamespace("RcppML"))
+if (!file.exists("A.rds")) {{
+  A <- as(readMM("A.mtx"), "CsparseMatrix")
+  saveRDS(if ({dense}) as.matrix(A) else A, "A.rds", compress = FALSE)
+}}
+A <- readRDS("A.rds")
+seconds <- system.time(model <- RcppML::nmf(A, {r}, {options}))[["elapsed"]]
+writeBin(c(seconds, t(model@w), t(model@d * model@h)), "out")
 """
-_RCPPML_SETTINGS = (("random", 5), ("random", 2), ("random", 10), ("randomized", 5))
+_TORCH = """
+import time, nmf, numpy as np, scipy.sparse, torch
+A = torch.from_numpy(scipy.sparse.load_npz("A.npz").toarray())  # it takes no sparse matrix
+started = time.perf_counter()
+W, H, _ = nmf.run_nmf(A, {r}, {options})
+np.hstack([[time.perf_counter() - started], W.ravel(), H.ravel()]).tofile("out")
+"""
+
+
+class Peer(NamedTuple):
+    fit: Callable[..., Point]  # takes A, r and the library's own options
+    exactly: Callable[[int], dict[str, Any]]  # the options for so many iterations
+    settings: tuple[dict[str, Any], ...] = ({},)  # those that are worth a try
 
 
 def scikit_learn(A: Any, r: int, target: float) -> Curve:
@@ -56,20 +67,37 @@ def scikit_learn(A: Any, r: int, target: float) -> Curve:
     return [(at * min(seconds / limit, 1), error) for at, error in curve]
 
 
+def others(A: Any, r: int, target: float, limit: float) -> Iterator[tuple[str, Curve]]:
+    """A peer gets about as long as the fastest one before it took."""
+    for name, peer in _installed().items():
+        tried = []
+        for settings in peer.settings:
+            curve = _search(partial(peer.fit, A, r, **settings), peer.exactly, target, limit)
+            limit = min(limit, curve[-1][0]) if curve[-1][1] <= target else limit
+            tried.append(curve)
+            print(f"{name} {settings}: {curve[-1][1]:.4f} in {curve[-1][0]:.3g} s", flush=True)
+        yield name, min(tried, key=lambda curve: (max(curve[-1][1], target), curve[-1][0]))
+
+
+def by_default(A: Any, r: int) -> Iterator[tuple[str, Point]]:
+    seconds, (W, H, _) = timed(non_negative_factorization, A, n_components=r, random_state=0)
+    yield "scikit-learn", (seconds, true_error(A, W, H))
+    yield from ((name, peer.fit(A, r)) for name, peer in _installed().items())
+
+
 def _search(
-    run: Callable[[int], tuple[float, Any, Any]], A: Any, target: float, limit: float
+    fit: Callable[..., Point], exactly: Callable[[int], Any], target: float, limit: float
 ) -> Curve:
     """Whole calls with ever more iterations, then a bisection for the fewest that are enough."""
-    points: dict[int, tuple[float, float]] = {}
+    points: dict[int, Point] = {}
 
     def reaches(iterations: int) -> bool:
-        seconds, W, H = run(iterations)
-        points[iterations] = seconds, true_error(A, W, H)
+        points[iterations] = fit(**exactly(iterations))
         return points[iterations][1] <= target
 
     low, high = 0, 1
     while not reaches(high):
-        if points[high][0] >= 0.9 * limit:
+        if points[high][0] >= 0.9 * limit or high > 1000:
             return sorted(points.values())
         low, high = high, max(high + 1, min(4 * high, round(high * limit / points[high][0])))
     while high - low > max(1, high / 10):
@@ -78,50 +106,80 @@ def _search(
     return [points[count] for count in sorted(points) if count <= high]
 
 
-def others(A: Any, r: int, target: float, limit: float) -> Iterator[tuple[str, Curve]]:
-    def mini_batch(passes: int) -> tuple[float, Any, Any]:
-        model = MiniBatchNMF(r, max_iter=passes, tol=0, max_no_improvement=None, random_state=0)
-        seconds = timed(model.fit, A)[0]
-        return seconds, _loadings(A, model.components_), model.components_
-
-    def gensim(passes: int) -> tuple[float, Any, Any]:
-        from gensim.models import Nmf
-
-        corpus, words = scipy.sparse.csc_matrix(A.T), {j: str(j) for j in range(A.shape[1])}
-        options = {"passes": passes, "normalize": False, "eval_every": None, "random_state": 0}
-        seconds, model = timed(Nmf, corpus, r, words, **options)
-        return seconds, _loadings(A, model.get_topics()), model.get_topics()
-
-    if curve := rcppml(A, r, target, limit):
-        limit = min(limit, curve[-1][0]) if curve[-1][1] <= target else limit
-        yield "RcppML", curve
-    yield "MiniBatchNMF", _search(mini_batch, A, target, limit)
-    yield "gensim", _search(gensim, A, target, limit)
-
-
-def rcppml(A: Any, r: int, target: float, limit: float) -> Curve:
-    """With the best of its settings, if R has version 1.0 or later."""
+def _installed() -> dict[str, Peer]:
     probe = ["Rscript", "-e", 'stopifnot(packageVersion("RcppML") >= "1.0")']
-    if not shutil.which("Rscript") or subprocess.run(probe, capture_output=True).returncode:
-        return []
-    with tempfile.TemporaryDirectory() as folder:
-        scipy.io.mmwrite(Path(folder, "A.mtx"), scipy.sparse.coo_array(A))
-        Path(folder, "fit.R").write_text(_RCPPML)
-
-        def run(start: str, sweeps: int, iterations: int) -> tuple[float, Any, Any]:
-            numbers = map(str, (r, iterations, int(isinstance(A, np.ndarray)), CPU_COUNT, sweeps))
-            subprocess.run(["Rscript", Path(folder, "fit.R"), folder, start, *numbers], check=True)
-            seconds, W, H = np.split(np.fromfile(Path(folder, "out")), [1, 1 + A.shape[0] * r])
-            return seconds[0], W.reshape(-1, r), H.reshape(r, -1)
-
-        curves = []
-        for settings in _RCPPML_SETTINGS:
-            curves.append(curve := _search(partial(run, *settings), A, target, limit))
-            limit = min(limit, curve[-1][0]) if curve[-1][1] <= target else limit
-    return min(curves, key=lambda curve: (max(curve[-1][1], target), curve[-1][0]))
+    peers = {}
+    if shutil.which("Rscript") and not subprocess.run(probe, capture_output=True).returncode:
+        peers["RcppML"] = Peer(_rcppml, lambda n: {"maxit": n, "tol": 1e-30}, _RCPPML_SETTINGS)
+    if "DNMF_TORCH" in os.environ:
+        settings = tuple(
+            {"algo": algo, "init": init}
+            for algo, init in product(("hals", "halsvar"), ("nndsvdar", "random"))
+        )
+        peers["nmf-torch"] = Peer(_torch, lambda n: {"batch_max_iter": n, "tol": 0}, settings)
+    return peers | {
+        "MiniBatchNMF": Peer(
+            _mini_batch, lambda n: {"max_iter": n, "tol": 0, "max_no_improvement": None}
+        ),
+        "gensim": Peer(_gensim, lambda n: {"passes": n, "normalize": False, "eval_every": None}),
+    }
 
 
-def _loadings(A: Any, H: Any) -> Any:
+# By default RcppML rescales each factor, and then goes on from it as if it had not. A few sweeps
+# cannot make up for that where components overlap much, as in faces. norm="none" avoids it.
+_RCPPML_SETTINGS = tuple(
+    {"solver": "cd", "cd_maxit": sweeps, "norm": norm, "seed": start}
+    for norm, start, sweeps in product(("none", "L1"), (1, "randomized"), (5, 3, 2, 10))
+)
+
+
+def _rcppml(A: Any, r: int, **options: Any) -> Point:
+    options = {"threads": CPU_COUNT, "resource": "cpu", "seed": 1} | options
+    dense = int(isinstance(A, np.ndarray))
+    return _outside(A, r, ["Rscript"], _RCPPML.format(r=r, dense=dense, options=_written(options)))
+
+
+def _torch(A: Any, r: int, **options: Any) -> Point:
+    script = _TORCH.format(r=r, options=_written({"n_jobs": CPU_COUNT} | options))
+    return _outside(A, r, [os.environ["DNMF_TORCH"]], script)
+
+
+def _written(options: dict[str, Any]) -> str:
+    """As both R and Python take them."""
+    return ", ".join(f"{name}={json.dumps(value)}" for name, value in options.items())
+
+
+@cache
+def _folder(shape: tuple[int, int], total: float) -> Any:
+    return tempfile.TemporaryDirectory()
+
+
+def _outside(A: Any, r: int, program: list[str], script: str) -> Point:
+    """The script finds A in its folder, and leaves the seconds, W and H there."""
+    folder = Path(_folder(A.shape, float(A.sum())).name)
+    if not (folder / "A.npz").exists():
+        scipy.io.mmwrite(folder / "A.mtx", scipy.sparse.coo_array(A))
+        scipy.sparse.save_npz(folder / "A.npz", scipy.sparse.csr_array(A), compressed=False)
+    (folder / "script").write_text(script)
+    subprocess.run([*program, "script"], cwd=folder, check=True, stdout=subprocess.DEVNULL)
+    seconds, W, H = np.split(np.fromfile(folder / "out"), [1, 1 + A.shape[0] * r])
+    return seconds[0], true_error(A, W.reshape(-1, r), H.reshape(r, -1))
+
+
+def _mini_batch(A: Any, r: int, **options: Any) -> Point:
+    seconds, model = timed(MiniBatchNMF(r, random_state=0, **options).fit, A)
+    return seconds, _error_of(A, model.components_)
+
+
+def _gensim(A: Any, r: int, **options: Any) -> Point:
+    from gensim.models import Nmf
+
+    corpus, words = scipy.sparse.csc_matrix(A.T), {j: str(j) for j in range(A.shape[1])}
+    seconds, model = timed(Nmf, corpus, r, words, random_state=0, **options)
+    return seconds, _error_of(A, model.get_topics())
+
+
+def _error_of(A: Any, H: Any) -> float:
     """The online methods keep no W. They get a good one, free of charge."""
     options = {"n_components": len(H), "update_H": False, "max_iter": 30}
-    return non_negative_factorization(A, H=H.astype(A.dtype), **options)[0]
+    return true_error(A, non_negative_factorization(A, H=H.astype(A.dtype), **options)[0], H)

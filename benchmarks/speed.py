@@ -1,5 +1,6 @@
 """Time to a given error, against the peers and against dnmf's own variants."""
 
+import json
 import math
 import statistics
 from contextlib import nullcontext
@@ -9,12 +10,11 @@ from unittest import mock
 
 import dask.array as da
 import numpy as np
-from matplotlib.figure import Figure
 from sklearn.decomposition import NMF
 from sklearn.feature_extraction.text import TfidfTransformer
 
 import dnmf
-from benchmarks import data, peers
+from benchmarks import data, peers, races
 from benchmarks.harness import main, seconds_per_pass, table, timed
 from dnmf._engine.panels import product_cost
 
@@ -47,35 +47,36 @@ def to_target(A: Any, r: int, target: float, seeds: int = 5, **options: Any) -> 
     return sorted(runs, key=lambda run: (run[0][-1][1] > target, run[0][-1][0]))[seeds // 2]
 
 
+def by_passes(A: Any, r: int, most: int) -> peers.Curve:
+    """Whole calls with ever more passes. Each is the median of three seeds."""
+
+    def point(passes: int) -> Any:
+        calls = [whole_call(A, r, max_iter=passes, tol=0, random_state=s)[:2] for s in range(3)]
+        return tuple(np.median(calls, axis=0))
+
+    return list(map(point, np.unique(np.geomspace(1, most, 8).round().astype(int)).tolist()))
+
+
 def race(cases: list[tuple[str, Any, int, float]], plot: Path) -> None:
-    figure, rows, ratios = Figure((4 * len(cases), 3.3), layout="constrained"), [], []
-    for (name, A, r, target), axes in zip(cases, figure.subplots(1, len(cases)), strict=True):
-        curves = {
-            "dnmf": to_target(A, r, target)[0],
-            "scikit-learn": peers.scikit_learn(A, r, target),
-        }
+    to_targets, at_defaults, panels = [], [], []
+    for name, A, r, target in cases:
+        curves = {"dnmf": to_target(A, r, target)[0]}
+        curves["scikit-learn"] = peers.scikit_learn(A, r, target)
         curves |= peers.others(A, r, target, curves["scikit-learn"][-1][0])
-        ends = {library: curve[-1] for library, curve in curves.items()}
-        reached = {
-            library: seconds for library, (seconds, error) in ends.items() if error <= target
-        }
-        ours = reached.pop("dnmf")
-        ratios.append(min(reached.values()) / ours)
-        cells = [
-            f"{s:.3g} s" if e <= target else f"({e:.4f} at {s:.0f} s)" for s, e in ends.values()
-        ]
-        rows.append([name, r, f"{target:.4f}", *cells, f"{ratios[-1]:.1f}×"])
-        for library, curve in curves.items():
-            axes.plot(*zip(*curve, strict=True), marker=".", markersize=4, label=library)
-        axes.axhline(target, color="gray", linestyle=":")
-        axes.set(title=f"{name}, r = {r}", xscale="log", xlabel="seconds")
-        axes.tick_params(which="minor", labelbottom=False)
-        axes.set_ylim(target * 0.99, target + max(0.06 * target, 0.04))
-    figure.axes[0].set_ylabel("relative error")
-    figure.legend(*axes.get_legend_handles_labels(), loc="outside right center", frameon=False)
-    figure.savefig(plot, dpi=100)
-    table(["data", "r", "target", *curves, "lead"], rows)
-    print(f"Geometric mean of the leads: {statistics.geometric_mean(ratios):.1f}×")
+        ours, *theirs = ends = [curve[-1] for curve in curves.values()]
+        lead = min(seconds for seconds, error in theirs if error <= target) / ours[0]
+        cells = [f"{s:.3g} s" if e <= target else f"({e:.4f} at {s:.0f} s)" for s, e in ends]
+        to_targets.append([name, r, f"{target:.4f}", *cells, f"{lead:.1f}×"])
+
+        calls = sorted((whole_call(A, r, random_state=s) for s in range(5)), key=lambda c: c[0])
+        defaults = {"dnmf": calls[2][:2], **dict(peers.by_default(A, r))}
+        at_defaults.append([name, *(f"{s:.3g} s: {e:.4f}" for s, e in defaults.values())])
+        curves["dnmf"] = by_passes(A, r, calls[2][2].n_iter)
+        panels.append(races.Panel(f"{name}, r = {r}", target, curves, defaults))
+    table(["data", "r", "target", *curves, "lead"], to_targets)
+    table(["by default", *defaults], at_defaults)
+    plot.with_suffix(".json").write_text(json.dumps(panels))
+    races.draw(panels).savefig(plot, dpi=100)
 
 
 def rank_120(folder: Path) -> None:

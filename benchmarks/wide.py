@@ -61,6 +61,10 @@ def reads(folder: Path) -> None:
     _of_both(folder, ["reads", "error", "seconds"], counted, "1GB")
 
 
+def kl_reads(folder: Path) -> None:
+    _of_both(folder, ["reads", "error", "seconds"], counted, "1GB", "kl")
+
+
 def _kill_during(client: Client, steps: list[str], done: threading.Event) -> None:
     """Kill a worker while each of these steps runs, in turn, and take the step off the list."""
     while steps and not done.wait(0.2):
@@ -158,4 +162,4 @@ def graph(folder: Path) -> None:
 
 
 if __name__ == "__main__":
-    main(corpora, reads, kl, long_tail, killed, traffic, graph)
+    main(corpora, reads, kl, kl_reads, long_tail, killed, traffic, graph)
