@@ -129,7 +129,8 @@ def _installed() -> dict[str, Peer]:
 # cannot make up for that where components overlap much, as in faces. norm="none" avoids it.
 _RCPPML_SETTINGS = tuple(
     {"solver": "cd", "cd_maxit": sweeps, "norm": norm, "seed": start}
-    for norm, start, sweeps in product(("none", "L1"), (1, "randomized"), (5, 3, 2, 10))
+    for norm in ("none", "L1")
+    for start, sweeps in ((1, 5), (1, 2), (1, 10), ("randomized", 5), ("randomized", 2))
 )
 
 

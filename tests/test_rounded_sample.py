@@ -56,6 +56,11 @@ def test_a_loss_that_feels_small_entries_gets_them_as_they_are(monkeypatch):
     assert dnmf.fit(counted(A, 500)[0], 20, loss="kl", max_iter=1, tol=0, **FEW).n_iter == 1
 
 
+def test_a_consensus_ends_on_its_sample_and_so_gets_it_as_it_is(monkeypatch):
+    monkeypatch.delattr(RoundedPanel, "of")
+    assert dnmf.consensus(counted(A, 500)[0], 20, runs=2, tol=0.01, **FEW).relative_error < 0.5
+
+
 @pytest.mark.parametrize("value", [np.nan, np.inf, -1])
 def test_a_bad_value_is_still_named(value):
     bad = A.copy()

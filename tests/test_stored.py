@@ -6,6 +6,7 @@ import shutil
 from datetime import UTC, datetime
 from pathlib import Path
 
+import dask.array as da
 import numpy as np
 import pandas as pd
 import pytest
@@ -53,6 +54,14 @@ def test_a_pickled_result(name, tmp_path):
     np.testing.assert_allclose(result.transform(A), result.W, atol=1e-4)
     result.save(tmp_path)
     np.testing.assert_array_equal(dnmf.load(tmp_path).W, result.W)
+
+
+def test_a_pickle_of_a_loaded_model_that_names_its_store_as_before(tmp_path):
+    result = dnmf.fit(da.ones((20, 5), chunks=10), 1, output=tmp_path)
+    pickled = pickle.dumps(dnmf.load(tmp_path), protocol=2)  # which keeps names as lines of text
+    assert b".no_gaps\nNoGaps\n" in pickled
+    earlier = pickle.loads(pickled.replace(b".no_gaps\nNoGaps\n", b".store\n_NoGaps\n"))
+    np.testing.assert_array_equal(earlier.W, result.W)
 
 
 def test_a_pickled_estimator():

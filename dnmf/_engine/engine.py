@@ -256,7 +256,7 @@ class Engine:
     def _allowances_on(self, hosts: list[Host]) -> list[Allowance]:
         if tuple(hosts) not in self._allowances:
             sampled = self.sampling.fractions[-1] if self.sampling else 0.0
-            sampled /= self.rounding_gain if self.sampling and self.sampling.is_rounded else 1
+            sampled /= self.rounding_gain if self.sampling and self.sampling.rounded else 1
             found = self.plan.allowances(hosts, sampled, *self._keeps, self._may_read_ahead)
             self._allowances = {tuple(hosts): found}
         return self._allowances[tuple(hosts)]

@@ -73,10 +73,10 @@ class Sampling:
     seed: int
     fractions: tuple[float, ...]
     most_bytes: float = math.inf  # in a partition; beyond it, the largest samples are given up
-    is_rounded: bool = False  # to one byte for each entry
+    rounded: float = 0.0  # a last fraction that fits only if each entry is kept in one byte
 
     def kept(self, rows: Panel) -> Panel:
-        return RoundedPanel.of(rows) if self.is_rounded else rows
+        return RoundedPanel.of(rows) if self.rounded else rows
 
     def keys(self, rows: slice) -> Array:
         return uniform(self.seed, Stream.SAMPLE, rows, 1, np.float64, 0, 1).ravel()

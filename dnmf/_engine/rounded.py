@@ -1,7 +1,7 @@
 """A sample's rows, rounded to one byte for each entry so that four times as many fit.
 
 That adds noise of about half a percent, which averages out over the rows as their own noise does.
-A sample only leads to a start, so no result is ever computed from these.
+Such a sample only leads to a start: every result is of A itself.
 """
 
 from dataclasses import dataclass

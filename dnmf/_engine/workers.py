@@ -40,7 +40,7 @@ def _greeting() -> Callable[..., Any]:
             package = import_module("dnmf")
             if package.__version__ != expected:
                 return (f"has dnmf {package.__version__}",)
-            await asyncio.to_thread(getattr, package, "fit")  # loads all that the tasks will use
+            await asyncio.to_thread(getattr, package, "fit")  # loads the engine and the solvers
             memory, jit = map(import_module, ("dnmf._engine.memory", "dnmf._kernels.jit"))
             return None, memory.machine_limit(), memory.in_use(), jit.is_new_here()
         except Exception as error:

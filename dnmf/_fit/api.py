@@ -176,7 +176,7 @@ def fit(
 
 
 def _learn(init: str | given.Given, fitting: Fitting) -> Model:
-    problem = fitting.survey(init)
+    problem = fitting.survey(init, may_round=True)
     ending = fitting.ending(problem.settings, normalize=isinstance(init, str))
     run = fitting.best_run(problem, init, ending)
     return fitting.finish(problem, ending, run.best, run, run.solved)

@@ -161,6 +161,8 @@ def solve_rows(csr: Any, Ht: Array, H_sums: Array, rule: Any, W: Array, fitted: 
             smallest = weighed if 0 < weighed < smallest else smallest
         for p in range(count, count + _PADDING // 2):
             weights[p] = slope[p] = scaled[p] = 0
+        for p in range(count + _PADDING // 2):  # so that no row's overflow can reach the next
+            change[p] = 0
         if is_sparse:
             for k in range(r):
                 is_laid[k] = False

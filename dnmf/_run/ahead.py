@@ -5,16 +5,19 @@ the cache, and the fit does not depend on the other's success.
 """
 
 import json
+import signal
 import subprocess
 import sys
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import replace
 from functools import cache
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
+from numba.core import event
 
 from dnmf._engine.panels import TransposedProduct, as_panel
 from dnmf._engine.sums import combine
@@ -34,6 +37,23 @@ _COMMAND = (
 )
 
 
+class _WholeKernels(event.Listener):
+    """Lets SIGTERM end this process only while it compiles.
+
+    numba then stores a kernel in two steps, and between them its index may point at stale code.
+    """
+
+    is_over = False
+
+    def on_start(self, _: Any) -> None:
+        signal.signal(signal.SIGTERM, signal.SIG_DFL)
+        if self.is_over:
+            signal.raise_signal(signal.SIGTERM)
+
+    def on_end(self, _: Any) -> None:
+        signal.signal(signal.SIGTERM, lambda *_: setattr(self, "is_over", True))
+
+
 class Needs(NamedTuple):
     dtype: str
     is_dense: bool
@@ -43,6 +63,7 @@ class Needs(NamedTuple):
 
     def rehearse(self) -> None:
         """Solve a W and take the products, on a small matrix."""
+        event.register("numba:compile", _WholeKernels())
         dtype, workspace = np.dtype(self.dtype), Workspace()
         values = np.eye(_WIDEST, dtype=dtype) + 1 / _WIDEST**2
         A = as_panel(values if self.is_dense else scipy.sparse.csr_array(values), dtype)
@@ -58,17 +79,17 @@ class Needs(NamedTuple):
 @contextmanager
 def compiling_ahead(needs: Needs, room: float) -> Iterator[None]:
     """The other process starts only once this one has found a kernel missing, and ends with it."""
-    can_help = thread_count() > 1 and room > _ROOM and jit.cache_folder()
-    if not can_help or getattr(sys, "frozen", False):  # a frozen program would start itself
+    is_python = Path(sys.executable or "").name.startswith("python")  # not a frozen program or host
+    if not (is_python and thread_count() > 1 and room > _ROOM and jit.cache_folder()):
         yield
         return
 
     @cache
     def start() -> None:
-        command = [sys.executable, "-c", _COMMAND, json.dumps([sys.path, needs], default=str)]
+        command = [sys.executable, "-Pc", _COMMAND, json.dumps([sys.path, needs], default=str)]
         quiet: Any = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.DEVNULL)
         with suppress(OSError):
-            stack.callback(stack.enter_context(subprocess.Popen(command, **quiet)).kill)
+            stack.callback(stack.enter_context(subprocess.Popen(command, **quiet)).terminate)
 
     with ExitStack() as stack, jit.on_compiling(start):
         # With a cluster, this process would find out only after the first pass.

@@ -95,15 +95,21 @@ class Fitting:
     engine: Engine
     draft: stored.Draft | None
 
-    def survey(self, init: plan.Init) -> Problem:
-        """The first read, which also draws the samples for this start. A checkpoint may have it."""
+    def survey(self, init: plan.Init, *, may_round: bool = False) -> Problem:
+        """The first read, which also draws the samples for this start. A checkpoint may have it.
+
+        `may_round` says that the samples lead only to a start.
+        """
         engine, settings = self.engine, self.request.settings
         settings.check_shape(engine.shape)
         checkpointer, known = self.request.watch.checkpointer, None
         saved = checkpointer and checkpointer.saved
         settings = checkpointer.resuming(settings) if checkpointer else settings
         if not saved or saved.sample is not None:
-            engine.keep(plan.sampling(engine, settings, init))
+            drawn = plan.sampling(engine, settings, init)
+            engine.keep(
+                plan.with_rounded(engine, settings, drawn) if drawn and may_round else drawn
+            )
         elif checkpointer and not (engine.plan.holds_all or saved.goes_by_blocks(engine)):
             known = checkpointer.stored_survey(engine)
         if known:

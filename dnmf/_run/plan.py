@@ -64,14 +64,15 @@ def for_fit(
     few = _heavy_columns(engine, whole) if saved or init in ("auto", "sample") else None
     if saved.sample is not None if saved else init in ("auto", "sample"):
         samples = _narrow_samples(engine, whole, few) if few else _full_samples(engine, whole, init)
-    is_rounded = engine.sampling and engine.sampling.is_rounded
+    rounded = engine.sampling and engine.sampling.rounded
+    fitted = sum(share != rounded for share, _ in samples.values())
     for number, (share, part) in samples.items():
         # With tol=0 too, a sample is fitted only as far as it can teach.
         rule = Stop(100, stop.tol or Settings.tol, is_late=clock.is_late, price=share)
         stage = Stage(
             part, start, rule, "Sample", None, partial(_is_worthwhile, rule), is_race=True
         )
-        if is_rounded and number == max(samples) and stages:
+        if share == rounded and stages:
             # It stands in for a first pass over all rows, and so spares a read.
             stages.append(replace(stage, stop=Stop(2)))
         elif number >= ((saved and saved.sample) or 0):
@@ -91,7 +92,7 @@ def for_fit(
     price = 1 if engine.plan.holds_all and not widens else _READ
     # The step from one sample to the next tells what the step to all rows will gain. With only
     # one sample that is unknown, so no read is spared.
-    stop = replace(stop, read=price if len(samples) > 1 else 1, first_end=1 + widens)
+    stop = replace(stop, read=price if fitted > 1 else 1, first_end=1 + widens)
     if not (sampled and price > 1 and settings.accelerate) or whole.transposed:
         ending = None  # the final W gets a pass of its own
     elif ending and settings.n_init > 1:  # they cannot all write theirs
@@ -189,11 +190,16 @@ def sampling(engine: Engine, settings: Settings, init: Init) -> Sampling | None:
     while fractions[0] / _GROWTH * m >= max(_FEWEST * r, n / _FREE, 500):
         fractions.insert(0, fractions[0] / _GROWTH)
     most_bytes = math.inf if engine.plan.sizes.exact else engine.plan.sample_room
-    rounded = min(engine.plan.largest_sample() * engine.rounding_gain, _LARGEST_SAMPLE)
-    is_short = fractions[-1] < min(rounded / 2, _AMPLE * r / m)
-    if is_short and engine.is_dense and settings.divergence.is_quadratic and settings.accelerate:
-        return Sampling(settings.random_state, (*fractions, rounded), most_bytes, is_rounded=True)
     return Sampling(settings.random_state, tuple(fractions), most_bytes)
+
+
+def with_rounded(engine: Engine, settings: Settings, drawn: Sampling) -> Sampling:
+    """A larger last sample, where the others are too thin to end a fit on its first pass."""
+    share = min(engine.plan.largest_sample() * engine.rounding_gain, _LARGEST_SAMPLE)
+    is_thin = drawn.fractions[-1] < min(share / 2, _AMPLE * settings.r / engine.shape[0])
+    if is_thin and engine.is_dense and settings.divergence.is_quadratic and settings.accelerate:
+        return replace(drawn, fractions=(*drawn.fractions, share), rounded=share)
+    return drawn
 
 
 def few_columns(r: int) -> int:

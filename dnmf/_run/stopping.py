@@ -15,7 +15,7 @@ from dnmf._methods.problem import Problem
 from dnmf._records import Record
 from dnmf._run.loop import Run
 
-_FIRST_GAIN = 3  # times the second, at least
+_FIRST_GAIN = 3  # of least squares, over its second
 
 
 @dataclass(frozen=True)
@@ -78,7 +78,7 @@ class Stop:
         enough = self.worth(problem, run.level, 1)
         pace = run.level - problem.level(step.objective - step.further)
         # The first update also makes up for what the sample lacked, so the next gains far less.
-        later = pace / _FIRST_GAIN if len(levels) == 1 else pace
+        later = pace / _FIRST_GAIN if len(levels) == 1 and problem.loss.is_quadratic else pace
         gain = pace + _surplus(self.rehearsal[:: run.method.turns], later, enough)
         return gain < self.read * enough
 

@@ -35,7 +35,7 @@ class Exact:
 
     @cached_property
     def _dual(self) -> tuple[Array, Pivoting]:
-        """The problem of the multipliers, and what turns `cross` into its right-hand sides."""
+        """What turns `cross` into the right-hand sides of the multipliers' problem, and that."""
         inverse = np.linalg.inv(self.pivoting.gram) / np.outer(*[self.pivoting.lengths] * 2)
         dual = Pivoting(inverse)
         return -inverse / dual.lengths, dual

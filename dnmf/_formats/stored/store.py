@@ -21,7 +21,7 @@ from dnmf._threads import for_each_request
 from dnmf._types import Array
 from dnmf._version import __version__
 
-zarr = on_use("zarr")
+zarr, no_gaps = on_use("zarr"), on_use("dnmf._formats.stored.no_gaps")
 
 STAGE = ".dnmf-next"
 VERSIONS = {"model": 2, "matrix": 1}
@@ -79,9 +79,14 @@ def open_group(place: Place, kind: str) -> tuple[Any, dict[str, Any]]:
                 f"The {kind} at {place} is damaged: files of {member!r} are missing or cut short. "
                 "Copy or write it again."
             )
-    from dnmf._formats.stored.no_gaps import NoGaps  # here, since it imports zarr
+    return zarr.open_group(no_gaps.NoGaps(backend(source, read_only=True)), mode="r"), noted
 
-    return zarr.open_group(NoGaps(backend(source, read_only=True)), mode="r"), noted
+
+def __getattr__(name: str) -> Any:
+    """The pickle of a loaded model with a lazy W may name the store's class by this module."""
+    if name == "_NoGaps":
+        return no_gaps.NoGaps
+    raise AttributeError(name)
 
 
 def check_target(place: Place, kind: str) -> bool:
