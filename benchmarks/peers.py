@@ -36,6 +36,7 @@ writeBin(c(seconds, t(model@w), t(model@d * model@h)), "out")
 _TORCH = """
 import time, nmf, numpy as np, scipy.sparse, torch
 A = torch.from_numpy(scipy.sparse.load_npz("A.npz").toarray())  # it takes no sparse matrix
+nmf.nmf.NMFBatchHALS._cur_err = torch.zeros(1)  # which it lacks before its tenth iteration
 started = time.perf_counter()
 W, H, _ = nmf.run_nmf(A, {r}, {options})
 np.hstack([[time.perf_counter() - started], W.ravel(), H.ravel()]).tofile("out")
