@@ -133,6 +133,10 @@ def search(
         gains = lengths**2 / np.where(squares * seen > 0, squares * seen, 1)
         if turn >= max(blind, 1) and 2 * gains.max() <= lowest:
             return None
+        # Candidates for the same part would share its rows, and each seem too small for a move.
+        ranks = np.argsort(np.argsort(-gains, kind="stable"))
+        twins = (((V.T @ V) ** 2 > 0.5) & (ranks[:, None] < ranks)).any(axis=0)
+        V[:, twins], gains[twins] = 0, 0
     best = np.argsort(-gains)
     for gain in gains[best[: len(kept) - fixed]]:
         # Anew after each move: of two components that are alike, only one can go cheaply.
