@@ -131,3 +131,20 @@ def true_error(A: Any, W: Any, H: Any) -> float:
         return float(np.linalg.norm(A - W @ H) / np.linalg.norm(A))
     fitted = 2 * np.vdot(A @ H.T, W) - np.vdot(W.T @ W, H @ H.T)
     return float(np.sqrt(max(1 - fitted / A.power(2).sum(), 0)))
+
+
+def graph_with_hubs(nodes: int, communities: int, seed: int = 0) -> tuple[Any, Any]:
+    """Each edge once, and each node's community. The largest is five times the smallest.
+
+    Degrees follow Pareto's law with a mean of about 20, and a fifth of the edges go anywhere.
+    """
+    rng, sizes = np.random.default_rng(seed), np.geomspace(1, 5, communities)
+    labels, pull = rng.choice(communities, nodes, p=sizes / sizes.sum()), 1 + rng.pareto(1.8, nodes)
+
+    def drawn(among: Any, edges: float) -> Any:
+        own = pull[among].sum()
+        return rng.choice(among, (int(edges * nodes * own / pull.sum()), 2), p=pull[among] / own)
+
+    inside = [drawn(np.flatnonzero(labels == k), 8) for k in range(communities)]
+    ends = np.unique(np.sort(np.vstack([*inside, drawn(np.arange(nodes), 2)])), axis=0)
+    return ends[ends[:, 0] != ends[:, 1]], labels

@@ -20,18 +20,21 @@ if TYPE_CHECKING:
     from dnmf._fit.symmetric import fit_symmetric
     from dnmf._formats.matrix import Matrix
     from dnmf._formats.readers.read import read
+    from dnmf._model.comparison import Comparison
     from dnmf._records import Diagnosis, Record
-    from dnmf._result import Result, load
+    from dnmf._result import Result, compare, load
 
 # These are public too, but need extras, so `import *` leaves them out.
 _WITH_EXTRAS = ["NMF", "non_negative_factorization", "plot"]
 __all__ = [
+    "Comparison",
     "ConvergenceWarning",
     "Diagnosis",
     "Matrix",
     "RankSelection",
     "Record",
     "Result",
+    "compare",
     "consensus",
     "diagnose",
     "fit",
@@ -42,12 +45,14 @@ __all__ = [
 ]
 
 _HOMES = {
+    "Comparison": "_model.comparison",
     "Diagnosis": "_records",
     "Matrix": "_formats.matrix",
     "NMF": "_estimator",
     "RankSelection": "_fit.rank",
     "Record": "_records",
     "Result": "_result",
+    "compare": "_result",
     "consensus": "_fit.consensus",
     "diagnose": "_fit.diagnose",
     "fit": "_fit.api",

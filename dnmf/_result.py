@@ -1,5 +1,6 @@
 """What a fit returns: the record of `_model`, with all that can be done with it."""
 
+import os
 from typing import Any, Literal
 
 from dnmf._engine.lazy import LazyRows
@@ -8,6 +9,7 @@ from dnmf._formats.places import PathLike, Place
 from dnmf._formats.traced import Traced
 from dnmf._inputs import arguments
 from dnmf._model import cubes, findings, frames, predictions, saving
+from dnmf._model.comparison import Comparison, compared
 from dnmf._model.model import Model
 from dnmf._model.new_rows import loadings_of
 from dnmf._report.notebook import view
@@ -104,11 +106,13 @@ class Result(Model):
         Components keep their numbers, though the least useful may turn to a new subject. Columns
         with new labels are added. Those that B lacks count as zeros in it, or as missing if the
         model has a `mask`. The W, errors and history that come back are B's. A batch that was
-        learnt before changes nothing, and warns.
+        learnt before, in any order of its rows, changes nothing, and warns. What has changed is
+        logged, as `compare` tells it. A word is added once it passes the model's `min_df` and
+        other limits in all text so far.
 
         Args:
             B: Anything that `fit` takes.
-            forget: The share of their weight that the old rows lose, from 0 to 1.
+            forget: The share of their weight that the old rows and their words lose, from 0 to 1.
 
         The other arguments are those of `fit`.
         """
@@ -175,7 +179,10 @@ class Result(Model):
         return findings.scan_rows(self._W, self._Ht, count).top_rows(self.row_names)
 
     def to_pandas(self) -> tuple[Any, Any]:
-        """W and H as DataFrames with their labels. All of W is brought into memory."""
+        """W and H as DataFrames with their labels. All of W is brought into memory.
+
+        W's index has the name and the type of the column that labelled the rows.
+        """
         return frames.to_pandas(self)
 
     def to_xarray(self) -> tuple[Any, Any]:
@@ -218,13 +225,15 @@ class Result(Model):
             top: How many features to list for each component.
             image_shape: (height, width), or with 3 after them for colour, if each row is an
                 image. If the rows are the pixels of one image, its (height, width).
-            data: The images that were fitted, to show a few beside their reconstructions.
+            data: What was fitted. Of text, the page then shows how each top document begins; of
+                images, a few beside their reconstructions.
             storage_options: For fsspec, if `path` is a URL.
         """
         from dnmf._report.page import page  # here, since its layout needs much of SciPy
 
         place = Place.of(path, storage_options)
-        place.write_atomically(page(self, title, top, image_shape, data).encode(errors="replace"))
+        html = page(self, title, top, image_shape, data, storage_options)
+        place.write_atomically(html.encode(errors="replace"))
 
     def save(self, path: PathLike, *, storage_options: dict[str, Any] | None = None) -> None:
         """Write a zarr group to a path or URL, with W from the workers. `dnmf.load` reads it.
@@ -250,3 +259,21 @@ def load(path: PathLike, *, storage_options: dict[str, Any] | None = None) -> Re
     at a time.
     """
     return Result(**vars(saving.load(Place.of(path, storage_options))))
+
+
+def compare(old: Result | PathLike, new: Result | PathLike) -> Comparison:
+    """Which components go on from one model to another, and which appeared or vanished.
+
+    Columns are matched by label. Components are paired so that their cosines add up to the most. A
+    pair needs a cosine at least halfway to 1 from the usual one between two components of `old`:
+    about 0.5 for text, and more where all components overlap.
+
+    Args:
+        old: A result, or the path of a saved one.
+        new: Another. Its rank may differ.
+    """
+    models = [load(each) if isinstance(each, str | os.PathLike) else each for each in (old, new)]
+    for model in models:
+        if not isinstance(model, Result):
+            raise ValueError(f"compare takes results or their paths, not {type(model).__name__!r}.")
+    return compared(models[0], models[1])

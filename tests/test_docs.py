@@ -63,7 +63,7 @@ def found_topics(names):
     words = [names["model"].top_features(3)[k] for k in names["scores"].argmax(axis=1)]
     assert list(map(sorted, words)) == [["flowers", "tree", "white"], ["court", "judge", "writ"]]
     assert dnmf.load("topics").row_names[0] == "tonight 0"
-    assert pd.read_parquet("scores.parquet").shape == (200, 21)
+    assert pd.read_parquet("scores.parquet").shape == (200, 22)
 
 
 def found_programs(names):

@@ -129,7 +129,8 @@ def test_an_edge_list(read):
 
 def test_a_models_columns_are_values_whatever_their_names():
     frame = pd.DataFrame({"id": NUMBERS, **COUNTS})
-    model = dnmf.fit(dnmf.read(frame, columns="*"), 2)
+    with pytest.warns(UserWarning, match="'id' holds 100%.*columns='!id'"):
+        model = dnmf.fit(dnmf.read(frame, columns="*"), 2)
     np.testing.assert_allclose(model.transform(frame), model.W, atol=1e-3)
 
 

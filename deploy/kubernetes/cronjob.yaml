@@ -1,7 +1,8 @@
-# A nightly job in one pod. Change the image, the two paths and the mode.
+# A nightly job in one pod. Change the image, the two paths, the mode and the options.
 #   update: INPUT holds the new rows alone, and last night's model learns from them.
 #   refit:  INPUT holds all rows, and is fitted again from last night's model.
 # The first night is a plain fit. A retry is safe: an update never counts a batch twice.
+# The log and the JSON of each update say which components appeared and which vanished.
 apiVersion: batch/v1
 kind: CronJob
 metadata:
@@ -30,7 +31,12 @@ spec:
                 - {name: INPUT, value: /data/corpus.zarr}
                 - {name: OUTPUT, value: /data/results}
                 - {name: MODE, value: update}
-                - {name: FORGET, value: "0"}  # the share of their weight that old rows lose each night
+                # The share of their weight that old rows lose each night. To follow news, try 0.2.
+                - {name: FORGET, value: "0"}
+                - {name: RANK, value: "120"}
+                # Flags of the fit, which updates remember. For raw text, something like
+                # --weighting tfidf --min-df 5 --max-df 0.1
+                - {name: OPTIONS, value: ""}
                 - name: NIGHT  # the same for each retry, and new each night
                   valueFrom: {fieldRef: {fieldPath: "metadata.labels['job-name']"}}
               command:
@@ -48,11 +54,11 @@ spec:
                   case "${MODE:-refit}:$start" in
                       refit:* | update:auto) ;;
                       update:*) exec dnmf update "$model" "$INPUT" -o "$model" --overwrite \
-                          --forget "$FORGET" ;;
+                          --forget "$FORGET" --json ;;
                       *) echo "MODE is update or refit, not $MODE." >&2; exit 2 ;;
                   esac
-                  exec dnmf fit "$INPUT" -r 120 -o "$model" --overwrite --init "$start" \
-                      --checkpoint "$OUTPUT/checkpoints/$NIGHT"
+                  exec dnmf fit "$INPUT" -r "${RANK:-120}" -o "$model" --overwrite --json \
+                      --init "$start" --checkpoint "$OUTPUT/checkpoints/$NIGHT" ${OPTIONS:-}
               volumeMounts:
                 - {name: data, mountPath: /data}
               resources:

@@ -3,6 +3,7 @@
 from dataclasses import asdict
 from typing import Any
 
+from dnmf._formats.labels import printable
 from dnmf._formats.places import Place
 from dnmf._model.features import shares_of
 from dnmf._model.outline import Outline
@@ -30,9 +31,12 @@ def summary(result: Outline) -> Answer:
     )
 
 
-def saved(result: Outline, output: Place) -> Answer:
+def saved(result: Outline, output: Place, changes: Any = None) -> Answer:
+    """`changes` is the `Comparison` of an update."""
     facts, line = summary(result)
-    return {"output": str(output), **facts}, f"{line}\nSaved to {output}"
+    facts |= changes._facts() if changes else {}
+    lines = [line, *(changes._lines() if changes else ()), f"Saved to {output}"]
+    return {"output": str(output), **facts}, "\n".join(lines)
 
 
 def wrote(output: Place, shape: tuple[int, ...]) -> Answer:
@@ -49,8 +53,8 @@ def components(result: Outline, count: int, by: str = "weight", found: Any = Non
     facts, line = summary(result)
     facts["top_features"] = result._top_features(count, by)
     facts["component_names"] = result.component_names
-    titles = [f"{_listed([name])}: " for name in result._names or ()] + [""] * result._r
-    lines = [f"{k:>4}  {titles[k]}{_listed(top)}" for k, top in enumerate(facts["top_features"])]
+    titles = [f"{printable([name])}: " for name in result._names or ()] + [""] * result._r
+    lines = [f"{k:>4}  {titles[k]}{printable(top)}" for k, top in enumerate(facts["top_features"])]
     if result.stability is not None:
         lines = [
             f"{text}  (stability {each:.2f})"
@@ -60,13 +64,17 @@ def components(result: Outline, count: int, by: str = "weight", found: Any = Non
         facts["shares"] = shares_of(found.masses).tolist()
         facts["top_rows"] = found.top_rows(result.row_names)
         for k, (share, names) in enumerate(zip(facts["shares"], facts["top_rows"], strict=True)):
-            lines[k] += f"\n      {share:.1%} of the total; top rows: {_listed(names)}"
+            lines[k] += f"\n      {share:.1%} of the total; top rows: {printable(names)}"
     return facts, "\n".join([line, *lines])
 
 
-def _listed(labels: list[Any]) -> str:
-    """Join labels with commas. Control characters are escaped, or a terminal would act on them."""
-    return ", ".join(str(each) if str(each).isprintable() else repr(each) for each in labels)
+def compared(found: Any) -> Answer:
+    lines, tops = found._lines(), found._tops["new"]
+    lines += ["", " old   new  cosine"] * bool(found.matches)
+    lines += [
+        f"{i:>4}  {j:>4}  {each:.3f}   {printable(tops[j][:5])}" for i, j, each in found.matches
+    ]
+    return found._facts(), "\n".join(lines)
 
 
 def ranks(found: Any) -> Answer:

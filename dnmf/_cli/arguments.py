@@ -1,16 +1,31 @@
 """The commands and their flags. This imports nothing heavy, so that `--help` answers at once."""
 
 import json
-from argparse import SUPPRESS, ArgumentParser, ArgumentTypeError
+from argparse import SUPPRESS, ArgumentParser, ArgumentTypeError, RawDescriptionHelpFormatter
 from typing import Any, NoReturn
 
 from dnmf._cli.read_options import EITHER, READ_OPTIONS, SWITCH
 from dnmf._version import __version__
 
 _EXIT_CODES = (
-    "Exit codes: 0 done; 2 bad input, so do not retry; 75 a passing failure, worth a retry; "
-    "130 or 143 interrupted; 1 a bug."
+    "Exit codes: 0 done; 2 bad input, so do not retry; 75 a passing failure, worth\n"
+    "a retry; 130 or 143 interrupted; 1 a bug."
 )
+_FIT_EXAMPLES = """Factorize a matrix and save the model.
+
+examples:
+  topics in a folder of text files, or a table with a column "text"
+    dnmf fit texts/ -r 20 -o model --weighting tfidf --min-df 5 --max-df 0.1
+  programs in counts, on four local workers
+    dnmf fit cells.h5ad -r 10 -o model --loss kl --workers 4
+  ratings, with a line for each
+    dnmf fit ratings.csv -r 10 -o model --format triplets --mask unlisted
+  each node's community in a graph
+    dnmf fit edges.csv -r 8 -o nodes.csv --format edges --symmetric --normalize
+  and then
+    dnmf show model
+    dnmf report model -o report.html"""
+_USUAL = ("loss", "mask", "weighting", "min_df", "max_df", "format", "checkpoint")
 
 
 class UsageError(ValueError):
@@ -95,6 +110,16 @@ def _some(*names: str) -> dict[str, dict[str, Any]]:
     return {name: FIT_OPTIONS[name] for name in names}
 
 
+GRAPH_OPTIONS: dict[str, dict[str, Any]] = {
+    "symmetric": {
+        **SWITCH,
+        "help": "fit A = UU'; then -o may be a .csv or .parquet of communities",
+    },
+    "normalize": {**SWITCH, "help": "with --symmetric: even out the degrees, if there are hubs"},
+}
+SYMMETRIC_OPTIONS = _some(
+    "max_iter", "tol", "max_time", "dtype", "random_state", "checkpoint", "progress"
+)
 _OBJECTIVE = "loss", "mask", "shrink", "weights", "alpha_W", "alpha_H", "l1_ratio"
 CONSENSUS_OPTIONS = _some(*_OBJECTIVE, "max_iter", "tol", "dtype", "random_state", "progress") | {
     "runs": {"type": int, "help": "how many random starts (50)"}
@@ -123,7 +148,10 @@ _CUBE_OPTIONS = {
 
 
 def _add_all(command: ArgumentParser, title: str, options: dict[str, dict[str, Any]]) -> None:
-    group = command.add_argument_group(title)
+    _add_to(command.add_argument_group(title), options)
+
+
+def _add_to(group: Any, options: dict[str, dict[str, Any]]) -> None:
     for name, settings in options.items():
         flags = dict.fromkeys(f"--{form.replace('_', '-')}" for form in (name.lower(), name))
         group.add_argument(*flags, dest=name, default=SUPPRESS, **settings)
@@ -143,9 +171,40 @@ def _add_place(command: ArgumentParser) -> None:
     group.add_argument("--memory-limit", help="such as 2GB: for each local worker, or in all")
 
 
-def _add_output(command: ArgumentParser, what: str, required: bool = True) -> None:
+def _add_output(command: Any, what: str, required: bool = True) -> None:
     command.add_argument("-o", "--output", required=required, help=what)
     command.add_argument("--overwrite", action="store_true", help="replace an earlier output")
+
+
+def _add_common(group: Any) -> None:
+    group.add_argument("--json", action="store_true", help="answer in JSON")
+    group.add_argument("-q", "--quiet", action="store_true", help="log only warnings")
+    group.add_argument("--storage-options", type=_mapping, help="for URLs, as a JSON object")
+
+
+def _add_fit(commands: Any) -> None:
+    """It has so many flags that its help must say where to begin."""
+    command = commands.add_parser(
+        "fit",
+        help="factorize a matrix and save the model",
+        usage="dnmf fit INPUT -r RANK -o OUTPUT [flags]",
+        description=_FIT_EXAMPLES,
+        epilog=_EXIT_CODES,
+        formatter_class=RawDescriptionHelpFormatter,
+        allow_abbrev=False,
+        add_help=False,
+    )
+    usual = command.add_argument_group("what most jobs need (defaults in brackets)")
+    usual.add_argument("input", metavar="INPUT", help="a file, folder, URL or quoted glob")
+    usual.add_argument("-r", "--rank", type=int, required=True, help="the number of components")
+    _add_output(usual, "the model's folder or URL")
+    _add_to(usual, {name: (FIT_OPTIONS | READ_OPTIONS)[name] for name in _USUAL})
+    _add_place(command)
+    rest = {"the fit": FIT_OPTIONS, "graphs": GRAPH_OPTIONS}
+    for title, options in (rest | {"reading the input": READ_OPTIONS | _CUBE_OPTIONS}).items():
+        _add_all(command, title, {k: each for k, each in options.items() if k not in _USUAL})
+    _add_common(others := command.add_argument_group("other flags"))
+    others.add_argument("-h", "--help", action="help", help="show this help and exit")
 
 
 def parser() -> ArgumentParser:
@@ -160,16 +219,10 @@ def parser() -> ArgumentParser:
         )
         if model:
             command.add_argument("model", metavar="MODEL", help="a model that `dnmf fit` saved")
-        command.add_argument("--json", action="store_true", help="answer in JSON")
-        command.add_argument("-q", "--quiet", action="store_true", help="log only warnings")
-        command.add_argument("--storage-options", type=_mapping, help="for URLs, as a JSON object")
+        _add_common(command)
         return command
 
-    command = add("fit", "factorize a matrix and save the model")
-    command.add_argument("-r", "--rank", type=int, required=True, help="the number of components")
-    _add_output(command, "the model's folder or URL")
-    _add_all(command, "the fit (defaults in brackets)", FIT_OPTIONS)
-    _add_input(command)
+    _add_fit(commands)
 
     command = add("consensus", "find the components that many random starts agree on")
     command.add_argument("-r", "--rank", type=int, required=True, help="the number of components")
@@ -181,6 +234,11 @@ def parser() -> ArgumentParser:
     _add_output(command, "the new model's folder or URL; with --overwrite, it may be MODEL")
     _add_all(command, "the update (defaults in brackets)", UPDATE_OPTIONS)
     _add_input(command)
+
+    command = add("compare", "tell which components go on, which appeared and which vanished")
+    command.add_argument("old", metavar="OLD", help="a model that `dnmf fit` saved")
+    command.add_argument("new", metavar="NEW", help="another")
+    _add_output(command, "also write it as this .html page", required=False)
 
     command = add("transform", "find the loadings of new rows", model=True)
     _add_all(command, "the loadings", _TRANSFORM_OPTIONS)
@@ -217,7 +275,7 @@ def parser() -> ArgumentParser:
     command.add_argument("--by", choices=("weight", "distinct"), default="weight", help="(weight)")
     command.add_argument("--rows", type=int, help="also list this many top rows; it reads W")
 
-    command = add("export", "write W and H as tables", model=True)
+    command = add("export", "write W and H as tables, and a graph's communities", model=True)
     _add_output(command, "the folder for the files")
     command.add_argument(
         "--format",
@@ -237,7 +295,7 @@ def parser() -> ArgumentParser:
         type=_shape,
         help="as in 112x92: of each row, or of the image whose pixels the rows are",
     )
-    command.add_argument("--data", help="the images that were fitted, to show beside the model's")
+    command.add_argument("--data", help="the text or images that were fitted, to show some of them")
 
     command = add("rank", "suggest r from the error on held-out entries")
     command.add_argument("--ranks", type=_ranks, required=True, help="5,10,20 or 2:20 or 10:90:10")

@@ -16,6 +16,7 @@ from dnmf._cli.arguments import (
     FIT_OPTIONS,
     PAIR_OPTIONS,
     RANK_OPTIONS,
+    SYMMETRIC_OPTIONS,
     UPDATE_OPTIONS,
 )
 from dnmf._cli.clusters import placed
@@ -25,13 +26,16 @@ from dnmf._engine.stream import stream
 from dnmf._formats.matrix import Features, Matrix, Purpose
 from dnmf._formats.places import Place
 from dnmf._formats.readers.pairs import read_pairs
+from dnmf._formats.row_ids import restored
 from dnmf._formats.stored import converted, exported, store
-from dnmf._formats.traced import traced
+from dnmf._formats.traced import row_key_of, traced
 from dnmf._methods import starts
 from dnmf._model import cubes
+from dnmf._model.comparison import last_changes
 from dnmf._model.new_rows import loadings_of
 from dnmf._model.predictions import write_recommended
 from dnmf._model.saving import save_loadings
+from dnmf._report import changes
 from dnmf._result import Result
 from dnmf._settings import Settings
 
@@ -62,10 +66,14 @@ def _earlier_answer(options: Namespace, output: Place) -> Answer | None:
         store.settle(output)  # the job may have died after its commit
     match kind:
         case "model":
-            return answers.saved(_model(options, "output"), output)
+            return _saved(_model(options, "output"), output)
         case "matrix":
             return answers.wrote(output, dnmf.read(output).data.shape)
     return jobs.read_receipt(options.job, output)
+
+
+def _saved(model: Result, output: Place) -> Answer:
+    return answers.saved(model, output, last_changes(model))
 
 
 def _given(options: Namespace, names: Any) -> dict[str, Any]:
@@ -98,21 +106,41 @@ def _new_rows(options: Namespace, model: Result, purpose: Purpose) -> Matrix:
     options.mask = model.settings.get("mask")
     if "feature_dim" not in options:
         options.feature_dim = cubes.fitted_dim(options.input, model._cube, options.storage_options)
-    return _input(options, model._features, purpose)
+    return _input(options, model._features_after(getattr(options, "forget", 0)), purpose)
+
+
+def _checked(options: Namespace, names: Any) -> dict[str, Any]:
+    """Text may take an hour to parse, so a wrong flag must show before that."""
+    given = _given(options, names)
+    plain = given.keys() & Settings.__dataclass_fields__.keys() - {"weights", "fixed"}
+    Settings(getattr(options, "rank", 1), **{name: given[name] for name in plain})
+    usual = {"progress": False if options.quiet else None}
+    return usual | given | {"storage_options": options.storage_options}
 
 
 def _fitted(options: Namespace, names: Any, learn: Callable[..., Result]) -> Answer:
     """Run one of the functions that save a model, with the flags that were given."""
-    output, given = outputs.checked(options, "model"), _given(options, names)
-    # Text may take an hour to parse, so a wrong flag must show before that.
-    plain = given.keys() & Settings.__dataclass_fields__.keys() - {"weights", "fixed"}
-    Settings(getattr(options, "rank", 1), **{name: given[name] for name in plain})
-    given.setdefault("progress", False if options.quiet else None)
+    output, given = outputs.checked(options, "model"), _checked(options, names)
     with _placed(options) as limit:
-        where = {"output": options.output, "storage_options": options.storage_options}
-        return answers.saved(
-            learn(**given | _weights(options), **where, memory_limit=limit), output
-        )
+        model = learn(**given | _weights(options), output=options.output, memory_limit=limit)
+        return _saved(model, output)
+
+
+def _symmetric(options: Namespace) -> Answer:
+    if unused := _given(options, FIT_OPTIONS.keys() - SYMMETRIC_OPTIONS.keys()):
+        flag = min(unused).replace("_", "-")
+        raise ValueError(f"--{flag} does not go with --symmetric. Leave one of them out.")
+    is_table = exported.format_of(outputs.place_of(options, "output"))
+    output = outputs.checked(options, None if is_table else "model")
+    given = _checked(options, (*SYMMETRIC_OPTIONS, "normalize"))
+    given["output"] = None if is_table else options.output
+    with _placed(options) as limit:
+        model = dnmf.fit_symmetric(_input(options), options.rank, **given, memory_limit=limit)
+    if not is_table:
+        return _saved(model, output)
+    facts, line = answers.summary(model)
+    more, wrote = answers.listed(output, exports.write_communities(model, output), "nodes")
+    return facts | more, f"{line}\n{wrote}"
 
 
 def _matrix(options: Namespace, name: str) -> Matrix:
@@ -125,6 +153,10 @@ def _weights(options: Namespace) -> dict[str, Any]:
 
 @_once
 def fit(options: Namespace) -> Answer:
+    if "symmetric" in options:
+        return _symmetric(options)
+    if "normalize" in options:
+        raise ValueError("--normalize is for a graph. Pass --symmetric too.")
     earlier: dict[str, Any] = {}
     if getattr(options, "init", "auto") not in starts.NAMES:
         if not outputs.place_of(options, "init").exists():
@@ -159,6 +191,18 @@ def update(options: Namespace) -> Answer:
 
 
 @_once
+def compare(options: Namespace) -> Answer:
+    output = options.output and outputs.checked(options)
+    found = dnmf.compare(_model(options, "old"), _model(options, "new"))
+    facts, text = answers.compared(found)
+    if not output:
+        return facts, text
+    names = (outputs.place_of(options, name).name for name in ("old", "new"))
+    output.write_atomically(changes.page(found, *names).encode(errors="replace"))
+    return {"output": str(output), **facts}, f"{text}\nWrote {output}"
+
+
+@_once
 def transform(options: Namespace) -> Answer:
     table = exported.format_of(Place.of(options.output))
     if not table and options.output.lower().endswith(
@@ -171,7 +215,8 @@ def transform(options: Namespace) -> Answer:
         absent = getattr(options, "absent", None)
         W = loadings_of(model, rows, _weights(options)["weights"], None, limit, absent)
         if table:
-            exported.write(output, stream(W.plain()), rows.row_names, model.component_names, "row")
+            names, ids = model.component_names, restored(rows.row_names, row_key_of(rows))
+            exported.write(output, stream(W.plain()), rows.row_names, names, "row", ids)
         else:
             save_loadings(W, rows.row_names, model._Ht.dtype, output, options.job)
     return answers.wrote(output, W.shape)
@@ -211,8 +256,9 @@ def export(options: Namespace) -> Answer:
     suffix = "nc" if options.format == "netcdf" else options.format
     names = {name: f"{name}.{suffix}" for name in ("W", "H", *["usages"] * options.usages)}
     names |= {"annotated": "annotated.h5ad"} if options.annotate else {}
-    places = {key: outputs.checked(options, name=name) for key, name in names.items()}
     model = _model(options)
+    names |= {"communities": f"communities.{suffix}"} if model.settings.get("symmetric") else {}
+    places = {key: outputs.checked(options, name=name) for key, name in names.items()}
     if options.format == "netcdf" and model._cube is None:
         raise ValueError(
             "netcdf is for a model of a cube, as --feature-dim fits. Choose csv or parquet."
@@ -231,7 +277,7 @@ def report(options: Namespace) -> Answer:
     model.report(
         options.output,
         title=options.title or (None if is_named else outputs.place_of(options, "model").name),
-        data=options.data and _matrix(options, "data"),
+        data=options.data,
         **_given(options, ("top", "image_shape", "storage_options")),
     )
     return {"output": str(output)}, f"Wrote {output}"
@@ -255,6 +301,8 @@ def rank(options: Namespace) -> Answer:
 
 def demo(options: Namespace) -> Answer:
     output = options.output and outputs.checked(options, "model")
-    with docstrings.fitted(options.output, progress=False if options.quiet else None) as result:
+    page = docstrings.place_for_the_report()
+    with docstrings.fitted(options.output, page, False if options.quiet else None) as result:
         facts, text = answers.components(result, 8)
-    return facts, text + f"\nSaved to {output}" * bool(output)
+    text += f"\nSaved to {output}" * bool(output)
+    return facts | {"report": str(page)}, f"{text}\n\n{docstrings.NEXT_STEPS.format(page=page)}"

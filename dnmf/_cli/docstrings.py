@@ -2,6 +2,7 @@
 
 import json
 import logging
+import os
 import re
 import sysconfig
 import tempfile
@@ -25,6 +26,12 @@ _DOCSTRING = re.compile(r':\n\s*r?"""(.*?)"""', re.DOTALL)  # far quicker than p
 _SECTION = re.compile(r"\n\s*(?:[\w ]+\n\s*-{4,}|>>>)")  # where the prose gives way to lists
 _SHORTEST = 100
 _TOPICS = 20
+NEXT_STEPS = """Open the report in a browser: {page}
+
+Then try your own text, as a folder of files or a table with a column "text":
+    dnmf fit my-texts/ -r 20 -o model --weighting tfidf --min-df 5 --max-df 0.1
+    dnmf report model -o report.html --data my-texts/
+`dnmf fit --help` has examples for counts, ratings and graphs."""
 
 
 def _docstrings() -> Iterator[str]:
@@ -38,8 +45,13 @@ def _docstrings() -> Iterator[str]:
                         yield prose
 
 
+def place_for_the_report() -> Path:
+    folder = Path.cwd() if os.access(".", os.W_OK) else Path(tempfile.mkdtemp(prefix="dnmf-demo-"))
+    return folder / "dnmf-demo.html"
+
+
 @contextmanager
-def fitted(output: str | None, progress: bool | None) -> Iterator[Result]:
+def fitted(output: str | None, page: Path, progress: bool | None) -> Iterator[Result]:
     with tempfile.TemporaryDirectory(prefix="dnmf-demo-") as folder:
         texts, stored = Path(folder, "docstrings.jsonl"), Path(folder, "docstrings.zarr")
         texts.write_text(
@@ -50,4 +62,6 @@ def fitted(output: str | None, progress: bool | None) -> Iterator[Result]:
         logger.info("Stored %d docstrings by %d words in zarr.", *matrix.data.shape)
         logger.info("Starting two workers. A first run also compiles the kernels.")
         with local_cluster(2):
-            yield dnmf.fit(stored, _TOPICS, output=output, progress=progress)
+            result = dnmf.fit(stored, _TOPICS, output=output, progress=progress)
+            result.report(page, title="Topics in Python's docstrings", data=matrix)
+            yield result

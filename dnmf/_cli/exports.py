@@ -8,6 +8,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 import dask
+import pyarrow
 
 from dnmf._engine.packed import blocks_of
 from dnmf._engine.stream import stream
@@ -15,6 +16,7 @@ from dnmf._extras import require
 from dnmf._formats.places import Place
 from dnmf._formats.readers.cubes import reshaped
 from dnmf._formats.stored import exported
+from dnmf._model.features import shares_of
 from dnmf._result import Result
 
 
@@ -30,11 +32,22 @@ def _local_draft(place: Place) -> Iterator[Path]:
 def write_tables(model: Result, places: dict[str, Place]) -> None:
     components = model.component_names
     for name in places.keys() & {"W", "usages"}:
-        exported.write(
-            places[name], stream(getattr(model, name)), model.row_names, components, "row"
-        )
+        blocks = stream(getattr(model, name))
+        exported.write(places[name], blocks, model.row_names, components, "row", model._row_ids)
+    if "communities" in places:
+        write_communities(model, places["communities"])
     blocks = ((first, 0, block) for first, block in blocks_of(model._Ht))
     exported.write(places["H"], blocks, model._columns, components, "feature")
+
+
+def write_communities(model: Result, place: Place) -> int:
+    """Each node's largest component and that one's share of it. A node with none has nulls."""
+    U, ids = model.H.T, model._row_ids
+    nodes = ids.values if ids else pyarrow.array(model.row_names or range(len(U)))
+    lacks = ~U.any(axis=1)
+    found = {"community": U.argmax(axis=1), "share": shares_of(U).max(axis=1)}
+    columns = {name: pyarrow.array(values, mask=lacks) for name, values in found.items()}
+    return exported.write_tables(place, iter([pyarrow.table({"node": nodes, **columns})]))
 
 
 def write_cubes(model: Result, places: dict[str, Place]) -> None:

@@ -20,7 +20,10 @@ _INCIDENTAL = {
     *("output", "overwrite", "checkpoint", "json", "quiet", "progress"),
     *("scheduler", "workers", "memory_limit", "storage_options"),
 }
-_FILES = ("input", "model", "init", "fixed", "weights", "stop_words", "vocabulary", "data")
+_FILES = {
+    *("input", "model", "old", "new", "init", "fixed"),
+    *("weights", "stop_words", "vocabulary", "data"),
+}
 _RECEIPT_VERSION = 1
 
 

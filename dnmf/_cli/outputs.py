@@ -24,7 +24,7 @@ def checked(options: Namespace, kind: str | None = None, name: str | None = None
         kind == "model" and str(place) == str(place_of(options, "model"))
     ):
         sources.append(place_of(options, "model"))  # which only an update may replace
-    others = ("annotate", "data", "weights", "vocabulary")
+    others = ("annotate", "data", "weights", "vocabulary", "old", "new")
     sources += [place_of(options, name) for name in others if getattr(options, name, None)]
     for source in sources:
         if source.holds(place) or place.holds(source):

@@ -17,7 +17,7 @@ EITHER: dict[str, Any] = {"action": BooleanOptionalAction}
 READ_OPTIONS: dict[str, dict[str, Any]] = {
     "format": {
         "help": "zarr, h5ad, 10x, loom, mtx, docword, npy, npz, mat, csv, gct, geo, featurecounts, "
-        "xlsx, parquet, triplets, svmlight, text, jsonl"
+        "xlsx, parquet, arrow, triplets, edges, svmlight, text, jsonl"
     },
     "transpose": {**SWITCH, "help": "the samples are in the input's columns"},
     "layer": {"help": "h5ad, zarr and loom: a layer's name, or raw"},
@@ -28,12 +28,12 @@ READ_OPTIONS: dict[str, dict[str, Any]] = {
     "encoding": {"help": "any text: its code page, such as cp1250"},
     "label_column": {"help": "tables and JSON: the column that names the rows"},
     "columns": {
-        "help": "tables: the values, as in 'a,b', 's*' or '!total'; triplets: row,column,value; "
-        "svmlight: the number of columns"
+        "help": "tables: the values, as in 'a,b', 's*' or '!total'; triplets and edges: "
+        "row,column,value; svmlight: the number of columns"
     },
     "missing": {"type": float, "help": "tables: the value of an empty cell, such as 0 or nan"},
     "keep_totals": {**SWITCH, "help": "tables: keep rows that sum up the others"},
-    "square": {**SWITCH, "help": "triplets: rows and columns are the same things, as in a graph"},
+    "square": {**SWITCH, "help": "triplets: rows and columns are the same things"},
     "sheet": {"help": "Excel: the sheet's name"},
     "delimiter": {"help": "CSV: the character between cells"},
     "quotes": {**EITHER, "help": "CSV: whether quotes may enclose a cell (they may)"},

@@ -96,6 +96,10 @@ class DensePanel(_Panel):
         """The same however A is stored, and a sum over its rows. If `mirrored`, that of Aᵀ."""
         return int(survey.hash_dense(self.values, first_row, mirrored))
 
+    def mark(self, first_row: int, transposed: bool, marks: Array) -> None:
+        """Add to a hash for each of the user's rows, which does not depend on that row's place."""
+        survey.mark_dense(self.values, first_row, transposed, marks)
+
     def locate(self, position: int) -> tuple[int, int]:
         """The row and column of `values.flat[position]`."""
         return divmod(position, self.shape[1])
@@ -156,6 +160,9 @@ class SparsePanel(_Panel):
 
     def hash(self, first_row: int, mirrored: bool = False) -> int:
         return int(survey.hash_sparse(self.indptr, self.indices, self.values, first_row, mirrored))
+
+    def mark(self, first_row: int, transposed: bool, marks: Array) -> None:
+        survey.mark_sparse(self.indptr, self.indices, self.values, first_row, transposed, marks)
 
     def locate(self, position: int) -> tuple[int, int]:
         return int(np.searchsorted(self.indptr, position, "right")) - 1, int(self.indices[position])

@@ -30,11 +30,15 @@ class Reading:
     columns: Array | None = None  # for each column of the input, its place in a model or −1
     width: int | None = None  # that model's number of columns
     absent: Array | None = None  # the weight of a zero in each of them that the input lacks
+    node_scale: Array | None = None  # for the rows and the columns of a square matrix alike
 
     def __call__(self, rows: slice, block: Any, weights: Any = None) -> Panel:
         if weights is not None:
             inspect(as_panel(weights, self.dtype), rows.start, name="`weights`")
         panel = as_panel(block, self.dtype)
+        if self.node_scale is not None:
+            factors = _outer(self.node_scale[rows], self.node_scale, panel)
+            panel = replace(panel, values=(panel.values * factors).astype(self.dtype))
         if self.weighted:
             panel = self._observed(panel, self.column_weights if weights is None else weights)
         if self.power is not None:
@@ -97,6 +101,12 @@ class Reading:
         if row_weights is None:
             return scale[0, panel.indices]
         return np.repeat(scale[:, 0], np.diff(panel.indptr))
+
+
+def _outer(down: Array, across: Array, like: Panel) -> Array:
+    if isinstance(like, DensePanel):
+        return np.outer(down, across)
+    return np.repeat(down, np.diff(like.indptr)) * across[like.indices]
 
 
 def _refuse_zeros(panel: Panel, first_row: int) -> None:

@@ -10,20 +10,24 @@ import numpy as np
 from scipy.special import kl_div
 
 from dnmf._checks import one_of
+from dnmf._compact import changed
+from dnmf._engine.engine import Engine
 from dnmf._engine.lazy import LazyRows
 from dnmf._engine.panels import TransposedProduct
 from dnmf._engine.partitions import Work
+from dnmf._engine.reading import inspect
 from dnmf._errors import warn
 from dnmf._formats.places import PathLike, Place
 from dnmf._inputs import arguments
 from dnmf._inputs.matrices import as_input
-from dnmf._inputs.opening import Data
+from dnmf._inputs.opening import Data, in_enough_precision
 from dnmf._kernels.survey import Stream, uniform
 from dnmf._methods import convex, starts, svd
 from dnmf._methods.method import Start
 from dnmf._methods.problem import Problem
 from dnmf._methods.survey import Take
 from dnmf._model.model import Model
+from dnmf._model.saving import write_rows
 from dnmf._records import Record
 from dnmf._result import Result
 from dnmf._run.checkpointing import Checkpointer
@@ -37,6 +41,8 @@ from dnmf._threads import parallel_gram
 from dnmf._types import Array, Client
 
 _ASYMMETRY = 1e-5  # of a row's norm: more than round-off in a computed similarity
+_HUB = 10  # times a typical node's squares. In a random graph, the largest has up to about five
+_EDGES = "If it lists each edge of a graph once, read it with format='edges'."
 
 
 def fit_symmetric(
@@ -44,6 +50,7 @@ def fit_symmetric(
     r: int,
     *,
     method: str = "arknls",
+    normalize: bool = False,
     max_iter: int = 200,
     tol: float = 1e-4,
     max_time: float | None = None,
@@ -52,23 +59,30 @@ def fit_symmetric(
     client: Client | None = None,
     memory_limit: str | int | None = None,
     checkpoint: PathLike | None = None,
+    output: PathLike | None = None,
+    storage_options: dict[str, Any] | None = None,
     callback: Callable[[Record], object] | None = None,
     progress: bool | None = None,
 ) -> Result:
     """Find a nonnegative U (n × r) with A ≈ UUᵀ. The result has W = U and H = Uᵀ.
 
-    For a similarity graph, `result.H.argmax(axis=0)` is each node's community.
+    For a graph, `result.H.argmax(axis=0)` is each node's community.
 
     Args:
-        A: A symmetric n × n matrix, in any form that `fit` takes.
+        A: A symmetric n × n matrix, in any form that `fit` takes. `dnmf.read` makes one of
+            an edge list, with format="edges".
         r: The number of components.
         method: "arknls" fits two factors under a penalty that pulls them together, and scales as
             `fit` does. "convex" fits exp(X) for a semidefinite X under the KL loss and then
             factorizes that; it takes n up to 1,000, and warns if X has an eigenvalue over 1.
+        normalize: Fit D^-½ A D^-½, where D holds the nodes' degrees, so that hubs do not take the
+            components for themselves. The errors are then of that matrix.
 
     The other arguments are those of `fit`.
     """
     one_of("method", method, ("arknls", "convex"))
+    if one_of("normalize", normalize, (True, False)) and method == "convex":
+        raise ValueError("normalize=True does not go with method='convex'. Leave one of them out.")
     solver, loss = ("pgd", "kl") if method == "convex" else ("arknls", "frobenius")
     settings = Settings(
         r=r,
@@ -82,32 +96,65 @@ def fit_symmetric(
     )
     started, where = time.perf_counter(), arguments.resources(client, memory_limit)
     arguments.check_watchers(callback, progress)
-    checkpointer = None if checkpoint is None else Checkpointer(Place.of(checkpoint), settings)
+    checkpointer = None
+    if checkpoint is not None:
+        checkpointer = Checkpointer(Place.of(checkpoint, storage_options), settings)
+    place = arguments.output_place(output, storage_options)
     with where.as_current():
-        matrix = as_input(A)
+        matrix = as_input(A, storage_options=storage_options)
     _check_shape(matrix.array.shape, method)
     settings.check_shape(matrix.array.shape)
     with Progress.shown(progress, settings.max_iter) as shown:
         watch = Watch(Clock(settings.max_time, started), shown, checkpointer, callback)
         data = Data(matrix.array, working_dtype(dtype, matrix.array.dtype), where)
-        return Result(**vars(Request(matrix, data, settings, watch).carry_out(_learn)))
+        if normalize:
+            data = replace(data, node_scale=in_enough_precision(_node_scale, data, settings, 1))
+        return Result(**vars(Request(matrix, data, settings, watch, place).carry_out(_learn)))
+
+
+class _Degrees:
+    name = "degrees"
+
+    def __call__(self, work: Work) -> list[Array]:
+        inspect(work.A, work.rows.start)  # while the values are still the user's own
+        return [work.A.block().sum(axis=1, dtype=np.float64)]
+
+
+def _node_scale(engine: Engine) -> Array:
+    """The diagonal of D^-½."""
+    _check_shape(engine.shape, None)
+    engine.keep(bands=False)
+    degrees = np.concatenate(engine.run(_Degrees()))
+    return 1 / np.sqrt(np.where(degrees > 0, degrees, 1))
 
 
 def _learn(fitting: Fitting) -> Model:
-    matrix, settings, problem = (
-        fitting.request.matrix,
-        fitting.request.settings,
-        fitting.survey(_start),
-    )
+    request, problem = fitting.request, fitting.survey(_start)
+    matrix, settings = request.matrix, request.settings
+    is_convex, normalize = settings.symmetric == "convex", request.data.node_scale is not None
     _check_shape(problem.shape, settings.symmetric)
     _check_symmetry(problem)
-    is_convex = settings.symmetric == "convex"
+    if not (normalize or is_convex):
+        _warn_of_hubs(problem.survey.column_squares, matrix.row_names)
     problem = replace(problem, pull=0.0 if is_convex else _pull(problem))
     run = fitting.best_run(problem, _start, None)
     factors = (_convex if is_convex else _pulled)(problem, run.best)
+    if fitting.draft:
+        write_rows(factors.W, fitting.draft.W)
     if matrix.lazy:
         factors = factors._replace(W=LazyRows.from_blocks([factors.W]))
-    return model_of(matrix, settings, problem, factors, run, fitting.engine.passes)
+    model = model_of(matrix, settings, problem, factors, run, fitting.engine.passes + normalize)
+    return changed(model, settings=model.settings | {"normalize": normalize})
+
+
+def _warn_of_hubs(squares: Array, names: list[str] | None) -> None:
+    usual, hub = np.median(squares[squares > 0]) if squares.any() else 0, int(squares.argmax())
+    if squares[hub] > _HUB * usual:
+        warn(
+            f"The graph has hubs: node {names[hub] if names else hub!r} counts "
+            f"{squares[hub] / usual:,.0f} times as much as a typical one, so components may follow "
+            "hubs and not communities. To find communities, pass normalize=True."
+        )
 
 
 def _start(problem: Problem) -> Start:
@@ -119,7 +166,9 @@ def _start(problem: Problem) -> Start:
 
 def _check_shape(shape: tuple[Any, ...], method: str | None) -> None:
     if abs(shape[0] - shape[1]) > 0:  # false for a Dask array's unknown length (NaN)
-        raise ValueError(f"A symmetric matrix is square, but this one is {shape}. Use `fit`.")
+        raise ValueError(
+            f"A symmetric matrix is square, but this one is {shape}. Use `fit`. {_EDGES}"
+        )
     if method == "convex" and shape[1] > convex.MAX_SIZE:
         raise ValueError(
             f"method='convex' takes up to {convex.MAX_SIZE:,} rows, but the matrix has "
@@ -145,7 +194,7 @@ def _check_symmetry(problem: Problem) -> None:
     if len(rows):
         raise ValueError(
             f"The matrix is not symmetric: row {rows[0]} differs from column {rows[0]}. Pass "
-            "(A + A.T) / 2, or use `fit`."
+            f"(A + A.T) / 2, or use `fit`. {_EDGES}"
         )
 
 

@@ -45,6 +45,11 @@ def strings(values: Any) -> list[str]:
     return [v.decode() if isinstance(v, bytes) else str(v) for v in np.asarray(values).tolist()]
 
 
+def printable(labels: Sequence[Any]) -> str:
+    """Joined with commas. Control characters are escaped, or a terminal would act on them."""
+    return ", ".join(str(each) if str(each).isprintable() else repr(each) for each in labels)
+
+
 def read(stored: Any) -> Any:
     """A list, or `Labels`, from an array that can be sliced."""
     if (count := stored.shape[0]) <= AT_ONCE:

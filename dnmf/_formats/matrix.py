@@ -15,6 +15,7 @@ from dask.task_spec import Alias, DataNode, Task, TaskRef
 
 from dnmf import _blocks, _dask
 from dnmf._compact import expands
+from dnmf._formats.frequencies import Frequencies
 from dnmf._formats.labels import Labels
 from dnmf._storage.witness import Witness, witnessed
 from dnmf._types import Array
@@ -23,6 +24,10 @@ CHUNK_BYTES = 24_000_000
 _FREE_LENGTH = 2**25
 _LENGTH_PER_ENTRY = 100
 _MOST_ENTRIES = 2**45
+_CUBE = (
+    "It is a cube. Reshape it, as in `x.reshape(-1, x.shape[-1])`; or name its dimensions, as in "
+    "`xarray.DataArray(x, dims=('y', 'x', 'band'))`, and fit that or its netCDF with `feature_dim`."
+)
 
 Purpose: TypeAlias = Literal["transform", "init", "update"]
 
@@ -35,6 +40,7 @@ class Features:
     names: Sequence[str] | None = None
     idf: Array | None = None
     text: dict[str, Any] | None = None
+    frequencies: Frequencies = field(default_factory=Frequencies)
 
 
 @expands("column_names")
@@ -55,6 +61,7 @@ class Matrix:
     _idf: Array | None = field(default=None, repr=False)
     _text: dict[str, Any] | None = field(default=None, repr=False)  # how it was prepared, as JSON
     _corpus: Any = field(default=None, repr=False)  # the text, to count again for a model
+    _frequencies: Any = field(default=None, repr=False)  # of all its terms, not only its columns
 
     def __post_init__(self) -> None:
         if not isinstance(self.data, da.Array):
@@ -80,9 +87,9 @@ class Matrix:
 
 def check_shape(shape: tuple[Any, ...]) -> None:
     if len(shape) != 2:
+        remedy = _CUBE if len(shape) > 2 else "Reshape it: a single row is `x.reshape(1, -1)`."
         raise ValueError(
-            f"Expected a 2-D matrix with one row for each sample, not shape {shape}. "
-            "Reshape it: a single row is `x.reshape(1, -1)`."
+            f"Expected a 2-D matrix with one row for each sample, not shape {shape}. {remedy}"
         )
     if 0 in shape:
         raise ValueError(f"The matrix is empty: its shape is {shape}.")

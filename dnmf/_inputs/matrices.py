@@ -12,9 +12,9 @@ import scipy.sparse
 
 from dnmf import _blocks
 from dnmf._errors import warn
+from dnmf._formats.frequencies import Frequencies
 from dnmf._formats.labels import places_among
 from dnmf._formats.matrix import Features, Matrix, Purpose, check_shape
-from dnmf._formats.places import Place
 from dnmf._formats.readers.notes import some
 from dnmf._formats.traced import Traced
 from dnmf._lazy import is_a
@@ -30,6 +30,7 @@ class Input:
     idf: Array | None = None  # as in `Matrix`
     text: dict[str, Any] | None = None
     origin: dict[str, Any] | None = None  # as in `Traced`
+    frequencies: Frequencies | None = None
 
 
 def is_lazy(A: Any) -> bool:
@@ -83,14 +84,16 @@ def _as_input(
 
         reader = Reader(model, purpose, keep_missing)
         matrix = reader.of(A, storage_options=storage_options).reported()
+    origin = matrix._origin if isinstance(matrix, Traced) else {}
+    if "input" not in origin:
+        origin = {"type": "Matrix" if isinstance(A, Matrix) else type(A).__name__} | origin
     if isinstance(matrix, Matrix):
         if model is not None:
             from dnmf._formats.readers.corpus.matching import for_model
 
             matrix = for_model(matrix, model, purpose)
-        found = Input(
-            matrix.data, lazy, matrix.row_names, matrix._columns, matrix._idf, matrix._text
-        )
+        labels, text = (matrix.row_names, matrix._columns), (matrix._idf, matrix._text)
+        found = Input(matrix.data, lazy, *labels, *text, frequencies=matrix._frequencies)
     elif _is_array(A):
         found = Input(A, lazy)
     elif lazy and not dask.is_dask_collection(A):
@@ -101,14 +104,7 @@ def _as_input(
         # SciPy's netCDF variables have them.
         found = Input(_blocks.masked(np.asanyarray(A[:]), fills) if fills else np.asarray(A), lazy)
     _check(found.array, A)
-    return replace(found, origin=_origin(A, storage_options))
-
-
-def _origin(A: Any, storage_options: dict[str, Any] | None) -> dict[str, Any]:
-    """Only a path's last part, since a model may be sent to others."""
-    if isinstance(A, str | os.PathLike):
-        return {"input": Place.of(A, storage_options).name}
-    return A._origin if isinstance(A, Traced) else {"type": type(A).__name__}
+    return replace(found, origin=origin)
 
 
 def _check(array: Any, given: Any) -> None:

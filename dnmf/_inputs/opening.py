@@ -44,6 +44,7 @@ class Data:
     few: int = 0  # as in `Widths`,
     is_packed: bool = False  # and so is this
     absent: Array | None = None  # as in `Reading`
+    node_scale: Array | None = None  # and so is this
     usual_weight: float = 1.0  # of an observed entry, if there are no `weights`
 
 
@@ -68,6 +69,7 @@ def open_engine(data: Data, settings: Settings, width: int | None = None) -> Ite
         columns=data.columns,
         width=data.width,
         absent=data.absent,
+        node_scale=data.node_scale,
     )
     widths = Widths(width, width) if width else choice.widths(settings)
     widths = widths._replace(few=data.few, is_packed=data.is_packed)

@@ -136,3 +136,41 @@ def hash_sparse(
         for p in range(np.uintp(indptr[i]), np.uintp(indptr[i + 1])):
             total += _hash_entry(first_row + i, np.intp(indices[p]), data[p], mirrored)
     return total
+
+
+@inlined
+def _mark(column: int, value: float) -> np.uint64:
+    key = np.uint64(column + 1) * np.uint64(0x9E3779B97F4A7C15)
+    return _mix(key ^ np.float64(value).view(np.uint64)) if value != 0 else np.uint64(0)
+
+
+@kernel
+def mark_dense(A: Array, first_row: int, transposed: bool, marks: Array) -> None:
+    """Add to each row's mark the hashes of its (column, value); or do so for a part of Aᵀ."""
+    for i in range(A.shape[0]):
+        if transposed:
+            for j in range(A.shape[1]):
+                marks[j] += _mark(first_row + i, A[i, j])
+        else:
+            total = np.uint64(0)
+            for j in range(A.shape[1]):
+                total += _mark(j, A[i, j])
+            marks[i] += total
+
+
+@kernel
+def mark_sparse(
+    indptr: Array, indices: Array, data: Array, first_row: int, transposed: bool, marks: Array
+) -> None:
+    """As `mark_dense`, and equal to it on the same matrix."""
+    for i in range(len(indptr) - 1):
+        for p in range(np.uintp(indptr[i]), np.uintp(indptr[i + 1])):
+            j = np.intp(indices[p])
+            marks[j if transposed else i] += _mark(first_row + i if transposed else j, data[p])
+
+
+def unordered(marks: Array) -> int:
+    """One hash of these, whatever their order. A plain sum would miss a swap between two rows."""
+    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
+        marks = (marks ^ (marks >> np.uint64(shift))) * np.uint64(factor)
+    return int(marks.sum(dtype=np.uint64))

@@ -11,6 +11,7 @@ from dnmf._engine.panels import Panel, SparsePanel, product_cost
 from dnmf._engine.partitions import Job, Work
 from dnmf._engine.reading import inspect
 from dnmf._kernels.elementwise import inner
+from dnmf._kernels.survey import unordered
 from dnmf._types import Array
 
 SPARE_PLACES = 8  # for the repair's unit vectors, beyond one for each component
@@ -65,6 +66,7 @@ class Survey(NamedTuple):
     unobserved_rows: int
     observed_columns: Array | None  # the sum of each one's weights
     stored_gaps: int = 0  # entries of weight 0 in a sparse panel
+    marks: Any = 0  # as `_marks` gives them, if they were asked for
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -85,6 +87,12 @@ class Survey(NamedTuple):
         return f"{self.hash % 2**64:016x}"
 
     @property
+    def batch(self) -> str | None:
+        """A fingerprint that is the same for any order of the rows."""
+        found = unordered(self.marks) if isinstance(self.marks, np.ndarray) else self.marks
+        return f"{found % 2**64:016x}" if found else None
+
+    @property
     def is_evenly_observed(self) -> bool:
         return self.observed == self.rows * len(self.column_squares) and not self.uneven
 
@@ -96,13 +104,24 @@ def _hash(work: Work, mirrored: bool = False) -> int:
     return A.hash(first, mirrored) + 3 * of_weights
 
 
-class MirroredHash:
-    """A job whose total is the hash that a survey of Aᵀ finds."""
+def _marks(work: Work, transposed: bool) -> Any:
+    """A term of `Survey.batch`. A panel of Aᵀ has only a part of each row, so it gives an array."""
+    A, first = work.A, work.rows.start
+    marks = np.zeros(A.shape[transposed], np.uint64)
+    if A.weights is not None:
+        A.of_weights().mark(first, transposed, marks)
+        marks *= np.uint64(3)
+    A.mark(first, transposed, marks)
+    return marks if transposed else unordered(marks)
+
+
+class OrderedHashes:
+    """A job whose totals are the hashes that surveys of A and of Aᵀ find."""
 
     name = "hash"
 
-    def __call__(self, work: Work) -> int:
-        return _hash(work, mirrored=True)
+    def __call__(self, work: Work) -> tuple[int, int]:
+        return _hash(work), _hash(work, mirrored=True)
 
 
 @dataclass(frozen=True)
@@ -137,6 +156,7 @@ class Surveying:
     r: int
     fingerprint: bool = False
     transposed: bool = False
+    marks: bool = False
     name = "survey"
 
     def __call__(self, work: Work) -> Survey:
@@ -172,4 +192,5 @@ class Surveying:
             unobserved_rows=int(unobserved),
             observed_columns=columns,
             stored_gaps=max(A.values.size - int(observed), 0) * isinstance(A, SparsePanel),
+            marks=_marks(work, self.transposed) if self.marks else 0,
         )

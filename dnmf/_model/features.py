@@ -27,6 +27,14 @@ def profiles_of(Ht: Array, sizes: Array) -> Array:
     return Ht / np.where(sizes > 0, sizes, 1)
 
 
+def scores_of(Ht: Array, sizes: Array, by: str) -> Array:
+    """What some rows of Hᵀ are ranked by."""
+    if by != "distinct":
+        return Ht
+    profiles = profiles_of(Ht, sizes)
+    return profiles * shares_of(profiles) ** _EXCLUSIVENESS
+
+
 def top_columns(blocks: Blocks, sizes: Array, count: int, by: str = "weight") -> list[Array]:
     """For each component, best first. Zeros are left out, and of equals the first is taken."""
     is_distinct = one_of("by", by, ("weight", "distinct")) == "distinct"
@@ -36,8 +44,7 @@ def top_columns(blocks: Blocks, sizes: Array, count: int, by: str = "weight") ->
         # No score is above the weight or the profile, so most columns need none.
         (rivals,) = (block > least * (sizes if is_distinct else 1)).any(axis=1).nonzero()
         numbers, kept = np.append(numbers, first + rivals), np.vstack([kept, block[rivals]])
-        scores = profiles_of(kept, sizes) if is_distinct else kept
-        scores = scores * shares_of(scores) ** _EXCLUSIVENESS if is_distinct else scores
+        scores = scores_of(kept, sizes, by)
         tops = [_largest(each, count) for each in np.ascontiguousarray(scores.T)]
         least = np.array([scores[t[-1], k] if len(t) == count else 0 for k, t in enumerate(tops)])
         found, leaders = [numbers[top] for top in tops], np.unique(np.concatenate(tops))

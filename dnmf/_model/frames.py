@@ -34,8 +34,10 @@ def rows_of(W: Array | LazyRows, rows: Array) -> Array:
 def to_pandas(result: Model) -> tuple[Any, Any]:
     pandas, names = require("pandas", "pandas", "to_pandas"), result.component_names
     W = np.vstack([block for _, _, block in blocks_of(result._W)])
+    ids = result._row_ids
+    index = pandas.Index(ids.values.to_pandas(), name=ids.name) if ids else result.row_names
     return (
-        pandas.DataFrame(W, result.row_names, names),
+        pandas.DataFrame(W, index, names),
         pandas.DataFrame(result.H.copy(), names, result.column_names),
     )
 
@@ -84,6 +86,7 @@ def _places(axis: str, wanted: list[str], own: list[str] | None, count: int) -> 
     if ours.keys().isdisjoint(theirs):
         raise ValueError(
             f"None of the AnnData's {axis}_names ({some(wanted)}) is among the model's "
-            f"({some(own)}). Is it transposed, or labelled in another way?"
+            f"({some(own)}). To score another data set, use `result.transform(adata)`. If it is "
+            "the one that was fitted, it is transposed or labelled in another way."
         )
     return places_among(own, wanted)

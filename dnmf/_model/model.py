@@ -1,6 +1,6 @@
 """The record of a fit. `dnmf.Result` adds the methods that users call, and explains the fields."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,7 @@ from dnmf._formats.matrix import Features
 from dnmf._losses.shrinkage import Shrinkage
 from dnmf._model.features import top_columns
 from dnmf._model.outline import Outline
-from dnmf._settings import Settings, masks_nan
+from dnmf._settings import Settings, masks_nan, real_number
 from dnmf._types import Array
 
 
@@ -44,7 +44,11 @@ class Model(Outline):
 
     @property
     def _features(self) -> Features:
-        return Features(self._n, self._columns, self._idf, self._text)
+        return Features(self._n, self._columns, self._idf, self._text, self._frequencies)
+
+    def _features_after(self, forget: float) -> Features:
+        kept = 1 - real_number("forget", forget, 1)
+        return replace(self._features, frequencies=self._frequencies.faded(kept))
 
     @property
     def _pulls(self) -> Shrinkage | None:
@@ -79,11 +83,14 @@ class Model(Outline):
         own["shrink"] = self._shrinkage is not None
         return Settings(**own | changes)
 
-    def _top_columns(self, count: int, by: str) -> list[Array]:
+    def _in_the_fits_units(self, by: str) -> Factor:
         """Distinctness is judged in the units that column weights gave the fit."""
-        Ht, weights = self._Ht, self._column_weights
-        if by == "distinct" and weights is not None:
-            Ht = (self.H * weights ** (self._settings().divergence.weight_power or 0)).T
+        if by != "distinct" or (weights := self._column_weights) is None:
+            return self._Ht
+        return (self.H * weights ** (self._settings().divergence.weight_power or 0)).T
+
+    def _top_columns(self, count: int, by: str) -> list[Array]:
+        Ht = self._in_the_fits_units(by)
         return top_columns(blocks_of(Ht), sums_of(Ht), count, by)
 
     def __repr__(self) -> str:

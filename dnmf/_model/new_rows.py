@@ -24,6 +24,11 @@ def model_data(
     result: Model, rows: Input, columns: Array | None, weights: Any, where: Resources
 ) -> tuple[Data, Settings]:
     """How to read new rows into a model's columns."""
+    if result.settings.get("normalize"):
+        raise ValueError(
+            "This model was fitted with normalize=True, so it holds only for its own graph's "
+            "degrees. Use its W, or fit the graph again."
+        )
     weights, kind = arguments.weights_for(weights, rows)
     if result._column_weights is not None:
         if kind is not None:

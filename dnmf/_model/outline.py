@@ -6,6 +6,8 @@ from typing import Any, Self
 
 import numpy as np
 
+from dnmf._formats.frequencies import Frequencies
+from dnmf._formats.row_ids import RowIds, restored
 from dnmf._formats.stored.outline import Stored
 from dnmf._model.features import top_columns
 from dnmf._records import Record, record_from
@@ -40,6 +42,10 @@ class Outline:
     _shrinkage: Array | None = None  # a flat `Shrinkage`,
     _column_counts: Array | None = None  # and with it how much of each column was observed
     _names: list[str] | None = None  # of the fixed components
+    _term_hashes: Array | None = None  # these three are the `Frequencies` of all text so far
+    _term_counts: Array | None = None
+    _counted: dict[str, Any] | None = None
+    _changes: dict[str, Any] | None = None  # what the last update did, as `comparison.noted` has it
 
     @classmethod
     def _of(cls, found: Stored, H: Any) -> Self:
@@ -60,6 +66,21 @@ class Outline:
     @property
     def _n(self) -> int:
         return self.H.shape[1]
+
+    @property
+    def _frequencies(self) -> Frequencies:
+        if self._counted is None:
+            return Frequencies()
+        return Frequencies.from_stored(self._term_hashes, self._term_counts, self._counted)
+
+    @property
+    def _row_ids(self) -> RowIds | None:
+        return restored(self.row_names, (self._origin or {}).get("rows"))
+
+    @property
+    def _ranking(self) -> str:
+        """Of features, to tell components apart. Text has had its common words taken out."""
+        return "weight" if self._text else "distinct"
 
     @property
     def n_iter(self) -> int:
@@ -101,3 +122,8 @@ class Outline:
 def field_of(extra: str) -> str:
     """Of a stored member."""
     return extra if extra in Outline.__dataclass_fields__ else f"_{extra}"
+
+
+def frequency_fields(found: Frequencies | None) -> dict[str, Any]:
+    values = found.stored() if found and len(found.hashes) else (None,) * 3
+    return dict(zip(("_term_hashes", "_term_counts", "_counted"), values, strict=True))

@@ -235,6 +235,7 @@ def write_recommended(model: Model, count: int, exclude: Any, client: Any, place
     from dnmf._formats.stored import exported  # here, since it imports Arrow
 
     place, names = exported.check_name(place), model._columns and in_arrow(model._columns)
+    ids = model._row_ids
 
     def table(first: int, scores: Array, columns: Array) -> pyarrow.Table:
         rows, ranks = (listed := scores > NONE).nonzero()
@@ -245,7 +246,7 @@ def write_recommended(model: Model, count: int, exclude: Any, client: Any, place
             "column": names.take(columns[listed]) if names else columns[listed].astype(np.int64),
             "prediction": scores[listed],
         }
-        return pyarrow.table(found)
+        return exported.with_ids(pyarrow.table(found), place, ids, first + rows)
 
     return exported.write_tables(
         place, (table(*each) for each in _best(model, count, exclude, client))

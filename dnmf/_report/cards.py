@@ -1,7 +1,7 @@
 """A card for each component, and the index that the search looks features up in."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -10,7 +10,7 @@ import numpy as np
 from dnmf._checks import whole_number
 from dnmf._engine.packed import Packed, blocks_of, sums_of
 from dnmf._model import findings, geometry
-from dnmf._model.features import profiles_of, shares_of
+from dnmf._model.features import profiles_of, scores_of, shares_of
 from dnmf._model.model import Model
 from dnmf._report import drawings
 from dnmf._report.markup import Html, label, tag
@@ -42,10 +42,11 @@ class Cards:
     axis: geometry.Axis | None
     maps: geometry.Maps | None
     image_shape: tuple[int, ...] | None
+    excerpts: dict[int, str] = field(default_factory=dict)  # by row
 
     @classmethod
     def of(cls, result: Model, top: int, shape: tuple[int, ...] | None) -> "Cards":
-        axis = geometry.feature_axis(result)
+        axis = None if result.settings.get("symmetric") else geometry.feature_axis(result)
         if axis and not axis.certain and isinstance(result._Ht, Packed):
             axis = None  # so many whole numbers are ids
         map_shape, image_shape = geometry.map_shape(result), None
@@ -55,10 +56,10 @@ class Cards:
             geometry.check_image(result, image_shape := shape)
         if map_shape and not image_shape and result._columns is None:
             axis = geometry.column_axis(result)
-        # The page opens with the first. Text has had its common words taken out already.
-        rankings = ("weight", "distinct") if result._text else ("distinct", "weight")
+        rankings = dict.fromkeys((result._ranking, "weight", "distinct"))  # it opens with the first
         features = {by: result._top_columns(whole_number("top", top), by) for by in rankings}
-        if (axis and axis.certain) or (image_shape and result._columns is None):
+        is_graph = result.settings.get("symmetric")  # whose features are its rows again
+        if is_graph or (axis and axis.certain) or (image_shape and result._columns is None):
             features = {}
         rows = findings.scan_rows(result._W, result._Ht, 5)
         maps = (
@@ -76,6 +77,12 @@ class Cards:
     @cached_property
     def _weights(self) -> Array:
         return self.result._Ht[self._listed]
+
+    @cached_property
+    def _scores(self) -> dict[str, Array]:
+        """What the listed features are ranked by."""
+        factors = {by: self.result._in_the_fits_units(by) for by in self.features}
+        return {by: scores_of(Ht[self._listed], sums_of(Ht), by) for by, Ht in factors.items()}
 
     def caption(self, k: int) -> str:
         names = self.result._columns
@@ -143,15 +150,16 @@ class Cards:
 
     def _features(self, k: int, by: str) -> Html:
         columns = self.features[by][k]
-        weights = self._weights[self._listed.searchsorted(columns), k]
+        places = self._listed.searchsorted(columns)
+        weights, scores = self._weights[places, k], self._scores[by][places, k]
         items = [
             tag(
                 "li",
                 label(self.result._columns, j, "column"),
-                style=f"--bar:{weight / weights.max():.0%}",
+                style=f"--bar:{score / scores.max():.0%}",
                 title=f"weight {weight:.4g}",
             )
-            for j, weight in zip(columns, weights, strict=True)
+            for j, weight, score in zip(columns, weights, scores, strict=True)
         ]
         return tag("ol", items, class_=by)
 
@@ -161,6 +169,7 @@ class Cards:
                 "li",
                 tag("bdi", self._row_label(entry["row"])),
                 tag("i", f"{entry['usage']:.0%}", title="this component's share of the row"),
+                tag("q", text, dir="auto") if (text := self.excerpts.get(entry["row"])) else None,
             )
             for entry in self.rows.leaders.of(k)
         ]

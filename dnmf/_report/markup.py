@@ -31,7 +31,10 @@ def tag(element: str, /, *content: Any, **attributes: Any) -> Html:
     return Html(f"<{element}{pairs}>{end}")
 
 
-def label(names: Sequence[str] | None, index: int, kind: str, longest: int = 120) -> str:
-    """A row's or column's label, cut to a length that a page can show."""
-    name = f"{kind} {index}" if names is None else names[index]
+def shortened(name: str, longest: int = 120) -> str:
+    """To a length that a page can show."""
     return name if len(name) <= longest else f"{name[: longest - 1]}…"
+
+
+def label(names: Sequence[str] | None, index: int, kind: str, longest: int = 120) -> str:
+    return shortened(f"{kind} {index}" if names is None else names[index], longest)

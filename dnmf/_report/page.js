@@ -28,7 +28,7 @@ function search() {
     for (const item of card.querySelectorAll(`.${by} li, .rows li`)) {
       const text = item.firstChild?.textContent ?? "";
       const isRow = item.parentNode.className === "rows";
-      const lower = text.toLowerCase();
+      const lower = (isRow ? `${text}\n${item.querySelector("q")?.textContent ?? ""}` : text).toLowerCase();
       const hit = query !== "" && (isRow ? lower.includes(query) : matches(lower));
       item.classList.toggle("match", hit);
       if (hit) shown.add(text);

@@ -1,10 +1,7 @@
 """The report: one page, findings first. It reads well with scripts off, as in a mail preview."""
 
-import base64
-import hashlib
-import json
+from dataclasses import replace
 from datetime import datetime
-from importlib.resources import files
 from typing import Any
 
 import numpy as np
@@ -17,6 +14,8 @@ from dnmf._model.frames import rows_of
 from dnmf._model.model import Model
 from dnmf._report import drawings, layout, quality
 from dnmf._report.cards import Cards, longest_side, thinned
+from dnmf._report.document import document
+from dnmf._report.excerpts import excerpts
 from dnmf._report.markup import Html, tag
 from dnmf._types import Array
 from dnmf._version import __version__
@@ -38,13 +37,25 @@ _SETTINGS = (
 
 
 def page(
-    result: Model, title: str | None, top: int, image_shape: tuple[int, ...] | None, data: Any
+    result: Model,
+    title: str | None,
+    top: int,
+    image_shape: tuple[int, ...] | None,
+    data: Any,
+    storage_options: dict[str, Any] | None = None,
 ) -> str:
-    if data is not None and (image_shape is None or geometry.is_map(result, image_shape)):
+    has_images = image_shape is not None and not geometry.is_map(result, image_shape)
+    if data is not None and not has_images and result._columns is None:
         raise ValueError(
-            "`data` is for rows that are images. Give their `image_shape`, or leave it out."
+            "`data` is for text, or for rows that are images. Give their `image_shape`, or leave "
+            "it out."
         )
     cards, likeness = Cards.of(result, top, image_shape), layout.cosines(result._Ht)
+    if data is not None and not has_images:
+        rows = cards.rows.leaders.entries["row"].tolist()
+        cards = replace(cards, excerpts=excerpts(result, data, rows, storage_options))
+    elif data is not None:
+        data = as_input(data, storage_options=storage_options, keep_missing=True)
     r, name = result._r, (result._origin or {}).get("input")
     title = title or f"{r} component{'s' * (r > 1)}" + f" of {name}" * bool(name)
     verdicts = list(quality.sentences(result, cards.shares, likeness))
@@ -52,7 +63,7 @@ def page(
     overview = tag(
         "aside",
         drawings.component_map(likeness, cards.shares, [cards.caption(k) for k in range(r)]),
-        tag("p", _legend(cards), class_="note"),
+        _legend(cards),
     )
     listing = tag("div", map(cards.card, np.argsort(-cards.shares, kind="stable")), id="cards")
     body = [
@@ -66,7 +77,7 @@ def page(
         tag("div", _curves(result), class_="figures"),
         tag("p", _settings(result), class_="note"),
     ]
-    return _document(title, body, cards.index())
+    return document(title, body, cards.index())
 
 
 def _provenance(result: Model) -> str:
@@ -81,16 +92,24 @@ def _provenance(result: Model) -> str:
     return f"{text}."
 
 
-def _legend(cards: Cards) -> str:
-    text = (
-        "Each row of the data is modelled as a sum of these components. A circle's area is its "
-        "share of the fitted total, and similar components lie close together."
-    )
-    if cards.features:
-        text += " Distinct features are those that other components lack; a bar shows the weight."
-    if cards.maps is None:
-        return f"{text} Beside a top row stands the component's share of it."
-    return f"{text} In each image, yellow marks where the component is strongest."
+def _legend(cards: Cards) -> Html:
+    unit = "row" if cards.maps is None else "pixel"
+    marks = {
+        "Circles": f"are the components, of which each {unit} is modelled as a sum. The area is "
+        "the share of the fitted total, as is the percentage at the top of a card.",
+        "Lines": "join a component to the most similar one, if that is close.",
+        "Bars": cards.features
+        and "show how far a feature falls behind the first. Weight is its amount in the component; "
+        "distinctness favours features that other components lack.",
+        "Top rows": cards.maps is None
+        and "have the most of a component. The percentage is its share of that row.",
+        "Yellow": cards.maps is not None and "in an image is where the component is strongest.",
+        "Curves": cards.axis and "show the component's weight along the columns.",
+        "Stability": cards.result.stability is not None
+        and f"is 1 if every start found the component. Under {quality.STABLE} it is coloured.",
+    }
+    items = [tag("li", tag("b", name), " ", text) for name, text in marks.items() if text]
+    return tag("ul", items, class_="note legend")
 
 
 def _controls(cards: Cards) -> Html:
@@ -174,30 +193,3 @@ def _settings(result: Model) -> str:
     given = [f"{name}={value}" for name in _SETTINGS if (value := result.settings.get(name))]
     seed = result.settings.get("random_state")
     return f"Fitted with {', '.join(given)} and seed {seed}. Report by dnmf {__version__}."
-
-
-def _document(title: str, body: list[Any], index: list[list[Any]]) -> str:
-    style, script = (
-        Html(files(__package__).joinpath(name).read_text("utf-8"))
-        for name in ("page.css", "page.js")
-    )
-    # The browser then runs this one script and no other, and fetches nothing.
-    digest = base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()
-    policy = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
-    head = tag(
-        "head",
-        tag("meta", charset="utf-8"),
-        tag(
-            "meta",
-            http_equiv="Content-Security-Policy",
-            content=f"{policy}; script-src 'sha256-{digest}'",
-        ),
-        tag("meta", name="viewport", content="width=device-width, initial-scale=1"),
-        tag("title", title),
-        tag("style", style),
-    )
-    # With no "<" in it, no label can end the element.
-    words = json.dumps(index, ensure_ascii=False, separators=(",", ":")).replace("<", "\\u003c")
-    data = tag("script", Html(words), type="application/json", id="index")
-    html = tag("html", head, tag("body", body, data, tag("script", script)), lang="en")
-    return f"<!doctype html>\n{html}\n"

@@ -67,4 +67,7 @@ def _accuracy(result: Model) -> tuple[str, bool]:
         text += f" It was fitted to another loss ({loss}), so this is only a rough guide."
     elif result._text and explained < 0.5:
         text += " A low share is usual for text, where a document has few of its topic's words."
-    return text, loss == "frobenius" and explained < 0.01
+    elif result.settings.get("symmetric") and explained < 0.5:
+        text += " A low share is usual for a graph, where a node is linked to few of its community."
+    # The sparser the data, the less any model explains. So only nothing at all is a sure sign.
+    return text, loss == "frobenius" and explained < 1e-6

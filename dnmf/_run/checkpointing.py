@@ -135,7 +135,7 @@ class Checkpointer:
         (arrays, state), checked = found, False
         heaviest = Heaviest(state["count"], arrays["rows"], arrays["squares"], [arrays["block"]])
         survey = Survey(
-            **state["sums"],
+            **{"marks": arrays.get("marks", 0)} | state["sums"],
             column_squares=arrays["column_squares"],
             heaviest=heaviest,
             observed_columns=arrays.get("observed_columns"),

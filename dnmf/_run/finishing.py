@@ -9,8 +9,7 @@ import numpy as np
 
 from dnmf._engine.engine import Engine
 from dnmf._engine.lazy import LazyRows
-from dnmf._engine.packed import Factor, Packed, as_array, sums_of
-from dnmf._errors import ConvergenceWarning, warn
+from dnmf._engine.packed import Factor, Packed, as_array
 from dnmf._inputs.matrices import Input
 from dnmf._kernels.elementwise import column_sums, inner
 from dnmf._losses.frobenius import LeastSquares
@@ -18,7 +17,9 @@ from dnmf._losses.shrinkage import Shrinkage
 from dnmf._methods.final import Ending, Peaks, Solved, SolveW
 from dnmf._methods.problem import Problem
 from dnmf._model.model import Model
+from dnmf._model.outline import frequency_fields
 from dnmf._run.loop import Run
+from dnmf._run.trouble import warn_of_trouble
 from dnmf._settings import Settings
 from dnmf._solvers.base import gram_of
 from dnmf._threads import over_slabs
@@ -91,7 +92,7 @@ def model_of(
             "rows": factors.W.shape[0],
             "sums": factors.column_sums.tolist(),
             "density": density,
-            "batches": [survey.fingerprint] if survey.hash else [],
+            "batches": [survey.batch or survey.fingerprint] if survey.batch or survey.hash else [],
         }
         if factors.shrinkage and survey.observed:
             summary["weight"] = survey.weight / survey.observed
@@ -122,9 +123,10 @@ def model_of(
         n_passes=passes,
         _shrinkage=factors.shrinkage.flat() if factors.shrinkage else None,
         _column_counts=survey.observed_columns if factors.shrinkage else None,
+        **frequency_fields(A.frequencies),
     )
     logger.info("%s", model)
-    _warn(model, problem, learnt_H=bool(run) and problem.settings.fixed < model._r)
+    warn_of_trouble(model, problem, learnt_H=bool(run) and problem.settings.fixed < model._r)
     return model
 
 
@@ -135,36 +137,3 @@ def _transposed(Ht: Factor) -> Any:
     H = np.empty(Ht.shape[::-1], Ht.dtype)
     over_slabs(lambda rows: np.copyto(H[:, rows], Ht[rows].T), Ht.shape)
     return H
-
-
-def _warn(model: Model, problem: Problem, learnt_H: bool) -> None:
-    settings, survey = problem.settings, problem.survey
-    if problem.squares and not (sums_of(model._Ht).any() and abs(model.relative_error - 1) > 1e-9):
-        logger.warning("The factors explain nothing. Lower the penalties, or change `init`.")
-    is_whole = learnt_H and model.settings["init"] != "update"
-    counts = survey.observed_columns if is_whole else None
-    columns = 0 if counts is None else int((counts == 0).sum())
-    if survey.unobserved_rows or columns:
-        fate = "the mean row of W or Hᵀ" if settings.shrink else "zeros in W and H"
-        warn(
-            f"Nothing is observed in {survey.unobserved_rows} row(s) and {columns} column(s). "
-            f"They get {fate}."
-        )
-    spread = problem.squares - survey.total**2 / (survey.weight or 1)
-    is_thin = is_whole and settings.shrink and survey.observed < model._r * sum(survey.shape)
-    if is_thin and 2 * model.loss > 0.9 * spread > 1e-6 * problem.squares:
-        warn(
-            "Too little is observed to tell a pattern from noise, so the model predicts about the "
-            "mean everywhere. shrink=False fits the observed entries in any case."
-        )
-    if math.isinf(model.loss):
-        warn(
-            "The loss is infinite: a column of the matrix is zero in every component. Leave such "
-            "columns out, or give the fixed components a small weight there.",
-        )
-    if model.stop_reason == "max_iter" and (settings.tol or settings.gradient_tol):
-        warn(
-            f"The fit stopped at max_iter={settings.max_iter} before it had converged. Raise "
-            "max_iter or tol; with tol=0 it runs all iterations without this warning.",
-            ConvergenceWarning,
-        )

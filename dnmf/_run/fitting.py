@@ -128,7 +128,9 @@ class Fitting:
     ) -> tuple[Problem, Any]:
         engine, drawing = self.engine, " and drawing a sample" * bool(self.engine.sampling)
         self.request.watch.progress.stage(f"Surveying the matrix{drawing}")
-        job = Surveying(settings.r, fingerprint=True, transposed=engine.transposed)
+        job = Surveying(
+            settings.r, bool(self.request.watch.checkpointer), engine.transposed, marks=True
+        )
         run: Passes = partial(engine.run, **options)
         totals = together(run, {0: job, 1: rider}) if rider else {0: run(job)}
         if logger.isEnabledFor(logging.INFO):

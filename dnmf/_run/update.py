@@ -1,7 +1,7 @@
 """`Result.update`: a fit of the new rows together with a few that stand in for the old ones."""
 
+import logging
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,7 @@ from dnmf._engine.packed import Factor, Packed, as_array, as_packed, blocks_of
 from dnmf._engine.resources import Resources
 from dnmf._engine.stream import stream
 from dnmf._errors import warn
+from dnmf._formats.frequencies import REMEMBERED
 from dnmf._formats.labels import extended
 from dnmf._formats.places import Place
 from dnmf._inputs.matrices import Input, matched
@@ -22,9 +23,11 @@ from dnmf._methods.final import Ending
 from dnmf._methods.method import Start
 from dnmf._methods.old_rows import OldRows
 from dnmf._methods.problem import Problem
-from dnmf._methods.survey import MirroredHash, Surveying
+from dnmf._methods.survey import OrderedHashes, Surveying
+from dnmf._model import comparison
 from dnmf._model.model import Model
 from dnmf._model.new_rows import column_scale_of, model_data
+from dnmf._model.outline import frequency_fields
 from dnmf._run import parts, plan
 from dnmf._run.fitting import Fitting, Request
 from dnmf._run.loop import Run
@@ -35,7 +38,7 @@ from dnmf._settings import real_number
 from dnmf._solvers.base import gram_of
 from dnmf._types import Array
 
-_REMEMBERED = 1000  # batches
+logger = logging.getLogger("dnmf")
 
 
 def update(
@@ -50,12 +53,13 @@ def update(
     repeats_count: bool = False,
 ) -> Model:
     forget = real_number("forget", forget, 1)
+    before, features = model, model._features_after(forget)
     if model.settings.get("symmetric"):
         raise ValueError("A symmetric model cannot learn from rows alone. Use `fit_symmetric`.")
     with where.as_current():
         rows, columns = matched(
             B,
-            model._features,
+            features,
             "update",
             storage_options=storage_options,
             keep_missing=model._masks_nan,
@@ -68,25 +72,41 @@ def update(
     fixed = model.H[: settings.fixed] if settings.fixed else None
     text = model._text and (rows.text or model._text)  # the new record counts the new documents
     matrix = replace(rows, column_names=model._columns, idf=model._idf, text=text)
+    if rows.frequencies and not features.frequencies.has(rows.frequencies):
+        counts = features.frequencies.joined(rows.frequencies, model._n)
+    else:
+        counts = model._frequencies
+
+    def learn(fitting: Fitting) -> Model:
+        new, is_retry = _learn(model, 1 - forget, repeats_count, fitting)
+        if not (found := comparison.last_changes(before) if is_retry else None):
+            places = np.arange(new._n)
+            found = comparison.compared(before, new, np.where(places < before._n, places, -1))
+        for line in found._lines():
+            logger.info("%s", line)
+        return changed(new, _changes=comparison.noted(found), **frequency_fields(counts))
+
     with Progress.shown(progress, settings.max_iter) as shown:
         watch = Watch(Clock(settings.max_time), shown)
         obstacle = plan.needs_all_columns(settings)
         request = Request(
             matrix, data, settings, watch, output, scale, fixed, obstacle, model._names
         )
-        return request.carry_out(partial(_learn, model, 1 - forget, repeats_count))
+        return request.carry_out(learn)
 
 
-def _learn(model: Model, kept: float, repeats_count: bool, fitting: Fitting) -> Model:
-    """`kept` is the weight that the old rows keep."""
-    problem, mirrored = fitting.survey_with(MirroredHash())
+def _learn(model: Model, kept: float, repeats_count: bool, fitting: Fitting) -> tuple[Model, bool]:
+    """`kept` is the weight that the old rows keep. It also tells if the batch was the last one."""
+    problem, ordered = fitting.survey_with(OrderedHashes())
     survey, old = problem.survey, model._summary or {}
     is_packed = fitting.engine.is_too_wide
     Ht = as_packed(model._Ht) if is_packed else fitting.on_scale(as_array(model._Ht).T)
-    hashes = {survey.fingerprint}
-    if problem.shape[1] > problem.shape[0]:  # a fit may have worked on Aᵀ, and noted its hash
-        hashes.add(survey._replace(hash=mirrored).fingerprint)
-    is_known = not repeats_count and not hashes.isdisjoint(old["batches"])
+    # A model of dnmf 0.2 has noted ordered hashes; of Aᵀ, if the fit of a wide A worked on that.
+    ordered = ordered[: 1 + (problem.shape[1] > problem.shape[0])]
+    hashes = {survey.batch, *(survey._replace(hash=each).fingerprint for each in ordered)}
+    # Text is known by itself, since its matrix changes with the vocabulary.
+    is_known = model._frequencies.has(fitting.request.matrix.frequencies)
+    is_known = not repeats_count and (is_known or not hashes.isdisjoint(old["batches"]))
     # To a model that shrinks, an observed zero says as much as any other value.
     has_values = bool(survey.observed if problem.settings.shrink else problem.squares)
     is_news = has_values and not is_known and problem.settings.fixed < model._r
@@ -99,15 +119,14 @@ def _learn(model: Model, kept: float, repeats_count: bool, fitting: Fitting) -> 
         if is_known and has_values:
             warn("The model has learnt from this batch already, so H stays as it is.")
         new = fitting.finish(problem, ending, Ht, None)
-        if not hashes.isdisjoint(old["batches"][-1:]):  # a retry, so its history is this batch's
+        if is_retry := not hashes.isdisjoint(old["batches"][-1:]):  # so its history is this batch's
             new = changed(
                 new, history=model.history, stop_reason=model.stop_reason, n_passes=model.n_passes
             )
         settings = new.settings | {"init": "update"}
         own |= {"_shrinkage": model._shrinkage, "_column_counts": model._column_counts}
-        return changed(
-            new, settings=settings, _gram=model._gram, _summary=old, _text=model._text, **own
-        )
+        own |= {"_gram": model._gram, "_summary": old, "_text": model._text}
+        return changed(new, settings=settings, **own), is_retry
 
     fitted = _shrunk if problem.earlier else _fitted
     run, (gram, sums) = fitted(model, kept, problem, Ht, ending, fitting)
@@ -122,11 +141,11 @@ def _learn(model: Model, kept: float, repeats_count: bool, fitting: Fitting) -> 
         "sums": (summary["sums"] + sums).tolist(),
         "density": (summary["density"] * summary["rows"] + old["density"] * kept * old["rows"])
         / count,
-        "batches": [*old["batches"], *summary["batches"]][-_REMEMBERED:],
+        "batches": [*old["batches"], *summary["batches"]][-REMEMBERED:],
     }
     if "peaks" in summary and "peaks" in old:  # the data's scale is that of all rows so far
         summary["peaks"][:2] = map(max, summary["peaks"][:2], old["peaks"])
-    return changed(new, _gram=new._gram + gram, _summary=summary, **own)
+    return changed(new, _gram=new._gram + gram, _summary=summary, **own), False
 
 
 def _shrunk(

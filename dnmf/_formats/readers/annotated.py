@@ -14,11 +14,12 @@ from zarr.storage import ZipStore
 
 from dnmf._compact import changed
 from dnmf._formats import matrix
+from dnmf._formats.frequencies import Frequencies
 from dnmf._formats.labels import read as read_labels
 from dnmf._formats.labels import strings
 from dnmf._formats.matrix import Matrix
 from dnmf._formats.places import Place
-from dnmf._formats.readers import containers
+from dnmf._formats.readers import containers, notes
 from dnmf._formats.readers.containers import Container, labels
 from dnmf._formats.readers.hdf5 import Hdf5
 from dnmf._formats.stored import store
@@ -40,6 +41,13 @@ def read_zarr(place: Place, *, layer: str | None = None) -> Matrix:
     else:
         return read_zarr_node(_opened(store.backend(place, read_only=True)), layer=layer)
     found = from_container(containers.Zarr(group), layer)
+    if key := (group.attrs.get("origin") or {}).get("rows"):
+        notes.key_rows(key["name"], key["type"])
+    if "counted" in noted:
+        hashes, counts = (group[f"uns/term_{name}"][:] for name in ("hashes", "counts"))
+        found = changed(
+            found, _frequencies=Frequencies.from_stored(hashes, counts, noted["counted"])
+        )
     if "weighting" not in noted:
         return found
     idf = group["var/idf"][:] if noted["weighting"] == "tfidf" else np.empty(0)

@@ -23,10 +23,20 @@ _SUFFIXES = {
     },
     **dict.fromkeys((".svm", ".svmlight", ".libsvm"), "svmlight"),
     **dict.fromkeys(json_lines.SUFFIXES, "jsonl"),
+    **dict.fromkeys((".arrow", ".arrows", ".feather"), "arrow"),
     **{".mm": "mtx", ".tsv": "csv", ".tab": "csv", ".pq": "parquet", ".xlsm": "xlsx"},
 }
 _SIGNATURES = {b"PAR1": "parquet", b"\x93NUMPY": "npy", b"MATLAB ": "mat"}
-_HDF5, _ZIP, _OLD_EXCEL = b"\x89HDF\r\n", b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
+_SIGNATURES |= dict.fromkeys((b"ARROW1", b"\xff\xff\xff\xff"), "arrow")
+_HDF5, _ZIP = b"\x89HDF\r\n", b"PK\x03\x04"
+_AS_A_CUBE = "Open it with rioxarray, and fit that with feature_dim='band'."
+_MUDATA = "MuData (.h5mu). Fit one modality, as in `mudata.read_h5ad(path, 'rna')`."
+_FOREIGN = {  # by how they start
+    rb"\xd0\xcf\x11\xe0": "in Excel's old format, or has a password. Save it as plain .xlsx.",
+    rb"MuData \(format": _MUDATA,
+    rb"II[*+]\0|MM\0[*+]": f"a TIFF image. {_AS_A_CUBE}",
+    rb"ENVI\s+[\w ]+=": f"the header of an ENVI image, whose data lies beside it. {_AS_A_CUBE}",
+}
 _LINES = 50
 
 
@@ -81,6 +91,8 @@ def _dataset(folder: Place, of_a_table: bool) -> list[Place]:
     if any(name.endswith(".txt") and name[0] not in "._" for name in children):
         return []  # which spares a large folder of documents a listing
     files = [folder / name for name in sorted(_visible(folder), key=_natural_order)]
+    if "dataset_info.json" in children:  # as Hugging Face saves one split
+        files = [f for f in files if f.name.endswith(".arrow") and not f.name.startswith("cache-")]
     kinds = {by_suffix(file) for file in files}
     if kinds == {None} and not any("." in file.name for file in files):  # as Hive names them
         kinds = {_by_signature(files[0]) if files[0].is_file() else None}
@@ -90,7 +102,7 @@ def _dataset(folder: Place, of_a_table: bool) -> list[Place]:
             "with the deltalake package; or name the files with a pattern."
         )
     are_shards = kinds in ({"csv"}, {"jsonl"}) and (of_a_table or "_SUCCESS" in children)
-    return files if are_shards or kinds == {"parquet"} else []
+    return files if are_shards or kinds in ({"parquet"}, {"arrow"}) else []
 
 
 def _natural_order(path: str) -> list[int | str]:
@@ -126,7 +138,7 @@ def format_of(place: Place, encoding: str | None) -> str:
 def holder_of(place: Place, encoding: str | None) -> str:
     """The format of a file that is known to be a table, or to hold records."""
     found = by_suffix(place) or _by_signature(place)
-    if found in ("parquet", "xlsx"):
+    if found in ("parquet", "arrow", "xlsx"):
         return found
     is_json = any(map(json_lines.is_record, text.first_lines(place, encoding, 1)))
     return "jsonl" if is_json or found == "jsonl" else "csv"
@@ -134,8 +146,9 @@ def holder_of(place: Place, encoding: str | None) -> str:
 
 def _by_signature(place: Place) -> str | None:
     start = b"" if place.compression else text.head(place)
-    if start.startswith(_OLD_EXCEL):
-        raise ValueError("It is in Excel's old format, or has a password. Save it as plain .xlsx.")
+    for mark, what in _FOREIGN.items():
+        if re.match(mark, start):
+            raise ValueError(f"It is {what}")
     if start.startswith(_ZIP):
         with place.open() as file:
             names = {name.rpartition("/")[2] for name in zipfile.ZipFile(file).namelist()}
@@ -148,6 +161,8 @@ def _by_signature(place: Place) -> str | None:
         with hdf5.Hdf5(place).open() as root:
             if single_cell.tenx_groups(root):
                 return "10x"
+            if "mod" in root and "X" not in root:
+                raise ValueError(f"It is {_MUDATA}")
             if "row_attrs" not in root and "obs" not in root and "X" not in root:
                 raise ValueError(
                     "It is HDF5, but not anndata, loom or Cell Ranger's. Open it with h5py, "
@@ -155,9 +170,21 @@ def _by_signature(place: Place) -> str | None:
                 )
             return "loom" if "row_attrs" in root else "h5ad"
     binary = b"\0" in start or start.startswith(b"\x93")
-    return next(
-        (kind for mark, kind in _SIGNATURES.items() if binary and start.startswith(mark)), None
-    )
+    found = [kind for mark, kind in _SIGNATURES.items() if binary and start.startswith(mark)]
+    headers = {f"{name}.hdr" for name in (place.name, os.path.splitext(place.name)[0])}
+    if binary and not found and any((place.parent / name).exists() for name in headers):
+        raise ValueError(f"It is an ENVI image, as the .hdr beside it shows. {_AS_A_CUBE}")
+    return found[0] if found else None
+
+
+def check_cube(place: Place) -> None:
+    """xarray's own words for another format do not help."""
+    if place.is_file() and not text.head(place).startswith((b"CDF", _HDF5)):
+        raise ValueError(
+            f"It is {by_suffix(place) or _by_signature(place) or 'of another format'}, but "
+            "`feature_dim` is for a cube in netCDF or zarr, whose dimensions have names. Give it "
+            "some, as in `xarray.DataArray(x, dims=('y', 'x', 'band'))`, and fit or save that."
+        )
 
 
 def _of_folder(folder: Place, encoding: str | None) -> str:
@@ -218,6 +245,8 @@ def _of_lines(place: Place, lines: list[str]) -> str:
         return "mtx"
     if lines and json_lines.is_record(lines[0]):
         return "jsonl"
+    if layout.has_double_colons(lines[:2]):
+        return "csv"
     words = _words(lines)
     if sum(bool(re.fullmatch(r"\d+:\S+", word)) for word in words) > 0.3 * len(words):
         return "svmlight"

@@ -29,6 +29,7 @@ class Notes:
 
     facts: dict[str, None] = field(default_factory=dict)
     doubts: dict[str, None] = field(default_factory=dict)
+    row_key: dict[str, Any] | None = None
 
 
 _CURRENT: ContextVar[Notes] = ContextVar("notes")
@@ -46,6 +47,15 @@ def collected() -> Iterator[Notes]:
 def say(fact: str) -> None:
     """Add a clause to the line that tells what was read."""
     _CURRENT.get(Notes()).facts[fact] = None
+
+
+def key_rows(name: Any, kind: str | None) -> None:
+    """Note the column that labels the rows, and its Arrow type if the source has types."""
+    notes, is_named = (
+        _CURRENT.get(Notes()),
+        isinstance(name, str) and name[:8] not in ("", "__index_"),
+    )
+    notes.row_key = notes.row_key or {"name": name if is_named else None, "type": kind}
 
 
 def warn(doubt: str) -> None:

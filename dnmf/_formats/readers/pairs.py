@@ -19,7 +19,7 @@ def read_pairs(
     for place in detect.shards(source, of_a_table=True):
         with notes.blaming(place):
             if (kind := detect.holder_of(place, options.get("encoding"))) not in TABLES:
-                raise ValueError("Pairs are read from CSV, Excel or Parquet.")
+                raise ValueError("Pairs are read from CSV, Excel, Parquet or Arrow.")
             opened = [place] if kind == "parquet" else place
             table = TABLES[kind](opened, **checked(options, TABLES[kind], kind))
             keys, _ = triplets.roles(table, columns, may_be_pairs=True)

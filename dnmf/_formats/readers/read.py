@@ -28,10 +28,12 @@ from dnmf._formats.readers.corpus.documents import Part
 from dnmf._formats.readers.detect import shards as shards
 from dnmf._formats.readers.notes import blaming
 from dnmf._formats.readers.tables import (
+    arrow,
     delimited,
     dialects,
     parquet,
     prose,
+    roles,
     triplets,
     wide,
     workbook,
@@ -57,8 +59,11 @@ TABLES: dict[str, Callable[..., Table]] = {
     **dict.fromkeys(("csv", *dialects.NAMES), delimited.open_file),
     "xlsx": workbook.open_file,
     "parquet": parquet.Parquet,
+    "arrow": arrow.ArrowFile,
 }
-FORMATS = (*_READERS, *TABLES, "triplets", "svmlight", "text", "jsonl")
+# Any table may hold these, with an entry in each row.
+_LONG: dict[Any, Callable[..., Matrix]] = {"triplets": triplets.read, "edges": triplets.read_edges}
+FORMATS = (*_READERS, *TABLES, *_LONG, "svmlight", "text", "jsonl")
 
 _FIELDS = ("field", "label_column")
 _ONLY_FOR_TABLES = {"delimiter", "decimal", "header", "labels", "missing", "skip_rows"}
@@ -81,12 +86,12 @@ def read(
             Series or Dask Bag of documents; an `AnnData` or `xarray.DataArray`; or an open zarr,
             HDF5 or netCDF array.
         format: "zarr", "h5ad", "10x", "loom", "mtx", "docword", "npy", "npz", "mat", "csv", "gct",
-            "geo", "featurecounts", "xlsx", "parquet", "triplets", "svmlight", "text" or "jsonl".
-            By default it is told from the name and the first lines.
+            "geo", "featurecounts", "xlsx", "parquet", "arrow", "triplets", "edges", "svmlight",
+            "text" or "jsonl". By default it is told from the name and the first lines.
         transpose: Swap rows and columns, where the source has its samples in columns.
         storage_options: For fsspec, such as a bucket's endpoint and keys. Never logged or stored.
         **options: The format's own, such as `field="body"` or `layer="raw"`. A cube takes
-            `feature_dim`, and `key` if its file holds several. See docs/inputs.md.
+            `feature_dim`, and `key` if its file holds several. See docs/reference/formats.md.
 
     Raises:
         ValueError: If the source is missing, damaged or ambiguous, naming the place and remedy.
@@ -149,7 +154,7 @@ class Reader:
         with notes.collected() as heard:
             if isinstance(source, str | os.PathLike | Place) or not is_readable(source):
                 place = Place.of(source, storage_options)
-                places = shards(place, of_a_table="field" in options or format == "triplets")
+                places = shards(place, of_a_table="field" in options or format in _LONG)
                 with blaming(place):
                     matrix, kind = reader._files(places, format, options)
                 name = f"{place} ({len(places):,} files)" if len(places) > 1 else str(place)
@@ -159,6 +164,8 @@ class Reader:
         matrix = transposed(matrix) if transpose else matrix
         if isinstance(source, str | os.PathLike | Place):
             matrix = traced(matrix, input=place.name)
+        if heard.row_key and matrix.row_names and not transpose:
+            matrix = traced(matrix, rows=heard.row_key)
         shape = " x ".join(f"{side:,}" for side in matrix.data.shape) + ", transposed" * transpose
         summary = "; ".join([f"Read {name} as {kind}: {shape}", *heard.facts])
         return Found(matrix, f"{summary}.", list(heard.doubts))
@@ -175,10 +182,10 @@ class Reader:
             _check(options, preparation.OPTIONS, kind)
             source, options = column, options | {"field": "text"}
         opener = objects.table_reader(source)
-        if format is not None and not (opener and format == "triplets"):
+        if format is not None and not (opener and format in _LONG):
             raise ValueError("`format` is for paths. Leave it out for an object in memory.")
         if opener is not None:
-            return self._tables([opener(source)], format == "triplets", options, kind, ())
+            return self._tables([opener(source)], format, options, kind, ())
         if (reader := objects.matrix_reader(source)) is not None:
             return reader(source, **checked(options, reader, kind)), "a matrix"
         _check(options, (*_FIELDS, *preparation.OPTIONS), kind)
@@ -216,23 +223,24 @@ class Reader:
         for place in () if tables else places:
             with blaming(place):
                 tables.append(TABLES[kind](place, **opening))
-        matrix, use = self._tables(tables, format == "triplets", options, kind, own)
+        matrix, use = self._tables(tables, format, options, kind, own)
         return matrix, f"{use} in {kind}"
 
     def _cube(self, places: list[Place], format: str | None, options: dict[str, Any]) -> Matrix:
         if format is not None or len(places) > 1:
             raise ValueError("A cube is one netCDF file or zarr group. Name it, with no `format`.")
+        detect.check_cube(places[0])
         cube = cubes.open_file(places[0], **checked(options, cubes.open_file, "cube"))
         return self._object(cube, None, {"feature_dim": options["feature_dim"]})[0]
 
     def _format(self, place: Place, format: str | None, options: dict[str, Any]) -> str:
         encoding = options.get("encoding")
-        if format == "triplets" or ("field" in options and format in (None, "text")):
+        if format in _LONG or ("field" in options and format in (None, "text")):
             if not place.is_file():
                 raise ValueError("It is a folder. Name its tables with a pattern, as in 'x/*.csv'.")
             kind = detect.holder_of(place, encoding)
-            if (format, kind) == ("triplets", "jsonl"):
-                raise ValueError("Triplets are read from CSV, Excel or Parquet, not from JSON.")
+            if format in _LONG and kind == "jsonl":
+                raise ValueError(f"format={format!r} is for a table, such as CSV; not JSON.")
             return kind
         if format == "text" and place.is_file() and detect.by_suffix(place) == "jsonl":
             return "jsonl"
@@ -279,12 +287,13 @@ class Reader:
     def _tables(
         self,
         tables: list[Table],
-        is_long: bool,
+        format: str | None,
         options: dict[str, Any],
         kind: str,
         own: Sequence[str],
     ) -> tuple[Matrix, str]:
         """`own` are the options that have served to open the tables."""
+        is_long = format in _LONG
         field = None if is_long else options.get("field", self._usual_field(tables[0], options))
         if field is not None:
             _check(options, (*own, *_FIELDS, *preparation.OPTIONS), f"a corpus in {kind}")
@@ -297,13 +306,13 @@ class Reader:
                 for part in prose.parts(table, field, options.get("label_column"))
             ]
             return self._corpus(parts, options), "a corpus"
-        reader: Any = triplets.read if is_long else wide.read
+        reader = _LONG.get(format, wide.read)
         _check(options, (*own, *_keywords(reader), *["field"] * (not is_long)), kind)
         given = {name: value for name, value in options.items() if name not in own}
         if self.keep_missing:
             given.setdefault("missing", float("nan"))
         if is_long:
-            return triplets.read(tables, **given), "triplets"
+            return reader(tables, **given), str(format)
         known, matrices = set((self.model and self.model.names) or ()), {}
         for table in tables:
             with blaming(table.place):
@@ -313,7 +322,7 @@ class Reader:
     def _usual_field(self, table: Table, options: dict[str, Any]) -> Any:
         """The column of text, where something else shows that the table is a corpus."""
         asked = self._remembered or not options.keys().isdisjoint(preparation.OPTIONS)
-        if not asked and any(table.numeric):
+        if not asked and roles.has_values(table):
             return None
         for name in (self._remembered.get("field", "text"), "text"):
             if (column := table.find(name)) is not None and table.may_be_text(column):

@@ -14,6 +14,7 @@ from dnmf._formats.matrix import CHUNK_BYTES, Matrix
 from dnmf._formats.places import Place
 from dnmf._formats.stored import store
 from dnmf._formats.stored.rows import Rows
+from dnmf._formats.traced import row_key_of
 from dnmf._types import Array
 
 Chunk = tuple[int, int, Any]  # first row, first column, values
@@ -26,15 +27,15 @@ def _encoding(kind: str, version: str) -> dict[str, Any]:
 
 
 @contextmanager
-def _replacing(place: Place, job: str | None) -> Iterator[tuple[Any, dict[str, Any]]]:
-    """`job` is the hash of the command line that writes it."""
+def _replacing(place: Place, **origin: Any) -> Iterator[tuple[Any, dict[str, Any]]]:
+    """`origin` is as in `Traced`."""
     with store.replacing(place, "matrix") as (group, noted):
-        group.attrs.update(_encoding("anndata", "0.1.0"), origin={"job": job})
+        group.attrs.update(_encoding("anndata", "0.1.0"), origin=origin)
         yield group, noted
 
 
 def write(place: Place, matrix: Matrix, chunks: Iterator[Chunk], job: str | None = None) -> None:
-    with _replacing(place, job) as (group, noted):
+    with _replacing(place, job=job, rows=row_key_of(matrix)) as (group, noted):
         first = next(chunks)
         write_values = _write_dense if isinstance(first[2], np.ndarray) else _write_sparse
         write_values(group, matrix, chain([first], chunks))
@@ -47,6 +48,12 @@ def write(place: Place, matrix: Matrix, chunks: Iterator[Chunk], job: str | None
             size, attributes = [len(matrix._idf)], _encoding("array", "0.2.0")
             store.create(words, "idf", size, size, float, **attributes)[:] = matrix._idf
             words.attrs["column-order"] = ["idf"]
+        if matrix._frequencies:
+            hashes, counts, noted["counted"] = matrix._frequencies.stored()
+            notes = group.create_group("uns", attributes=_encoding("dict", "0.1.0"))
+            for name, values in (("term_hashes", hashes), ("term_counts", counts)):
+                layout = values.shape, [_SPARSE_CHUNK], values.dtype
+                store.create(notes, name, *layout, **_encoding("array", "0.2.0"))[:] = values
 
 
 @contextmanager
@@ -54,7 +61,7 @@ def filled_by_rows(
     place: Place, shape: tuple[int, int], dtype: Any, row_names: list[str] | None, job: str | None
 ) -> Iterator[Rows]:
     """A dense matrix whose rows the workers fill in, as `dnmf transform` writes it."""
-    with _replacing(place, job) as (group, _):
+    with _replacing(place, job=job) as (group, _):
         yield Rows(place, group, "X", shape, dtype, **_encoding("array", "0.2.0"))
         _write_frame(group, "obs", row_names, shape[0])
         _write_frame(group, "var", None, shape[1])

@@ -6,12 +6,14 @@ from functools import partial
 from itertools import chain
 from typing import IO, Any
 
+import numpy as np
 import pyarrow
 import pyarrow.compute
 import pyarrow.csv
 import pyarrow.parquet
 
 from dnmf._formats.places import Place
+from dnmf._formats.row_ids import RowIds
 from dnmf._types import Array
 
 _ROWS_AT_ONCE = 20_000
@@ -37,6 +39,7 @@ def write(
     labels: Sequence[str] | None,
     components: list[str],
     label_name: str,
+    ids: RowIds | None = None,
 ) -> None:
     """A factor, with a column for each component. Rows that have no labels are numbered from 0."""
 
@@ -45,9 +48,19 @@ def write(
             names = (labels or range(first + len(block)))[first : first + len(block)]
             for start in range(0, len(block), _ROWS_AT_ONCE):
                 rows = slice(start, start + _ROWS_AT_ONCE)
-                yield pyarrow.table([list(names[rows]), *block[rows].T], [label_name, *components])
+                table = pyarrow.table(
+                    [list(names[rows]), *block[rows].T], [label_name, *components]
+                )
+                yield with_ids(table, place, ids, first + start + np.arange(len(table)))
 
     write_tables(place, tables())
+
+
+def with_ids(table: pyarrow.Table, place: Place, ids: RowIds | None, rows: Array) -> pyarrow.Table:
+    """Parquet gets the labels of these rows as they came in. They go last, so no column moves."""
+    if ids is None or format_of(place) != "parquet" or ids.name in (None, *table.schema.names):
+        return table
+    return table.append_column(ids.name, ids.values.take(rows))
 
 
 def write_tables(place: Place, tables: Iterator[pyarrow.Table]) -> int:

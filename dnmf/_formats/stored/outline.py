@@ -13,8 +13,16 @@ from dnmf._types import Array
 
 FACTS = ("relative_error", "loss", "objective", "stop_reason", "repairs", "settings", "history")
 # Each of these members and attributes is optional.
-ARRAYS = ("idf", "column_weights", "stability", "gram", "shrinkage", "column_counts")
-NOTES = ("text", "summary", "origin", "n_passes", "names")
+ARRAYS: tuple[str, ...] = (
+    "idf",
+    "column_weights",
+    "stability",
+    "gram",
+    "shrinkage",
+    "column_counts",
+)
+ARRAYS += ("term_hashes", "term_counts")
+NOTES = ("text", "summary", "origin", "n_passes", "names", "counted", "changes")
 
 
 @dataclass(frozen=True)

@@ -4,14 +4,17 @@ Workers count each batch with a vocabulary of its own, and the driver puts the c
 the corpus's terms are chosen, each batch only has its columns renumbered.
 """
 
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import scipy.sparse
+from dask.delayed import Delayed
 
+from dnmf._engine.stream import computed
 from dnmf._formats import spool
-from dnmf._formats.labels import Labels, extended
+from dnmf._formats.labels import Labels, extended, in_arrow
 from dnmf._formats.matrix import Features, Matrix, Purpose
 from dnmf._formats.readers import notes
 from dnmf._formats.readers.corpus import documents, vocabulary, words, workers
@@ -39,6 +42,7 @@ class Corpus:
     given: dict[str, Any]  # the options of `Preparation` that the user gave
     origin: dict[str, Any]  # the options that said where the text lies, for a model to remember
     checksums: tuple[int, ...] | None = None  # of the text, once it has been read
+    after: tuple[str, ...] = ()  # the earlier batches whose counts its terms were chosen with
 
     def preparation(self, model: Features | None, purpose: Purpose) -> tuple[Preparation, bool]:
         """How to prepare this text for a model, and whether with the model's words."""
@@ -73,16 +77,21 @@ class Corpus:
 
         old = model if model is not None and keeps_words else Features(0, [], np.empty(0))
         terms: Any = extended(old.names or [], [])
-        spelled = terms.array.combine_chunks() if isinstance(terms, Labels) else None
-        hashes = words.hashes(documents.encoded(terms) if spelled is None else spelled)
-        seen = total + (old.text or {}).get("documents", 0)
-        idf = old.idf
+        hashes, idf, earlier = hashes_of(terms), old.idf, old.frequencies
+        seen, new = total + (old.text or {}).get("documents", 0), None
+        if not keeps_words:
+            limits = preparation.limits(total)
+            new = vocabulary.chosen(batches, limits, hashes, earlier, preparation.max_features)
+        own = vocabulary.counted(batches, len(new.terms if new else terms))
         if idf is None and preparation.weighting == "tfidf":
-            idf = _idf(total, vocabulary.frequencies_of(batches, hashes))
-        if not keeps_words or purpose == "update":
-            new = vocabulary.chosen(batches, preparation, hashes)
+            idf = idf_of(total, own.of(hashes))
+        if adds := keeps_words and purpose == "update":
+            limits = preparation.later_limits(earlier, own, len(terms))
+            new = vocabulary.chosen(batches, limits, hashes, earlier)
+        if new:
             terms, hashes = extended(terms, new.terms), np.append(hashes, new.hashes)
-            idf = None if idf is None else np.append(idf, _idf(seen, new.frequencies))
+            more = idf_of(seen, new.frequencies)
+            idf = None if idf is None else np.append(idf, more)
         if not terms:
             raise ValueError(
                 f"No words are left in its {total:,} documents. Lower min_df, raise max_df, or "
@@ -95,9 +104,28 @@ class Corpus:
         record = preparation.record() | self.origin | {"documents": seen}
         if old.text is not None and purpose != "update":
             record = old.text
-        source = replace(self, checksums=tuple(tally.checksums))
+        source = replace(self, checksums=tuple(tally.checksums), after=earlier.batches * adds)
         labels = tally.labels if len(tally.labels) == total else None
-        return Matrix(data, labels, terms, np.empty(0) if idf is None else idf, record, source)
+        if name := self.origin.get("label_column"):  # a table has named its own already
+            notes.key_rows(name, "string" if tally.has_text_labels else None)
+        idf = np.empty(0) if idf is None else idf
+        return Matrix(data, labels, terms, idf, record, source, own)
+
+    def texts_at(self, rows: Collection[int]) -> dict[int, str]:
+        """It reads no further than the last of them."""
+        found, first = dict[int, str](), 0
+        for part in self.parts:
+            is_graph = isinstance(part.loads, Delayed)
+            with notes.collected(), notes.blaming(part.place):
+                (loads,) = computed([part.loads]) if is_graph else [part.loads()]
+                for load in loads:
+                    texts = load().texts
+                    own = (row for row in rows if 0 <= row - first < len(texts))
+                    found |= {row: texts[row - first].as_py() or "" for row in own}
+                    first += len(texts)
+                    if len(found) == len(rows):
+                        return found
+        return found
 
     def _report(self, model: Features, preparation: Preparation, kept: int, entries: int) -> None:
         notes.say(
@@ -112,8 +140,13 @@ class Corpus:
             )
 
 
-def _idf(total: int, frequencies: Array) -> Array:
-    return np.log((1 + total) / (1 + frequencies)) + 1
+def hashes_of(terms: Sequence[str]) -> Array:
+    is_arrow = isinstance(terms, Labels)
+    return words.hashes(in_arrow(terms).combine_chunks() if is_arrow else documents.encoded(terms))
+
+
+def idf_of(total: float, frequencies: Array) -> Array:
+    return np.log((1 + total) / (1 + frequencies.astype(float))) + 1
 
 
 def report_no_word(model: Features) -> None:
@@ -132,6 +165,7 @@ class _Tally:
     labels: list[str] = field(default_factory=list)
     checksums: list[int] = field(default_factory=list)
     is_spaced: bool = False
+    has_text_labels: bool = False
 
     @classmethod
     def of(cls, parts: list[Part], preparation: Preparation) -> "_Tally":
@@ -152,7 +186,8 @@ class _Tally:
                 notes.warn(warning)
             line += counted.batch.lines
             self.batches += [Stashed.of(counts, self.scratch) for counts in counted.counts]
-            self.labels += map(str, counted.batch.labels or ())
+            self.labels += map(str, own := counted.batch.labels or ())
+            self.has_text_labels |= any(isinstance(label, str) for label in own[:1])
             self.checksums.append(counted.checksum)
             spacing += counted.spacing
         for doubt, where in doubts.items():

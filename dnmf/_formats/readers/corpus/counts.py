@@ -13,6 +13,7 @@ from dnmf._formats.readers import notes
 from dnmf._formats.readers.corpus import documents, hashing, words
 from dnmf._formats.readers.corpus.documents import Batch, LineError, Load
 from dnmf._formats.readers.corpus.preparation import Preparation
+from dnmf._kernels.survey import unordered
 from dnmf._types import Array
 
 
@@ -23,6 +24,7 @@ class Counts:
     hashes: Array  # of the terms, in the order of their first 16 bits
     columns: Array  # for each hash
     frequencies: Array  # for each hash: the documents that hold its term
+    mark: int  # a hash of the documents, which adds up over batches in any order
 
 
 @dataclass(frozen=True)
@@ -85,6 +87,7 @@ def _count(texts: pa.Array, preparation: Preparation) -> Counts:
         hashes[columns],
         columns,
         np.diff(by_term.indptr).astype(np.int32)[columns],
+        unordered(block @ hashes),
     )
 
 

@@ -25,7 +25,8 @@ def for_model(matrix: Matrix, model: Features, purpose: Purpose) -> Matrix:
     elif model.text is not None:
         wanted = Preparation.of(model.text)
     names = model.names if keeps_words else None
-    differences = _differences(matrix, wanted, names, purpose) if wanted else []
+    is_chosen = source is not None and source.after == model.frequencies.batches
+    differences = _differences(matrix, wanted, names, purpose, is_chosen) if wanted else []
     if differences and source is not None:
         try:
             return source.matrix(model, purpose)
@@ -43,7 +44,7 @@ def for_model(matrix: Matrix, model: Features, purpose: Purpose) -> Matrix:
             ", so some of the model's words may be missing. Give the model the raw text."
         )
     if keeps_words:
-        return _aligned(matrix, model, purpose)
+        return _aligned(matrix, model, purpose, None if is_chosen and not differences else wanted)
     return matrix if source is not None and not differences else _weighted(matrix, model)
 
 
@@ -52,9 +53,16 @@ def _is_tfidf(matrix: Matrix) -> bool:
 
 
 def _differences(
-    matrix: Matrix, wanted: Preparation, names: Sequence[str] | None, purpose: Purpose
+    matrix: Matrix,
+    wanted: Preparation,
+    names: Sequence[str] | None,
+    purpose: Purpose,
+    is_chosen: bool,
 ) -> list[str]:
-    """The options by which the counts fall short of those wanted, for the words in `names`."""
+    """The options by which the counts fall short of those wanted, for the words in `names`.
+
+    `is_chosen` says that the model's earlier counts had their say in the matrix's terms.
+    """
     if matrix._text is None:
         return ["weighting"] * (_is_tfidf(matrix) and wanted.weighting == "counts")
     own, terms = Preparation.of(matrix._text), matrix._columns or []
@@ -67,11 +75,12 @@ def _differences(
         return [name for name in differences if name not in harmless]
     if own.weighting == "counts":
         harmless.add("weighting")
-    if purpose != "update":
+    adds = purpose == "update"
+    if not adds or (matrix._corpus is None and matrix._frequencies):
         harmless |= {"min_df", "max_df", "max_features"}
-        if own.ngram_range == (1, 1) and set(own.stop_words).isdisjoint(names):
-            harmless.add("stop_words")
-    pruned = own.prunes and bool((first_places(terms, names) < 0).any())
+    if not adds and own.ngram_range == (1, 1) and set(own.stop_words).isdisjoint(names):
+        harmless.add("stop_words")
+    pruned = own.prunes and bool((adds and not is_chosen) or (first_places(terms, names) < 0).any())
     return [name for name in differences if name not in harmless] + ["pruning"] * pruned
 
 
@@ -86,7 +95,10 @@ def _weighted(matrix: Matrix, model: Features) -> Matrix:
     return _moved(matrix, np.arange(len(idf)), matrix._columns or [], idf, text)
 
 
-def _aligned(matrix: Matrix, model: Features, purpose: Purpose) -> Matrix:
+def _aligned(
+    matrix: Matrix, model: Features, purpose: Purpose, limiting: Preparation | None
+) -> Matrix:
+    """New terms must pass the limits of `limiting`, where their counts are known."""
     terms, own_idf = extended(model.names or [], []), np.asarray(matrix._idf)
     numbers = first_places(terms, matrix._columns or [])
     new, idf = np.flatnonzero(numbers < 0), model.idf
@@ -96,12 +108,25 @@ def _aligned(matrix: Matrix, model: Features, purpose: Purpose) -> Matrix:
         idf = np.ones(len(terms))
         idf[numbers[numbers >= 0]] = own_idf[numbers >= 0]
     if purpose == "update":
+        more = own_idf[new] if len(own_idf) else np.full(len(new), 0 if idf is None else idf.max())
+        if limiting and (own := matrix._frequencies):
+            earlier, hashes = model.frequencies, corpus.hashes_of(matrix._columns)[new]
+            low, high = limiting.later_limits(earlier, own, len(terms))
+            counts = earlier.of(hashes) + own.of(hashes)
+            seen = own.documents + (model.text or {}).get("documents", 0)
+            passes = (low <= counts) & (counts <= high)
+            new, more = (
+                new[passes],
+                corpus.idf_of(seen, counts[passes]),
+            )
         numbers[new] = np.arange(len(terms), len(terms) + len(new))
         terms = extended(terms, [matrix._columns[i] for i in new])
-        if idf is not None:
-            idf = np.append(idf, own_idf[new] if len(own_idf) else np.full(len(new), idf.max()))
+        idf = None if idf is None else np.append(idf, more)
     as_it_is = terms == matrix._columns and np.array_equal(own_idf, [] if idf is None else idf)
-    return matrix if as_it_is else _moved(matrix, numbers, terms, idf, model.text)
+    text = model.text
+    if text and purpose == "update":
+        text = text | {"documents": text.get("documents", 0) + matrix.data.shape[0]}
+    return matrix if as_it_is else _moved(matrix, numbers, terms, idf, text)
 
 
 def _moved(
@@ -111,7 +136,8 @@ def _moved(
     data = mapped(
         matrix.data, partial(_block, len(terms), numbers.astype(np.int32), weights), len(terms)
     )
-    return Matrix(data, matrix.row_names, terms, np.empty(0) if idf is None else idf, text)
+    idf = np.empty(0) if idf is None else idf
+    return Matrix(data, matrix.row_names, terms, idf, text, None, matrix._frequencies)
 
 
 def _block(width: int, numbers: Array, weights: Array | None, block: Any) -> Any:

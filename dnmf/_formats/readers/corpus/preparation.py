@@ -1,11 +1,15 @@
 """How text becomes numbers: the options, checked, in the form that a model stores."""
 
+import math
 from collections.abc import Iterable
 from dataclasses import asdict, dataclass, fields
 from numbers import Integral
 from os import PathLike
 from typing import Any
 
+import numpy as np
+
+from dnmf._formats.frequencies import Frequencies
 from dnmf._formats.places import Place
 from dnmf._formats.readers import text
 from dnmf._formats.readers.corpus import stop_words as lists
@@ -39,6 +43,25 @@ class Preparation:
     def differs_from(self, given: dict[str, Any]) -> list[str]:
         """The options that have another value here. A count of 1 is not a share of 1.0."""
         return [name for name, value in given.items() if repr(value) != repr(getattr(self, name))]
+
+    def limits(self, documents: float) -> tuple[float, float]:
+        """The fewest and the most documents that a term may be in."""
+        low, high = (
+            n * documents if isinstance(n, float) else n for n in (self.min_df, self.max_df)
+        )
+        return low, high
+
+    def later_limits(self, earlier: Frequencies, own: Frequencies, columns: int) -> Any:
+        """Those for a term to join a model's columns, by its count in all text so far."""
+        if earlier.has(own):  # a retry must not count twice
+            return math.inf, 0
+        both, most = earlier.joined(own, columns), self.max_features
+        low, high = self.limits(both.documents)
+        high = math.inf if repr(self.max_df) == "1.0" else high  # whatever fading has rounded
+        rivals = both.counts[(low <= both.counts) & (both.counts <= high)]
+        if most is not None and len(rivals) > most:
+            low = float(np.partition(rivals, -most - 1)[-most - 1]) * (1 + 1e-6)
+        return low, high
 
     @property
     def prunes(self) -> bool:

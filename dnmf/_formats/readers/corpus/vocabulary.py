@@ -5,17 +5,17 @@ that a large corpus uses only once are never in memory together.
 """
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 
 import numpy as np
 import pyarrow as pa
 
 from dnmf._formats import labels
+from dnmf._formats.frequencies import Frequencies
 from dnmf._formats.readers.corpus import documents, words
 from dnmf._formats.readers.corpus.counts import Counts
 from dnmf._formats.readers.corpus.hashing import Index, distinct
-from dnmf._formats.readers.corpus.preparation import Preparation
 from dnmf._storage.scratch import Scratch, Stash
 from dnmf._threads import in_order
 from dnmf._types import Array
@@ -35,6 +35,7 @@ class Stashed:
     edges: Array  # where each range of hashes begins in the tally
     rows: int
     entries: int
+    mark: int
 
     @classmethod
     def of(cls, counts: Counts, scratch: Scratch) -> "Stashed":
@@ -47,6 +48,7 @@ class Stashed:
             np.append(counts.hashes.searchsorted(firsts), len(counts.hashes)).astype(np.int32),
             len(counts.csr[2]) - 1,
             len(counts.csr[0]),
+            counts.mark,
         )
 
 
@@ -68,15 +70,26 @@ def tallies(batches: list[Stashed]) -> Iterator[tuple[Array, Array]]:
         yield hashes[firsts], np.bincount(numbers, frequencies).astype(np.int64)
 
 
-def chosen(batches: list[Stashed], preparation: Preparation, known: Array) -> Vocabulary:
+def counted(batches: list[Stashed], columns: int) -> Frequencies:
+    found, mark = Frequencies(), sum(batch.mark for batch in batches) % 2**64
+    for hashes, counts in tallies(batches):
+        order = np.argsort(hashes)
+        found = found.joined(Frequencies(hashes[order], counts[order].astype(np.float32)), columns)
+    return replace(found, documents=sum(each.rows for each in batches), batches=(f"{mark:016x}",))
+
+
+def chosen(
+    batches: list[Stashed],
+    limits: tuple[float, float],
+    known: Array,
+    earlier: Frequencies,
+    most: int | None = None,
+) -> Vocabulary:
     """The terms within the limits, in alphabetical order, but for those of `known` hashes."""
-    total, most = sum(batch.rows for batch in batches), preparation.max_features
-    low, high = (
-        limit * total if isinstance(limit, float) else limit
-        for limit in (preparation.min_df, preparation.max_df)
-    )
-    old, hashes, counts = Index(known), np.empty(0, np.uint64), np.empty(0, np.int64)
-    for more, frequencies in tallies(batches):
+    (low, high), old = limits, Index(known)
+    hashes, counts = np.empty(0, np.uint64), np.empty(0, np.int64)
+    for more, own in tallies(batches):
+        frequencies = own + earlier.of(more)
         kept = (frequencies >= low) & (frequencies <= high) & (old.places(more) < 0)
         hashes, counts = np.append(hashes, more[kept]), np.append(counts, frequencies[kept])
         if most is not None and len(counts) > most:
@@ -104,11 +117,3 @@ def _spelled(batches: list[Stashed], hashes: Array) -> pa.Array:
             pieces.append(documents.taken(terms, batch.columns.get()[0][new]))
             positions[places[new]] = np.arange(count, count := count + len(new))
     return documents.taken(pa.concat_arrays(pieces), positions)
-
-
-def frequencies_of(batches: list[Stashed], hashes: Array) -> Array:
-    index, found = Index(hashes), np.zeros(len(hashes), np.int64)
-    for more, frequencies in tallies(batches):
-        places = index.places(more)
-        found[places[places >= 0]] = frequencies[places >= 0]
-    return found

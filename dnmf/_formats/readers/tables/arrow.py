@@ -1,16 +1,28 @@
-"""Arrow's tables, which polars gives too, and what Parquet shares with them."""
+"""Arrow's tables and files, which polars gives too, and what Parquet shares with them."""
 
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
+from contextlib import closing
 from functools import partial
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 from pyarrow import types
 
+from dnmf._formats.places import Place
+from dnmf._formats.readers import text
 from dnmf._formats.readers.corpus import documents
 from dnmf._formats.readers.corpus.documents import Batch, Load, Part
-from dnmf._formats.readers.tables.table import SAMPLE_ROWS, Cells, Table, common_dtype, filled
+from dnmf._formats.readers.tables.table import (
+    SAMPLE_ROWS,
+    UNEVEN,
+    Cells,
+    Table,
+    common_dtype,
+    filled,
+)
+from dnmf._storage.failures import is_lasting, is_outage
 from dnmf._types import Array
 
 BATCH_ROWS = 500_000
@@ -22,11 +34,15 @@ def is_numeric(kind: pa.DataType) -> bool:
     return any(check(kind) for check in _NUMERIC)
 
 
+def name_of(kind: pa.DataType) -> str:
+    return str(kind.value_type if types.is_dictionary(kind) else kind)
+
+
 class Typed(Table):
     """A table that an Arrow schema describes."""
 
     def _describe(self, schema: pa.Schema) -> None:
-        self.names = list(schema.names)
+        self.names, self._types = list(schema.names), schema.types
         self.numeric = list(map(is_numeric, schema.types))
         annotations = {i for i, kind in enumerate(schema.types) if types.is_nested(kind)}
         stored = (schema.pandas_metadata or {}).get("index_columns", ())
@@ -36,6 +52,9 @@ class Typed(Table):
             if not (self.numeric[i] and self.names[i].startswith("__")):  # a count of the rows
                 self.index = i
         self.annotations = frozenset(annotations | set(levels) - {self.index})
+
+    def type_of(self, column: int) -> str | None:
+        return name_of(self._types[column]) if column < len(self._types) else None
 
     def _sampled(self, cells: Any, column: int) -> list[Any]:
         cells = cells.slice(0, SAMPLE_ROWS)
@@ -70,6 +89,52 @@ class ArrowTable(Typed):
         return [Part(partial(loads, *columns))]
 
 
+class ArrowFile(ArrowTable):
+    """Feather, or a stream as Hugging Face stores it. Only its first rows are held."""
+
+    def __init__(self, place: Place) -> None:
+        self.place, head = place, list[Any]()
+        with closing(_stored(place)) as batches:
+            while sum(map(len, head)) < SAMPLE_ROWS and (more := next(batches, None)) is not None:
+                head.append(more)
+        if not head:
+            raise ValueError("It holds no rows.")
+        super().__init__(pa.Table.from_batches(head))
+
+    read = Table.read
+
+    def batches(
+        self, values: list[int], labels: list[int], missing: float | None
+    ) -> Iterator[tuple[Array, Cells]]:
+        for batch in _stored(self.place):
+            yield split(batch.select(values + labels), len(values), missing)
+
+    def parts(self, field: int, label: int | None) -> list[Part]:
+        place: Any = self.place
+        return [Part(partial(_stored_loads, place, field, label), place, place.size())]
+
+
+def _stored(place: Any) -> Generator[Any, None, None]:
+    is_stream = not text.head(place).startswith(b"ARROW1")
+    with place.streaming() if is_stream else place.open() as file:
+        try:
+            reader = (pa.ipc.open_stream if is_stream else pa.ipc.open_file)(file)
+            for batch in (
+                reader if is_stream else map(reader.get_batch, range(reader.num_record_batches))
+            ):
+                batch.validate(full=True)
+                yield from [batch] if len(batch) else ()
+        except (ValueError, OSError) as error:
+            if is_outage(error) or is_lasting(error):
+                raise
+            raise ValueError(f"It is not Arrow or Feather 2, or is cut short: {error}") from None
+
+
+def _stored_loads(place: Place, field: int, label: int | None) -> Iterator[Load]:
+    for batch in _stored(place):
+        yield from loads(*(batch.column(i) for i in (field, label) if i is not None))
+
+
 def dtype_of(kind: pa.DataType, has_nulls: bool) -> np.dtype[Any]:
     plain = types.is_floating(kind) or (
         not has_nulls and (types.is_integer(kind) or types.is_boolean(kind))
@@ -90,8 +155,17 @@ def block(columns: list[Any], rows: int, dtype: np.dtype[Any], missing: float | 
 def split(table: Any, count: int, missing: float | None) -> tuple[Array, Cells]:
     """The first `count` columns as a matrix, and the others as labels."""
     values, labels = table.columns[:count], table.columns[count:]
+    if count == 1 and types.is_nested(values[0].type):
+        return stacked(values[0], missing), [column.to_pylist() for column in labels]
     dtype = common_dtype([dtype_of(column.type, column.null_count > 0) for column in values])
     return block(values, len(table), dtype, missing), [column.to_pylist() for column in labels]
+
+
+def stacked(vectors: Any, missing: float | None) -> Array:
+    if vectors.null_count or len(pc.list_value_length(vectors).unique()) > 1:
+        raise ValueError(UNEVEN)
+    flat = pa.table([pc.list_flatten(vectors)], ["values"])
+    return split(flat, 1, missing)[0].reshape(len(vectors), -1)
 
 
 def loads(texts: Any, labels: Any = None) -> Iterator[Load]:

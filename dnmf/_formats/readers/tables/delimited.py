@@ -55,13 +55,15 @@ def open_file(
     encoding: str | None = None,
 ) -> Table:
     delimiter = delimiter and delimiter.replace("\\t", "\t")
+    first, blocks = text.first_lines(place, encoding, 2), partial(text.blocks, place, encoding)
+    if delimiter == "::" or (delimiter is None and layout.has_double_colons(first)):
+        delimiter, blocks = "\x1f", partial(_without_double_colons, blocks)
     form = Form(delimiter, decimal, quotes, header, labels, skip_rows)
-    name = dialects.name_of(text.first_lines(place, encoding, 2))
-    if name is None or skip_rows or header is False:
-        return Delimited(place, partial(text.blocks, place, encoding), form)
+    if (name := dialects.name_of(first)) is None or skip_rows or header is False:
+        return Delimited(place, blocks, form)
     dialect = dialects.find(name, text.lines(place, encoding))
     form = replace(form, delimiter=delimiter or "\t", header=True, labels=labels is not False)
-    blocks = partial(_until, dialect.last_line, partial(text.blocks, place, encoding))
+    blocks = partial(_until, dialect.last_line, blocks)
     return _Declared(place, blocks, replace(form, skip_rows=dialect.skip_rows), dialect)
 
 
@@ -143,6 +145,10 @@ class _Declared(Delimited):
                 "short, or the sizes are wrong."
             )
         return data, names
+
+
+def _without_double_colons(blocks: Blocks, size: int) -> Iterator[tuple[int, bytes]]:
+    return ((number, block.replace(b"::", b"\x1f")) for number, block in blocks(size))
 
 
 def _until(last_line: bytes, blocks: Blocks, size: int) -> Iterator[tuple[int, bytes]]:

@@ -11,11 +11,14 @@ import numpy as np
 from dnmf._formats.readers import notes
 from dnmf._formats.readers.tables import headings
 from dnmf._formats.readers.tables.table import Table
+from dnmf._types import Array
 
 _PROSE_WORDS = 8
 _FEW_VALUES = 10
 _AMOUNT = re.compile(r"[^\w\s]{0,2} ?\d[\d.,]*( ?[^\w\s]| \w{1,3})?")  # $5, 5%, 5 kg, <5
-_TRIPLETS = "pass format='triplets'. If it is a matrix, pass columns='*'."
+_EDGE, _INNER = 3, 200  # columns: of the values at either end, and those that they are judged by
+_FAR = 10  # times their size
+_TRIPLETS = "pass format='triplets', or 'edges' for a graph. If it is a matrix, pass columns='*'."
 
 
 def check_not_triplets(table: Table, values: list[int]) -> None:
@@ -37,12 +40,14 @@ def check_not_triplets(table: Table, values: list[int]) -> None:
             f"Its columns {table.listed(keys[:2])} look like the row and the column of each entry, "
             f"as in ratings, edge lists and long counts. If they are, {_TRIPLETS}"
         )
-    if len(own) <= 4 and own[:2] == values[:2] and all(map(table.is_whole, own[:2])):
+    places = all(i in keys or (i in values and table.is_whole(i)) for i in own[:2])
+    if len(own) <= 4 and places and own[0] in values:
         rows, columns = table.samples(own[:2])
         once = len(set(zip(rows, columns, strict=True))) == len(rows) > 5
         grouped = len(set(rows)) < len(rows) and rows == sorted(rows)
         rated = len(own) > 2 and len(set(table.sample(own[2]))) * 5 < len(set(columns))
-        if once and (grouped or rated):
+        named = own[1] in keys and not table.is_distinct(own[1])
+        if (once and (grouped or rated)) or (named and len(own) > 2):
             notes.warn(
                 f"It is read as {len(values)} columns of values. If the first two are the row and "
                 f"the column of each entry, {_TRIPLETS}"
@@ -87,21 +92,42 @@ def _word_count(text: str) -> float:
     return max(len(text.split()), sum(c >= "\u2e80" for c in text) / 2)
 
 
-def of_values(table: Table, values: list[int]) -> None:
+def of_values(table: Table, values: list[int], labels: list[int]) -> None:
     """Numbers near the table's edges that are fitted, though they may well be something else."""
-    for i in sorted({*values[:2], *values[-2:]}) if len(values) > 1 and table.has_header else ():
-        is_time, is_id = table.is_called(i, headings.TIME), table.is_called(i, headings.ID)
+    edges = sorted({*values[:_EDGE], *values[-_EDGE:]}) if len(values) > 1 else []
+    inner = values[_EDGE:]  # what describes a row mostly comes first
+    inner = (inner[:-_EDGE] if len(inner) > 2 * _EDGE else inner) or values
+    inner = inner[:: 1 + len(inner) // _INNER]
+    table.samples(edges + inner)  # in one read
+
+    def is_odd(i: int) -> bool:
         is_class = i in (values[0], values[-1]) and table.is_called(i, headings.CLASS)
-        if (i == 0 or is_time or is_id or is_class) and table.is_whole(i):
-            numbers = table.numbers(i)
-            counts_rows = len(numbers) > 9 and (np.diff(numbers) == 1).all()
-            least = numbers.min()
-            if counts_rows or is_class or (is_time and least >= 1000) or (is_id and least > 0):
-                name = str(table.names[i])
-                notes.warn(
-                    f"The column {name!r} is read as values. If it is not, pass label_column="
-                    f"{name!r} or columns={'!' + name!r}. If it is, columns='*' says so."
-                )
+        is_time, is_id = table.is_called(i, headings.TIME), table.is_called(i, headings.ID)
+        numbers = table.numbers(i)
+        if table.is_whole(i) and (is_class or (is_time and numbers.min() >= 1000)):
+            return True
+        if table.is_whole(i) and is_id and numbers.min() > 0:
+            return True
+        is_ahead = any(i < label < values[len(values) // 2] for label in labels)
+        return is_ahead or _is_unlike(numbers, [table.numbers(j) for j in inner if j != i])
+
+    for i in filter(is_odd, edges if table.has_header else ()):
+        name = str(table.names[i])
+        notes.warn(
+            f"The column {name!r} is read as values, though it does not look like the others. If "
+            f"it is not, pass label_column={name!r} or columns={'!' + name!r}. If it is, "
+            "columns='*' says so."
+        )
+
+
+def _is_unlike(numbers: Array, others: list[Array]) -> bool:
+    """It is never 0, or only at first; and it alone never falls, or is far off in size."""
+    if len(numbers) < 3 or not (numbers[1:] > 0).all():
+        return False
+    if len(numbers) > 9 and (np.diff(numbers) >= 0).all():
+        return not any(each.any() and (np.diff(each) >= 0).all() for each in others)
+    sizes = [each[each > 0].mean() for each in others if (each > 0).any()]
+    return len(sizes) > 2 and not min(sizes) / _FAR < numbers.mean() < max(sizes) * _FAR
 
 
 def of_ids(table: Table, ids: list[int], labels: list[int]) -> None:

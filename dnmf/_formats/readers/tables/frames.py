@@ -6,12 +6,14 @@ from typing import Any
 
 import dask
 import numpy as np
+import pyarrow as pa
 import scipy.sparse
 
 from dnmf._engine.stream import computed
 from dnmf._formats.matrix import from_partitions
 from dnmf._formats.readers.corpus import documents
 from dnmf._formats.readers.corpus.documents import Load, Part
+from dnmf._formats.readers.tables import arrow
 from dnmf._formats.readers.tables.table import SAMPLE_ROWS, Cells, Table, common_dtype, filled
 from dnmf._types import Array
 
@@ -43,7 +45,7 @@ class Frame(Table):
     def _has_labels(self) -> bool:
         import pandas as pd
 
-        return not isinstance(self._frame.index, pd.RangeIndex)
+        return not isinstance(self._frame.index, pd.RangeIndex) or bool(self._frame.index.name)
 
     def _head_or_all(self) -> Any:
         return self._frame
@@ -51,6 +53,12 @@ class Frame(Table):
     def sample(self, column: int) -> list[Any]:
         cells = _column(self._head_or_all().iloc[:SAMPLE_ROWS], column)
         return (cells.to_numpy(float, na_value=np.nan) if self.numeric[column] else cells).tolist()
+
+    def type_of(self, column: int) -> str | None:
+        try:
+            return arrow.name_of(pa.array(_column(self._head_or_all().iloc[:1], column)).type)
+        except (TypeError, ValueError, NotImplementedError):
+            return "string"
 
     def read(
         self, values: list[int], labels: list[int], missing: float | None
@@ -81,7 +89,11 @@ class Frame(Table):
         self, values: list[int], labels: list[int], missing: float | None
     ) -> Iterator[tuple[Array, Cells]]:
         for piece in self._pieces():
-            yield _values(piece.iloc[:, values], missing), [_cells(piece, i) for i in labels]
+            if values and not self.numeric[values[0]]:
+                block = arrow.stacked(pa.array(_cells(piece, values[0])), missing)
+            else:
+                block = _values(piece.iloc[:, values], missing)
+            yield block, [_cells(piece, i) for i in labels]
 
     def parts(self, field: int, label: int | None) -> list[Part]:
         return [Part(partial(_loads, self._frame, field, label))]

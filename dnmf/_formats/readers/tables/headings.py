@@ -4,8 +4,8 @@ import re
 from typing import Any
 
 _ID = r"(.* )?id|(user|item|movie|doc|word|node|sample|cell|gene|row)id|entrez.*|unnamed: 0"
-_ROW = r"user|row|source|src|from( node|node)?|i|doc|document|node ?[1a]"
-_COLUMN = r"item|movie|col|column|target|dst|to( node|node)?|j|word|term|feature|node ?[2b]"
+_ROW = r"user|row|source|src|from( node|node)?|i|doc|document|(node|id) ?[1a]"
+_COLUMN = r"item|movie|col|column|target|dst|to( node|node)?|j|word|term|feature|(node|id) ?[2b]"
 
 ID = re.compile(_ID)
 INDEX = re.compile(rf"{_ID}|index|row|row ?names?|name|label|sample|gene|cell|barcode|doc|document")

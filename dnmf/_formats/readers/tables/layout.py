@@ -58,6 +58,11 @@ def regularity(rows: list[Row]) -> float:
     return count / len(rows) if width > 1 else 0
 
 
+def has_double_colons(lines: list[str]) -> bool:
+    """As MovieLens parts its cells, where the last is a number."""
+    return bool(lines) and bool(re.fullmatch(r"([\w.-]+::){2,}[\d.]+\s*", lines[-1]))
+
+
 def find_delimiter(lines: list[str], quotes: bool) -> str:
     """The first that gives mostly numbers; or else the one that gives the most regular rows."""
     shares, regular = {}, {}

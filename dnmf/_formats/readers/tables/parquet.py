@@ -148,7 +148,9 @@ class Parquet(arrow.Typed):
         self, values: list[int], labels: list[int], missing: float | None
     ) -> Iterator[tuple[Array, Cells]]:
         names = self._named(values + labels)
-        rows = min(matrix.CHUNK_BYTES // (8 * len(names)) + 1, arrow.BATCH_ROWS)
+        rows = min(
+            matrix.CHUNK_BYTES // (8 * (self.width(values) + len(labels))) + 1, arrow.BATCH_ROWS
+        )
         for file in self._files:
             with blaming(file.place):
                 for batch in _batches(file.place, list(file.groups), names, rows):

@@ -20,6 +20,7 @@ def parts(table: Table, field: Any, label_column: Any) -> list[Part]:
         notes.say(f"text from {table.listed([text])}")
         if label is not None:
             notes.say(f"rows named by {table.listed([label])}")
+            table.key_rows(label)
         if left := [i for i in range(len(table.names)) if i not in (text, label)]:
             notes.say(f"left out {table.listed(left)}")
         return table.parts(text, label)

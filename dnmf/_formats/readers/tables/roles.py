@@ -26,7 +26,7 @@ def choose(table: Table, label_column: Any, columns: Any, known: Collection[str]
     picked, dropped = _selection(table, columns)
     sure = picked or table.values | {i for i in everything if str(table.names[i]) in known}
     sure = {i for i in sure - {*asked, *dropped} if table.numeric[i]}
-    taken = {*asked, *dropped, *sure, *table.annotations}
+    taken = {*asked, *dropped, *sure, *table.annotations, *table.vectors}
     free = [i for i in everything if i not in taken]
 
     index = [table.index] if table.index in free else []
@@ -34,16 +34,21 @@ def choose(table: Table, label_column: Any, columns: Any, known: Collection[str]
     texts = [i for i in free if not table.numeric[i] and i != table.index and i not in loci]
     labels = asked or [i for i in index if not table.numeric[i]] or _first_run(texts)
     ids = _ids(table, [i for i in free if i not in loci], has_labels=bool(labels or index))
+    own_ids = [i for i in index + ids if table.numeric[i] and table.names[i]][:1]
+    if labels and labels[0] in texts and not table.is_distinct(labels[0]):
+        labels = [i for i in own_ids if i < labels[0] and table.is_distinct(i)] or labels
     others = {*index, *texts, *loci, *ids}
     guessed = [] if picked else [i for i in free if i not in others]
     values = sorted({*sure, *guessed})
-    if not asked and columns is None:
+    if vectors := _vectors(table, picked, dropped, len(values), bool(sure)):
+        values, picked = vectors, set(vectors)
+    elif not asked and columns is None:
         doubts.check_not_triplets(table, values)
         doubts.check_not_prose(table, texts, values)
     if not values:
         raise ValueError(
             f"Its columns {table.listed(everything)} hold no numbers. For a corpus, name the "
-            "column of text with `field`; for a list of pairs, pass format='triplets'."
+            "column of text with `field`; for a list of pairs, pass format='triplets' or 'edges'."
         )
     values = _without_total(table, values, guessed)
     labels = labels or [i for i in index if i == 0 and table.names[0]] or ids[:1] or index
@@ -51,10 +56,35 @@ def choose(table: Table, label_column: Any, columns: Any, known: Collection[str]
     if left := [i for i in everything if i not in used]:
         notes.say(f"left out {table.listed(left)}")
     if not picked:
-        doubts.of_values(table, [i for i in values if i not in sure])
+        doubts.of_values(table, [i for i in values if i not in sure], [*labels, *ids])
         doubts.of_ids(table, ids, [] if asked else labels)
         doubts.of_texts(table, [i for i in texts if i not in labels[:1]], values)
     return Roles(labels, values)
+
+
+def _vectors(
+    table: Table, picked: set[int], dropped: set[int], count: int, sure: bool
+) -> list[int]:
+    """A column of vectors is the matrix if it was picked, or has more numbers than all others."""
+    others = {} if picked else {i: n for i, n in table.vectors.items() if i not in dropped}
+    found = [i for i in picked if i in table.vectors]
+    found += [i for i, length in others.items() if length > count and not sure]
+    if len(found) > 1 or (found and count and picked):
+        raise ValueError(
+            f"A column of vectors is a matrix by itself, and it has {table.listed(found)}. Name "
+            "just one with `columns`."
+        )
+    if others and not found and not sure:
+        name = table.names[next(iter(others))]
+        notes.warn(f"The vectors in {name!r} are left out. To fit them, pass columns={name!r}.")
+    return found
+
+
+def has_values(table: Table) -> bool:
+    """Whether it has numbers beyond an index and ids."""
+    numbers = [i for i, is_numeric in enumerate(table.numeric) if is_numeric]
+    ids = {table.index, *(i for i in numbers if table.is_called(i, headings.ID))}
+    return bool(numbers and (table.vectors or not ids.issuperset(numbers)))
 
 
 def document_names(table: Table, text: int) -> int | None:
@@ -75,8 +105,10 @@ def _selection(table: Table, columns: Any) -> tuple[set[int], set[int]]:
         elif found := _matching(table, name):
             # A pattern passes over an index that is no column of the table's own.
             is_own = table.index == 0 and table.names[0] != ""
-            picked |= found - table.annotations - (set() if is_own else {table.index})
-        elif table.numeric[column := table.column(name, "columns")]:
+            picked |= (
+                found - {*table.annotations, *table.vectors} - (set() if is_own else {table.index})
+            )
+        elif table.numeric[column := table.column(name, "columns")] or column in table.vectors:
             picked.add(column)
         else:
             raise ValueError(f"The column {name!r} holds no numbers. Leave it out of `columns`.")

@@ -5,18 +5,22 @@ import unicodedata
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Sequence
 from functools import cached_property
+from numbers import Real
 from typing import Any
 
 import numpy as np
 
 from dnmf._formats import spool
 from dnmf._formats.places import Place
+from dnmf._formats.readers import notes
 from dnmf._formats.readers.corpus.documents import Part
 from dnmf._formats.readers.notes import some
 from dnmf._formats.readers.tables import headings
 from dnmf._types import Array
 
 SAMPLE_ROWS = 100
+UNEVEN = "Some of its vectors are missing, or differ in length. Drop those rows, or pad them."
+_DATE = re.compile(r"\d{4}-\d\d-\d\d|\d\d?[./]\d\d?[./]\d{4}")
 
 Cells = list[list[Any]]  # for each of some columns, its cells
 
@@ -51,6 +55,8 @@ class Table(ABC):
 
         def blocks() -> Iterator[Array]:
             for block, more in self.batches(values, labels, missing):
+                if block.shape[1] != self.width(values):
+                    raise ValueError(UNEVEN)
                 for column, each in zip(cells, more, strict=True):
                     column += each
                 yield block
@@ -60,6 +66,26 @@ class Table(ABC):
     @abstractmethod
     def parts(self, field: int, label: int | None) -> list[Part]:
         """One column as documents."""
+
+    def type_of(self, column: int) -> str | None:
+        """As Arrow names it. None where the source has no types."""
+        return None
+
+    def key_rows(self, column: int) -> None:
+        notes.key_rows(self.names[column], self.type_of(column))
+
+    @cached_property
+    def vectors(self) -> dict[int, int]:
+        """The columns whose cells are lists of equally many numbers, with that length."""
+        found, others = {}, [i for i, is_numeric in enumerate(self.numeric) if not is_numeric]
+        for i, cells in zip(others, self.samples(others), strict=True):
+            lists = [cell for cell in cells if isinstance(cell, list | tuple | np.ndarray)]
+            if len(set(map(len, lists))) == 1 and len(lists[0]) and isinstance(lists[0][0], Real):
+                found[i] = len(lists[0])
+        return found
+
+    def width(self, values: list[int]) -> int:
+        return sum(1 if self.numeric[i] else self.vectors[i] for i in values)
 
     def find(self, name: Any) -> int | None:
         """By its exact name, or else ignoring case and spaces around it."""
@@ -116,12 +142,18 @@ class Table(ABC):
 
     @property
     def keys(self) -> list[int]:
-        """The columns that could name the row or the column of an entry."""
-        return [
+        """The columns that could name the row or the column of an entry. A time only if need be."""
+        keys = [
             i
             for i in self.own_columns
             if not self.numeric[i] or (self.is_called(i, headings.KEY) and self.is_whole(i))
         ]
+        timeless = [i for i in keys if not self._is_time(i)]
+        return timeless if len(timeless) > 1 else keys
+
+    def _is_time(self, column: int) -> bool:
+        first = str(self.sample(column)[:1] and self.sample(column)[0])
+        return self.is_called(column, headings.TIME) or bool(_DATE.match(first))
 
     def listed(self, columns: Sequence[int]) -> str:
         return some([self.names[i] for i in columns[:6]])

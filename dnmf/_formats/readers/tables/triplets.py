@@ -46,11 +46,23 @@ class _Axis(dict[Any, int]):
 def read(
     tables: list[Table], *, columns: Any = None, missing: float | None = None, square: bool = False
 ) -> Matrix:
+    return _read(tables, columns, missing, square, is_undirected=False)
+
+
+def read_edges(tables: list[Table], *, columns: Any = None, missing: float | None = None) -> Matrix:
+    notes.key_rows("node", tables[0].type_of(roles(tables[0], columns, True)[0][0]))
+    return _read(tables, columns, missing, square=True, is_undirected=True)
+
+
+def _read(
+    tables: list[Table], columns: Any, missing: float | None, square: bool, is_undirected: bool
+) -> Matrix:
     scratch, stashes, entries, down = Scratch(), [], 0, _Axis()
     across = down if square else _Axis()
     for table in tables:
         with notes.blaming(table.place):
-            keys, value = roles(table, columns)
+            keys, value = roles(table, columns, may_be_pairs=is_undirected)
+            table.key_rows(keys[0])
             for values, (rows, others) in table.batches(value, keys, missing):
                 values = _narrow(values[:, 0]) if value else np.ones(len(rows), np.int64)
                 stashes.append(scratch.put(down.numbers(rows), across.numbers(others), values))
@@ -60,10 +72,12 @@ def read(
     placed = ((row_places[i], column_places[j], values) for i, j, values in parts)
 
     def blocks() -> Iterator[Any]:
-        distinct = 0
-        for block in spool.sorted_by_row(placed, (len(row_names), len(column_names))):
+        distinct, sides = 0, 1 + is_undirected
+        shape = len(row_names), sides * len(column_names)
+        for block in spool.sorted_by_row(_both_ways(placed) if is_undirected else placed, shape):
             distinct += block.nnz
-            yield block
+            yield _undirected(block) if is_undirected else block
+        distinct //= sides
         if distinct < entries:
             notes.warn(
                 f"{entries - distinct:,} of its entries repeat the row and column of another, and "
@@ -71,6 +85,26 @@ def read(
             )
 
     return Matrix(spool.from_blocks(blocks()), row_names, column_names)
+
+
+def _both_ways(entries: Iterator[tuple[Array, Array, Array]]) -> Iterator[Any]:
+    """An edge as it is listed goes to an even column, and its mirror image to an odd one."""
+    for i, j, weights in entries:
+        if not (weights >= 0).all():
+            raise ValueError("An edge's weight is negative or missing. Drop such edges.")
+        yield i, 2 * j, weights
+        yield j, 2 * i + 1, weights
+
+
+def _undirected(block: Any) -> Any:
+    """An edge that is listed both ways counts once."""
+    listed, mirrored = block[:, ::2], block[:, 1::2]
+    if (listed.multiply(mirrored > 0) != mirrored.multiply(listed > 0)).nnz:
+        notes.warn(
+            "Some edges are listed both ways with different weights, and get the larger one. For "
+            "a directed graph, pass format='triplets' and square=True."
+        )
+    return listed.maximum(mirrored)
 
 
 def _narrow(values: Array) -> Array:

@@ -1,6 +1,7 @@
 """A table with a column for each feature, as a matrix."""
 
 from collections.abc import Collection
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -28,13 +29,19 @@ def read(
     keep_totals: bool = False,
 ) -> Matrix:
     chosen = roles.choose(table, label_column, columns, known)
-    data, cells = table.read(chosen.values, chosen.labels, missing)
+    has_vectors = chosen.values[0] in table.vectors  # which any table gives in batches
+    reading = partial(Table.read, table) if has_vectors else table.read
+    data, cells = reading(chosen.values, chosen.labels, missing)
     used = len(cells) if label_column is not None else _needed(cells)
     if cells:
         notes.say(f"rows named by {table.listed(chosen.labels[:used])}")
+    if cells and used == 1:
+        table.key_rows(chosen.labels[0])
     if unused := chosen.labels[used:]:
         notes.say(f"left out {table.listed(unused)}")
-    names = [table.names[i] for i in chosen.values] if table.has_header else None
+    names = (
+        [table.names[i] for i in chosen.values] if table.has_header and not has_vectors else None
+    )
     rows = [" ".join(map(str, row)) for row in zip(*cells[:used], strict=True)] if cells else None
     matrix = Matrix(data, rows, names)
     return matrix if keep_totals else _without_totals(matrix)

@@ -1,0 +1,33 @@
+"""Row labels are kept as text. This gives them back the name and the type that they came with."""
+
+import re
+from collections.abc import Sequence
+from contextlib import suppress
+from typing import Any, NamedTuple
+
+from dnmf._lazy import on_use
+
+pyarrow, compute = on_use("pyarrow"), on_use("pyarrow.compute")
+
+_GAPS = ("None", "nan", "<NA>", "NaT")
+
+
+class RowIds(NamedTuple):
+    name: str | None
+    values: Any  # an Arrow array
+
+
+def restored(labels: Sequence[str] | None, key: dict[str, Any] | None) -> RowIds | None:
+    """`key` has the column's "name" and Arrow "type". A file such as CSV has no types."""
+    if labels is None or key is None:
+        return None
+    ids = text = pyarrow.array(labels, pyarrow.string())
+    with suppress(ValueError, NotImplementedError):  # what its text cannot give back stays text
+        if key["type"] is None:
+            numbers = text.cast(pyarrow.int64())
+            ids = numbers if numbers.cast(text.type).equals(text) else text  # "007" is no number
+        elif "string" not in key["type"]:
+            zoned = re.fullmatch(r"timestamp\[(\w+), tz=(.*)]", key["type"])
+            kind = pyarrow.timestamp(*zoned.groups()) if zoned else key["type"]
+            ids = compute.if_else(compute.is_in(text, pyarrow.array(_GAPS)), None, text).cast(kind)
+    return RowIds(key["name"], ids)

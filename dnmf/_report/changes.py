@@ -1,0 +1,58 @@
+"""The page of `dnmf compare`. It needs no script."""
+
+from typing import Any
+
+from dnmf._model.comparison import Comparison
+from dnmf._report.document import document
+from dnmf._report.markup import Html, shortened, tag
+
+_MOST_FEATURES = 500
+
+
+def page(found: Comparison, old: str, new: str) -> str:
+    """`old` and `new` name the models."""
+    title, more = f"From {old} to {new}", len(found.new_features) - _MOST_FEATURES
+    features = _joined([_word(name) for name in found.new_features[:_MOST_FEATURES]])
+    sections = {
+        "Appeared": _cards(found.appeared, found._tops["new"], "the new"),
+        "Vanished": _cards(found.vanished, found._tops["old"], "the old"),
+        "Going on": _matches(found),
+        "New features": features and tag("p", features, f", and {more:,} more" * (more > 0)),
+    }
+    body = [[tag("h2", name), content] for name, content in sections.items() if content]
+    return document(title, [tag("h1", title), tag("p", found._headline), body])
+
+
+def _word(feature: Any, element: str = "span") -> Html:
+    text = shortened(feature) if isinstance(feature, str) else f"column {feature}"
+    return tag(element, tag("bdi", text))
+
+
+def _joined(words: list[Html]) -> list[str]:
+    return [part for word in words for part in (", ", word)][1:]
+
+
+def _cards(components: list[int], tops: list[list[Any]], model: str) -> list[Html]:
+    cards = [
+        tag("section", tag("h3", f"Component {k}"), _joined(list(map(_word, tops[k]))))
+        for k in components
+    ]
+    note = f"These components of {model} model have no match in the other. Top features come first."
+    return cards and [tag("p", note, class_="note"), tag("div", cards, class_="changed")]
+
+
+def _matches(found: Comparison) -> list[Html]:
+    def row(i: int, j: int, cosine: float) -> Html:
+        before, after = found._tops["old"][i], found._tops["new"][j]
+        words = [_word(each, "span" if each in before else "mark") for each in after]
+        words += [_word(each, "del") for each in before if each not in after]
+        number = i if i == j else f"{i} → {j}"
+        return tag("tr", [tag("td", cell) for cell in (number, f"{cosine:.3f}", _joined(words))])
+
+    rows = [row(*match) for match in sorted(found.matches, key=lambda match: match[2])]
+    header = tag("tr", [tag("th", name) for name in ("Number", "Cosine", "Top features")])
+    note = [
+        "The most changed come first: a cosine of 1 means no change. A feature has ",
+        [tag("mark", "joined"), " the top ones, or ", tag("del", "left"), " them."],
+    ]
+    return rows and [tag("p", note, class_="note"), tag("table", header, rows)]

@@ -1,0 +1,98 @@
+"""What a finished fit should tell its user, who may not look at the factors."""
+
+import logging
+import math
+
+import numpy as np
+
+from dnmf._engine.packed import blocks_of, sums_of
+from dnmf._errors import ConvergenceWarning, warn
+from dnmf._methods.problem import Problem
+from dnmf._model.model import Model
+
+logger = logging.getLogger("dnmf")
+
+_OUTWEIGHS = 10  # times the mean of the others. Of a few columns, one may well hold over half
+_SEVERAL = 3  # components
+
+
+def warn_of_trouble(model: Model, problem: Problem, learnt_H: bool) -> None:
+    settings, survey = problem.settings, problem.survey
+    if problem.squares and not (sums_of(model._Ht).any() and abs(model.relative_error - 1) > 1e-9):
+        logger.warning("The factors explain nothing. Lower the penalties, or change `init`.")
+    is_whole = learnt_H and model.settings["init"] != "update"
+    if is_whole and problem.squares and not settings.symmetric:
+        _warn_of_one_column(model, problem)
+    counts = survey.observed_columns if is_whole else None
+    columns = 0 if counts is None else int((counts == 0).sum())
+    if survey.unobserved_rows or columns:
+        fate = "the mean row of W or Hᵀ" if settings.shrink else "zeros in W and H"
+        warn(
+            f"Nothing is observed in {survey.unobserved_rows} row(s) and {columns} column(s). "
+            f"They get {fate}."
+        )
+    spread = problem.squares - survey.total**2 / (survey.weight or 1)
+    is_thin = is_whole and settings.shrink and survey.observed < model._r * sum(survey.shape)
+    if is_thin and 2 * model.loss > 0.9 * spread > 1e-6 * problem.squares:
+        warn(
+            "Too little is observed to tell a pattern from noise, so the model predicts about the "
+            "mean everywhere. shrink=False fits the observed entries in any case."
+        )
+    if math.isinf(model.loss):
+        warn(
+            "The loss is infinite: a column of the matrix is zero in every component. Leave such "
+            "columns out, or give the fixed components a small weight there.",
+        )
+    if model.stop_reason == "max_iter" and (settings.tol or settings.gradient_tol):
+        warn(
+            f"The fit stopped at max_iter={settings.max_iter} before it had converged. Raise "
+            "max_iter or tol; with tol=0 it runs all iterations without this warning.",
+            ConvergenceWarning,
+        )
+
+
+def _warn_of_one_column(model: Model, problem: Problem) -> None:
+    if not (found := _heavy_column(problem) or _leading_term(model, problem)):
+        return
+    column, fact = found
+    name = model._columns[column] if model._columns else column
+    if model._text:
+        options = "a lower `max_df`" if model._idf is not None else "weighting='tfidf' and `max_df`"
+        warn(
+            f"The term {name!r} {fact}, so the topics say little else. Read the text with "
+            f"{options}, such as max_df=0.1, or add the term to `stop_words`."
+        )
+        return
+    option = f", as columns={f'!{name}'!r} does in a table" if model._columns else ""
+    other = ", or fit counts with loss='kl'" * problem.loss.is_squared
+    warn(
+        f"The column {name!r} {fact}, so the fit is mostly about it. If it is an id, a total or "
+        f"the like, leave it out{option}. If not, even out the columns with `weights`{other}."
+    )
+
+
+def _heavy_column(problem: Problem) -> tuple[int, str] | None:
+    survey, n = problem.survey, problem.shape[not problem.transposed]
+    squares = survey.heaviest.squares if problem.transposed else survey.column_squares
+    place = int(squares.argmax())
+    rest = problem.squares - squares[place]
+    if problem.loss.is_squared and squares[place] > rest * max(1, _OUTWEIGHS / max(n - 1, 1)) > 0:
+        column = int(survey.heaviest.rows[place]) if problem.transposed else place
+        return column, f"holds {squares[place] / problem.squares:.0%} of the sum of squares"
+    return None
+
+
+def _leading_term(model: Model, problem: Problem) -> tuple[int, str] | None:
+    """Only in sparse counts. Spectra share their brightest band, and raters their best film."""
+    is_sparse = 2 * problem.survey.nonzeros < math.prod(problem.shape)
+    if problem.loss.weighted or not (model._text or is_sparse):
+        return None
+    peaks, leaders, each = np.zeros(model._r), np.zeros(model._r, int), np.arange(model._r)
+    for first, block in blocks_of(model._Ht):
+        own = block.argmax(axis=0)
+        leaders = np.where(block[own, each] > peaks, first + own, leaders)
+        peaks = np.maximum(block[own, each], peaks)
+    columns, counts = np.unique(leaders[peaks > 0], return_counts=True)
+    if (most := counts.max(initial=0)) >= _SEVERAL and 2 * most > model._r:
+        return int(columns[counts.argmax()]), f"leads {most} of the {model._r} components"
+    return None
