@@ -8,7 +8,7 @@ import sys
 import tempfile
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -20,22 +20,32 @@ from benchmarks import data, stores
 from benchmarks.harness import ROOT, main, table, timed
 
 NIGHTS, DOCUMENTS = 30, 4000
-STORIES = {3: 0.15, 8: 0.05, 14: 0.15, 20: 0.03, 27: 0.08}  # the first night, and the share of it
 WORDS = {"weighting": "tfidf", "min_df": 5, "max_df": 0.1}
 _FADING = 1, 0.5, 0.2, 0.05
 
 
-def texts(seed: int = 0) -> Iterator[list[str]]:
-    """GCIDE's paragraphs at random. A story adds six of its 20 words to a paragraph."""
-    rng = np.random.default_rng(seed)
+class Stories(NamedTuple):
+    name: str
+    shares: dict[int, float]  # of the documents of each one's first night
+    length: int  # the words that it adds to a document, drawn from its own twenty
+
+
+LARGE = Stories("large", dict.fromkeys((3, 8, 14, 20, 27), 0.15), 20)
+FAINT = Stories("faint", {3: 0.15, 8: 0.05, 14: 0.15, 20: 0.03, 27: 0.08}, 6)
+
+
+def texts(stories: Stories) -> Iterator[list[str]]:
+    """GCIDE's paragraphs at random, which have about twenty words each."""
+    rng = np.random.default_rng(0)
     paragraphs = gzip.decompress(stores.DICTIONARY.read_bytes()).decode("latin-1").split("\n\n")
     paragraphs = rng.permutation(np.array([each for each in paragraphs if len(each) > 100], object))
     for night in range(1, NIGHTS + 1):
         own = paragraphs[(night - 1) * DOCUMENTS : night * DOCUMENTS].tolist()
-        for first, share in STORIES.items():
+        for first, share in stories.shares.items():
             share *= dict(enumerate(_FADING, first)).get(night, 0)
             for i in rng.choice(len(own), round(share * len(own)), replace=False):
-                own[i] += "".join(f" story{first}word{j}" for j in rng.integers(20, size=6))
+                words = rng.integers(20, size=stories.length)
+                own[i] += "".join(f" story{first}word{j}" for j in words)
         yield own
 
 
@@ -57,27 +67,33 @@ def _cron_job(folder: Path, night: int, forget: float) -> tuple[float, Any]:
 
 def nights(folder: Path) -> None:
     """The CronJob's script at its own rank of 120, on GCIDE with planted stories."""
-    for forget in (0.2, 0):
-        print(f"FORGET={forget}\n")
-        _month(folder, forget)
+    header = ["stories", "FORGET", "told in time", "other nights with news", "terms of a refit"]
+    months = (LARGE, 0), (FAINT, 0), (FAINT, 0.2)
+    table([*header, "first night, s", "last"], (_month(folder, *each) for each in months))
 
 
-def _month(folder: Path, forget: float) -> None:
-    rows, everything = [], []
+def _month(folder: Path, stories: Stories, forget: float) -> list[Any]:
+    times, appeared, everything = [], {}, []
     with tempfile.TemporaryDirectory(dir=folder) as scratch:
-        for night, own in enumerate(texts(), 1):
+        for night, own in enumerate(texts(stories), 1):
             ids = range(len(everything), len(everything := everything + own))
             pd.DataFrame({"id": ids, "text": own}).to_parquet(Path(scratch, "tonight.parquet"))
             if night == 1:  # so that its time is without compiling
                 dnmf.fit(dnmf.read(own, **WORDS), 120)
             seconds, answer = _cron_job(Path(scratch), night, forget)
-            tops = [answer["top_features"]["new"][k][:2] for k in answer.get("appeared", ())]
-            rows.append([night, STORIES.get(night, ""), "; ".join(map(" ".join, tops)), seconds])
+            times.append(seconds)
+            appeared[night] = [
+                answer["top_features"]["new"][k][0] for k in answer.get("appeared", ())
+            ]
         terms = set(dnmf.load(Path(scratch, "model")).column_names)
-    table(["night", "a story begins, in this share", "appeared", "seconds"], rows)
-    whole = dnmf.read(everything, **WORDS).column_names
-    share = np.mean([term in terms for term in whole])
-    print(f"{len(terms):,} terms, with {share:.2%} of a whole refit's.\n")
+    told = [
+        first
+        for first in stories.shares
+        if any(word.startswith(f"story{first}w") for word in appeared[first] + appeared[first + 1])
+    ]
+    others = [n for n, tops in appeared.items() if tops and not {n, n - 1} & stories.shares.keys()]
+    share = np.mean([term in terms for term in dnmf.read(everything, **WORDS).column_names])
+    return [stories.name, forget, told, others, f"{share:.1%}", times[0], times[-1]]
 
 
 def communities(folder: Path) -> None:

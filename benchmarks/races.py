@@ -21,7 +21,7 @@ def draw(panels: list[Panel]) -> Figure:
     figure = Figure((3.6 * len(panels) + 1.6, 3.6), layout="constrained")
     for panel, axes in zip(panels, figure.subplots(1, len(panels), sharey=True), strict=True):
         _draw_one(panel, axes)
-    figure.axes[0].set_ylabel("error above the best fit (lower is better)")
+    figure.axes[0].set(ylabel="error above the best fit (lower is better)", ylim=(3e-4, 3))
     marks = [
         Line2D([], [], color="gray", marker="*", linestyle="", markersize=9, label="default fit"),
         Line2D([], [], color="gray", linestyle=":", label="the table's target"),

@@ -28,7 +28,8 @@ class Result(Model):
         relative_error: ‖A − WH‖ / ‖A‖ of exactly these factors, over what was observed.
         loss: ½‖A − WH‖², or the divergence that was chosen.
         objective: What was minimized: the loss plus any penalties. With `shrink`, the loss raised
-            by the factors' uncertainty and by the cost of describing them; see docs/gaps.md.
+            by the factors' uncertainty and by the cost of describing them; see
+            docs/reference/solvers.md.
         history: One record for each iteration.
         n_passes: Every trip over all rows of A, whatever it was for, with those of a checkpoint.
             None for a model from dnmf 0.1 or 0.2, which did not count them.

@@ -10,6 +10,14 @@ import dnmf
 
 PAGE = Path(__file__).with_name("reference.md")
 _FIRST = ("fit", "consensus", "fit_symmetric", "select_rank", "diagnose", "read", "load", "Result")
+_OPENING = """| page | the exact rules of |
+|---|---|
+| this one | every public name; `python docs/make_reference.py` makes it from the docstrings |
+| [formats](reference/formats.md) | files, tables and raw text |
+| [solvers](reference/solvers.md) | losses, stages, stopping and updates, with their papers |
+| [clusters](reference/clusters.md) | who reads what, memory, lost workers and checkpoints |
+| [estimator](reference/estimator.md) | how `dnmf.NMF` differs from scikit-learn's |
+| [stored formats](reference/stored-formats.md) | models, checkpoints and converted matrices |"""
 _COLUMNS = {"Args": "argument", "Attributes": "attribute", "Raises": "raises"}
 
 
@@ -54,7 +62,7 @@ def _section(name: str, thing: Any, level: int) -> Iterator[str]:
 
 def page() -> str:
     names = dict.fromkeys([*_FIRST, *(name for name in dir(dnmf) if not name.startswith("_"))])
-    parts = ["# Reference", "`python docs/make_reference.py` makes this page from the docstrings."]
+    parts = ["# Reference", _OPENING]
     parts += [part for name in names for part in _section(f"dnmf.{name}", getattr(dnmf, name), 2)]
     return "\n\n".join(parts) + "\n"
 

@@ -47,6 +47,14 @@ def test_an_edge_counts_once_in_each_direction(text, labels, expected, tmp_path)
     assert dense(found.data).tolist() == expected
 
 
+@pytest.mark.parametrize("text", ["Ann,Bob\nANN.,Cy", "1,2\n2,n/a\n3,1", "1,2\n2,3.000\n3,1"])
+def test_a_node_that_may_be_spelled_in_two_ways(text, tmp_path):
+    (tmp_path / "edges.csv").write_text(f"source,target\n{text}\n")
+    with pytest.warns(UserWarning, match="as it is spelled.*`columns`"):
+        dnmf.read("edges.csv", format="edges")
+    assert dnmf.read("edges.csv", format="edges", columns="source,target").row_names
+
+
 def test_doubtful_edges():
     edges = pd.DataFrame({"source": list("ab"), "target": list("ba"), "weight": [1, 3]})
     with pytest.warns(UserWarning, match="different weights"):

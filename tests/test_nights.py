@@ -50,6 +50,12 @@ def test_a_big_story_keeps_its_words_and_is_reported(caplog):
     assert f"Vanished from {k}: {old.top_features(1)[k][0]}" in caplog.text
 
 
+def test_two_stories_of_one_night_are_both_found():
+    old, texts = fitted(max_df=0.1), night(1, story=110)
+    texts[:40] = ["flood river dam rain"] * 40
+    assert len(dnmf.compare(old, old.update(texts)).appeared) == 2
+
+
 def test_a_common_word_stays_out_on_a_night_when_it_is_rare():
     model = fitted(max_df=0.1).update([*night(1)[:5], *(t.replace("said", "") for t in night(2))])
     assert "said" not in model.column_names
@@ -70,6 +76,7 @@ def test_a_rare_word_is_added_once_it_has_been_seen_often_enough(form, tmp_path,
         else:
             dnmf.load(path).update(batch, output=path)
         assert dnmf.load(path).column_names[240:] == ["okapi"] * is_added
+        assert dnmf.load(path)._text["min_df"] == 5
     assert dnmf.load(path)._idf[-1] == pytest.approx(1 + np.log(1201 / 9))
 
 

@@ -77,6 +77,7 @@ def test_short_vectors_are_left_out_aloud_and_uneven_ones_refused(held):
 def test_a_folder_as_hugging_face_saves_it(tmp_path, client):
     for name in ("data-00000-of-00002.arrow", "data-00001-of-00002.arrow", "cache-1f.arrow"):
         stream(pa.table({"text": TEXTS, "label": IDS}), str(tmp_path / name))
+    stream(pa.table({"text": TEXTS, "label": IDS})[:0], str(tmp_path / "data-empty.arrow"))
     for name in ("dataset_info.json", "state.json"):
         (tmp_path / name).write_text("{}")
     with client.as_current():

@@ -35,6 +35,12 @@ def test_of_a_few_columns_one_may_hold_most():
     assert dnmf.fit(RNG.random((50, 3)) * [3, 1, 1], 2, tol=1e-2).converged
 
 
+def test_a_term_in_most_documents():
+    texts = [f"webster {f's{i % 6} ' * 3} once{i}" for i in range(600)]
+    with pytest.warns(UserWarning, match="'webster' is in 100% of .* of 6 topics.*max_df"):
+        dnmf.fit(texts, 6)
+
+
 def test_a_term_that_leads_most_topics():
     texts = [" ".join(["webster"] * 2 + [f"s{i % 6}w{j}" for j in range(8)]) for i in range(120)]
     with pytest.warns(UserWarning, match="'webster' leads 6 of the 6 .*weighting.*max_df"):
@@ -102,6 +108,18 @@ def test_a_date_is_not_the_column_of_a_triplet(heading):
     assert (found.column_names, dense(found.data).tolist()) == (["x", "y"], [[4, 5], [0, 3]])
     del table["item"]
     assert dnmf.read(pd.DataFrame(table), format="triplets").column_names == days[:2]
+
+
+def test_a_date_that_comes_first_still_places_an_entry():
+    table = {"date": ["2024-01-02", "2024-01-03"], "sensor": list("ab"), "n": [4, 5], "unit": "kg"}
+    assert dnmf.read(pd.DataFrame(table), format="triplets").row_names == table["date"]
+
+
+def test_a_named_range_is_no_value_and_lists_may_label_the_rows():
+    pairs = pd.DataFrame({"user": list("ab"), "item": list("xy")}).rename_axis("n")
+    assert dense(dnmf.read(pairs, format="triplets").data).tolist() == [[1, 0], [0, 1]]
+    films = pd.concat([pd.DataFrame({"genres": [["a"], ["a", "b"]] * 30}), COUNTS], axis=1)
+    assert dnmf.read(films).column_names == list(COUNTS)
 
 
 def test_annotate_points_to_transform():

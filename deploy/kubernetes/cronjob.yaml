@@ -34,7 +34,7 @@ spec:
                 # The share of their weight that old rows lose each night. To follow news, try 0.2.
                 - {name: FORGET, value: "0"}
                 - {name: RANK, value: "120"}
-                # Flags of the fit, which updates remember. For raw text, something like
+                # Flags of the fit, which updates remember. If INPUT is raw text, something like
                 # --weighting tfidf --min-df 5 --max-df 0.1
                 - {name: OPTIONS, value: ""}
                 - name: NIGHT  # the same for each retry, and new each night

@@ -26,7 +26,7 @@ def restored(labels: Sequence[str] | None, key: dict[str, Any] | None) -> RowIds
         if key["type"] is None:
             numbers = text.cast(pyarrow.int64())
             ids = numbers if numbers.cast(text.type).equals(text) else text  # "007" is no number
-        elif "string" not in key["type"]:
+        elif re.match(r"u?int|float|double|bool|date|timestamp", key["type"]):
             zoned = re.fullmatch(r"timestamp\[(\w+), tz=(.*)]", key["type"])
             kind = pyarrow.timestamp(*zoned.groups()) if zoned else key["type"]
             ids = compute.if_else(compute.is_in(text, pyarrow.array(_GAPS)), None, text).cast(kind)

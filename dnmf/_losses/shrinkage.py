@@ -1,7 +1,8 @@
 """What a fit with gaps learns beside its factors, and the best W by that.
 
 The rows of each factor scatter around a mean row. A row that is thinly observed is pulled towards
-that mean, and does not lean on the other factor where that is in doubt. docs/gaps.md has the model.
+that mean, and does not lean on the other factor where that is in doubt.
+docs/reference/solvers.md has the model.
 """
 
 from dataclasses import dataclass, replace

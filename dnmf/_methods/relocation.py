@@ -114,6 +114,7 @@ def search(
         errors, half = residuals(survey.column_squares, Ht, step.cross, step.gram_W), count // 2
         V[:, count - half :] *= 0.1
         V[np.argsort(-errors, kind="stable")[:half], count - 1 - np.arange(half)] = 1
+    seeds = V
     density, fixed = survey.weight / (m * n), problem.settings.fixed
     grams, kept, components = (step.gram_W, parallel_gram(Ht)), np.arange(Ht.shape[1]), []
 
@@ -134,9 +135,10 @@ def search(
         if turn >= max(blind, 1) and 2 * gains.max() <= lowest:
             return None
         # Candidates for the same part would share its rows, and each seem too small for a move.
+        # So all but the best begin again, on the rows that it leaves.
         ranks = np.argsort(np.argsort(-gains, kind="stable"))
         twins = (((V.T @ V) ** 2 > 0.5) & (ranks[:, None] < ranks)).any(axis=0)
-        V[:, twins], gains[twins] = 0, 0
+        V[:, twins], gains[twins] = seeds[:, twins], 0
     best = np.argsort(-gains)
     for gain in gains[best[: len(kept) - fixed]]:
         # Anew after each move: of two components that are alike, only one can go cheaply.

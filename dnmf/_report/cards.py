@@ -145,7 +145,7 @@ class Cards:
     def _stability(self, k: int) -> Html | None:
         if self.result.stability is None:
             return None
-        value = self.result.stability[k]
+        value = self.result.stability[k].round(2)
         return tag("b", f"stability {value:.2f}", class_="caution" if value < STABLE else "stable")
 
     def _features(self, k: int, by: str) -> Html:

@@ -99,8 +99,8 @@ def _legend(cards: Cards) -> Html:
         "the share of the fitted total, as is the percentage at the top of a card.",
         "Lines": "join a component to the most similar one, if that is close.",
         "Bars": cards.features
-        and "show how far a feature falls behind the first. Weight is its amount in the component; "
-        "distinctness favours features that other components lack.",
+        and "measure what the features are ordered by. Weight is a feature's amount in the "
+        "component; distinctness favours features that other components lack.",
         "Top rows": cards.maps is None
         and "have the most of a component. The percentage is its share of that row.",
         "Yellow": cards.maps is not None and "in an image is where the component is strongest.",

@@ -8,7 +8,7 @@ import numpy as np
 from dnmf._model.model import Model
 from dnmf._types import Array
 
-STABLE = 0.8
+STABLE = 0.7  # a mean silhouette, from which a cluster is commonly called strong
 _ALIKE = 0.98  # a cosine
 _NEGLIGIBLE = 1e-4  # of the fitted total
 _STOPS = {
@@ -39,7 +39,7 @@ def sentences(result: Model, shares: Array, likeness: Array) -> Iterator[tuple[s
         yield "This model was updated. Errors, shares and rows are those of its last batch.", False
     if result.stability is None:
         yield "Stability was not measured, so another start may find other components.", False
-    elif len(shaky := np.flatnonzero(result.stability < STABLE)):
+    elif len(shaky := np.flatnonzero(result.stability.round(2) < STABLE)):
         advice = "Read them with care, or try fewer components."
         yield f"These components vary from one start to the next: {_listed(shaky)}. {advice}", True
     else:

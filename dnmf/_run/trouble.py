@@ -9,11 +9,13 @@ from dnmf._engine.packed import blocks_of, sums_of
 from dnmf._errors import ConvergenceWarning, warn
 from dnmf._methods.problem import Problem
 from dnmf._model.model import Model
+from dnmf._types import Array
 
 logger = logging.getLogger("dnmf")
 
 _OUTWEIGHS = 10  # times the mean of the others. Of a few columns, one may well hold over half
 _SEVERAL = 3  # components
+_FIRST = 10  # words
 
 
 def warn_of_trouble(model: Model, problem: Problem, learnt_H: bool) -> None:
@@ -59,7 +61,7 @@ def _warn_of_one_column(model: Model, problem: Problem) -> None:
     if model._text:
         options = "a lower `max_df`" if model._idf is not None else "weighting='tfidf' and `max_df`"
         warn(
-            f"The term {name!r} {fact}, so the topics say little else. Read the text with "
+            f"The term {name!r} {fact}, so it crowds out more telling ones. Read the text with "
             f"{options}, such as max_df=0.1, or add the term to `stop_words`."
         )
         return
@@ -83,16 +85,43 @@ def _heavy_column(problem: Problem) -> tuple[int, str] | None:
 
 
 def _leading_term(model: Model, problem: Problem) -> tuple[int, str] | None:
-    """Only in sparse counts. Spectra share their brightest band, and raters their best film."""
+    """In text, or in sparse counts under a loss that large ones decide.
+
+    Spectra share their brightest band, and raters their best film.
+    """
     is_sparse = 2 * problem.survey.nonzeros < math.prod(problem.shape)
-    if problem.loss.weighted or not (model._text or is_sparse):
+    if problem.loss.weighted or not (model._text or (is_sparse and problem.loss.is_squared)):
         return None
+    column, most = _commonest(_leaders(model))
+    if most >= _SEVERAL and 2 * most > model._r:
+        return column, f"leads {most} of the {model._r} components"
+    return _ubiquitous_word(model) if model._counted else None
+
+
+def _ubiquitous_word(model: Model) -> tuple[int, str] | None:
+    """One that is in most documents, and among the first words of several topics."""
+    from dnmf._formats.readers.corpus.corpus import hashes_of  # here, since it imports Arrow
+
+    counts, names = model._frequencies, model._columns or []
+    # In a small vocabulary, every word is among the first.
+    if 2 * counts.counts.max() <= counts.documents or model._n <= _FIRST * model._r:
+        return None
+    column, most = _commonest(np.concatenate(model._top_columns(_FIRST, "weight")))
+    share = counts.of(hashes_of([names[column]]))[0] / counts.documents
+    fact = f"is in {share:.0%} of the documents, and among the first words of {most} topics"
+    return (column, fact) if most >= _SEVERAL and share > 0.5 else None
+
+
+def _commonest(columns: Array) -> tuple[int, int]:
+    distinct, counts = np.unique(columns, return_counts=True)
+    return (int(distinct[counts.argmax()]), int(counts.max())) if len(counts) else (0, 0)
+
+
+def _leaders(model: Model) -> Array:
+    """The top column of each component, far sooner than by a ranking."""
     peaks, leaders, each = np.zeros(model._r), np.zeros(model._r, int), np.arange(model._r)
     for first, block in blocks_of(model._Ht):
         own = block.argmax(axis=0)
         leaders = np.where(block[own, each] > peaks, first + own, leaders)
         peaks = np.maximum(block[own, each], peaks)
-    columns, counts = np.unique(leaders[peaks > 0], return_counts=True)
-    if (most := counts.max(initial=0)) >= _SEVERAL and 2 * most > model._r:
-        return int(columns[counts.argmax()]), f"leads {most} of the {model._r} components"
-    return None
+    return leaders[peaks > 0]

@@ -5,7 +5,8 @@ from typing import Any
 
 from dnmf._formats.places import Place
 from dnmf._formats.readers import detect, notes
-from dnmf._formats.readers.read import TABLES, checked
+from dnmf._formats.readers.keywords import checked
+from dnmf._formats.readers.read import TABLES
 from dnmf._formats.readers.tables import headings, triplets
 
 logger = logging.getLogger("dnmf")

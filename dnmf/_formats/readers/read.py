@@ -1,6 +1,5 @@
 """`dnmf.read`: tell the format, and hand over to its reader."""
 
-import inspect
 import logging
 import os
 import warnings
@@ -26,6 +25,7 @@ from dnmf._formats.readers.corpus import documents, json_lines, preparation
 from dnmf._formats.readers.corpus.corpus import Corpus
 from dnmf._formats.readers.corpus.documents import Part
 from dnmf._formats.readers.detect import shards as shards
+from dnmf._formats.readers.keywords import check, checked, keywords
 from dnmf._formats.readers.notes import blaming
 from dnmf._formats.readers.tables import (
     arrow,
@@ -43,7 +43,6 @@ from dnmf._formats.traced import traced
 
 logger = logging.getLogger("dnmf")
 
-# A reader's keyword arguments are its options.
 _READERS: dict[str, Callable[..., Matrix]] = {
     "zarr": annotated.read_zarr,
     "h5ad": annotated.read_h5ad,
@@ -179,7 +178,7 @@ class Reader:
     ) -> tuple[Matrix, str]:
         kind = type(source).__name__
         if (column := objects.as_table(source)) is not None:
-            _check(options, preparation.OPTIONS, kind)
+            check(options, preparation.OPTIONS, kind)
             source, options = column, options | {"field": "text"}
         opener = objects.table_reader(source)
         if format is not None and not (opener and format in _LONG):
@@ -188,7 +187,7 @@ class Reader:
             return self._tables([opener(source)], format, options, kind, ())
         if (reader := objects.matrix_reader(source)) is not None:
             return reader(source, **checked(options, reader, kind)), "a matrix"
-        _check(options, (*_FIELDS, *preparation.OPTIONS), kind)
+        check(options, (*_FIELDS, *preparation.OPTIONS), kind)
         fields = json_lines.Fields(
             options.get("field", self._remembered.get("field", "text")), options.get("label_column")
         )
@@ -215,10 +214,12 @@ class Reader:
             return svmlight.read(places, **checked(options, svmlight.read, kind)), kind
         if kind in ("text", "jsonl"):
             return self._lines(places, kind, options)
-        own = _keywords(TABLES[kind])
+        own = keywords(TABLES[kind])
         opening = {name: options[name] for name in own if name in options}
         if "header" in own and "field" in options and not str(options["field"]).isdecimal():
             opening.setdefault("header", True)
+        if kind == "arrow":
+            places = list(filter(arrow.has_rows, places)) or places
         tables: list[Table] = [parquet.Parquet(places)] if kind == "parquet" else []
         for place in () if tables else places:
             with blaming(place):
@@ -260,7 +261,7 @@ class Reader:
 
     def _lines(self, places: list[Place], kind: str, options: dict[str, Any]) -> tuple[Matrix, str]:
         fields = _FIELDS if kind == "jsonl" else ()
-        _check(options, (*fields, *preparation.OPTIONS, "encoding"), kind)
+        check(options, (*fields, *preparation.OPTIONS, "encoding"), kind)
         encoding, parts = options.get("encoding"), []
         if "field" not in options and len({detect.by_suffix(p) == "jsonl" for p in places}) > 1:
             raise ValueError("Only some of these files are JSON Lines. Narrow the pattern.")
@@ -296,7 +297,7 @@ class Reader:
         is_long = format in _LONG
         field = None if is_long else options.get("field", self._usual_field(tables[0], options))
         if field is not None:
-            _check(options, (*own, *_FIELDS, *preparation.OPTIONS), f"a corpus in {kind}")
+            check(options, (*own, *_FIELDS, *preparation.OPTIONS), f"a corpus in {kind}")
             label = self._remembered.get("label_column")
             usual = {"label_column": label} if label and tables[0].find(label) is not None else {}
             options = usual | options | {"field": field}
@@ -307,7 +308,7 @@ class Reader:
             ]
             return self._corpus(parts, options), "a corpus"
         reader = _LONG.get(format, wide.read)
-        _check(options, (*own, *_keywords(reader), *["field"] * (not is_long)), kind)
+        check(options, (*own, *keywords(reader), *["field"] * (not is_long)), kind)
         given = {name: value for name, value in options.items() if name not in own}
         if self.keep_missing:
             given.setdefault("missing", float("nan"))
@@ -333,21 +334,3 @@ class Reader:
         given = preparation.checked({k: v for k, v in options.items() if k in preparation.OPTIONS})
         origin = {k: str(options[k]) for k in (*_FIELDS, "encoding") if options.get(k) is not None}
         return Corpus(parts, given, origin | {"lines": lines}).matrix(self.model, self.purpose)
-
-
-def _keywords(function: Callable[..., Any]) -> list[str]:
-    parameters = inspect.signature(function).parameters.values()
-    return [each.name for each in parameters if each.kind is each.KEYWORD_ONLY]
-
-
-def _check(options: dict[str, Any], known: Sequence[str], kind: str) -> None:
-    if unknown := [name for name in options if name not in known]:
-        raise ValueError(
-            f"The option `{unknown[0]}` does not apply to {kind} input, which takes "
-            f"{', '.join(known) or 'no options'}. If that is not its format, set `format`."
-        )
-
-
-def checked(options: dict[str, Any], reader: Callable[..., Any], kind: str) -> dict[str, Any]:
-    _check(options, _keywords(reader), kind)
-    return options

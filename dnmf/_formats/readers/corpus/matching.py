@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from dnmf._compact import changed
 from dnmf._formats.labels import extended, first_places
 from dnmf._formats.matrix import Features, Matrix, Purpose, mapped
 from dnmf._formats.readers import notes
@@ -126,7 +127,9 @@ def _aligned(
     text = model.text
     if text and purpose == "update":
         text = text | {"documents": text.get("documents", 0) + matrix.data.shape[0]}
-    return matrix if as_it_is else _moved(matrix, numbers, terms, idf, text)
+    if as_it_is:
+        return changed(matrix, _text=(limiting and text) or matrix._text)
+    return _moved(matrix, numbers, terms, idf, text)
 
 
 def _moved(

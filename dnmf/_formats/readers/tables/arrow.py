@@ -14,6 +14,7 @@ from dnmf._formats.places import Place
 from dnmf._formats.readers import text
 from dnmf._formats.readers.corpus import documents
 from dnmf._formats.readers.corpus.documents import Batch, Load, Part
+from dnmf._formats.readers.notes import blaming
 from dnmf._formats.readers.tables.table import (
     SAMPLE_ROWS,
     UNEVEN,
@@ -130,6 +131,11 @@ def _stored(place: Any) -> Generator[Any, None, None]:
             raise ValueError(f"It is not Arrow or Feather 2, or is cut short: {error}") from None
 
 
+def has_rows(place: Place) -> bool:
+    with blaming(place), closing(_stored(place)) as batches:
+        return next(batches, None) is not None
+
+
 def _stored_loads(place: Place, field: int, label: int | None) -> Iterator[Load]:
     for batch in _stored(place):
         yield from loads(*(batch.column(i) for i in (field, label) if i is not None))
@@ -162,6 +168,8 @@ def split(table: Any, count: int, missing: float | None) -> tuple[Array, Cells]:
 
 
 def stacked(vectors: Any, missing: float | None) -> Array:
+    if not len(vectors):
+        return np.empty((0, 0))
     if vectors.null_count or len(pc.list_value_length(vectors).unique()) > 1:
         raise ValueError(UNEVEN)
     flat = pa.table([pc.list_flatten(vectors)], ["values"])

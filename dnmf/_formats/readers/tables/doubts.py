@@ -5,6 +5,8 @@ and in a warning where it is likely but not sure.
 """
 
 import re
+import unicodedata
+from collections import Counter
 
 import numpy as np
 
@@ -16,6 +18,7 @@ from dnmf._types import Array
 _PROSE_WORDS = 8
 _FEW_VALUES = 10
 _AMOUNT = re.compile(r"[^\w\s]{0,2} ?\d[\d.,]*( ?[^\w\s]| \w{1,3})?")  # $5, 5%, 5 kg, <5
+_PLAIN = re.compile(r"-?[0-9]+(\.0)?")
 _EDGE, _INNER = 3, 200  # columns: of the values at either end, and those that they are judged by
 _FAR = 10  # times their size
 _TRIPLETS = "pass format='triplets', or 'edges' for a graph. If it is a matrix, pass columns='*'."
@@ -47,7 +50,7 @@ def check_not_triplets(table: Table, values: list[int]) -> None:
         grouped = len(set(rows)) < len(rows) and rows == sorted(rows)
         rated = len(own) > 2 and len(set(table.sample(own[2]))) * 5 < len(set(columns))
         named = own[1] in keys and not table.is_distinct(own[1])
-        if (once and (grouped or rated)) or (named and len(own) > 2):
+        if once and (grouped or rated or (named and len(own) > 2)):
             notes.warn(
                 f"It is read as {len(values)} columns of values. If the first two are the row and "
                 f"the column of each entry, {_TRIPLETS}"
@@ -94,24 +97,27 @@ def _word_count(text: str) -> float:
 
 def of_values(table: Table, values: list[int], labels: list[int]) -> None:
     """Numbers near the table's edges that are fitted, though they may well be something else."""
-    edges = sorted({*values[:_EDGE], *values[-_EDGE:]}) if len(values) > 1 else []
+    edges = sorted({*values[:_EDGE], *values[-_EDGE:]}) if table.has_header else []
     inner = values[_EDGE:]  # what describes a row mostly comes first
     inner = (inner[:-_EDGE] if len(inner) > 2 * _EDGE else inner) or values
     inner = inner[:: 1 + len(inner) // _INNER]
-    table.samples(edges + inner)  # in one read
+    wanted = edges and sorted({*edges, *inner})
+    samples = {
+        i: np.array(each, float) for i, each in zip(wanted, table.samples(wanted), strict=True)
+    }
 
     def is_odd(i: int) -> bool:
         is_class = i in (values[0], values[-1]) and table.is_called(i, headings.CLASS)
         is_time, is_id = table.is_called(i, headings.TIME), table.is_called(i, headings.ID)
-        numbers = table.numbers(i)
+        numbers = samples[i]
         if table.is_whole(i) and (is_class or (is_time and numbers.min() >= 1000)):
             return True
         if table.is_whole(i) and is_id and numbers.min() > 0:
             return True
         is_ahead = any(i < label < values[len(values) // 2] for label in labels)
-        return is_ahead or _is_unlike(numbers, [table.numbers(j) for j in inner if j != i])
+        return is_ahead or _is_unlike(numbers, [samples[j] for j in inner if j != i])
 
-    for i in filter(is_odd, edges if table.has_header else ()):
+    for i in filter(is_odd, edges if len(values) > 1 else ()):
         name = str(table.names[i])
         notes.warn(
             f"The column {name!r} is read as values, though it does not look like the others. If "
@@ -154,4 +160,18 @@ def of_texts(table: Table, texts: list[int], values: list[int]) -> None:
         notes.warn(
             f"The column {table.listed(odd)} holds no numbers, and is not fitted. Mend it if it "
             f"should be; if not, columns={drop!r} says so."
+        )
+
+
+def of_spellings(names: list[str]) -> None:
+    """A row or column that is spelled in two ways would count as two."""
+    odd = [name for name in names if not _PLAIN.fullmatch(name)]
+    if len(odd) > len(names) / 2:
+        forms = [unicodedata.normalize("NFKC", name).casefold().strip(" .") for name in names]
+        counts = Counter(forms)
+        odd = sorted(name for name, form in zip(names, forms, strict=True) if counts[form] > 1)
+    if odd:
+        notes.warn(
+            f"Each of the labels {notes.some(odd)} is taken as it is spelled, though it may stand "
+            "for another. Mend them; or, if they are right, name the `columns`."
         )

@@ -51,13 +51,14 @@ class Frame(Table):
         return self._frame
 
     def sample(self, column: int) -> list[Any]:
-        cells = _column(self._head_or_all().iloc[:SAMPLE_ROWS], column)
+        cells = _column(self._head_or_all(), column)
+        cells = getattr(cells, "iloc", cells)[:SAMPLE_ROWS]  # slicing a wide frame takes long
         return (cells.to_numpy(float, na_value=np.nan) if self.numeric[column] else cells).tolist()
 
     def type_of(self, column: int) -> str | None:
         try:
             return arrow.name_of(pa.array(_column(self._head_or_all().iloc[:1], column)).type)
-        except (TypeError, ValueError, NotImplementedError):
+        except (TypeError, ValueError, NotImplementedError, OverflowError):
             return "string"
 
     def read(

@@ -55,7 +55,7 @@ class Table(ABC):
 
         def blocks() -> Iterator[Array]:
             for block, more in self.batches(values, labels, missing):
-                if block.shape[1] != self.width(values):
+                if len(block) and block.shape[1] != self.width(values):
                     raise ValueError(UNEVEN)
                 for column, each in zip(cells, more, strict=True):
                     column += each
@@ -131,7 +131,8 @@ class Table(ABC):
         return not self.numeric[column] or bool(np.isnan(self.numbers(column)).all())
 
     def is_distinct(self, column: int) -> bool:
-        return len(set(cells := self.sample(column))) == len(cells)
+        cells = self.sample(column)
+        return len(set(map(str, cells))) == len(cells)
 
     @property
     def own_columns(self) -> list[int]:
@@ -142,14 +143,18 @@ class Table(ABC):
 
     @property
     def keys(self) -> list[int]:
-        """The columns that could name the row or the column of an entry. A time only if need be."""
+        """The columns that could name the row or the column of an entry.
+
+        A time is none, unless it is one of just two that come first, or there are too few others.
+        """
         keys = [
             i
             for i in self.own_columns
             if not self.numeric[i] or (self.is_called(i, headings.KEY) and self.is_whole(i))
         ]
         timeless = [i for i in keys if not self._is_time(i)]
-        return timeless if len(timeless) > 1 else keys
+        are_first = keys[:2] == self.own_columns[:2] and keys[:3] != self.own_columns[:3]
+        return timeless if len(timeless) > 1 and not are_first else keys
 
     def _is_time(self, column: int) -> bool:
         first = str(self.sample(column)[:1] and self.sample(column)[0])

@@ -9,7 +9,7 @@ import numpy as np
 from dnmf._formats import spool
 from dnmf._formats.matrix import Matrix
 from dnmf._formats.readers import notes
-from dnmf._formats.readers.tables import headings
+from dnmf._formats.readers.tables import doubts, headings
 from dnmf._formats.readers.tables.table import Table
 from dnmf._storage.scratch import Scratch
 from dnmf._types import Array
@@ -67,6 +67,8 @@ def _read(
                 values = _narrow(values[:, 0]) if value else np.ones(len(rows), np.int64)
                 stashes.append(scratch.put(down.numbers(rows), across.numbers(others), values))
                 entries += len(rows)
+    for axis in (down, across)[: 2 - square] if columns is None else ():
+        doubts.of_spellings(list(map(str, axis)))
     (row_names, row_places), (column_names, column_places) = down.sorted(), across.sorted()
     parts = (stash.get() for stash in stashes)
     placed = ((row_places[i], column_places[j], values) for i, j, values in parts)
@@ -143,7 +145,7 @@ def _evident(table: Table) -> list[int]:
         if table.has_header and len(own) < 3:  # the second may be a value
             return []
         keys = own[:2]
-    values = [i for i in own if i not in keys and table.numeric[i]]
+    values = [i for i in own if i not in (*keys, table.index) and table.numeric[i]]
     values = [i for i in values if not table.is_called(i, headings.TIME)]
     # Text after the value, such as a title, only describes an entry.
     if any(table.numeric[i] or i < max(values, default=0) for i in keys[2:]):
