@@ -124,6 +124,7 @@ def test_text_is_known_again_in_any_order_and_after_later_nights():
             with pytest.warns(UserWarning, match="learnt from this batch already"):
                 again = model.update(batch)
             np.testing.assert_array_equal(again.H, model.H)
+            assert again.column_names == model.column_names
             np.testing.assert_array_equal(again._term_counts, model._term_counts)
 
 

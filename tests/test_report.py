@@ -177,3 +177,17 @@ def test_numbers_that_may_be_ids_are_still_listed(labels, has_features, has_spec
     dnmf.fit(dnmf.Matrix(planted(20, 4, 2), None, labels), 2).report(tmp_path / "page.html")
     page = (tmp_path / "page.html").read_text("utf-8")
     assert ('<ol class="distinct"' in page, "Spectrum 0" in page) == (has_features, has_spectra)
+
+
+def test_bars_fall_in_the_order_that_was_chosen(tmp_path):
+    H = np.random.default_rng(0).gamma(1, 1, (3, 40))
+    model = dnmf.fit(dnmf.Matrix(H, None, [f"g{j}" for j in range(40)]), 3, fixed=H)
+    model.report(tmp_path / "page.html")
+    page = (tmp_path / "page.html").read_text("utf-8")
+    lists = re.findall(r'<ol class="(?:weight|distinct)">(.*?)</ol>', page)
+    assert len(lists) == 6
+    for items in lists:
+        bars = list(map(int, re.findall(r"--bar:(\d+)%", items)))
+        assert bars == sorted(bars, reverse=True)
+        assert bars[0] == 100 > bars[-1]
+    assert "need care" not in page

@@ -16,6 +16,7 @@ logger = logging.getLogger("dnmf")
 _OUTWEIGHS = 10  # times the mean of the others. Of a few columns, one may well hold over half
 _SEVERAL = 3  # components
 _FIRST = 10  # words
+_FEW = 100  # words or documents, among which almost any word is common and comes early
 
 
 def warn_of_trouble(model: Model, problem: Problem, learnt_H: bool) -> None:
@@ -103,8 +104,7 @@ def _ubiquitous_word(model: Model) -> tuple[int, str] | None:
     from dnmf._formats.readers.corpus.corpus import hashes_of  # here, since it imports Arrow
 
     counts, names = model._frequencies, model._columns or []
-    # In a small vocabulary, every word is among the first.
-    if 2 * counts.counts.max() <= counts.documents or model._n <= _FIRST * model._r:
+    if 2 * counts.counts.max() <= counts.documents or min(model._n, counts.documents) < _FEW:
         return None
     column, most = _commonest(np.concatenate(model._top_columns(_FIRST, "weight")))
     share = counts.of(hashes_of([names[column]]))[0] / counts.documents
