@@ -175,3 +175,4 @@ def test_the_demo_finds_topics(run):
     assert "2 worker(s)" in err
     assert any({"file", "path"} & set(words) for words in json.loads(out)["top_features"])
     assert len(dnmf.load("topics").H) == 20
+    assert "<q " in Path(json.loads(out)["report"]).read_text("utf-8")

@@ -192,3 +192,16 @@ def test_what_was_stored_with_shrinking(tmp_path):
     result = dnmf.fit(A, 3, checkpoint=tmp_path / "checkpoint", **options)
     assert result.history[:4] == pickled.history
     assert result.history[4].objective <= pickled.history[3].objective
+
+
+@pytest.mark.parametrize(
+    ("name", "has_counts"), [("model-1-text", False), ("model-1-counted", True)]
+)
+def test_a_model_of_text_goes_on_updating(name, has_counts):
+    model = dnmf.load(STORED / name)
+    texts = [f"w{i % 3} x{i % 3} y{i % 5}" + " okapi" * (i < 3) for i in range(30)]
+    with pytest.warns(UserWarning, match="learnt from this batch already"):
+        model.update(texts)
+    assert ("okapi" in model.update(texts[:20]).column_names) == has_counts
+    assert "okapi" in model.update(texts[:20]).update(texts[:10]).column_names
+    assert model.to_pandas()[0].index[0] == (100 if has_counts else "100")
