@@ -3,6 +3,7 @@ import json
 import re
 import shutil
 import socket
+from pathlib import Path
 
 import anndata
 import dask

@@ -114,7 +114,6 @@ def search(
         errors, half = residuals(survey.column_squares, Ht, step.cross, step.gram_W), count // 2
         V[:, count - half :] *= 0.1
         V[np.argsort(-errors, kind="stable")[:half], count - 1 - np.arange(half)] = 1
-    seeds = V
     density, fixed = survey.weight / (m * n), problem.settings.fixed
     grams, kept, components = (step.gram_W, parallel_gram(Ht)), np.arange(Ht.shape[1]), []
 
@@ -128,17 +127,19 @@ def search(
         product, overlaps, squares = yield _PowerStep(
             rows_of_W, Ht, V, Ht.T @ V, weighted, turn > 0, bool(step.shrinkage)
         )
+        are_twins = (V.T @ V) ** 2 > 0.5
         V, lengths = _unit(np.maximum(product - Ht @ overlaps, 0))
         # Thin data is uneven, and its residual shows most where it is observed most.
         seen = survey.observed_columns @ V**2 / survey.weight if step.shrinkage else density
         gains = lengths**2 / np.where(squares * seen > 0, squares * seen, 1)
-        if turn >= max(blind, 1) and 2 * gains.max() <= lowest:
+        if turn < max(blind, 1) or gains.max() > lowest:
+            continue
+        # Candidates for the same part share its rows, so each may seem too small for a move.
+        if (pooled := are_twins @ gains).max() > lowest:
+            twins = np.flatnonzero(are_twins[pooled.argmax()])
+            V[:, np.delete(twins, gains[twins].argmax())] = 0
+        elif 2 * gains.max() <= lowest:
             return None
-        # Candidates for the same part would share its rows, and each seem too small for a move.
-        # So all but the best begin again, on the rows that it leaves.
-        ranks = np.argsort(np.argsort(-gains, kind="stable"))
-        twins = (((V.T @ V) ** 2 > 0.5) & (ranks[:, None] < ranks)).any(axis=0)
-        V[:, twins], gains[twins] = seeds[:, twins], 0
     best = np.argsort(-gains)
     for gain in gains[best[: len(kept) - fixed]]:
         # Anew after each move: of two components that are alike, only one can go cheaply.

@@ -116,10 +116,7 @@ def _aligned(
             counts = earlier.of(hashes) + own.of(hashes)
             seen = own.documents + (model.text or {}).get("documents", 0)
             passes = (low <= counts) & (counts <= high)
-            new, more = (
-                new[passes],
-                corpus.idf_of(seen, counts[passes]),
-            )
+            new, more = new[passes], corpus.idf_of(seen, counts[passes])
         numbers[new] = np.arange(len(terms), len(terms) + len(new))
         terms = extended(terms, [matrix._columns[i] for i in new])
         idf = None if idf is None else np.append(idf, more)

@@ -51,7 +51,9 @@ class Preparation:
         )
         return low, high
 
-    def later_limits(self, earlier: Frequencies, own: Frequencies, columns: int) -> Any:
+    def later_limits(
+        self, earlier: Frequencies, own: Frequencies, columns: int
+    ) -> tuple[float, float]:
         """Those for a term to join a model's columns, by its count in all text so far."""
         if earlier.has(own):  # a retry must not count twice
             return math.inf, 0
