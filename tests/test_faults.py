@@ -212,7 +212,8 @@ def test_an_adaptive_cluster_starts_from_nothing_and_grows():
 @pytest.mark.slow
 def test_a_slow_worker_loses_work_to_the_others():
     def read(block):
-        time.sleep(0.4 if get_worker().name == 0 else 0)
+        # Dask never moves a kind of task that it has seen to take next to no time.
+        time.sleep(0.4 if get_worker().name == 0 else 0.03)
         return block
 
     source = chunked(A, 250, np.asarray).map_blocks(read, meta=A[:0])
