@@ -41,7 +41,7 @@ from dnmf._threads import parallel_gram
 from dnmf._types import Array, Client
 
 _ASYMMETRY = 1e-5  # of a row's norm: more than round-off in a computed similarity
-_HUB = 10  # times a typical node's squares. In a random graph, the largest has up to about five
+_HUB = 10  # times a typical node's squares. In a random graph, the largest has two to seven
 _EDGES = "If it lists each edge of a graph once, read it with format='edges'."
 
 

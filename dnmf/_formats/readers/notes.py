@@ -51,10 +51,8 @@ def say(fact: str) -> None:
 
 def key_rows(name: Any, kind: str | None) -> None:
     """Note the column that labels the rows, and its Arrow type if the source has types."""
-    notes, is_named = (
-        _CURRENT.get(Notes()),
-        isinstance(name, str) and name[:8] not in ("", "__index_"),
-    )
+    is_named = isinstance(name, str) and name and not name.startswith("__index_")
+    notes = _CURRENT.get(Notes())
     notes.row_key = notes.row_key or {"name": name if is_named else None, "type": kind}
 
 

@@ -119,12 +119,14 @@ def _stored(place: Any) -> Generator[Any, None, None]:
     is_stream = not text.head(place).startswith(b"ARROW1")
     with place.streaming() if is_stream else place.open() as file:
         try:
-            reader = (pa.ipc.open_stream if is_stream else pa.ipc.open_file)(file)
-            for batch in (
-                reader if is_stream else map(reader.get_batch, range(reader.num_record_batches))
-            ):
+            if is_stream:
+                batches = pa.ipc.open_stream(file)
+            else:
+                reader = pa.ipc.open_file(file)
+                batches = map(reader.get_batch, range(reader.num_record_batches))
+            for batch in filter(len, batches):
                 batch.validate(full=True)
-                yield from [batch] if len(batch) else ()
+                yield batch
         except (ValueError, OSError) as error:
             if is_outage(error) or is_lasting(error):
                 raise

@@ -110,9 +110,8 @@ def of_values(table: Table, values: list[int], labels: list[int]) -> None:
         is_class = i in (values[0], values[-1]) and table.is_called(i, headings.CLASS)
         is_time, is_id = table.is_called(i, headings.TIME), table.is_called(i, headings.ID)
         numbers = samples[i]
-        if table.is_whole(i) and (is_class or (is_time and numbers.min() >= 1000)):
-            return True
-        if table.is_whole(i) and is_id and numbers.min() > 0:
+        least = numbers.min(initial=np.inf)
+        if (is_class or (is_time and least >= 1000) or (is_id and least > 0)) and table.is_whole(i):
             return True
         is_ahead = any(i < label < values[len(values) // 2] for label in labels)
         return is_ahead or _is_unlike(numbers, [samples[j] for j in inner if j != i])

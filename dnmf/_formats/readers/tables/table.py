@@ -52,10 +52,11 @@ class Table(ABC):
     ) -> tuple[Any, Cells]:
         """As `batches`, for all rows. The matrix may be lazy."""
         cells: Cells = [[] for _ in labels]
+        width = self.width(values)
 
         def blocks() -> Iterator[Array]:
             for block, more in self.batches(values, labels, missing):
-                if len(block) and block.shape[1] != self.width(values):
+                if len(block) and block.shape[1] != width:
                     raise ValueError(UNEVEN)
                 for column, each in zip(cells, more, strict=True):
                     column += each
@@ -157,8 +158,8 @@ class Table(ABC):
         return timeless if len(timeless) > 1 and not are_first else keys
 
     def _is_time(self, column: int) -> bool:
-        first = str(self.sample(column)[:1] and self.sample(column)[0])
-        return self.is_called(column, headings.TIME) or bool(_DATE.match(first))
+        is_date = any(_DATE.match(str(cell)) for cell in self.sample(column)[:1])
+        return is_date or self.is_called(column, headings.TIME)
 
     def listed(self, columns: Sequence[int]) -> str:
         return some([self.names[i] for i in columns[:6]])
