@@ -18,7 +18,6 @@ import dnmf
 from benchmarks import bare, data, stores
 from benchmarks.harness import (
     apart,
-    first_release,
     main,
     peak_memory,
     seconds_per_pass,
@@ -73,22 +72,11 @@ def counted(path: str, limit: str, loss: str = "frobenius") -> list[Any]:
     return [np.loadtxt(log).sum() / A.shape[0], f"{result.relative_error:.5f}", seconds]
 
 
-def _default_error(path: str) -> str:
-    return f"{dnmf.fit(path, 120).relative_error:.5f}"
-
-
 def reads(folder: Path) -> None:
     """Fitted and saved on two 800 MB workers. Every chunk that is made counts, probes included."""
     paths = {"Linux": stores.linux(folder), "patches": stores.patches(folder)}
-    rows = (
-        [
-            name,
-            *apart(counted, path, "800MB"),
-            apart(_default_error, path, release=first_release(folder)),
-        ]
-        for name, path in paths.items()
-    )
-    table(["", "reads", "error", "seconds", "error of the first release, in memory"], rows)
+    rows = ([name, *apart(counted, path, "800MB")] for name, path in paths.items())
+    table(["", "reads", "error", "seconds"], rows)
 
 
 def _streamed(path: str, limit: str) -> list[Any]:
