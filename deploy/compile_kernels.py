@@ -1,4 +1,4 @@
-"""Fill numba's cache for each level of processor, so that common jobs need not compile."""
+"""Fill the cache of kernels for each level of processor, so that common jobs need not compile."""
 
 import itertools
 import os

@@ -1,7 +1,7 @@
 """Have numba compile for this processor's level, and not for its very model.
 
-numba's cache serves only the target that it was made for. So one image can then hold the kernels
-for every common processor. Python runs this file as it starts.
+A compiled kernel serves only the target that it was made for. So one image can then hold the
+kernels for every common processor. Python runs this file as it starts.
 """
 
 import os
@@ -34,3 +34,6 @@ def _choose() -> None:
 
 if "NUMBA_CPU_NAME" not in os.environ:
     _choose()
+elif os.environ["NUMBA_CPU_NAME"] in LEVELS:
+    # Given a name alone, numba adds all of this processor's features, and no kernel would match.
+    os.environ.update(settings_for(os.environ["NUMBA_CPU_NAME"]) | dict(os.environ))

@@ -15,6 +15,14 @@ import numba
 import sparse  # noqa: F401
 from numba.core import event
 
+from dnmf._kernels import cache
+
+if numba.config.DISABLE_JIT:
+    raise ValueError(
+        "NUMBA_DISABLE_JIT is set, but dnmf's kernels use vector instructions that exist only in "
+        "compiled code. Unset NUMBA_DISABLE_JIT for the processes that run dnmf."
+    )
+
 Kernel = Callable[..., Any]
 
 # No `parallel=True` anywhere: callers bring their own threads, under which numba's default
@@ -28,17 +36,18 @@ _OPTIONS: dict[str, Any] = {
 _PATIENCE = 60  # seconds; a process that takes longer over one kernel has been suspended
 
 kernels: list[Any] = []
+_caches: list[cache.KernelCache] = []
 _watchers: list[Callable[[], object]] = []
 _turn = threading.RLock()
 
 
 def kernel(function: Kernel) -> Kernel:
     """Compile a function that Python calls, and cache it on disk where there is a place."""
-    try:
-        made = numba.njit(cache=True, **_OPTIONS)(function)
-    except RuntimeError:  # a read-only install with no home folder
-        made = numba.njit(**_OPTIONS)(function)
+    made = numba.njit(**_OPTIONS)(function)
+    _caches.append(cache.attach(made))
     made.compile = partial(_in_turn, made, made.compile)
+    # Pickle it by name. numba would send its constants too, which may suit only this processor.
+    made.__reduce_ex__ = lambda protocol: function.__qualname__
     kernels.append(made)
     return made
 
@@ -46,7 +55,7 @@ def kernel(function: Kernel) -> Kernel:
 def _in_turn(made: Any, load_or_compile: Kernel, signature: Any) -> Any:
     """A process waits while another compiles the same kernel, and then finds it in the cache."""
     with _turn, ExitStack() as stack:
-        if folder := made.stats.cache_path:
+        if folder := cache_folder():
             path = Path(folder, f"{made.__module__}.{made.__name__}.lock")
             with suppress(OSError, locket.LockError):  # some file systems have no locks
                 stack.enter_context(locket.lock_file(str(path), timeout=_PATIENCE))
@@ -84,13 +93,14 @@ def is_warm() -> bool:
 
 
 def cache_folder() -> str | None:
-    return kernels[0].stats.cache_path
+    """Where this process saves the kernels that it compiles, if anywhere."""
+    folder = cache.folders()[1]
+    return None if folder is None else str(folder)
 
 
 def is_new_here() -> bool:
     """Whether no process has left a compiled kernel for this one."""
-    folder = cache_folder()
-    return not (is_warm() or (folder and any(Path(folder).glob("*.nbi"))))
+    return not (is_warm() or any(each.has_any() for each in _caches))
 
 
 def allocator(function: Kernel) -> Kernel:

@@ -5,7 +5,6 @@ the cache, and the fit does not depend on the other's success.
 """
 
 import json
-import signal
 import subprocess
 import sys
 from collections.abc import Iterator
@@ -17,7 +16,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
-from numba.core import event
 
 from dnmf._engine.panels import TransposedProduct, as_panel
 from dnmf._engine.sums import combine
@@ -37,23 +35,6 @@ _COMMAND = (
 )
 
 
-class _WholeKernels(event.Listener):
-    """Lets SIGTERM end this process only while it compiles.
-
-    numba then stores a kernel in two steps, and between them its index may point at stale code.
-    """
-
-    is_over = False
-
-    def on_start(self, _: Any) -> None:
-        signal.signal(signal.SIGTERM, signal.SIG_DFL)
-        if self.is_over:
-            signal.raise_signal(signal.SIGTERM)
-
-    def on_end(self, _: Any) -> None:
-        signal.signal(signal.SIGTERM, lambda *_: setattr(self, "is_over", True))
-
-
 class Needs(NamedTuple):
     dtype: str
     is_dense: bool
@@ -63,7 +44,6 @@ class Needs(NamedTuple):
 
     def rehearse(self) -> None:
         """On a small matrix: what a fit does after its first sweep of W, in the same order."""
-        event.register("numba:compile", _WholeKernels())
         dtype, workspace = np.dtype(self.dtype), Workspace()
         values = np.eye(_WIDEST, dtype=dtype) + 1 / _WIDEST**2
         A = as_panel(values if self.is_dense else scipy.sparse.csr_array(values), dtype)
