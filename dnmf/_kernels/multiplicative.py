@@ -14,8 +14,8 @@ import numpy as np
 
 from dnmf._kernels.elementwise import beyond
 from dnmf._kernels.jit import helper, inlined, kernel
-from dnmf._kernels.simd import lane_sum, load, registers_for, store, width, zeros
-from dnmf._kernels.sparse import carry, is_due
+from dnmf._kernels.simd import lane_sum, load, store, width, zeros
+from dnmf._kernels.sparse import carry, is_due, registers_of
 from dnmf._types import Array
 
 _LARGER, _SEED = 30, 1e-3
@@ -127,14 +127,18 @@ def update_rows(csr: Any, factors: Any, sums: Any, rule: Any, fitted: Array) -> 
     An empty `last` skips the extrapolation, and empty `sums` the last step.
 
     csr      indptr, indices, values, weights
-    factors  W, last, Hᵀ in strips, the sums of H's rows (as wide as the strips), `reach`
-    sums     gain and loss, each from `Strips.open_for`
+    factors  W, last, Hᵀ in strips, the sums of H's rows, `reach`
+    sums     none, the gain, or the gain and the loss; each from `Strips.open_for`
     rule     β, the power, the least that WH counts as, l1, l2, the steps, the momentum
     fitted   is left holding WH at the stored entries, if there are sums
     """
-    _update_rows(
-        registers_for(factors[2].shape[2], fitted.itemsize), csr, factors, sums, rule, fitted
-    )
+    W, last, H, H_sums, reach = factors
+    registers = registers_of(W, H, *(strips for strips, _, _ in sums))
+    padded = np.zeros(len(H) * H.shape[2], W.dtype)
+    padded[: W.shape[1]] = H_sums
+    absent = H[:0], W[:0], 0
+    gain, loss = (*sums, absent, absent)[:2]
+    _update_rows(registers, csr, (W, last, H, padded, reach), (gain, loss), rule, fitted)
 
 
 @kernel

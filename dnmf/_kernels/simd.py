@@ -13,27 +13,37 @@ from collections.abc import Callable
 from functools import partial, reduce
 from typing import Any
 
-from llvmlite import ir
+from llvmlite import binding, ir
 from numba import types
-from numba.core import cgutils, codegen, config
+from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
+from dnmf._kernels.cache import processor
 from dnmf._kernels.workspace import CACHE_LINE
 
 SQUARE = 8  # the side of the squares that `transpose_square` moves
 
 _INDEX = ir.IntType(32)
+_WIDE_SUM = """
+define <16 x float> @twice(<16 x float> %x) {
+    %sum = fadd <16 x float> %x, %x
+    ret <16 x float> %sum
+}
+"""
 
 
-def _register_bytes() -> int:
-    features = config.CPU_FEATURES
-    if features is None:
-        features = codegen.get_host_cpu_features()
-    enabled = features.split(",")
-    return 64 if "+avx512f" in enabled else 32 if "+avx" in enabled else 16
+def register_bytes(triple: str, name: str, features: str) -> int:
+    """The width of the registers that LLVM uses on this processor, as seen in a compiled sum.
+
+    The list of features cannot tell: a processor's name implies some, and they imply each other.
+    """
+    machine = binding.Target.from_triple(triple).create_target_machine(name, features, opt=0)
+    code = machine.emit_assembly(binding.parse_assembly(_WIDE_SUM))
+    return 64 if "zmm" in code else 32 if "ymm" in code else 16
 
 
-REGISTER_BYTES = _register_bytes()
+# The processes of one fit may differ in this, so nothing whose layout follows it may be pickled.
+REGISTER_BYTES = register_bytes(*processor())
 
 
 class Vector(types.Type):

@@ -38,22 +38,55 @@ def strip_lanes(r: int, dtype: np.dtype[Any]) -> int:
     return lanes * (1 if r <= lanes else 2 if r <= 2 * lanes else 4)
 
 
+def _shape_in_strips(rows: int, r: int, dtype: np.dtype[Any]) -> tuple[int, int, int]:
+    lanes = strip_lanes(r, dtype)
+    return -(-r // lanes), rows, lanes
+
+
+def registers_of(factor: Array, *strips: Array) -> tuple[int, ...]:
+    """The vector with which a kernel steps through these strips, beside rows of this factor.
+
+    Kernels check no bounds, so strips of any other layout are refused here.
+    """
+    shape = _shape_in_strips(strips[0].shape[1], factor.shape[1], factor.dtype)
+    for each in strips:
+        if (each.shape, each.dtype) != (shape, factor.dtype):
+            raise RuntimeError(
+                f"Expected {factor.dtype} strips of shape {shape} on this processor, "
+                f"but got {each.dtype} strips of shape {each.shape}."
+            )
+    return registers_for(shape[2], factor.itemsize)
+
+
 class Strips:
     """A matrix that `add` sums products into. It is stored strip by strip.
 
     A float32 sum of many like terms drifts. So now and then a row of A has the sums of its own
     columns carried into a second matrix. However common a column is, it is then carried after
     about a thousand terms.
+
+    The width of a strip depends on the processor, so a pickle holds plain rows.
     """
 
     ndim = 2
 
     def __init__(self, rows: int, r: int, dtype: np.dtype[Any], start: Array | None = None) -> None:
-        self.shape, self.dtype, lanes = (rows, r), dtype, strip_lanes(r, dtype)
-        self._strips = aligned((-(-r // lanes), rows, lanes), dtype)
+        self.shape, self.dtype = (rows, r), dtype
+        self._strips = aligned(_shape_in_strips(rows, r, dtype), dtype)
         self._strips.fill(0)
         self._carried = np.empty((0, r), dtype) if start is None else np.ascontiguousarray(start)
         self._terms = 0
+
+    def __getstate__(self) -> tuple[Array, Array, int]:
+        # The carried sums stay apart, so that a total gives the same bits after it has travelled.
+        plain = np.zeros(self.shape, self.dtype)
+        _unpack(self._strips, 0, plain)
+        return plain, self._carried, self._terms
+
+    def __setstate__(self, state: tuple[Array, Array, int]) -> None:
+        plain, carried, self._terms = state
+        self.shape, self.dtype, self._strips = plain.shape, plain.dtype, in_strips(plain)
+        self._carried = np.require(carried, requirements="W")
 
     @property
     def nbytes(self) -> int:
@@ -73,7 +106,7 @@ class Strips:
 
     def add(self, indptr: Array, indices: Array, data: Array, factor: Array) -> None:
         """Add Aᵀ @ factor, with no transposed copy of A."""
-        registers = registers_for(self._strips.shape[2], self.dtype.itemsize)
+        registers = registers_of(factor, self._strips)
         _scatter(registers, indptr, indices, data, factor, self.open_for(len(factor)))
 
     def add_to(self, out: Array, first_row: int) -> None:
@@ -111,8 +144,9 @@ def carry(sums: Any, strip: int, columns: Array, start: int, stop: int) -> None:
 
 def in_strips(factor: Array) -> Array:
     """A copy of the factor as (strips, rows, lanes), with zeros beyond its last column."""
-    (n, r), lanes = factor.shape, strip_lanes(factor.shape[1], factor.dtype)
-    strips = aligned((-(-r // lanes), n, lanes), factor.dtype)
+    n, r = factor.shape
+    strips = aligned(_shape_in_strips(n, r, factor.dtype), factor.dtype)
+    lanes = strips.shape[2]
     for first, strip in zip(range(0, r, lanes), strips, strict=True):
         strip[:, : r - first] = factor[:, first : first + lanes]
         strip[:, r - first :] = 0

@@ -125,9 +125,16 @@ def _sweep_tile(
         store(y2, tile, at + lanes)
 
 
+def _check_shapes(X: Array, cross: Array, tables: tuple[Array, ...]) -> None:
+    """The kernels step through X, `cross` and their tiles by the rank of the tables."""
+    if not X.shape == cross.shape == (len(X), r := tables[1].shape[1]):
+        raise RuntimeError(f"Expected {r} columns, but got shapes {X.shape} and {cross.shape}.")
+
+
 def sweep(X: Array, cross: Array, *tables: Array) -> None:
     """Improve X in place by one sweep for each row of `orders`, which lists the blocks."""
     assert X.flags.c_contiguous  # or a copy would be improved
+    _check_shapes(X, cross, tables)
     _sweep(X.reshape(-1), cross.reshape(-1), *tables, *blank_tiles(X, 2))
 
 
@@ -161,6 +168,7 @@ def sweep_until_settled(
     A row gets at most as many sweeps as there are `orders`. Return X, and which rows did settle.
     """
     X, settled = np.empty_like(cross), np.empty(len(cross), bool)
+    _check_shapes(X, cross, tables)
     space = *blank_tiles(X, 4), *np.zeros((2, tile_rows(X)), np.intp)
     _settle(X, cross, tables, tolerance, settled, space)
     return X, settled

@@ -1,6 +1,6 @@
 """Losses that must be summed entry by entry: the beta divergences, and any loss with weights."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -141,8 +141,12 @@ class Stepper:
         return self.whole.sums if self.whole else column_sums(self.Ht)
 
     @cached_property
-    def _strips(self) -> Array:
+    def _Ht_in_strips(self) -> Array:
         return in_strips(self.Ht)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Pickle only the fields. The strips are laid out for this process's processor."""
+        return Stepper, tuple(getattr(self, field.name) for field in fields(self))
 
     def improve(self, A: Panel, W: Array, steps: int) -> None:
         if isinstance(A, SparsePanel):
@@ -189,17 +193,13 @@ class Stepper:
     def _fused(
         self, A: SparsePanel, W: Array, steps: int, last: Array, momentum: float, sums: list[Strips]
     ) -> Array:
-        loss, strips, fitted = self.loss, self._strips, np.empty(len(A.values), W.dtype)
+        loss, fitted = self.loss, np.empty(len(A.values), W.dtype)
         weights = frozen(A.values[:0], W.dtype) if loss.is_plain_kl else A.weights
-        H_sums = np.zeros(len(strips) * strips.shape[2], W.dtype)
-        H_sums[: W.shape[1]] = self.H_sums
-        none = strips[:0], W[:0], 0
-        totals = [*(total.open_for(len(W)) for total in sums), none, none]
         numbers = loss.beta, loss.power, _floor(W.dtype), self.penalty.l1, self.penalty.l2
         multiplicative.update_rows(
             (A.indptr, A.indices, A.values, weights),
-            (W, last, strips, H_sums, loss.reach(H_sums[: W.shape[1]])),
-            (totals[0], totals[1]),
+            (W, last, self._Ht_in_strips, self.H_sums, loss.reach(self.H_sums.astype(W.dtype))),
+            [total.open_for(len(W)) for total in sums],
             (*map(float, numbers), steps, float(momentum)),
             fitted,
         )
