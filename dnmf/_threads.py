@@ -15,7 +15,7 @@ from typing import Any, TypeVar
 import dask
 import numpy as np
 from dask.system import CPU_COUNT
-from threadpoolctl import ThreadpoolController
+from threadpoolctl import LibController, ThreadpoolController
 
 from dnmf._kernels.tall import transposed_times
 from dnmf._types import Array
@@ -30,7 +30,7 @@ _REQUESTS_AT_ONCE = 16
 
 _blas_lock = threading.Lock()
 _blas_users = 0
-_blas_before: list[int] = []
+_shared_before: dict[LibController, int] = {}  # the counts that the last user must restore
 
 
 def thread_count() -> int:
@@ -42,9 +42,20 @@ def thread_count() -> int:
     return int(dask.config.get("num_workers", None) or CPU_COUNT)
 
 
+class Pool(ThreadPoolExecutor):
+    """A pool whose threads obey `single_threaded_blas`, even where each has its own setting."""
+
+    def submit(self, function: Callable[..., Value], /, *args: Any, **kwargs: Any) -> Future[Value]:
+        def limited() -> Value:
+            with _limit_in_this_thread():
+                return function(*args, **kwargs)
+
+        return super().submit(limited)
+
+
 @cache
-def _pool() -> ThreadPoolExecutor:
-    return ThreadPoolExecutor(1024, thread_name_prefix="dnmf")  # threads start only on demand
+def _pool() -> Pool:
+    return Pool(1024, thread_name_prefix="dnmf")  # threads start only on demand
 
 
 if hasattr(os, "register_at_fork"):
@@ -133,31 +144,70 @@ def _added(left: Any, right: Any) -> Any:
 def _blas() -> ThreadpoolController:
     import scipy.linalg  # noqa: F401  # it has a BLAS of its own, which numba would load later
 
-    return ThreadpoolController().select(user_api="blas")
+    # OpenBLAS before 0.3.34 obeys OpenMP's limit and not its own, which is the only one that older
+    # versions of threadpoolctl set for it.
+    loaded = ThreadpoolController()
+    is_on_openmp = bool(loaded.select(threading_layer="openmp").lib_controllers)
+    return loaded.select(user_api=["blas", "openmp"] if is_on_openmp else "blas")
 
 
-def _set_blas_threads(counts: list[int]) -> None:
-    for library, count in zip(_blas().lib_controllers, counts, strict=True):
+def _set_blas_threads(counts: dict[LibController, int]) -> None:
+    for library, count in counts.items():
         library.set_num_threads(count)
-    # threadpoolctl now obeys only this thread, until a `with` of its own ends here.
-    with _blas().limit(limits=None):
-        pass
+    if counts:
+        # threadpoolctl now obeys only this thread, until a `with` of its own ends here. One
+        # that selects no library is enough, and is the quickest.
+        with _blas().select(user_api=[]).limit(limits=None):
+            pass
+
+
+@cache
+def _is_shared(library: LibController) -> bool:
+    """Whether all threads share one setting. This leaves the library at one thread.
+
+    It depends on the library, its build and threadpoolctl's version, so it is found by trial.
+    """
+    seen = set()
+    with ThreadPoolExecutor(1) as other:
+        for count in (2, 1):
+            _set_blas_threads({library: count})
+            seen.add(other.submit(library.get_num_threads).result())
+    return len(seen) > 1
+
+
+@contextmanager
+def _limit_in_this_thread() -> Iterator[None]:
+    """If any thread is in `single_threaded_blas`, make its limit hold in this one too."""
+    own_before: dict[LibController, int] = {}
+    with _blas_lock:
+        libraries = _blas().lib_controllers if _blas_users else []
+        before = {each: count for each in libraries if (count := each.num_threads) > 1}
+        _set_blas_threads(dict.fromkeys(before, 1))
+        for library, count in before.items():
+            if library.num_threads == 1:  # else threadpoolctl obeys some other thread for now
+                (_shared_before if _is_shared(library) else own_before).setdefault(library, count)
+    try:
+        yield
+    finally:
+        _set_blas_threads(own_before)
 
 
 @contextmanager
 def single_threaded_blas() -> Iterator[None]:
-    """Hold BLAS at one thread. The setting is the process's, so the last user restores it."""
-    global _blas_users, _blas_before
+    """Hold BLAS at one thread, in this thread and in those of any `Pool`.
+
+    MKL and OpenBLAS on OpenMP have a setting for each thread, which that thread restores. Other
+    libraries have one for the process, which the last thread to leave restores.
+    """
+    global _blas_users
     with _blas_lock:
-        if _blas_users == 0:
-            _blas_before = [library.num_threads for library in _blas().lib_controllers]
-            if max(_blas_before, default=1) > 1:
-                _set_blas_threads([1] * len(_blas_before))
         _blas_users += 1
     try:
-        yield
+        with _limit_in_this_thread():
+            yield
     finally:
         with _blas_lock:
             _blas_users -= 1
-            if _blas_users == 0 and max(_blas_before, default=1) > 1:
-                _set_blas_threads(_blas_before)
+            if not _blas_users:
+                _set_blas_threads(_shared_before)
+                _shared_before.clear()

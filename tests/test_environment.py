@@ -5,15 +5,19 @@ import shutil
 import threading
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
+from types import SimpleNamespace
 
+import dask
 import dask.array as da
 import pytest
 from dask.system import CPU_COUNT
 from support import planted, python
-from threadpoolctl import threadpool_info, threadpool_limits
+from threadpoolctl import ThreadpoolController, threadpool_info, threadpool_limits
 
 import dnmf
+from dnmf import _threads
 from dnmf._engine.panels import DensePanel
+from dnmf._threads import Pool, in_background, in_parallel, over_slabs, single_threaded_blas
 
 SCRIPT = """
 import dask.array as da, dnmf
@@ -62,13 +66,83 @@ def test_fits_that_overlap_in_two_threads_restore_blas_and_leave_it_to_others():
             assert blas_threads() == {1}
 
 
+class FakeBlas:
+    """Four threads at first. With `threading.local`, each thread has its own setting, as in MKL."""
+
+    def __init__(self, settings):
+        self.settings = settings
+
+    def get_num_threads(self):
+        return getattr(self.settings, "count", 4)
+
+    def set_num_threads(self, count):
+        self.settings.count = count
+
+    num_threads = property(get_num_threads)
+
+
+@pytest.fixture(params=["installed", "fake"])
+def counts(request, monkeypatch):
+    """A function that gives each library's limit in the calling thread."""
+    if request.param == "fake":
+        fakes = [FakeBlas(threading.local()), FakeBlas(SimpleNamespace())]
+        none = ThreadpoolController().select(user_api=[])
+        both = SimpleNamespace(lib_controllers=fakes, select=none.select, limit=none.limit)
+        monkeypatch.setattr(_threads, "_blas", lambda: both)
+    return lambda *_: tuple(each.num_threads for each in _threads._blas().lib_controllers)
+
+
+def test_the_blas_limit_holds_in_every_helping_thread_and_is_restored(counts):
+    with Pool(1) as pool, dask.config.set(num_workers=3):
+
+        def everywhere():
+            found = {counts(), pool.submit(counts).result(), in_background(counts).result()}
+            slabs = over_slabs(lambda _: [counts()], (1000, 1000))
+            return found | {*in_parallel(counts, range(3)), *slabs}
+
+        before = everywhere()
+        with single_threaded_blas():
+            assert everywhere() == {(1,) * len(counts())}
+        assert everywhere() == before
+
+
+def test_the_blas_limit_holds_in_threads_that_overlap_as_a_workers_do(counts):
+    """The first to enter is also the first to leave."""
+    limits = single_threaded_blas(), single_threaded_blas()
+    with ThreadPoolExecutor(1) as other:
+        before = counts(), other.submit(counts).result()
+        limits[0].__enter__()
+        other.submit(limits[1].__enter__).result()
+        inside = counts() + other.submit(counts).result()
+        limits[0].__exit__(None, None, None)
+        inside += other.submit(counts).result()
+        other.submit(limits[1].__exit__, None, None, None).result()
+        assert set(inside) == {1}
+        assert (counts(), other.submit(counts).result()) == before
+
+
+def test_every_thread_of_a_fit_has_one_blas_thread(counts, monkeypatch):
+    times, seen, together = DensePanel.times, {}, threading.Barrier(2)
+
+    def watched(*arguments):
+        if not seen:
+            together.wait(60)  # or one thread could take all the work
+        seen.setdefault(threading.get_ident(), set()).update(counts())
+        return times(*arguments)
+
+    monkeypatch.setattr(DensePanel, "times", watched)
+    with dask.config.set(num_workers=2):
+        dnmf.fit(da.from_array(planted(8000, 100), 1000), 4, init="random", max_iter=2, tol=0)
+    assert set().union(*seen.values()) == {1}
+
+
 @pytest.mark.slow
 def test_four_cold_starts_at_once_under_workqueue_with_no_main_guard(tmp_path):
     settings = {"NUMBA_CACHE_DIR": str(tmp_path), "NUMBA_THREADING_LAYER": "workqueue"}
     with ThreadPoolExecutor(4) as pool:
         runs = list(pool.map(lambda _: python(SCRIPT, env=os.environ | settings), range(4)))
     assert [(run.returncode, run.stdout) for run in runs] == [(0, "(4000, 4)\n")] * 4
-    assert list(tmp_path.rglob("*.nbi"))
+    assert list(tmp_path.rglob("*.nbc"))
 
 
 @pytest.mark.slow
