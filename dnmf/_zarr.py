@@ -59,9 +59,7 @@ def witness(*arrays: Any) -> Witness | None:
     if isinstance(first.store, zarr.storage.MemoryStore):
         return None
     name = str(first.store_path)
-    if isinstance(
-        store := getattr(first.store, "unwrapped", first.store), zarr.storage.FsspecStore
-    ):
+    if isinstance(store := _unwrapped(first.store), zarr.storage.FsspecStore):
         name = name_of(store.fs, f"{store.path}/{first.path}".rstrip("/"))
     return Witness(name, partial(_metadata, first, name))
 
@@ -78,9 +76,16 @@ def _metadata(array: Any, name: str) -> str | None:
     return json.dumps(again.metadata.to_dict(), sort_keys=True, default=str)
 
 
+def _unwrapped(store: Any) -> Any:
+    """Our own stores name the plain one whose files they read."""
+    while hasattr(store, "unwrapped"):
+        store = store.unwrapped
+    return store
+
+
 def _folder(array: Any) -> Path | None:
     """Only for the plainest stores: any other may do something of its own with each read."""
-    store = getattr(array.store, "unwrapped", array.store)
+    store = _unwrapped(array.store)
     if type(store) is zarr.storage.LocalStore:
         return store.root / array.path
     if (

@@ -127,7 +127,7 @@ def test_a_fit_that_dies_after_writing_w_leaves_the_old_model(tmp_path):
     old = dnmf.fit(A[:99], 2, output=tmp_path)
 
     def die(record):
-        assert list(tmp_path.rglob(".dnmf-next/W/c/*"))
+        assert list(tmp_path.rglob(".dnmf-next/**/W/c/*"))
         raise KeyboardInterrupt
 
     with pytest.raises(KeyboardInterrupt):

@@ -27,7 +27,7 @@ from dnmf._formats.matrix import Features, Matrix, Purpose
 from dnmf._formats.places import Place
 from dnmf._formats.readers.pairs import read_pairs
 from dnmf._formats.row_ids import restored
-from dnmf._formats.stored import converted, exported, store
+from dnmf._formats.stored import converted, exported, settling, store
 from dnmf._formats.traced import row_key_of, traced
 from dnmf._methods import starts
 from dnmf._model import cubes
@@ -55,7 +55,7 @@ def _once(command: Command) -> Command:
             note = "This job had finished already, with the same input and settings."
             return earlier[0] | {"already_finished": True}, f"{note}\n{earlier[1]}"
         answer = command(options)
-        jobs.leave_receipt(options.job, output, answer)
+        jobs.leave_receipt(options.job, options.checked, answer)
         return answer
 
     return run
@@ -63,7 +63,7 @@ def _once(command: Command) -> Command:
 
 def _earlier_answer(options: Namespace, output: Place) -> Answer | None:
     if (kind := jobs.kind_made(options.job, output)) and output.allows_removal():
-        store.settle(output)  # the job may have died after its commit
+        settling.settle(output)  # the job may have died after its commit
     match kind:
         case "model":
             return _saved(_model(options, "output"), output)
@@ -122,7 +122,7 @@ def _fitted(options: Namespace, names: Any, learn: Callable[..., Result]) -> Ans
     """Run one of the functions that save a model, with the flags that were given."""
     output, given = outputs.checked(options, "model"), _checked(options, names)
     with _placed(options) as limit:
-        model = learn(**given | _weights(options), output=options.output, memory_limit=limit)
+        model = learn(**given | _weights(options), output=output, memory_limit=limit)
         return _saved(model, output)
 
 
@@ -133,7 +133,7 @@ def _symmetric(options: Namespace) -> Answer:
     is_table = exported.format_of(outputs.place_of(options, "output"))
     output = outputs.checked(options, None if is_table else "model")
     given = _checked(options, (*SYMMETRIC_OPTIONS, "normalize"))
-    given["output"] = None if is_table else options.output
+    given["output"] = None if is_table else output
     with _placed(options) as limit:
         model = dnmf.fit_symmetric(_input(options), options.rank, **given, memory_limit=limit)
     if not is_table:
@@ -275,7 +275,7 @@ def report(options: Namespace) -> Answer:
     output, model = outputs.checked(options), _model(options)
     is_named = "input" in (model._origin or {})
     model.report(
-        options.output,
+        output,  # type: ignore[arg-type]
         title=options.title or (None if is_named else outputs.place_of(options, "model").name),
         data=options.data,
         **_given(options, ("top", "image_shape", "storage_options")),

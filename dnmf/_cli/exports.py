@@ -3,7 +3,7 @@
 import shutil
 import tempfile
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -29,9 +29,10 @@ def _local_draft(place: Place) -> Iterator[Path]:
             shutil.copyfileobj(source, target)
 
 
-def write_tables(model: Result, places: dict[str, Place]) -> None:
+def write_tables(model: Result, places: Mapping[str, Place]) -> None:
     components = model.component_names
-    for name in places.keys() & {"W", "usages"}:
+    # Every job begins with the same file, so that one which is refused there has written none.
+    for name in sorted(places.keys() & {"W", "usages"}):
         blocks = stream(getattr(model, name))
         exported.write(places[name], blocks, model.row_names, components, "row", model._row_ids)
     if "communities" in places:
@@ -50,7 +51,7 @@ def write_communities(model: Result, place: Place) -> int:
     return exported.write_tables(place, iter([pyarrow.table({"node": nodes, **columns})]))
 
 
-def write_cubes(model: Result, places: dict[str, Place]) -> None:
+def write_cubes(model: Result, places: Mapping[str, Place]) -> None:
     require("netCDF4", "xarray", "Writing netCDF")
     W, H = model.to_xarray()
     usages = W.copy(data=reshaped(model.usages, W.shape)).rename("usages")

@@ -12,7 +12,8 @@ from typing import Any
 from dnmf._cli.answers import Answer
 from dnmf._formats.places import Place
 from dnmf._formats.readers import detect, notes
-from dnmf._formats.stored import store
+from dnmf._formats.stored import saves
+from dnmf._formats.stored.output import Output
 from dnmf._storage import listing
 
 # These say how a job runs or answers, and not what it makes. `storage_options` may hold a secret.
@@ -81,11 +82,11 @@ def _stamps(role: str, places: list[Place]) -> list[list[Any]]:
 
 def kind_made(job: str, output: Place) -> str | None:
     """Whether the output is a "model" or a "matrix", if this job wrote it."""
-    whole = output / store.STAGE if store.manifest(output / store.STAGE) else output
-    if (noted := store.manifest(whole)) is None:
+    if (save := saves.current(output)) is None:
         return None
-    origin = json.loads((whole / "zarr.json").read_bytes())["attributes"].get("origin")
-    return noted.get("kind") if isinstance(origin, dict) and origin.get("job") == job else None
+    origin = save.attributes.get("origin")
+    is_own = isinstance(origin, dict) and origin.get("job") == job
+    return save.manifest.get("kind") if is_own else None
 
 
 def _receipt(file: Place) -> Place:
@@ -96,11 +97,13 @@ def _state(job: str, file: Place) -> dict[str, Any]:
     return {"version": _RECEIPT_VERSION, "job": job, "file": _stamps("output", [file])}
 
 
-def leave_receipt(job: str, output: Place, answer: Answer) -> None:
+def leave_receipt(job: str, output: Output, answer: Answer) -> None:
+    """Only for the very file that this job wrote. Another may have replaced it by now."""
     with suppress(OSError):  # the job's work is done, and without this a repeat is only refused
-        if output.is_file():
+        if output.seen.written:
             receipt = _state(job, output) | {"answer": answer}
-            _receipt(output).write_atomically(json.dumps(receipt).encode())
+            if output.entry() == output.seen.written:
+                _receipt(output).write_atomically(json.dumps(receipt).encode())
 
 
 def read_receipt(job: str, output: Place) -> Answer | None:

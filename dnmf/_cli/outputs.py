@@ -5,14 +5,15 @@ from argparse import Namespace
 
 from dnmf._formats.places import Place
 from dnmf._formats.readers.read import shards
-from dnmf._formats.stored import store
+from dnmf._formats.stored import stage, store
+from dnmf._formats.stored.output import Output
 
 
 def place_of(options: Namespace, name: str) -> Place:
     return Place.of(getattr(options, name), options.storage_options)
 
 
-def checked(options: Namespace, kind: str | None = None, name: str | None = None) -> Place:
+def checked(options: Namespace, kind: str | None = None, name: str | None = None) -> Output:
     """The output path, once it is known to be safe to write.
 
     `kind` is "model" or "matrix" for a zarr group, and None for a file. With `name`, the output is
@@ -35,10 +36,12 @@ def checked(options: Namespace, kind: str | None = None, name: str | None = None
         raise ValueError("The checkpoint must lie outside the output and the input. Move it.")
     if kind is None and place.exists() and not place.is_file():
         raise ValueError(f"{place} is a folder. Name a file.")
-    if (store.check_target(place, kind) if kind else place.exists()) and not options.overwrite:
+    output = store.check_target(place, kind) if kind else Output.for_file(place)
+    if output.seen.version != stage.NOTHING and not options.overwrite:
         raise ValueError(f"{place} exists already. Pass --overwrite to replace it.")
     _check_writable(place)
-    return place
+    options.checked = output  # for the job's receipt
+    return output
 
 
 def _check_writable(place: Place) -> None:

@@ -10,7 +10,7 @@ from dnmf._model.outline import Outline
 
 
 def show(options: Namespace) -> answers.Answer:
-    stored = outline.read(Place.of(options.model, options.storage_options))[0]
+    stored = outline.read(Place.of(options.model, options.storage_options))
     is_weighed = options.by == "distinct" and stored.extras["column_weights"] is not None
     if options.rows is None and not is_weighed:
         return answers.components(Outline._of(stored, stored.Ht), options.top, options.by)

@@ -96,11 +96,14 @@ class Place:
         """Around any use of it, so that an outage is told from a mistake."""
         return listing.reaching(self.fs, self.path)
 
+    def entry(self) -> listing.Entry | None:
+        return listing.entry(self.fs, self.path)
+
     def exists(self) -> bool:
-        return listing.entry(self.fs, self.path) is not None
+        return self.entry() is not None
 
     def is_file(self) -> bool:
-        found = listing.entry(self.fs, self.path)
+        found = self.entry()
         return found is not None and not found.is_folder
 
     def children(self) -> list[str]:
@@ -169,15 +172,18 @@ class Place:
 
     def remove(self) -> None:
         if not self.fs.async_impl:
-            if self.exists():
-                self.fs.rm(self.path, recursive=True)
+            with suppress(FileNotFoundError):  # another job may remove it at the same time
+                if self.is_file():
+                    self.remove_file()
+                elif self.exists():
+                    self.fs.rm(self.path, recursive=True)
             return
         # One by one: a bucket's `rm` takes brackets in a name for a glob, and hides a refusal.
         for_each_request(
-            Place._remove_object, [Place(self.fs, key) for key in listing.keys(self.fs, self.path)]
+            Place.remove_file, [Place(self.fs, key) for key in listing.keys(self.fs, self.path)]
         )
 
-    def _remove_object(self) -> None:
+    def remove_file(self) -> None:
         with suppress(FileNotFoundError), self.reaching():
             self.fs.rm_file(self.path)
 
@@ -190,7 +196,7 @@ class Place:
         """Whether a bucket would delete inside this folder. Asking for no object tells."""
         try:
             if self.fs.async_impl:
-                (self / uuid.uuid4().hex)._remove_object()
+                (self / uuid.uuid4().hex).remove_file()
         except PermissionError:
             return False
         return True

@@ -33,9 +33,7 @@ def check_watchers(callback: Any, progress: Any) -> None:
 def output_place(output: PathLike | None, storage_options: dict[str, Any] | None) -> Place | None:
     if output is None:
         return None
-    place = Place.of(output, storage_options)
-    store.check_target(place, "model")
-    return place
+    return store.check_target(Place.of(output, storage_options), "model")
 
 
 def check_values(name: str, factor: Array) -> None:

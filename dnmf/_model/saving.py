@@ -55,10 +55,10 @@ def write_rows(W: Any, rows: Rows, try_workers: bool = True) -> None:
                 return
     if _dask.is_array(W):
         logger.warning("The workers cannot reach the output, so W goes through this process.")
-    writer = rows.new_writer()
+    writer = rows.own_writer()
     blocks = (writer(first, block) for first, _, block in stream(W, Resources(client)))
     if not rows.finish_with(reduce(operator.add, blocks)):
-        raise OSError("Another process is saving to the same path. Only one may at a time.")
+        raise OSError(f"Could not write all rows to {rows.stage.slot.output}. Try again.")
 
 
 def save_loadings(

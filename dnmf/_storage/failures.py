@@ -35,6 +35,10 @@ class UnreachableError(OSError):
     """Storage does not answer, or cannot serve. It may later."""
 
 
+class ConflictError(OSError):
+    """Another job changed what this one was writing or reading. A second run may well succeed."""
+
+
 class ReadError(OSError):
     """A part of the input could not be read, even after retries."""
 

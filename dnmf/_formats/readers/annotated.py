@@ -1,6 +1,7 @@
 """anndata's layout, in h5ad or zarr, and the bare zarr arrays and sparse groups within it."""
 
 import zipfile
+from functools import partial
 from itertools import pairwise
 from typing import Any
 
@@ -22,7 +23,7 @@ from dnmf._formats.places import Place
 from dnmf._formats.readers import containers, notes
 from dnmf._formats.readers.containers import Container, labels
 from dnmf._formats.readers.hdf5 import Hdf5
-from dnmf._formats.stored import store
+from dnmf._formats.stored import saves, store
 from dnmf._types import Array
 
 MARKS = ("zarr.json", ".zarray", ".zgroup")
@@ -35,12 +36,14 @@ def read_h5ad(place: Place, *, layer: str | None = None) -> Matrix:
 def read_zarr(place: Place, *, layer: str | None = None) -> Matrix:
     if place.plain_name.endswith(".zip") and place.is_file():
         return read_zarr_node(_zipped(place), layer=layer)
-    noted = store.manifest(place)
-    if noted is not None or (not place.is_web and store.STAGE in place.children()):
-        group, noted = store.open_group(place, "matrix")
-    else:
-        return read_zarr_node(_opened(store.backend(place, read_only=True)), layer=layer)
-    found = from_container(containers.Zarr(group), layer)
+    if store.manifest(place) or (not place.is_web and store.STAGE in place.children()):
+        return store.read(place, "matrix", partial(_converted, place, layer))
+    return read_zarr_node(_opened(store.backend(place, read_only=True)), layer=layer)
+
+
+def _converted(place: Place, layer: str | None, group: Any, noted: dict[str, Any]) -> Matrix:
+    guard = partial(saves.unchanged, place, saves.version_of(noted))
+    found = from_container(containers.Zarr(group, guard), layer)
     if key := (group.attrs.get("origin") or {}).get("rows"):
         notes.key_rows(key["name"], key["type"])
     if "counted" in noted:

@@ -3,8 +3,9 @@
 import math
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import AbstractContextManager, contextmanager
-from dataclasses import dataclass
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from dataclasses import dataclass, replace
+from functools import partial
 from itertools import pairwise
 from typing import Any, Protocol
 
@@ -41,11 +42,14 @@ class Container(Protocol):
 @dataclass(frozen=True)
 class Zarr:
     root: Any  # a group or an array
+    # Around each read. It fails if another job has replaced the store meanwhile.
+    guard: Callable[[], AbstractContextManager[None]] = nullcontext
 
     @contextmanager
     def open(self) -> Iterator[Any]:
         try:
-            yield self.root
+            with self.guard():
+                yield self.root
         except RuntimeError as error:
             if "decompress" not in str(error):
                 raise
@@ -130,6 +134,11 @@ def _dense_rows(container: Container, key: str, rows: slice, transpose: bool) ->
         )
 
 
+def _tile(guard: Callable[[], AbstractContextManager[None]], node: Any, index: Any) -> Array:
+    with guard():
+        return node[index]
+
+
 def dense(container: Container, root: Any, key: str, transpose: bool = False) -> DaskArray:
     node, order = root[key] if key else root, slice(None, None, -1 if transpose else 1)
     matrix.check_dense(node.shape[order])
@@ -142,9 +151,10 @@ def dense(container: Container, root: Any, key: str, transpose: bool = False) ->
         if stored[0] * row_bytes > _WIDE_BAND and stored[1] < columns:
             if -(-rows // stored[0]) * -(-columns // stored[1]) > _MOST_CHUNKS:
                 raise ValueError(f"Its chunks of shape {stored} are more than the limit of 2²³.")
-            whole = da.from_array(node, chunks=stored, name=False)
+            tile = partial(_tile, container.guard)
+            whole = da.from_array(node, chunks=stored, name=False, getitem=tile)
             return matrix.witnessed_array(whole, container.witness(node))
-        container, key = Zarr(node), ""  # spares each task a look at the metadata
+        container, key = replace(container, root=node), ""  # spares tasks a look at the metadata
     edges = matrix.row_edges(
         rows,
         row_bytes,

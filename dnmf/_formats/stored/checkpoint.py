@@ -49,7 +49,10 @@ class CheckpointFile:
         text = json.dumps({"version": version, **state}).encode()
         content = io.BytesIO()
         np.savez(content, state=np.frombuffer(text, np.uint8), **arrays)
-        self._file.write_atomically(content.getbuffer())
+        try:
+            self._file.write_atomically(content.getbuffer())
+        except FileNotFoundError:  # a job that has just begun took the draft for a killed one's
+            self._file.write_atomically(content.getbuffer())
 
     def check_writable(self) -> None:
         """Also clears away the drafts that a killed process left."""

@@ -27,15 +27,15 @@ def _encoding(kind: str, version: str) -> dict[str, Any]:
 
 
 @contextmanager
-def _replacing(place: Place, **origin: Any) -> Iterator[tuple[Any, dict[str, Any]]]:
+def _replacing(place: Place, **origin: Any) -> Iterator[store.Staging]:
     """`origin` is as in `Traced`."""
-    with store.replacing(place, "matrix") as (group, noted):
-        group.attrs.update(_encoding("anndata", "0.1.0"), origin=origin)
-        yield group, noted
+    with store.replacing(place, "matrix") as staging:
+        staging.group.attrs.update(_encoding("anndata", "0.1.0"), origin=origin)
+        yield staging
 
 
 def write(place: Place, matrix: Matrix, chunks: Iterator[Chunk], job: str | None = None) -> None:
-    with _replacing(place, job=job, rows=row_key_of(matrix)) as (group, noted):
+    with _replacing(place, job=job, rows=row_key_of(matrix)) as (_, group, noted):
         first = next(chunks)
         write_values = _write_dense if isinstance(first[2], np.ndarray) else _write_sparse
         write_values(group, matrix, chain([first], chunks))
@@ -61,10 +61,10 @@ def filled_by_rows(
     place: Place, shape: tuple[int, int], dtype: Any, row_names: list[str] | None, job: str | None
 ) -> Iterator[Rows]:
     """A dense matrix whose rows the workers fill in, as `dnmf transform` writes it."""
-    with _replacing(place, job=job) as (group, _):
-        yield Rows(place, group, "X", shape, dtype, **_encoding("array", "0.2.0"))
-        _write_frame(group, "obs", row_names, shape[0])
-        _write_frame(group, "var", None, shape[1])
+    with _replacing(place, job=job) as staging:
+        yield Rows(staging, "X", shape, dtype, **_encoding("array", "0.2.0"))
+        _write_frame(staging.group, "obs", row_names, shape[0])
+        _write_frame(staging.group, "var", None, shape[1])
 
 
 def _write_frame(group: Any, name: str, labels: list[str] | None, length: int) -> Any:

@@ -14,9 +14,11 @@ from dnmf._engine.packed import Factor, Packed, as_array, block_height
 from dnmf._engine.packed import Rows as PackedRows
 from dnmf._formats import labels, matrix
 from dnmf._formats.places import Place
-from dnmf._formats.stored import outline, store
+from dnmf._formats.stored import outline, saves, store
 from dnmf._formats.stored.outline import ARRAYS, NOTES, Stored, damage_reported
+from dnmf._formats.stored.output import Output
 from dnmf._formats.stored.rows import Rows
+from dnmf._storage.failures import ConflictError
 from dnmf._threads import in_order
 from dnmf._types import Array
 
@@ -30,16 +32,18 @@ class Draft(ExitStack):
     """A model on its way to a place. W may be written before the rest is known.
 
     Nothing is written until `W` is first asked for, and nothing is replaced until the `with` ends.
+    It is refused if another job saves to the place first.
     """
 
     def __init__(self, place: Place, shape: tuple[int, int], dtype: np.dtype[Any]) -> None:
         super().__init__()
-        self._place, self._shape, self._dtype = place, shape, dtype
+        self._place, self._shape, self._dtype = Output.for_group(place), shape, dtype
 
     @cached_property
     def W(self) -> Rows:
-        self._group, self._noted = self.enter_context(store.replacing(self._place, "model"))
-        return Rows(self._place, self._group, "W", self._shape, self._dtype)
+        staging = self.enter_context(store.replacing(self._place, "model"))
+        self._group, self._noted = staging.group, staging.manifest
+        return Rows(staging, "W", self._shape, self._dtype)
 
     def complete(self, model: Stored) -> None:
         """Write all but W."""
@@ -98,29 +102,47 @@ def _strict_json(value: Any) -> Any:
 
 
 def _W_rows(place: Place, group: Any, checksum: int, start: int, stop: int) -> Array:
-    with damage_reported(place):
-        W = group["W"]
-        rows = W[start:stop]
-    if W.attrs["checksum"] != checksum:
+    def take(group: Any, _: object = None) -> Array | None:
+        with damage_reported(place):
+            W = group["W"]
+            return W[start:stop] if W.attrs["checksum"] == checksum else None
+
+    try:
+        with saves.unchanged(place, saves.version_of(group.attrs["dnmf"])):
+            rows = take(group)
+    except ConflictError:  # a later save may hold the same W
+        rows = store.read(place, "model", take)
+    if rows is None:
         raise ValueError(f"The model at {place} was replaced after it was loaded. Load it again.")
     return rows
 
 
 def read(place: Place) -> Stored:
-    found, group, noted = outline.read(place)
-    with damage_reported(place):
-        members = noted["inventory"]
-        rows = labels.strings(group["row_names"][:]) if "row_names" in members else None
-        W = _lazy_W(place, group) if noted["lazy_W"] else group["W"][:]
-        Ht = group["H"][:].T if "shrinkage" in members else _read_Ht(group["H"], members["H"][1])
-        return replace(found, W=W, Ht=Ht, row_names=rows)
+    def take(group: Any, noted: dict[str, Any]) -> Stored:
+        found, members = outline.of_group(place, group, noted), noted["inventory"]
+        with damage_reported(place):
+            rows = labels.strings(group["row_names"][:]) if "row_names" in members else None
+            W = _lazy_W(place, group) if noted["lazy_W"] else group["W"][:]
+            H = group["H"]
+            Ht = H[:].T if "shrinkage" in members else _read_Ht(H, members["H"][1])
+            return replace(found, W=W, Ht=Ht, row_names=rows)
+
+    return store.read(place, "model", take)
 
 
 def read_W(place: Place) -> Any:
-    """As a Dask array."""
-    group = store.open_group(place, "model")[0]
-    with damage_reported(place):
-        return _lazy_W(place, group)
+    """The W that this job has just saved there, as a Dask array."""
+
+    def take(group: Any, noted: dict[str, Any]) -> Any:
+        if isinstance(place, Output) and saves.version_of(noted) != place.seen.version:
+            raise ConflictError(
+                f"Another job replaced the model at {place} just after this one had saved it. "
+                "Run it again, or give each job its own output."
+            )
+        with damage_reported(place):
+            return _lazy_W(Place(place.fs, place.path), group)
+
+    return store.read(place, "model", take)
 
 
 def _lazy_W(place: Place, group: Any) -> Any:

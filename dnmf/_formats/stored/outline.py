@@ -3,11 +3,12 @@
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 from dnmf._formats import labels
 from dnmf._formats.places import Place
-from dnmf._formats.stored import store
+from dnmf._formats.stored import saves, store
 from dnmf._threads import in_order
 from dnmf._types import Array
 
@@ -50,24 +51,28 @@ def damage_reported(place: Place) -> Iterator[None]:
 class StoredH:
     """It yields a chunk of columns at a time, transposed, with the number of its first."""
 
-    def __init__(self, place: Place, array: Any) -> None:
-        self._place, self._array, self.shape = place, array, array.shape
+    def __init__(self, place: Place, version: str, array: Any) -> None:
+        self._place, self._version, self._array, self.shape = place, version, array, array.shape
 
     def __iter__(self) -> Iterator[tuple[int, Array]]:
         return in_order(self._chunk, range(0, self.shape[1], self._array.chunks[1]))
 
     def _chunk(self, first: int) -> tuple[int, Array]:
-        with damage_reported(self._place):
+        with saves.unchanged(self._place, self._version), damage_reported(self._place):
             return first, self._array[:, first : first + self._array.chunks[1]].T
 
 
-def read(place: Place) -> tuple[Stored, Any, dict[str, Any]]:
-    """Without the rows' labels. The group and its manifest follow."""
-    group, noted = store.open_group(place, "model")
+def read(place: Place) -> Stored:
+    """Without the rows' labels."""
+    return store.read(place, "model", partial(of_group, place))
+
+
+def of_group(place: Place, group: Any, noted: dict[str, Any]) -> Stored:
     with damage_reported(place):
-        members, W, H = noted["inventory"], group["W"], StoredH(place, group["H"])
+        members, W = noted["inventory"], group["W"]
+        H = StoredH(place, saves.version_of(noted), group["H"])
         columns = labels.read(group["column_names"]) if "column_names" in members else None
         facts = {name: group.attrs[name] for name in FACTS}
         extras = {name: group[name][:] if name in members else None for name in ARRAYS}
         extras |= {name: group.attrs.get(name) for name in NOTES}
-        return Stored(W, H, None, columns, facts, extras, W.attrs["checksum"]), group, noted
+        return Stored(W, H, None, columns, facts, extras, W.attrs["checksum"])

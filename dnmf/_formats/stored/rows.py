@@ -4,6 +4,7 @@ A stored chunk must be written whole, and by one writer. So the rows at either e
 share stay in its total, until the sum of the totals brings them together with their neighbours.
 """
 
+import os
 import uuid
 from dataclasses import dataclass
 from typing import Any
@@ -11,8 +12,9 @@ from typing import Any
 import numpy as np
 
 from dnmf._formats.places import Place
-from dnmf._formats.stored import store
+from dnmf._formats.stored import settling, stage, store
 from dnmf._kernels.survey import hash_dense
+from dnmf._threads import for_each_request
 from dnmf._types import Array
 
 _FEW_FILES = 10_000
@@ -24,6 +26,7 @@ class Writer:
     """Writes only if the marker file holds its token.
 
     So a worker with another disk at that path writes nothing, nor does a task of an earlier pass.
+    The same rows may be written twice, since a chunk is always replaced whole.
     """
 
     array: Any
@@ -78,12 +81,15 @@ class Written:
 
 
 class Rows:
-    """Such an array in a group that is being staged at `place`."""
+    """Such an array in a group that is being staged.
+
+    A task may be suspended, and write long after its pass has ended. So each pass has a folder of
+    its own, and only this process puts chunks into the group itself.
+    """
 
     def __init__(
         self,
-        place: Place,
-        group: Any,
+        staging: store.Staging,
         name: str,
         shape: tuple[int, int],
         dtype: Any,
@@ -91,23 +97,59 @@ class Rows:
     ) -> None:
         row = shape[1] * np.dtype(dtype).itemsize
         height = np.clip(np.clip(shape[0] * row / _FEW_FILES, *_CHUNK_BYTES) // row, 1, shape[0])
-        self.array = store.create(group, name, shape, (height, shape[1]), dtype, **attributes)
-        self._marker, self._token = place / store.STAGE / ".writer", b""
+        self._layout = name, shape, (height, shape[1]), dtype
+        self.array = store.create(staging.group, *self._layout, **attributes)
+        self.stage, self._name = staging.stage, name
+        self._marker, self._token = self.stage.place / ".writer", b""
+        self._folder: Place | None = None  # of the current pass
 
     def new_writer(self) -> Writer:
-        """Earlier writers lose their right to write."""
-        self._token = uuid.uuid4().bytes
-        self._marker.write_atomically(self._token)
+        """For the tasks of a pass. Earlier writers lose their right to write."""
+        self._renew()
+        self._folder = self.stage.place / f".pass-{self._token.decode()}"
+        array = store.create(store.new_group(self._folder), *self._layout)
+        return Writer(array, self._marker, self._token)
+
+    def own_writer(self) -> Writer:
+        """As `new_writer`, for this process alone, whose chunks need not be moved afterwards."""
+        self._renew()
         return Writer(self.array, self._marker, self._token)
 
+    def _renew(self) -> None:
+        self.stage.check()  # which spares a job that has lost the rest of its work
+        self._token = uuid.uuid4().hex[:16].encode()
+        self._marker.write_atomically(self._token)
+        self._drop_folder()
+
+    def _drop_folder(self) -> None:
+        if self._folder:
+            stage.remove(self._folder)
+        self._folder = None
+
     def is_current(self, written: Written | None) -> bool:
-        """Whether no later pass may have written over that one."""
+        """Whether no later pass has taken the place of that one."""
         return written is not None and written.writer.token == self._token
 
     def finish_with(self, written: Written | None) -> bool:
         """Return whether that pass wrote all of it."""
         if written is None or not self.is_current(written) or written.rows < self.array.shape[0]:
+            self.stage.check()  # the winner of a race removes the marker too
             return False
-        self.array.attrs["checksum"] = written.checksum
         self._marker.discard()
+        if self._folder and not self._take_chunks(self._folder):
+            return False
+        self._drop_folder()
+        self.array.attrs["checksum"] = written.checksum
+        return True
+
+    def _take_chunks(self, folder: Place) -> bool:
+        """Return whether this process finds all the chunks that the workers say they wrote."""
+        chunks, own = f"{self._name}/c", self.stage.place
+        keys = [key for key in settling.files_of(folder, [self._name]) if key.startswith(chunks)]
+        if len(keys) < self.array.nchunks:
+            return False
+        if folder.is_local:
+            os.rename((folder / chunks).path, (own / chunks).path)
+        else:
+            for_each_request(lambda key: stage.copy(folder / key, own / key), keys)
         return True

@@ -1,39 +1,43 @@
 """A zarr group that is replaced all at once, on a disk or in a bucket, and never read in part.
 
-Buckets cannot rename. So the new group is first written to a stage inside the old one, and its
-metadata last: that one atomic write commits it. It is then copied up, and the stage removed.
+Buckets cannot rename. So the new group is first written to a stage inside the old one, and is
+committed by replacing the group's metadata. Its members are then copied up, and the stage removed.
 Readers prefer a committed stage, so at every moment one whole group is to be had.
 """
 
 import json
-import os
-import re
-import shutil
-from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager, suppress
-from typing import Any
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from itertools import count
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
 from dnmf._formats.places import Place
+from dnmf._formats.stored import saves, settling
+from dnmf._formats.stored.output import Output
+from dnmf._formats.stored.saves import METADATA, Save
+from dnmf._formats.stored.stage import FOLDER, Stage
 from dnmf._lazy import on_use
-from dnmf._threads import for_each_request
+from dnmf._storage.failures import ConflictError
 from dnmf._types import Array
 from dnmf._version import __version__
 
 zarr, no_gaps = on_use("zarr"), on_use("dnmf._formats.stored.no_gaps")
+portable = on_use("dnmf._formats.stored.portable")
 
-STAGE = ".dnmf-next"
+Value = TypeVar("Value")
+
+STAGE = FOLDER
 VERSIONS = {"model": 2, "matrix": 1}
 
-_METADATA = "zarr.json"
-_KEY = re.compile(r"(.*/)?(zarr\.json|c(/\d+)*)")  # any other file is a stray one
 _LABELS_PER_CHUNK = 100_000
+_REREADS = 3  # of a group that is replaced while it is read
 
 
 def backend(place: Place, *, read_only: bool) -> Any:
     if place.is_local:
-        return zarr.storage.LocalStore(place.path, read_only=read_only)
+        return portable.PortableStore(place.path, read_only=read_only)
     return zarr.storage.FsspecStore.from_mapper(
         place.fs.get_mapper(place.path), read_only=read_only
     )
@@ -41,45 +45,60 @@ def backend(place: Place, *, read_only: bool) -> Any:
 
 def manifest(place: Place) -> dict[str, Any] | None:
     """What dnmf noted in the group at this place, if it wrote one there."""
-    try:
-        found = json.loads((place / _METADATA).read_bytes())["attributes"]["dnmf"]
-    except (FileNotFoundError, NotADirectoryError, ValueError, KeyError, TypeError):
-        return None
-    return found if isinstance(found, dict) else None
+    save = saves.current(place)
+    return save.manifest if save else None
 
 
-def _inventory(place: Place, members: Any) -> dict[str, list[int]]:
+def _inventory(place: Place, members: Iterable[str]) -> dict[str, list[int]]:
     """The number of files and of bytes in each member."""
-    sizes = {
-        member: [size for name, size in (place / member).files().items() if _KEY.fullmatch(name)]
-        for member in members
-        if member.isidentifier()
-    }
-    return {member: [len(each), sum(each)] for member, each in sizes.items()}
+    sizes = {name: settling.files_of(place, [name]) for name in members if name.isidentifier()}
+    return {member: [len(each), sum(each.values())] for member, each in sizes.items()}
 
 
-def open_group(place: Place, kind: str) -> tuple[Any, dict[str, Any]]:
-    source = place / STAGE if manifest(place / STAGE) else place
-    noted = manifest(source)
-    if noted is None or noted.get("kind") != kind:
+def read(place: Place, kind: str, take: Callable[[Any, dict[str, Any]], Value]) -> Value:
+    """Return `take(group, manifest)` for one whole save, whatever other jobs write meanwhile.
+
+    Whatever `take` leaves to be read later must be read inside `saves.unchanged`.
+    """
+    for attempt in count():
+        save = _of_kind(place, kind)
+        try:
+            with saves.unchanged(place, save.version):
+                return take(_opened(place, save), save.manifest)
+        except (ConflictError, ValueError, FileNotFoundError):
+            # It may have been replaced, or only have been copied up from its stage.
+            if attempt == _REREADS or saves.current(place) == save:
+                raise
+    raise AssertionError
+
+
+def _of_kind(place: Place, kind: str) -> Save:
+    save = saves.current(place)
+    if save is None or save.manifest.get("kind") != kind:
         other = "something else, or a damaged or partial save" if place.exists() else "nothing"
-        found = f"a {noted.get('kind')}" if noted else other
+        found = f"a {save.manifest.get('kind')}" if save else other
         raise ValueError(f"There is no dnmf {kind} at {place}: it holds {found}.")
-    if noted.get("version") not in range(1, VERSIONS[kind] + 1):
+    if (version := save.manifest.get("version")) not in range(1, VERSIONS[kind] + 1):
         raise ValueError(
-            f"The {kind} at {place} has format version {noted.get('version')}, but dnmf "
+            f"The {kind} at {place} has format version {version}, but dnmf "
             f"{__version__} reads up to {VERSIONS[kind]}. Upgrade dnmf."
         )
+    return save
+
+
+def _opened(place: Place, save: Save) -> Any:
     # A web server lists no files, so there each chunk is checked only when it is read.
-    for member, found_size in _inventory(
-        source, () if place.is_web else noted["inventory"]
-    ).items():
-        if found_size != noted["inventory"][member]:
+    noted = {} if place.is_web else save.manifest["inventory"]
+    for member, found_size in _inventory(save.source, noted).items():
+        if found_size != noted[member]:
             raise ValueError(
-                f"The {kind} at {place} is damaged: files of {member!r} are missing or cut short. "
-                "Copy or write it again."
+                f"The {save.manifest['kind']} at {place} is damaged: files of {member!r} are "
+                "missing or cut short. Copy or write it again."
             )
-    return zarr.open_group(no_gaps.NoGaps(backend(source, read_only=True)), mode="r"), noted
+    source = backend(save.source, read_only=True)
+    if save.source.path != place.path:
+        source = no_gaps.Staged(source, backend(place, read_only=True))
+    return zarr.open_group(no_gaps.NoGaps(source), mode="r")
 
 
 def __getattr__(name: str) -> Any:
@@ -89,83 +108,59 @@ def __getattr__(name: str) -> Any:
     raise AttributeError(name)
 
 
-def check_target(place: Place, kind: str) -> bool:
-    """Refuse a place that is not ours to write. Return whether a whole `kind` is there."""
-    noted = manifest(place / STAGE) or manifest(place)
-    if noted is None:
-        strangers = place.is_file() or bool(set(place.children()) - {STAGE})
-    else:
-        strangers = noted.get("kind") != kind
-    if strangers:
+def check_target(place: Place, kind: str) -> Output:
+    """Refuse a place that is not ours to write, and note which save it holds."""
+    output = Output.for_group(place)
+    # Listed first, since another job's members appear only after its metadata.
+    is_taken = place.is_file() or bool(set(place.children()) - {STAGE})
+    noted = manifest(place)
+    if noted.get("kind") != kind if noted else is_taken:
         raise ValueError(
             f"{place} exists and is not a dnmf {kind}, so it will not be overwritten. "
             "Choose another path, or remove it yourself."
         )
-    if (noted or (place / STAGE).exists()) and not place.allows_removal():
+    if noted and output.seen.version == saves.version_of(noted) and not place.allows_removal():
         raise PermissionError(
             f"{place} holds an earlier save, and its storage refuses to delete. Save to a new "
             "path, or get the right to delete objects there."
         )
-    return noted is not None
+    return output
+
+
+class Staging(NamedTuple):
+    stage: Stage
+    group: Any
+    manifest: dict[str, Any]
+
+
+def new_group(place: Place) -> Any:
+    with place.reaching():  # it is not overwritten, since zarr would clear it by a glob
+        return zarr.create_group(backend(place, read_only=False), zarr_format=3)
 
 
 @contextmanager
-def replacing(place: Place, kind: str) -> Iterator[tuple[Any, dict[str, Any]]]:
+def replacing(place: Place, kind: str) -> Iterator[Staging]:
     """Yield an empty group to fill, and a dict for the manifest; then put them in place."""
-    check_target(place, kind)
-    stage = place / STAGE
-    settle(place)
-    stage.remove()
-    try:
-        # It is not overwritten, since zarr would clear it by a glob.
-        with place.reaching():
-            group = zarr.create_group(backend(stage, read_only=False), zarr_format=3)
+    output = check_target(place, kind)
+    settling.drop_older_stage(place)
+    with Stage(saves.slot(place), output.seen.version).opened() as stage:
+        own, group = stage.place, new_group(stage.place)
         noted: dict[str, Any] = {"kind": kind, "version": VERSIONS[kind], "written_by": __version__}
-        yield group, noted
-        for name in stage.files() if stage.is_local else ():
-            (stage / name).flush()
-        noted["inventory"] = _inventory(stage, stage.children())
+        yield Staging(stage, group, noted)
+        members = own.children()
+        for key in settling.files_of(own, members) if own.is_local else ():
+            (own / key).flush()
+        noted["inventory"], noted["stage"] = _inventory(own, members), stage.name
+        noted["replaces"] = sorted(settling.members_to_replace(place).difference(members))
         metadata = {
             "zarr_format": 3,
             "node_type": "group",
             "attributes": {**group.attrs, "dnmf": noted},
         }
-        (stage / _METADATA).write_atomically(json.dumps(metadata, indent=1).encode())
-    except BaseException:
-        with suppress(OSError):  # the first error is the one to tell
-            if not manifest(stage):
-                stage.remove()
-        raise
-    settle(place)
-
-
-def settle(place: Place) -> None:
-    """Copy up a committed stage, if there is one. It may be repeated wherever it died."""
-    stage = place / STAGE
-    if (noted := manifest(stage)) is None:
-        return
-    for member in {*noted.get("inventory", ()), *(manifest(place) or {}).get("inventory", ())}:
-        if member.isidentifier():  # never a path that a tampered manifest names
-            (place / member).remove()
-    names = set(filter(_KEY.fullmatch, stage.files())) - {_METADATA}
-    for_each_request(lambda name: _copy(stage / name, place / name), names)
-    (place / _METADATA).write_atomically((stage / _METADATA).read_bytes())
-    with suppress(PermissionError):  # a stage that stays is the same as the group
-        (stage / _METADATA).remove()
-        stage.remove()
-
-
-def _copy(source: Place, target: Place) -> None:
-    if not source.is_local:
-        with target.reaching():
-            source.fs.cp_file(source.path, target.path)
-        return
-    os.makedirs(target.parent.path, exist_ok=True)
-    try:
-        os.link(source.path, target.path)
-    except OSError:  # a file system without hard links
-        shutil.copyfile(source.path, target.path)
-        target.flush()
+        (own / METADATA).write_atomically(json.dumps(metadata, indent=1).encode())
+        stage.commit(own / METADATA)
+    output.seen.version = saves.version_of(noted)
+    settling.settle(place)
 
 
 def create(group: Any, name: str, shape: Any, chunks: Any, dtype: Any, **attributes: Any) -> Any:
