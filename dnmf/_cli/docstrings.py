@@ -17,6 +17,7 @@ from dnmf._engine.stream import stream
 from dnmf._formats.places import Place
 from dnmf._formats.stored import converted
 from dnmf._result import Result
+from dnmf._storage.scratch import in_temporary_folder
 
 logger = logging.getLogger("dnmf")
 
@@ -52,7 +53,7 @@ def place_for_the_report() -> Path:
 
 @contextmanager
 def fitted(output: str | None, page: Path, progress: bool | None) -> Iterator[Result]:
-    with tempfile.TemporaryDirectory(prefix="dnmf-demo-") as folder:
+    with in_temporary_folder(), tempfile.TemporaryDirectory(prefix="dnmf-demo-") as folder:
         texts, stored = Path(folder, "docstrings.jsonl"), Path(folder, "docstrings.zarr")
         texts.write_text(
             "\n".join(json.dumps({"text": text}) for text in dict.fromkeys(_docstrings()))

@@ -1,5 +1,6 @@
 """The files that `dnmf export` writes: tables, netCDF for a cube, and an annotated h5ad."""
 
+import errno
 import shutil
 import tempfile
 import warnings
@@ -18,13 +19,21 @@ from dnmf._formats.readers.cubes import reshaped
 from dnmf._formats.stored import exported
 from dnmf._model.features import shares_of
 from dnmf._result import Result
+from dnmf._storage.scratch import in_temporary_folder
+
+_NEARLY_FULL = 2**16  # free bytes
 
 
 @contextmanager
 def _local_draft(place: Place) -> Iterator[Path]:
     """HDF5 wants a local file, where the output may be a URL."""
-    with tempfile.TemporaryDirectory(prefix="dnmf-export-") as folder:
-        yield (draft := Path(folder, "draft"))
+    with in_temporary_folder(), tempfile.TemporaryDirectory(prefix="dnmf-export-") as folder:
+        try:
+            yield (draft := Path(folder, "draft"))
+        except (OSError, RuntimeError) as error:  # HDF5 and netCDF give no reason, or a wrong one
+            if shutil.disk_usage(folder).free < _NEARLY_FULL:
+                raise OSError(errno.ENOSPC, folder) from error
+            raise
         with draft.open("rb") as source, place.replacing() as target:
             shutil.copyfileobj(source, target)
 

@@ -5,7 +5,7 @@ import reprlib
 import sys
 import uuid
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import IO, Any, TypeAlias
@@ -13,6 +13,7 @@ from urllib.parse import parse_qsl
 
 from dnmf._lazy import on_use
 from dnmf._storage import listing
+from dnmf._storage.failures import needing_room
 from dnmf._storage.witness import Witness
 from dnmf._threads import for_each_request
 
@@ -96,6 +97,11 @@ class Place:
         """Around any use of it, so that an outage is told from a mistake."""
         return listing.reaching(self.fs, self.path)
 
+    def needing_room(self) -> AbstractContextManager[None]:
+        """Around any write to it, so that a full disk is named."""
+        remedy = "Free some space there, or choose a path on another disk."
+        return needing_room(self.path, remedy) if self.is_local else nullcontext()
+
     def entry(self) -> listing.Entry | None:
         return listing.entry(self.fs, self.path)
 
@@ -146,10 +152,10 @@ class Place:
     def replacing(self) -> Iterator[IO[bytes]]:
         """Yield a file to write. A reader sees the old content or the new, even after a crash."""
         draft = self.parent / f".{self.name}.{uuid.uuid4().hex}.tmp"
-        if self.is_local:
-            os.makedirs(self.parent.path, exist_ok=True)
         try:
-            with self.reaching():
+            with self.reaching(), self.needing_room():
+                if self.is_local:
+                    os.makedirs(self.parent.path, exist_ok=True)
                 with self.fs.open(draft.path, "wb") as file:
                     yield file
                 draft.flush()

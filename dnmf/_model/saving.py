@@ -53,9 +53,9 @@ def write_rows(W: Any, rows: Rows, try_workers: bool = True) -> None:
             engine.keep(bands=False)
             if rows.finish_with(engine.run(_Write(rows.new_writer()), tops=1)):
                 return
+    writer = rows.own_writer()  # it raises if the workers failed because another job has won
     if _dask.is_array(W):
         logger.warning("The workers cannot reach the output, so W goes through this process.")
-    writer = rows.own_writer()
     blocks = (writer(first, block) for first, _, block in stream(W, Resources(client)))
     if not rows.finish_with(reduce(operator.add, blocks)):
         raise OSError(f"Could not write all rows to {rows.stage.slot.output}. Try again.")

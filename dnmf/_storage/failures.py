@@ -2,6 +2,7 @@
 
 import errno
 import logging
+import os
 import re
 import time
 from collections.abc import Callable, Iterator
@@ -25,6 +26,7 @@ _REFUSALS = (
     NotADirectoryError,
     PermissionError,
 )
+_NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 _LASTING = (
     *(errno.ENOENT, errno.ENOTDIR, errno.EISDIR, errno.EEXIST, errno.ELOOP, errno.ENAMETOOLONG),
     *(errno.EACCES, errno.EPERM, errno.EROFS, errno.EINVAL),
@@ -39,10 +41,17 @@ class ConflictError(OSError):
     """Another job changed what this one was writing or reading. A second run may well succeed."""
 
 
+class DiskError(OSError):
+    """A disk cannot take what is written to it. The message names the path and the remedy."""
+
+
 class ReadError(OSError):
     """A part of the input could not be read, even after retries."""
 
     is_lasting = False
+
+
+_EXPLAINED = UnreachableError, ConflictError, DiskError, ReadError
 
 
 def is_from_storage(error: BaseException) -> bool:
@@ -86,7 +95,7 @@ def reaching(name: object) -> Iterator[None]:
     try:
         yield
     except Exception as error:
-        if not is_from_storage(error) or isinstance(error, UnreachableError | ReadError):
+        if not is_from_storage(error) or isinstance(error, _EXPLAINED):
             raise
         origin = _origin(error)
         if is_outage(error):
@@ -100,6 +109,18 @@ def reaching(name: object) -> Iterator[None]:
         if isinstance(error, OSError):
             raise
         raise OSError(errno.EINVAL, f"Cannot use {name} ({described(error)}).") from None
+
+
+@contextmanager
+def needing_room(what: str, remedy: str) -> Iterator[None]:
+    """Around writes to a disk. A full one's own error names no path."""
+    try:
+        yield
+    except OSError as error:
+        if isinstance(error, DiskError) or error.errno not in _NO_ROOM:
+            raise
+        reason = os.strerror(error.errno)
+        raise DiskError(error.errno, f"There is no room for {what} ({reason}). {remedy}") from error
 
 
 def patiently(read: Callable[[], Value], what: str, retries: int = 0) -> Value:

@@ -5,13 +5,16 @@ import os
 import shutil
 import tempfile
 import weakref
+from contextlib import AbstractContextManager
 from itertools import count
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from dnmf._storage.failures import needing_room
 from dnmf._types import Array
+from dnmf._worker import worker_address
 
 IN_MEMORY_BYTES = 64e6
 
@@ -32,6 +35,10 @@ class Scratch:
         self._bytes += sum(array.nbytes for array in arrays)
         if self._bytes <= self._in_memory:
             return Stash(arrays)
+        with in_temporary_folder():
+            return self._written(arrays)
+
+    def _written(self, arrays: tuple[Array, ...]) -> "Stash":
         if self._folder is None:
             self._folder = Path(tempfile.mkdtemp(prefix="dnmf-"))
             weakref.finalize(self, _remove, self._folder, os.getpid())
@@ -39,8 +46,18 @@ class Scratch:
         with open(path, "wb") as file:
             for array in arrays:
                 parts.append(_Stored(path, file.tell(), array.dtype, array.shape))
-                np.ascontiguousarray(array).tofile(file)
+                # NumPy's own `tofile` does not say why a write fell short.
+                file.write(np.ascontiguousarray(array).reshape(-1).view(np.uint8).data)
         return Stash(tuple(parts), self)
+
+
+def in_temporary_folder() -> AbstractContextManager[None]:
+    """Around any write to a temporary file."""
+    folder, worker = tempfile.gettempdir(), worker_address()
+    return needing_room(
+        f"temporary files in {folder}" + f" on worker {worker}" * bool(worker),
+        "Free some space there, or set TMPDIR to a folder on a larger disk.",
+    )
 
 
 def _remove(folder: Path, owner: int) -> None:

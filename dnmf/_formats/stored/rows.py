@@ -44,7 +44,8 @@ class Writer:
                 return 0
         except OSError:
             return 0
-        with self.marker.parent.parent.reaching():
+        output = self.marker.parent.parent.parent
+        with output.reaching(), output.needing_room():
             self.array[first_row : first_row + len(block)] = block
         return len(block)
 

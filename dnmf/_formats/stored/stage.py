@@ -107,7 +107,7 @@ class Stage:
         """Afterwards the stage is gone, unless it was committed and readers need it."""
         self.slot.check(self._base)
         try:
-            with ExitStack() as stack:
+            with self.slot.output.needing_room(), ExitStack() as stack:
                 self._begin(stack)
                 yield self
         except Exception as error:

@@ -160,7 +160,8 @@ def replacing(place: Place, kind: str) -> Iterator[Staging]:
         (own / METADATA).write_atomically(json.dumps(metadata, indent=1).encode())
         stage.commit(own / METADATA)
     output.seen.version = saves.version_of(noted)
-    settling.settle(place)
+    with place.needing_room():
+        settling.settle(place)
 
 
 def create(group: Any, name: str, shape: Any, chunks: Any, dtype: Any, **attributes: Any) -> Any:
