@@ -6,9 +6,11 @@ what is absent as zeros, so no read would fail.
 
 import hashlib
 import os
+import pickle
 import uuid
 from collections.abc import Callable, Iterable
 from functools import partial
+from pathlib import Path
 from typing import Any, NamedTuple
 
 from dnmf._errors import ClusterError
@@ -31,6 +33,10 @@ class Fault(NamedTuple):
 class Witness:
     """What a process sees of some data. Wherever it is sent, it can confirm the same there."""
 
+    # A pickled `Path`, for data on a local disk. What opens the data may hold one, as zarr's store
+    # does, and Windows and Linux cannot unpickle each other's.
+    _sample: bytes | None = None
+
     def __init__(self, name: str, look: Callable[[], str | None], mark: str | None = None) -> None:
         """`look` describes the data, or gives None if it is absent.
 
@@ -46,7 +52,10 @@ class Witness:
         """Files or folders. One answers for all that lie in a bucket, or on a web server."""
         paths = list(dict.fromkeys(paths))[: 1 if fs.async_impl else None]
         name = listing.name_of(fs, paths[0]) + f" and {len(paths) - 1:,} more" * (len(paths) > 1)
-        return cls(name, partial(_described, fs, paths), mark)
+        witness = cls(name, partial(_described, fs, paths), mark)
+        if listing.is_local(fs):
+            witness._sample = pickle.dumps(Path())
+        return witness
 
     def renew(self) -> None:
         """Look again. Else the first time that it is sent decides, so threads never pay for it."""
@@ -71,6 +80,11 @@ class Witness:
 
     def fault(self) -> str | None:
         """What is wrong here, as the end of a sentence. An outage is raised."""
+        try:
+            if self._sample:
+                pickle.loads(self._sample)
+        except NotImplementedError:
+            return f"has another operating system than the driver, and cannot open {self.name}"
         try:
             found = self._seen and self._look()
         except Exception as error:
