@@ -28,6 +28,7 @@ _FILES = {
 _RECEIPT_VERSION = 1
 
 
+@listing.in_one_look()
 def signature(options: Namespace) -> str | None:
     """A hash of the flags, and of each input file's name, size and time of change.
 

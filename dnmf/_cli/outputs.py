@@ -7,6 +7,7 @@ from dnmf._formats.places import Place
 from dnmf._formats.readers.read import shards
 from dnmf._formats.stored import stage, store
 from dnmf._formats.stored.output import Output
+from dnmf._storage import listing
 
 
 def place_of(options: Namespace, name: str) -> Place:
@@ -20,7 +21,8 @@ def checked(options: Namespace, kind: str | None = None, name: str | None = None
     a folder, and that file in it is checked.
     """
     place = place_of(options, "output") / name if name else place_of(options, "output")
-    sources = shards(place_of(options, "input")) if "input" in options else []
+    with listing.in_one_look():
+        sources = shards(place_of(options, "input")) if "input" in options else []
     if "model" in options and not (
         kind == "model" and str(place) == str(place_of(options, "model"))
     ):

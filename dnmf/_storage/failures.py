@@ -15,8 +15,13 @@ logger = logging.getLogger("dnmf")
 Value = TypeVar("Value")
 
 _RETRY_SECONDS = (0.1, 0.4, 1.5, 4.0)
-_CLIENTS = {"aiobotocore", "aiohttp", "azure", "botocore", "gcsfs", "requests", "urllib3"}
-_CLIENTS_MISTAKES = re.compile("Credential|Certificate|Invalid|Profile|Region|Validation")
+_CLIENTS = {
+    *("aiobotocore", "aiohttp", "azure", "botocore", "gcsfs", "google", "huggingface_hub"),
+    *("httpcore", "httpcore2", "httpx", "httpx2", "requests", "urllib3"),
+}
+_CLIENTS_MISTAKES = re.compile(
+    "Credential|Certificate|Invalid|NotFound|Profile|Region|Unsupported|Uri|Validation"
+)
 _BUSY = (408, 425, 429)  # HTTP's codes for that, beside those from 500 on
 _FORBIDDEN = (401, 403)
 _REFUSALS = (
@@ -77,13 +82,13 @@ def is_lasting(error: BaseException) -> bool:
     if isinstance(error, ReadError):
         return error.is_lasting
     says_why = isinstance(error, _REFUSALS) or getattr(error, "errno", None) is not None
-    return (says_why or _is_from_a_client(error)) and not is_outage(error)
+    return bool(says_why or _is_from_a_client(error) or _status(error)) and not is_outage(error)
 
 
 def described(error: BaseException) -> str:
     """Without a URL's query or password, which may be secret."""
     origin = _origin(error)
-    if isinstance(status := getattr(origin, "status", None), int):
+    if isinstance(status := getattr(origin, "status", None) or _response_status(origin), int):
         return f"the server answers {status}"
     text = f"{type(origin).__name__}: {origin}".removesuffix(": ")
     return re.sub(r"(?<=://)[^/\s]*@|(?<=\w)\?[^\s'\"]+", "", text)
@@ -150,11 +155,18 @@ def _origin(error: BaseException) -> BaseException:
 
 
 def _status(error: BaseException) -> int | None:
-    """The HTTP status, where aiohttp, Azure, Google or boto put it."""
+    """The HTTP status, wherever each client puts it."""
+    if type(error) is OSError and str(error).startswith("Forbidden"):  # gcsfs gives no other sign
+        return 403
     if not _is_from_a_client(error):
         return None
     found = [getattr(error, name, None) for name in ("status", "status_code")]
     if isinstance(response := getattr(error, "response", None), dict):
         found.append(response.get("ResponseMetadata", {}).get("HTTPStatusCode"))
-    found.append(vars(error).get("code"))
-    return next((each for each in found if isinstance(each, int)), None)
+    found += [_response_status(error), vars(error).get("code"), getattr(type(error), "code", None)]
+    return next((int(each) for each in found if isinstance(each, int)), None)
+
+
+def _response_status(error: BaseException) -> object:
+    """As the errors of requests and httpx have it."""
+    return getattr(getattr(error, "response", None), "status_code", None)

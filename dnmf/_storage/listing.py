@@ -10,7 +10,10 @@ import posixpath
 import re
 import stat
 from collections import deque
-from contextlib import AbstractContextManager, nullcontext, suppress
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
+from contextvars import ContextVar
+from dataclasses import dataclass, field
 from datetime import datetime
 from fnmatch import fnmatchcase
 from typing import Any, NamedTuple
@@ -25,7 +28,10 @@ _LITTER = re.compile(
     r"|__MACOSX|lost\+found|[^/]*_\$folder\$)(/|$)"
 )
 _SKIPPED = re.compile(r"(^|/)[._]")  # readers leave these out, so they need not be readable
-_VERSION_MARKS = ("mtime", "ETag", "etag", "LastModified", "last_modified", "updated", "created")
+_VERSION_MARKS = (
+    *("mtime", "ETag", "etag", "blob_id"),
+    *("LastModified", "last_modified", "updated", "created"),
+)
 _NOT_THERE = (errno.ENOENT, errno.ENOTDIR, errno.ELOOP, errno.ENAMETOOLONG, errno.EINVAL)
 WEB = ("http://", "https://")
 
@@ -48,6 +54,46 @@ def is_local(fs: Any) -> bool:
     return is_a(fs, "fsspec.implementations.local.LocalFileSystem")
 
 
+def is_object_store(fs: Any) -> bool:
+    """Whether it is the same from everywhere, and each look at it is a request."""
+    return bool(fs.async_impl) or fs.protocol == "hf"
+
+
+@dataclass
+class Look:
+    """What is remembered while one input is being opened, by file system."""
+
+    refreshed: set[Any] = field(default_factory=set)
+    witnesses: dict[Any, Any] = field(default_factory=dict)
+
+
+_look = ContextVar[Look | None]("look", default=None)
+
+
+@contextmanager
+def in_one_look(remembers: bool = True) -> Iterator[None]:
+    """Within this, a file system may answer from the listings that it has fetched since.
+
+    Elsewhere each question is asked anew, since another job may have written. With
+    `remembers=False`, that holds within an outer look too.
+    """
+    token = _look.set(Look() if remembers else None)
+    try:
+        yield
+    finally:
+        _look.reset(token)
+
+
+def current_look() -> Look:
+    return _look.get() or Look()
+
+
+def _refresh(fs: Any) -> None:
+    if fs not in (refreshed := current_look().refreshed):
+        fs.invalidate_cache()
+        refreshed.add(fs)
+
+
 def name_of(fs: Any, path: str) -> str:
     """For messages."""
     if path.startswith(WEB):
@@ -64,7 +110,7 @@ def entry(fs: Any, path: str) -> Entry | None:
     """None only if the storage says that nothing is there."""
     if is_local(fs):
         return _on_disk(path, os.path.islink(path))
-    fs.invalidate_cache()
+    _refresh(fs)
     try:
         with reaching(fs, path):
             found = _from_info(fs.info(path))
@@ -81,9 +127,16 @@ def entries(fs: Any, path: str) -> dict[str, Entry]:
 
 def files(fs: Any, path: str) -> dict[str, Entry]:
     """By their relative paths, the files below a folder. A file has itself, under the name ""."""
-    found = {name: each for name, each in _tree(fs, path, ["**"]).items() if not each.is_folder}
-    itself = None if found else entry(fs, path)
-    return {"": itself} if itself and not itself.is_folder else found
+
+    def below() -> dict[str, Entry]:
+        return {name: each for name, each in _tree(fs, path, ["**"]).items() if not each.is_folder}
+
+    def itself() -> dict[str, Entry]:
+        found = entry(fs, path)
+        return {"": found} if found and not found.is_folder else {}
+
+    # In a bucket, an object and a folder may have the same name, and then the folder prevails.
+    return (below() or itself()) if fs.async_impl else (itself() or below())
 
 
 def matching(fs: Any, pattern: str) -> tuple[str, list[str]]:
@@ -96,7 +149,7 @@ def matching(fs: Any, pattern: str) -> tuple[str, list[str]]:
 
 def keys(fs: Any, path: str) -> list[str]:
     """The full paths of all objects at or below a path in a bucket, with markers and litter."""
-    fs.invalidate_cache()
+    _refresh(fs)
     with reaching(fs, path):
         return list(fs.find(path))
 
@@ -134,7 +187,7 @@ def _entries(fs: Any, path: str) -> dict[str, Entry]:
                     elif child.is_symlink():
                         found[child.name] = Entry(False, target=os.path.realpath(child.path))
             return found
-        fs.invalidate_cache()
+        _refresh(fs)
         with reaching(fs, path):
             listed = fs.ls(path, detail=True)
     except (FileNotFoundError, NotADirectoryError):
@@ -151,7 +204,7 @@ def _tree(fs: Any, path: str, parts: list[str]) -> dict[str, Entry]:
 
     A folder that has two ways to it is entered once, by its own name if that is one of them.
     """
-    if "**" in parts and fs.async_impl and not path.startswith(WEB):
+    if "**" in parts and is_object_store(fs) and not path.startswith(WEB):
         return _flat(fs, path)
     found, entered = dict[str, Entry](), set[tuple[str, int]]()
     plain, linked = [("", parts)], deque[tuple[str, list[str]]]()
@@ -182,9 +235,14 @@ def _tree(fs: Any, path: str, parts: list[str]) -> dict[str, Entry]:
 
 def _flat(fs: Any, path: str) -> dict[str, Entry]:
     """A bucket lists all that is below a folder at once, and has folders only in its names."""
-    fs.invalidate_cache()
-    with reaching(fs, path):
-        listed = fs.find(path, detail=True)
+    _refresh(fs)
+    try:
+        with reaching(fs, path):
+            listed = fs.find(path, detail=True)
+    except FileNotFoundError:
+        return {}
+    if not isinstance(listed, dict):  # adlfs gives a list for a file, which has nothing below it
+        return {}
     prefix = path.rstrip("/") + "/"
     names = {key[len(prefix) :]: info for key, info in listed.items() if key.startswith(prefix)}
     found = {name: _from_info(info) for name, info in names.items() if posixpath.basename(name)}

@@ -49,10 +49,12 @@ class Witness:
 
     @classmethod
     def of_files(cls, fs: Any, paths: Iterable[str], mark: str | None = None) -> "Witness":
-        """Files or folders. One answers for all that lie in a bucket, or on a web server."""
-        paths = list(dict.fromkeys(paths))[: 1 if fs.async_impl else None]
+        """Files or folders. One answers for all of an input's in a bucket, or on a web server."""
+        paths = list(dict.fromkeys(paths))[: 1 if listing.is_object_store(fs) else None]
         name = listing.name_of(fs, paths[0]) + f" and {len(paths) - 1:,} more" * (len(paths) > 1)
         witness = cls(name, partial(_described, fs, paths), mark)
+        if listing.is_object_store(fs):
+            return listing.current_look().witnesses.setdefault(fs, witness)
         if listing.is_local(fs):
             witness._sample = pickle.dumps(Path())
         return witness
@@ -123,7 +125,7 @@ def witnessed(function: Any, *witnesses: Witness | None, nbytes: int | None = No
 
 
 def _described(fs: Any, paths: list[str]) -> str | None:
-    if fs.async_impl:  # a listing would be dear, and an object store is the same from everywhere
+    if listing.is_object_store(fs):  # a listing would be dear, and would show nothing more
         found = listing.entry(fs, paths[0])
         return found and repr(found)
     files = [

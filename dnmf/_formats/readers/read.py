@@ -40,6 +40,7 @@ from dnmf._formats.readers.tables import (
 )
 from dnmf._formats.readers.tables.table import Table
 from dnmf._formats.traced import traced
+from dnmf._storage import listing
 
 logger = logging.getLogger("dnmf")
 
@@ -150,7 +151,7 @@ class Reader:
                 "`feature_dim` already says what a cube's columns are. Drop `transpose`."
             )
         reader = replace(self, model=None) if transpose else self
-        with notes.collected() as heard:
+        with notes.collected() as heard, listing.in_one_look():
             if isinstance(source, str | os.PathLike | Place) or not is_readable(source):
                 place = Place.of(source, storage_options)
                 places = shards(place, of_a_table="field" in options or format in _LONG)

@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 
 from dnmf._formats.places import Place
 from dnmf._formats.stored import stage
+from dnmf._storage import listing
 from dnmf._storage.failures import ConflictError
 
 METADATA = "zarr.json"
@@ -44,6 +45,7 @@ def found_at(place: Place) -> Save | None:
         return None
 
 
+@listing.in_one_look(remembers=False)
 def current(place: Place) -> Save | None:
     """A save that was the group's at some moment during this call."""
     folder = place / stage.FOLDER

@@ -19,6 +19,7 @@ from dnmf._formats.stored.output import Output
 from dnmf._formats.stored.saves import METADATA, Save
 from dnmf._formats.stored.stage import FOLDER, Stage
 from dnmf._lazy import on_use
+from dnmf._storage import listing
 from dnmf._storage.failures import ConflictError
 from dnmf._types import Array
 from dnmf._version import __version__
@@ -55,6 +56,7 @@ def _inventory(place: Place, members: Iterable[str]) -> dict[str, list[int]]:
     return {member: [len(each), sum(each.values())] for member, each in sizes.items()}
 
 
+@listing.in_one_look(remembers=False)
 def read(place: Place, kind: str, take: Callable[[Any, dict[str, Any]], Value]) -> Value:
     """Return `take(group, manifest)` for one whole save, whatever other jobs write meanwhile.
 
