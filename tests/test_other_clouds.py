@@ -7,6 +7,7 @@ import re
 import socket
 import threading
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from unittest import mock
 from urllib.parse import unquote, urlsplit
 
 import fsspec
@@ -78,6 +79,16 @@ def test_a_file_on_azure_is_read_and_its_job_known_again(name, run):
     assert run(*line)[0] == 0
     np.testing.assert_array_equal(dense(dnmf.read("out").data), A)
     assert "had finished" in run(*line)[1]
+
+
+def test_every_look_at_an_output_has_the_storage_options(run, monkeypatch):
+    """adlfs cannot even be made without them."""
+    dnmf.fit(A, 2, max_iter=1, tol=0).save("model")
+    np.save("a.npy", A)
+    monkeypatch.setattr(fsspec.core, "url_to_fs", spy := mock.Mock(wraps=fsspec.core.url_to_fs))
+    line = "transform model a.npy -o memory://options/W.csv --storage-options"
+    assert run(*line.split(), '{"key": "dummy"}')[0] == 0
+    assert {call.kwargs.get("key") for call in spy.mock_calls if "://" in call.args[0]} == {"dummy"}
 
 
 def test_a_refusal_from_google_is_not_worth_a_retry(run):

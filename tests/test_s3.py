@@ -2,6 +2,9 @@
 
 import json
 import socket
+import threading
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 
 import numpy as np
 import pandas as pd
@@ -16,6 +19,8 @@ from support import cluster_client, dense, planted, true_error
 import dnmf
 from dnmf._formats.places import Place
 from dnmf._formats.readers.detect import shards
+from dnmf._formats.stored.stage import Stage
+from dnmf._storage.failures import ConflictError
 
 A = planted()
 
@@ -114,16 +119,41 @@ def test_brackets_in_a_path_are_no_glob():
         assert np.asarray(dnmf.load("s3://bucket/run[a]/m").W).shape == (120, r)
 
 
-def test_a_bucket_that_refuses_deletes_takes_one_save_and_explains_the_second(bucket):
+@pytest.fixture(scope="module")
+def locked(bucket):
     bucket.mkdir("locked")
     rules = {"Allow": "s3:*", "Deny": "s3:DeleteObject"}.items()
     everyone = {"Principal": "*", "Resource": ["arn:aws:s3:::locked", "arn:aws:s3:::locked/*"]}
     policy = {"Statement": [everyone | {"Effect": each, "Action": act} for each, act in rules]}
     bucket.call_s3("put_bucket_policy", Bucket="locked", Policy=json.dumps(policy))
+
+
+def test_a_bucket_that_refuses_deletes_takes_one_save_and_explains_the_second(locked):
     dnmf.fit(A, 2).save("s3://locked/m")
     with pytest.raises(PermissionError, match="refuses to delete. Save to a new path"):
         dnmf.fit(A, 3).save("s3://locked/m")
     assert np.asarray(dnmf.load("s3://locked/m").W).shape == (120, 2)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["bucket", "locked"])
+def test_of_two_saves_that_commit_at_once_one_is_refused(name, locked, monkeypatch):
+    def together(*arguments):
+        both.wait()
+        return commit(*arguments)
+
+    def save(result, path):
+        with suppress(ConflictError):
+            result.save(path)
+            return result
+
+    both, commit, results = threading.Barrier(2), Stage.commit, [dnmf.fit(A, r) for r in (2, 3)]
+    monkeypatch.setattr(Stage, "commit", together)
+    for path in (f"s3://{name}/race-{number}" for number in range(3)):
+        with ThreadPoolExecutor(2) as pool:
+            (winner,) = filter(None, pool.map(save, results, [path] * 2))
+        np.testing.assert_array_equal(dnmf.load(path).W, winner.W)
+        np.testing.assert_array_equal(zarr.open_group(path, mode="r")["H"], winner.H)
 
 
 def test_an_endpoint_that_is_down_is_worth_a_retry(run, tmp_path, monkeypatch):

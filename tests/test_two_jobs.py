@@ -345,6 +345,24 @@ def test_of_two_jobs_that_found_the_same_file_only_one_replaces_it(paths):
     assert outcomes == {False, True}
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "line", ["convert a.npy -o {}", "transform model a.npy -o {}/W.csv", "export model -o {}"]
+)
+def test_a_command_that_is_killed_at_any_step_can_be_run_again(line, paths, models, run):
+    models[3].save("model")
+    for step, path in enumerate(paths):
+        words = line.format(path).split()
+        with suppress(Death), interrupted(step, die, again=True) as died:
+            run(*words)
+        if not died:
+            break
+        code = run(*words)[0]
+        # An export that was killed while it tidied up has finished, and is refused like any other.
+        assert code == 0 or ("export" in line and (Place.of(path) / "H.csv").exists())
+    assert step > 5
+
+
 def test_a_job_leaves_no_receipt_for_another_jobs_file(models, run, monkeypatch):
     def late(*arguments):
         Path("W.csv").write_text("another job's")

@@ -56,6 +56,8 @@ def _once(command: Command) -> Command:
             return earlier[0] | {"already_finished": True}, f"{note}\n{earlier[1]}"
         answer = command(options)
         jobs.leave_receipt(options.job, options.checked, answer)
+        if options.checked.job:
+            options.checked.finish()
         return answer
 
     return run
@@ -204,7 +206,7 @@ def compare(options: Namespace) -> Answer:
 
 @_once
 def transform(options: Namespace) -> Answer:
-    table = exported.format_of(Place.of(options.output))
+    table = exported.format_of(outputs.place_of(options, "output"))
     if not table and options.output.lower().endswith(
         (".tsv", ".txt", ".gz", ".npy", ".npz", ".h5ad", ".nc")
     ):
@@ -253,6 +255,7 @@ def convert(options: Namespace) -> Answer:
 
 
 def export(options: Namespace) -> Answer:
+    options.job = jobs.signature(options)
     suffix = "nc" if options.format == "netcdf" else options.format
     names = {name: f"{name}.{suffix}" for name in ("W", "H", *["usages"] * options.usages)}
     names |= {"annotated": "annotated.h5ad"} if options.annotate else {}
@@ -266,6 +269,8 @@ def export(options: Namespace) -> Answer:
     if options.annotate:  # first, since it may be refused
         exports.write_annotated(model, outputs.place_of(options, "annotate"), places["annotated"])
     (exports.write_cubes if options.format == "netcdf" else exports.write_tables)(model, places)
+    for place in places.values():
+        place.finish()
     *others, last = written = [str(place) for place in places.values()]
     return dict(zip(places, written, strict=True)), f"Wrote {', '.join(others)} and {last}"
 

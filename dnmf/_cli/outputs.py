@@ -38,8 +38,8 @@ def checked(options: Namespace, kind: str | None = None, name: str | None = None
         raise ValueError("The checkpoint must lie outside the output and the input. Move it.")
     if kind is None and place.exists() and not place.is_file():
         raise ValueError(f"{place} is a folder. Name a file.")
-    output = store.check_target(place, kind) if kind else Output.for_file(place)
-    if output.seen.version != stage.NOTHING and not options.overwrite:
+    output = store.check_target(place, kind) if kind else Output.for_file(place, options.job)
+    if output.seen.version != stage.NOTHING and not (options.overwrite or output.is_unfinished()):
         raise ValueError(f"{place} exists already. Pass --overwrite to replace it.")
     _check_writable(place)
     options.checked = output  # for the job's receipt
