@@ -79,6 +79,7 @@ def test_the_command_line_on_sparse_data(bucket, run):
     assert run("convert", "s3://bucket/A.npz", "-o", "s3://bucket/sparse")[0] == 0
     assert run("fit", "s3://bucket/sparse", "-r", 6, "-o", "s3://bucket/topics")[0] == 0
     assert run("export", "s3://bucket/topics", "-o", "s3://bucket/tables")[0] == 0
+    assert run("export", "s3://bucket/topics", "-o", "s3://bucket/tables", "--overwrite")[0] == 0
     assert bucket.ls("bucket/tables") == ["bucket/tables/H.csv", "bucket/tables/W.csv"]
     with bucket.open("bucket/tables/H.csv") as file:
         Ht = np.loadtxt(file, delimiter=",", skiprows=1)[:, 1:]

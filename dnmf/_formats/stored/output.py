@@ -24,6 +24,7 @@ _DRAFT, _UNFINISHED = "draft", ".unfinished"
 class Seen:
     version: str  # that this job found, or later that of the group which it wrote
     written: Entry | None = None  # the file that it wrote, if that is known for certain
+    note: Place | None = None  # which says that it has not finished with that file
 
 
 @dataclass(frozen=True)
@@ -66,6 +67,7 @@ class Output(Place):
     def _note(self, note: Place, written: Entry | None) -> None:
         """So that the same command may replace the file, if this one dies before it finishes."""
         if self.job:
+            self.seen.note = note
             note.write_atomically(json.dumps([self.job, written]).encode())
 
     def is_unfinished(self) -> bool:
@@ -85,6 +87,8 @@ class Output(Place):
     def finish(self) -> None:
         """Remove what this job and earlier ones left beside the file."""
         with suppress(OSError):
+            if self.seen.note:  # a sweep spares it if the new file has the old one's ETag
+                self.seen.note.remove()
             self._slot.sweep()
             self._slot.drop_folder()
 
