@@ -322,7 +322,10 @@ def test_the_slower_of_two_commands_is_refused_and_may_try_again(line, models, r
     assert run(*line.split())[0] == (2 if "export" in line else 0)
 
 
-def test_of_two_jobs_that_found_the_same_file_only_one_replaces_it(paths):
+def test_of_two_jobs_that_found_the_same_file_only_one_replaces_it(paths, monkeypatch):
+    # The commit alone must stop the other job, since the winner may die before it tidies up.
+    monkeypatch.setattr(Output, "finish", lambda output: None)
+
     def wins(output, content):
         with suppress(ConflictError):
             output.write_atomically(content)
