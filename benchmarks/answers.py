@@ -21,7 +21,7 @@ from dask.system import CPU_COUNT
 import dnmf
 from benchmarks import data
 from benchmarks.harness import apart, main, table, workers
-from dnmf._engine.plan import Plan
+from dnmf._engine.placement import Keeps, Placement
 
 CASES = 300
 MARGIN = 0.01
@@ -135,12 +135,12 @@ def plans() -> Iterator[list[str]]:
 @contextmanager
 def no_room_for_W() -> Iterator[None]:
     """A real budget leaves W some room, unless A is far taller than a quick case can be."""
-    allowances = Plan.allowances
+    allowances = Placement.allowances
 
-    def without(plan: Plan, hosts: Any, sampled: float, cached: bool, *rest: Any) -> Any:
-        return allowances(plan, hosts, sampled, False, *rest)
+    def without(placement: Placement, keeps: Keeps, may_read_ahead: bool) -> Any:
+        return allowances(placement, keeps._replace(cache=False), may_read_ahead)
 
-    with mock.patch.object(Plan, "allowances", without), plans() as seen:
+    with mock.patch.object(Placement, "allowances", without), plans() as seen:
         yield
     assert all("room for 0% of W" in line for line in seen)
     assert seen

@@ -88,6 +88,18 @@ def programs(rows: int, columns: int, count: int, seed: int) -> tuple[Any, Any]:
     return rng.poisson(10 * rng.dirichlet([0.3] * count, rows) @ H).astype("f4"), H
 
 
+@cache
+def sorted_counts(rows: int, has_gaps: bool, chunk: int) -> Any:
+    """A chunk of Poisson counts of twelve programs. Over 64 chunks, each program has its time."""
+    H = np.random.default_rng(2**32).gamma(0.3, size=(12, 200))
+    rng, likings = (
+        np.random.default_rng(chunk),
+        np.exp(-((np.arange(12) - chunk % 64 / 5.5) ** 2) / 8),
+    )
+    block = rng.poisson(20 * rng.dirichlet(0.05 + likings, rows) @ H).astype(np.float32)
+    return np.where(rng.random(block.shape) < 0.2, np.nan, block) if has_gaps else block
+
+
 def spectra(rows: int, columns: int, count: int, seed: int, noise: float = 0.02) -> Any:
     """Mixtures of wide bumps that overlap, so that the factors are ill-conditioned."""
     rng, bands = np.random.default_rng(seed), np.linspace(0, 1, columns)

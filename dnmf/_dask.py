@@ -7,11 +7,15 @@ Dask's private names are used here and nowhere else:
     from_graph             Under query planning, `da.Array` no longer takes a graph, and
                            `from_delayed` does not exist.
     block_fusion           The one mark of a peer-to-peer shuffle's barrier that is not its name.
-    Worker.state, ...      A task has no other way to learn its worker's threads and memory.
+    Worker.state, ...      A task has no other way to learn its worker's threads and memory, or
+                           that nobody wants its result any more.
+    client_desires_keys    It is how Dask's own variables and queues keep results that no client
+                           has a future for. `client_releases_keys` undoes it.
 """
 
 from collections.abc import Iterable, Mapping, Sequence
 from functools import partial
+from graphlib import TopologicalSorter
 from itertools import product
 from typing import Any, TypeAlias
 
@@ -41,7 +45,23 @@ def graph_of(collection: Any) -> tuple[dict[Key, Any], list[Key]]:
 def tasks_of(collection: Any) -> tuple[Graph, list[Key]]:
     """As `graph_of`, with each task a node. A key that is needed but has no task is a future."""
     graph, keys = graph_of(collection)
-    return culled(convert_legacy_graph(graph), keys), keys
+    return culled(as_tasks(graph), keys), keys
+
+
+def as_tasks(graph: Mapping[Key, Any]) -> Graph:
+    return convert_legacy_graph(graph)
+
+
+def layers_in_order(graph: Any) -> list[str]:
+    """The names of a high-level graph's layers, each after those that it needs."""
+    return list(TopologicalSorter(graph.dependencies).static_order())
+
+
+def is_compact(layer: Any) -> bool:
+    """Whether a `Blockwise` layer computes each block's arguments, and holds no table of them."""
+    return layer.output_blocks is None and not any(
+        is_a(each, "dask.blockwise.BlockwiseDepDict") for each in layer.io_deps.values()
+    )
 
 
 def annotations_of(collection: Any) -> dict[Key, dict[str, Any]]:
@@ -105,6 +125,26 @@ def is_barrier(task: Any) -> bool:
 
 def memory_for_a_task(worker: Any) -> int | None:
     return (worker.memory_manager.memory_limit or 0) // worker.state.nthreads or None
+
+
+def is_unwanted(worker: Any) -> bool:
+    """Whether the task that calls this has been cancelled. Dask cannot stop its thread."""
+    task = worker.state.tasks.get(worker.get_current_task())
+    return task is not None and task.state == "cancelled"
+
+
+def hold_for(scheduler: Any, holder: str, keys: Iterable[Key]) -> None:
+    """In the scheduler's process: keep these results, as if a client of that name wanted them."""
+    scheduler.client_desires_keys(keys=list(keys), client=holder)
+
+
+def release_for(scheduler: Any, holder: str, keys: Iterable[Key] | None = None) -> None:
+    """Undo `hold_for`. With no keys, release all and forget the holder."""
+    if client := scheduler.clients.get(holder):
+        held = [task.key for task in client.wants_what] if keys is None else list(keys)
+        scheduler.client_releases_keys(keys=held, client=holder)
+        if keys is None:
+            del scheduler.clients[holder]
 
 
 def is_array(value: Any) -> bool:

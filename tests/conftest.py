@@ -22,6 +22,7 @@ def pytest_collection_modifyitems(items):
     """Long files go first, lest a process be left with one at the end."""
     first = [f"test_{name}" for name in ("fit", "environment", "losses", "half_steps", "solvers")]
     first += [
+        "test_crowds",
         "test_faults",
         "test_one_answer",
         "test_graphs",

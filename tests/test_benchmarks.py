@@ -9,7 +9,7 @@ import dnmf
 from benchmarks import data, papers, peers, speed, stores
 
 
-@pytest.mark.parametrize("name", ["faults", "gaps", "passes", "scaling", "wide"])
+@pytest.mark.parametrize("name", ["clusters", "faults", "gaps", "passes", "scaling", "wide"])
 def test_each_imports(name):
     assert importlib.import_module(f"benchmarks.{name}").__doc__
 

@@ -14,7 +14,6 @@ import dnmf
 from dnmf._engine import packed
 from dnmf._engine.cluster import Cluster
 from dnmf._engine.packed import Packed, as_array
-from dnmf._engine.remote import release_all
 from dnmf._run import plan
 
 R = 6
@@ -215,11 +214,12 @@ def test_an_update_by_blocks_is_as_good_as_on_the_driver(loss, penalty, request)
 def test_entries_that_are_taken_back_from_a_paused_worker_are_made_again(client, monkeypatch):
     shelve, is_first = Cluster._shelve, iter([True])
 
-    def taken_back(cluster, pass_, shelves, *others):
-        shelve(cluster, pass_, shelves, *others)
+    def taken_back(cluster, attempt, shelves):
+        shelve(cluster, attempt, shelves)
         if next(is_first, False):
-            release_all({each: cluster._futures.pop((0, each)) for each in shelves})
-            shelve(cluster, pass_, shelves, *others)
+            cluster._workers.look()
+            cluster._drop([str(shelves[0])])
+            shelve(cluster, attempt, shelves)
 
     monkeypatch.setattr(Cluster, "_shelve", taken_back)
     monkeypatch.setattr(packed, "BLOCK_BYTES", 4096 * R * 8)

@@ -10,7 +10,7 @@ import zarr
 from support import chunked, dense, planted, true_error
 
 import dnmf
-from dnmf._engine import engine
+from dnmf._engine import cutting
 
 A = planted()
 OPTIONS = {"max_iter": 8, "tol": 0}
@@ -111,7 +111,7 @@ def test_the_input_is_untouched():
 @pytest.mark.parametrize("kind", [np.asarray, scipy.sparse.csr_array])
 @pytest.mark.parametrize("alpha", [0, 1e-3])
 def test_a_wide_matrix_stored_by_columns_is_transposed_unseen(kind, alpha, monkeypatch, caplog):
-    monkeypatch.setattr(engine, "_WIDE_BAND", 0)
+    monkeypatch.setattr(cutting, "_WIDE_BAND", 0)
     wide = chunked(A.T, (-1, 15), kind)
     with caplog.at_level("INFO", "dnmf"):
         result = dnmf.fit(wide, 6, alpha_W=alpha, alpha_H=2 * alpha)
@@ -123,7 +123,7 @@ def test_a_wide_matrix_stored_by_columns_is_transposed_unseen(kind, alpha, monke
 
 
 def test_a_transposed_fit_names_the_factors_rightly_in_its_diagnosis(monkeypatch):
-    monkeypatch.setattr(engine, "_WIDE_BAND", 0)
+    monkeypatch.setattr(cutting, "_WIDE_BAND", 0)
     rng = np.random.default_rng(0)
     wide = (np.eye(3).repeat(10, axis=0)) @ (1 + rng.random((3, 120)))  # only H's rows are alike
     result = dnmf.fit(chunked(wide, (-1, 15)), 3, diagnostics=True, max_iter=20, tol=0)

@@ -97,7 +97,7 @@ def test_the_task_count_stays_flat(client):
     counts = []
     watch = lambda record: counts.append(task_count(client))  # noqa: E731
     dnmf.fit(chunked(A, 100), 6, client=client, max_iter=40, tol=0, callback=watch)
-    assert max(counts) <= 12
+    assert max(counts[20:]) <= max(counts[:20]) <= 24
 
 
 @pytest.mark.slow
@@ -203,7 +203,7 @@ def test_workers_too_small_for_the_compiler_are_warned_of(caplog):
 def test_a_large_job_has_tasks_for_far_more_workers_than_it_starts_with(client):
     large = da.ones((50_000_000, 1000), dtype="f4", chunks=(50_000, -1))  # 200 GB, never read
     with Engine.opened(large, Widths(20, 20), Reading(large.dtype), Resources(client)) as engine:
-        assert len(engine.partitions) >= 100
+        assert len(engine.layout.partitions) >= 100
 
 
 def test_a_worker_whose_dnmf_is_broken_is_refused_with_the_cause(monkeypatch):

@@ -16,7 +16,9 @@ from threadpoolctl import ThreadpoolController, threadpool_info, threadpool_limi
 
 import dnmf
 from dnmf import _threads
+from dnmf._engine.memory import Host
 from dnmf._engine.panels import DensePanel
+from dnmf._engine.scheduler import Threads
 from dnmf._threads import Pool, in_background, in_parallel, over_slabs, single_threaded_blas
 
 SCRIPT = """
@@ -98,7 +100,8 @@ def test_the_blas_limit_holds_in_every_helping_thread_and_is_restored(counts):
         def everywhere():
             found = {counts(), pool.submit(counts).result(), in_background(counts).result()}
             slabs = over_slabs(lambda _: [counts()], (1000, 1000))
-            return found | {*in_parallel(counts, range(3)), *slabs}
+            calls = Threads(Host.here(None)).each([(counts, ())] * 3)
+            return found | {*in_parallel(counts, range(3)), *slabs, *calls}
 
         before = everywhere()
         with single_threaded_blas():

@@ -223,29 +223,48 @@ def test_a_slow_worker_loses_work_to_the_others():
         get_task_stream(client) as stream,
     ):
         dnmf.fit(source, 6, client=client, max_iter=1, tol=0)
-    loads = Counter(task["worker"] for task in stream.data if "load" in task["key"])
-    assert sorted(loads.values()) == [1, 3]
+    batch = lambda task: int(task["key"].split("-")[-2])  # noqa: E731
+    # A partition that was moved is loaded once more, at home and with no read.
+    loads = sorted((t for t in stream.data if "load" in t["key"]), key=batch)
+    assert sorted(Counter(task["worker"] for task in loads[:4]).values()) == [1, 3]
 
 
-def test_an_inner_sum_is_taken_back_from_a_worker_that_pauses(monkeypatch):
-    """Five workers' sums meet in a tree. Each worker's own sum is inside it."""
-    submit, sums = Cluster._submit, []
+@pytest.mark.slow
+def test_a_sum_is_taken_back_from_a_worker_that_pauses(monkeypatch):
+    """The worker has run its partitions, and pauses before it can add up their totals."""
+    submit, paused = Cluster._submit, []
 
-    def pausing(self, tasks, home=None, rest=(), **options):
-        if rest and not sums:
-            sums.append(next(task.key for task in rest if task not in tasks))
-            self.client.gather([self._per_call["run", 0]])
-            (holder,) = self.client.who_has([self._per_call["run", 0]]).popitem()[1]
-            self.client.run(stop_quietly, workers=[holder])
-            pause = partial(self.client.run, set_status, "paused", workers=[holder])
-            threading.Timer(0.3, pause).start()
-        return submit(self, tasks, home, rest, **options)
+    def pausing(self, batch, keys):
+        if "sum-update-W" in keys[0] and not paused:
+            paused.append(self._layout.placement.homes[0].name)
+            self.client.run(refuse_sums, workers=paused)
+        return submit(self, batch, keys)
 
-    def stop_quietly(dask_worker):
-        dask_worker.state.running = False  # so that the scheduler still sends it the sum
+    def refuse_sums(dask_worker):
+        compute = dask_worker.stream_handlers["compute-task"]
+
+        def pause_first(**message):
+            if "sum-update-W" in message["key"]:
+                set_status("paused", dask_worker)
+            compute(**message)
+
+        dask_worker.stream_handlers["compute-task"] = pause_first
 
     monkeypatch.setattr(Cluster, "_submit", pausing)
     with cluster_client(5, processes=False) as client:
         result = dnmf.fit(chunked(A, 250), 6, client=client, max_iter=1, tol=0)
-    assert sums
+        assert client.scheduler_info()["workers"][paused[0]]["status"] == "paused"
     np.testing.assert_allclose(result.H, dnmf.fit(A, 6, max_iter=1, tol=0).H, atol=1e-8)
+
+
+@pytest.mark.slow
+def test_rows_that_kill_every_worker_are_named_and_memory_is_not_blamed(client, monkeypatch):
+    def read(block, block_id):
+        if block_id[0] == 5:
+            os.kill(os.getpid(), signal.SIGKILL)
+        return block
+
+    monkeypatch.setattr("dnmf._engine.cluster.MOST_SETBACKS", 3)
+    source = chunked(A, 250, np.asarray).map_blocks(read, meta=A[:0])
+    with pytest.raises(RuntimeError, match=r"'survey' on rows .*1,000 to 1,999.* died with no"):
+        dnmf.fit(source, 6, client=client)

@@ -17,6 +17,7 @@ from support import planted, python, seeds, true_error, wait_until_clean
 
 import dnmf
 from dnmf._engine import engine, plan
+from dnmf._engine.placement import Placement
 from dnmf._engine.resources import Resources
 from dnmf._methods.survey import Surveying
 
@@ -253,7 +254,7 @@ def test_the_chunks_of_a_sparse_matrix_in_memory_keep_the_order_that_they_were_g
 
 
 def test_a_large_chunk_in_memory_beside_lazy_ones(small_panels, client, monkeypatch):
-    monkeypatch.setattr(plan.Plan, "holds_all", False)  # so that the chunks that were sized stay
+    monkeypatch.setattr(Placement, "holds_all", False)  # so that the chunks that were sized stay
     mixed = da.concatenate([da.from_array(A[:200], -1), lazy(A[200:], -1)])
     result = dnmf.fit(mixed, 4, client=client, **START)
     np.testing.assert_allclose(result.H, dnmf.fit(A, 4, **START).H, atol=1e-9)
@@ -263,7 +264,7 @@ def test_chunks_in_memory_between_lazy_ones_survive_a_smaller_allowance(small_pa
     parts = [(da.from_array if i % 2 else lazy)(part, -1) for i, part in enumerate(np.split(A, 8))]
     where, mixed = Resources(client), da.concatenate(parts)
     with engine.Engine.opened(mixed, engine.Widths(4, 4), engine.Reading(A.dtype), where) as opened:
-        assert len(opened.partitions[0].bands) > 1
+        assert len(opened.layout.partitions[0].bands) > 1
         for bands in (True, False):
             opened.keep(bands=bands)
             assert opened.run(Surveying(4)).total == pytest.approx(A.sum())

@@ -1,5 +1,6 @@
 """Plans and limits, with no cluster."""
 
+import re
 import time
 import tracemalloc
 from unittest import mock
@@ -10,7 +11,7 @@ import numpy as np
 import pytest
 import scipy.sparse
 import zarr
-from support import counted, planted, true_error
+from support import corpus, counted, planted, true_error
 
 import dnmf
 
@@ -52,6 +53,18 @@ def test_what_cannot_fit_is_refused_with_its_size():
         )
     with pytest.raises(ValueError, match=r"chunk of the input takes 4 GB.*limit of 1 GB"):
         dnmf.fit(da.ones((10**6, 1000), dtype="f4", chunks=-1), 5, memory_limit="1GB")
+
+
+@pytest.mark.parametrize("loss", ["frobenius", "kl"])
+def test_the_limit_that_a_refusal_asks_for_is_enough_and_not_much_more(loss):
+    """The columns are as many as Reuters has, where blocks would take far more than all of H."""
+    A, options = corpus(300, 19_000).astype("f4"), {"loss": loss, "max_iter": 1, "tol": 0}
+    with pytest.raises(ValueError, match="raise the limit to") as refusal:
+        dnmf.fit(A, 10, memory_limit="10MB", **options)
+    asked = 1e6 * float(re.search(r"raise the limit to ([\d.]+) MB", str(refusal.value))[1])
+    assert dnmf.fit(A, 10, memory_limit=int(asked), **options).n_iter == 1
+    with pytest.raises(ValueError, match="raise the limit to"):
+        dnmf.fit(A, 10, memory_limit=int(0.95 * asked), **options)
 
 
 def test_a_passing_read_error_is_retried_and_a_lasting_one_names_the_chunk(monkeypatch):

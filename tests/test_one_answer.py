@@ -11,7 +11,7 @@ import dnmf
 from benchmarks import answers
 from benchmarks.answers import no_room_for_W, plans
 from benchmarks.data import long_tailed, spectra
-from dnmf._engine import engine
+from dnmf._engine import cutting
 
 SPECTRA = spectra(1000, 50, 3, seed=0)
 
@@ -219,7 +219,7 @@ def test_a_model_that_had_gaps_warns_where_the_mask_is_forgotten(role, recwarn):
 
 @pytest.mark.parametrize("kind", [np.asarray, scipy.sparse.csr_array])
 def test_a_transposed_fit_resumes_and_knows_its_own_batch(kind, tmp_path, monkeypatch):
-    monkeypatch.setattr(engine, "_WIDE_BAND", 0)
+    monkeypatch.setattr(cutting, "_WIDE_BAND", 0)
     A = chunked(planted(30, 200), (30, 50), kind)
     with plans() as seen:
         model = dnmf.fit(A, 4, checkpoint=tmp_path, max_iter=3, tol=0)

@@ -1,6 +1,5 @@
 """Tall data in few reads, and W written by the workers."""
 
-import os
 import tracemalloc
 
 import dask.array as da
@@ -70,11 +69,11 @@ def test_a_fit_resumes_within_its_samples_and_later_without_a_survey(tmp_path, c
 @pytest.mark.slow
 def test_a_sample_that_is_lost_is_drawn_again(client, monkeypatch):
     sample, source = parts.sample, chunked(A[::4], 500)
-    monkeypatch.setattr(parts, "_DRIVER_BYTES", 0)
+    monkeypatch.setattr("dnmf._engine.engine.DRIVER_BYTES", 0)
 
     def forgetful(engine, *arguments):
         def opened():
-            client.cancel(engine.scheduler._caches[0])
+            engine.scheduler.drop_caches()
             return sample(engine, *arguments)()
 
         return opened
@@ -99,14 +98,15 @@ def test_the_workers_write_w_if_they_can_reach_the_path(reachable, client, tmp_p
     monkeypatch.setattr(rows, "_CHUNK_BYTES", (900, 900))
     here, write = [], rows.Writer.write
     monkeypatch.setattr(
-        rows.Writer, "write", lambda *all_: here.append(os.getpid()) or write(*all_)
+        rows.Writer, "write", lambda *all_: here.append(len(all_[2])) or write(*all_)
     )
     path = str(tmp_path) if reachable else f"memory://{tmp_path.name}"
     result = dnmf.fit(
         chunked(A[::100], 33), 6, client=client, max_iter=2, tol=0, output=f"{path}/a"
     )
     dnmf.fit(chunked(A[::100], 33), 6, client=client, max_iter=2, tol=0).save(f"{path}/b")
-    assert bool(here) != reachable
+    # The driver writes only the chunks in which two groups of partitions meet.
+    assert (sum(here) < len(A[::100])) == reachable
     assert result.n_passes == 1 + 2 + 2 + 1 + (not reachable)  # survey, start, iterations, W
     for name in "ab":
         W = dnmf.load(f"{path}/{name}").W.compute(scheduler="sync")

@@ -96,10 +96,26 @@ def test_show_names_a_damaged_h(tmp_path, run):
 
 
 def test_the_memory_limit_is_the_one_that_dask_finds(tmp_path):
-    assert machine_limit() == MEMORY_LIMIT
+    assert machine_limit(memberships=tmp_path / "none") == MEMORY_LIMIT
     (tmp_path / "memory.max").write_text("123456789\n")
     (tmp_path / "memory.high").write_text("max\n")
     assert machine_limit(tmp_path) == 123456789
+
+
+@pytest.mark.parametrize(
+    ("membership", "file"),
+    [
+        ("0::/system.slice/fit.service", "system.slice/fit.service/memory.max"),
+        ("0::/slurm/job_7/step_0", "slurm/job_7/memory.max"),
+        ("5:cpu:/\n4:memory,hugetlb:/batch/a", "memory/batch/a/memory.limit_in_bytes"),
+    ],
+)
+def test_the_limit_of_a_nested_cgroup_counts(membership, file, tmp_path):
+    (tmp_path / "own").write_text(f"{membership}\n")
+    for name, limit in (("memory.max", "max"), (file, 10**9), ("other/memory.max", 10**6)):
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(f"{limit}\n")
+    assert machine_limit(tmp_path, tmp_path / "own") == 10**9
 
 
 @pytest.mark.slow

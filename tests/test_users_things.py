@@ -20,7 +20,7 @@ from sklearn.preprocessing import MaxAbsScaler
 from support import cluster_client, dense, planted, true_error
 
 import dnmf
-from dnmf._engine import plan
+from dnmf._engine.placement import Placement
 from dnmf._formats.stored.rows import Writer
 
 A = 5 * planted(240, 30, 12)
@@ -87,7 +87,7 @@ WRITERS = {
 @pytest.mark.parametrize("on_workers", [False, True], ids=["threads", "workers"])
 @pytest.mark.parametrize("make", WRITERS.values(), ids=WRITERS)
 def test_a_function_that_writes_into_its_input_acts_once(make, on_workers, client, monkeypatch):
-    monkeypatch.setattr(plan.Plan, "allowances", streaming(plan.Plan.allowances))
+    monkeypatch.setattr(Placement, "allowances", streaming(Placement.allowances))
     with dask.config.set(scheduler=client if on_workers else "threads"):
         source, expected = make()
         for _ in range(2):  # the second sees what the first did to the user's chunks

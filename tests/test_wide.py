@@ -14,6 +14,7 @@ from support import chunked, corpus, dense, planted, true_error
 import dnmf
 from dnmf._engine import engine, thinning, tree
 from dnmf._engine.panels import as_panel
+from dnmf._engine.plan import Plan
 from dnmf._methods.columns import Columns, carried
 from dnmf._run import parts, plan
 
@@ -128,7 +129,7 @@ def test_on_workers_and_resumed_from_a_sample(client, tmp_path, monkeypatch):
     def interrupt(*_):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(parts, "_DRIVER_BYTES", 0)
+    monkeypatch.setattr(engine, "DRIVER_BYTES", 0)
     A = corpus(9000)
     source = chunked(A, (1500, -1))
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):  # noqa: PT012
@@ -150,7 +151,7 @@ def test_sums_that_meet_by_blocks_are_the_same(kind, options, client, tmp_path, 
     monkeypatch.setattr(tree, "_BLOCK_BYTES", 1)
     with get_task_stream(client) as stream:
         result = dnmf.fit(chunked(A, (50, -1), kind), 3, **options)
-    assert sum("dnmf-sum" in task["key"] for task in stream.data) >= 6 * 4
+    assert sum(task["key"].endswith(".1") for task in stream.data) >= 5  # a second block, each pass
     np.testing.assert_allclose(result.H, whole.H, atol=1e-9)
     if "mask" not in options:
         assert result.relative_error == pytest.approx(true_error(A, result))
@@ -173,6 +174,7 @@ def test_a_host_gets_only_the_rows_that_it_touches(options, client, monkeypatch)
     monkeypatch.setattr(plan, "_WIDE", 10**6)
     whole = fit(chunked(A, (100, -1)), 3, **options)
     monkeypatch.setattr(engine, "_WIDE_H", 0)
+    monkeypatch.setattr(Plan, "affordable_totals", 1)  # as with a wide H: one run of rows each
     monkeypatch.setattr(thinning, "_WORTH_TWO_COPIES", 0.95)
     with get_task_stream(client) as stream:
         result = fit(chunked(A, (100, -1)), 3, **options)

@@ -1,6 +1,7 @@
 """Reading a band: Dask's tasks for its chunks, run together as one."""
 
-from collections.abc import Callable, Mapping
+from bisect import bisect_left, bisect_right
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import chain
@@ -36,6 +37,20 @@ class Piece:
         return Piece, (self.index, part.shape, slice(0, part.shape[0]), self.key, part)
 
 
+def rows_of_chunks(edges: Any, rows: slice) -> list[int]:
+    """The numbers of those that hold some of these rows."""
+    numbers = range(bisect_right(edges, rows.start) - 1, bisect_left(edges, rows.stop))
+    return [i for i in numbers if edges[i] < edges[i + 1]]
+
+
+def piece_of(edges: Any, i: int, j: int, rows: slice | None, *chunk: Any) -> Piece:
+    """Some rows of the chunk at (i, j) in a grid, or all. `chunk` is its index, key and block."""
+    top, bottom = map(int, edges[0][i : i + 2])
+    shape, rows = (bottom - top, int(edges[1][j + 1] - edges[1][j])), rows or slice(top, bottom)
+    own = slice(max(rows.start, top) - top, min(rows.stop, bottom) - top)
+    return Piece(chunk[0], shape, own, *chunk[1:])
+
+
 @dataclass(frozen=True)
 class Read:
     """Some rows of one array."""
@@ -50,6 +65,9 @@ class Read:
     def probe_key(self, piece: Piece) -> Key:
         """Where a piece's chunk is found if it was read for its size, and is still held."""
         return f"{self.token}-{piece.index[0]}-{piece.index[1]}"
+
+    def probe_keys(self) -> list[Key]:
+        return list(map(self.probe_key, chain(*self.grid)))
 
     def __call__(self, inputs: Mapping[Key, Any], place: str) -> Any:
         try:
@@ -108,6 +126,8 @@ def _cut(piece: Piece, prepare: Callable[[Any], Any], chunk: Any) -> Any:
 class Trace(NamedTuple):
     """What a read of a band saw."""
 
+    start: int = 0
+    stop: int = 0
     checksum: int | None = None  # None for rows in memory
     worker: str | None = None
     is_blank: bool = False  # whether it held one value throughout, as a store's gaps do
@@ -124,11 +144,16 @@ def _is_blank(block: Any) -> bool:
     return all(np.array_equal(block[part], first[part], equal_nan=True) for part in (corner, ...))
 
 
+def place_of(start: int, stop: int, transposed: bool = False) -> str:
+    """Some rows, as a message names them."""
+    return f"{'columns' if transposed else 'rows'} {start} to {stop - 1}"
+
+
 @dataclass(frozen=True)
 class Band:
     rows: slice
     place: str  # the rows, as a message names them
-    reads: tuple[Read, ...]  # of A, and of any weights
+    reads: tuple[Any, ...]  # a `Read` or a `LateRead` of A, and one of any weights
     reading: Reading
     nbytes: int  # an estimate
     carried: int  # the bytes of data that travel inside `reads`
@@ -144,10 +169,23 @@ class Band:
     def read(self, inputs: Mapping[Key, Any]) -> tuple[Panel, Trace]:
         blocks = [read(inputs, self.place) for read in self.reads]
         panel = self.reading(self.rows, *blocks)
+        trace = Trace(self.rows.start, self.rows.stop)
         if self.in_memory:
-            return panel, Trace()
+            return panel, trace
         worker = worker_address()  # only workers are compared with each other
-        return panel, Trace(panel.checksum(), worker, bool(worker) and any(map(_is_blank, blocks)))
+        is_blank = bool(worker) and any(map(_is_blank, blocks))
+        checksum = panel.checksum(trace.start)
+        return panel, trace._replace(checksum=checksum, worker=worker, is_blank=is_blank)
+
+    def cut(self, edges: Sequence[int]) -> list["Band"]:
+        """Into bands between these rows. Its reads must be `LateRead`s."""
+
+        def part(rows: slice) -> Band:
+            size = self.nbytes * (rows.stop - rows.start) // (self.rows.stop - self.rows.start)
+            reads = tuple(read.within(rows) for read in self.reads)
+            return Band(rows, place_of(rows.start, rows.stop), reads, self.reading, size, 0)
+
+        return list(map(part, map(slice, edges, edges[1:])))
 
     def trace(self, inputs: Mapping[Key, Any]) -> Trace:
         return self.read(inputs)[1]

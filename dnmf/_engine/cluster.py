@@ -1,133 +1,204 @@
-"""A pass on a Dask cluster: a task for each partition, and a fixed tree of sums."""
+"""A pass on a Dask cluster: one graph, whose totals are fetched group by group while it runs.
 
+What the driver has fetched stays counted. After a loss it submits only what is missing.
+"""
+
+import logging
+import time
 from collections.abc import Callable, Iterable, Iterator
 from functools import partial
-from itertools import groupby
 from typing import Any
 
-from dask.task_spec import Task
 from distributed import Client, Future
 
-from dnmf._engine import partitions, thinning, tree
-from dnmf._engine.memory import Host
-from dnmf._engine.partitions import Allowance, Report
-from dnmf._engine.remote import MOST_IN_FLIGHT, Remote, is_sound, release_all
+from dnmf._engine import tree
+from dnmf._engine.attempt import Attempt
+from dnmf._engine.layout import Layout
+from dnmf._engine.remote import MOST_IN_FLIGHT, MOST_SETBACKS, TICK, LostError, release_all
+from dnmf._engine.running import Running
 from dnmf._engine.scheduler import Pass
-from dnmf._engine.tree import Tree
+from dnmf._engine.talking import talking
+from dnmf._engine.tree import Leaves, Tree
 from dnmf._types import Array
 
-Jobs = Iterable[tuple[Future, list[int]]]  # each with the partitions of one host that run it
+logger = logging.getLogger("dnmf")
+
+_TASK_SECONDS = 0.002  # what the scheduler spends on a partition in a pass
+_OF_SAMPLES = "sample", "sample-output"
 
 
-class Cluster(Remote):
+class Cluster(Running):
     def __init__(self, client: Client) -> None:
         super().__init__(client)
-        self._allowed: dict[int, int] = {}  # the bytes that each partition was loaded with
-        self._whole: set[int] = set()  # partitions that are known to read nothing more
+        self._deferring: Attempt | None = None  # the last pass, if it may have deferred a product
+        self._has_lost_work = False  # in the last pass
+        # The layout and the sample's number that the results in the lockers were made for.
+        self._layout: Layout | None = None
+        self._sample: int | None = None
 
-    def run(self, pass_: Pass) -> tuple[Any, list[Report]]:
-        sums = Tree.of(pass_)
-        tops = self._retrying(pass_.job.name, partial(self._submit_pass, pass_, sums))
-        total, reports = sums.total(tops)
-        for i, (report, partition) in enumerate(zip(reports, pass_.partitions, strict=True)):
-            if report.kept_bands == len(partition.bands):
-                self._whole.add(i)
-        return total, reports
+    @talking()
+    def run(self, pass_: Pass) -> None:
+        if not pass_.goes_on(self._workers.running(afresh=True)):
+            return
+        attempt, remind, started = self._begin(pass_), self._reminder(), time.monotonic()
+        units = len(attempt.edges) - 1
+        pass_.watch(None)
+        try:
+            while True:
+                try:
+                    self._submit_missing(attempt)
+                    # The driver looks seldom in a large or a long pass, where that costs little.
+                    tick = TICK + min(_TASK_SECONDS * units + (time.monotonic() - started) / 50, 5)
+                    self._wait((f for tops in attempt.groups.values() for f in tops), tick)
+                    self._collect(attempt)
+                except LostError as loss:
+                    self._hiccup(attempt, loss)
+                if pass_.tally.rows == attempt.edges[-1]:
+                    return
+                if not pass_.goes_on(self._workers.running(afresh=True, briefly=True)):
+                    return
+                pass_.watch(done := self._share_done(attempt.kind, units))
+                remind(done)
+        finally:
+            release_all(self._per_call)
+            for group in list(attempt.groups):
+                attempt.release(group)
 
-    def by_blocks(
-        self, pass_: Pass, blocks: int, calls: Iterable[Callable[[Array], Any]]
-    ) -> Iterator[Any]:
-        shelves, count, shelved = tree.shelves(blocks), len(pass_.partitions), set[int]()
+    def _share_done(self, kind: str, units: int) -> float:
+        """Of the tasks that take time. A first pass spends most of that in its loads."""
+        left = self._workers.view.unfinished
+        loads = min(left.get("partition", 0), self._loads)
+        return 1 - (left.get(kind, 0) + loads) / (units + self._loads)
+
+    def _begin(self, pass_: Pass) -> Attempt:
+        layout = pass_.layout
+        if layout is not self._layout:
+            self._drop(list(self._workers.view.lockers))
+            self._loaded, self._placed_on = {}, []
+        elif pass_.sample != self._sample:
+            self._drop(_OF_SAMPLES)
+        self._layout, self._sample, self._loads = layout, pass_.sample, 0
+        self._place(layout)
+        teams, edges = pass_.teams, layout.plan.edges
+        edges = edges if teams is None else [0, *(edges[team.members.stop] for team in teams)]
+        attempt = Attempt(pass_, Tree.of(pass_), teams, edges, self._has_lost_work)
+        self._deferring, self._has_lost_work = attempt if pass_.is_packed else None, False
+        return attempt
+
+    def _submit_missing(self, attempt: Attempt) -> None:
+        """One graph, with all that has yet to be submitted or has been lost."""
+        self._place(attempt.pass_.layout)
+        self._give_up_broken(attempt)
+        if not (groups := attempt.ungrouped()):
+            return
+        lockers = self._lockers(attempt.kind)
+        todo = [unit for group in groups for unit in group if attempt.lacks(unit, lockers)]
+        batch = self._add_runs(attempt, todo)
+
+        def leaves(group: range) -> Leaves:
+            return Leaves([lockers[i] for i in group], [attempt.home(i).name for i in group])
+
+        batch.add_later(partial(attempt.tree.add, {group: leaves(group) for group in groups}))
+        tops = {group: attempt.tree.tops(batch, group) for group in groups}
+        futures = iter(self._submit(batch, [key for own in tops.values() for key in own]))
+        attempt.groups |= {group: [next(futures) for _ in own] for group, own in tops.items()}
+
+    def _give_up_broken(self, attempt: Attempt) -> None:
+        groups = attempt.groups
+        if not (broken := [g for g, tops in groups.items() if not all(map(self._is_sound, tops))]):
+            return
+        lockers, gone = self._lockers(attempt.kind), self._workers.gone
+        lost = sorted(unit for group in broken for unit in group if attempt.lacks(unit, lockers))
+        for group in broken if attempt.is_after_loss else list(groups):  # smaller ones follow
+            attempt.release(group)
+        if not lost:
+            self._hiccup(attempt, "a sum")
+            return
+        for unit in lost:
+            # If its home is still there, Dask had moved it to the worker that was lost.
+            home = attempt.runs[unit][1]
+            worker = home if home in gone or not gone else gone[-1]
+            attempt.losses.setdefault(unit, []).append(worker)
+        # A worker takes all of its partitions with it, so any of these may be the one at fault.
+        if doomed := [unit for unit in lost if len(attempt.losses[unit]) >= MOST_SETBACKS]:
+            culprits = [each for each in dict.fromkeys(attempt.losses[doomed[0]]) if each in gone]
+            raise self._workers.failure(attempt.described(doomed), culprits)
+        self._note_loss(attempt, f"{len(lost)} partition(s)")
+
+    def _hiccup(self, attempt: Attempt, what: object) -> None:
+        """A loss that cannot be blamed on any unit, as of the job on its way to a worker."""
+        self._note_loss(attempt, what)
+        self._back_off(attempt.hiccups)
+        attempt.hiccups += 1
+        if attempt.hiccups >= MOST_SETBACKS:
+            culprits = self._workers.gone[-MOST_SETBACKS:]
+            raise self._workers.failure(attempt.described([]), culprits)
+
+    def _note_loss(self, attempt: Attempt, what: object) -> None:
+        logger.info("Work was lost (%s); doing it again.", what)
+        self._has_lost_work = attempt.is_after_loss = True
+
+    def _collect(self, attempt: Attempt) -> None:
+        groups, edges, tally = attempt.groups, attempt.edges, attempt.pass_.tally
+        ended = [g for g, tops in groups.items() if all(f.status == "finished" for f in tops)]
+        if not ended:
+            return
+        outputs = iter(self._gather([future for group in ended for future in groups[group]]))
+        loaded = self._lockers("partition") if attempt.teams is None else {}
+        for group in ended:
+            total, reports = attempt.tree.total([next(outputs) for _ in groups[group]])
+            tally.add(edges[group.start], edges[group.stop], (total, reports))
+            attempt.release(group)
+            for i, report in zip(group, reports, strict=True):
+                self._note(loaded.get(i), report)
+        attempt.losses, attempt.hiccups = {}, 0
+        tally.settle()
+
+    def by_blocks(self, blocks: int, calls: Iterable[Callable[[Array], Any]]) -> Iterator[Any]:
+        attempt, shelves = self._deferring, tree.shelves(blocks)
+        assert attempt is not None
+        layout = attempt.pass_.layout
 
         def submit(block: int, call: Callable[[Array], Any]) -> Future:
-            self._shelve(pass_, shelves, shelved)
-            shelf, home = next(each for each in shelves if block in each), self._home(block)
-            leaves = [(self._caches[i].key, self._futures[i, shelf].key) for i in range(count)]
+            self._shelve(attempt, shelves)
+            homes, hosts, batch = layout.placement.homes, layout.placement.hosts, self._batch()
+            shelf, home = next(each for each in shelves if block in each), hosts[block % len(hosts)]
             self._per_call["function", block] = sent = self._scatter("function", call, home)
-            *terms, top = tree.of_block(block, leaves, pass_.plan.homes(self.hosts()), sent.key)
-            return self._submit([top], rest=terms, priority=-block)[0]
+            rests, entries = (
+                [lockers[i] for i in range(len(homes))]
+                for lockers in map(self._lockers, ("output", str(shelf)))
+            )
+            leaves = Leaves(rests, [each.name for each in homes])
+            top = tree.add_block(block, leaves, entries, Leaves([sent.key], [home.name]), batch)
+            return self._submit(batch, [top])[0]
 
-        room = min(host.room for host in self.hosts()) // (4 * pass_.plan.footprint.factor)
+        least = min(host.room for host in layout.placement.hosts)
+        room = least // (4 * layout.plan.footprint.factor)  # for so many blocks at once
         yield from self._in_turn(calls, submit, "solve-H", max(2, min(room, MOST_IN_FLIGHT)))
-        release_all({(i, s): self._futures.pop((i, s)) for i in range(count) for s in shelves})
+        self._drop(map(str, shelves))
 
-    def _shelve(self, pass_: Pass, shelves: list[range], shelved: set[int]) -> None:
+    def _shelve(self, attempt: Attempt, shelves: list[range]) -> None:
         """Give the deferred entries keys of their own, so that Dask can spill those not yet due.
 
         A partition that has lost any part is run again.
         """
-        for i in range(len(pass_.partitions)):
-            own = [self._futures.get((i, shelf)) for shelf in shelves]
-            if all(map(is_sound, (self._caches.get(i), *own))):
-                continue
-            if i in shelved or not is_sound(self._caches.get(i)):
-                self._submit_runs(pass_, [i])
-            self._caches[i], *own = self._submit(tree.shelved(self._caches[i].key, shelves))
-            self._futures.update(zip(((i, shelf) for shelf in shelves), own, strict=True))
-            shelved.add(i)
+        layout, kinds = attempt.pass_.layout, ["output", *map(str, shelves)]
+        self._place(layout)
+        lockers = list(map(self._lockers, kinds))
+        todo = [i for i in range(len(layout.partitions)) if not all(i in each for each in lockers)]
+        if not todo:
+            return
+        batch = self._add_runs(attempt, [i for i in todo if attempt.lacks(i, lockers[0])])
+        for i in todo:
+            home, tasks = layout.placement.homes[i], tree.shelved(lockers[0][i], shelves, batch)
+            for kind, own, task in zip(kinds, lockers, tasks, strict=True):
+                own[i] = batch.add(task, [home.name], locker=(kind, i))
+        self._submit(batch, [own[i] for own in lockers for i in todo])
 
-    def _submit_pass(self, pass_: Pass, sums: Tree) -> list[Future]:
-        numbers = range(len(pass_.partitions))
-        todo = [i for i in numbers if not is_sound(self._per_call.get(("run", i)))]
-        homes = self._submit_runs(pass_, todo)
-        tasks, tops = sums.tasks([self._per_call["run", i].key for i in numbers], homes)
-        return self._submit(tops, rest=tasks, priority=1)
+    def drop_caches(self) -> None:
+        if self._layout:
+            self._drop(["output", *_OF_SAMPLES])
 
-    def _submit_runs(self, pass_: Pass, todo: list[int]) -> list[Host]:
-        """Return the homes of all partitions."""
-        hosts = self.hosts()
-        homes, allowances = pass_.plan.homes(hosts), pass_.allowances(hosts)
-        jobs = self._own_jobs if pass_.is_packed else self._shared_jobs
-        for job, group in jobs(pass_, todo, homes) if todo else ():
-            home = homes[group[0]]
-            runs = {i: self._run_task(pass_, job, i, allowances[i], home) for i in group}
-            for i, future in zip(runs, self._submit(runs.values(), home), strict=True):
-                # Beside its total, it holds the W for the next pass.
-                self._per_call["run", i], self._caches[i] = future, Future(future.key, self.client)
-        return homes
-
-    def _own_jobs(self, pass_: Pass, todo: list[int], homes: list[Host]) -> Jobs:
-        """One for each partition. The hosts take turns, so that all start early."""
-        for i in sorted(todo, key=lambda i: i - homes.index(homes[i])):
-            self._per_call["job"] = self._scatter("H", pass_.job_for(i), homes[i])
-            yield self._per_call["job"], [i]
-            self._per_call.pop("job").release()
-
-    def _shared_jobs(self, pass_: Pass, todo: list[int], homes: list[Host]) -> Jobs:
-        """The other hosts fetch it from the first, so that H leaves the driver once."""
-        (first, own), *others = ((h, list(each)) for h, each in groupby(todo, homes.__getitem__))
-        if not is_sound(self._per_call.get("job")):
-            self._per_call["job"] = self._scatter("H", pass_.job, first)
-        whole = self._per_call["job"]
-        thinned = [(self._thinned(pass_, home, group) or whole, group) for home, group in others]
-        return [(whole, own), *thinned]
-
-    def _thinned(self, pass_: Pass, home: Host, group: list[int]) -> Future | None:
-        job: Any = pass_.job
-        if not (pass_.touched and hasattr(job, "holding")):
-            return None
-        touched, height = [pass_.touched[i] for i in group], len(job.Ht)
-        if (pair := thinning.tasks(self._per_call["job"].key, touched, height)) is None:
-            return None
-        (self._per_call["thin", home],) = self._submit(pair[:1], priority=2)
-        (self._per_call["job", home],) = self._submit(pair[1:], home)
-        return self._per_call["job", home]
-
-    def _run_task(self, pass_: Pass, job: Future, i: int, allowance: Allowance, home: Host) -> Task:
-        partition, loaded = pass_.partitions[i], self._futures.get(("partition", i))
-        probes = partition.probes(self.probes)
-        if not is_sound(loaded) or self._allowed[i] != allowance.kept_bytes:
-            source = loaded if is_sound(loaded) else self._scatter("bands", partition, home)
-            self._per_call["source"] = source
-            task = self._task("load", partitions.load, partition.inputs + probes, source, allowance)
-            (loaded,) = self._submit([task], home)
-            self._futures["partition", i], self._allowed[i] = loaded, allowance.kept_bytes
-            self._whole.discard(i)
-        inputs, given = [] if i in self._whole else partition.inputs + probes, None
-        if pass_.given:
-            given = self._per_call["given", i] = self._scatter("given", pass_.given[i], home)
-            inputs = [*inputs, *pass_.given[i].inputs]
-        last = self._caches.get(i)
-        last = last if is_sound(last) and ("run", i) not in self._per_call else None
-        arguments = job, loaded, last, allowance, pass_.scope, given
-        return self._task(pass_.job.name, partitions.run, inputs, *arguments)
+    def close(self) -> None:
+        self._layout = self._deferring = None  # they refer to the input, and back to this
+        super().close()

@@ -1,89 +1,69 @@
 """The engine: run a job on every panel of A, wherever the panels are, and add up its terms."""
 
 import logging
+from bisect import bisect_left, bisect_right
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
-from itertools import pairwise
+from functools import partial
+from itertools import chain, pairwise
 from typing import Any, TypeVar
 
 import numpy as np
 
-from dnmf._engine import traces
-from dnmf._engine.bands import Band, Trace
-from dnmf._engine.memory import Footprint, Host, Widths, in_units
-from dnmf._engine.partitions import FAN_IN, Allowance, Job, Partition, Report, Sampling, Scope
-from dnmf._engine.plan import Plan, Sizes
+from dnmf._engine import partitions, sums, traces
+from dnmf._engine.bands import Trace
+from dnmf._engine.cutting import Cutter
+from dnmf._engine.layout import Partitions
+from dnmf._engine.memory import Footprint, Host, Widths, in_units, typical
+from dnmf._engine.panels import Panel
+from dnmf._engine.partitions import Job, Partition, Report, Scope
+from dnmf._engine.placement import Keeps, Placement
+from dnmf._engine.plan import Plan
 from dnmf._engine.reading import Reading
 from dnmf._engine.resources import Resources
+from dnmf._engine.sampling import Sampling, Tiers
 from dnmf._engine.scheduler import Pass, Scheduler
-from dnmf._engine.source import Source, carried_bytes
+from dnmf._engine.source import Source
 from dnmf._types import Array
 
 logger = logging.getLogger("dnmf")
 
 Total = TypeVar("Total")
 
-_REREAD = 4  # reads of each chunk in a pass at which the user should hear of it
-_WIDE_BAND = 256e6
 _WIDE_H = 16e6  # a smaller one is sent sooner than it is thinned
+_GROWTH = 1.5  # the gain in threads, speed or sample for which A is cut again
+DRIVER_BYTES = 2**27  # a pass over less takes the driver no longer than a round on a cluster
 
 
 class Engine:
     """A, cut up for jobs of the given widths. `opened` makes one."""
 
-    def __init__(
-        self,
-        A: Any,
-        widths: Widths,
-        reading: Reading,
-        scheduler: Scheduler,
-        driver: Host,
-        weights: Any,
-        transpose: bool | None,
-    ) -> None:
-        self.dtype, self.scheduler, self.driver = reading.dtype, scheduler, driver
-        self._reading, self._keeps = reading, (True, True)
+    def __init__(self, cutter: Cutter, scheduler: Scheduler, driver: Host) -> None:
+        self._cutter, self.scheduler, self.driver = cutter, scheduler, driver
+        self.source, self.shape, self.dtype = cutter.source, cutter.shape, cutter.dtype
+        self.widths, self.is_dense = cutter.widths, cutter.is_dense
+        self.is_too_wide = cutter.is_too_wide
+        self.passes = 0  # trips over all rows
         self.sampling: Sampling | None = None
-        self._traces: dict[int, list[Trace]] = {}  # of each partition's bands, when first read
+        self.bands_seen: list[Trace] = []  # in the first pass
+        # It is told the number of workers, and the share of the pass that is done if it has begun.
+        self.watch: Callable[[int, float | None], object] = lambda workers, done: None
         self._reports: list[Report] = []
-        self._allowances: dict[Any, list[Allowance]] = {}
+        self._choose: Callable[[Placement], Sampling | None] | None = None  # until it is drawn
+        self._brought: list[Tiers] = []  # each partition's part of the small samples
         self._touched: list[Array] = []  # the columns of each partition
-        self._last: Pass | None = None  # if it may have deferred a product
-        if not (np.isnan(A.shape[1]) or widths.few):  # before any work
-            driver.check(Footprint.of(A.shape[1], widths, self.dtype))
-        self.source = source = Source(A, scheduler, reading.mask == "nan", weights)
-        if 0 in source.shape:
-            raise ValueError(f"The matrix is empty: its shape is {source.shape}.")
-        sources = [source, *([] if weights is None else [self._beside(weights)])]
-        sizes = source.sizes(self.dtype)
-        if transpose is None:  # the driver gathers H at the end of a fit of Aᵀ
-            has_room = driver.holds(Footprint.of(self.shape[1], widths, self.dtype), 0)
-            transpose = has_room and _pays_to_transpose(source, sizes)
-        if transpose:
-            source.transpose()
-            sizes = source.sizes(self.dtype)
-        hosts, (m, n) = scheduler.hosts(), self.shape
-        self.is_dense = reading.dense or sizes.total >= m * n * self.dtype.itemsize
-        is_dense = reading.dense if widths.is_packed else self.is_dense
-        widths = widths._replace(few=0) if is_dense or transpose or widths.few > n else widths
-        self.widths = widths.within([driver, *hosts], n, self.dtype)
-        self.passes = int(np.isnan(A.shape).any())  # trips over all rows; one finds unknown sizes
-        self.plan = self._plan(sources, sizes, hosts)
-        is_wide = widths.few or (self.plan.footprint.factor >= _WIDE_H and not self.is_dense)
+        is_wide = self.widths.few or (cutter.footprint.factor >= _WIDE_H and not self.is_dense)
         self._notes_columns = bool(is_wide and scheduler.client)
-        if self.plan.holds_all:  # then they would only lie in memory twice
+
+        self._hosts = scheduler.hosts()  # at the last check for a new cut
+        placement = Placement.dealt(cutter.plan(self._hosts))
+        self._threads = placement.plan.threads  # of the last plan made, even if it was not used
+        scheduler.require(cutter.is_able)
+        if placement.holds_all:  # then they would only lie in memory twice
             scheduler.release_probes()
-        self.partitions = self._partitions(sources, reading)
-        self._may_read_ahead = bool(source.graph) and all(each.is_plain for each in sources)
-        tasks = sum(len(band.reads[0].graph) for each in self.partitions for band in each.bands)
-        unavoidable = len(self.partitions) if len(source.filled(0)) == 1 else 1
-        if tasks > max(_REREAD, unavoidable) * len(source.graph):
-            logger.warning(
-                "The input's chunks cut across its rows, so each is read about %d times to load "
-                "it. `dnmf convert` stores it by rows.",
-                tasks // len(source.graph),
-            )
+        self.layout = cutter.layout(placement, Keeps())
+        cutter.warn_of_rereads(self.layout.partitions)
 
     @classmethod
     @contextmanager
@@ -98,82 +78,30 @@ class Engine:
     ) -> Iterator["Engine"]:
         """`weights` is as tall as A. With `transpose=None` it works on Aᵀ where that pays."""
         with where.scheduler(A) as (scheduler, driver):
-            yield cls(A, widths, reading, scheduler, driver, weights, transpose)
+            cutter = Cutter(A, widths, reading, scheduler, driver, weights, transpose)
+            engine = cls(cutter, scheduler, driver)
+            engine.passes += int(np.isnan(A.shape).any())  # it took one to find the sizes
+            yield engine
 
-    def _beside(self, array: Any) -> Source:
-        source = Source(array, self.scheduler)
-        if source.shape[0] != self.shape[0]:
-            raise ValueError(
-                f"An array with {source.shape[0]} rows was given for a matrix with {self.shape[0]}."
-            )
-        return source
-
-    def _plan(self, sources: list[Source], sizes: Sizes, hosts: list[Host]) -> Plan:
-        reading, n = self._reading, self.shape[1]
-        for other in (source.sizes(self.dtype) for source in sources[1:]):
-            chunk = sizes.chunk + other.chunk
-            sizes = replace(sizes, above=sizes.above + other.at(sizes.rows), chunk=chunk)
-        above, is_dense, widths = sizes.above, self.is_dense, self.widths
-        if reading.dense:
-            above = sizes.rows * float(n * self.dtype.itemsize * (1 + reading.weighted))
-        elif reading.weighted:  # each entry gains a weight, and a dense one an index too
-            above = above * (3 if is_dense else 1.5)
-        footprint = Footprint.of(n, widths, self.dtype, 6 * (reading.entrywise and is_dense))
-        fits = self.driver.holds(footprint, 0) and all(
-            h.holds(footprint, sizes.chunk) for h in hosts
-        )
-        self.is_too_wide = bool(widths.few) and not fits
-        if self.is_too_wide or (widths.few and widths.is_packed):
-            footprint = Footprint.by_blocks(n, widths, self.dtype)
-        self.driver.check(footprint)
-        for host in hosts:
-            host.check(footprint, sizes.chunk)
-        persisted = sum(self.scheduler.held.get(key, sizes.chunk) for key in self.source.inputs)
-        sent = self.source.on_driver or 2 * persisted >= sizes.total
-        return Plan.make(
-            replace(sizes, above=above),
-            footprint,
-            hosts,
-            sent,
-            all(source.is_plain for source in sources),
-        )
-
-    def _partitions(self, sources: list[Source], reading: Reading) -> list[Partition]:
-        plan, axis = self.plan, "columns" if self.transposed else "rows"
-
-        def band(start: int, stop: int, size: float) -> Band:
-            reads = tuple(source.read(slice(start, stop)) for source in sources)
-            carried = sum(map(carried_bytes, reads)) if self.scheduler.client else 0
-            place = f"{axis} {start} to {stop - 1}"
-            return Band(slice(start, stop), place, reads, reading, int(size), carried)
-
-        for source in sources:
-            source.share_cut_chunks(np.concatenate(plan.partitions))
-            if self.scheduler.client is None:
-                self.scheduler.export(source.inputs, 0)  # refuses futures
-        bands = (
-            [
-                band(*rows, size)
-                for rows, size in zip(pairwise(e), np.diff(plan.sizes.at(e)), strict=True)
-            ]
-            for e in plan.partitions
-        )
-        row_bytes = plan.footprint.work_row
-        return [Partition(tuple(each), self.dtype, plan.panel_load, row_bytes) for each in bands]
+    def partition(self, edges: list[int], given: Source | None = None) -> Partition:
+        return self._cutter.partition(self.plan.panel_load, edges, given)
 
     @property
-    def shape(self) -> tuple[int, int]:
-        """Of the matrix that jobs see, which is Aᵀ if `transposed`."""
-        return self.source.shape[0], self._reading.width or self.source.shape[1]
+    def plan(self) -> Plan:
+        return self.layout.plan
+
+    @property
+    def workers(self) -> int:
+        """How many have partitions. It is 0 where the threads of this process do the work."""
+        return len(self.placement.counts) if self.scheduler.client else 0
+
+    @property
+    def placement(self) -> Placement:
+        return self.layout.placement
 
     @property
     def transposed(self) -> bool:
         return self.source.transposed
-
-    @property
-    def checksums(self) -> list[int | None]:
-        """Of each band, once a pass has seen them."""
-        return [trace.checksum for _, each in sorted(self._traces.items()) for trace in each]
 
     @property
     def rounding_gain(self) -> float:
@@ -183,7 +111,7 @@ class Engine:
 
     def check_width(self) -> None:
         """For a fit that turns out to need all of H at once."""
-        for host in (self.driver, *self.plan.hosts):
+        for host in (self.driver, typical(self.plan.hosts)):
             host.check(Footprint.of(self.shape[1], self.widths, self.dtype), self.plan.sizes.chunk)
 
     def is_near(self, r: int) -> bool:
@@ -192,97 +120,176 @@ class Engine:
         return near and self.shape[0] * r * self.dtype.itemsize <= self.driver.room / 4
 
     def keep(
-        self, sampling: Sampling | None = None, *, cache: bool = True, bands: bool = True
+        self,
+        sample: Callable[[Placement], Sampling | None] | None = None,
+        *,
+        cache: bool = True,
+        bands: bool = True,
     ) -> None:
-        """Say what later passes are to keep: a sample, the panels' caches, and bands of A."""
-        if self.sampling:  # the old sample must go before bands of A take its memory
-            self.scheduler.drop_caches()
-        self.sampling, self._keeps = sampling, (cache, bands)
-        self._allowances.clear()
+        """Say what later passes are to keep: a sample, the panels' caches, and bands of A.
 
-    def run(
-        self, job: Job[Total], *, given: Any = None, sample: int | None = None, tops: int = FAN_IN
-    ) -> Total:
+        The next pass draws the sample. If the cluster grows early in it, `sample` is asked again.
+        """
+        sampling = sample(self.placement) if sample else None
+        if self.sampling or sampling:  # the old sample must go before bands of A take its memory
+            self.scheduler.drop_caches()
+        self.sampling, self._choose, self._brought = sampling, sample, []
+        self.layout.keep(Keeps(self._sampled_share(), cache, bands))
+
+    def _sampled_share(self) -> float:
+        if not self.sampling:
+            return 0.0
+        return self.sampling.fractions[-1] / (self.rounding_gain if self.sampling.rounded else 1)
+
+    def suits_driver(self, sample: int) -> bool:
+        """Whether a sample is better fitted in this process than on the workers.
+
+        Each lost worker would hold up those short passes, while its part is read again. So once
+        one has been lost, this process takes any sample that it has room for.
+        """
+        assert self.sampling is not None
+        size = self.plan.sizes.total + self.plan.footprint.cached_row * self.shape[0]
+        most = min(self.driver.room / 8, np.inf if self.scheduler.has_lost else DRIVER_BYTES)
+        return bool(self.sampling.fractions[sample] * size <= most)
+
+    def run(self, job: Job[Total], *, given: Any = None, sample: int | None = None) -> Total:
         """One pass over A, or over one of its samples.
 
-        `given` is a dense array as tall as A. Each panel is shown its own rows of it. The
-        workers add up their totals until `tops` are left for the driver.
+        `given` is a dense array as tall as A. Each panel is shown its own rows of it.
         """
-        beside = None
-        if given is not None:
-            beside = self._partitions([self._beside(given)], Reading(self.dtype))
-        is_news = self._notes_columns and not self._touched and sample is None
-        scope = Scope(self.sampling, sample, is_news)
-        pass_ = Pass(
-            job, self.plan, self.partitions, self._allowances_on, scope, beside, tops, self._touched
-        )
-        self.passes, self._last = self.passes + (sample is None), pass_ if pass_.is_packed else None
-        total, self._reports = self.scheduler.run(pass_)
-        if is_news:
-            self._touched = list(map(self._columns_of, self._reports, self.plan.partitions))
-        self.scheduler.release_probes()
-        if self.sampling:
-            count = min(report.samples for report in self._reports)
-            self.sampling = replace(self.sampling, fractions=self.sampling.fractions[:count])
-        self._compare_traces()
+        if sample is not None and sample < min(map(len, self._brought), default=0):
+            return self._run_here(job, [t for tiers in self._brought for t in tiers[: sample + 1]])
+        tally, beside = sums.Tally(), None if given is None else self._cutter.beside(given)
+        self.passes += sample is None
+        while tally.rows < self.shape[0]:
+            self.scheduler.run(self._pass(job, beside, sample, tally))
+        total, reports = tally.total
+        if sample is None:
+            self._take_in(reports)
         return total
 
-    def _columns_of(self, report: Report, edges: list[int]) -> Array:
+    def _pass(
+        self, job: Job[Any], given: Source | None, sample: int | None, tally: sums.Tally
+    ) -> Pass:
+        layout, client = self.layout, self.scheduler.client
+        # The small samples leave the workers with the first totals, so that they cannot be lost.
+        to_draw = self.sampling.fractions if self.sampling and self._choose and client else ()
+        brought = sum(map(self.suits_driver, range(len(to_draw))))
+        scope = Scope(self.sampling, brought, self._notes_columns and sample is None)
+
+        def goes_on(hosts: list[Host]) -> bool:
+            is_free = sample is None and not (tally.covered and getattr(job, "is_packed", False))
+            if hosts != self._hosts and is_free:
+                self._follow(hosts, tally)
+            return self.layout is layout
+
+        def watch(done: float | None) -> None:
+            homes, teams = layout.placement.homes, client and layout.teams(self.sampling, sample)
+            self.watch(len({homes[team.leader] for team in teams}) if teams else self.workers, done)
+
+        edges = layout.plan.partitions
+        beside = Partitions(partial(self.partition, given=given), edges) if given else None
+        touched = self._touched if sample is None else []
+        return Pass(job, layout, self.driver, scope, sample, beside, touched, tally, goes_on, watch)
+
+    def _run_here(self, job: Job[Total], tiers: list[list[Panel]]) -> Total:
+        self.watch(0, None)
+        rows = partitions.made_of(self.layout.partitions.blank(0), chain(*tiers))
+        allowance = replace(self.layout.allowances[0], cached_rows=0, slots=None)
+        output = partitions.run(job, rows, None, allowance, Scope(), None, bool, {})
+        return sums.combine([output.total[0]])
+
+    def _follow(self, hosts: list[Host], tally: sums.Tally) -> None:
+        """Cut A again if the cluster has outgrown the plan, or has become too small for it."""
+        old, self._hosts = self.layout, hosts
+        suited = list(filter(old.plan.suits, hosts))
+        threads = sum(map(old.plan.slots, suited))
+        # Each partition's total lies on its worker, so a few workers cannot take very many.
+        totals = len(old.partitions) * old.plan.footprint.factor
+        has_shrunk = _GROWTH * threads < self._threads and totals > sum(h.room for h in suited) / 2
+        if not has_shrunk and 0 < threads < _GROWTH * self._threads:
+            return
+        plan = self._cutter.plan(hosts).cut_at(chain(*tally.covered.items()))
+        placement, self._threads = Placement.dealt(plan), plan.threads
+        # The rows that are done would have to be read again for a larger sample.
+        is_early = 2 * tally.rows < self.shape[0]
+        sampling = self._choose(placement) if self._choose and is_early else None
+        shares = [each.fractions[-1] if each else 0 for each in (self.sampling, sampling)]
+        is_quicker = not threads or old.plan.waves(threads) >= _GROWTH * plan.waves(plan.threads)
+        if shares[1] > _GROWTH * shares[0]:
+            self.sampling = sampling
+        elif not (is_quicker or has_shrunk):
+            return
+        logger.info("Cut A again, into %d partition(s).", len(plan.partitions))
+        self.layout = self._cutter.layout(
+            placement, old.keeps._replace(sampled=self._sampled_share())
+        )
+        self._touched = self._touched and _columns_of(plan.edges, old.plan.edges, self._touched)
+
+    def _take_in(self, reports: list[Report]) -> None:
+        """Learn from a pass over all rows."""
+        self._reports, seen = reports, [trace for report in reports for trace in report.traces]
+        self.scheduler.release_probes()
+        if self.sampling and self._choose:
+            self._note_samples(self.sampling, reports)
+        self._choose = None
+        if self._notes_columns:
+            edges = [0, *(report.traces[-1].stop for report in reports)]
+            bits = list(map(self._own_columns, reports, pairwise(edges)))
+            self._touched, self._notes_columns = _columns_of(self.plan.edges, edges, bits), False
+        if self.bands_seen:
+            traces.check_unchanged(self.bands_seen, seen, self.transposed)
+            return
+        self.bands_seen = seen
+        if self.scheduler.client:
+            traces.check_blanks(
+                seen, lambda *rows: self.partition(list(rows)).bands[0], self.scheduler
+            )
+
+    def _note_samples(self, sampling: Sampling, reports: list[Report]) -> None:
+        """Reports from before A was cut again may be of a smaller sampling, or of none."""
+        own = [report for report in reports if report.sampling == sampling]
+        count = min(report.samples for report in own)
+        # A part that is drawn again must have all of these, whatever its size.
+        self.sampling = replace(sampling, fractions=sampling.fractions[:count], most_bytes=np.inf)
+        self._brought = [report.sample for report in own] if len(own) == len(reports) else []
+        self._reports = [report._replace(sample=[]) for report in reports]
+        self.layout.keep(self.layout.keeps._replace(sampled=self._sampled_share()))
+
+    def _own_columns(self, report: Report, rows: tuple[int, int]) -> Array:
         marks = np.unpackbits(report.touched, count=self.shape[1])
         if self.shape[0] == self.shape[1]:  # a symmetric fit ties each row to its own column
-            marks[edges[0] : edges[-1]] = 1
+            marks[slice(*rows)] = 1
         return np.packbits(marks)
 
     def by_blocks(self, blocks: int, calls: Iterable[Callable[[Array], Total]]) -> Iterator[Total]:
         """Have the workers call each on its block of the product that the last pass deferred."""
-        assert self._last is not None
-        return self.scheduler.by_blocks(self._last, blocks, calls)
-
-    def _compare_traces(self) -> None:
-        is_first = not self._traces
-        for i, report in enumerate(self._reports):
-            first = self._traces.setdefault(i, report.traces) if report.traces else []
-            bands = self.partitions[i].bands
-            for band, before, now in zip(bands, first, report.traces, strict=False):
-                if before.checksum != now.checksum:
-                    raise traces.changed(band, before, now)
-        if is_first and self.scheduler.client:
-            each = (
-                zip(self.partitions[i].bands, found, strict=True)
-                for i, found in self._traces.items()
-            )
-            traces.check_blanks([pair for pairs in each for pair in pairs], self.scheduler)
-
-    def _allowances_on(self, hosts: list[Host]) -> list[Allowance]:
-        if tuple(hosts) not in self._allowances:
-            sampled = self.sampling.fractions[-1] if self.sampling else 0.0
-            sampled /= self.rounding_gain if self.sampling and self.sampling.rounded else 1
-            found = self.plan.allowances(hosts, sampled, *self._keeps, self._may_read_ahead)
-            self._allowances = {tuple(hosts): found}
-        return self._allowances[tuple(hosts)]
+        return self.scheduler.by_blocks(blocks, calls)
 
     def describe(self) -> str:
         """The plan in one line, once a pass has shown what fits."""
-        plan, pairs = self.plan, list(zip(self.partitions, self._reports, strict=True))
-        kept = sum(report.kept_bytes for _, report in pairs)
-        streamed = sum(band.nbytes for p, report in pairs for band in p.bands[report.kept_bands :])
-        allowances = plan.allowances(plan.hosts, 0, True, True, False)
-        rows = sum(
-            min(a.cached_rows, e[-1] - e[0])
-            for a, e in zip(allowances, plan.partitions, strict=True)
+        plan, placement = self.plan, self.placement
+        kept = sum(report.kept_bytes for report in self._reports)
+        streamed = sum(report.streamed_bytes for report in self._reports)
+        allowances = placement.allowances(Keeps(), False)
+        rows = np.minimum([each.cached_rows for each in allowances], np.diff(plan.edges)).sum()
+        threads = (
+            plan.threads if plan.hosts[0].is_driver else sum(map(plan.slots, placement.counts))
         )
         return (
-            f"{len(pairs)} partition(s) on {len(plan.hosts)} worker(s), {plan.threads} thread(s); "
+            f"{len(allowances)} partition(s) on {len(placement.counts)} worker(s), "
+            f"{threads} thread(s); "
             f"{in_units(kept)} of A kept in memory, {in_units(streamed)} streamed each pass; "
             f"room for {rows / self.shape[0]:.0%} of W" + ", transposed" * self.transposed
         )
 
 
-def _pays_to_transpose(source: Source, sizes: Sizes) -> bool:
-    """Whether A is wide and stored by columns, so that any band of rows would read most of it.
+def _columns_of(edges: list[int], known: list[int], bits: list[Array]) -> list[Array]:
+    """For the rows between some edges, the columns that they may touch.
 
-    Memory plays no part, so that a checkpoint means the same on any cluster.
+    `bits` has those of the rows between the `known` edges.
     """
-    m, n = source.shape
-    by_columns = len(source.filled(1)) > len(source.filled(0))
-    return n > m and by_columns and sizes.chunk > 0 and np.diff(sizes.above).max() > _WIDE_BAND
+    return [
+        np.bitwise_or.reduce(bits[bisect_right(known, start) - 1 : bisect_left(known, stop)])
+        for start, stop in pairwise(edges)
+    ]

@@ -2,8 +2,9 @@
 
 import uuid
 import warnings
-from collections.abc import Collection
-from dataclasses import replace
+from collections.abc import Callable, Collection
+from functools import partial
+from itertools import pairwise
 from typing import Any, Protocol
 
 import numpy as np
@@ -13,6 +14,7 @@ from dask.task_spec import Alias, DataNode, Task, TaskRef
 from dnmf import _dask
 from dnmf._blocks import Loader
 from dnmf._engine import tasks
+from dnmf._engine.bands import Trace
 from dnmf._engine.engine import Engine
 from dnmf._engine.partitions import Partition, Work
 from dnmf._engine.resources import current_client
@@ -57,7 +59,10 @@ class LazyRows:
         """`solve` of each panel, computed when asked for. A band that has changed is refused."""
         token = uuid.uuid4().hex
         name, model = f"dnmf-W-{token}", f"dnmf-H-{token}"
-        keys = {key for partition in engine.partitions for key in partition.inputs}
+        planned = (Trace(*ends) for edges in engine.plan.partitions for ends in pairwise(edges))
+        traces = engine.bands_seen or list(planned)
+        singles = [engine.partition([trace.start, trace.stop]) for trace in traces]
+        keys = {key for single in singles for key in single.inputs}
         found = engine.scheduler.export(keys, engine.driver.room / 8)
         # Under new names, since the cluster may still know the old ones as tasks.
         names = {key: (f"dnmf-input-{token}", i) for i, key in enumerate(found)}
@@ -67,16 +72,20 @@ class LazyRows:
         }
         graph: dict[Any, Any] = {names[key]: value for key, value in found.items()}
         graph |= {key: DataNode(key, value) for key, value in data.items()}
-        singles = [replace(p, bands=(band,)) for p in engine.partitions for band in p.bands]
         loader = Loader(_solve_band, 0, is_plain=False)
-        checksums = engine.checksums or [None] * len(singles)
-        for i, (single, checksum) in enumerate(zip(singles, checksums, strict=True)):
+        for i, (single, trace) in enumerate(zip(singles, traces, strict=True)):
             inputs = single.inputs
             values = (TaskRef(names[key]) for key in inputs)
             graph[name, i, 0] = Task(
-                (name, i, 0), loader, TaskRef(model), single, checksum, inputs, *values
+                (name, i, 0),
+                loader,
+                TaskRef(model),
+                single,
+                partial(_is_unchanged, trace.checksum),
+                inputs,
+                *values,
             )
-        heights = [single.bands[0].rows.stop - single.bands[0].rows.start for single in singles]
+        heights = [trace.stop - trace.start for trace in traces]
         array = _dask.array_from(graph, name, (heights, [width]), np.empty((0, 0), engine.dtype))
         return cls(array, data, engine.scheduler.client)
 
@@ -91,9 +100,9 @@ class LazyRows:
         """The stored W that it reads, if some worker does not see that."""
         if client is None or client.asynchronous or self._data:
             return ()
-        from dnmf._engine.workers import unseen_by  # here, since it imports `distributed`
+        from dnmf._engine.talking import unseen_by  # here, since it imports `distributed`
 
-        return unseen_by(client, tasks.witnesses(_dask.tasks_of(self._array)[0]))
+        return unseen_by(client, tasks.witnesses(_dask.tasks_of(self._array)[0].values()))
 
     def plain(self) -> DaskArray:
         """The array, with all of its data in its graph."""
@@ -129,17 +138,26 @@ class LazyRows:
         return _dask.array_from(graph, name, self._array.chunks, _dask.meta_of(self._array))
 
 
+def _is_unchanged(checksum: int | None, found: Trace) -> bool:
+    return checksum in (None, found.checksum)
+
+
 def _solve_band(
     solve: Solver,
     partition: Partition,
-    checksum: int | None,
+    is_unchanged: Callable[[Trace], bool] | int | None,
     keys: list[Any],
     *inputs: Any,
 ) -> Array:
     (band,), workspace = partition.bands, Workspace()
     with single_threaded_blas():
         whole, found = band.read(dict(zip(keys, inputs, strict=True)))
-        if checksum not in (None, found.checksum):
+        # In the pickles of earlier releases it is a checksum of another kind, or None.
+        if not (
+            is_unchanged(found)
+            if callable(is_unchanged)
+            else is_unchanged in (None, whole.earlier_checksum())
+        ):
             raise ValueError(
                 f"{band.place.capitalize()} of the input have changed since the fit, and W is "
                 "computed from them. Use `transform` on the new data; save a result before its "

@@ -5,10 +5,11 @@ limit alone. The memory in use right now decides only how many bands are read ag
 """
 
 import os
-from bisect import bisect_right
+from bisect import bisect_left, bisect_right
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cache
+from itertools import product
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -17,32 +18,46 @@ import psutil
 
 from dnmf._engine.packed import BLOCK_BYTES
 from dnmf._kernels.jit import is_warm
+from dnmf._kernels.simd import REGISTER_BYTES
 from dnmf._kernels.sparse import strip_lanes
 from dnmf._threads import thread_count
 
 _INTERPRETER = 300e6  # Python, its libraries and the compiled kernels
 _COMPILER = 80e6  # of that, what is still to come when a process starts its first fit
 _SPILL = 0.65  # a Dask worker starts to spill at 70% of its limit,
+_TARGET = 0.58  # or once its results alone take 60%,
 _PAUSE = 0.8  # and pauses at 80%
 _DRIVER_COPIES = 8  # of H: the best, two for momentum, products, and those in transit
 _WORKER_COPIES = 3  # the job's, the worker's sum, and one in transit
+FAR_SMALLER = 4  # a worker with this many times less memory than is typical has no say in a plan
 _LOOKUP = 16  # bytes for each column: a panel's squares, and their total
 
-_CGROUP_LIMITS = (
-    *("memory.max", "memory.high"),
-    *("memory/memory.limit_in_bytes", "memory/memory.soft_limit_in_bytes"),
-)
+_CGROUP_LIMITS = {  # by controller: the second version of cgroups names none
+    "": ("memory.max", "memory.high"),
+    "memory": ("memory.limit_in_bytes", "memory.soft_limit_in_bytes"),
+}
 
 _process = cache(psutil.Process)
 
 
 @cache
-def machine_limit(cgroup: Path = Path("/sys/fs/cgroup")) -> int:
-    """The machine's memory, or its container's. `distributed` knows too, but is slow to import."""
-    limits = [psutil.virtual_memory().total]
-    for name in _CGROUP_LIMITS:
-        with suppress(OSError, ValueError):  # "max" is no limit
-            limits.append(int((cgroup / name).read_text()))
+def machine_limit(
+    cgroups: Path = Path("/sys/fs/cgroup"), memberships: Path = Path("/proc/self/cgroup")
+) -> int:
+    """The machine's memory, or the lowest limit of a cgroup that this process is in.
+
+    A container's limit is on the root group. That of systemd or Slurm is on a nested one.
+    """
+    limits, groups = [psutil.virtual_memory().total], dict[str, str]()
+    with suppress(OSError):
+        for line in memberships.read_text().splitlines():
+            _, controllers, group = line.split(":", 2)
+            groups |= dict.fromkeys(controllers.split(","), group)
+    for controller, names in _CGROUP_LIMITS.items():
+        own = Path(groups.get(controller, "").lstrip("/"))
+        for folder, name in product((own, *own.parents), names):
+            with suppress(OSError, ValueError):  # "max" is no limit
+                limits.append(int((cgroups / controller / folder / name).read_text()))
     with suppress(AttributeError):  # not on macOS or Windows
         limits.append(psutil.Process().rlimit(psutil.RLIMIT_RSS)[1])
     return min(limit for limit in limits if limit > 0)
@@ -68,10 +83,11 @@ class Widths(NamedTuple):
     wanted: int = 0  # a job that can use wider sums gets up to this many, if there is room
     few: int = 0  # the columns of H that a job needs at once, if it can go by blocks
     is_packed: bool = False  # whether it will, even where there is room for all of them
+    register: int = REGISTER_BYTES  # the widest of any host. Sums are padded to whole registers
 
     def within(self, hosts: list["Host"], columns: int, dtype: np.dtype[Any]) -> "Widths":
         def size(sums: int) -> int:
-            return Footprint.of(columns, Widths(sums, self.W), dtype).factor
+            return Footprint.of(columns, self._replace(sums=sums), dtype).factor
 
         room = min(host.room for host in hosts) / (2 * _DRIVER_COPIES)
         widest = bisect_right(range(1, self.wanted + 1), room, key=size)
@@ -93,7 +109,7 @@ class Footprint:
     ) -> "Footprint":
         """`scratch` is the number of arrays that a job makes in the shape of a dense panel."""
         width = widths.sums
-        row, lanes = width * dtype.itemsize, strip_lanes(width, dtype)
+        row, lanes = width * dtype.itemsize, strip_lanes(width, dtype, widths.register)
         factor = columns * -(-width // lanes) * lanes * dtype.itemsize
         return cls(
             factor, 2 * widths.W * dtype.itemsize, 6 * row + scratch * columns * dtype.itemsize
@@ -118,6 +134,7 @@ class Host:
     limit: int
     used: int
     is_driver: bool = False
+    register: int = REGISTER_BYTES
 
     @classmethod
     def here(cls, memory_limit: int | None = None) -> "Host":
@@ -139,7 +156,9 @@ class Host:
     @property
     def room(self) -> int:
         """What a fit may hold for long."""
-        return self.most if self.is_driver else int(_SPILL * self.limit - self._fixed)
+        if self.is_driver:
+            return self.most
+        return int(min(_SPILL * self.limit - self._fixed, _TARGET * self.limit))
 
     @property
     def margin(self) -> float:
@@ -166,19 +185,31 @@ class Host:
         return 1.5 * chunk + self.for_factors(footprint, 1, 1) <= self.most
 
     def check(self, footprint: Footprint, chunk: float = 0) -> None:
+        if self.holds(footprint, chunk):
+            return
         needed = self.for_factors(footprint, 1, 1)
+        enough = bisect_left(
+            range(2**60), True, key=lambda limit: replace(self, limit=limit).holds(footprint, chunk)
+        )
         capacity = (
             f"{self.name} has a memory limit of {in_units(self.limit)}, of which a fit can use "
             f"{in_units(self.most)}"
         )
+        more = f"raise the limit to {in_units(1.01 * enough)}"  # it must not be rounded down
         if needed > self.most:
             raise TooWideError(
                 f"H takes {in_units(footprint.factor)}, and {in_units(needed)} with its working "
-                f"copies, but {capacity}. Lower r, drop rare columns, or add memory."
+                f"copies, but {capacity}. Lower r, drop rare columns, or {more}."
             )
-        if not self.holds(footprint, chunk):
-            raise ValueError(
-                f"One chunk of the input takes {in_units(chunk)}, and more while it is read, but "
-                f"{capacity}. Store the input in smaller chunks (`rechunk` does not help, as it "
-                "reads the same ones), or add memory."
-            )
+        raise ValueError(
+            f"One chunk of the input takes {in_units(chunk)}, and more while it is read, but "
+            f"{capacity}. Store the input in smaller chunks (`rechunk` does not help, as it "
+            f"reads the same ones), or {more}."
+        )
+
+
+def typical(hosts: list[Host]) -> Host:
+    """The one with the median limit for each thread, where each thread counts once."""
+    rising = sorted(hosts, key=lambda host: host.limit / host.threads)
+    threads = np.cumsum([host.threads for host in rising])
+    return rising[threads.searchsorted(threads[-1] / 2, "right")]

@@ -6,7 +6,7 @@ from typing import Any, Self, TypeAlias
 import numpy as np
 import scipy.sparse
 
-from dnmf._kernels import sparse, survey
+from dnmf._kernels import checksum, sparse, survey
 from dnmf._kernels.tall import transposed_times
 from dnmf._kernels.workspace import Workspace, frozen
 from dnmf._types import Array
@@ -26,6 +26,10 @@ def _smallest(values: Array) -> Array:
         if np.array_equal(counts, values):
             return counts
     return values
+
+
+def _words(values: Array) -> Array:
+    return frozen(values, None).view(np.uint32)
 
 
 def _part(array: Array | None, index: Any) -> Any:
@@ -50,10 +54,18 @@ class _Panel:
         assert self.weights is not None
         return replace(self, values=self.weights)
 
-    def checksum(self) -> int:
-        """Of the bytes as they are stored. It is far quicker than `hash`."""
+    def checksum(self, first_row: int) -> int:
+        """Like `hash`, but far quicker and less thorough. It covers the weights too."""
+        of_weights = 0 if self.weights is None else self._checksum(self.weights, first_row)
+        return (self._checksum(self.values, first_row) + 3 * of_weights) % 2**64
+
+    def earlier_checksum(self) -> int:
+        """As earlier releases made it, of the bytes as they are stored."""
         parts = (frozen(array, None).reshape(-1).view(np.uint8) for array in self._arrays())
-        return hash(tuple(map(survey.checksum, parts)))
+        return hash(tuple(map(checksum.of_bytes, parts)))
+
+    def _checksum(self, values: Array, first_row: int) -> int:
+        raise NotImplementedError
 
     def compact(self) -> Self:
         """The same in less memory, for keeping. No product takes it until it is `expanded`."""
@@ -91,6 +103,9 @@ class DensePanel(_Panel):
 
     def survey(self, row_squares: Array, column_squares: Array) -> tuple[float, int, int]:
         return survey.survey_dense(self.values, row_squares, column_squares)
+
+    def _checksum(self, values: Array, first_row: int) -> int:
+        return int(checksum.of_dense(_words(values), first_row))
 
     def hash(self, first_row: int, mirrored: bool = False) -> int:
         """The same however A is stored, and a sum over its rows. If `mirrored`, that of Aᵀ."""
@@ -157,6 +172,9 @@ class SparsePanel(_Panel):
     def survey(self, row_squares: Array, column_squares: Array) -> tuple[float, int, int]:
         csr = self.indptr, self.indices, self.values
         return survey.survey_sparse(*csr, row_squares, column_squares)
+
+    def _checksum(self, values: Array, first_row: int) -> int:
+        return int(checksum.of_sparse(self.indptr, self.indices, _words(values), first_row))
 
     def hash(self, first_row: int, mirrored: bool = False) -> int:
         return int(survey.hash_sparse(self.indptr, self.indices, self.values, first_row, mirrored))

@@ -6,7 +6,7 @@ The same code runs on a Dask worker and on a thread of this process.
 import math
 import sys
 import threading
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import nullcontext
 from dataclasses import dataclass, field, replace
 from functools import cache, cached_property
@@ -20,15 +20,13 @@ from dnmf._engine import sums
 from dnmf._engine.bands import Band, Trace
 from dnmf._engine.deferred import Deferred, Product
 from dnmf._engine.panels import Panel, as_sparse, stacked
-from dnmf._engine.rounded import RoundedPanel
-from dnmf._kernels.survey import Stream, uniform
+from dnmf._engine.sampling import Sampling, Tiers
 from dnmf._kernels.workspace import Workspace, recycling
 from dnmf._storage.scratch import Scratch
 from dnmf._threads import read_ahead, single_threaded_blas
 from dnmf._types import Array
 
 _STRETCH = 1.25  # a panel may be this much too large, sooner than be halved
-FAN_IN = 4  # totals that are added at once, and so the most that the driver gathers
 
 Total_co = TypeVar("Total_co", covariant=True)
 
@@ -67,27 +65,11 @@ class Allowance:
 
 
 @dataclass(frozen=True)
-class Sampling:
-    """Uniform samples of the rows, each within the next. A row's number decides where it falls."""
-
-    seed: int
-    fractions: tuple[float, ...]
-    most_bytes: float = math.inf  # in a partition; beyond it, the largest samples are given up
-    rounded: float = 0.0  # a last fraction that fits only if each entry is kept in one byte
-
-    def kept(self, rows: Panel) -> Panel:
-        return RoundedPanel.of(rows) if self.rounded else rows
-
-    def keys(self, rows: slice) -> Array:
-        return uniform(self.seed, Stream.SAMPLE, rows, 1, np.float64, 0, 1).ravel()
-
-
-@dataclass(frozen=True)
 class Scope:
-    """Which rows a pass covers."""
+    """What a pass over all rows does beside its job."""
 
     sampling: Sampling | None = None  # the sample is drawn if it is missing, and kept
-    sample: int | None = None  # only the rows below this one of its fractions
+    brought: int = 0  # how many of its tiers to report
     notes_columns: bool = False  # whether to report those that the partition touches
 
 
@@ -98,21 +80,28 @@ class Partition:
     panel_bytes: float  # the most that a panel may take, with `row_bytes` for each of its rows
     row_bytes: int
     kept: tuple[tuple[Panel, Trace], ...] = ()  # the first bands
+    top: int = 0  # the number of its first row
+    cuts: tuple[int, ...] = ()  # the edges of its bands, if it travels as one that `load` cuts up
 
     def __sizeof__(self) -> int:
-        return self.kept_bytes + sum(band.carried for band in self.bands)
+        return self.kept_bytes + self.carried
+
+    @property
+    def carried(self) -> int:
+        """The bytes of data that travel with it, from the driver's memory or disk."""
+        return sum(band.carried for band in self.bands)
 
     @cached_property
     def kept_bytes(self) -> int:
         return sums.nbytes(self.kept)
 
-    @property
+    @cached_property
     def inputs(self) -> list[Key]:
         return list(frozenset().union(*(band.inputs for band in self.bands)))
 
     def probes(self, held: set[Key]) -> list[Key]:
         reads = (read for band in self.bands for read in band.reads) if held else ()
-        return list(held & {read.probe_key(p) for read in reads for row in read.grid for p in row})
+        return list(held & {key for read in reads for key in read.probe_keys()})
 
     def panels(self, band: Panel, top: int) -> Iterator[tuple[Panel, slice]]:
         """Cut a band whose first row is `top`. How it was kept must not move the cuts."""
@@ -131,7 +120,7 @@ class Cache:
     """What one pass leaves for the next."""
 
     panels: dict[int, Any] = field(default_factory=dict)  # `Work.cache`, by first row
-    sample: list[list[Panel]] | None = None  # for each fraction, panels of the rows that it adds
+    sample: Tiers = field(default_factory=list)
     deferred: Deferred = field(default_factory=Deferred)
 
     def __sizeof__(self) -> int:
@@ -141,10 +130,12 @@ class Cache:
 class Report(NamedTuple):
     """What the engine learns from a partition, beside the job's total."""
 
-    traces: list[Trace]  # of each band that this pass saw
-    kept_bands: int
+    traces: list[Trace]  # of each band
     kept_bytes: int
-    samples: int  # how many there was room for
+    streamed_bytes: int
+    sampling: Sampling | None
+    samples: int  # how many of its samples there was room for
+    sample: Tiers  # as far as the scope asks for it
     touched: Any  # a bit for each column, if the scope asks for that
 
 
@@ -169,14 +160,17 @@ def _turn(allowance: Allowance) -> Any:
 def load(
     partition: Partition,
     allowance: Allowance,
+    check: Callable[[], object],
     inputs: Mapping[Key, Any],
-    check: Callable[[], object] = bool,
 ) -> Partition:
     """Keep the first bands, as far as they fit. A cyclic scan gains nothing from turnover.
 
     `check` is called before each read, and may raise to end the load.
     """
-    bands, kept = list(partition.bands), []
+    bands, kept = (
+        partition.bands[0].cut(partition.cuts) if partition.cuts else [*partition.bands],
+        [],
+    )
     room, shrinkage = allowance.kept_bytes, 1.0
     with _turn(allowance):
         for number, band in enumerate(bands):
@@ -198,39 +192,42 @@ def load(
             # Only a band that no later load can drop may forget how to read itself.
             if resident and not (number and bands[number - 1].reads):
                 bands[number] = replace(band, reads=(), carried=0)
-    return replace(partition, bands=tuple(bands), kept=tuple(kept))
+    return replace(partition, bands=tuple(bands), kept=tuple(kept), cuts=())
 
 
 def run(
-    job: Job[Any],
+    job: Job[Any] | None,
     partition: Partition,
     earlier: Output | None,
     allowance: Allowance,
     scope: Scope,
     given: Partition | None,
+    check: Callable[[int], object],
     inputs: Mapping[Key, Any],
 ) -> Output:
+    """With no job, it only draws the sample.
+
+    `check` is told how many rows each panel had, and may raise to end the run.
+    """
     last = (earlier and earlier.cache) or Cache()
     traces, workspace, total = list[Trace](), Workspace(), None
-    new, touched = Cache(sample=last.sample if scope.sampling else None), None
+    new, touched = Cache(sample=last.sample if scope.sampling else []), None
     scratches = Scratch(allowance.deferred_bytes), Scratch(allowance.deferred_bytes)
-    bands = _bands(partition, inputs, allowance.read_ahead, traces)
-    top = first = partition.bands[0].rows.start
-    if scope.sampling and new.sample is None:
-        bands = _drawing(bands, scope.sampling, partition, new)
+    bands, top = _bands(partition, inputs, allowance.read_ahead, traces), partition.top
+    if scope.sampling and not new.sample:
+        places, new.sample = [band.rows for band in partition.bands], []
+        layout = partition.dtype, partition.panel_bytes
+        bands = scope.sampling.drawing(bands, places, *layout, new.sample)
     with _turn(allowance), single_threaded_blas(), recycling():
-        if scope.sample is not None:
-            while new.sample is None:  # it was lost with a worker
-                next(bands, None)
-            bands = chain(*new.sample[: scope.sample + 1])
         beside = None if given is None else _bands(given, inputs, False, [])
         for band in bands:
             given_rows = None if beside is None else next(beside).values
             for A, rows in partition.panels(band, top):
                 own = None if given_rows is None else given_rows[rows.start - top : rows.stop - top]
                 work = Work(A, rows, workspace, own, last.panels.pop(rows.start, None))
-                total = sums.accumulate(total, job(work), workspace)
-                if work.cache is not None and rows.stop - first <= allowance.cached_rows:
+                if job is not None:
+                    total = sums.accumulate(total, job(work), workspace)
+                if work.cache is not None and rows.stop - partition.top <= allowance.cached_rows:
                     new.panels[rows.start] = work.cache
                 if work.deferred:
                     new.deferred = new.deferred.plus(work.deferred, *scratches)
@@ -238,11 +235,39 @@ def run(
                     touched = np.zeros(A.shape[1], bool) if touched is None else touched
                     touched[as_sparse(A).indices] = True
                 del A, work
+                check(rows.stop - rows.start)
             top += band.shape[0]
             del band  # before the next one is read
-    bits = None if touched is None else np.packbits(touched)
-    report = Report(traces, len(partition.kept), partition.kept_bytes, len(new.sample or ()), bits)
+    report = Report(
+        traces,
+        partition.kept_bytes,
+        sum(max(band.nbytes, 1) for band in partition.bands[len(partition.kept) :]),
+        scope.sampling,
+        len(new.sample),
+        new.sample[: scope.brought],
+        None if touched is None else np.packbits(touched),
+    )
     return Output((total, [report]), new)
+
+
+def sample_of(partition: Partition, number: int, drawn: Output) -> Partition:
+    """Its part of a sample, as a partition of its own. The rows are numbered from its top."""
+    assert drawn.cache is not None
+    return made_of(partition, chain(*drawn.cache.sample[: number + 1]))
+
+
+def joined(*parts: Partition) -> Partition:
+    """Neighbouring parts of a sample as one, in panels that are large enough to be efficient."""
+    runs, size = list[list[Panel]](), math.inf
+    for panel, _ in chain(*(part.kept for part in parts)):
+        if (size := size + panel.nbytes) > parts[0].panel_bytes:
+            runs, size = [*runs, []], panel.nbytes
+        runs[-1].append(panel)
+    return made_of(parts[0], map(stacked, runs))
+
+
+def made_of(like: Partition, panels: Iterable[Panel]) -> Partition:
+    return replace(like, bands=(), kept=tuple((panel, Trace()) for panel in panels))
 
 
 def _bands(
@@ -255,28 +280,3 @@ def _bands(
     streamed = partition.bands[len(partition.kept) :]
     yield from map(noted, partition.kept)
     yield from map(noted, (read_ahead if ahead else map)(lambda band: band.read(inputs), streamed))
-
-
-def _drawing(
-    bands: Iterator[Panel], sampling: Sampling, partition: Partition, cache: Cache
-) -> Iterator[Panel]:
-    """Pass the bands on, and leave their sample in the cache at the end.
-
-    Its pieces are stacked a panel at a time, so that it never lies in memory twice.
-    """
-    tiers: list[list[Panel]] = [[] for _ in sampling.fractions]
-    loose: list[list[Panel]] = [[] for _ in sampling.fractions]
-    for planned in partition.bands:
-        band = next(bands)
-        tier_of = np.searchsorted(sampling.fractions, sampling.keys(planned.rows), "right")
-        for tier, pieces in enumerate(loose):
-            drawn = band[np.flatnonzero(tier_of == tier)].expanded(partition.dtype)
-            pieces.append(sampling.kept(drawn))
-            if sums.nbytes(pieces) >= partition.panel_bytes or planned is partition.bands[-1]:
-                tiers[tier].append(stacked(pieces))
-                pieces.clear()
-        while len(tiers) > 1 and sums.nbytes([tiers, loose]) > sampling.most_bytes:
-            del tiers[-1], loose[-1]  # A is larger than the plan guessed
-        yield band
-        del band
-    cache.sample = tiers

@@ -1,17 +1,15 @@
-"""Where A is cut into partitions, bands and panels, and how much of it is kept."""
+"""Where A is cut into partitions, bands and panels."""
 
 import math
-from bisect import bisect_left
-from collections import Counter
-from dataclasses import dataclass
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import accumulate, pairwise
+from itertools import chain, pairwise
 from typing import Any
 
 import numpy as np
 
-from dnmf._engine.memory import Footprint, Host
-from dnmf._engine.partitions import Allowance
+from dnmf._engine.memory import FAR_SMALLER, Footprint, Host, typical
 from dnmf._types import Array
 
 # Both time and memory follow a run of rows' *load*: its bytes, and the work space of its rows.
@@ -25,7 +23,7 @@ _TASK_LOAD = 2e6  # as much time as Dask takes over a task
 _TASK_SHARE = 20  # a partition's load is at least this many times its overhead
 _TASKS = 4  # partitions for each thread, at most
 _MOST_TASKS = 8  # partitions in all that even the smallest cluster may have
-_LONG_TASK = 2e9  # a load that earns a partition beyond those, so that a cluster can grow
+_LONG_TASK = 2e9  # a load that earns a partition beyond those, so that a lost one costs little
 
 
 @dataclass(frozen=True)
@@ -42,7 +40,12 @@ class Sizes:
         return float(self.above[-1])
 
     def at(self, rows: Any) -> Array:
-        return np.interp(rows, self.rows, self.above)
+        return np.interp(rows, *self._points)
+
+    @cached_property
+    def _points(self) -> tuple[Array, Array]:
+        """NumPy would convert them in every call, and there may be a million."""
+        return self.rows.astype(float), self.above.astype(float)
 
 
 @dataclass(frozen=True)
@@ -52,6 +55,7 @@ class Plan:
     partitions: list[list[int]]  # the edges of each one's bands
     panel_load: float
     hosts: list[Host]  # those that it was made for
+    room: float  # the least that any of their threads has
 
     @classmethod
     def make(
@@ -62,15 +66,15 @@ class Plan:
         `plain` says that a chunk can be read twice, at the price of the read alone.
         """
         load = sizes.above + footprint.work_row * sizes.rows
-        slots = [host.slots(footprint, sizes.chunk) for host in hosts]
 
-        def per_thread(memory: str) -> float:
-            return min(
-                max(getattr(h, memory) - h.for_factors(footprint, k, k), h.margin) / k
-                for h, k in zip(hosts, slots, strict=True)
-            )
+        def per_thread(host: Host, memory: int) -> float:
+            return _per_thread(host, memory, footprint, sizes.chunk)
 
-        threads, room = sum(slots), per_thread("room")
+        usual = typical(hosts)
+        least_room = per_thread(usual, usual.room) / FAR_SMALLER
+        hosts = [host for host in hosts if per_thread(host, host.room) >= least_room]
+        threads = sum(host.slots(footprint, sizes.chunk) for host in hosts)
+        room = min(per_thread(host, host.room) for host in hosts)
         streamed = sizes.total > room * threads
         if hosts[0].is_driver:
             threads = max(1, min(int(load[-1] // _WORTH_A_THREAD), threads))
@@ -80,6 +84,7 @@ class Plan:
             each = load[-1] / threads / (3 * footprint.factor + _TASK_LOAD) / _TASK_SHARE
             least = _TASKS if streamed or threads == 1 else 2
             long_tasks = min(load[-1] / threads / _LONG_TASK, room / 8 / footprint.factor)
+            long_tasks = min(long_tasks, _paying_tasks(load[-1], footprint) / threads)
             each = np.clip(each, least, max(_TASKS, _MOST_TASKS / threads, long_tasks))
         each = max(1, int(min(each, 1 + room / 4 / footprint.factor)))
         if (sent or footprint.lookup) and not hosts[0].is_driver:
@@ -94,47 +99,66 @@ class Plan:
         bands = count * math.ceil(max(load[-1] / panel, fewest) / count)
         edges = np.interp(np.linspace(0, load[-1], bands + 1), load, sizes.rows)
         if sizes.chunk:
-            edges = _along_chunks(edges, sizes, per_thread("most") / 3, threads)
+            most = min(per_thread(host, host.most) for host in hosts)
+            edges = _along_chunks(edges, sizes, most / 3, threads)
             if plain and not streamed:  # one more read of a chunk, for even shares in every pass
                 even = np.interp(np.linspace(0, load[-1], threads + 1), load, sizes.rows)
-                gaps = np.abs(even[:, None] - np.sort(edges)).min(axis=1)
+                gaps = _distances(even, np.sort(edges))
                 edges = np.append(edges, even[gaps > _UNEVEN * sizes.rows[-1] / threads])
         edges = np.unique(np.rint(edges).astype(int))
         groups = _groups(np.interp(edges, sizes.rows, load), count, threads)
         partitions = [edges[first : last + 1].tolist() for first, last in pairwise(groups)]
-        return cls(sizes, footprint, partitions, panel, hosts)
+        return cls(sizes, footprint, partitions, panel, hosts, room)
+
+    def cut_at(self, rows: Iterable[int]) -> "Plan":
+        """With a partition beginning at each of these rows too."""
+        starts = np.union1d(self.edges, np.fromiter(rows, int))
+        edges = np.union1d(np.fromiter(chain(*self.partitions), int), starts)
+        ends = pairwise(edges.searchsorted(starts))
+        return replace(self, partitions=[edges[first : last + 1].tolist() for first, last in ends])
+
+    @cached_property
+    def edges(self) -> list[int]:
+        """Of the partitions."""
+        return [0, *(edges[-1] for edges in self.partitions)]
+
+    @cached_property
+    def load(self) -> float:
+        return self.sizes.total + self.footprint.work_row * float(self.sizes.rows[-1])
+
+    @cached_property
+    def band_bytes(self) -> float:
+        """What a thread reads at once."""
+        largest = np.diff(self.sizes.at(np.fromiter(chain(*self.partitions), int))).max()
+        return float(max(largest, self.sizes.chunk) if self.sizes.chunk else largest / 3)
+
+    def slots(self, host: Host) -> int:
+        """How many of its threads have the memory to work at once."""
+        return host.slots(self.footprint, self.sizes.chunk)
 
     @cached_property
     def threads(self) -> int:
-        """Those of its hosts that have the memory to work at once."""
-        return sum(host.slots(self.footprint, self.sizes.chunk) for host in self.hosts)
+        return sum(map(self.slots, self.hosts))
 
-    def homes(self, hosts: list[Host]) -> list[Host]:
-        """Where each partition would best run. Neighbours share a host: their sums meet first."""
-        slots = list(accumulate(host.slots(self.footprint, self.sizes.chunk) for host in hosts))
-        count = len(self.partitions)
-        return [hosts[bisect_left(slots, (i + 0.5) / count * slots[-1])] for i in range(count)]
+    def suits(self, host: Host) -> bool:
+        """Whether a worker has room for H, a chunk and a panel, and so can run partitions."""
+        room = _per_thread(host, host.room, self.footprint, self.sizes.chunk)
+        has_room = room >= min(self.room, self.panel_load + 3 * self.band_bytes)
+        return has_room and host.holds(self.footprint, self.sizes.chunk)
 
-    def spare(self, hosts: list[Host], *, reading: bool, now: bool = False) -> float:
-        """The bytes that each partition has for its cache and its kept bands."""
-        shares = []
-        for host, count in Counter(self.homes(hosts)).items():
-            slots = min(count, host.slots(self.footprint, self.sizes.chunk))
-            work = self.panel_load + reading * 3 * self._band_bytes
-            free = host.room - host.for_factors(self.footprint, slots, count) - slots * work
-            shares.append(max(0, free - now * host.taken) / count)
-        return min(shares)
+    def waves(self, threads: int) -> float:
+        """How long a pass takes on so many threads, as a share of its time on one."""
+        return math.ceil(len(self.partitions) / threads) / len(self.partitions)
 
-    @cached_property
-    def _band_bytes(self) -> float:
-        largest = max(np.diff(self.sizes.at(edges)).max() for edges in self.partitions)
-        return float(max(largest, self.sizes.chunk) if self.sizes.chunk else largest / 3)
+    @property
+    def affordable_totals(self) -> int:
+        """How many totals of H's size each worker can send in a pass, at a cost that is slight."""
+        spare = _TASK_LOAD + self.load / self.threads / _TASK_SHARE
+        return max(1, int(spare // self.footprint.factor))
 
-    @cached_property
-    def holds_all(self) -> bool:
-        """Whether the hosts' limits leave room for both A and W."""
-        needed = self.sizes.total + self.footprint.cached_row * self.sizes.rows[-1]
-        return bool(needed <= self.spare(self.hosts, reading=True) * len(self.partitions))
+    def paying_tasks(self, share: float) -> int:
+        """The most that are worth having, for a pass over this share of the rows."""
+        return _paying_tasks(share * self.load, self.footprint)
 
     @property
     def can_defer(self) -> bool:
@@ -144,36 +168,25 @@ class Plan:
             host.is_driver or 3 * each * host.threads <= host.room for host in self.hosts
         )
 
-    @property
-    def sample_room(self) -> float:
-        """In each partition."""
-        return self.spare(self.hosts, reading=False)
 
-    def largest_sample(self) -> float:
-        """The fraction of the rows that can be kept, with some room left for their W."""
-        return 0.6 * self.sample_room * len(self.partitions) / self.sizes.total
+def _paying_tasks(load: float, footprint: Footprint) -> int:
+    """The number of tasks with which a pass over this load ends soonest, given enough threads.
 
-    def allowances(
-        self, hosts: list[Host], sampled: float, cached: bool, bands: bool, may_read_ahead: bool
-    ) -> list[Allowance]:
-        """A sample comes first, then W, which is smaller than A and dearer to make again."""
-        spare = self.spare(hosts, reading=not sampled)
-        free = self.spare(hosts, reading=True, now=True) * bands
-        ahead = may_read_ahead and self.spare(hosts, reading=True) > 0
-        allowances, homes = [], self.homes(hosts)
-        shares = Counter(homes)
-        for edges, host in zip(self.partitions, homes, strict=True):
-            size, height = np.ptp(self.sizes.at(edges)), edges[-1] - edges[0]
-            for_W = max(spare - sampled * size, host.margin / shares[host])
-            rows = for_W // max(self.footprint.cached_row, 1) if cached else 0
-            kept = max(0, free - sampled * size - min(rows, height) * self.footprint.cached_row)
-            slots = host.slots(self.footprint, self.sizes.chunk)
-            limit = slots if slots < host.threads and not host.is_driver else None
-            deferred = host.room / 8 / len(homes) if host.is_driver else math.inf  # Dask spills
-            allowances.append(
-                Allowance(int(rows), int(kept), bool(kept < size), ahead, limit, deferred)
-            )
-        return allowances
+    The tasks work side by side, but the scheduler handles them one after another.
+    """
+    return math.ceil(math.sqrt(load / (_TASK_LOAD + 3 * footprint.factor)))
+
+
+def _per_thread(host: Host, memory: int, footprint: Footprint, chunk: float) -> float:
+    """What is left of some memory beside the copies of H, for each thread that can work."""
+    slots = host.slots(footprint, chunk)
+    return max(memory - host.for_factors(footprint, slots, slots), host.margin) / slots
+
+
+def _distances(points: Array, rising: Array) -> Array:
+    """From each point to the nearest of some values."""
+    after = rising.searchsorted(points).clip(1, len(rising) - 1)
+    return np.minimum(np.abs(points - rising[after - 1]), np.abs(points - rising[after]))
 
 
 def _deferred_bytes(sizes: Sizes, footprint: Footprint) -> float:

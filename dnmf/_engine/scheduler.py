@@ -1,10 +1,9 @@
 """What runs the partitions: a Dask cluster, or with no client this process's threads."""
 
-import uuid
 from abc import ABC, abstractmethod
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, TypeAlias
@@ -16,11 +15,11 @@ from dask.task_spec import DataNode, Task, TaskRef
 
 from dnmf._dask import Graph, Key, culled, needs
 from dnmf._engine import deferred, partitions, sums
+from dnmf._engine.layout import Layout, Partitions, Team
 from dnmf._engine.memory import Host
-from dnmf._engine.partitions import Allowance, Job, Output, Partition, Report, Scope
-from dnmf._engine.plan import Plan
+from dnmf._engine.partitions import Job, Output, Partition, Scope
 from dnmf._storage.witness import Fault, Witness
-from dnmf._threads import in_parallel
+from dnmf._threads import Pool, in_parallel
 from dnmf._types import Array, Client
 
 Call: TypeAlias = tuple[Callable[[Mapping[Key, Any]], Any], Iterable[Key]]
@@ -30,27 +29,34 @@ Call: TypeAlias = tuple[Callable[[Mapping[Key, Any]], Any], Iterable[Key]]
 @dataclass(frozen=True)
 class Pass:
     job: Job[Any]
-    plan: Plan
-    partitions: list[Partition]
-    allowances: Callable[[list[Host]], list[Allowance]]
+    layout: Layout
+    driver: Host
     scope: Scope
-    given: list[Partition] | None
-    tops: int
+    sample: int | None  # the number of the sample that it covers, in place of all rows
+    given: Partitions | None
     touched: list[Array]  # for each partition a bit for each column; or none, where H is small
+    tally: sums.Tally  # for the job's totals and the partitions' reports, as pairs
+    goes_on: Callable[[list[Host]], bool]  # false once the engine has cut A again for these hosts
+    watch: Callable[[float | None], object]  # is told None at first, then the share that is done
+
+    @property
+    def name(self) -> str:
+        """Of its tasks, on the dashboard."""
+        return self.job.name if self.sample is None else f"sample-{self.job.name}"
+
+    @property
+    def teams(self) -> list[Team] | None:
+        return self.layout.teams(self.scope.sampling, self.sample)
 
     @property
     def is_packed(self) -> bool:
-        """Whether the job's H is. It then has `only(columns)`, and may defer a product."""
+        """Whether the job holds H in packed form. It then has `only`, and may defer a product."""
         return getattr(self.job, "is_packed", False)
 
     def job_for(self, partition: int) -> Job[Any]:
         job: Any = self.job
         is_cut = self.is_packed and self.touched
         return job.only(np.unpackbits(self.touched[partition])) if is_cut else job
-
-
-def new_key(name: str) -> str:
-    return f"dnmf-{name}-{uuid.uuid4().hex}"
 
 
 def applied(function: Callable[[Any], Any], keys: Iterable[Key], name: str) -> Graph:
@@ -66,6 +72,14 @@ class Scheduler(ABC):
         self.held: dict[Key, int] = {}  # the results that are computed once, with their bytes
         self.probes: set[Key] = set()  # those of them that last only for the first pass
         self.verbatim: set[Key] = set()  # the user's tasks that must run under their own keys
+
+    @property
+    def has_lost(self) -> bool:
+        """Whether a worker has been lost since the call began."""
+        return False
+
+    def require(self, is_able: Callable[[Host], bool]) -> None:  # noqa: B027
+        """From now on, count as hosts only the workers that pass this test."""
 
     def release_probes(self) -> None:
         while self.probes:
@@ -103,12 +117,11 @@ class Scheduler(ABC):
         """Held or persisted results, for a graph that outlives this. Small ones are values."""
 
     @abstractmethod
-    def run(self, pass_: Pass) -> tuple[Any, list[Report]]: ...
+    def run(self, pass_: Pass) -> None:
+        """Add what its tally lacks. It returns before that is done only if A has been cut again."""
 
     @abstractmethod
-    def by_blocks(
-        self, pass_: Pass, blocks: int, calls: Iterable[Callable[[Array], Any]]
-    ) -> Iterator[Any]:
+    def by_blocks(self, blocks: int, calls: Iterable[Callable[[Array], Any]]) -> Iterator[Any]:
         """Call a function on each block of the product that the last pass deferred."""
 
     @abstractmethod
@@ -126,6 +139,7 @@ class Threads(Scheduler):
         self._values: dict[Key, Any] = {}
         self._loaded: dict[int, tuple[Partition, int]] = {}  # with the bytes that were allowed
         self._outputs: dict[int, Output] = {}
+        self._sample_outputs: dict[int, Output] = {}
 
     def hosts(self) -> list[Host]:
         return [self._host]
@@ -135,7 +149,8 @@ class Threads(Scheduler):
         held = {
             key: DataNode(key, each) for key, each in self.export(needs(graph, keys), 0).items()
         }
-        return list(dask.threaded.get(graph | held, keys, num_workers=self._host.threads))
+        with Pool(self._host.threads) as pool:
+            return list(dask.threaded.get(graph | held, keys, pool=pool))
 
     def hold(self, graph: Graph, keys: list[Key], annotations: Mapping[str, Any] = {}) -> None:
         self._values.update(zip(keys, self._get(graph, keys), strict=True))
@@ -153,7 +168,7 @@ class Threads(Scheduler):
         self, calls: Iterable[Call], step: str = "read", where: str | None = None
     ) -> Iterator[Any]:
         flying: deque[Future[Any]] = deque()
-        with ThreadPoolExecutor(self._host.threads) as pool:
+        with Pool(self._host.threads) as pool:
             for function, inputs in calls:
                 flying.append(pool.submit(function, self.export(inputs, 0)))
                 if len(flying) > self._host.threads:
@@ -169,37 +184,54 @@ class Threads(Scheduler):
                 "The input is persisted on a cluster. Pass that cluster's `client`."
             ) from None
 
-    def run(self, pass_: Pass) -> tuple[Any, list[Report]]:
-        allowances, job = pass_.allowances([self._host]), _Abandonable(pass_.job)
-        waiting, totals = iter(range(len(allowances))), dict[int, Any]()
+    def run(self, pass_: Pass) -> None:
+        layout, is_whole = pass_.layout, pass_.sample is None
+        allowances, height = layout.allowances, layout.plan.edges[-1]
+        waiting, totals, done = iter(range(len(allowances))), dict[int, Any](), list[int]()
+        outputs = self._outputs if is_whole else self._sample_outputs
+        scope, is_abandoned = pass_.scope if is_whole else Scope(), False
+
+        def check(rows: int = 0) -> None:
+            """It stops a thread at its next panel once another has failed or been interrupted."""
+            if is_abandoned:
+                raise _AbandonedError
+            if is_whole and rows:
+                done[:] = [sum(done) + rows]  # it is only shown, so a race does no harm
+                pass_.watch(done[0] / height)
+
+        def rows_of(i: int) -> Partition:
+            if pass_.sample is not None:
+                blank = layout.partitions.blank(i)
+                return partitions.sample_of(blank, pass_.sample, self._outputs[i])
+            partition, allowed = self._loaded.get(i) or (layout.partitions[i], None)
+            if allowed != allowances[i].kept_bytes:
+                partition = partitions.load(partition, allowances[i], check, self._values)
+                self._loaded[i] = partition, allowances[i].kept_bytes
+            return partition
 
         def run_one(i: int) -> None:
-            partition, allowed = self._loaded.get(i, (pass_.partitions[i], None))
-            if allowed != allowances[i].kept_bytes:
-                partition = partitions.load(partition, allowances[i], self._values, job.check)
-                self._loaded[i] = partition, allowances[i].kept_bytes
-            given, last = pass_.given and pass_.given[i], self._outputs.pop(i, None)
-            output = partitions.run(
-                job, partition, last, allowances[i], pass_.scope, given or None, self._values
-            )
-            totals[i], self._outputs[i] = output.total, Output((None, []), output.cache)
+            own = rows_of(i), outputs.pop(i, None), allowances[i]
+            given = pass_.given[i] if pass_.given else None
+            output = partitions.run(pass_.job, *own, scope, given, check, self._values)
+            totals[i], outputs[i] = output.total, Output((None, []), output.cache)
 
         def work(_: int) -> None:
+            nonlocal is_abandoned
             try:
                 for i in waiting:
                     run_one(i)
             except _AbandonedError:
                 pass
             except BaseException:
-                job.abandoned = True
+                is_abandoned = True
                 raise
 
-        in_parallel(work, range(min(pass_.plan.threads, len(allowances))))
-        return sums.combine([totals[i] for i in sorted(totals)])
+        pass_.watch(None)
+        in_parallel(work, range(min(layout.plan.threads, len(allowances))))
+        pass_.tally.add(0, height, sums.combine([totals[i] for i in sorted(totals)]))
+        pass_.tally.settle()
 
-    def by_blocks(
-        self, pass_: Pass, blocks: int, calls: Iterable[Callable[[Array], Any]]
-    ) -> Iterator[Any]:
+    def by_blocks(self, blocks: int, calls: Iterable[Callable[[Array], Any]]) -> Iterator[Any]:
         caches = [each.cache for _, each in sorted(self._outputs.items()) if each.cache]
 
         def finished(block: int, call: Callable[[Array], Any], _: Any) -> Any:
@@ -211,28 +243,13 @@ class Threads(Scheduler):
 
     def drop_caches(self) -> None:
         self._outputs.clear()
+        self._sample_outputs.clear()
 
     def close(self) -> None:
-        for store in (self._values, self._loaded, self._outputs):
-            store.clear()
+        self.drop_caches()
+        self._values.clear()
+        self._loaded.clear()
 
 
 class _AbandonedError(Exception):
     pass
-
-
-@dataclass
-class _Abandonable:
-    """Stops a thread at its next panel once another has failed or been interrupted."""
-
-    job: Job[Any]
-    abandoned: bool = False
-    name = ""
-
-    def check(self) -> None:
-        if self.abandoned:
-            raise _AbandonedError
-
-    def __call__(self, work: partitions.Work) -> Any:
-        self.check()
-        return self.job(work)

@@ -2,9 +2,8 @@
 
 import math
 import uuid
-from bisect import bisect_left, bisect_right
 from functools import cached_property, partial
-from itertools import pairwise, product
+from itertools import chain, pairwise, product
 from typing import Any
 
 import numpy as np
@@ -13,9 +12,10 @@ from dask.task_spec import DataNode, Task, TaskRef
 
 from dnmf import _blocks, _dask
 from dnmf._dask import function_of
-from dnmf._engine import sharing, tasks
-from dnmf._engine.bands import Piece, Read
+from dnmf._engine import carried, sharing, tasks
+from dnmf._engine.bands import Piece, Read, piece_of, rows_of_chunks
 from dnmf._engine.plan import Sizes
+from dnmf._engine.rowwise import AnyRead, LateRead, Rowwise, Speller
 from dnmf._engine.scheduler import Scheduler
 from dnmf._types import Array, DaskArray
 
@@ -34,6 +34,7 @@ class Source:
         self._blocks: dict[tuple[int, ...], Any] = {}
         self._notes: dict[_dask.Key, dict[str, Any]] = {}
         self._claims_dense, self._token = False, f"dnmf-probe-{uuid.uuid4().hex}"
+        self._rowwise: Rowwise | None = None  # if so, `graph` has only a few rows' tasks
         if _dask.is_array(A):
             chunks = self._adopt(A, beside)
         else:
@@ -42,14 +43,21 @@ class Source:
         lazy = (key for index, key in self._keys.items() if index not in self._blocks)
         self.inputs = _dask.needs(self.graph, lazy)
         self._retries = max((notes.get("retries", 0) for notes in self._notes.values()), default=0)
+        if self._rowwise:
+            self._send_speller(self._rowwise)
 
     def _adopt(self, A: DaskArray, beside: Any) -> Any:
         # The graph is not optimized: fused tasks would hide which chunks are in memory already.
-        graph, keys = _dask.tasks_of(A)
-        if (whole := _wrapped_csr(A, graph, keys)) is not None:  # its slices would be copies
-            self._blocks[0, 0] = self._normalize(whole)
-            return (A.shape[0],), (A.shape[1],)
-        self._keys = dict(zip(np.ndindex(A.numblocks), keys, strict=True))
+        self._rowwise = None if _dask.is_array(beside) else self._as_rowwise(A)
+        if self._rowwise:
+            few = Rowwise.few(A.numblocks[0])
+            graph, self._keys = self._rowwise.tasks(few), self._rowwise.keys(few)
+        else:
+            graph, keys = _dask.tasks_of(A)
+            if (whole := _wrapped_csr(A, graph, keys)) is not None:  # its slices would be copies
+                self._blocks[0, 0] = self._normalize(whole)
+                return (A.shape[0],), (A.shape[1],)
+            self._keys = dict(zip(np.ndindex(A.numblocks), keys, strict=True))
         self._claims_dense = isinstance(_dask.meta_of(A), np.ndarray)
         self._notes = _dask.annotations_of(A)
         graph = tasks.prepared(graph, self._scheduler, self._notes)
@@ -69,6 +77,38 @@ class Source:
         shapes |= zip([index for index in self._keys if index not in shapes], found, strict=True)
         down, across = map(range, A.numblocks)
         return [shapes[i, 0][0] for i in down], [shapes[0, j][1] for j in across]
+
+    def _as_rowwise(self, A: DaskArray) -> Rowwise | None:
+        """Only if the workers can make every chunk by themselves, with no data from the driver."""
+        if (rowwise := Rowwise.of(A)) is None or A.shape[0] < A.shape[1]:  # it may be transposed
+            return None
+        values = (getattr(task, "value", None) for task in rowwise.pattern.shared.values())
+        if any(
+            _blocks.is_data(value) and getattr(value, "shape", 0) == A.shape for value in values
+        ):
+            return None
+        few = carried.with_witnesses(rowwise.tasks(Rowwise.few(A.numblocks[0])), True)
+        # One task for each of the distinct functions in the listed layers will do.
+        listed = {id(t.func): t for layer in rowwise.listed for t in layer.values()}.values()
+        if any(getattr(function_of(task), "on_driver", False) for task in listed):
+            return None
+        unseen = self._scheduler.unseen(tasks.witnesses(chain(few.values(), listed)))
+        return None if unseen else rowwise
+
+    def _send_speller(self, rowwise: Rowwise) -> None:
+        # A listed task brings its own witness along.
+        own = tasks.witnesses(rowwise.own(Rowwise.few(len(self.edges[0]) - 1)).values())
+        witnesses = [each for each in tasks.witnesses(self.graph.values()) if each not in own]
+        edges, held = list(map(np.array, self.edges)), frozenset(self.inputs)
+        speller = Speller(rowwise.pattern, rowwise.name, edges, held, witnesses, self._normalize)
+        self._speller = f"dnmf-pattern-{uuid.uuid4().hex}"
+        self._scheduler.hold({self._speller: DataNode(self._speller, speller)}, [self._speller])
+        self._late_inputs = held | {self._speller}
+
+    @property
+    def is_spelled_out(self) -> bool:
+        """Whether `graph` has the tasks of all chunks."""
+        return self._rowwise is None
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -101,20 +141,21 @@ class Source:
         return [i for i, (start, stop) in enumerate(pairwise(self.edges[axis])) if start < stop]
 
     def _piece(self, i: int, j: int, rows: slice | None = None) -> Piece:
-        top, bottom = self.edges[0][i : i + 2]
-        shape = bottom - top, self.edges[1][j + 1] - self.edges[1][j]
-        rows = rows or slice(top, bottom)
-        own = slice(max(rows.start, top) - top, min(rows.stop, bottom) - top)
         index = (j, i) if self.transposed else (i, j)
-        return Piece(index, shape, own, self._keys.get(index), self._blocks.get(index))
+        return piece_of(
+            self.edges, i, j, rows, index, self._keys.get(index), self._blocks.get(index)
+        )
 
-    def read(self, rows: slice, columns: list[int] | None = None) -> Read:
+    def read(self, rows: slice, columns: list[int] | None = None) -> AnyRead:
         """How to get some rows, of all columns of chunks or of those given."""
-        edges, columns = self.edges[0], columns or self.filled(1)
+        if self._rowwise is None:
+            return self._spelled_read(rows, columns or self.filled(1))
+        own = self._rowwise.own(rows_of_chunks(self.edges[0], rows))
+        return LateRead(self._speller, self._late_inputs, rows, columns, own)
+
+    def _spelled_read(self, rows: slice, columns: list[int]) -> Read:
         grid = [
-            [self._piece(i, j, rows) for j in columns]
-            for i in range(bisect_right(edges, rows.start) - 1, bisect_left(edges, rows.stop))
-            if edges[i] < edges[i + 1]
+            [self._piece(i, j, rows) for j in columns] for i in rows_of_chunks(self.edges[0], rows)
         ]
         keys = [piece.key for row in grid for piece in row if piece.block is None]
         graph = _dask.culled(self.graph, keys)
@@ -124,7 +165,7 @@ class Source:
 
     def share_cut_chunks(self, cuts: Array) -> None:
         """A chunk that a cut runs through is needed by two bands."""
-        if not self.graph:
+        if not self.graph or self._rowwise:
             return
         inside = np.setdiff1d(cuts, self.edges[0])
         rows = np.unique(np.searchsorted(self.edges[0], inside) - 1).tolist()
@@ -159,23 +200,31 @@ class Source:
         elif not self._is_surely_dense():
             spread = {(rows[k * (len(rows) - 1) // 2], columns[k * (len(columns) - 1) // 2])
                       for k in range(3)}  # fmt: skip
-            per_entry = max(self._probe(i, j, dtype) for i, j in sorted(spread))
+            per_entry = self._probe(sorted(spread), dtype)
         chunk = per_entry * np.diff(edges).max() * np.diff(self.edges[1]).max()
         exact = per_entry == max(dtype.itemsize, self.dtype.itemsize)
         return Sizes(edges, edges * (per_entry * self.shape[1]), chunk, exact)
 
-    def _probe(self, i: int, j: int, dtype: np.dtype[Any]) -> float:
-        """A chunk's bytes for each entry. If it is small, it is held to serve the first pass."""
-        read, scheduler = self.read(slice(*self.edges[0][i : i + 2]), [j]), self._scheduler
-        key, inputs = read.probe_key(read.grid[0][0]), list(read.inputs)
-        task = Task(key, partial(_read_by_position, read, inputs), *map(TaskRef, inputs))
-        scheduler.hold({key: task}, [key])
-        (size,) = scheduler.compute({}, partial(_held_bytes, dtype), [key])
-        if size <= min(host.room for host in scheduler.hosts()) / 8:
-            scheduler.probes.add(key)
-        else:
-            scheduler.release([key])
-        return max(size, scheduler.held.get(key, 0)) / math.prod(read.grid[0][0].shape)
+    def _probe(self, places: list[tuple[int, int]], dtype: np.dtype[Any]) -> float:
+        """The most bytes for each entry in these chunks. Small ones are held for the first pass."""
+        scheduler, per_entry = self._scheduler, 0.0
+        hosts = scheduler.hosts()
+        room, reads = min(host.room for host in hosts), {}
+        for i, j in places:
+            read = self._spelled_read(slice(*self.edges[0][i : i + 2]), [j])
+            reads[read.probe_key(read.grid[0][0])] = read
+        # Their sizes are not known yet, so a process must not be made to hold several at once.
+        for keys in [list(reads)] if len(hosts) >= len(reads) else ([key] for key in reads):
+            scheduler.hold({key: _reading_task(key, reads[key]) for key in keys}, keys)
+            sizes = scheduler.compute({}, partial(_held_bytes, dtype), keys)
+            for key, size in zip(keys, sizes, strict=True):
+                if size <= room / 8 and self.is_spelled_out:
+                    scheduler.probes.add(key)
+                else:
+                    scheduler.release([key])
+                entries = math.prod(reads[key].grid[0][0].shape)
+                per_entry = max(per_entry, max(size, scheduler.held.get(key, 0)) / entries)
+        return per_entry
 
     def _is_surely_dense(self) -> bool:
         """An array's `meta` can be trusted only where Dask alone makes the chunks."""
@@ -191,8 +240,10 @@ class Source:
         )
 
 
-def carried_bytes(read: Read) -> int:
+def carried_bytes(read: AnyRead) -> int:
     """How much data goes along when a read is sent to a worker."""
+    if isinstance(read, LateRead):
+        return 0
     pieces = [piece for row in read.grid for piece in row if piece.block is not None]
     size = sum(_blocks.nbytes(p.block) * (p.rows.stop - p.rows.start) // p.shape[0] for p in pieces)
     for task in read.graph.values():
@@ -214,6 +265,11 @@ def _held_bytes(dtype: np.dtype[Any], block: Any) -> int:
 
 def _csr_bytes(dtype: np.dtype[Any], nonzeros: Any, rows: Any) -> Any:
     return nonzeros * (dtype.itemsize + 4.0) + 8 * rows
+
+
+def _reading_task(key: _dask.Key, read: Read) -> Task:
+    inputs = list(read.inputs)
+    return Task(key, partial(_read_by_position, read, inputs), *map(TaskRef, inputs))
 
 
 def _read_by_position(read: Read, keys: list[_dask.Key], *inputs: Any) -> Any:

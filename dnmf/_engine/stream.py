@@ -6,8 +6,8 @@ from typing import Any
 
 from dnmf import _dask
 from dnmf._engine import sharing, tasks
-from dnmf._engine.bands import Read
 from dnmf._engine.resources import Resources, current_client
+from dnmf._engine.rowwise import AnyRead
 from dnmf._engine.scheduler import Call, Scheduler
 from dnmf._engine.source import Source
 
@@ -45,5 +45,5 @@ def calls_for(parts: Sequence[Any], scheduler: Scheduler) -> Iterator[Call]:
         yield partial(_dask.computed, own, key), _dask.needs(own, [key])
 
 
-def _read(read: Read, inputs: Mapping[Any, Any]) -> Any:
+def _read(read: AnyRead, inputs: Mapping[Any, Any]) -> Any:
     return read(inputs, "the copy of it")

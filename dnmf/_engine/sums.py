@@ -5,6 +5,7 @@ is nothing. The order is always the same, so the same panels give the same bits.
 """
 
 import operator
+from bisect import bisect_left
 from collections.abc import Iterable, Sequence
 from functools import reduce
 from typing import Any
@@ -54,6 +55,39 @@ def joined(blocks: Sequence[Any]) -> Any:
     if isinstance(blocks[0], tuple):
         return _like(blocks[0], map(joined, zip(*blocks, strict=True)))
     return np.concatenate(blocks) if getattr(blocks[0], "ndim", None) == 2 else blocks[0]
+
+
+class Tally:
+    """A pass's total on the driver. Its parts come in any order, and are added from the top."""
+
+    def __init__(self) -> None:
+        self.total: Any = None
+        self.covered: dict[int, int] = {}  # for each part, its first row and the one after its last
+        self._waiting: dict[int, Any] = {}
+        self._reached = 0
+
+    @property
+    def rows(self) -> int:
+        return sum(stop - start for start, stop in self.covered.items())
+
+    def add(self, start: int, stop: int, part: Any) -> None:
+        self.covered[start], self._waiting[start] = stop, part
+
+    def settle(self) -> None:
+        """Add up what can be. The bits do not depend on when, or how often, this is called."""
+        ready = []
+        while self._reached in self._waiting:
+            ready.append(self._waiting.pop(self._reached))
+            self._reached = self.covered[self._reached]
+        if ready:
+            self.total = combine([self.total, *ready])
+
+    def missing(self, edges: list[int]) -> list[int]:
+        """The numbers of the runs of rows between these edges that no part covers yet."""
+        is_missing = np.ones(len(edges) - 1, bool)
+        for start, stop in self.covered.items():
+            is_missing[bisect_left(edges, start) : bisect_left(edges, stop)] = False
+        return np.flatnonzero(is_missing).tolist()
 
 
 def nbytes(value: Any) -> int:

@@ -1,7 +1,7 @@
 """An input's tasks as a fit runs them: sure of what they open, and careful of what they get."""
 
 import logging
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -49,13 +49,19 @@ def prepared(graph: Graph, scheduler: Scheduler, pinned: Collection[Key] = ()) -
     shuffle = {key: graph[key] for key in shuffling(graph)}
     scheduler.verbatim.update(shuffle)
     graph = carried.with_witnesses(_with_slices(graph, shuffle), scheduler.client is not None)
-    if unseen := scheduler.unseen(witnesses(graph)):
+    if unseen := scheduler.unseen(witnesses(graph.values())):
         graph |= _sent_instead(graph, unseen, scheduler)
     return graph | borrowing.careful(graph, pinned, is_dasks_own) | shuffle
 
 
-def witnesses(graph: Graph) -> list[Witness]:
-    return list(dict.fromkeys(each for task in graph.values() for each in _witnesses_of(task)))
+def rewritten(graph: Graph) -> Graph:
+    """As `prepared`, on a worker. The driver has seen to the witnesses."""
+    graph = _with_slices(graph, ())
+    return graph | borrowing.careful(graph, (), is_dasks_own)
+
+
+def witnesses(nodes: Iterable[Any]) -> list[Witness]:
+    return list(dict.fromkeys(each for task in nodes for each in _witnesses_of(task)))
 
 
 def sent(graph: Graph, unseen: Collection[Witness], size: int = 0) -> Graph:

@@ -9,19 +9,24 @@ import numpy as np
 from dask.task_spec import Task, TaskRef
 
 from dnmf._dask import Key
-from dnmf._engine.scheduler import new_key
+from dnmf._engine.batch import Batch
 from dnmf._types import Array
 
 _WORTH_TWO_COPIES = 0.75  # the share of the rows below which it pays to pick and place them
 
 
-def tasks(job: Key, touched: list[Array], columns: int) -> tuple[Task, Task] | None:
-    """One for the worker that has the job, and one for the host whose partitions these are."""
+def add(
+    job: Key, touched: list[Array], columns: int, route: tuple[str, str], batch: Batch
+) -> Key | None:
+    """The job for partitions that touch these columns, or None if it is not worth thinning.
+
+    `route` is the worker that has the job, and the home of those partitions.
+    """
     bits = np.bitwise_or.reduce(touched)
     if np.unpackbits(bits).sum() > _WORTH_TWO_COPIES * columns:
         return None
-    thin = Task(new_key("thin-H"), _thinned, TaskRef(job), bits)
-    return thin, Task(new_key("H"), _restored, thin.ref())
+    thin = batch.add(Task(batch.key("thin-H"), _thinned, TaskRef(job), bits), [route[0]])
+    return batch.add(Task(batch.key("H"), _restored, TaskRef(thin)), [route[1]])
 
 
 def _thinned(job: Any, bits: Array) -> tuple[Any, Array, Array, int]:

@@ -1,67 +1,102 @@
-"""Where the partitions' totals meet on a cluster: on each host, and then in a fixed tree.
+"""Where the partitions' totals meet on a cluster.
 
-A wide H has a tree for each block of its columns. So the workers share that work and its traffic,
-and the driver receives one copy. If the product was deferred, a block's tree ends on a worker.
+A *group* is a run of partitions whose total the driver fetches as one. Neighbours on a host are
+added there, and those sums meet in a tree. A wide H has a tree for each block of its columns, so
+that the workers share that work and its traffic.
 """
 
-from collections.abc import Iterable
+from collections import defaultdict
 from dataclasses import dataclass, replace
-from functools import partial, reduce
+from functools import partial
 from itertools import groupby, pairwise
-from typing import Any
+from typing import Any, NamedTuple
 
+import numpy as np
 from dask.task_spec import Task, TaskRef
 
 from dnmf._dask import Key
 from dnmf._engine import deferred, sums
+from dnmf._engine.batch import Batch
 from dnmf._engine.deferred import Deferred
-from dnmf._engine.memory import Host
-from dnmf._engine.partitions import FAN_IN, Output
-from dnmf._engine.scheduler import Pass, new_key
+from dnmf._engine.partitions import Output
+from dnmf._engine.scheduler import Pass
 from dnmf._types import Array
 
 _BLOCK_BYTES = 8_000_000  # a smaller one travels in less time than its tasks take
 _MOST_BLOCKS = 16  # each is a task on every host
+_FAN_IN = 4  # large totals that are added at once
+_MANY = (
+    16  # small totals that are added at once, and that the driver fetches in an undisturbed pass
+)
+_MOST_GROUPS = 64  # while workers are being lost
+
+
+class Leaves(NamedTuple):
+    """The results of some partitions, and the worker of each."""
+
+    keys: list[Key]
+    homes: list[str]
 
 
 @dataclass(frozen=True)
 class Tree:
+    """Its shape does not depend on timing, so that an undisturbed fit repeats bit for bit."""
+
+    name: str
+    usual_groups: int
+    most_groups: int  # smaller ones leave the workers sooner, so less is lost with a worker
     blocks: int
-    tops: int  # the most totals of a block that are left for the driver
-    one_by_one: bool = False  # on each host, since its outputs may not fit in memory together
+    fan_in: int
+    one_by_one: bool  # on each host, since its outputs may not fit in memory together
 
     @classmethod
     def of(cls, pass_: Pass) -> "Tree":
-        plan = pass_.plan
-        if pass_.is_packed or plan.footprint.lookup:
-            return cls(1, pass_.tops, one_by_one=True)
-        blocks = min(len(plan.hosts), plan.footprint.factor // _BLOCK_BYTES, _MOST_BLOCKS)
-        return cls(blocks, 1) if blocks > 1 else cls(1, pass_.tops)
+        plan = pass_.layout.plan
+        factor, hosts, affordable = plan.footprint.factor, len(plan.hosts), plan.affordable_totals
+        one_by_one = pass_.is_packed or bool(plan.footprint.lookup)
+        blocks = 1 if one_by_one else max(1, min(hosts, factor // _BLOCK_BYTES, _MOST_BLOCKS))
+        # The driver holds a group's total until all the groups above it have come.
+        room = pass_.driver.room // (4 * factor)
+        runs = hosts * pass_.layout.placement.rounds  # of neighbours on one host
+        usual = max(min(affordable, room, runs, _MANY), min(hosts, _FAN_IN) if blocks == 1 else 1)
+        most, fan_in = max(usual, min(room, _MOST_GROUPS)), int(np.clip(affordable, _FAN_IN, _MANY))
+        return cls(f"sum-{pass_.name}", usual, most, blocks, fan_in, one_by_one)
 
-    def tasks(self, leaves: list[Key], homes: list[Host]) -> tuple[list[Task], list[Task]]:
-        """All of them, and the tops."""
-        tasks, tops = list[Task](), list[Task]()
+    def tops(self, batch: Batch, group: range) -> list[Key]:
+        """The keys of a group's total, one for each block."""
+        return [batch.key(self.name, f"{group.start}.{block}") for block in range(self.blocks)]
 
-        def added(keys: Iterable[Key], *block: int) -> Task:
-            tasks.append(Task(new_key("sum"), partial(_add, block), *map(TaskRef, keys)))
-            return tasks[-1]
+    def add(self, groups: dict[range, Leaves], batch: Batch) -> None:
+        for group, leaves in groups.items():
+            for block, top in enumerate(self.tops(batch, group)):
+                self._add_tree(leaves, block, top, batch)
 
-        def on_a_host(keys: list[Key], block: int) -> Task:
-            if self.one_by_one:
-                return reduce(lambda last, key: added([last.key, key]), keys[1:], added(keys[:1]))
-            return added(keys, block, self.blocks)
+    def _add_tree(self, leaves: Leaves, block: int, top: Key, batch: Batch) -> None:
+        nodes = list[tuple[Task, str]]()
 
-        for block in range(self.blocks):
-            by_host = groupby(zip(homes, leaves, strict=True), lambda pair: pair[0])
-            level = [on_a_host([key for _, key in own], block) for _, own in by_host]
-            while len(level) > self.tops:
-                groups = (level[i : i + FAN_IN] for i in range(0, len(level), FAN_IN))
-                level = [added(task.key for task in group) for group in groups]
-            tops += level
-        return tasks, tops
+        def added(keys: list[Key], home: str, *part: int) -> tuple[Key, str]:
+            task = Task(batch.key(self.name), partial(_add, part), *map(TaskRef, keys))
+            nodes.append((task, home))
+            return task.key, home
+
+        def on_a_host(keys: list[Key], home: str) -> tuple[Key, str]:
+            if not self.one_by_one:
+                return added(keys, home, block, self.blocks)
+            last = list[Key]()
+            for key in keys:
+                last = [added([*last, key], home)[0]]
+            return last[0], home
+
+        by_host = groupby(zip(*leaves, strict=True), lambda leaf: leaf[1])
+        level = [on_a_host([key for key, _ in own], home) for home, own in by_host]
+        while len(level) > 1:
+            runs = (level[i : i + self.fan_in] for i in range(0, len(level), self.fan_in))
+            level = [added([key for key, _ in run], run[block % len(run)][1]) for run in runs]
+        for task, home in nodes:
+            batch.add(task.substitute({}, top) if task.key == level[0][0] else task, [home])
 
     def total(self, tops: list[Output]) -> Any:
-        return (sums.joined if self.blocks > 1 else sums.combine)([top.total for top in tops])
+        return sums.joined([top.total for top in tops]) if self.blocks > 1 else tops[0].total
 
 
 def _add(block: tuple[int, ...], *outputs: Output) -> Output:
@@ -74,24 +109,28 @@ def shelves(blocks: int) -> list[range]:
     return [range(*ends) for ends in pairwise(blocks * i // count for i in range(count + 1))]
 
 
-def shelved(output: Key, runs: list[range]) -> list[Task]:
+def shelved(output: Key, runs: list[range], batch: Batch) -> list[Task]:
     """A partition's output without its entries, and then those of each run."""
-    entries = (Task(new_key("shelve"), partial(_entries, run), TaskRef(output)) for run in runs)
-    return [Task(new_key("shelve"), _without_entries, TaskRef(output)), *entries]
+    parts = _without_entries, *(partial(_entries, run) for run in runs)
+    return [Task(batch.key("shelve"), part, TaskRef(output)) for part in parts]
 
 
-def of_block(block: int, leaves: list[tuple[Key, Key]], homes: list[Host], call: Key) -> list[Task]:
-    """The last task calls a function on the block's sum. A leaf is two keys from `shelved`."""
-    tasks = []
-    for _, pairs in groupby(zip(homes, leaves, strict=True), lambda pair: pair[0]):
-        own = [key for _, leaf in pairs for key in leaf]
-        groups = (own[i : i + 2 * FAN_IN] for i in range(0, len(own), 2 * FAN_IN))
-        tasks += [Task(new_key("product"), _product, block, *map(TaskRef, each)) for each in groups]
-    level = [task.ref() for task in tasks]
-    while len(level) > FAN_IN:
-        tasks.append(Task(new_key("sum"), deferred.added, *level[:FAN_IN]))
-        level = [*level[FAN_IN:], tasks[-1].ref()]
-    return [*tasks, Task(new_key("solve-H"), deferred.finished, TaskRef(call), *level)]
+def add_block(block: int, rests: Leaves, entries: list[Key], call: Leaves, batch: Batch) -> Key:
+    """Call a function on one block of a deferred product. The leaves come from `shelved`."""
+    by_host, level = defaultdict[str, list[TaskRef]](list), []
+    for rest, home, own in zip(*rests, entries, strict=True):
+        by_host[home] += TaskRef(rest), TaskRef(own)
+    for home, pairs in by_host.items():
+        for i in range(0, len(pairs), 2 * _FAN_IN):
+            task = Task(batch.key("product"), _product, block, *pairs[i : i + 2 * _FAN_IN])
+            level.append((TaskRef(batch.add(task, [home], priority=-block)), home))
+    while len(level) > _FAN_IN:
+        terms, homes = zip(*level[:_FAN_IN], strict=True)
+        task, home = Task(batch.key("sum-product"), deferred.added, *terms), homes[block % _FAN_IN]
+        level = [*level[_FAN_IN:], (TaskRef(batch.add(task, [home], priority=-block)), home)]
+    terms = tuple(term for term, _ in level)
+    task = Task(batch.key("solve-H"), deferred.finished, TaskRef(call.keys[0]), *terms)
+    return batch.add(task, call.homes, priority=-block)
 
 
 def _entries(blocks: range, output: Any) -> Deferred:

@@ -187,7 +187,7 @@ def _solve(fitting: Fitting) -> Model:
     ending = fitting.ending(fitting.request.settings, normalize=False)
     job = ending.job(Ht := fitting.on_scale(fitting.request.fixed))
     fitting.engine.keep(bands=False)
-    problem, totals = fitting.survey_with(job, ending.tops)
+    problem, totals = fitting.survey_with(job)
     check_mask(fitting.request.settings, problem.survey, fitting.request.matrix.array)
     return fitting.finish(problem, ending, Ht, None, Solved(job.projection, totals))
 

@@ -11,8 +11,8 @@ import scipy.sparse
 from dnmf._checks import one_of, whole_number
 from dnmf._engine.engine import Engine
 from dnmf._engine.panels import stacked
-from dnmf._engine.partitions import Sampling
 from dnmf._engine.resources import Resources
+from dnmf._engine.sampling import Sampling
 from dnmf._errors import warn
 from dnmf._fit import held_out
 from dnmf._inputs import arguments
@@ -157,7 +157,7 @@ def _sample(data: Data, settings: Settings) -> tuple[Data, Problem]:
         _check_ranks(settings.r, engine.shape)
         wanted = max(_SAMPLE_ROWS, _ROWS_PER_COMPONENT * settings.r) / engine.shape[0]
         fraction = min(wanted, engine.driver.room / 8 / engine.plan.sizes.total)
-        engine.keep(Sampling(settings.random_state, (fraction,)), bands=False)
+        engine.keep(lambda _: Sampling(settings.random_state, (fraction,)), bands=False)
         check_range(engine, survey := engine.run(Surveying(1)))
         check_mask(settings, survey, data.array)
         settled, rows = settings.settled(survey.is_evenly_observed), engine.run(Take(), sample=0)

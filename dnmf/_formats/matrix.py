@@ -2,10 +2,10 @@
 
 import math
 import uuid
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
-from itertools import compress, cycle, pairwise
+from itertools import compress, pairwise
 from typing import Any, Literal, TypeAlias
 
 import numpy as np
@@ -116,13 +116,17 @@ def check_declared(shape: Sequence[int], entries: int) -> None:
     check_shape(tuple(shape))
 
 
+def _new_name() -> str:
+    return f"dnmf-read-{uuid.uuid4().hex}"
+
+
 def _array(
     tasks: Mapping[Any, Callable[[Any], Any]],
     chunks: Any,
     meta: Any,
     parents: _dask.Graph | None = None,
 ) -> DaskArray:
-    name = f"dnmf-read-{uuid.uuid4().hex}"
+    name = _new_name()
     nodes = {(name, *index): make((name, *index)) for index, make in tasks.items()}
     return _dask.array_from(nodes | (parents or {}), name, chunks, meta)
 
@@ -168,13 +172,31 @@ def from_loader(
     """
     check_shape((edges[-1], columns))
     loader = _blocks.Loader(load, int(chunk_bytes), on_driver)
-    calls = cycle(witnessed(loader, witness, nbytes=loader.chunk_bytes) for witness in witnesses)
-    tasks: dict[tuple[int, int], Any] = {
-        (i, 0): lambda key, call=call, each=each: Task(key, call, *each)
-        for i, (each, call) in enumerate(zip(arguments, calls, strict=False))
-    }
+    calls = [witnessed(loader, witness, nbytes=loader.chunk_bytes) for witness in witnesses]
+    graph: Any = _Loads(_new_name(), calls, arguments)
     heights = [int(stop - start) for start, stop in pairwise(edges)]
-    return _array(tasks, (heights, [columns]), _meta(dtype, sparse))
+    return _dask.array_from(graph, graph.name, (heights, [columns]), _meta(dtype, sparse))
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class _Loads(Mapping[Any, Task]):
+    """A task for each row of chunks. It is made when asked for, since there may be a million."""
+
+    name: str
+    calls: list[Any]  # one for all rows, or one for each
+    arguments: Sequence[tuple[Any, ...]]
+
+    def __len__(self) -> int:
+        return len(self.arguments)
+
+    def __iter__(self) -> Iterator[Any]:
+        return ((self.name, i, 0) for i in range(len(self)))
+
+    def __getitem__(self, key: Any) -> Task:
+        match key:
+            case (self.name, row, 0) if 0 <= row < len(self):
+                return Task(key, self.calls[row % len(self.calls)], *self.arguments[row])
+        raise KeyError(key)
 
 
 def witnessed_array(array: DaskArray, witness: Witness | None) -> DaskArray:

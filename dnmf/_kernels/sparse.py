@@ -33,8 +33,9 @@ _CARRY_EVERY = 1021  # rows; a prime, so that no regular pattern of zeros keeps 
 _LOOK_AHEAD = 8  # nonzeros
 
 
-def strip_lanes(r: int, dtype: np.dtype[Any]) -> int:
-    lanes = REGISTER_BYTES // dtype.itemsize
+def strip_lanes(r: int, dtype: np.dtype[Any], register: int | None = None) -> int:
+    """On this processor, or on one whose registers have so many bytes."""
+    lanes = (register or REGISTER_BYTES) // dtype.itemsize
     return lanes * (1 if r <= lanes else 2 if r <= 2 * lanes else 4)
 
 

@@ -69,7 +69,8 @@ def _mix(bits: np.uint64) -> np.uint64:
 
 
 @helper
-def _key(seed: np.uint64, number: int) -> np.uint64:
+def keyed(seed: np.uint64, number: int) -> np.uint64:
+    """A hash of both."""
     return _mix(seed + np.uint64(number + 1) * np.uint64(0x9E3779B97F4A7C15))
 
 
@@ -78,9 +79,9 @@ def _fill_uniform(out: Array, seed: np.uint64, first_row: int, low: float, high:
     """Random numbers that depend on the seed, the row's number and the column alone."""
     step = (high - low) / 2**24
     for i in range(out.shape[0]):
-        row_key = _key(seed, first_row + i)
+        row_key = keyed(seed, first_row + i)
         for j in range(out.shape[1]):
-            out[i, j] = low + step * (np.int32(_key(row_key, j) >> np.uint64(40)) + 0.5)
+            out[i, j] = low + step * (np.int32(keyed(row_key, j) >> np.uint64(40)) + 0.5)
 
 
 class Stream(IntEnum):
@@ -97,22 +98,10 @@ def uniform(seed: int, stream: int, rows: slice, width: int, dtype: Any, *bounds
     return out
 
 
-@kernel
-def checksum(data: Array) -> np.uint64:
-    """A sum of hashes of (position, word) over some bytes, at the speed of memory."""
-    whole, total = len(data) // 8 * 8, np.uint64(0)
-    words = data[:whole].view(np.uint64)
-    for i in range(len(words)):
-        total += _mix(words[i] + np.uint64(i) * np.uint64(0x9E3779B97F4A7C15))
-    for i in range(whole, len(data)):
-        total += _key(np.uint64(data[i]), i)
-    return total
-
-
 @inlined
 def _hash_entry(row: int, column: int, value: float, mirrored: bool) -> np.uint64:
     zero, first, second = np.uint64(0), column if mirrored else row, row if mirrored else column
-    key = _key(_key(zero, first), second)
+    key = keyed(keyed(zero, first), second)
     return _mix(key ^ np.float64(value).view(np.uint64)) if value != 0 else zero
 
 

@@ -85,7 +85,7 @@ class OnColumns:
 
     @property
     def name(self) -> str:
-        return self.job.name
+        return f"narrow-{self.job.name}"
 
     def __call__(self, work: Work) -> Any:
         work.A = self.columns.of(work.A)

@@ -8,7 +8,7 @@ import numpy as np
 
 from dnmf._engine.packed import Factor, Packed
 from dnmf._engine.panels import TransposedProduct
-from dnmf._engine.partitions import FAN_IN, Job, Work
+from dnmf._engine.partitions import Job, Work
 from dnmf._engine.reading import inspect
 from dnmf._kernels.elementwise import column_sums
 from dnmf._losses.base import Loss, Projection, Solution
@@ -117,11 +117,6 @@ class Ending:
     column_scale: Array | None = None  # what column weights have multiplied H by
     shrinkage: Shrinkage | None = None  # that goes with the H to come
 
-    @property
-    def tops(self) -> int:
-        """Rows that fill no stored chunk must meet their neighbours on a worker."""
-        return 1 if self.new_writer else FAN_IN
-
     def job(self, Ht: Factor) -> SolveW:
         return SolveW(self.projection(Ht), self.gather, self.new_writer and self.new_writer())
 
@@ -166,7 +161,7 @@ class _AlsoFinal:
     final: SolveW
     job: Any
     lengths: Array  # the lengths of the job's components, divided by those in `final`
-    name = "update-W"
+    name = "final-update-W"
 
     def __call__(self, work: Work) -> tuple[Totals, Any]:
         found, work.cache = self.final.solution(work), None

@@ -8,7 +8,7 @@ from typing import Any, Protocol, TypeVar
 
 import numpy as np
 
-from dnmf._engine.partitions import FAN_IN, Job
+from dnmf._engine.partitions import Job
 from dnmf._losses.base import Loss
 from dnmf._methods.columns import Columns
 from dnmf._methods.survey import Heaviest, Survey
@@ -22,7 +22,7 @@ Total = TypeVar("Total")
 class Passes(Protocol):
     """Runs a job over the rows of a problem, and returns its total."""
 
-    def __call__(self, job: Job[Total], /, *, given: Any = None, tops: int = FAN_IN) -> Total: ...
+    def __call__(self, job: Job[Total], /, *, given: Any = None) -> Total: ...
 
 
 @dataclass(frozen=True)

@@ -10,10 +10,10 @@ import scipy.sparse
 
 from dnmf import _blocks
 from dnmf._checks import whole_number
-from dnmf._engine.bands import Read
 from dnmf._engine.lazy import LazyRows
 from dnmf._engine.packed import Factor, blocks_of
 from dnmf._engine.resources import Resources
+from dnmf._engine.rowwise import AnyRead
 from dnmf._engine.source import Source
 from dnmf._engine.stream import stream
 from dnmf._formats.labels import first_places, in_arrow, places_among
@@ -72,7 +72,7 @@ def _numbers(asked: Any, names: Sequence[str] | None, count: int, axis: str) -> 
 
 @dataclass(frozen=True)
 class _Entries:
-    W: Read
+    W: AnyRead
     rows: Array
     Ht: Array  # those of its rows that are needed,
     places: Array  # and which of them each pair needs
@@ -124,11 +124,11 @@ def _listed(block: Any, zeros_count: bool) -> Any:
 
 @dataclass(frozen=True)
 class _Best:
-    W: Read
+    W: AnyRead
     Ht: Factor
     typical: Array  # a row of W
     count: int
-    excluded: list[Read]
+    excluded: list[AnyRead]
     columns: Array | None  # the place of each of their columns in the model, or −1
     zeros_count: bool
 

@@ -51,7 +51,7 @@ def write_rows(W: Any, rows: Rows, try_workers: bool = True) -> None:
         opened = Engine.opened(W, Widths(1, 0), Reading(W.dtype), Resources(client))
         with suppress(_UnreachableError), opened as engine:
             engine.keep(bands=False)
-            if rows.finish_with(engine.run(_Write(rows.new_writer()), tops=1)):
+            if rows.finish_with(engine.run(_Write(rows.new_writer()))):
                 return
     writer = rows.own_writer()  # it raises if the workers failed because another job has won
     if _dask.is_array(W):

@@ -128,7 +128,8 @@ class Checkpointer:
         found, identity = self._survey_file.read(), self._stored_identity or {}
         if (
             found is None
-            or found[1]["identity"].get("data") != identity.get("data", "")
+            # Another job may have left it in the same folder.
+            or {"shrink": False} | found[1]["identity"] != identity
             or identity["dtype"] != engine.dtype.name
         ):
             return None

@@ -11,7 +11,7 @@ from dnmf._compact import changed
 from dnmf._engine.engine import Engine
 from dnmf._engine.lazy import LazyRows
 from dnmf._engine.memory import TooWideError
-from dnmf._engine.partitions import FAN_IN, Job
+from dnmf._engine.partitions import Job
 from dnmf._errors import warn
 from dnmf._formats.places import Place
 from dnmf._formats.stored import model as stored
@@ -19,7 +19,7 @@ from dnmf._inputs.matrices import Input
 from dnmf._inputs.opening import Data, check_mask, check_range, in_enough_precision, problem_of
 from dnmf._methods import relocation
 from dnmf._methods.final import Ending, Solved
-from dnmf._methods.problem import Passes, Problem
+from dnmf._methods.problem import Problem
 from dnmf._methods.survey import Surveying
 from dnmf._model.model import Model
 from dnmf._model.saving import as_stored, write_rows
@@ -62,6 +62,8 @@ class Request:
             rows, names = engine.shape[engine.transposed], self.matrix.row_names
             if names is not None and len(names) != rows:
                 raise ValueError(f"There are {len(names)} row_names for {rows} rows.")
+            engine.watch = self.watch.progress.within_pass
+            engine.watch(engine.workers, None)
             shape = rows, self.settings.r
             draft = stored.Draft(self.output, shape, engine.dtype) if self.output else None
             with draft or ExitStack(), compiling_ahead(self._needs(engine), engine.driver.room):
@@ -106,11 +108,8 @@ class Fitting:
         saved = checkpointer and checkpointer.saved
         settings = checkpointer.resuming(settings) if checkpointer else settings
         if not saved or saved.sample is not None:
-            drawn = plan.sampling(engine, settings, init)
-            engine.keep(
-                plan.with_rounded(engine, settings, drawn) if drawn and may_round else drawn
-            )
-        elif checkpointer and not (engine.plan.holds_all or saved.goes_by_blocks(engine)):
+            engine.keep(partial(plan.sampling, engine, settings, init, may_round))
+        elif checkpointer and not (engine.placement.holds_all or saved.goes_by_blocks(engine)):
             known = checkpointer.stored_survey(engine)
         if known:
             problem = replace(self._problem(settings, known[1]), run=known[0])
@@ -119,20 +118,17 @@ class Fitting:
         check_mask(settings, problem.survey, self.request.matrix.array)
         return checkpointer.accept(problem, engine) if checkpointer else problem
 
-    def survey_with(self, rider: Job[Any], tops: int = FAN_IN) -> tuple[Problem, Any]:
+    def survey_with(self, rider: Job[Any]) -> tuple[Problem, Any]:
         """The first read, and the total of another job that shares it."""
-        return self._surveyed(self.request.settings, rider, tops=tops)
+        return self._surveyed(self.request.settings, rider)
 
-    def _surveyed(
-        self, settings: Settings, rider: Job[Any] | None, **options: Any
-    ) -> tuple[Problem, Any]:
+    def _surveyed(self, settings: Settings, rider: Job[Any] | None) -> tuple[Problem, Any]:
         engine, drawing = self.engine, " and drawing a sample" * bool(self.engine.sampling)
         self.request.watch.progress.stage(f"Surveying the matrix{drawing}")
         job = Surveying(
             settings.r, bool(self.request.watch.checkpointer), engine.transposed, marks=True
         )
-        run: Passes = partial(engine.run, **options)
-        totals = together(run, {0: job, 1: rider}) if rider else {0: run(job)}
+        totals = together(engine.run, {0: job, 1: rider}) if rider else {0: engine.run(job)}
         if logger.isEnabledFor(logging.INFO):
             logger.info("Plan: %s", engine.describe())
         return self._problem(settings, totals[0]), totals.get(1)
@@ -188,7 +184,7 @@ class Fitting:
             if not solved or (draft and ending.new_writer and not draft.W.is_current(written)):
                 shrinkage = run.shrinkage if run else ending.shrinkage
                 job = replace(ending, shrinkage=shrinkage).job(Ht)
-                solved = Solved(job.projection, problem.run(job, tops=ending.tops))
+                solved = Solved(job.projection, problem.run(job))
             written = solved.totals.written
             factors = finishing.solved_factors(engine, problem, ending, solved, request.matrix.lazy)
         if draft and not draft.W.finish_with(written):

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 from scipy.sparse import diags_array
 
-from dnmf._engine.engine import Engine
+from dnmf._engine.engine import DRIVER_BYTES, Engine
 from dnmf._engine.panels import Panel, stacked
 from dnmf._engine.partitions import Job, Work
 from dnmf._engine.reading import inspect
@@ -25,7 +25,6 @@ from dnmf._run.loop import Run
 from dnmf._settings import Settings
 from dnmf._types import Array
 
-_DRIVER_BYTES = 2**27  # a pass over less takes the driver no longer than a round on a cluster
 _CORE_ROWS, _CORE_COLUMNS = 40, 30  # for each component,
 SMALL_RANK = 40  # and as for this many at least, since a smaller core is no quicker
 
@@ -75,14 +74,12 @@ def sample(engine: Engine, whole: Problem, number: int, columns: int | None = No
     """
 
     def view_in(stack: ExitStack) -> View | None:
-        assert engine.sampling is not None
         rows = replace(whole, run=partial(engine.run, sample=number))
         if columns:  # by its own squares, or a column that is rare in it could outweigh its rows
             if (surveyed := _surveyed(rows)) is None:
                 return None
             rows = narrowed(surveyed, columns, surveyed.survey.column_squares)
-        size = engine.plan.sizes.total + engine.plan.footprint.cached_row * whole.shape[0]
-        if engine.sampling.fractions[number] * size <= min(_DRIVER_BYTES, engine.driver.room / 8):
+        if engine.suits_driver(number):
             rows = _brought(rows, _taken(rows), stack)
         return _view(rows)
 
@@ -169,7 +166,10 @@ def _plain(settings: Settings) -> Settings:
 @dataclass(frozen=True)
 class _OnRoots:
     job: Job[Any]
-    name = "start"
+
+    @property
+    def name(self) -> str:
+        return f"roots-{self.job.name}"
 
     def __call__(self, work: Work) -> Any:
         A = work.A
@@ -221,7 +221,7 @@ def core(part: Part, room: float) -> Part:
 
 def suits_the_driver(problem: Problem, room: float) -> bool:
     """Whether some columns of all its rows can be fitted there."""
-    return problem.survey.cost * problem.dtype.itemsize <= min(_DRIVER_BYTES, room / 4)
+    return problem.survey.cost * problem.dtype.itemsize <= min(DRIVER_BYTES, room / 4)
 
 
 def _core_of(problem: Problem, room: float, stack: ExitStack) -> View | None:

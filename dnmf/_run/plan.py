@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 
 from dnmf._engine.engine import Engine
-from dnmf._engine.partitions import Sampling
+from dnmf._engine.placement import Placement
+from dnmf._engine.sampling import Sampling
 from dnmf._methods import starts
 from dnmf._methods.final import Ending
 from dnmf._methods.method import Start
@@ -89,7 +90,7 @@ def for_fit(
     # the meaning of its components, and a textbook method its course.
     moves = settings.accelerate and isinstance(init, str) and not sampled
     widens = bool(few and samples)
-    price = 1 if engine.plan.holds_all and not widens else _READ
+    price = 1 if engine.placement.holds_all and not widens else _READ
     # The step from one sample to the next tells what the step to all rows will gain. With only
     # one sample that is unknown, so no read is spared.
     stop = replace(stop, read=price if fitted > 1 else 1, first_end=1 + widens)
@@ -176,12 +177,14 @@ def runs_at_once(r: int, runs: int) -> int:
     return min(runs, max(1, _COLUMNS_AT_ONCE // r))
 
 
-def sampling(engine: Engine, settings: Settings, init: Init) -> Sampling | None:
+def sampling(
+    engine: Engine, settings: Settings, init: Init, may_round: bool, placement: Placement
+) -> Sampling | None:
     """The samples that the survey is to draw, if any. The workers keep them: they cost no read."""
     (m, n), r = engine.shape, settings.r
     if init not in ("auto", "sample"):
         return None
-    fractions = [min(_LARGEST_SAMPLE, engine.plan.largest_sample())]
+    fractions = [min(_LARGEST_SAMPLE, placement.largest_sample())]
     is_large, n = m * n * r >= _WORTH_A_SAMPLE, _few_columns(engine, settings) or n
     tall = m >= max(_TALL * r, n) and is_large
     if init == "auto" and not (tall and fractions[0] * m >= _FEWEST * r):
@@ -189,13 +192,16 @@ def sampling(engine: Engine, settings: Settings, init: Init) -> Sampling | None:
     fractions[0] = min(max(fractions[0], _FEWEST * r / m), 1.0)
     while fractions[0] / _GROWTH * m >= max(_FEWEST * r, n / _FREE, 500):
         fractions.insert(0, fractions[0] / _GROWTH)
-    most_bytes = math.inf if engine.plan.sizes.exact else engine.plan.sample_room
-    return Sampling(settings.random_state, tuple(fractions), most_bytes)
+    most_bytes = math.inf if engine.plan.sizes.exact else placement.sample_room
+    drawn = Sampling(settings.random_state, tuple(fractions), most_bytes)
+    return _with_rounded(engine, settings, drawn, placement) if may_round else drawn
 
 
-def with_rounded(engine: Engine, settings: Settings, drawn: Sampling) -> Sampling:
+def _with_rounded(
+    engine: Engine, settings: Settings, drawn: Sampling, placement: Placement
+) -> Sampling:
     """A larger last sample, where the others are too thin to end a fit on its first pass."""
-    share = min(engine.plan.largest_sample() * engine.rounding_gain, _LARGEST_SAMPLE)
+    share = min(placement.largest_sample() * engine.rounding_gain, _LARGEST_SAMPLE)
     is_thin = drawn.fractions[-1] < min(share / 2, _AMPLE * settings.r / engine.shape[0])
     if is_thin and engine.is_dense and settings.divergence.is_quadratic and settings.accelerate:
         return replace(drawn, fractions=(*drawn.fractions, share), rounded=share)

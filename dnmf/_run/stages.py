@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 
 from dnmf._methods.choice import made_for
 from dnmf._methods.final import Ending
@@ -87,10 +86,9 @@ def _iterate(stage: Stage, stop: Stop, runs: list[Run], watch: Watch) -> None:
         return [number for number, run in enumerate(runs) if run.reason]
 
     problem = runs[0].problem
-    run_pass = partial(problem.run, tops=stage.ending.tops) if stage.ending else problem.run
     with watch.over(runs, stage.title, stage.sample) as report:
         programs = [program(run) for run in runs]
-        iterate(run_pass, programs, problem.settings.n_init, observe, runs[0].start.W)
+        iterate(problem.run, programs, problem.settings.n_init, observe, runs[0].start.W)
 
 
 def _reason_to_leave(run: Run, first: Run, best: Run, stop: Stop, price: float) -> str | None:

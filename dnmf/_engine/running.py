@@ -1,0 +1,122 @@
+"""The tasks that run a job on a cluster: on partitions, or on the parts of a sample."""
+
+from collections import defaultdict
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
+from itertools import count
+
+from dask.task_spec import Task, TaskRef
+
+from dnmf._dask import Key
+from dnmf._engine import partitions, thinning
+from dnmf._engine.attempt import Attempt
+from dnmf._engine.batch import Batch
+from dnmf._engine.layout import Layout, Team
+from dnmf._engine.loading import Loading
+from dnmf._engine.partitions import Scope
+from dnmf._engine.scheduler import Pass
+from dnmf._engine.task_lists import TaskFacts, TaskList
+
+
+class Running(Loading):
+    def _add_runs(self, attempt: Attempt, todo: list[int]) -> Batch:
+        """Have the job run on some units. Return the last batch, which is yet to be submitted."""
+        pass_, batch = attempt.pass_, self._batch()
+        if not pass_.is_packed:
+            self._add_units(attempt, self._shared_jobs(attempt, todo, batch), batch)
+            return batch
+        # Each partition has a job of its own. The hosts take turns, so that all start early.
+        homes = pass_.layout.placement.homes
+        turns = {host: count() for host in homes}
+        for i in sorted(todo, key=lambda i: next(turns[homes[i]])):
+            job = self._per_batch["job"] = self._scatter("H", pass_.job_for(i), homes[i])
+            self._add_units(attempt, {i: job.key}, batch)
+            self._per_call["run", i] = self._submit(batch, [attempt.runs[i][0]])[0]
+            batch = self._batch()
+        return batch
+
+    def _shared_jobs(self, attempt: Attempt, todo: list[int], batch: Batch) -> dict[int, Key]:
+        """Each unit's job. The other hosts fetch it from one, so that H leaves the driver once."""
+        if not todo:
+            return {}
+        pass_, job = attempt.pass_, self._per_call.get("job")
+        if job is None or not self._is_sound(job):
+            job = self._per_call["job"] = self._scatter("H", pass_.job, attempt.home(todo[0]))
+        jobs = dict.fromkeys(todo, job.key)
+        if pass_.touched and hasattr(pass_.job, "holding") and not attempt.runs:
+            by_host = defaultdict[str, list[int]](list)
+            for i in todo:
+                by_host[attempt.home(i).name].append(i)
+            (first, _), *others = by_host.items()
+            height = len(pass_.job.Ht)  # type: ignore[attr-defined]
+            for home, own in others:
+                touched = [pass_.touched[i] for i in own]
+                if thin := thinning.add(job.key, touched, height, (first, home), batch):
+                    jobs |= dict.fromkeys(own, thin)
+        return jobs
+
+    def _add_units(self, attempt: Attempt, jobs: dict[int, Key], batch: Batch) -> None:
+        pass_, lockers = attempt.pass_, self._lockers(attempt.kind)
+        if attempt.teams is None:
+            runs = self._on_partitions(pass_, jobs, batch)
+        else:
+            runs = self._on_teams(pass_, attempt.teams, jobs, batch)
+        notes = TaskList(partitions.run, pass_.name, attempt.kind)
+        for run in runs:
+            lockers[run.number] = notes.note(run, batch)
+            attempt.runs[run.number] = lockers[run.number], run.home
+
+    def _on_partitions(
+        self, pass_: Pass, jobs: dict[int, Key], batch: Batch
+    ) -> Iterator[TaskFacts]:
+        layout, numbers = pass_.layout, list(jobs)
+        homes, allowances = layout.placement.homes, layout.allowances
+        movable, sizes = self._movable(layout), layout.placement.sizes.tolist()
+        self._load(layout, numbers, batch, movable)
+        loaded, earlier = self._lockers("partition"), self._lockers("output")
+        given = self._sent("given", pass_.given, numbers, homes, batch) if pass_.given else {}
+        for i, job in jobs.items():
+            inputs = {} if self._is_whole(loaded[i]) else self._inputs_of(layout.partitions, i)
+            inputs |= self._inputs_of(pass_.given, i) if pass_.given else {}
+            arguments = job, loaded[i], earlier.get(i), allowances[i], pass_.scope, given.get(i)
+            # To move rows that are kept takes longer than to work on them where they are.
+            is_movable = movable[i] and 2 * allowances[i].kept_bytes < sizes[i]
+            yield TaskFacts(i, homes[i].name, is_movable, arguments, inputs)
+
+    def _on_teams(
+        self, pass_: Pass, teams: list[Team], jobs: dict[int, Key], batch: Batch
+    ) -> Iterator[TaskFacts]:
+        """A part of the sample that has been lost is drawn again, from a read of its rows."""
+        layout, gathered, drawn = pass_.layout, self._lockers("sample"), self._lockers("output")
+        homes, earlier = layout.placement.homes, "sample-output"
+        sample = pass_.sample or 0
+        needed = (i for unit in jobs if unit not in gathered for i in teams[unit].members)
+        if lost := [i for i in needed if i not in drawn]:
+            draws = TaskList(partitions.run, "draw-sample", "output")
+            for run in self._on_partitions(pass_, dict.fromkeys(lost), batch):
+                drawn[run.number] = draws.note(run, batch)
+
+        def part(i: int, key: Key = None) -> Task:
+            shell = layout.partitions.blank(i)
+            return Task(key, partial(partitions.sample_of, shell, sample), TaskRef(drawn[i]))
+
+        for unit, job in jobs.items():
+            members, leader = teams[unit]
+            home = homes[leader].name
+            if len(members) > 1 and unit not in gathered:
+                parts = (
+                    batch.add(part(i, batch.key("pick-sample")), [homes[i].name]) for i in members
+                )
+                task = Task(batch.key("gather-sample"), partitions.joined, *map(TaskRef, parts))
+                gathered[unit] = batch.add(task, [home], locker=("sample", unit))
+            rows = sum(layout.allowances[i].cached_rows for i in members)
+            allowance = replace(layout.allowances[leader], cached_rows=rows)
+            own, last = gathered.get(unit) or part(leader), self._lockers(earlier).get(unit)
+            arguments = job, own, last, allowance, Scope(), None
+            yield TaskFacts(unit, home, False, arguments, {})
+
+    def _movable(self, layout: Layout) -> list[bool]:
+        """Whether Dask may give each partition's task to a worker that is idle."""
+        must_avoid_some = bool(self._only(layout.placement.hosts))
+        return [False] * len(layout.partitions) if must_avoid_some else layout.movable
