@@ -172,7 +172,7 @@ def changes(folder: Path) -> None:
     events = {
         "nothing happens": lambda cluster: None,
         "the oldest of eight is replaced": Crowd.replace,
-        "it leaves, and another comes a second later": _replace_slowly,
+        "it leaves, and another comes two seconds later": _replace_slowly,
         "a 400 MB worker joins eight of 8 GB": lambda cluster: cluster.join(memory=4e8),
     }
     for label, event in events.items():
@@ -196,7 +196,7 @@ def changes(folder: Path) -> None:
 
 def _replace_slowly(cluster: Crowd) -> None:
     cluster.leave()
-    threading.Timer(1, cluster.join).start()
+    threading.Timer(2, cluster.join).start()
 
 
 def driver_pass(count: int, threads: int = 1, passes: int = 12) -> list[float]:

@@ -2,12 +2,10 @@
 
 import mmap
 import tempfile
-import time
-from contextlib import nullcontext, suppress
+from contextlib import nullcontext
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
-from unittest import mock
 
 import dask.array as da
 import numpy as np
@@ -18,12 +16,11 @@ from threadpoolctl import threadpool_limits
 
 import dnmf
 from benchmarks import data, stores
-from benchmarks.harness import apart, main, seconds_per_pass, table, timed, workers
+from benchmarks.harness import apart, main, seconds_per_pass, table, workers
 from benchmarks.namespaces import ISOLATED, SCHEDULER, Network
 from benchmarks.passes import R, median_seconds, pass_seconds
 from dnmf import _zarr
 from dnmf._engine.deferred import Deferred, Product, block_of
-from dnmf._engine.engine import Engine
 from dnmf._engine.packed import as_array, as_packed
 from dnmf._engine.panels import TransposedProduct, as_panel
 from dnmf._kernels.workspace import Workspace
@@ -209,27 +206,5 @@ def traffic(folder: Path) -> None:
     table(header, [[float(gap), float(np.median(np.diff(moved)) / h), 2 * 16]])
 
 
-def planning(folder: Path) -> None:
-    """50,000 chunks on two workers."""
-    A, rows = da.sqrt(da.random.default_rng(0).random((1_000_000, 20), chunks=(20, 20))), []
-    with workers(2) as client:
-        with (
-            mock.patch.object(Engine, "run", side_effect=StopAsyncIteration),
-            suppress(StopAsyncIteration),
-        ):
-            started = time.perf_counter()
-            dnmf.fit(A, 3)
-        planned = time.perf_counter() - started
-
-        def watch(record: Any) -> None:
-            tasks = client.run_on_scheduler(lambda dask_scheduler: len(dask_scheduler.tasks))
-            rows.append((time.process_time(), tasks))
-
-        seconds = timed(dnmf.fit, A, 3, max_iter=6, tol=0, callback=watch)[0]
-    busy, tasks = np.transpose(rows)
-    header = ["planning, s", "the fit", "the driver's processor time in a pass", "tasks"]
-    table(header, [[planned, seconds, float(np.median(np.diff(busy))), int(tasks.max())]])
-
-
 if __name__ == "__main__":
-    main(model, hosts, traffic, planning)
+    main(model, hosts, traffic)
