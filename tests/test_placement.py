@@ -70,6 +70,13 @@ def test_any_change_moves_only_orphans_and_the_share_of_newcomers(seed):
     ) / sum(host.threads for host in after.hosts)
 
 
+def test_a_partition_too_many_stays_with_the_worker_that_has_it():
+    nine = hosts(9)
+    before = Placement.dealt(planned(nine, 16)).on(nine[:8], {})
+    assert len(set(before.counts.values())) == 2
+    assert moved(before, before.on(nine[7::-1], {})) == 0
+
+
 def test_a_newcomer_keeps_what_dask_has_already_moved_to_it():
     before = Placement.dealt(planned(two := hosts(2), 8))
     assert before.on([*two, *hosts(1, name="new")], {0: "new0"}).homes[0].name == "new0"
