@@ -177,7 +177,7 @@ def machinery(folder: Path) -> None:
 
     def ours(A: Any, client: Any, keep: bool = False) -> float:
         job, where = _Products(np.ones((A.shape[1], R), "f4")), Resources(client)
-        with engine.Engine.opened(A, engine.Widths(R, 0), Reading(A.dtype), where) as opened:
+        with engine.Engine.opened(A, engine.Needs(R, 0), Reading(A.dtype), where) as opened:
             opened.keep(bands=keep)
             opened.run(job)
             return min(timed(opened.run, job)[0] for _ in range(2))

@@ -3,6 +3,8 @@
 import gzip
 import os
 import re
+import subprocess
+import sys
 import tarfile
 from collections.abc import Callable, Iterable, Iterator
 from functools import wraps
@@ -12,6 +14,7 @@ from typing import Any
 import dask
 import numpy as np
 import pandas
+import pyarrow.parquet
 import scipy.sparse
 import zarr
 
@@ -170,6 +173,27 @@ def long_tail(path: Path) -> None:
     ]
     A = TfidfTransformer().fit_transform(counts[:, kept].log1p())
     converted.write(Place.of(path), dnmf.Matrix(A, None, labels), iter([(0, 0, A)]))
+
+
+def community_of(nodes: Any) -> Any:
+    """Of the planted graph's 32. A node's number does not show which nodes are near each other."""
+    return nodes % 32
+
+
+@_kept
+def planted_graph(path: Path, nodes: int) -> None:
+    """Converted from a list of edges. A node has 16 on average, of which 90% stay in its community."""
+    rng, listed = np.random.default_rng(0), path.with_suffix(".parquet")
+    schema = pyarrow.schema({"source": pyarrow.int32(), "target": pyarrow.int32()})
+    with pyarrow.parquet.ParquetWriter(listed, schema) as file:
+        for _ in range(8):
+            source, target = rng.integers(nodes, size=(2, nodes), dtype=np.int32)
+            inside = (target - community_of(target) + community_of(source)) % nodes
+            target = np.where(rng.random(nodes) < 0.9, inside, target)
+            file.write_table(pyarrow.table([source, target], schema=schema))
+    command = ["convert", listed, "--format", "edges", "-o", path, "--quiet"]
+    subprocess.run([sys.executable, "-m", "dnmf", *command], check=True)
+    listed.unlink()
 
 
 @_kept

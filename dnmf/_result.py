@@ -3,9 +3,10 @@
 import os
 from typing import Any, Literal
 
+from dnmf._engine.factor import Blocks
 from dnmf._engine.lazy import LazyRows
-from dnmf._engine.packed import Packed
 from dnmf._formats.places import PathLike, Place
+from dnmf._formats.stored import factors
 from dnmf._formats.traced import Traced
 from dnmf._inputs import arguments
 from dnmf._model import cubes, findings, frames, predictions, saving
@@ -16,7 +17,7 @@ from dnmf._report.notebook import view
 from dnmf._run.update import update
 from dnmf._types import Array, Client
 
-_PICKLE_VERSION = 2  # which has a packed H, or shrinks. Any other result is still of version 1
+_PICKLE_VERSION = 2  # which has H in blocks, or shrinks. Any other result is still of version 1
 
 
 class Result(Model):
@@ -45,15 +46,15 @@ class Result(Model):
         state = {**vars(self), "version": 1, "column_names": self._columns and list(self._columns)}
         if self._shrinkage is not None:
             state["version"] = _PICKLE_VERSION
-        if isinstance(self._Ht, Packed):
-            state |= {"H": self._Ht.arrays(), "version": _PICKLE_VERSION}
+        if isinstance(self._Ht, Blocks):
+            state |= {"H": factors.as_arrays(self._Ht), "version": _PICKLE_VERSION}
         return state
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if state.pop("version", 1) > _PICKLE_VERSION:
             raise ValueError("This result was pickled by a later dnmf. Upgrade dnmf.")
         if isinstance(state["H"], dict):
-            state["H"] = Packed.from_arrays(state["H"])
+            state["H"] = factors.from_arrays(state["H"])
         vars(self).update(state)  # a field that an earlier release lacked keeps its default
 
     @property

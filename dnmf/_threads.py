@@ -1,6 +1,5 @@
 """The threads of one process: one per core, each with a single-threaded BLAS."""
 
-import operator
 import os
 import threading
 import time
@@ -118,9 +117,9 @@ def over_slabs(function: Callable[[slice], Any], shape: tuple[int, ...]) -> Any:
     slabs = [slice(*pair) for pair in pairwise(edges)]
 
     def work(thread: int) -> Any:
-        return reduce(_added, map(function, slabs[thread::threads]))
+        return reduce(added, map(function, slabs[thread::threads]))
 
-    return reduce(_added, in_parallel(work, range(threads)))
+    return reduce(added, in_parallel(work, range(threads)))
 
 
 def parallel_gram(X: Array, dtype: Any = None) -> Array:
@@ -133,11 +132,13 @@ def parallel_gram(X: Array, dtype: Any = None) -> Array:
     return over_slabs(gram, X.shape)
 
 
-def _added(left: Any, right: Any) -> Any:
-    """Of two slabs' results: tuples add field by field, and None stays None."""
+def added(left: Any, right: Any) -> Any:
+    """Add the results of two slabs. Tuples add field by field, and None counts as nothing."""
+    if left is None or right is None:
+        return right if left is None else left
     if isinstance(left, tuple):
-        return tuple(map(operator.add, left, right))
-    return None if left is None else left + right
+        return tuple.__new__(type(left), map(added, left, right))
+    return left + right
 
 
 @cache

@@ -75,10 +75,10 @@ def run(capsys):
 @pytest.fixture
 def small_blocks(monkeypatch):
     """At r = 6, 300 columns stand for all, a block has 256, and all of them wait on disk."""
-    monkeypatch.setattr("dnmf._run.parts.SMALL_RANK", 1)
-    monkeypatch.setattr("dnmf._run.plan._WIDE", 50)
-    monkeypatch.setattr("dnmf._run.plan._WORTH_A_SAMPLE", 0)
-    monkeypatch.setattr("dnmf._engine.packed.BLOCK_BYTES", 256 * 6 * 8)
+    monkeypatch.setattr("dnmf._run.sizing.SMALL_RANK", 1)
+    monkeypatch.setattr("dnmf._run.sizing._WIDE", 50)
+    monkeypatch.setattr("dnmf._run.sizing._WORTH_A_SAMPLE", 0)
+    monkeypatch.setattr("dnmf._engine.factor.BLOCK_BYTES", 256 * 6 * 8)
     monkeypatch.setattr("dnmf._formats.labels.AT_ONCE", 1500)
     monkeypatch.setattr("dnmf._storage.scratch.IN_MEMORY_BYTES", 0)
 

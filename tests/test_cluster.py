@@ -27,7 +27,7 @@ from support import (
 
 import dnmf
 from dnmf._engine.engine import Engine
-from dnmf._engine.memory import Host, Widths
+from dnmf._engine.memory import Host, Needs
 from dnmf._engine.reading import Reading
 from dnmf._engine.resources import Resources
 from dnmf._engine.workers import Workers
@@ -202,7 +202,7 @@ def test_workers_too_small_for_the_compiler_are_warned_of(caplog):
 
 def test_a_large_job_has_tasks_for_far_more_workers_than_it_starts_with(client):
     large = da.ones((50_000_000, 1000), dtype="f4", chunks=(50_000, -1))  # 200 GB, never read
-    with Engine.opened(large, Widths(20, 20), Reading(large.dtype), Resources(client)) as engine:
+    with Engine.opened(large, Needs(20, 20), Reading(large.dtype), Resources(client)) as engine:
         assert len(engine.layout.partitions) >= 100
 
 

@@ -263,7 +263,7 @@ def test_a_large_chunk_in_memory_beside_lazy_ones(small_panels, client, monkeypa
 def test_chunks_in_memory_between_lazy_ones_survive_a_smaller_allowance(small_panels, client):
     parts = [(da.from_array if i % 2 else lazy)(part, -1) for i, part in enumerate(np.split(A, 8))]
     where, mixed = Resources(client), da.concatenate(parts)
-    with engine.Engine.opened(mixed, engine.Widths(4, 4), engine.Reading(A.dtype), where) as opened:
+    with engine.Engine.opened(mixed, engine.Needs(4, 4), engine.Reading(A.dtype), where) as opened:
         assert len(opened.layout.partitions[0].bands) > 1
         for bands in (True, False):
             opened.keep(bands=bands)

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from dnmf._engine.bands import Trace
-from dnmf._engine.memory import Footprint, Host, Widths
+from dnmf._engine.memory import Footprint, Host, Needs
 from dnmf._engine.placement import Keeps, Placement
 from dnmf._engine.plan import Plan, Sizes
 from dnmf._engine.sums import Tally
@@ -22,7 +22,7 @@ def hosts(count, threads=1, limit=8e9, name="w"):
 def planned(among, gigabytes, chunks=1000, columns=1000):
     rows = np.arange(chunks + 1) * int(gigabytes * 1e9 / chunks / columns / 4)
     sizes = Sizes(rows, rows * columns * 4.0, gigabytes * 1e9 / chunks, True)
-    footprint = Footprint.of(columns, Widths(20, 20), np.dtype("f4"))
+    footprint = Footprint.of(columns, Needs(20, 20), np.dtype("f4"))
     return Plan.make(sizes, footprint, among, False, True)
 
 

@@ -11,7 +11,6 @@ from pathlib import Path
 import dask
 import pyarrow
 
-from dnmf._engine.packed import blocks_of
 from dnmf._engine.stream import stream
 from dnmf._extras import require
 from dnmf._formats.places import Place
@@ -20,6 +19,7 @@ from dnmf._formats.stored import exported
 from dnmf._model.features import shares_of
 from dnmf._result import Result
 from dnmf._storage.scratch import in_temporary_folder
+from dnmf._types import Array
 
 _NEARLY_FULL = 2**16  # free bytes
 
@@ -46,18 +46,22 @@ def write_tables(model: Result, places: Mapping[str, Place]) -> None:
         exported.write(places[name], blocks, model.row_names, components, "row", model._row_ids)
     if "communities" in places:
         write_communities(model, places["communities"])
-    blocks = ((first, 0, block) for first, block in blocks_of(model._Ht))
+    blocks = ((first, 0, block) for first, block in model._Ht.blocks())
     exported.write(places["H"], blocks, model._columns, components, "feature")
 
 
 def write_communities(model: Result, place: Place) -> int:
     """Each node's largest component and that one's share of it. A node with none has nulls."""
-    U, ids = model.H.T, model._row_ids
-    nodes = ids.values if ids else pyarrow.array(model.row_names or range(len(U)))
-    lacks = ~U.any(axis=1)
-    found = {"community": U.argmax(axis=1), "share": shares_of(U).max(axis=1)}
-    columns = {name: pyarrow.array(values, mask=lacks) for name, values in found.items()}
-    return exported.write_tables(place, iter([pyarrow.table({"node": nodes, **columns})]))
+    ids, names = model._row_ids, model.row_names
+
+    def table(first: int, U: Array) -> pyarrow.Table:
+        rows, lacks = slice(first, first + len(U)), ~U.any(axis=1)
+        nodes = ids.values[rows] if ids else pyarrow.array((names or range(model._n))[rows])
+        found = {"community": U.argmax(axis=1), "share": shares_of(U).max(axis=1)}
+        columns = {name: pyarrow.array(values, mask=lacks) for name, values in found.items()}
+        return pyarrow.table({"node": nodes, **columns})
+
+    return exported.write_tables(place, (table(*each) for each in model._Ht.blocks()))
 
 
 def write_cubes(model: Result, places: Mapping[str, Place]) -> None:

@@ -5,21 +5,30 @@ What the driver has fetched stays counted. After a loss it submits only what is 
 
 import logging
 import time
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from functools import partial
 from typing import Any
 
+from dask.task_spec import TaskRef
 from distributed import Client, Future
 
 from dnmf._engine import tree
 from dnmf._engine.attempt import Attempt
+from dnmf._engine.block import Block, Call
 from dnmf._engine.layout import Layout
-from dnmf._engine.remote import MOST_IN_FLIGHT, MOST_SETBACKS, TICK, LostError, release_all
+from dnmf._engine.parcel import Parcel
+from dnmf._engine.remote import (
+    MOST_IN_FLIGHT,
+    MOST_SETBACKS,
+    TICK,
+    LostError,
+    release_all,
+    with_inputs,
+)
 from dnmf._engine.running import Running
 from dnmf._engine.scheduler import Pass
 from dnmf._engine.talking import talking
 from dnmf._engine.tree import Leaves, Tree
-from dnmf._types import Array
 
 logger = logging.getLogger("dnmf")
 
@@ -30,7 +39,7 @@ _OF_SAMPLES = "sample", "sample-output"
 class Cluster(Running):
     def __init__(self, client: Client) -> None:
         super().__init__(client)
-        self._deferring: Attempt | None = None  # the last pass, if it may have deferred a product
+        self._last: Attempt | None = None  # the last pass, if it may have deferred sums
         self._has_lost_work = False  # in the last pass
         # The layout and the sample's number that the results in the lockers were made for.
         self._layout: Layout | None = None
@@ -82,7 +91,7 @@ class Cluster(Running):
         teams, edges = pass_.teams, layout.plan.edges
         edges = edges if teams is None else [0, *(edges[team.members.stop] for team in teams)]
         attempt = Attempt(pass_, Tree.of(pass_), teams, edges, self._has_lost_work)
-        self._deferring, self._has_lost_work = attempt if pass_.is_packed else None, False
+        self._last, self._has_lost_work = attempt if layout.plan.footprint.lookup else None, False
         return attempt
 
     def _submit_missing(self, attempt: Attempt) -> None:
@@ -154,51 +163,48 @@ class Cluster(Running):
         attempt.losses, attempt.hiccups = {}, 0
         tally.settle()
 
-    def by_blocks(self, blocks: int, calls: Iterable[Callable[[Array], Any]]) -> Iterator[Any]:
-        attempt, shelves = self._deferring, tree.shelves(blocks)
-        assert attempt is not None
-        layout = attempt.pass_.layout
+    def by_blocks(self, calls: Iterable[tuple[Call, Block]]) -> Iterator[Any]:
+        """Run a step on each block, with the sums that the last pass deferred. Yield the results.
 
-        def submit(block: int, call: Callable[[Array], Any]) -> Future:
-            self._shelve(attempt, shelves)
-            homes, hosts, batch = layout.placement.homes, layout.placement.hosts, self._batch()
-            shelf, home = next(each for each in shelves if block in each), hosts[block % len(hosts)]
-            self._per_call["function", block] = sent = self._scatter("function", call, home)
-            rests, entries = (
-                [lockers[i] for i in range(len(homes))]
-                for lockers in map(self._lockers, ("output", str(shelf)))
-            )
-            leaves = Leaves(rests, [each.name for each in homes])
-            top = tree.add_block(block, leaves, entries, Leaves([sent.key], [home.name]), batch)
-            return self._submit(batch, [top])[0]
-
-        least = min(host.room for host in layout.placement.hosts)
-        room = least // (4 * layout.plan.footprint.factor)  # for so many blocks at once
-        yield from self._in_turn(calls, submit, "solve-H", max(2, min(room, MOST_IN_FLIGHT)))
-        self._drop(map(str, shelves))
-
-    def _shelve(self, attempt: Attempt, shelves: list[range]) -> None:
-        """Give the deferred entries keys of their own, so that Dask can spill those not yet due.
-
-        A partition that has lost any part is run again.
+        The hosts take turns. Each new block goes from its host to the others, and once to the
+        driver, whose copy outlives them all. A partition that has been lost is run again first.
         """
-        layout, kinds = attempt.pass_.layout, ["output", *map(str, shelves)]
-        self._place(layout)
-        lockers = list(map(self._lockers, kinds))
-        todo = [i for i in range(len(layout.partitions)) if not all(i in each for each in lockers)]
-        if not todo:
-            return
-        batch = self._add_runs(attempt, [i for i in todo if attempt.lacks(i, lockers[0])])
-        for i in todo:
-            home, tasks = layout.placement.homes[i], tree.shelved(lockers[0][i], shelves, batch)
-            for kind, own, task in zip(kinds, lockers, tasks, strict=True):
-                own[i] = batch.add(task, [home.name], locker=(kind, i))
-        self._submit(batch, [own[i] for own in lockers for i in todo])
+        attempt = self._last
+        assert attempt is not None
+        layout, units = attempt.pass_.layout, range(len(attempt.edges) - 1)
+
+        def submit(number: int, item: tuple[Call, Block]) -> Future:
+            self._place(layout)
+            lockers = self._lockers(attempt.kind)
+            if lost := [unit for unit in units if attempt.lacks(unit, lockers)]:
+                self._submit(self._add_runs(attempt, lost), [lockers[unit] for unit in lost])
+            homes = [attempt.home(unit) for unit in units]
+            (call, block), hosts = item, list(dict.fromkeys(homes))
+            home, parcel = hosts[number % len(hosts)], Parcel(call)
+            copies = self._copies_for(parcel, [home])[home.name]
+            self._per_batch["step"] = sent = self._scatter("step", parcel, home)
+            batch, outputs = self._batch(), [lockers[unit] for unit in units]
+            terms = tree.add_block(
+                call, Leaves(outputs, [attempt.runs[i][1] for i in units]), batch
+            )
+            task = with_inputs(batch.key("solve-H"), _stepped, copies, TaskRef(sent.key), *terms)
+            key = batch.add(task, [home.name], priority=-number)
+            return self._submit_with_copies(batch, key, block, hosts if call.width else [])
+
+        # A host holds its sum for each block that is under way, and perhaps the new block too.
+        least = min(host.room for host in layout.placement.hosts)
+        most = max(2, min(least // (6 * layout.plan.footprint.factor), MOST_IN_FLIGHT))
+        return self._in_turn(calls, submit, "solve-H", most)
 
     def drop_caches(self) -> None:
         if self._layout:
             self._drop(["output", *_OF_SAMPLES])
 
     def close(self) -> None:
-        self._layout = self._deferring = None  # they refer to the input, and back to this
+        self._layout = self._last = None  # they refer to the input, and back to this
         super().close()
+
+
+def _stepped(parcel: Parcel, *arguments: Any) -> Any:
+    """Run a step on its block. The arguments are the hosts' sums, and then the copies of blocks."""
+    return parcel.opened(arguments[-1])(tree.summed(*arguments[:-1]))

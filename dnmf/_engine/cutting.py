@@ -9,8 +9,10 @@ from typing import Any
 import numpy as np
 
 from dnmf._engine.bands import Band, place_of
+from dnmf._engine.block import ONE_BLOCK
+from dnmf._engine.factor import Blocking, block_height
 from dnmf._engine.layout import Layout, Partitions
-from dnmf._engine.memory import Footprint, Host, Widths, typical
+from dnmf._engine.memory import Footprint, Host, Needs, typical
 from dnmf._engine.partitions import Partition
 from dnmf._engine.placement import Keeps, Placement
 from dnmf._engine.plan import Plan, Sizes
@@ -30,7 +32,7 @@ class Cutter:
     def __init__(
         self,
         A: Any,
-        widths: Widths,
+        needs: Needs,
         reading: Reading,
         scheduler: Scheduler,
         driver: Host,
@@ -38,26 +40,30 @@ class Cutter:
         transpose: bool | None,
     ) -> None:
         self.dtype, self._scheduler, self._reading = reading.dtype, scheduler, reading
-        if not (np.isnan(A.shape[1]) or widths.few):  # before any work
-            driver.check(Footprint.of(A.shape[1], widths, self.dtype))
+        if needs.whole_for and not np.isnan(A.shape[1]):  # before any work
+            driver.check(Footprint.of(A.shape[1], needs, self.dtype), 0, needs.whole_for)
         self.source = source = Source(A, scheduler, reading.mask == "nan", weights)
         if 0 in source.shape:
             raise ValueError(f"The matrix is empty: its shape is {source.shape}.")
         self._sources = [source, *([] if weights is None else [self.beside(weights)])]
         sizes = source.sizes(self.dtype)
         if transpose is None:  # the driver gathers H at the end of a fit of Aᵀ
-            has_room = driver.holds(Footprint.of(self.shape[1], widths, self.dtype), 0)
+            has_room = driver.holds(Footprint.of(self.shape[1], needs, self.dtype), 0)
             transpose = has_room and _pays_to_transpose(source, sizes)
         if transpose:
             source.transpose()
             sizes = source.sizes(self.dtype)
         hosts, (m, n) = scheduler.hosts(), self.shape
         self.is_dense = reading.dense or sizes.total >= m * n * self.dtype.itemsize
-        is_dense = reading.dense if widths.is_packed else self.is_dense
-        widths = widths._replace(few=0) if is_dense or transpose or widths.few > n else widths
-        widths = widths._replace(register=max(host.register for host in (driver, *hosts)))
-        self.widths = widths.within([driver, typical(hosts)], n, self.dtype)
-        self.sizes, self.footprint = self._needs(sizes, driver, typical(hosts))
+        self.needs = needs._replace(register=max(host.register for host in (driver, *hosts)))
+        self.sizes = self._as_panels(sizes)
+        whole = Footprint.of(n, self.needs, self.dtype, 6 * (reading.entrywise and self.is_dense))
+        height = self._block_height(whole, driver, typical(hosts))
+        self.blocking = Blocking(n, self.dtype, height if height < n else ONE_BLOCK)
+        self.footprint = whole.in_blocks(height, n) if height < n else whole
+        driver.check(self.footprint, 0, needs.whole_for)
+        persisted = sum(scheduler.held.get(key, sizes.chunk) for key in source.inputs)
+        self._is_sent = source.on_driver or 2 * persisted >= sizes.total
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -72,36 +78,50 @@ class Cutter:
             )
         return source
 
-    def _needs(self, sizes: Sizes, driver: Host, usual: Host) -> tuple[Sizes, Footprint]:
-        """The sizes of the panels as jobs see them, and what a job takes beside them."""
+    def _as_panels(self, sizes: Sizes) -> Sizes:
+        """Return the sizes of the panels as jobs see them: with any weights, and made dense."""
         reading, n = self._reading, self.shape[1]
         for other in (source.sizes(self.dtype) for source in self._sources[1:]):
             chunk = sizes.chunk + other.chunk
             sizes = replace(sizes, above=sizes.above + other.at(sizes.rows), chunk=chunk)
-        above, is_dense, widths = sizes.above, self.is_dense, self.widths
+        above = sizes.above
         if reading.dense:
             above = sizes.rows * float(n * self.dtype.itemsize * (1 + reading.weighted))
         elif reading.weighted:  # each entry gains a weight, and a dense one an index too
-            above = above * (3 if is_dense else 1.5)
-        footprint = Footprint.of(n, widths, self.dtype, 6 * (reading.entrywise and is_dense))
-        blocks = Footprint.by_blocks(n, widths, self.dtype) if widths.few else footprint
-        self.is_too_wide = any(
-            not host.holds(footprint, chunk)
-            and host.for_factors(blocks, 1, 1) < host.for_factors(footprint, 1, 1)
-            for host, chunk in ((driver, 0), (usual, sizes.chunk))
+            above = above * (3 if self.is_dense else 1.5)
+        return replace(sizes, above=above)
+
+    def _block_height(self, whole: Footprint, driver: Host, usual: Host) -> int:
+        """Choose between one H and blocks of it. This is the only place that does.
+
+        H stays whole if the driver and a typical worker have room for it and its working copies.
+        Otherwise a block is as large as lets each of them work on it with all its threads.
+        """
+        n, hosts, asked = self.shape[1], (driver, usual), self.needs.height
+
+        def fits(footprint: Footprint) -> bool:
+            return driver.holds(footprint, 0) and usual.holds(footprint, self.sizes.chunk)
+
+        if asked and asked < n and fits(whole.in_blocks(asked, n)):
+            return asked
+        if fits(whole) or self.needs.whole_for or self.source.transposed:
+            return ONE_BLOCK
+        room = min(max(host.room, 0) / (8 + 4 * host.threads) for host in hosts)
+        # Blocks of under 64 rows would spend all their time on calls.
+        height = max(block_height(whole.factor // n, room), 64)
+        is_smaller = usual.for_factors(whole.in_blocks(height, n), 1, 1) < usual.for_factors(
+            whole, 1, 1
         )
-        footprint = blocks if self.is_too_wide or widths.is_packed else footprint
-        driver.check(footprint)
-        persisted = sum(self._scheduler.held.get(key, sizes.chunk) for key in self.source.inputs)
-        self._is_sent = self.source.on_driver or 2 * persisted >= sizes.total
-        return replace(sizes, above=above), footprint
+        return height if is_smaller else ONE_BLOCK
 
     def is_able(self, host: Host) -> bool:
         return host.holds(self.footprint, self.sizes.chunk)
 
     def plan(self, hosts: list[Host]) -> Plan:
         """For those of the hosts that can hold H and a chunk. If none can, the largest says why."""
-        max(hosts, key=lambda host: host.limit).check(self.footprint, self.sizes.chunk)
+        max(hosts, key=lambda host: host.limit).check(
+            self.footprint, self.sizes.chunk, self.needs.whole_for
+        )
         able, is_plain = list(filter(self.is_able, hosts)), self._is_plain()
         return Plan.make(self.sizes, self.footprint, able, self._is_sent, is_plain)
 

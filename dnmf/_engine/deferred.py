@@ -1,107 +1,107 @@
-"""AᵀW where that is too large to hold. A pass leaves its entries and W, to be multiplied later.
+"""Sums such as AᵀW where they are too large to hold, and so are made one block at a time.
 
-Both are far smaller than the product, which is then made one block of columns at a time.
+A job returns such a term as it always does, as a `TransposedProduct`. The pass then only stashes
+the panel and its W, and the total that the method gets holds a `Deferred` in place of an array.
+`Blocking.make` multiplies them out, block by block, just before a step needs each.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from dnmf._engine.packed import Rows, read_only
-from dnmf._engine.panels import SparsePanel
-from dnmf._kernels import packed
-from dnmf._kernels.workspace import frozen
+from dnmf._engine import sums
+from dnmf._engine.block import ONE_BLOCK
+from dnmf._engine.packed import Entries, Packed
+from dnmf._engine.panels import DensePanel, Panel, SparsePanel, TransposedProduct
+from dnmf._kernels.workspace import Workspace, frozen
 from dnmf._storage.scratch import Scratch, Stash
-from dnmf._threads import single_threaded_blas
 from dnmf._types import Array
 
 
-class Product(NamedTuple):
-    """What a job leaves in `Work.deferred`."""
-
-    A: SparsePanel
-    W: Array
-    height: int  # of a block
-
-
 @dataclass(frozen=True)
-class Entries:
-    """Of one panel, by blocks."""
+class _Term:
+    """One panel's `TransposedProduct`, stashed so that each block can be read by itself."""
 
-    starts: Array
-    stash: Stash
+    kind: type[TransposedProduct]
+    A: Stash  # the `Entries` of a sparse panel, or the values of a dense one
+    factor: Stash  # packed
+    ones: Array  # as many as the factor has columns, in its type
 
     @classmethod
-    def of(cls, A: SparsePanel, height: int, scratch: Scratch) -> "Entries":
-        starts, size = np.zeros(-(-A.shape[1] // height) + 1, np.int64), len(A.values)
-        entries = np.empty(size, np.int32), np.empty(size, np.uint16), np.empty_like(A.values)
-        csr = A.indptr, A.indices, frozen(A.values, None)
-        packed.sort_by_block(csr, height.bit_length() - 1, starts, entries)
-        return cls(starts, scratch.put(*entries))
+    def of(cls, term: TransposedProduct, height: int, scratch: Scratch) -> "_Term":
+        A, factor = term.A, term.factor
+        arrays = Entries.of(A, height) if isinstance(A, SparsePanel) else (A.values,)
+        ones = np.ones(factor.shape[1], factor.dtype)
+        return cls(type(term), scratch.put(*arrays), scratch.put(*Packed.of(factor)), ones)
 
-    @property
-    def nbytes(self) -> int:
-        return self.stash.nbytes
-
-    def within(self, blocks: range) -> "Entries":
-        """A copy that has no others."""
-        start, stop = self.starts[[blocks.start, blocks.stop]]
-        own = tuple(each.copy() for each in self.stash.get(slice(start, stop)))
-        return Entries(np.clip(self.starts, start, stop) - start, Stash(own))
+    def added_to(self, total: Any, number: int, columns: slice, plain: Array) -> Any:
+        """Add its part of one block to `total`, or to `plain` if that is quicker."""
+        A, W = self.A.views(), Packed(*self.factor.views())
+        panel: Panel
+        if len(A) == 1:
+            rows, panel = np.arange(len(W.counts)), DensePanel(values=A[0][:, columns])
+        else:
+            rows, places, values = Entries(*A).of_block(number)
+            if self.kind is TransposedProduct:  # this kernel needs no unpacking of W
+                W.add_products(places, rows, values, plain)
+                return total
+            rows, starts = np.unique(rows, return_index=True)
+            indptr, shape = frozen(np.append(starts, len(values)), None), (len(rows), len(plain))
+            panel = SparsePanel(indptr=indptr, indices=places, values=values, shape=shape)
+        term = self.kind(panel.expanded(self.ones.dtype), W.unpacked(rows, self.ones))
+        return term.added_to(total, Workspace())
 
 
 @dataclass(frozen=True)
 class Deferred:
-    """The products of a partition's panels."""
+    """A sum of terms that have yet to be multiplied out."""
 
-    shape: tuple[int, int] = 0, 0
-    dtype: Any = None
-    height: int = 0
-    loadings: tuple[Stash, ...] = ()
-    entries: tuple[Entries, ...] = ()
+    terms: tuple[_Term, ...] = ()  # those that are in this process
+    # On a cluster the terms stay with their partitions, and this is their place in each one's list.
+    slot: int | None = None
+    cluster: Any = None  # the scheduler that can reach those partitions
+
+    def __add__(self, other: "Deferred") -> "Deferred":
+        return replace(other if self.slot is None else self, terms=self.terms + other.terms)
 
     @property
     def nbytes(self) -> int:
-        return sum(each.nbytes for each in self.loadings) + sum(e.nbytes for e in self.entries)
+        return sum(term.A.nbytes + term.factor.nbytes for term in self.terms)
 
-    def __sizeof__(self) -> int:
-        return self.nbytes
-
-    def plus(self, product: Product, for_W: Scratch, for_entries: Scratch) -> "Deferred":
-        A, W, height = product
-        rows = Rows.of(W)
-        return Deferred(
-            (A.shape[1], W.shape[1]),
-            W.dtype,
-            height,
-            (*self.loadings, for_W.put(*rows, rows.starts())),
-            (*self.entries, Entries.of(A, height, for_entries)),
-        )
-
-    def within(self, blocks: range) -> "Deferred":
-        """Without W, which all blocks share."""
-        return replace(self, loadings=(), entries=tuple(e.within(blocks) for e in self.entries))
+    def block(self, number: int, columns: slice) -> Array | None:
+        """Return one block of the sum of the terms that are here, or None if there are none."""
+        if not self.terms:
+            return None
+        ones, total = self.terms[0].ones, None
+        plain = np.zeros((columns.stop - columns.start, len(ones)))  # long sums need float64
+        for term in self.terms:
+            total = term.added_to(total, number, columns, plain)
+        if total is None:
+            return plain.astype(ones.dtype, copy=False)
+        return sums.combine([total, plain if self.terms[0].kind is TransposedProduct else None])
 
 
-def block_of(block: int, parts: Sequence[Deferred]) -> Array:
-    """These partitions' sum for one block of AᵀW."""
-    (n, r), height = parts[0].shape, parts[0].height
-    total = np.zeros((min(height, n - block * height), r))
-    for part in parts:
-        for loadings, entries in zip(part.loadings, part.entries, strict=True):
-            own = entries.stash.get(slice(*entries.starts[block : block + 2]))
-            if len(own[0]):
-                *W, starts = read_only(loadings.get())
-                packed.add_products(read_only(own), tuple(W), starts, total)
-    return total.astype(parts[0].dtype, copy=False)
+def deferring(height: int, in_memory: float) -> Callable[[Any], Any]:
+    """Return a function that stashes the products in a job's term that have over `height` rows."""
+    if height == ONE_BLOCK:
+        return lambda term: term
+    scratch = Scratch.shared(in_memory)
+
+    def deferred(term: TransposedProduct) -> Any:
+        if term.A.shape[1] <= height:
+            return term
+        return Deferred(tuple(_Term.of(part, height, scratch) for part in term.parts()))
+
+    return lambda term: sums.replaced(term, TransposedProduct, deferred)
 
 
-def added(first: Array, *others: Array) -> Array:
-    return sum(others, first)
+def left_behind(total: Any, stay: list[Deferred]) -> Any:
+    """Return a partition's total without its stashed terms, which are moved to `stay`."""
 
+    def slot(terms: Deferred) -> Deferred:
+        stay.append(terms)
+        return Deferred(slot=len(stay) - 1)
 
-def finished(call: Callable[[Array], Any], *terms: Array) -> Any:
-    with single_threaded_blas():
-        return call(added(*terms))
+    return sums.replaced(total, Deferred, slot)

@@ -1,12 +1,11 @@
 """The engine: run a job on every panel of A, wherever the panels are, and add up its terms."""
 
 import logging
-from bisect import bisect_left, bisect_right
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
-from itertools import chain, pairwise
+from itertools import chain
 from typing import Any, TypeVar
 
 import numpy as np
@@ -14,8 +13,9 @@ import numpy as np
 from dnmf._engine import partitions, sums, traces
 from dnmf._engine.bands import Trace
 from dnmf._engine.cutting import Cutter
+from dnmf._engine.deferred import Deferred
 from dnmf._engine.layout import Partitions
-from dnmf._engine.memory import Footprint, Host, Widths, in_units, typical
+from dnmf._engine.memory import Host, Needs, in_units
 from dnmf._engine.panels import Panel
 from dnmf._engine.partitions import Job, Partition, Report, Scope
 from dnmf._engine.placement import Keeps, Placement
@@ -25,25 +25,22 @@ from dnmf._engine.resources import Resources
 from dnmf._engine.sampling import Sampling, Tiers
 from dnmf._engine.scheduler import Pass, Scheduler
 from dnmf._engine.source import Source
-from dnmf._types import Array
 
 logger = logging.getLogger("dnmf")
 
 Total = TypeVar("Total")
 
-_WIDE_H = 16e6  # a smaller one is sent sooner than it is thinned
 _GROWTH = 1.5  # the gain in threads, speed or sample for which A is cut again
 DRIVER_BYTES = 2**27  # a pass over less takes the driver no longer than a round on a cluster
 
 
 class Engine:
-    """A, cut up for jobs of the given widths. `opened` makes one."""
+    """A, cut up for jobs with the given needs. `opened` makes one."""
 
     def __init__(self, cutter: Cutter, scheduler: Scheduler, driver: Host) -> None:
         self._cutter, self.scheduler, self.driver = cutter, scheduler, driver
         self.source, self.shape, self.dtype = cutter.source, cutter.shape, cutter.dtype
-        self.widths, self.is_dense = cutter.widths, cutter.is_dense
-        self.is_too_wide = cutter.is_too_wide
+        self.needs, self.is_dense, self.blocking = cutter.needs, cutter.is_dense, cutter.blocking
         self.passes = 0  # trips over all rows
         self.sampling: Sampling | None = None
         self.bands_seen: list[Trace] = []  # in the first pass
@@ -52,9 +49,6 @@ class Engine:
         self._reports: list[Report] = []
         self._choose: Callable[[Placement], Sampling | None] | None = None  # until it is drawn
         self._brought: list[Tiers] = []  # each partition's part of the small samples
-        self._touched: list[Array] = []  # the columns of each partition
-        is_wide = self.widths.few or (cutter.footprint.factor >= _WIDE_H and not self.is_dense)
-        self._notes_columns = bool(is_wide and scheduler.client)
 
         self._hosts = scheduler.hosts()  # at the last check for a new cut
         placement = Placement.dealt(cutter.plan(self._hosts))
@@ -62,7 +56,7 @@ class Engine:
         scheduler.require(cutter.is_able)
         if placement.holds_all:  # then they would only lie in memory twice
             scheduler.release_probes()
-        self.layout = cutter.layout(placement, Keeps())
+        self.layout = cutter.layout(placement, self._keeps(True, True))
         cutter.warn_of_rereads(self.layout.partitions)
 
     @classmethod
@@ -70,7 +64,7 @@ class Engine:
     def opened(
         cls,
         A: Any,
-        widths: Widths,
+        needs: Needs,
         reading: Reading,
         where: Resources,
         weights: Any = None,
@@ -78,7 +72,7 @@ class Engine:
     ) -> Iterator["Engine"]:
         """`weights` is as tall as A. With `transpose=None` it works on Aᵀ where that pays."""
         with where.scheduler(A) as (scheduler, driver):
-            cutter = Cutter(A, widths, reading, scheduler, driver, weights, transpose)
+            cutter = Cutter(A, needs, reading, scheduler, driver, weights, transpose)
             engine = cls(cutter, scheduler, driver)
             engine.passes += int(np.isnan(A.shape).any())  # it took one to find the sizes
             yield engine
@@ -103,17 +97,6 @@ class Engine:
     def transposed(self) -> bool:
         return self.source.transposed
 
-    @property
-    def rounding_gain(self) -> float:
-        """How many times as many rows a sample has room for if it is rounded."""
-        m, n = self.shape
-        return self.plan.sizes.total / (m * (n + self.dtype.itemsize))
-
-    def check_width(self) -> None:
-        """For a fit that turns out to need all of H at once."""
-        for host in (self.driver, typical(self.plan.hosts)):
-            host.check(Footprint.of(self.shape[1], self.widths, self.dtype), self.plan.sizes.chunk)
-
     def is_near(self, r: int) -> bool:
         """Whether W is no burden to the driver: it is small, and A is there or read there."""
         near = self.scheduler.client is None or self.source.on_driver
@@ -134,12 +117,15 @@ class Engine:
         if self.sampling or sampling:  # the old sample must go before bands of A take its memory
             self.scheduler.drop_caches()
         self.sampling, self._choose, self._brought = sampling, sample, []
-        self.layout.keep(Keeps(self._sampled_share(), cache, bands))
+        self.layout.keep(self._keeps(cache, bands))
+
+    def _keeps(self, cache: bool, bands: bool) -> Keeps:
+        """On a cluster, passes in blocks keep no W if a lost partition must repeat its sums."""
+        must_repeat = self.needs.is_strict and self.scheduler.client and not self.blocking.is_whole
+        return Keeps(self._sampled_share(), cache and bool(self.sampling or not must_repeat), bands)
 
     def _sampled_share(self) -> float:
-        if not self.sampling:
-            return 0.0
-        return self.sampling.fractions[-1] / (self.rounding_gain if self.sampling.rounded else 1)
+        return self.sampling.fractions[-1] if self.sampling else 0.0
 
     def suits_driver(self, sample: int) -> bool:
         """Whether a sample is better fitted in this process than on the workers.
@@ -166,7 +152,9 @@ class Engine:
         total, reports = tally.total
         if sample is None:
             self._take_in(reports)
-        return total
+        if self.blocking.is_whole or not self.scheduler.client:
+            return total
+        return sums.replaced(total, Deferred, partial(replace, cluster=self.scheduler))
 
     def _pass(
         self, job: Job[Any], given: Source | None, sample: int | None, tally: sums.Tally
@@ -175,10 +163,11 @@ class Engine:
         # The small samples leave the workers with the first totals, so that they cannot be lost.
         to_draw = self.sampling.fractions if self.sampling and self._choose and client else ()
         brought = sum(map(self.suits_driver, range(len(to_draw))))
-        scope = Scope(self.sampling, brought, self._notes_columns and sample is None)
+        scope = Scope(self.sampling, brought, self.blocking.height, is_remote=bool(client))
 
         def goes_on(hosts: list[Host]) -> bool:
-            is_free = sample is None and not (tally.covered and getattr(job, "is_packed", False))
+            # Deferred sums lie with the partitions, so a pass that has left some keeps its cut.
+            is_free = sample is None and (self.blocking.is_whole or not tally.covered)
             if hosts != self._hosts and is_free:
                 self._follow(hosts, tally)
             return self.layout is layout
@@ -189,14 +178,14 @@ class Engine:
 
         edges = layout.plan.partitions
         beside = Partitions(partial(self.partition, given=given), edges) if given else None
-        touched = self._touched if sample is None else []
-        return Pass(job, layout, self.driver, scope, sample, beside, touched, tally, goes_on, watch)
+        return Pass(job, layout, self.driver, scope, sample, beside, tally, goes_on, watch)
 
     def _run_here(self, job: Job[Total], tiers: list[list[Panel]]) -> Total:
         self.watch(0, None)
         rows = partitions.made_of(self.layout.partitions.blank(0), chain(*tiers))
         allowance = replace(self.layout.allowances[0], cached_rows=0, slots=None)
-        output = partitions.run(job, rows, None, allowance, Scope(), None, bool, {})
+        scope = Scope(height=self.blocking.height)
+        output = partitions.run(job, rows, None, allowance, scope, None, bool, {})
         return sums.combine([output.total[0]])
 
     def _follow(self, hosts: list[Host], tally: sums.Tally) -> None:
@@ -224,7 +213,6 @@ class Engine:
         self.layout = self._cutter.layout(
             placement, old.keeps._replace(sampled=self._sampled_share())
         )
-        self._touched = self._touched and _columns_of(plan.edges, old.plan.edges, self._touched)
 
     def _take_in(self, reports: list[Report]) -> None:
         """Learn from a pass over all rows."""
@@ -233,10 +221,6 @@ class Engine:
         if self.sampling and self._choose:
             self._note_samples(self.sampling, reports)
         self._choose = None
-        if self._notes_columns:
-            edges = [0, *(report.traces[-1].stop for report in reports)]
-            bits = list(map(self._own_columns, reports, pairwise(edges)))
-            self._touched, self._notes_columns = _columns_of(self.plan.edges, edges, bits), False
         if self.bands_seen:
             traces.check_unchanged(self.bands_seen, seen, self.transposed)
             return
@@ -256,22 +240,12 @@ class Engine:
         self._reports = [report._replace(sample=[]) for report in reports]
         self.layout.keep(self.layout.keeps._replace(sampled=self._sampled_share()))
 
-    def _own_columns(self, report: Report, rows: tuple[int, int]) -> Array:
-        marks = np.unpackbits(report.touched, count=self.shape[1])
-        if self.shape[0] == self.shape[1]:  # a symmetric fit ties each row to its own column
-            marks[slice(*rows)] = 1
-        return np.packbits(marks)
-
-    def by_blocks(self, blocks: int, calls: Iterable[Callable[[Array], Total]]) -> Iterator[Total]:
-        """Have the workers call each on its block of the product that the last pass deferred."""
-        return self.scheduler.by_blocks(blocks, calls)
-
     def describe(self) -> str:
         """The plan in one line, once a pass has shown what fits."""
         plan, placement = self.plan, self.placement
         kept = sum(report.kept_bytes for report in self._reports)
         streamed = sum(report.streamed_bytes for report in self._reports)
-        allowances = placement.allowances(Keeps(), False)
+        allowances = placement.allowances(self._keeps(True, True)._replace(sampled=0.0), False)
         rows = np.minimum([each.cached_rows for each in allowances], np.diff(plan.edges)).sum()
         threads = (
             plan.threads if plan.hosts[0].is_driver else sum(map(plan.slots, placement.counts))
@@ -280,16 +254,7 @@ class Engine:
             f"{len(allowances)} partition(s) on {len(placement.counts)} worker(s), "
             f"{threads} thread(s); "
             f"{in_units(kept)} of A kept in memory, {in_units(streamed)} streamed each pass; "
-            f"room for {rows / self.shape[0]:.0%} of W" + ", transposed" * self.transposed
+            f"room for {rows / self.shape[0]:.0%} of W"
+            + f", H in {len(self.blocking.numbers)} blocks" * (not self.blocking.is_whole)
+            + ", transposed" * self.transposed
         )
-
-
-def _columns_of(edges: list[int], known: list[int], bits: list[Array]) -> list[Array]:
-    """For the rows between some edges, the columns that they may touch.
-
-    `bits` has those of the rows between the `known` edges.
-    """
-    return [
-        np.bitwise_or.reduce(bits[bisect_right(known, start) - 1 : bisect_left(known, stop)])
-        for start, stop in pairwise(edges)
-    ]

@@ -2,9 +2,9 @@
 
 import uuid
 import warnings
-from collections.abc import Callable, Collection
-from functools import partial
+from collections.abc import Collection
 from itertools import pairwise
+from operator import itemgetter
 from typing import Any, Protocol
 
 import numpy as np
@@ -16,6 +16,7 @@ from dnmf._blocks import Loader
 from dnmf._engine import tasks
 from dnmf._engine.bands import Trace
 from dnmf._engine.engine import Engine
+from dnmf._engine.factor import Factor
 from dnmf._engine.partitions import Partition, Work
 from dnmf._engine.resources import current_client
 from dnmf._kernels.workspace import Workspace
@@ -55,6 +56,17 @@ class LazyRows:
         return cls(_dask.array_from(graph, name, chunks, blocks[0][:0]), data)
 
     @classmethod
+    def from_factor(cls, U: Factor) -> "LazyRows":
+        """The rows of a factor, as the W of a symmetric fit. A block is unpacked on demand."""
+        name, blocking = f"dnmf-W-{uuid.uuid4().hex}", U.blocking
+        data = {f"{name}-U-{i}": blocking.block_of(U, i) for i in blocking.numbers}
+        graph: dict[Any, Any] = {key: DataNode(key, block) for key, block in data.items()}
+        for i, key in enumerate(data):
+            graph[name, i, 0] = Task((name, i, 0), itemgetter(slice(None)), TaskRef(key))
+        chunks = list(map(len, data.values())), U.shape[1:]
+        return cls(_dask.array_from(graph, name, chunks, np.empty((0, 0), U.dtype)), data)
+
+    @classmethod
     def from_bands(cls, engine: Engine, solve: Solver, width: int) -> "LazyRows":
         """`solve` of each panel, computed when asked for. A band that has changed is refused."""
         token = uuid.uuid4().hex
@@ -81,7 +93,7 @@ class LazyRows:
                 loader,
                 TaskRef(model),
                 single,
-                partial(_is_unchanged, trace.checksum),
+                trace.checksum,
                 inputs,
                 *values,
             )
@@ -93,8 +105,10 @@ class LazyRows:
         """Where it is best computed: where A was read, while that lasts, and here if W is here."""
         if self._client is not None and self._client.status == "running":
             return self._client
-        in_memory = self._data and all(isinstance(each, np.ndarray) for each in self._data.values())
-        return None if in_memory or self._unseen(current_client()) else current_client()
+        is_here = self._data and all(
+            isinstance(x, np.ndarray | Factor) for x in self._data.values()
+        )
+        return None if is_here or self._unseen(current_client()) else current_client()
 
     def _unseen(self, client: Client | None) -> Collection[Witness]:
         """The stored W that it reads, if some worker does not see that."""
@@ -138,26 +152,17 @@ class LazyRows:
         return _dask.array_from(graph, name, self._array.chunks, _dask.meta_of(self._array))
 
 
-def _is_unchanged(checksum: int | None, found: Trace) -> bool:
-    return checksum in (None, found.checksum)
-
-
 def _solve_band(
     solve: Solver,
     partition: Partition,
-    is_unchanged: Callable[[Trace], bool] | int | None,
+    checksum: int | None,
     keys: list[Any],
     *inputs: Any,
 ) -> Array:
     (band,), workspace = partition.bands, Workspace()
     with single_threaded_blas():
         whole, found = band.read(dict(zip(keys, inputs, strict=True)))
-        # In the pickles of earlier releases it is a checksum of another kind, or None.
-        if not (
-            is_unchanged(found)
-            if callable(is_unchanged)
-            else is_unchanged in (None, whole.earlier_checksum())
-        ):
+        if checksum not in (None, found.checksum):
             raise ValueError(
                 f"{band.place.capitalize()} of the input have changed since the fit, and W is "
                 "computed from them. Use `transform` on the new data; save a result before its "

@@ -5,7 +5,7 @@ limit alone. The memory in use right now decides only how many bands are read ag
 """
 
 import os
-from bisect import bisect_left, bisect_right
+from bisect import bisect_left
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cache
@@ -16,7 +16,6 @@ from typing import Any, NamedTuple
 import numpy as np
 import psutil
 
-from dnmf._engine.packed import BLOCK_BYTES
 from dnmf._kernels.jit import is_warm
 from dnmf._kernels.simd import REGISTER_BYTES
 from dnmf._kernels.sparse import strip_lanes
@@ -30,7 +29,6 @@ _PAUSE = 0.8  # and pauses at 80%
 _DRIVER_COPIES = 8  # of H: the best, two for momentum, products, and those in transit
 _WORKER_COPIES = 3  # the job's, the worker's sum, and one in transit
 FAR_SMALLER = 4  # a worker with this many times less memory than is typical has no say in a plan
-_LOOKUP = 16  # bytes for each column: a panel's squares, and their total
 
 _CGROUP_LIMITS = {  # by controller: the second version of cgroups names none
     "": ("memory.max", "memory.high"),
@@ -75,54 +73,42 @@ def in_units(size: float) -> str:
     return f"{size:.0f} bytes"
 
 
-class Widths(NamedTuple):
-    """How many columns a job's arrays have."""
+class Needs(NamedTuple):
+    """What the jobs of a call declare to the engine, before it plans."""
 
-    sums: int  # those of H's shape
-    W: int
-    wanted: int = 0  # a job that can use wider sums gets up to this many, if there is room
-    few: int = 0  # the columns of H that a job needs at once, if it can go by blocks
-    is_packed: bool = False  # whether it will, even where there is room for all of them
+    sums: int  # the columns of all the sums that have a row for each column of A
+    W: int  # the columns of what they keep for each row of A
+    whole_for: str | None = None  # what rules out blocks, if anything does, as an error names it
+    height: int | None = None  # of H's blocks if H is cut already, which it stays if there is room
+    # Whether H's step goes wrong unless all its sums are of one and the same W. A lost partition
+    # is run again without the W that it kept, so it gives the same sums only if it kept none.
+    is_strict: bool = True
     register: int = REGISTER_BYTES  # the widest of any host. Sums are padded to whole registers
-
-    def within(self, hosts: list["Host"], columns: int, dtype: np.dtype[Any]) -> "Widths":
-        def size(sums: int) -> int:
-            return Footprint.of(columns, self._replace(sums=sums), dtype).factor
-
-        room = min(host.room for host in hosts) / (2 * _DRIVER_COPIES)
-        widest = bisect_right(range(1, self.wanted + 1), room, key=size)
-        return self._replace(sums=max(self.sums, widest))
 
 
 @dataclass(frozen=True)
 class Footprint:
     """What a job takes beside A."""
 
-    factor: int  # bytes of H, or of a product of its shape
+    factor: int  # bytes of H or of a sum of its shape; or of one block of them
     cached_row: int  # bytes for each row of A, kept from pass to pass
     work_row: int  # bytes for each row of a panel while it is worked on
-    lookup: int = 0  # bytes in each thread for A's columns, where `factor` is of only a few
+    lookup: int = 0  # further bytes in each thread, where H is in blocks
 
     @classmethod
-    def of(
-        cls, columns: int, widths: Widths, dtype: np.dtype[Any], scratch: int = 0
-    ) -> "Footprint":
+    def of(cls, columns: int, needs: Needs, dtype: np.dtype[Any], scratch: int = 0) -> "Footprint":
         """`scratch` is the number of arrays that a job makes in the shape of a dense panel."""
-        width = widths.sums
-        row, lanes = width * dtype.itemsize, strip_lanes(width, dtype, widths.register)
-        factor = columns * -(-width // lanes) * lanes * dtype.itemsize
-        return cls(
-            factor, 2 * widths.W * dtype.itemsize, 6 * row + scratch * columns * dtype.itemsize
-        )
+        size, lanes = dtype.itemsize, strip_lanes(needs.sums, dtype, needs.register)
+        factor = columns * -(-needs.sums // lanes) * lanes * size
+        return cls(factor, 2 * needs.W * size, (6 * needs.sums + scratch * columns) * size)
 
-    @classmethod
-    def by_blocks(cls, columns: int, widths: Widths, dtype: np.dtype[Any]) -> "Footprint":
-        few = cls.of(widths.few, widths, dtype)
-        return replace(few, lookup=_LOOKUP * columns + 4 * BLOCK_BYTES)
+    def in_blocks(self, height: int, columns: int) -> "Footprint":
+        """The same where H is in blocks of this height.
 
-
-class TooWideError(ValueError):
-    """H does not fit."""
+        A thread then holds a few blocks at a time, and two float64 sums for each column of A.
+        """
+        block = self.factor // columns * height
+        return replace(self, factor=block, lookup=16 * columns + 3 * block)
 
 
 @dataclass(frozen=True)
@@ -184,7 +170,8 @@ class Host:
     def holds(self, footprint: Footprint, chunk: float) -> bool:
         return 1.5 * chunk + self.for_factors(footprint, 1, 1) <= self.most
 
-    def check(self, footprint: Footprint, chunk: float = 0) -> None:
+    def check(self, footprint: Footprint, chunk: float = 0, whole_for: str | None = None) -> None:
+        """Raise an error that tells what to do, unless it `holds` these."""
         if self.holds(footprint, chunk):
             return
         needed = self.for_factors(footprint, 1, 1)
@@ -197,9 +184,11 @@ class Host:
         )
         more = f"raise the limit to {in_units(1.01 * enough)}"  # it must not be rounded down
         if needed > self.most:
-            raise TooWideError(
-                f"H takes {in_units(footprint.factor)}, and {in_units(needed)} with its working "
-                f"copies, but {capacity}. Lower r, drop rare columns, or {more}."
+            what = "The least block of H" if footprint.lookup else "H"
+            why = f" H can be fitted in blocks, but not with {whole_for}." if whole_for else ""
+            raise ValueError(
+                f"{what} takes {in_units(footprint.factor)}, and {in_units(needed)} with its "
+                f"working copies, but {capacity}. Lower r, drop rare columns, or {more}.{why}"
             )
         raise ValueError(
             f"One chunk of the input takes {in_units(chunk)}, and more while it is read, but "

@@ -59,11 +59,6 @@ class _Panel:
         of_weights = 0 if self.weights is None else self._checksum(self.weights, first_row)
         return (self._checksum(self.values, first_row) + 3 * of_weights) % 2**64
 
-    def earlier_checksum(self) -> int:
-        """As earlier releases made it, of the bytes as they are stored."""
-        parts = (frozen(array, None).reshape(-1).view(np.uint8) for array in self._arrays())
-        return hash(tuple(map(checksum.of_bytes, parts)))
-
     def _checksum(self, values: Array, first_row: int) -> int:
         raise NotImplementedError
 
@@ -90,6 +85,10 @@ class DensePanel(_Panel):
 
     def block(self) -> Any:
         return self.values
+
+    def columns(self, which: slice | Array) -> Self:
+        weights = _part(self.weights, np.s_[:, which])
+        return replace(self, values=self.values[:, which], weights=weights)
 
     def times(self, factor: Array, workspace: Workspace | None = None) -> Array:
         """A @ factor, in the factor's precision. In a workspace, it lasts until the next one."""
@@ -196,6 +195,10 @@ class TransposedProduct:
     A: Panel
     factor: Array
 
+    def parts(self) -> tuple["TransposedProduct", ...]:
+        """Return the products that it is the sum of."""
+        return (self,)
+
     def added_to(self, total: Any, workspace: Workspace) -> Any:
         A, factor = self.A, self.factor
         shape, values = (A.shape[1], factor.shape[1]), frozen(A.values, factor.dtype)
@@ -228,6 +231,17 @@ def as_panel(block: Any, dtype: np.dtype[Any]) -> Panel:
         merged.sum_duplicates()
         return as_panel(merged, dtype)
     return panel
+
+
+def diagonal(rows: slice, columns: int, value: Any, dtype: np.dtype[Any]) -> SparsePanel:
+    """Return these rows of a square matrix that has one value along its diagonal."""
+    count = rows.stop - rows.start
+    return SparsePanel(
+        indptr=frozen(np.arange(count + 1), np.int64),
+        indices=frozen(np.arange(rows.start, rows.stop), np.int32),
+        values=frozen(np.full(count, value), dtype),
+        shape=(count, columns),
+    )
 
 
 def as_sparse(panel: Panel) -> SparsePanel:

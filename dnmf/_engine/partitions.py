@@ -18,11 +18,12 @@ import numpy as np
 from dnmf._dask import Key
 from dnmf._engine import sums
 from dnmf._engine.bands import Band, Trace
-from dnmf._engine.deferred import Deferred, Product
-from dnmf._engine.panels import Panel, as_sparse, stacked
+from dnmf._engine.block import ONE_BLOCK
+from dnmf._engine.deferred import Deferred, deferring, left_behind
+from dnmf._engine.panels import Panel, stacked
+from dnmf._engine.parcel import Parcel
 from dnmf._engine.sampling import Sampling, Tiers
 from dnmf._kernels.workspace import Workspace, recycling
-from dnmf._storage.scratch import Scratch
 from dnmf._threads import read_ahead, single_threaded_blas
 from dnmf._types import Array
 
@@ -40,7 +41,6 @@ class Work:
     workspace: Workspace = field(default_factory=Workspace)
     given: Array | None = None  # these rows of the array that was passed beside the job
     cache: Any = None  # whatever the last job left here. It may be lost at any time
-    deferred: Product | None = None  # for `Engine.by_blocks`, after this pass
 
 
 class Job(Protocol[Total_co]):
@@ -61,16 +61,21 @@ class Allowance:
     compact: bool  # whether space is short enough to keep counts as small integers
     read_ahead: bool
     slots: int | None  # how many of a worker's threads may work at once, if not all
-    deferred_bytes: float  # of W, and of A's entries; the rest goes to disk
+    deferred_bytes: float  # of the terms that a pass defers; the rest of them go to disk
 
 
 @dataclass(frozen=True)
 class Scope:
-    """What a pass over all rows does beside its job."""
+    """What a pass does beside its job."""
 
     sampling: Sampling | None = None  # the sample is drawn if it is missing, and kept
     brought: int = 0  # how many of its tiers to report
-    notes_columns: bool = False  # whether to report those that the partition touches
+    height: int = ONE_BLOCK  # a sum with more rows than this is deferred
+    is_remote: bool = False  # whether its total leaves this process, which deferred terms do not
+
+    def without_sample(self) -> "Scope":
+        """For a pass over a sample, which draws none of its own."""
+        return replace(self, sampling=None, brought=0)
 
 
 @dataclass(frozen=True)
@@ -121,7 +126,7 @@ class Cache:
 
     panels: dict[int, Any] = field(default_factory=dict)  # `Work.cache`, by first row
     sample: Tiers = field(default_factory=list)
-    deferred: Deferred = field(default_factory=Deferred)
+    deferred: list[Deferred] = field(default_factory=list)  # by their slots
 
     def __sizeof__(self) -> int:
         return sums.nbytes([self.panels, self.sample, self.deferred])
@@ -136,7 +141,6 @@ class Report(NamedTuple):
     sampling: Sampling | None
     samples: int  # how many of its samples there was room for
     sample: Tiers  # as far as the scope asks for it
-    touched: Any  # a bit for each column, if the scope asks for that
 
 
 @dataclass
@@ -196,7 +200,7 @@ def load(
 
 
 def run(
-    job: Job[Any] | None,
+    job: Job[Any] | Parcel | None,
     partition: Partition,
     earlier: Output | None,
     allowance: Allowance,
@@ -211,8 +215,9 @@ def run(
     """
     last = (earlier and earlier.cache) or Cache()
     traces, workspace, total = list[Trace](), Workspace(), None
-    new, touched = Cache(sample=last.sample if scope.sampling else []), None
-    scratches = Scratch(allowance.deferred_bytes), Scratch(allowance.deferred_bytes)
+    new = Cache(sample=last.sample if scope.sampling else [])
+    job = job.opened(inputs) if isinstance(job, Parcel) else job
+    deferred = deferring(scope.height, allowance.deferred_bytes)
     bands, top = _bands(partition, inputs, allowance.read_ahead, traces), partition.top
     if scope.sampling and not new.sample:
         places, new.sample = [band.rows for band in partition.bands], []
@@ -226,14 +231,9 @@ def run(
                 own = None if given_rows is None else given_rows[rows.start - top : rows.stop - top]
                 work = Work(A, rows, workspace, own, last.panels.pop(rows.start, None))
                 if job is not None:
-                    total = sums.accumulate(total, job(work), workspace)
+                    total = sums.accumulate(total, deferred(job(work)), workspace)
                 if work.cache is not None and rows.stop - partition.top <= allowance.cached_rows:
                     new.panels[rows.start] = work.cache
-                if work.deferred:
-                    new.deferred = new.deferred.plus(work.deferred, *scratches)
-                if scope.notes_columns:
-                    touched = np.zeros(A.shape[1], bool) if touched is None else touched
-                    touched[as_sparse(A).indices] = True
                 del A, work
                 check(rows.stop - rows.start)
             top += band.shape[0]
@@ -245,9 +245,8 @@ def run(
         scope.sampling,
         len(new.sample),
         new.sample[: scope.brought],
-        None if touched is None else np.packbits(touched),
     )
-    return Output((total, [report]), new)
+    return Output((left_behind(total, new.deferred) if scope.is_remote else total, [report]), new)
 
 
 def sample_of(partition: Partition, number: int, drawn: Output) -> Partition:

@@ -136,7 +136,7 @@ class Placement:
                 compact=bool(kept < size),
                 read_ahead=may_read_ahead and self.spare(host, reading=True) > 0,
                 slots=slots if slots < host.threads and not host.is_driver else None,
-                deferred_bytes=host.room / 8 / count if host.is_driver else math.inf,  # Dask spills
+                deferred_bytes=max(host.room, 0) / 8 / count,
             )
 
         each = map(allowance, self.homes, self.sizes.tolist(), np.diff(plan.edges).tolist())

@@ -160,14 +160,6 @@ class Plan:
         """The most that are worth having, for a pass over this share of the rows."""
         return _paying_tasks(share * self.load, self.footprint)
 
-    @property
-    def can_defer(self) -> bool:
-        """Whether workers have room for what a partition defers. Threads put it on disk."""
-        each = _deferred_bytes(self.sizes, self.footprint) / len(self.partitions)
-        return bool(self.footprint.lookup) or all(
-            host.is_driver or 3 * each * host.threads <= host.room for host in self.hosts
-        )
-
 
 def _paying_tasks(load: float, footprint: Footprint) -> int:
     """The number of tasks with which a pass over this load ends soonest, given enough threads.

@@ -1,62 +1,37 @@
 """The tasks that run a job on a cluster: on partitions, or on the parts of a sample."""
 
-from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
-from itertools import count
 
 from dask.task_spec import Task, TaskRef
 
 from dnmf._dask import Key
-from dnmf._engine import partitions, thinning
+from dnmf._engine import partitions
 from dnmf._engine.attempt import Attempt
 from dnmf._engine.batch import Batch
 from dnmf._engine.layout import Layout, Team
-from dnmf._engine.loading import Loading
-from dnmf._engine.partitions import Scope
+from dnmf._engine.parcel import Parcel
+from dnmf._engine.replicating import Replicating
 from dnmf._engine.scheduler import Pass
 from dnmf._engine.task_lists import TaskFacts, TaskList
 
 
-class Running(Loading):
+class Running(Replicating):
     def _add_runs(self, attempt: Attempt, todo: list[int]) -> Batch:
-        """Have the job run on some units. Return the last batch, which is yet to be submitted."""
-        pass_, batch = attempt.pass_, self._batch()
-        if not pass_.is_packed:
-            self._add_units(attempt, self._shared_jobs(attempt, todo, batch), batch)
-            return batch
-        # Each partition has a job of its own. The hosts take turns, so that all start early.
-        homes = pass_.layout.placement.homes
-        turns = {host: count() for host in homes}
-        for i in sorted(todo, key=lambda i: next(turns[homes[i]])):
-            job = self._per_batch["job"] = self._scatter("H", pass_.job_for(i), homes[i])
-            self._add_units(attempt, {i: job.key}, batch)
-            self._per_call["run", i] = self._submit(batch, [attempt.runs[i][0]])[0]
-            batch = self._batch()
-        return batch
+        """Have the job run on some units. Return the batch, which is yet to be submitted.
 
-    def _shared_jobs(self, attempt: Attempt, todo: list[int], batch: Batch) -> dict[int, Key]:
-        """Each unit's job. The other hosts fetch it from one, so that H leaves the driver once."""
+        The job is sent to one worker and the others fetch it there, so H leaves the driver once.
+        An H in blocks does not travel with it. Each host has copies of those.
+        """
         if not todo:
-            return {}
-        pass_, job = attempt.pass_, self._per_call.get("job")
-        if job is None or not self._is_sound(job):
-            job = self._per_call["job"] = self._scatter("H", pass_.job, attempt.home(todo[0]))
-        jobs = dict.fromkeys(todo, job.key)
-        if pass_.touched and hasattr(pass_.job, "holding") and not attempt.runs:
-            by_host = defaultdict[str, list[int]](list)
-            for i in todo:
-                by_host[attempt.home(i).name].append(i)
-            (first, _), *others = by_host.items()
-            height = len(pass_.job.Ht)  # type: ignore[attr-defined]
-            for home, own in others:
-                touched = [pass_.touched[i] for i in own]
-                if thin := thinning.add(job.key, touched, height, (first, home), batch):
-                    jobs |= dict.fromkeys(own, thin)
-        return jobs
-
-    def _add_units(self, attempt: Attempt, jobs: dict[int, Key], batch: Batch) -> None:
+            return self._batch()
+        parcel, homes = Parcel(attempt.pass_.job), list(dict.fromkeys(map(attempt.home, todo)))
+        copies = self._copies_for(parcel, homes)
+        if not self._is_sound(job := self._per_call.get("job")):
+            sent = parcel if parcel.blocks else attempt.pass_.job
+            job = self._per_call["job"] = self._scatter("H", sent, homes[0])
+        batch, jobs = self._batch(), dict.fromkeys(todo, job and job.key)
         pass_, lockers = attempt.pass_, self._lockers(attempt.kind)
         if attempt.teams is None:
             runs = self._on_partitions(pass_, jobs, batch)
@@ -64,8 +39,11 @@ class Running(Loading):
             runs = self._on_teams(pass_, attempt.teams, jobs, batch)
         notes = TaskList(partitions.run, pass_.name, attempt.kind)
         for run in runs:
+            if own := copies[run.home]:
+                run = run._replace(inputs=run.inputs | own, is_movable=False)
             lockers[run.number] = notes.note(run, batch)
             attempt.runs[run.number] = lockers[run.number], run.home
+        return batch
 
     def _on_partitions(
         self, pass_: Pass, jobs: dict[int, Key], batch: Batch
@@ -113,7 +91,7 @@ class Running(Loading):
             rows = sum(layout.allowances[i].cached_rows for i in members)
             allowance = replace(layout.allowances[leader], cached_rows=rows)
             own, last = gathered.get(unit) or part(leader), self._lockers(earlier).get(unit)
-            arguments = job, own, last, allowance, Scope(), None
+            arguments = job, own, last, allowance, pass_.scope.without_sample(), None
             yield TaskFacts(unit, home, False, arguments, {})
 
     def _movable(self, layout: Layout) -> list[bool]:

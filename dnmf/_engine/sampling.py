@@ -9,7 +9,6 @@ import numpy as np
 
 from dnmf._engine import sums
 from dnmf._engine.panels import Panel, stacked
-from dnmf._engine.rounded import RoundedPanel
 from dnmf._kernels.survey import Stream, uniform
 from dnmf._types import Array
 
@@ -24,10 +23,6 @@ class Sampling:
     seed: int
     fractions: tuple[float, ...]
     most_bytes: float = math.inf  # in a partition; beyond it, the largest samples are given up
-    rounded: float = 0.0  # a last fraction that fits only if each entry is kept in one byte
-
-    def kept(self, rows: Panel) -> Panel:
-        return RoundedPanel.of(rows) if self.rounded else rows
 
     def keys(self, rows: slice) -> Array:
         return uniform(self.seed, Stream.SAMPLE, rows, 1, np.float64, 0, 1).ravel()
@@ -51,7 +46,7 @@ class Sampling:
             band = next(waiting)
             tier_of = np.searchsorted(self.fractions, self.keys(rows), "right")
             for tier, pieces in enumerate(loose):
-                pieces.append(self.kept(band[np.flatnonzero(tier_of == tier)].expanded(dtype)))
+                pieces.append(band[np.flatnonzero(tier_of == tier)].expanded(dtype))
                 if sums.nbytes(pieces) >= panel_bytes or rows is places[-1]:
                     tiers[tier].append(stacked(pieces))
                     pieces.clear()

@@ -5,22 +5,20 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from concurrent.futures import Future
 from dataclasses import dataclass
-from functools import partial
 from typing import Any, TypeAlias
 
 import dask.threaded
-import numpy as np
 from dask.sizeof import sizeof
 from dask.task_spec import DataNode, Task, TaskRef
 
 from dnmf._dask import Graph, Key, culled, needs
-from dnmf._engine import deferred, partitions, sums
+from dnmf._engine import partitions, sums
 from dnmf._engine.layout import Layout, Partitions, Team
 from dnmf._engine.memory import Host
 from dnmf._engine.partitions import Job, Output, Partition, Scope
 from dnmf._storage.witness import Fault, Witness
 from dnmf._threads import Pool, in_parallel
-from dnmf._types import Array, Client
+from dnmf._types import Client
 
 Call: TypeAlias = tuple[Callable[[Mapping[Key, Any]], Any], Iterable[Key]]
 """A function, and the keys of the held or persisted results that it takes as a dict."""
@@ -34,7 +32,6 @@ class Pass:
     scope: Scope
     sample: int | None  # the number of the sample that it covers, in place of all rows
     given: Partitions | None
-    touched: list[Array]  # for each partition a bit for each column; or none, where H is small
     tally: sums.Tally  # for the job's totals and the partitions' reports, as pairs
     goes_on: Callable[[list[Host]], bool]  # false once the engine has cut A again for these hosts
     watch: Callable[[float | None], object]  # is told None at first, then the share that is done
@@ -47,16 +44,6 @@ class Pass:
     @property
     def teams(self) -> list[Team] | None:
         return self.layout.teams(self.scope.sampling, self.sample)
-
-    @property
-    def is_packed(self) -> bool:
-        """Whether the job holds H in packed form. It then has `only`, and may defer a product."""
-        return getattr(self.job, "is_packed", False)
-
-    def job_for(self, partition: int) -> Job[Any]:
-        job: Any = self.job
-        is_cut = self.is_packed and self.touched
-        return job.only(np.unpackbits(self.touched[partition])) if is_cut else job
 
 
 def applied(function: Callable[[Any], Any], keys: Iterable[Key], name: str) -> Graph:
@@ -119,10 +106,6 @@ class Scheduler(ABC):
     @abstractmethod
     def run(self, pass_: Pass) -> None:
         """Add what its tally lacks. It returns before that is done only if A has been cut again."""
-
-    @abstractmethod
-    def by_blocks(self, blocks: int, calls: Iterable[Callable[[Array], Any]]) -> Iterator[Any]:
-        """Call a function on each block of the product that the last pass deferred."""
 
     @abstractmethod
     def drop_caches(self) -> None:
@@ -189,7 +172,7 @@ class Threads(Scheduler):
         allowances, height = layout.allowances, layout.plan.edges[-1]
         waiting, totals, done = iter(range(len(allowances))), dict[int, Any](), list[int]()
         outputs = self._outputs if is_whole else self._sample_outputs
-        scope, is_abandoned = pass_.scope if is_whole else Scope(), False
+        scope, is_abandoned = pass_.scope if is_whole else pass_.scope.without_sample(), False
 
         def check(rows: int = 0) -> None:
             """It stops a thread at its next panel once another has failed or been interrupted."""
@@ -230,16 +213,6 @@ class Threads(Scheduler):
         in_parallel(work, range(min(layout.plan.threads, len(allowances))))
         pass_.tally.add(0, height, sums.combine([totals[i] for i in sorted(totals)]))
         pass_.tally.settle()
-
-    def by_blocks(self, blocks: int, calls: Iterable[Callable[[Array], Any]]) -> Iterator[Any]:
-        caches = [each.cache for _, each in sorted(self._outputs.items()) if each.cache]
-
-        def finished(block: int, call: Callable[[Array], Any], _: Any) -> Any:
-            return call(deferred.block_of(block, [cache.deferred for cache in caches]))
-
-        yield from self.each((partial(finished, *each), ()) for each in enumerate(calls))
-        for cache in caches:
-            cache.deferred = deferred.Deferred()
 
     def drop_caches(self) -> None:
         self._outputs.clear()

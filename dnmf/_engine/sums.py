@@ -6,7 +6,7 @@ is nothing. The order is always the same, so the same panels give the same bits.
 
 import operator
 from bisect import bisect_left
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import reduce
 from typing import Any
 
@@ -25,8 +25,10 @@ def accumulate(total: Any, term: Any, workspace: Workspace) -> Any:
         totals = total or [None] * len(term)
         return _like(term, [accumulate(a, b, workspace) for a, b in zip(totals, term, strict=True)])
     if isinstance(term, TransposedProduct):
-        return term.added_to(total, workspace)
-    if total is None or isinstance(term, Strips):  # which a job has added all its panels into
+        for part in term.parts():
+            total = part.added_to(total, workspace)
+        return total
+    if total is None:
         return term
     if term is None:
         return total
@@ -88,6 +90,13 @@ class Tally:
         for start, stop in self.covered.items():
             is_missing[bisect_left(edges, start) : bisect_left(edges, stop)] = False
         return np.flatnonzero(is_missing).tolist()
+
+
+def replaced(total: Any, kind: type, function: Callable[[Any], Any]) -> Any:
+    """Return a term or a total with a function applied to each of its fields of one type."""
+    if isinstance(total, tuple):
+        return _like(total, [replaced(each, kind, function) for each in total])
+    return function(total) if isinstance(total, kind) else total
 
 
 def nbytes(value: Any) -> int:

@@ -6,20 +6,22 @@ that the workers share that work and its traffic.
 """
 
 from collections import defaultdict
-from dataclasses import dataclass, replace
-from functools import partial
-from itertools import groupby, pairwise
+from dataclasses import dataclass
+from functools import partial, reduce
+from itertools import groupby
 from typing import Any, NamedTuple
 
 import numpy as np
 from dask.task_spec import Task, TaskRef
 
 from dnmf._dask import Key
-from dnmf._engine import deferred, sums
+from dnmf._engine import sums
 from dnmf._engine.batch import Batch
+from dnmf._engine.block import Call
 from dnmf._engine.deferred import Deferred
 from dnmf._engine.partitions import Output
 from dnmf._engine.scheduler import Pass
+from dnmf._threads import added, single_threaded_blas
 from dnmf._types import Array
 
 _BLOCK_BYTES = 8_000_000  # a smaller one travels in less time than its tasks take
@@ -53,7 +55,7 @@ class Tree:
     def of(cls, pass_: Pass) -> "Tree":
         plan = pass_.layout.plan
         factor, hosts, affordable = plan.footprint.factor, len(plan.hosts), plan.affordable_totals
-        one_by_one = pass_.is_packed or bool(plan.footprint.lookup)
+        one_by_one = bool(plan.footprint.lookup)
         blocks = 1 if one_by_one else max(1, min(hosts, factor // _BLOCK_BYTES, _MOST_BLOCKS))
         # The driver holds a group's total until all the groups above it have come.
         room = pass_.driver.room // (4 * factor)
@@ -74,24 +76,24 @@ class Tree:
     def _add_tree(self, leaves: Leaves, block: int, top: Key, batch: Batch) -> None:
         nodes = list[tuple[Task, str]]()
 
-        def added(keys: list[Key], home: str, *part: int) -> tuple[Key, str]:
+        def add_up(keys: list[Key], home: str, *part: int) -> tuple[Key, str]:
             task = Task(batch.key(self.name), partial(_add, part), *map(TaskRef, keys))
             nodes.append((task, home))
             return task.key, home
 
         def on_a_host(keys: list[Key], home: str) -> tuple[Key, str]:
             if not self.one_by_one:
-                return added(keys, home, block, self.blocks)
+                return add_up(keys, home, block, self.blocks)
             last = list[Key]()
             for key in keys:
-                last = [added([*last, key], home)[0]]
+                last = [add_up([*last, key], home)[0]]
             return last[0], home
 
         by_host = groupby(zip(*leaves, strict=True), lambda leaf: leaf[1])
         level = [on_a_host([key for key, _ in own], home) for home, own in by_host]
         while len(level) > 1:
             runs = (level[i : i + self.fan_in] for i in range(0, len(level), self.fan_in))
-            level = [added([key for key, _ in run], run[block % len(run)][1]) for run in runs]
+            level = [add_up([key for key, _ in run], run[block % len(run)][1]) for run in runs]
         for task, home in nodes:
             batch.add(task.substitute({}, top) if task.key == level[0][0] else task, [home])
 
@@ -103,46 +105,33 @@ def _add(block: tuple[int, ...], *outputs: Output) -> Output:
     return Output(sums.combine([output.total for output in outputs], *block))
 
 
-def shelves(blocks: int) -> list[range]:
-    """Runs of blocks whose deferred entries share a key."""
-    count = min(blocks, _MOST_BLOCKS)
-    return [range(*ends) for ends in pairwise(blocks * i // count for i in range(count + 1))]
+def add_block(call: Call, outputs: Leaves, batch: Batch) -> list[TaskRef]:
+    """Add the tasks that sum one block of what the partitions have deferred.
 
-
-def shelved(output: Key, runs: list[range], batch: Batch) -> list[Task]:
-    """A partition's output without its entries, and then those of each run."""
-    parts = _without_entries, *(partial(_entries, run) for run in runs)
-    return [Task(batch.key("shelve"), part, TaskRef(output)) for part in parts]
-
-
-def add_block(block: int, rests: Leaves, entries: list[Key], call: Leaves, batch: Batch) -> Key:
-    """Call a function on one block of a deferred product. The leaves come from `shelved`."""
+    Each host multiplies out the terms of its own partitions, and those sums meet in a tree. Return
+    references to the few that are left for the step's own task to add.
+    """
     by_host, level = defaultdict[str, list[TaskRef]](list), []
-    for rest, home, own in zip(*rests, entries, strict=True):
-        by_host[home] += TaskRef(rest), TaskRef(own)
-    for home, pairs in by_host.items():
-        for i in range(0, len(pairs), 2 * _FAN_IN):
-            task = Task(batch.key("product"), _product, block, *pairs[i : i + 2 * _FAN_IN])
-            level.append((TaskRef(batch.add(task, [home], priority=-block)), home))
+    for key, host in zip(*outputs, strict=True):
+        by_host[host].append(TaskRef(key))
+    multiply = partial(_product, call.slots, call.number, call.rows)
+    for host, own in by_host.items():
+        task = Task(batch.key("product"), multiply, *own)
+        level.append((TaskRef(batch.add(task, [host], priority=-call.number)), host))
     while len(level) > _FAN_IN:
-        terms, homes = zip(*level[:_FAN_IN], strict=True)
-        task, home = Task(batch.key("sum-product"), deferred.added, *terms), homes[block % _FAN_IN]
-        level = [*level[_FAN_IN:], (TaskRef(batch.add(task, [home], priority=-block)), home)]
-    terms = tuple(term for term, _ in level)
-    task = Task(batch.key("solve-H"), deferred.finished, TaskRef(call.keys[0]), *terms)
-    return batch.add(task, call.homes, priority=-block)
+        terms, hosts = zip(*level[:_FAN_IN], strict=True)
+        task, host = Task(batch.key("sum-product"), summed, *terms), hosts[call.number % _FAN_IN]
+        level = [*level[_FAN_IN:], (TaskRef(batch.add(task, [host], priority=-call.number)), host)]
+    return [term for term, _ in level]
 
 
-def _entries(blocks: range, output: Any) -> Deferred:
-    return output.cache.deferred.within(blocks)
+def summed(*terms: tuple[Array, ...]) -> tuple[Array, ...]:
+    return reduce(added, terms)
 
 
-def _without_entries(output: Any) -> Output:
-    rest = replace(output.cache.deferred, entries=())
-    return Output((None, []), replace(output.cache, deferred=rest))
-
-
-def _product(block: int, *leaves: Any) -> Array:
-    pairs = zip(leaves[::2], leaves[1::2], strict=True)
-    parts = [replace(rest.cache.deferred, entries=own.entries) for rest, own in pairs]
-    return deferred.block_of(block, parts)
+def _product(slots: list[int], number: int, rows: slice, *outputs: Any) -> tuple[Any, ...]:
+    """Return one block of each of these deferred sums, over the partitions of one host."""
+    caches = [output.cache.deferred for output in outputs if output.cache.deferred]
+    with single_threaded_blas():
+        sums = (sum((own[slot] for own in caches), Deferred()) for slot in slots)
+        return tuple(each.block(number, rows) for each in sums)

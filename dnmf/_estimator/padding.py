@@ -15,6 +15,7 @@ import scipy.sparse
 from dnmf._fit.api import fit
 from dnmf._fit.given import check_gaps, read_for_models
 from dnmf._inputs.matrices import Input
+from dnmf._losses.estimate import Estimate
 from dnmf._result import Result
 from dnmf._settings import Settings
 
@@ -25,9 +26,12 @@ def fit_any_rank(X: Any, r: Any, **options: Any) -> Result:
     check_gaps(options["mask"], None, init=options["init"], fixed=options["fixed"])
     _, init, known = read_for_models(X, r, options["init"], options["fixed"], options["mask"])
     m, n = (X := X.array).shape
+    init = (None, init.Ht[:].T) if isinstance(init, Estimate) else init
     if isinstance(init, tuple):
         init = _padded(init[0], (sides[0], r)), _padded(init[1], (r, sides[1]))
-    fixed = known and Input(_padded(known.H, (len(known.H), sides[1])), False, known.names)
+    fixed = known and Input(
+        _padded(known.Ht[:].T, (known.Ht.shape[1], sides[1])), False, known.names
+    )
     alphas = {
         "alpha_W": options["alpha_W"] * n / sides[1],
         "alpha_H": options["alpha_H"] * m / sides[0],

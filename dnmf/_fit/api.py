@@ -2,28 +2,29 @@
 
 import time
 from collections.abc import Callable
-from functools import partial
+from dataclasses import replace
 from typing import Any, Literal
 
 import numpy as np
 
+from dnmf._engine.factor import Factor
 from dnmf._fit import given
 from dnmf._formats.places import PathLike, Place
 from dnmf._inputs import arguments
 from dnmf._inputs.matrices import Input
 from dnmf._inputs.opening import Data, check_mask
-from dnmf._methods.final import Solved
+from dnmf._losses.estimate import Estimate
+from dnmf._methods.final import Final, SolveW
 from dnmf._model import cubes
 from dnmf._model.model import Model
 from dnmf._records import Record
 from dnmf._result import Result
-from dnmf._run import plan
 from dnmf._run.checkpointing import Checkpointer
 from dnmf._run.fitting import Fitting, Request
 from dnmf._run.progress import Progress
 from dnmf._run.watching import Clock, Watch
 from dnmf._settings import Settings, working_dtype
-from dnmf._types import Array, Client
+from dnmf._types import Client
 
 
 def fit(
@@ -147,53 +148,62 @@ def fit(
     fixed, names = known or (None, None)
     weights, kind = arguments.weights_for(weights, matrix, storage_options)
     given.check_gaps(mask, kind, **models)
-    settings = settings.given(kind, 0 if fixed is None else len(fixed))
+    settings = settings.given(kind, fixed.shape[1] if fixed else 0)
     settings.check_shape(matrix.array.shape)
 
     scale = arguments.column_scale(weights, settings)
-    shrinkage = init._pulls if isinstance(init, Model) else None
-    start = given.start_for(first, matrix, settings.r, scale, shrinkage)
+    start = given.start_for(first, matrix, settings.r, scale)
     checkpointer = None
     if checkpoint is not None:
         checkpointer = Checkpointer(Place.of(checkpoint, storage_options), settings, fixed, weights)
     place = arguments.output_place(output, storage_options)
-    as_wide = getattr(start, "H", None), fixed, weights if kind == "columns" else None
-    implied = next((each.shape[1] for each in as_wide if each is not None), None)
+    as_wide = None if isinstance(start, str) else start.estimate.Ht, fixed
+    implied = next(
+        (len(Ht) for Ht in as_wide if Ht), weights.shape[1] if kind == "columns" else None
+    )
     # The engine may work on Aᵀ only if nothing sets the rows apart from the columns.
     plain = settings.divergence.is_quadratic and accelerate and not (kind or implied)
     dtype, transpose = _dtype_for(dtype, matrix, fixed), None if plain else False
     data = Data(matrix.array, dtype, where, weights, transpose=transpose, implied=implied)
     with Progress.shown(progress, settings.max_iter) as shown:
         watch = Watch(Clock(settings.max_time, started), shown, checkpointer, callback)
-        learn = (
-            _solve
-            if settings.fixed == settings.r and not settings.shrink
-            else partial(_learn, start)
+        request = Request(matrix, data, settings, watch, place, scale, fixed, names)
+        is_known = settings.fixed == settings.r and not settings.shrink
+        return Result(**vars(_solve(request) if is_known else _learn(request, start)))
+
+
+def _learn(request: Request, init: str | given.Given) -> Model:
+    with request.surveyed(init) as fitting:
+        problem = fitting.problem
+        ending = fitting.ending(problem.settings, normalize=isinstance(init, str))
+        run = fitting.best_run(problem, init, ending)
+        return fitting.saved(fitting.finish(problem, ending, run.best, run, run.final))
+
+
+def _solve(request: Request) -> Model:
+    """All of H is fixed, so the survey and the final W share the only pass."""
+    finals, Ht = list[Final](), request.fixed
+    assert Ht is not None
+
+    def solve(fitting: Fitting) -> SolveW:
+        fitting.engine.keep(bands=False)
+        finals[:] = [fitting.ending(request.settings, False).final(Estimate(fitting.on_scale(Ht)))]
+        return finals[0].job
+
+    with replace(request, watch=replace(request.watch, checkpointer=None)).surveyed(
+        None, solve
+    ) as fitting:
+        check_mask(request.settings, fitting.problem.survey, request.matrix.array)
+        final, ending = (
+            finals[0]._replace(totals=fitting.ridden),
+            fitting.ending(request.settings, False),
         )
-        obstacle = plan.needs_all_columns(settings, start)
-        request = Request(matrix, data, settings, watch, place, scale, fixed, obstacle, names)
-        return Result(**vars(request.carry_out(learn)))
+        return fitting.saved(fitting.finish(fitting.problem, ending, final.estimate, None, final))
 
 
-def _learn(init: str | given.Given, fitting: Fitting) -> Model:
-    problem = fitting.survey(init, may_round=True)
-    ending = fitting.ending(problem.settings, normalize=isinstance(init, str))
-    run = fitting.best_run(problem, init, ending)
-    return fitting.finish(problem, ending, run.best, run, run.solved)
-
-
-def _solve(fitting: Fitting) -> Model:
-    """All of H is fixed, so the survey and W share the only pass."""
-    ending = fitting.ending(fitting.request.settings, normalize=False)
-    job = ending.job(Ht := fitting.on_scale(fitting.request.fixed))
-    fitting.engine.keep(bands=False)
-    problem, totals = fitting.survey_with(job)
-    check_mask(fitting.request.settings, problem.survey, fitting.request.matrix.array)
-    return fitting.finish(problem, ending, Ht, None, Solved(job.projection, totals))
-
-
-def _dtype_for(requested: Any, A: Input, fixed: Array | None) -> np.dtype[Any]:
+def _dtype_for(requested: Any, A: Input, fixed: Factor | None) -> np.dtype[Any]:
     """Fixed rows come back bit for bit, so they may call for float64."""
-    if requested is None and fixed is not None and (fixed.astype(np.float32) != fixed).any():
+    blocks = fixed.blocks() if fixed and requested is None else ()
+    if any((X.astype(np.float32) != X).any() for _, X in blocks):
         return np.dtype(np.float64)
     return working_dtype(requested, A.array.dtype)

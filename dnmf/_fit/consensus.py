@@ -1,14 +1,16 @@
 """`dnmf.consensus`."""
 
 from dataclasses import replace
-from functools import partial
 from typing import Any, Literal
 
 from dnmf._checks import whole_number
+from dnmf._compact import changed
+from dnmf._engine.memory import Footprint, Needs
 from dnmf._formats.places import PathLike
 from dnmf._inputs import arguments
 from dnmf._inputs.matrices import as_input
 from dnmf._inputs.opening import Data
+from dnmf._losses.estimate import Estimate
 from dnmf._methods import agreement, starts
 from dnmf._model import cubes
 from dnmf._model.model import Model
@@ -16,7 +18,6 @@ from dnmf._result import Result
 from dnmf._run import plan
 from dnmf._run.fitting import Fitting, Request
 from dnmf._run.progress import Progress
-from dnmf._run.stages import follow
 from dnmf._run.watching import Watch
 from dnmf._settings import Settings, masks_nan, working_dtype
 from dnmf._types import Client
@@ -95,22 +96,23 @@ def consensus(
     data = Data(matrix.array, dtype, where, weights, implied=implied)
     with Progress.shown(progress, settings.max_iter) as shown:
         request = Request(matrix, data, settings, Watch(progress=shown), place, scale)
-        return Result(**vars(request.carry_out(partial(_learn, runs))))
+        with request.surveyed("auto") as fitting:
+            return Result(**vars(fitting.saved(_agreed(fitting, runs))))
 
 
-def _learn(count: int, fitting: Fitting) -> Model:
-    engine, problem = fitting.engine, fitting.survey("auto")
+def _agreed(fitting: Fitting, count: int) -> Model:
+    engine, problem, watch = fitting.engine, fitting.problem, fitting.watch
     if not problem.squares:
         raise ValueError("The matrix is all zeros, so there are no components to agree on.")
-    runs, _ = follow(plan.for_consensus(engine, problem, count), fitting.request.watch)
-    runs.sort(key=lambda run: run.level)
-    Ht, stability = agreement.consensus([run.best for run in runs])
-    best, Ht = runs[0], starts.covering(Ht, problem)
-    if problem.settings.shrink:  # no run's own shrinkage suits these components
-        (held,), _ = follow(plan.for_shrinkage(engine, problem, Ht), fitting.request.watch)
-        best.shrinkage = held.shrinkage
+    # The runs may go by blocks, but their components are matched in memory.
+    factors = Footprint.of(problem.shape[1], Needs(problem.settings.r, 0), engine.dtype)
+    engine.driver.check(factors, 0, whole_for="`consensus`")
+    runs = plan.consensus(problem, count, watch)
+    median, stability = agreement.consensus([run.best.Ht[:] for run in runs])
+    Ht = starts.lifted(problem.blocking.of(median), problem, only_empty=True)
+    # No run's own shrinkage suits these components.
+    best = plan.shrinkage(problem, Ht, watch) if problem.settings.shrink else Estimate(Ht)
     engine.keep(cache=False, bands=not engine.sampling)
-    ending = fitting.ending(problem.settings, normalize=True)
-    model = fitting.finish(problem, ending, Ht, best)
+    model = fitting.finish(problem, fitting.ending(problem.settings, normalize=True), best, runs[0])
     told = model.settings | {"init": "consensus", "n_init": count}
-    return replace(model, stability=stability, settings=told)
+    return changed(model, stability=stability, settings=told)

@@ -9,25 +9,23 @@ from dnmf._engine.partitions import Work
 from dnmf._inputs.arguments import resources
 from dnmf._inputs.matrices import as_input, matched
 from dnmf._inputs.opening import open_engine
-from dnmf._losses.base import OnArray
+from dnmf._losses.base import Projection
 from dnmf._methods import relocation, stationarity
 from dnmf._methods.loadings import Loadings, given_rows
 from dnmf._methods.method import Step
-from dnmf._methods.problem import Problem
+from dnmf._methods.problem import Part, Problem
 from dnmf._methods.survey import Survey, Surveying
 from dnmf._model import cubes
-from dnmf._model.new_rows import model_data, projection_of
+from dnmf._model.new_rows import estimate_of, model_data, projection_of
 from dnmf._records import Diagnosis
 from dnmf._result import Result
 from dnmf._run.loop import iterate
 from dnmf._types import Client
 
-_CLEAR_GAIN = 0.005  # of the squared error
-
 
 @dataclass(frozen=True)
 class _Gradients:
-    projection: OnArray
+    projection: Projection
     survey = Surveying(1)
     name = "diagnose"
 
@@ -70,8 +68,8 @@ def diagnose(
     weights = weights if result._column_weights is None else None  # the model has them
     data, settings = model_data(result, matrix, None, weights, where)
     # To compute a lazy W would be a pass of its own, so it is solved again in this one.
-    W = result.H.T if settings.symmetric else result._W
-    fitted = result._W.shape[0], result.H.shape[1]
+    W = result._Ht[:] if settings.symmetric else result._W
+    fitted = result._W.shape[0], result._n
     with open_engine(
         replace(data, dtype=np.dtype(np.float64), implied=None), settings, settings.r
     ) as engine:
@@ -80,15 +78,15 @@ def diagnose(
                 f"The matrix has shape {engine.shape}, but the result is of one with shape "
                 f"{fitted}. Pass the matrix that was fitted."
             )
-        solver = projection_of(result, data, settings, np.float64)
-        survey, sums = engine.run(
-            _Gradients(solver), given=W if isinstance(W, np.ndarray) else None
-        )
-        problem, Ht = Problem(engine.run, survey, settings, engine.dtype), solver.Ht
+        estimate = estimate_of(result, data, settings, engine.blocking)
+        job = _Gradients(projection_of(estimate, settings))
+        survey, sums = engine.run(job, given=W if isinstance(W, np.ndarray) else None)
+        problem = Problem(Part(engine), survey, replace(settings, n_init=1))
+        found = stationarity.diagnose(problem, estimate, sums)
         error = result.relative_error**2 * problem.squares
-        step = Step(Ht, error, result.objective, gram_W=sums.gram, shrinkage=result._pulls)
-        search = relocation.search(problem, step, Loadings().next(), _CLEAR_GAIN)
-        move = None if settings.symmetric else iterate(engine.run, [search])[0]
-    found = stationarity.diagnose(problem, Ht, sums, result._pulls)
+        step = Step(estimate, error, result.objective, gram_W=sums.gram)
+        # A component counts as misplaced only if its move gains 0.5% of the squared error.
+        search = relocation.search(problem, step, Loadings().next(), least_gain=0.005)
+        move = None if settings.symmetric else iterate(problem, [search])[0]
     assert found is not None
     return replace(found, misplaced=None if move is None else int(move.components[0]))

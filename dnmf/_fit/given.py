@@ -8,10 +8,11 @@ import numpy as np
 
 from dnmf import _dask
 from dnmf._checks import one_of
+from dnmf._engine.factor import Blocking, Factor, Whole
 from dnmf._errors import warn
 from dnmf._inputs.arguments import check_values, in_memory, shapes_match
 from dnmf._inputs.matrices import Input, as_input, match_columns, matched
-from dnmf._losses.shrinkage import Shrinkage
+from dnmf._losses.estimate import Estimate
 from dnmf._methods import starts
 from dnmf._methods.loadings import given_rows
 from dnmf._methods.method import Start
@@ -22,29 +23,42 @@ from dnmf._types import Array
 
 
 class Known(NamedTuple):
-    """The fixed rows of H, with A's columns."""
+    """The fixed components, as columns with a row for each column of A."""
 
-    H: Array
+    Ht: Factor
     names: list[str] | None
 
 
 def read_for_models(
     A: Any, r: int, init: Any, fixed: Any, mask: str | None, storage_options: Any = None
 ) -> tuple[Input, Any, Known | None]:
-    """Read A, and bring a start or fixed rows that have labels to its columns."""
+    """Read A, and bring a start or fixed rows that have labels to its columns.
+
+    Return the matrix, the start as `start_for` takes it, and the fixed components.
+    """
     model = next((each for each in (init, fixed) if isinstance(each, Model)), None)
     how: dict[str, Any] = {"storage_options": storage_options, "keep_missing": masks_nan(mask)}
     if model:
         use = "The first start at zero, and the second are dropped."
         matrix, columns = matched(A, model._features, "init", use=use, **how)
+        estimate = replace(model._estimate, Ht=_on_columns(model._Ht, columns))
     else:
-        matrix, columns = as_input(A, **how), None
-    H = model and (model.H if columns is None else model.H[:, columns] * (columns >= 0))
+        matrix = as_input(A, **how)
+    known = None
     if isinstance(fixed, Model):
-        own = Input(H, False) if fixed is model else Input(fixed.H, False, None, fixed.column_names)
-        fixed = replace(own, row_names=fixed._names and fixed.component_names)
-    known = None if fixed is None else _fixed_for(fixed, matrix, r)
-    return matrix, (None, H) if isinstance(init, Model) else init, known
+        own = (estimate.Ht, None) if fixed is model else (fixed._Ht, fixed._columns)
+        known = _known(*own, fixed._names and fixed.component_names, matrix, r)
+    elif fixed is not None:
+        rows = Input(fixed, False) if isinstance(fixed, np.ndarray) else as_input(fixed)
+        known = _known(_checked(in_memory(rows), r), rows.column_names, rows.row_names, matrix, r)
+    return matrix, estimate if isinstance(init, Model) else init, known
+
+
+def _on_columns(Ht: Factor, columns: Array | None) -> Factor:
+    """`columns` has the place in Ht of each column of A, or −1. With None they are the same."""
+    if columns is None:
+        return Ht
+    return Blocking.at_rest((len(columns), Ht.shape[1]), Ht.dtype).of(Ht, columns)
 
 
 def check_gaps(mask: str | None, weights: str | None, **models: Any) -> None:
@@ -58,18 +72,26 @@ def check_gaps(mask: str | None, weights: str | None, **models: Any) -> None:
             )
 
 
-def _fixed_for(rows: Any, A: Input, r: int) -> Known:
-    given = Input(rows, False) if isinstance(rows, np.ndarray) else as_input(rows)
-    if (fixed := in_memory(given)).ndim != 2 or not 1 <= len(fixed) <= r:
+def _check_count(shape: tuple[int, ...], r: int) -> None:
+    if len(shape) != 2 or not 1 <= shape[0] <= r:
         raise ValueError(
-            f"fixed has shape {fixed.shape}, but it must hold from 1 to r={r} rows of H. Raise r, "
+            f"fixed has shape {shape}, but it must hold from 1 to r={r} rows of H. Raise r, "
             "or give each component as a row."
         )
+
+
+def _checked(fixed: Array, r: int) -> Factor:
+    _check_count(fixed.shape, r)
     check_values("fixed", fixed)
+    return Whole(fixed.T)
+
+
+def _known(Ht: Factor, labels: Any, names: list[str] | None, A: Input, r: int) -> Known:
+    """`labels` are those of its columns, and `names` those of its components."""
+    _check_count(Ht.shape[::-1], r)
     use = "The first are zero in the fixed components, and the second are dropped."
-    columns = match_columns(A, given.column_names, fixed.shape[1], use)
-    H = fixed if columns is None else np.where(columns >= 0, fixed[:, columns], 0)
-    return Known(H, given.row_names and _distinct(given.row_names, r))
+    columns = match_columns(A, labels, len(Ht), use)
+    return Known(_on_columns(Ht, columns), names and _distinct(names, r))
 
 
 def _distinct(names: list[str], r: int) -> list[str]:
@@ -85,40 +107,46 @@ def _distinct(names: list[str], r: int) -> list[str]:
 
 @dataclass(frozen=True)
 class Given:
+    """A start that the user gave."""
+
     W: Any
-    H: Array
+    estimate: Estimate
     column_scale: Array | None
-    shrinkage: Shrinkage | None = None
 
     def __call__(self, problem: Problem) -> Start:
-        scale = 1 if self.column_scale is None else self.column_scale
-        Ht = (self.H * scale).T.astype(problem.dtype, "C")
-        if problem.fixed is not None:
-            Ht[:, : problem.fixed.shape[1]] = problem.fixed
-        first = None if self.W is None else given_rows
-        shrinkage = self.shrinkage if problem.fixed is None else None
-        return Start("given", starts.covering(Ht, problem), first, self.W, shrinkage=shrinkage)
+        Ht = problem.blocking.of(self.estimate.Ht, scale=self.column_scale)
+        Ht = starts.lifted(starts.with_known(Ht, problem.fixed), problem, only_empty=True)
+        # What the model learnt beside H does not suit other components.
+        estimate = Estimate(Ht) if problem.fixed else replace(self.estimate, Ht=Ht)
+        return Start("given", estimate, None if self.W is None else given_rows, self.W)
 
 
-def start_for(
-    init: Any, A: Input, r: int, column_scale: Array | None, shrinkage: Shrinkage | None
-) -> str | Given:
-    """A start's name, or the start from a pair (W or None, H) that fits A."""
+def start_for(init: Any, A: Input, r: int, column_scale: Array | None) -> str | Given:
+    """Return a start's name, or the start from a model's estimate or a pair (W or None, H)."""
     if isinstance(init, str):
         return one_of("init", init, starts.NAMES)
+    m, n = A.array.shape
+    if isinstance(init, Estimate):
+        _check_shape("H", init.Ht.shape[::-1], (r, n), r)
+        return Given(None, init, column_scale)
     if not isinstance(init, tuple | list) or len(init) != 2 or init[1] is None:
         raise ValueError(
             f"init must be one of {', '.join(map(repr, starts.NAMES))}, an earlier result, or a "
             "pair (W, H) in which only W may be None."
         )
-    (W, H), (m, n) = init, A.array.shape
+    W, H = init
     W, H = W if W is None or _dask.is_array(W) else np.asarray(W), np.asarray(H)
     for name, factor, shape in (("W", W, (m, r)), ("H", H, (r, n))):
-        if factor is not None and not shapes_match(factor.shape, shape):
-            raise ValueError(
-                f"The {name} in `init` has shape {factor.shape}, but this matrix at r={r} needs "
-                f"{shape}. Give a start of the same rank and size."
-            )
+        if factor is not None:
+            _check_shape(name, factor.shape, shape, r)
         if isinstance(factor, np.ndarray):
             check_values(f"The {name} in `init`", factor)
-    return Given(W, H, column_scale, shrinkage)
+    return Given(W, Estimate(Whole(H.T)), column_scale)
+
+
+def _check_shape(name: str, shape: tuple[int, ...], wanted: tuple[int, int], r: int) -> None:
+    if not shapes_match(shape, wanted):
+        raise ValueError(
+            f"The {name} in `init` has shape {shape}, but this matrix at r={r} needs "
+            f"{wanted}. Give a start of the same rank and size."
+        )

@@ -18,11 +18,10 @@ from dnmf._engine.partitions import Work
 from dnmf._inputs.opening import Data, open_engine, problem_of
 from dnmf._kernels.elementwise import column_sums
 from dnmf._losses.divergence import Divergence
+from dnmf._losses.estimate import Estimate
 from dnmf._losses.shrinkage import Shrinkage
-from dnmf._losses.touched import projection_on
 from dnmf._methods.final import SolveW
 from dnmf._run import plan
-from dnmf._run.stages import follow
 from dnmf._run.watching import Watch
 from dnmf._settings import Settings
 from dnmf._solvers.base import Penalty, gram_of
@@ -67,15 +66,17 @@ def errors(data: Data, rows: Array, columns: Array, ranks: list[int], settings: 
         with open_engine(replace(data, array=A, weights=weights), replace(settings, **more)) as own:
             yield own
 
-    def solved(engine: Engine, Ht: Array, penalty: Penalty, shrinkage: Shrinkage | None) -> Array:
-        projection = projection_on(Ht, settings.divergence, penalty, shrinkage)
+    def solved(engine: Engine, Ht: Any, penalty: Penalty, shrinkage: Shrinkage | None) -> Array:
+        projection = Estimate(engine.blocking.of(Ht), shrinkage).projection(
+            settings.divergence, penalty
+        )
         return np.vstack(engine.run(SolveW(projection, gather=True)).W)
 
     shared = replace(settings, n_init=plan.runs_at_once(settings.r, len(ranks)))
     with block(~rows, ~columns, n_init=shared.n_init) as seen:
         if not (problem := problem_of(seen, shared)).squares:
             return np.zeros(len(ranks))
-        runs, _ = follow(plan.for_ranks(seen, problem, ranks), Watch())
+        runs = plan.ranks(problem, ranks, Watch())
         (on_W, on_H), found = problem.penalties, []
         loss = Divergence(settings.divergence.beta, settings.is_weighted)
         least = _LEAST * problem.survey.total / problem.survey.weight
@@ -85,9 +86,9 @@ def errors(data: Data, rows: Array, columns: Array, ranks: list[int], settings: 
             block(rows, columns) as hidden,
         ):
             for run in runs:
-                own = run.shrinkage
+                own = run.best.shrinkage
                 mirrored = own and own._replace(W=own.H, H=own.W)
-                Ht = solved(new_columns, solved(seen, run.best, on_W, own), on_H, mirrored)
-                W = solved(new_rows, run.best, on_W, own)
+                Ht = solved(new_columns, solved(seen, run.best.Ht, on_W, own), on_H, mirrored)
+                W = solved(new_rows, run.best.Ht, on_W, own)
                 found.append(hidden.run(_Score(Ht.astype(float), loss, least), given=W))
     return np.maximum(found, 0)

@@ -24,13 +24,13 @@ from dnmf._inputs.opening import (
     in_enough_precision,
     open_engine,
     problem_of,
+    surveying,
 )
 from dnmf._methods import agreement
-from dnmf._methods.problem import Problem
+from dnmf._methods.problem import Part, Problem
 from dnmf._methods.survey import Surveying, Take
 from dnmf._model.features import top_columns
 from dnmf._run import plan
-from dnmf._run.stages import follow
 from dnmf._run.watching import Watch
 from dnmf._settings import Settings, masks_nan, working_dtype
 from dnmf._types import Array, Client
@@ -153,21 +153,22 @@ def select_rank(
 def _sample(data: Data, settings: Settings) -> tuple[Data, Problem]:
     """All rows or a uniform sample, in this process's memory. Its weights hold any mask."""
 
-    def draw(engine: Engine) -> tuple[Data, Problem]:
+    def draw(engine: Engine, _: object) -> tuple[Data, Problem]:
         _check_ranks(settings.r, engine.shape)
         wanted = max(_SAMPLE_ROWS, _ROWS_PER_COMPONENT * settings.r) / engine.shape[0]
         fraction = min(wanted, engine.driver.room / 8 / engine.plan.sizes.total)
         engine.keep(lambda _: Sampling(settings.random_state, (fraction,)), bands=False)
-        check_range(engine, survey := engine.run(Surveying(1)))
+        check_range(engine, survey := engine.run(surveying(engine, 1, settings.divergence)))
         check_mask(settings, survey, data.array)
         settled, rows = settings.settled(survey.is_evenly_observed), engine.run(Take(), sample=0)
         panel, here = stacked(rows), Resources(None, data.where.memory_limit)
         weights = panel.of_weights().block() if settled.is_weighted else None
         own = replace(settled, mask=None, weights="entries" if settled.is_weighted else None)
-        problem = Problem(engine.run, engine.run(Surveying(1), sample=0), own, engine.dtype)
+        problem = Problem(Part(engine), engine.run(Surveying(1), sample=0), own)
         return Data(panel.block(), engine.dtype, here, weights), problem
 
-    return in_enough_precision(draw, data, settings, width=1)
+    with in_enough_precision(draw, data, settings, width=1) as found:
+        return found
 
 
 def _compared(data: Data, whole: Problem, ranks: list[int]) -> tuple[Array, int, float]:
@@ -210,9 +211,8 @@ def _consensus(data: Data, settings: Settings) -> tuple[Array, float]:
     with open_engine(data, settings) as engine:
         if not (problem := problem_of(engine, settings)).squares:
             return np.zeros((engine.shape[1], settings.r)), 0.0
-        runs, _ = follow(plan.for_consensus(engine, problem, _STABILITY_RUNS), Watch())
-    runs.sort(key=lambda run: run.level)
-    Ht, stability = agreement.consensus([run.best for run in runs])
+        runs = plan.consensus(problem, _STABILITY_RUNS, Watch())
+    Ht, stability = agreement.consensus([run.best.Ht[:] for run in runs])
     return Ht, float(stability.mean())
 
 

@@ -3,7 +3,7 @@
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,8 +12,9 @@ from scipy.special import kl_div
 from dnmf._checks import one_of
 from dnmf._compact import changed
 from dnmf._engine.engine import Engine
+from dnmf._engine.factor import Factor, Whole
 from dnmf._engine.lazy import LazyRows
-from dnmf._engine.panels import TransposedProduct
+from dnmf._engine.panels import TransposedProduct, diagonal
 from dnmf._engine.partitions import Work
 from dnmf._engine.reading import inspect
 from dnmf._errors import warn
@@ -21,7 +22,8 @@ from dnmf._formats.places import PathLike, Place
 from dnmf._inputs import arguments
 from dnmf._inputs.matrices import as_input
 from dnmf._inputs.opening import Data, in_enough_precision
-from dnmf._kernels.survey import Stream, uniform
+from dnmf._kernels.survey import Stream
+from dnmf._losses.estimate import Estimate
 from dnmf._methods import convex, starts, svd
 from dnmf._methods.method import Start
 from dnmf._methods.problem import Problem
@@ -37,10 +39,8 @@ from dnmf._run.progress import Progress
 from dnmf._run.watching import Clock, Watch
 from dnmf._settings import Settings, working_dtype
 from dnmf._solvers import hadamard
-from dnmf._threads import parallel_gram
 from dnmf._types import Array, Client
 
-_ASYMMETRY = 1e-5  # of a row's norm: more than round-off in a computed similarity
 _HUB = 10  # times a typical node's squares. In a random graph, the largest has two to seven
 _EDGES = "If it lists each edge of a graph once, read it with format='edges'."
 
@@ -108,8 +108,10 @@ def fit_symmetric(
         watch = Watch(Clock(settings.max_time, started), shown, checkpointer, callback)
         data = Data(matrix.array, working_dtype(dtype, matrix.array.dtype), where)
         if normalize:
-            data = replace(data, node_scale=in_enough_precision(_node_scale, data, settings, 1))
-        return Result(**vars(Request(matrix, data, settings, watch, place).carry_out(_learn)))
+            with in_enough_precision(_node_scale, data, settings, 1) as scale:
+                data = replace(data, node_scale=scale)
+        with Request(matrix, data, settings, watch, place).surveyed(_start) as fitting:
+            return Result(**vars(fitting.saved(_learn(fitting))))
 
 
 class _Degrees:
@@ -120,7 +122,7 @@ class _Degrees:
         return [work.A.block().sum(axis=1, dtype=np.float64)]
 
 
-def _node_scale(engine: Engine) -> Array:
+def _node_scale(engine: Engine, _: object) -> Array:
     """The diagonal of D^-½."""
     _check_shape(engine.shape, None)
     engine.keep(bands=False)
@@ -129,7 +131,7 @@ def _node_scale(engine: Engine) -> Array:
 
 
 def _learn(fitting: Fitting) -> Model:
-    request, problem = fitting.request, fitting.survey(_start)
+    request, problem = fitting.request, fitting.problem
     matrix, settings = request.matrix, request.settings
     is_convex, normalize = settings.symmetric == "convex", request.data.node_scale is not None
     _check_shape(problem.shape, settings.symmetric)
@@ -138,11 +140,11 @@ def _learn(fitting: Fitting) -> Model:
         _warn_of_hubs(problem.survey.column_squares, matrix.row_names)
     problem = replace(problem, pull=0.0 if is_convex else _pull(problem))
     run = fitting.best_run(problem, _start, None)
-    factors = (_convex if is_convex else _pulled)(problem, run.best)
+    factors = (_convex if is_convex else _pulled)(problem, run.best.Ht)
+    U = factors.estimate.Ht
+    factors = factors._replace(W=LazyRows.from_factor(U) if matrix.lazy else U[:].copy())
     if fitting.draft:
         write_rows(factors.W, fitting.draft.W)
-    if matrix.lazy:
-        factors = factors._replace(W=LazyRows.from_blocks([factors.W]))
     model = model_of(matrix, settings, problem, factors, run, fitting.engine.passes + normalize)
     return changed(model, settings=model.settings | {"normalize": normalize})
 
@@ -160,7 +162,7 @@ def _warn_of_hubs(squares: Array, names: list[str] | None) -> None:
 def _start(problem: Problem) -> Start:
     """X = 0 for the convex method. Else a random H, with W solved from it."""
     if problem.settings.symmetric == "convex":
-        return Start("zeros", np.zeros(problem.shape))
+        return starts.zeros(problem, problem.shape[1])
     return replace(starts.random(problem), first=None)
 
 
@@ -178,42 +180,44 @@ def _check_shape(shape: tuple[Any, ...], method: str | None) -> None:
 
 @dataclass(frozen=True)
 class _BothSides:
-    probe: Array
+    """Sums A and Aᵀ times a probe. The first goes through a diagonal, so that it is a sum too."""
+
+    probe: Factor
     name = "check-symmetry"
 
-    def __call__(self, work: Work) -> tuple[list[Array], Any]:
-        return [work.A.times(self.probe)], TransposedProduct(work.A, self.probe[work.rows])
+    def __call__(self, work: Work) -> tuple[Any, Any]:
+        ones = diagonal(work.rows, work.A.shape[1], 1, self.probe.dtype)
+        right = TransposedProduct(ones, self.probe.product(work.A))
+        return right, TransposedProduct(work.A, self.probe[work.rows])
 
 
 def _check_symmetry(problem: Problem) -> None:
     """Compare Ax with Aᵀx for random x, row by row: that shows even one stray entry."""
-    probe = uniform(0, Stream.SYMMETRY, slice(0, problem.shape[0]), 3, np.float64, -1, 1)
-    right, left = problem.run(_BothSides(probe))
-    gaps = np.abs(np.vstack(right) - left).max(axis=1)
-    rows = np.flatnonzero(gaps > _ASYMMETRY * np.sqrt(problem.survey.column_squares))
-    if len(rows):
+    blocking = problem.blocking._replace(dtype=np.dtype(np.float64))
+    probe, _ = blocking.make(3, partial(svd.fill_at_random, 0, Stream.SYMMETRY))
+    sides = problem.run(_BothSides(probe))
+    if rows := blocking.sum(_differing, *sides, problem.survey.column_squares):
         raise ValueError(
-            f"The matrix is not symmetric: row {rows[0]} differs from column {rows[0]}. Pass "
+            f"The matrix is not symmetric: row {min(rows)} differs from column {min(rows)}. Pass "
             f"(A + A.T) / 2, or use `fit`. {_EDGES}"
         )
 
 
+def _differing(rows: slice, right: Array, left: Array, squares: Array) -> list[int]:
+    """Return the first row that differs by more than round-off in a computed similarity, if any."""
+    differs = np.abs(right - left).max(axis=1) > 1e-5 * np.sqrt(squares)
+    return (rows.start + np.flatnonzero(differs)[:1]).tolist()
+
+
 @dataclass(frozen=True)
 class _Form:
-    X: Array
+    """Sums XᵀAX."""
+
+    X: Factor
     name = "quadratic-form"
 
-    @cached_property
-    def _precise(self) -> Array:
-        return self.X.astype(np.float64, copy=False)
-
     def __call__(self, work: Work) -> Array:
-        return self._precise[work.rows].T @ work.A.times(self._precise)
-
-
-def _form(problem: Problem, X: Array) -> Array:
-    """XᵀAX"""
-    return problem.run(_Form(X))
+        return self.X.precise[work.rows].T @ self.X.precise.product(work.A)
 
 
 def _pull(problem: Problem) -> float:
@@ -225,20 +229,19 @@ def _pull(problem: Problem) -> float:
     if not problem.survey.squares:
         return 0.0
     singular, V = svd.right_singular(problem, problem.settings.r + 1, seed=0)
-    lowest = np.linalg.eigvalsh(_form(problem, V))[0]
+    lowest = np.linalg.eigvalsh(problem.run(_Form(V)))[0]
     return float(max(singular[-1], -lowest, 0.01 * singular[0]))
 
 
-def _pulled(problem: Problem, U: Array) -> Factors:
-    fitted = np.square(parallel_gram(U, np.float64)).sum()
-    error = float(problem.survey.squares - 2 * np.trace(_form(problem, U)) + fitted)
-    return Factors(U, U, error, error / 2)
+def _pulled(problem: Problem, U: Factor) -> Factors:
+    error = float(problem.squares - 2 * np.trace(problem.run(_Form(U))) + np.square(U.gram).sum())
+    return Factors(None, Estimate(U), error, error / 2)
 
 
-def _convex(problem: Problem, X: Array) -> Factors:
+def _convex(problem: Problem, fitted: Factor) -> Factors:
     if not problem.squares:
-        return Factors(X, X, 0.0, 0.0)
-    A = convex.dense(problem.run(Take()))
+        return Factors(None, Estimate(fitted), 0.0, 0.0)
+    X, A = fitted[:], convex.dense(problem.run(Take()))
     largest = np.linalg.eigvalsh(X)[-1]
     if largest > hadamard.SOUND_EIGENVALUE or A.diagonal().min() < 0.9:
         warn(
@@ -248,5 +251,6 @@ def _convex(problem: Problem, X: Array) -> Factors:
             "so the factors may be poor. Use method='arknls'."
         )
     U = hadamard.factorize(X, problem.settings.r).astype(problem.dtype)
-    fitted = U.astype(np.float64) @ U.T
-    return Factors(U, U, float(np.square(A - fitted).sum()), float(kl_div(A, fitted).sum()))
+    product = U.astype(np.float64) @ U.T
+    error, loss = float(np.square(A - product).sum()), float(kl_div(A, product).sum())
+    return Factors(None, Estimate(Whole(U)), error, loss)

@@ -3,7 +3,7 @@
 import logging
 import math
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
 from typing import Any, TypeVar
 
@@ -11,13 +11,14 @@ import numpy as np
 
 from dnmf import _blocks, _dask
 from dnmf._engine.engine import Engine
-from dnmf._engine.memory import Widths
+from dnmf._engine.memory import Needs
 from dnmf._engine.reading import Reading
 from dnmf._engine.resources import Resources
 from dnmf._errors import GapError, warn
+from dnmf._losses.base import Loss
 from dnmf._methods import choice
-from dnmf._methods.problem import Problem
-from dnmf._methods.survey import Survey, Surveying
+from dnmf._methods.problem import Part, Problem
+from dnmf._methods.survey import SPARE_PLACES, Survey, Surveying
 from dnmf._settings import Settings
 from dnmf._types import Array
 
@@ -41,8 +42,7 @@ class Data:
     width: int | None = None
     transpose: bool | None = False  # None leaves it to the engine
     implied: int | None = None  # the columns that other arguments need; A may not know its own yet
-    few: int = 0  # as in `Widths`,
-    is_packed: bool = False  # and so is this
+    height: int | None = None  # as in `Needs`
     absent: Array | None = None  # as in `Reading`
     node_scale: Array | None = None  # and so is this
     usual_weight: float = 1.0  # of an observed entry, if there are no `weights`
@@ -71,10 +71,9 @@ def open_engine(data: Data, settings: Settings, width: int | None = None) -> Ite
         absent=data.absent,
         node_scale=data.node_scale,
     )
-    widths = Widths(width, width) if width else choice.widths(settings)
-    widths = widths._replace(few=data.few, is_packed=data.is_packed)
+    needs = (Needs(width, width) if width else choice.needs(settings))._replace(height=data.height)
     beside = None if by_columns else data.weights
-    with Engine.opened(data.array, widths, reading, data.where, beside, data.transpose) as engine:
+    with Engine.opened(data.array, needs, reading, data.where, beside, data.transpose) as engine:
         if data.implied not in (None, columns := engine.shape[not engine.transposed]):
             raise ValueError(
                 f"The matrix has {columns} columns, not the {data.implied} of the model, start or "
@@ -83,12 +82,22 @@ def open_engine(data: Data, settings: Settings, width: int | None = None) -> Ite
         yield engine
 
 
+def surveying(engine: Engine, r: int, loss: Loss | None = None) -> Surveying:
+    """Return the job that surveys the engine's matrix for a fit at this rank.
+
+    With a loss under which small values count as much as large ones, it looks for those too.
+    """
+    count = r + SPARE_PLACES
+    if engine.is_dense and not engine.blocking.is_whole:  # so many rows would be larger than H
+        count = min(count, max(engine.blocking.height * r // engine.shape[1], 1))
+    counts_small = loss is not None and loss.beta < 1 and engine.dtype == np.float32
+    return Surveying(count, 1 / _SAFE_MAGNITUDE[4] if counts_small else 0.0)
+
+
 def problem_of(engine: Engine, settings: Settings, survey: Survey | None = None) -> Problem:
-    survey = survey or engine.run(Surveying(settings.r))
-    settings, width = settings.settled(survey.is_evenly_observed), engine.widths.sums
-    return Problem(
-        engine.run, survey, settings, engine.dtype, engine.transposed, width // settings.n_init
-    )
+    survey = survey or engine.run(surveying(engine, settings.r))
+    settings = settings.settled(survey.is_evenly_observed)
+    return Problem(Part(engine), survey, settings, engine.transposed)
 
 
 def check_mask(settings: Settings, survey: Survey, A: Any) -> None:
@@ -108,36 +117,48 @@ def check_mask(settings: Settings, survey: Survey, A: Any) -> None:
 
 
 class _BeyondFloat32Error(Exception):
-    pass
+    """Its arguments are the size of the values, or 0 if that is unknown, and the passes so far."""
 
 
 def check_range(engine: Engine, survey: Survey) -> None:
-    """Only for work that is done `in_enough_precision`."""
+    """Have `in_enough_precision` begin again in float64 if the values need that."""
     size = engine.dtype.itemsize
     if not survey.nonzeros:  # they may all have been rounded to zero
         if size < min(engine.source.dtype.itemsize, 8):
-            raise _BeyondFloat32Error(0)
+            raise _BeyondFloat32Error(0, engine.passes)
         return
     magnitude = math.sqrt(survey.squares / survey.nonzeros)
     if not 1 / _SAFE_MAGNITUDE[size] < magnitude < _SAFE_MAGNITUDE[size]:
         if size == 8:
             raise ValueError("The matrix's values lie outside 1e-60 to 1e60. Rescale it.")
-        raise _BeyondFloat32Error(magnitude)
+        raise _BeyondFloat32Error(magnitude, engine.passes)
+    if survey.tiny:
+        raise _BeyondFloat32Error(1 / _SAFE_MAGNITUDE[size], engine.passes)
 
 
+@contextmanager
 def in_enough_precision(
-    work: Callable[[Engine], Answer], data: Data, settings: Settings, width: int | None = None
-) -> Answer:
-    """Do the work on an engine, and again in float64 if `check_range` calls for that."""
+    begin: Callable[[Engine, ExitStack], Answer],
+    data: Data,
+    settings: Settings,
+    width: int | None = None,
+) -> Iterator[Answer]:
+    """Open an engine and yield what `begin` makes of it: in float64, if `check_range` says so.
+
+    `begin` makes the first pass. What it enters into the stack stays open as long as the engine.
+    """
     try:
-        with open_engine(data, settings, width) as engine:
-            return work(engine)
+        with ExitStack() as stack:
+            found = begin(stack.enter_context(open_engine(data, settings, width)), stack)
+            yield found
+            return
     except GapError as error:
         advice = " Or fit with mask='nan', which takes them as missing." * (not settings.symmetric)
         raise ValueError(f"{error}{advice}") from None
     except _BeyondFloat32Error as error:
-        (magnitude,), passes = error.args, engine.passes
-    with open_engine(replace(data, dtype=np.dtype(np.float64)), settings, width) as engine:
+        magnitude, passes = error.args
+    precise = replace(data, dtype=np.dtype(np.float64))
+    with open_engine(precise, settings, width) as engine, ExitStack() as stack:
         engine.passes += passes
         if magnitude:
             logger.warning("Values around %.0e are beyond float32; using float64.", magnitude)
@@ -146,4 +167,4 @@ def in_enough_precision(
                 "The matrix's values are too small for float32, where all of them are 0. "
                 "Rescale it, or leave `dtype` out."
             )
-        return work(engine)
+        yield begin(engine, stack)

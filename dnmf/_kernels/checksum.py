@@ -39,15 +39,3 @@ def of_sparse(indptr: Array, indices: Array, words: Array, first_row: int) -> np
             row += _term(words[p], (np.uint64(indices[p >> shift]) << shift) + (p & shift))
         total += keyed(row, first_row + i)
     return total
-
-
-@kernel
-def of_bytes(data: Array) -> np.uint64:
-    """The kind that is in the pickles of earlier releases. It depends on how the rows are cut."""
-    whole, total = len(data) // 8 * 8, np.uint64(0)
-    words = data[:whole].view(np.uint64)
-    for i in range(len(words)):
-        total += keyed(words[i], i - 1)
-    for i in range(whole, len(data)):
-        total += keyed(np.uint64(data[i]), i)
-    return total

@@ -1,7 +1,7 @@
 """Multiplicative updates, one row at a time.
 
-With a sparse matrix, a row of W takes all of its steps, and adds to the sums for H, while its
-entries' rows of Hᵀ are still in the first-level cache. Both are stored in strips, as in `sparse`.
+With a sparse matrix, a row of W takes all of its steps while its entries' rows of Hᵀ are still
+in the first-level cache. Hᵀ is stored in strips, as in `sparse`.
 
 The gradient of a beta divergence is split into two nonnegative parts, as `loss − gain`. This `loss`
 is not the objective. A step multiplies by (gain / loss)^power.
@@ -15,7 +15,7 @@ import numpy as np
 from dnmf._kernels.elementwise import beyond
 from dnmf._kernels.jit import helper, inlined, kernel
 from dnmf._kernels.simd import lane_sum, load, store, width, zeros
-from dnmf._kernels.sparse import carry, is_due, registers_of
+from dnmf._kernels.sparse import registers_of
 from dnmf._types import Array
 
 _LARGER, _SEED = 30, 1e-3
@@ -90,18 +90,6 @@ def _gather(like: Any, columns: Array, factors: Array, H: Array, out: Array) -> 
         store(even + odd, out, strip * lanes)
 
 
-@inlined
-def _scatter(like: Any, columns: Array, factors: Array, w: Array, total: Any, row: int) -> None:
-    lanes, sums = width(like), total[0]
-    for strip in range(len(sums)):
-        loadings, first = load(like, w, strip * lanes), strip * sums.shape[1] * lanes
-        for p in range(np.uintp(len(columns))):
-            at = first + columns[p] * lanes
-            store(load(like, sums, at) + factors[p] * loadings, sums, at)
-        if is_due(total, row):
-            carry(total, strip, columns, np.intp(0), len(columns))
-
-
 @helper
 def _factors(
     a: Array, weights: Array, fitted: Array, beta: float, floor: float, gain: Array, loss: Array
@@ -121,30 +109,22 @@ def _factors(
             gain[p] = loss[p] * (a[p] / y)
 
 
-def update_rows(csr: Any, factors: Any, sums: Any, rule: Any, fitted: Array) -> None:
-    """Update W in place, extrapolate it away from `last`, and add to the sums for H.
-
-    An empty `last` skips the extrapolation, and empty `sums` the last step.
+def update_rows(csr: Any, factors: Any, rule: Any, fitted: Array) -> None:
+    """Update W in place, and extrapolate it away from `last` unless that is empty.
 
     csr      indptr, indices, values, weights
     factors  W, last, Hᵀ in strips, the sums of H's rows, `reach`
-    sums     none, the gain, or the gain and the loss; each from `Strips.open_for`
     rule     β, the power, the least that WH counts as, l1, l2, the steps, the momentum
-    fitted   is left holding WH at the stored entries, if there are sums
+    fitted   is left holding WH at the stored entries
     """
     W, last, H, H_sums, reach = factors
-    registers = registers_of(W, H, *(strips for strips, _, _ in sums))
     padded = np.zeros(len(H) * H.shape[2], W.dtype)
     padded[: W.shape[1]] = H_sums
-    absent = H[:0], W[:0], 0
-    gain, loss = (*sums, absent, absent)[:2]
-    _update_rows(registers, csr, (W, last, H, padded, reach), (gain, loss), rule, fitted)
+    _update_rows(registers_of(W, H), csr, (W, last, H, padded, reach), rule, fitted)
 
 
 @kernel
-def _update_rows(
-    registers: Any, csr: Any, factors: Any, sums: Any, rule: Any, fitted: Array
-) -> None:
+def _update_rows(registers: Any, csr: Any, factors: Any, rule: Any, fitted: Array) -> None:
     like = zeros(fitted, registers)
     (indptr, indices, values, weights), (W, last, H, H_sums, reach) = csr, factors
     beta, power, floor, l1, l2, steps, momentum = rule
@@ -173,9 +153,4 @@ def _update_rows(
                 w[k], last[row, k] = beyond(w[k], last[row, k], kind(momentum)), w[k]
         for k in range(r):
             W[row, k] = w[k]
-        if len(sums[0][0]):
-            _fit(like, columns, w, H, y)
-            _factors(a, own, y, beta, floor, up, down)
-            _scatter(like, columns, up, w, sums[0], row)
-            if len(weights):
-                _scatter(like, columns, down, w, sums[1], row)
+        _fit(like, columns, w, H, y)

@@ -154,10 +154,11 @@ def solve_rows(csr: Any, Ht: Array, H_sums: Array, rule: Any, W: Array, fitted: 
         start, count, x = indptr[i], indptr[i + 1] - indptr[i], W[i]
         a, y = values[start : start + count], fitted[start : start + count]
         part = Ht, indices[start if is_sparse else 0 :], count, T, is_laid
-        largest, smallest = 0.0, np.inf
+        largest, least, smallest = 0.0, np.inf, np.inf
         for p in range(np.uintp(count)):
             weights[p] = all_weights[np.uintp(start) + p] if len(all_weights) else 1.0
             largest, weighed = max(largest, a[p]), weights[p] * a[p]
+            least = a[p] if 0 < a[p] < least else least
             smallest = weighed if 0 < weighed < smallest else smallest
         for p in range(count, count + _PADDING // 2):
             weights[p] = slope[p] = scaled[p] = 0
@@ -176,7 +177,8 @@ def solve_rows(csr: Any, Ht: Array, H_sums: Array, rule: Any, W: Array, fitted: 
             # After multiplicative steps, this is about the part of the row that k explains.
             is_idle = beta == 1 and steps > 1 and x[k] * (linear[k] + l2 * x[k]) * 2 * r < smallest
             x[k] = 0 if is_idle or largest == 0 else x[k]
-        row = a, weights, count, beta, 1e-14 * largest
+        # Below β = 1 a small entry counts as much as a large one, so the floor must lie under it.
+        row = a, weights, count, beta, 1e-14 * (min(least, largest) if beta < 1 else largest)
         _combine(x, part, y)
         _derivatives(row, y, change, 0.0, slope, curve)  # later, each line search leaves them
         for _ in range(steps if largest else 0):

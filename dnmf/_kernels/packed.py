@@ -1,4 +1,7 @@
-"""Rows of a factor without their zeros: for each a count, and that many components and values."""
+"""Rows of a factor without their zeros: for each a count, and that many components and values.
+
+The kernels that read such rows also take each row's start among the components and values.
+"""
 
 from typing import Any
 
@@ -21,43 +24,26 @@ def pack(X: Array, counts: Array, components: Array, values: Array) -> None:
 
 
 @kernel
-def unpack(rows: Any, starts: Array, numbers: Array, background: Array, out: Array) -> None:
-    """Fill `out` with these rows. One that has no entries is the background."""
-    counts, components, values = rows
+def unpack(rows: Any, numbers: Array, scale: Array, out: Array) -> None:
+    """Fill `out` with the rows of these numbers, each component times its scale."""
+    counts, components, values, starts = rows
     for i in range(len(numbers)):
-        start, count = np.uintp(starts[numbers[i]]), np.uintp(counts[numbers[i]])
-        own, share = out[i], values.dtype.type(count == 0)
-        for k in range(len(background)):
-            own[k] = share * background[k]
-        for p in range(start, start + count):
-            own[components[p]] = values[p]
+        start, own = np.uintp(starts[numbers[i]]), out[i]
+        for k in range(len(scale)):
+            own[k] = 0
+        for p in range(start, start + np.uintp(counts[numbers[i]])):
+            own[components[p]] = values[p] * scale[components[p]]
 
 
 @kernel
-def take(rows: Any, numbers: Array, taken: Any) -> None:
-    """Copy the entries of these rows, whose numbers rise."""
-    (counts, components, values), (_, to_components, to_values) = rows, taken
-    row, start, size = 0, np.uintp(0), np.uintp(0)
+def take(rows: Any, numbers: Array, to_components: Array, to_values: Array) -> None:
+    """Copy the entries of the rows with these numbers, one row after another."""
+    (counts, components, values, starts), size = rows, np.uintp(0)
     for number in numbers:
-        while row < number:
-            start += np.uintp(counts[row])
-            row += 1
-        for p in range(start, start + np.uintp(counts[row])):
+        start = np.uintp(starts[number])
+        for p in range(start, start + np.uintp(counts[number])):
             to_components[size], to_values[size] = components[p], values[p]
             size += np.uintp(1)
-
-
-@kernel
-def add_moments(rows: Any, lower: Array, sums: Array) -> None:
-    """Add to the lower triangle of the Gram matrix, and to the column sums."""
-    (counts, components, values), start = rows, np.uintp(0)
-    for count in counts:
-        for p in range(start, start + np.uintp(count)):
-            value, own = np.float64(values[p]), lower[components[p]]
-            sums[components[p]] += value
-            for q in range(start, p + np.uintp(1)):
-                own[components[q]] += value * values[q]
-        start += np.uintp(count)
 
 
 @kernel
@@ -96,11 +82,14 @@ def sort_by_block(csr: Any, shift: int, starts: Array, entries: Any) -> None:
 
 
 @kernel
-def add_products(entries: Any, W: Any, starts: Array, out: Array) -> None:
-    """Add AᵀW for one block's entries."""
-    (rows, columns, data), (counts, components, values) = entries, W
+def add_products(targets: Array, sources: Array, data: Array, rows: Any, out: Array) -> None:
+    """For each entry p, add data[p] times the packed row sources[p] to the row targets[p] of out.
+
+    With A's rows as the targets that is A Hᵀ, and with its columns AᵀW.
+    """
+    counts, components, values, starts = rows
     for p in range(len(data)):
-        row, value, total = np.uintp(rows[p]), np.float64(data[p]), out[columns[p]]
-        start = np.uintp(starts[row])
-        for q in range(start, start + np.uintp(counts[row])):
+        source, value, total = np.uintp(sources[p]), np.float64(data[p]), out[targets[p]]
+        start = np.uintp(starts[source])
+        for q in range(start, start + np.uintp(counts[source])):
             total[components[q]] += value * values[q]

@@ -98,17 +98,13 @@ class Strips:
         self._carried = self._carried + dense if len(self._carried) else dense
         return self
 
-    def open_for(self, rows: int) -> tuple[Array, Array, int]:
-        """For a kernel that adds this many rows' terms: the strips, and what `carry` needs."""
-        before, self._terms = self._terms, self._terms + rows
-        if self._terms > min(self.shape[0], _TALL) and not len(self._carried):
-            self._carried = np.zeros(self.shape, self.dtype)
-        return self._strips, self._carried, before
-
     def add(self, indptr: Array, indices: Array, data: Array, factor: Array) -> None:
         """Add Aᵀ @ factor, with no transposed copy of A."""
-        registers = registers_of(factor, self._strips)
-        _scatter(registers, indptr, indices, data, factor, self.open_for(len(factor)))
+        before, self._terms = self._terms, self._terms + len(factor)
+        if self._terms > min(self.shape[0], _TALL) and not len(self._carried):
+            self._carried = np.zeros(self.shape, self.dtype)
+        sums = self._strips, self._carried, before
+        _scatter(registers_of(factor, self._strips), indptr, indices, data, factor, sums)
 
     def add_to(self, out: Array, first_row: int) -> None:
         """Add as many rows as `out` has, from this one on."""
@@ -125,13 +121,13 @@ def _ahead(indices: Array, position: int) -> int:
 
 
 @inlined
-def is_due(sums: Any, row: int) -> bool:
-    """Whether to `carry` after this row of a panel. `sums` is from `Strips.open_for`."""
+def _is_due(sums: Any, row: int) -> bool:
+    """Whether to carry after this row. `sums` has the strips, what was carried, and a count."""
     return len(sums[1]) > 0 and (sums[2] + row) % _CARRY_EVERY == 0
 
 
 @helper
-def carry(sums: Any, strip: int, columns: Array, start: int, stop: int) -> None:
+def _carry(sums: Any, strip: int, columns: Array, start: int, stop: int) -> None:
     """Move the sums of `columns[start:stop]` out of a strip, and leave what that rounds off."""
     strips, carried, _ = sums
     first = strip * strips.shape[2]
@@ -223,8 +219,8 @@ def _scatter(
                 prefetch(like, strips, first + _ahead(indices, p) * lanes)
                 at = first + indices[np.uintp(p)] * lanes
                 store(load(like, strips, at) + data[np.uintp(p)] * loadings, strips, at)
-            if is_due(sums, row):
-                carry(sums, strip, indices, start, stop)
+            if _is_due(sums, row):
+                _carry(sums, strip, indices, start, stop)
 
 
 @kernel

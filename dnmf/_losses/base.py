@@ -5,13 +5,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dnmf._engine.packed import Factor, Moments, Packed
-from dnmf._engine.panels import Panel
-from dnmf._kernels.elementwise import column_squares, column_sums
+from dnmf._engine.factor import Factor
+from dnmf._engine.panels import Panel, TransposedProduct
 from dnmf._kernels.workspace import Workspace
 from dnmf._losses import stand_ins
 from dnmf._solvers.base import Penalty
-from dnmf._threads import over_slabs
 from dnmf._types import Array
 
 _INVISIBLE = 1e-3  # below this level, `tol` counts as a share of this instead
@@ -24,45 +22,28 @@ class Solution(NamedTuple):
     gram: Array  # WᵀW
     squared_error: float
     loss: float
-    fitted: Array | None = None  # WH at the stored entries, if the loss needs that
-    scatter: Any = None  # if W is shrunk
+    scatter: Any = None  # a `shrinkage.Scatter` of W, if that is shrunk
 
 
 class Projection(ABC):
-    """Solves any rows of W against a fixed H."""
+    """Solves any rows of W exactly, for an H that stays as it is."""
 
-    is_packed = False
-    shrinkage: Any = None
-
-    def __init__(self, Ht: Any, penalty: Penalty) -> None:
+    def __init__(self, Ht: Factor, penalty: Penalty) -> None:
         self.Ht, self.penalty = Ht, penalty
 
-    def __sizeof__(self) -> int:
-        return self.Ht.nbytes
-
     @abstractmethod
-    def solve(self, A: Panel, workspace: Workspace, near: Array | None = None) -> Solution:
-        """`near` is the best W for a similar H. One step from it may then do."""
+    def solve(self, A: Panel, workspace: Workspace) -> Solution: ...
 
     def rows(self, A: Panel, workspace: Workspace) -> Array:
+        """Return W alone, which may take less work."""
         return self.solve(A, workspace).W
 
-
-class OnArray(Projection):
-    """Its Hᵀ is an array."""
-
-    Ht: Array
-
     @abstractmethod
-    def on(self, Ht: Array) -> Projection:
-        """With the same moments, for panels that have only these of H's columns."""
+    def gradients(self, A: Panel, W: Array) -> tuple[Array, TransposedProduct]:
+        """Return the gradient for W, and the panel's term of the sum that `gradient_H` takes.
 
-    @abstractmethod
-    def gradients(self, A: Panel, W: Array) -> tuple[Array, Any]:
-        """∇W, and the panel's term for `gradient_H`. Neither has the penalty."""
-
-    @abstractmethod
-    def gradient_H(self, total: Any) -> Array: ...
+        Neither includes the penalty.
+        """
 
 
 class Loss(ABC):
@@ -71,8 +52,12 @@ class Loss(ABC):
     is_quadratic = False  # whether it can be computed from AᵀW and the two Gram matrices
 
     @abstractmethod
-    def projection(self, Ht: Array, penalty: Penalty, whole: Moments | None = None) -> OnArray:
-        """`whole` is of all of Hᵀ, if this is only a part of it."""
+    def projection(self, Ht: Factor, penalty: Penalty) -> Projection:
+        """Return the solver of W for this H, with this penalty on W."""
+
+    @abstractmethod
+    def gradient_H(self, X: Array, total: Array, gram_W: Array, sums_W: Array) -> Array:
+        """Return the gradient for some rows X of Hᵀ, from those rows of the `gradients`' total."""
 
     @property
     def is_squared(self) -> bool:
@@ -138,8 +123,4 @@ class Loss(ABC):
 
     def lengths(self, Ht: Factor) -> Array:
         """The size of each component, in the norm that suits the loss."""
-        if isinstance(Ht, Packed):
-            return Ht.moments.sums if self.beta == 1 else np.sqrt(Ht.moments.gram.diagonal())
-        if self.beta == 1:
-            return over_slabs(lambda rows: column_sums(Ht[rows]), Ht.shape)
-        return np.sqrt(over_slabs(lambda rows: column_squares(Ht[rows]), Ht.shape))
+        return Ht.sums if self.beta == 1 else np.sqrt(Ht.squares)

@@ -1,27 +1,19 @@
 """Losses that must be summed entry by entry: the beta divergences, and any loss with weights."""
 
-from dataclasses import dataclass, fields, replace
-from functools import cached_property
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from dnmf._engine.packed import Moments
-from dnmf._engine.panels import Panel, SparsePanel, TransposedProduct
+from dnmf._engine.factor import Factor, Tile, joined
+from dnmf._engine.panels import DensePanel, Panel, SparsePanel, TransposedProduct
 from dnmf._kernels import multiplicative, newton
-from dnmf._kernels.elementwise import column_sums, extrapolate_by_ratio, inner
-from dnmf._kernels.sparse import Strips, in_strips
-from dnmf._kernels.tall import transposed_times
+from dnmf._kernels.elementwise import extrapolate_by_ratio, inner
+from dnmf._kernels.sparse import in_strips
 from dnmf._kernels.workspace import Workspace, frozen
-from dnmf._losses.base import Loss, OnArray, Solution
+from dnmf._losses.base import Loss, Projection, Solution
 from dnmf._solvers.base import Penalty, gram_of
-from dnmf._threads import parallel_gram
 from dnmf._types import Array
-
-_REACH = 0.5  # in a bold step, a rising entry gains as if it had this part of an even share
-_WARM_UP = 8  # multiplicative steps, which are far cheaper than Newton's first ones
-_MOST_STEPS = 200
-_TOLERANCE = {4: 1e-7, 8: 1e-13}  # by item size: the relative gain at which Newton's method ends
 
 
 def _floor(dtype: np.dtype[Any]) -> float:
@@ -45,10 +37,13 @@ class Misfit(NamedTuple):
 class Divergence(Loss):
     beta: float
     weighted: bool = False
-    bold: bool = False
+    bold: bool = False  # whether multiplicative steps go further than is sure to descend
 
-    def projection(self, Ht: Array, penalty: Penalty, whole: Moments | None = None) -> "Newton":
-        return Newton(Ht, penalty, self, whole)
+    def projection(self, Ht: Factor, penalty: Penalty) -> "Newton":
+        return Newton(Stepper(self, Ht, penalty, Ht.sums), Ht.gram if self.is_plain_kl else None)
+
+    def gradient_H(self, X: Array, total: Array, gram_W: Array, sums_W: Array) -> Array:
+        return total + sums_W * self.is_plain_kl
 
     @property
     def power(self) -> float:
@@ -60,8 +55,12 @@ class Divergence(Loss):
         return min(2 * safe, 1) if self.bold else safe
 
     def reach(self, sizes: Array) -> Array:
-        """For the kernels' steps on one factor, from the column sums of the other."""
-        part = _REACH * self.bold / len(sizes)
+        """Return below which share of a row's total each entry counts as small, in a bold step.
+
+        A small entry that would rise gains as if it had half of an even share, so that it can
+        leave zero. `sizes` are the column sums of the other factor.
+        """
+        part = 0.5 * self.bold / len(sizes)
         return np.divide(part, sizes, out=np.zeros_like(sizes), where=sizes > _floor(sizes.dtype))
 
     def rescale(
@@ -120,157 +119,118 @@ class Divergence(Loss):
         return gain if loss is None else np.multiply(gain, loss, out=gain), loss
 
 
-def flat_rows(A: Panel, Ht: Array, H_sums: Array) -> Array:
-    """Loadings that give each component an equal part of a row's total."""
-    totals = A.times(np.ones((len(Ht), 1), Ht.dtype))
+def flat_rows(A: Panel, H_sums: Array) -> Array:
+    """Return a W that gives each component an equal part of each row's total."""
+    totals = A.times(np.ones((A.shape[1], 1), A.values.dtype))
     shares = np.divide(1, len(H_sums) * H_sums, where=H_sums > 0, out=0 * H_sums)
     return totals * shares.astype(totals.dtype)
 
 
 @dataclass(frozen=True)
 class Stepper:
-    """Multiplicative updates of W against a fixed H, and the sums for H's own."""
+    """Multiplicative updates of W for an H that stays as it is."""
 
     loss: Divergence
-    Ht: Array
+    Ht: Factor  # all of it, or the rows that go with a tile
     penalty: Penalty
-    whole: Moments | None = None
+    H_sums: Array  # of all of H's rows
 
-    @cached_property
-    def H_sums(self) -> Array:
-        return self.whole.sums if self.whole else column_sums(self.Ht)
+    def improve(self, A: Panel, W: Array, steps: int, last: Array, momentum: float = 0.0) -> Array:
+        """Take so many steps on W in place, and return WH at A's stored entries.
 
-    @cached_property
-    def _Ht_in_strips(self) -> Array:
-        return in_strips(self.Ht)
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        """Pickle only the fields. The strips are laid out for this process's processor."""
-        return Stepper, tuple(getattr(self, field.name) for field in fields(self))
-
-    def improve(self, A: Panel, W: Array, steps: int) -> None:
-        if isinstance(A, SparsePanel):
-            self._fused(A, W, steps, W[:0], 0.0, [])
-            return
-        for _ in range(steps):
-            gain, loss = self.loss.factors(A, W @ self.Ht.T)
-            parts = Parts(gain @ self.Ht, self.H_sums if loss is None else loss @ self.Ht)
-            self.loss.rescale(W, parts, self.H_sums, self.penalty)
-
-    def improve_and_sum(
-        self, A: Panel, W: Array, steps: int, last: Array, momentum: float, workspace: Workspace
-    ) -> tuple[Array, Parts]:
-        """Improve W. Unless `last` is empty, then copy W into it and extrapolate W.
-
-        Return WH at A's stored entries, and the panel's sums for H.
+        Unless `last` is empty, W is then copied into it, and extrapolated away from what it held.
         """
-        count = 1 if self.loss.is_plain_kl else 2
-        sums = workspace.own(
-            self, lambda: [Strips(len(self.Ht), W.shape[1], W.dtype) for _ in range(count)]
-        )
         if isinstance(A, SparsePanel):
-            fitted = self._fused(A, W, steps, last, momentum, sums)
-        else:
-            self.improve(A, W, steps)
-            if len(last):
-                extrapolate_by_ratio(W, last, momentum)
-            fitted = W @ self.Ht.T
-            for total, factors in zip(sums, self.loss.factors(A, fitted), strict=False):
-                total += transposed_times(np.asarray(factors), W)
-        return fitted, Parts(sums[0], column_sums(W) if count == 1 else sums[1])
+            tiles = self.Ht.tiles(A, Workspace())
+            return joined([self._fused(each, W, steps, last, momentum) for each in tiles])
+        for _ in range(steps):
+            gain, loss = (
+                self.H_sums if part is None else self.Ht.product(replace(A, values=part))
+                for part in self.loss.factors(A, self.Ht.fitted(A, W))
+            )
+            self.loss.rescale(W, Parts(gain, loss), self.H_sums, self.penalty)
+        if len(last):
+            extrapolate_by_ratio(W, last, momentum)
+        return self.Ht.fitted(A, W)
 
-    def slopes(self, A: Panel, W: Array) -> tuple[Panel, bool]:
-        """The loss's derivative at each stored entry, and whether all entries add 1 to that."""
-        gain, loss = self.loss.factors(A, A.fitted(W, self.Ht))
-        return replace(A, values=-gain if loss is None else loss - gain), loss is None
-
-    def gradients(self, A: Panel, W: Array) -> tuple[Array, Any]:
-        """As `Projection.gradients`."""
-        slopes, plus_one = self.slopes(A, W)
-        total = TransposedProduct(slopes, W), plus_one * W.sum(axis=0)
-        return slopes.times(self.Ht) + plus_one * self.H_sums, total
-
-    def _fused(
-        self, A: SparsePanel, W: Array, steps: int, last: Array, momentum: float, sums: list[Strips]
-    ) -> Array:
-        loss, fitted = self.loss, np.empty(len(A.values), W.dtype)
+    def _fused(self, tile: Tile, W: Array, steps: int, last: Array, momentum: float) -> Array:
+        (rows, A, Ht), loss = tile, self.loss
+        assert isinstance(A, SparsePanel)
         weights = frozen(A.values[:0], W.dtype) if loss.is_plain_kl else A.weights
         numbers = loss.beta, loss.power, _floor(W.dtype), self.penalty.l1, self.penalty.l2
+        reach, fitted = loss.reach(self.H_sums.astype(W.dtype)), np.empty(len(A.values), W.dtype)
         multiplicative.update_rows(
             (A.indptr, A.indices, A.values, weights),
-            (W, last, self._Ht_in_strips, self.H_sums, loss.reach(self.H_sums.astype(W.dtype))),
-            [total.open_for(len(W)) for total in sums],
+            (W[rows], last[rows], Ht.once(in_strips), self.H_sums, reach),
             (*map(float, numbers), steps, float(momentum)),
             fitted,
         )
         return fitted
 
 
-class Newton(OnArray):
-    def __init__(
-        self, Ht: Array, penalty: Penalty, loss: Divergence, whole: Moments | None
-    ) -> None:
-        super().__init__(Ht, penalty)
-        self._loss, self._whole, self._steps = loss, whole, Stepper(loss, Ht, penalty, whole)
+class Newton(Projection):
+    """Solves each row of W by Newton's method, in float64."""
 
-    def on(self, Ht: Array) -> "Newton":
-        return Newton(Ht, self.penalty, self._loss, self._whole)
-
-    @cached_property
-    def _gram(self) -> Array:
-        return self._whole.gram if self._whole else parallel_gram(self.Ht, np.float64)
-
-    @cached_property
-    def precise_Ht(self) -> Array:
-        return frozen(self.Ht, np.float64)
+    def __init__(self, stepper: Stepper, gram: Array | None = None) -> None:
+        """`gram` is HHᵀ. `solve` needs it for the squared error at the zeros of a sparse panel."""
+        super().__init__(stepper.Ht, stepper.penalty)
+        self._loss, self._stepper, self._gram = stepper.loss, stepper, gram
 
     def rows(self, A: Panel, workspace: Workspace) -> Array:
-        return self._solved(A)[0].astype(self.Ht.dtype)
+        return self.improved(A, None)[0].astype(self.Ht.dtype)
 
-    def solve(self, A: Panel, workspace: Workspace, near: Array | None = None) -> Solution:
-        W, fitted = self._solved(A) if near is None else self._from(A, near, 1)
-        mass, loss = W.sum(axis=0) @ self._steps.H_sums, self._loss
+    def solve(self, A: Panel, workspace: Workspace) -> Solution:
+        (W, fitted), loss = self.improved(A, None), self._loss
+        mass = W.sum(axis=0) @ self._stepper.H_sums
         gram, (value, error) = gram_of(W), loss.misfit(A.expanded(W.dtype), fitted, mass)
-        if isinstance(A, SparsePanel) and loss.is_plain_kl:
+        if isinstance(A, SparsePanel) and self._gram is not None:
             error += float(np.vdot(gram, self._gram))
         if loss.beta <= 1 and A.values[fitted == 0].any():
             value = np.inf
-        return Solution(W.astype(self.Ht.dtype), gram, error, value, fitted)
+        return Solution(W.astype(self.Ht.dtype), gram, error, value)
 
-    def improve(self, A: Panel, W: Array) -> None:
-        """One step, which is enough for a W that was the best for a similar H."""
-        W[:] = self._from(A, W, 1)[0]
+    def improved(self, A: Panel, near: Array | None) -> tuple[Array, Array]:
+        """Return the best W, and WH at A's stored entries, both in float64.
 
-    def _solved(self, A: Panel) -> tuple[Array, Array]:
-        W = flat_rows(A, self.Ht, self._steps.H_sums)
-        self._steps.improve(A, W, 0 if self._loss.is_squared else _WARM_UP)
-        return self._from(A, W, _MOST_STEPS)
+        `near` is the best W for a similar H, if that is known. One step from there is enough.
+        """
+        if isinstance(A, DensePanel):
+            return self._of_tile(A, self.Ht, near)
+        found = (
+            self._of_tile(part, Ht, None if near is None else near[rows])
+            for rows, part, Ht in self.Ht.tiles(A, Workspace())
+        )
+        W, fitted = zip(*found, strict=True)
+        return joined(W), joined(fitted)
 
-    def _from(self, A: Panel, W: Array, most: int) -> tuple[Array, Array]:
-        """W, and WH at A's stored entries, in float64."""
-        loss, steps, float64 = self._loss, self._steps, np.dtype(np.float64)
-        W, A, fitted = W.astype(float64), A.expanded(float64), np.empty(A.values.shape)
+    def _of_tile(self, A: Panel, Ht: Factor, W: Array | None) -> tuple[Array, Array]:
+        loss, stepper, steps = self._loss, replace(self._stepper, Ht=Ht), 200 if W is None else 1
+        if W is None:
+            W = flat_rows(A, stepper.H_sums)
+            if not loss.is_squared:  # multiplicative steps are far cheaper than Newton's first ones
+                stepper.improve(A, W, 8, W[:0])
+        # The search ends once a step gains less than this share of the row's loss.
+        tolerance = 1e-7 if Ht.dtype == np.float32 else 1e-13
+        W, A, fitted = W.astype(float), A.expanded(np.dtype(float)), np.empty(A.values.shape)
         if isinstance(A, SparsePanel):
             places = A.indptr, A.indices
         else:
-            places = (
-                frozen(np.arange(len(W) + 1) * A.shape[1], np.int64),
-                frozen(np.arange(A.shape[1]), np.int32),
-            )
+            indptr = np.arange(len(W) + 1) * A.shape[1]
+            places = frozen(indptr, np.int64), frozen(np.arange(A.shape[1]), np.int32)
         weights = A.weights if A.weights is not None and not loss.is_plain_kl else A.values[:0]
-        numbers = loss.beta, self.penalty.l1, self.penalty.l2, _TOLERANCE[self.Ht.itemsize]
         newton.solve_rows(
             (*places, A.values.reshape(-1), weights.reshape(-1)),
-            frozen(self.Ht, None),
-            steps.H_sums,
-            (*map(float, numbers), most),
+            frozen(Ht[:], None),
+            stepper.H_sums,
+            (*map(float, (loss.beta, self.penalty.l1, self.penalty.l2, tolerance)), steps),
             W,
             fitted.reshape(-1),
         )
         return W, fitted
 
-    def gradients(self, A: Panel, W: Array) -> tuple[Array, Any]:
-        return self._steps.gradients(A, W)
-
-    def gradient_H(self, total: Any) -> Array:
-        return total[0] + total[1]
+    def gradients(self, A: Panel, W: Array) -> tuple[Array, TransposedProduct]:
+        """Under plain KL every entry's slope has a further 1, which counts through the sums."""
+        gain, loss = self._loss.factors(A, self.Ht.fitted(A, W))
+        slopes = replace(A, values=-gain if loss is None else loss - gain)
+        of_ones = self._stepper.H_sums * (loss is None)
+        return self.Ht.product(slopes) + of_ones, TransposedProduct(slopes, W)

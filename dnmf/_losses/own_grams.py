@@ -6,59 +6,57 @@ panel that pays only while the table of pairs is narrow. Beyond that, each is su
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from dnmf._engine.factor import Factor, Whole
 from dnmf._engine.panels import Panel, SparsePanel, TransposedProduct
 from dnmf._kernels import weighted
 from dnmf._kernels.workspace import Workspace, frozen
 from dnmf._types import Array
 
-_NARROW = 64  # pairs, which ten components have; at fifteen the table is slower
-
 
 def triangle(size: int) -> int:
+    """Return the number of entries in the lower triangle of a square matrix."""
     return math.comb(size + 1, 2)
 
 
-def is_narrow(factor: Array) -> bool:
-    return triangle(factor.shape[1]) <= _NARROW
+def is_narrow(factor: Array | Factor) -> bool:
+    """Whether the table of pairs is the quicker way. At fifteen components it is slower."""
+    return factor.shape[1] <= 10
 
 
 def add_grams(indptr: Array, indices: Array, weights: Array, factor: Array, out: Array) -> Array:
+    """To each row of `out`, add the weighted Gram matrix of the factor's rows that it lists."""
     places = frozen(indptr, np.int64), frozen(indices, np.int32)
     weighted.add_own_grams(*places, frozen(weights, out.dtype), frozen(factor, out.dtype), out)
     return out
 
 
 def _paired(X: Array) -> Array:
+    """Return the products of all pairs of X's columns."""
     out = np.empty((len(X), triangle(X.shape[1])), X.dtype)
     weighted.pair_products(np.ascontiguousarray(X), out)
     return out
 
 
-@dataclass(frozen=True)
-class RowGrams:
-    Ht: Array
+def row_grams(weights: Panel, Ht: Factor, workspace: Workspace) -> Array:
+    """Return the Gram matrix of each row. They last until the workspace's next product."""
 
-    @cached_property
-    def _pairs(self) -> Array:
-        return _paired(self.Ht)
+    def of_tile(weights: Panel, Ht: Whole) -> Array:
+        if not isinstance(weights, SparsePanel) or is_narrow(Ht):
+            return weights.times(Ht.once(_paired), workspace)
+        shape = weights.shape[0], triangle(Ht.shape[1])
+        (grams := workspace.empty("product", shape, Ht.dtype)).fill(0)
+        return add_grams(weights.indptr, weights.indices, weights.values, Ht.array, grams)
 
-    def of(self, weights: Panel, workspace: Workspace) -> Array:
-        """They last until the workspace's next product."""
-        if not isinstance(weights, SparsePanel) or is_narrow(self.Ht):
-            return weights.times(self._pairs, workspace)
-        shape = weights.shape[0], triangle(self.Ht.shape[1])
-        (grams := workspace.empty("product", shape, self.Ht.dtype)).fill(0)
-        return add_grams(weights.indptr, weights.indices, weights.values, self.Ht, grams)
+    return Ht.summed(weights, of_tile)
 
 
 @dataclass(frozen=True)
 class ColumnGrams(TransposedProduct):
-    """Their term of a pass's sums, from the panel of weights and W."""
+    """A panel's term of the Gram matrices of A's columns, from the panel of weights and W."""
 
     def added_to(self, total: Any, workspace: Workspace) -> Any:
         A, W = self.A, self.factor

@@ -47,18 +47,17 @@ class Pull:
 
     springs: tuple[Spring, ...] = ()
 
-    def terms(self, X: Array, group: Array, dtype: np.dtype[Any]) -> Terms:
-        """For these components, with the others held where X has them."""
-        (i, j), count, others = _lower(len(group)), len(self.springs), None
-        strengths, triangles = np.empty((len(X), count), dtype), np.empty((count, len(i)), dtype)
-        if count and len(group) < X.shape[1]:
-            others = X.copy()
-            others[:, group] = 0
-        shared, own = np.zeros((count, len(group)), dtype), []
+    def terms(self, X: Array, dtype: np.dtype[Any]) -> Terms:
+        """Return what it adds to the least squares problems of these rows."""
+        lower, count = _lower(X.shape[1]), len(self.springs)
+        strengths, triangles = (
+            np.empty((len(X), count), dtype),
+            np.empty((count, len(lower[0])), dtype),
+        )
+        shared, own = np.zeros((count, X.shape[1]), dtype), []
         for s, (strength, stiffness, centre) in enumerate(self.springs):
-            strengths[:, s], triangles[s] = strength, stiffness[group[i], group[j]]
-            aim = (centre if others is None else centre - others) @ stiffness[:, group]
-            if aim.ndim == 1:
+            strengths[:, s], triangles[s] = strength, stiffness[lower]
+            if (aim := centre @ stiffness).ndim == 1:
                 shared[s] = aim
             else:
                 own.append(strength[:, None] * aim)
@@ -69,7 +68,7 @@ class Pull:
 
     def gradient(self, X: Array) -> Array:
         each = [s.strengths[:, None] * ((X - s.centre) @ s.stiffness) for s in self.springs]
-        return np.sum(each, axis=0)
+        return sum(each, np.zeros(X.shape))
 
     def value(self, X: Array) -> float:
         def of(spring: Spring) -> float:

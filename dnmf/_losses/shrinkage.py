@@ -7,24 +7,22 @@ docs/reference/solvers.md has the model.
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from dnmf._engine.panels import Panel, as_sparse
+from dnmf._engine.factor import Factor
+from dnmf._engine.panels import Panel, SparsePanel, TransposedProduct, as_sparse
 from dnmf._kernels import weighted
 from dnmf._kernels.elementwise import inner
 from dnmf._kernels.tall import transposed_times
 from dnmf._kernels.workspace import Workspace
-from dnmf._losses.base import OnArray, Solution
+from dnmf._losses.base import Projection, Solution
 from dnmf._losses.divergence import Divergence
-from dnmf._losses.own_grams import RowGrams, is_narrow, triangle
+from dnmf._losses.own_grams import is_narrow, row_grams, triangle
 from dnmf._losses.pulls import Pull, Spring, counts_of
 from dnmf._solvers.base import Penalty, gram_of
 from dnmf._types import Array
-
-_BINS = 512  # of counts, two for each doubling
-_AT_ONCE = 2**17  # numbers in the rows' Gram matrices, which then stay in cache
 
 
 class Scatter(NamedTuple):
@@ -37,7 +35,7 @@ class Scatter(NamedTuple):
     @classmethod
     def of(cls, X: Array, counts: Array, mean: Array) -> "Scatter":
         Z, counted = np.empty((2, len(X), X.shape[1] + 1), X.dtype)
-        bins = np.zeros((_BINS, 2))
+        bins = np.zeros((512, 2))  # two for each doubling of the count
         weighted.centre(np.ascontiguousarray(X), counts, mean.astype(X.dtype), Z, counted, bins)
         return cls(gram_of(Z), transposed_times(counted, Z).astype(np.float64), bins)
 
@@ -71,9 +69,9 @@ class Shrinkage(NamedTuple):
     W: Spread
     H: Spread
 
-    def divided(self, lengths: Array) -> "Shrinkage":
-        """For an H whose components are divided by these."""
-        return Shrinkage(self.noise, self.W.scaled(lengths), self.H.scaled(1 / lengths))
+    def scaled(self, scale: Array) -> "Shrinkage":
+        """Return it for an H whose components are multiplied by these."""
+        return Shrinkage(self.noise, self.W.scaled(1 / scale), self.H.scaled(scale))
 
     def on_W(self, counts: Array) -> Pull:
         return self._pull(self.W.mean, self.W.precision, self.H.doubt, counts)
@@ -96,50 +94,38 @@ class Shrinkage(NamedTuple):
         return cls(float(flat[0]), *(Spread(x[0], x[1 : r + 1], x[r + 1 :]) for x in sides))
 
 
-class Shrunk(OnArray):
+class Shrunk(Projection):
     """Each row's least squares problem with its pull, solved exactly in float64."""
 
-    def __init__(self, Ht: Array, shrinkage: Shrinkage) -> None:
+    def __init__(self, Ht: Factor, shrinkage: Shrinkage) -> None:
         super().__init__(Ht, Penalty())
-        self.shrinkage, self._plain = shrinkage, Divergence(2.0, True).projection(Ht, Penalty())
-
-    def on(self, Ht: Array) -> "Shrunk":
-        return Shrunk(Ht, self.shrinkage)
-
-    @cached_property
-    def _grams(self) -> RowGrams:
-        return RowGrams(self._plain.precise_Ht)
+        self.shrinkage = shrinkage
 
     def rows(self, A: Panel, workspace: Workspace) -> Array:
-        r, Ht = self.Ht.shape[1], self._grams.Ht
-        W, group, step = np.empty((A.shape[0], r)), np.arange(r), max(_AT_ONCE // triangle(r), 16)
-        for first in range(0, len(W), step):
-            part, X = A[first : min(first + step, len(W))], W[first : first + step]
-            # There may be no room for the pairs of all components, which a dense panel would use.
-            part = (part if is_narrow(Ht) else as_sparse(part)).expanded(Ht.dtype)
-            pull, weights = (
-                self.shrinkage.on_W(counts_of(part)).terms(X, group, X.dtype),
-                part.of_weights(),
-            )
-            cross = (
-                replace(part, values=part.values * weights.values).times(Ht, workspace) + pull.cross
-            )
-            grams = self._grams.of(weights, workspace)
-            grams += pull.strengths @ pull.triangles
-            weighted.solve_own_grams(X, cross, grams)
+        r, Ht = self.Ht.shape[1], self.Ht.precise
+        # There may be no room for the pairs of all components, which a dense panel would use.
+        A, W = A if is_narrow(Ht) else as_sparse(A), np.empty((A.shape[0], r))
+        step = max(2**17 // triangle(r), 16)  # the Gram matrices of so many rows stay in cache
+        tiles = Ht.tiles(A, Workspace()) if isinstance(A, SparsePanel) else [(slice(None), A, Ht)]
+        for rows, tile, own in tiles:
+            for first in range(0, tile.shape[0], step):
+                part = tile[first : min(first + step, tile.shape[0])].expanded(Ht.dtype)
+                X, weights = W[rows][first : first + step], part.of_weights()
+                pull = self.shrinkage.on_W(counts_of(part)).terms(X, X.dtype)
+                cross = own.product(replace(part, values=part.values * weights.values)) + pull.cross
+                grams = row_grams(weights, own, workspace)
+                grams += pull.strengths @ pull.triangles
+                weighted.solve_own_grams(X, cross, grams)
         return W.astype(self.Ht.dtype)
 
-    def solve(self, A: Panel, workspace: Workspace, near: Array | None = None) -> Solution:
+    def solve(self, A: Panel, workspace: Workspace) -> Solution:
         W = self.rows(A, workspace)
         precise = W.astype(np.float64)
-        residual = A.values - A.fitted(precise, self._plain.precise_Ht)
+        residual = A.values - self.Ht.precise.fitted(A, precise)
         error = inner(residual * A.weights, residual)
         scatter = Scatter.of(precise, counts_of(A), self.shrinkage.W.mean)
-        return Solution(W, gram_of(precise), error, error / 2, scatter=scatter)
+        return Solution(W, gram_of(precise), error, error / 2, scatter)
 
-    def gradients(self, A: Panel, W: Array) -> tuple[Array, Any]:
-        gradient, for_H = self._plain.gradients(A, W)
+    def gradients(self, A: Panel, W: Array) -> tuple[Array, TransposedProduct]:
+        gradient, for_H = Divergence(2.0, True).projection(self.Ht, Penalty()).gradients(A, W)
         return gradient + self.shrinkage.on_W(counts_of(A)).gradient(W), for_H
-
-    def gradient_H(self, total: Any) -> Array:
-        return self._plain.gradient_H(total)

@@ -1,5 +1,5 @@
 """One file for each method, and what methods share: the survey, starts, extrapolation, moves.
 
-A method turns its state into a job, and the job's total into its next state. It never runs a
-pass itself, so several can share one.
+A method supplies a step for W, which runs on each panel of A, and a step for H, which runs on
+each block of it. It never runs a pass itself, and does not know where the panels or blocks lie.
 """

@@ -1,17 +1,13 @@
-"""Which method a problem gets, and how much memory that takes."""
+"""Which method a problem gets, and what that needs of the engine."""
 
-from collections.abc import Container
 from typing import Any
 
-from dnmf._engine.memory import Widths
+from dnmf._engine.memory import Needs
 from dnmf._methods.alternating import Alternating
-from dnmf._methods.blockwise import Blockwise
 from dnmf._methods.convex import ConvexRestriction
-from dnmf._methods.final import Ending, Finishing
 from dnmf._methods.joint import JointGradient
 from dnmf._methods.method import Method
 from dnmf._methods.multiplicative import Multiplicative
-from dnmf._methods.problem import Problem
 from dnmf._methods.weighted import Weighted
 from dnmf._settings import Settings
 
@@ -24,15 +20,7 @@ def method_for(settings: Settings) -> type[Method[Any]]:
     return Weighted if settings.chosen_solver == "hals" else Multiplicative
 
 
-def made_for(problem: Problem, ending: Ending | None, ends: Container[int]) -> Method[Any]:
-    """With an `ending`, the passes in which it may well end solve the final W too."""
-    if problem.by_blocks:
-        return Blockwise(problem, ending)
-    method = method_for(problem.settings)(problem)
-    return Finishing.around(method, ending, ends) if ending else method
-
-
-def widths(settings: Settings) -> Widths:
-    """Of all the starts that share a pass."""
-    one, count = method_for(settings).widths(settings), settings.n_init
-    return Widths(count * one.sums, count * one.W, count * one.wanted)
+def needs(settings: Settings) -> Needs:
+    """Return the needs of all the starts that share a pass."""
+    one, count = method_for(settings).needs(settings), settings.n_init
+    return one._replace(sums=count * one.sums, W=count * one.W)

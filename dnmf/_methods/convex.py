@@ -8,16 +8,19 @@ from typing import NamedTuple
 import numpy as np
 
 from dnmf import _blocks
+from dnmf._engine.factor import Whole
+from dnmf._engine.memory import Needs
 from dnmf._engine.panels import Panel, stacked
 from dnmf._lazy import on_use
+from dnmf._losses.estimate import Estimate
 from dnmf._methods.method import Method, Start, Step
 from dnmf._methods.survey import Take
+from dnmf._settings import Settings
 from dnmf._types import Array
 
 special = on_use("scipy.special")
 
 MAX_SIZE = 1000  # each step is an eigendecomposition
-_HALVINGS = 60
 
 
 def _semidefinite(X: Array) -> Array:
@@ -35,16 +38,20 @@ class State(NamedTuple):
 
 
 class ConvexRestriction(Method[State]):
-    def begin(self, start: Start) -> State:
-        return State(start.Ht.astype(np.float64))
+    @staticmethod
+    def needs(settings: Settings) -> Needs:
+        return Needs(settings.r, settings.r, whole_for="method='convex'")
 
-    def job(self, state: State) -> Take:
+    def begin(self, start: Start) -> State:
+        return State(start.Ht[:].astype(np.float64))
+
+    def W_step(self, state: State) -> Take:
         return Take()
 
-    def update(self, state: State, sums: list[Panel]) -> tuple[State, Step]:
+    def H_step(self, state: State, sums: list[Panel]) -> tuple[State, Step]:
         X, length, A = state.X, state.length, dense(sums)
         gradient, here = np.exp(X) - A, special.kl_div(A, np.exp(X)).sum()
-        for _ in range(_HALVINGS):
+        for _ in range(60):
             move = _semidefinite(X - length * gradient) - X
             with np.errstate(over="ignore", invalid="ignore"):
                 fitted = np.exp(X + move)
@@ -54,7 +61,6 @@ class ConvexRestriction(Method[State]):
             length /= 2
         # At the cone's edge the gradient need not vanish, but the projected step does.
         settled = bool(np.linalg.norm(move) / length <= self.settings.tol * np.linalg.norm(A))
-        step = Step(
-            X + move, float(np.square(A - fitted).sum()), float(divergence), settled=settled
-        )
-        return State(step.Ht, 1.25 * length), step
+        X, error = X + move, float(np.square(A - fitted).sum())
+        step = Step(Estimate(Whole(X)), error, float(divergence), settled=settled)
+        return State(X, 1.25 * length), step

@@ -6,26 +6,26 @@ as an average. So all of this needs just r × r sums of a pass.
 
 import math
 from dataclasses import dataclass
+from functools import partial
+from typing import Any
 
 import numpy as np
 
+from dnmf._engine.factor import Factor
 from dnmf._losses.pulls import Pull, Spring
 from dnmf._losses.shrinkage import Scatter, Shrinkage, Spread
 from dnmf._methods.problem import Problem
 from dnmf._types import Array
 
 _LEAST_NOISE = 1e-10  # of the mean square, so that a pull is left for a row with nothing else
-# Each variance is raised by this share. With spare components the rows come to lie in a plane, and
-# their covariance would turn singular.
-_THICKNESS = 0.01
 
 
-def guessed(problem: Problem, Ht: Array, unexplained: float) -> Shrinkage:
-    """A mild one, for a start that leaves this share of the entries' variance."""
+def guessed(problem: Problem, Ht: Factor, unexplained: float) -> Shrinkage:
+    """Return a mild shrinkage, for a start that leaves this share of the entries' variance."""
     survey, r = problem.survey, Ht.shape[1]
     mean, square = survey.total / survey.weight, problem.squares / survey.weight
     noise = max(unexplained * (square - mean**2), _LEAST_NOISE * square)
-    of_H, squares = Ht.mean(axis=0, dtype=float), np.square(Ht, dtype=float).mean(axis=0)
+    of_H, squares = Ht.sums / len(Ht), Ht.squares / len(Ht)
     usual = math.sqrt(squares.max() or mean or 1)  # for a component that is dead
     of_W = (mean or 1) / r / np.where(of_H > 0, of_H, usual)
     return Shrinkage(
@@ -35,25 +35,53 @@ def guessed(problem: Problem, Ht: Array, unexplained: float) -> Shrinkage:
     )
 
 
-def pull_on_H(problem: Problem, shrinkage: Shrinkage) -> Pull:
-    counts = problem.survey.observed_columns
-    assert counts is not None
-    pull = shrinkage.on_H(counts, problem.settings.fixed)
-    return problem.earlier.holding(pull, shrinkage) if problem.earlier else pull
+def pull_on_H(problem: Problem, shrinkage: Shrinkage | None) -> tuple[Any, tuple[Any, ...]]:
+    """Return a function that makes the `Pull` on some rows of Hᵀ, and the inputs for it.
+
+    A step on H passes it those rows of each input.
+    """
+    if not shrinkage:
+        return Pull, ()
+    earlier, counts = problem.earlier, problem.survey.observed_columns
+    inputs = (counts, earlier.counts, earlier.Ht) if earlier else (counts,)
+    return partial(_pull, shrinkage, problem.settings.fixed), inputs
+
+
+def _pull(shrinkage: Shrinkage, fixed: int, counts: Array, *earlier: Array) -> Pull:
+    """In an update, the old rows hold each column where it was, as firmly as they had observed it.
+
+    The old H has had its own pull to the mean, so it also takes the place of that mean.
+    """
+    if not earlier:
+        return shrinkage.on_H(counts, fixed)
+    (to_mean, doubt), W, (old_counts, old) = (
+        shrinkage.on_H(counts, fixed).springs,
+        shrinkage.W,
+        earlier,
+    )
+    old_rows = Spring(old_counts, np.outer(W.mean, W.mean) + W.covariance, old)
+    return Pull((to_mean._replace(centre=old), doubt, old_rows))
+
+
+def _pull_value(pull: Any, rows: slice, X: Array, *inputs: Array) -> float:
+    return pull(*inputs).value(X)
+
+
+def _scatter(mean: Array, rows: slice, X: Array, counts: Array) -> Scatter:
+    return Scatter.of(X.astype(np.float64), counts, mean)
 
 
 def learnt(
-    problem: Problem, old: Shrinkage, of_W: Scatter, Ht: Array, squared_error: float
+    problem: Problem, old: Shrinkage, of_W: Scatter, Ht: Factor, squared_error: float
 ) -> tuple[Shrinkage, float]:
-    """The best shrinkage for these factors, and the objective with it."""
+    """Return the best shrinkage for these factors, and the objective with it."""
     survey, squares_W = problem.survey, _squares(of_W.counted, old.W.mean)
     if problem.earlier:  # the old pulls are then plain penalties
         to_mean = old.noise * np.vdot(old.W.precision, of_W.plain[:-1, :-1])
-        on_W = float(to_mean + np.vdot(old.H.doubt, squares_W))
-        objective = (squared_error + on_W) / 2 + pull_on_H(problem, old).value(Ht)
+        on_W, (pull, inputs) = to_mean + np.vdot(old.H.doubt, squares_W), pull_on_H(problem, old)
+        objective = float(squared_error + on_W) / 2 + Ht.sum(partial(_pull_value, pull), *inputs)
         return problem.earlier.with_batch(problem, old, of_W, Ht, squared_error), objective
-    assert survey.observed_columns is not None
-    of_H = Scatter.of(Ht.astype(np.float64), survey.observed_columns, old.H.mean)
+    of_H = Ht.sum(partial(_scatter, old.H.mean), survey.observed_columns)
     squares_H, weight = _squares(of_H.counted, old.H.mean), survey.weight
     W, cost_W = _refitted(old.W, of_W, squares_H / weight + old.H.doubt, old.noise, 0)
     H, cost_H = _refitted(
@@ -87,8 +115,9 @@ def _refitted(
     doubt[free] = (U * (totals @ own / totals.sum())) @ U.T
     seen = (scatter.plain[:-1, :-1] / count - np.outer(shift, shift))[free]
     seen = seen + (U * (numbers @ own / count)) @ U.T
-    # It is thickened by the squares about the old mean, since those bound the round-off in `seen`.
-    thick = seen + np.diag(_THICKNESS * (seen.diagonal() + shift[fixed:] ** 2))
+    # With spare components the rows come to lie in a plane, and `seen` would turn singular. So each
+    # variance is raised by 1% of the squares about the old mean, which also bound its round-off.
+    thick = seen + np.diag(0.01 * (seen.diagonal() + shift[fixed:] ** 2))
 
     def cost(spread: Array) -> float:
         volume = np.linalg.slogdet(spread)[1] - 2 * np.log(root.diagonal()).sum()
@@ -109,18 +138,12 @@ class Earlier:
     They hold each column where it is, as firmly as they had observed it.
     """
 
-    Ht: Array
+    Ht: Factor
     counts: Array  # of the columns, with `forget` applied
     rows: float
 
-    def holding(self, pull: Pull, shrinkage: Shrinkage) -> Pull:
-        """The old H has had its own pull to the mean, so it takes the place of that."""
-        (to_mean, doubt), W = pull.springs, shrinkage.W
-        old_rows = Spring(self.counts, np.outer(W.mean, W.mean) + W.covariance, self.Ht)
-        return Pull((to_mean._replace(centre=self.Ht), doubt, old_rows))
-
     def with_batch(
-        self, batch: Problem, old: Shrinkage, of_W: Scatter, Ht: Array, squared_error: float
+        self, batch: Problem, old: Shrinkage, of_W: Scatter, Ht: Factor, squared_error: float
     ) -> Shrinkage:
         """The shrinkage of all rows so far."""
         survey, weight = batch.survey, self.counts.sum()
@@ -130,7 +153,7 @@ class Earlier:
             self.counts + survey.observed_columns,
             _squares(of_W.counted, old.W.mean),
         )
-        of_H = Scatter.of(Ht.astype(np.float64), counts, old.H.mean)
+        of_H = Ht.sum(partial(_scatter, old.H.mean), counts)
         other = _squares(of_H.counted, old.H.mean) / counts.sum() + old.H.doubt
         new, _ = _refitted(old.W, of_W, other, old.noise, 0)
         rows = of_W.plain[-1, -1] / (of_W.plain[-1, -1] + self.rows)

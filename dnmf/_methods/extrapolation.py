@@ -1,101 +1,108 @@
 """What the methods that take turns on W and H share: balance, momentum, and a way back."""
 
 from abc import abstractmethod
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
+from dnmf._engine.factor import Factor
 from dnmf._kernels.elementwise import extrapolate
-from dnmf._losses.shrinkage import Shrinkage
+from dnmf._losses.estimate import Estimate
 from dnmf._methods import balance
 from dnmf._methods.loadings import Loadings
-from dnmf._methods.method import Method, Start, Step
+from dnmf._methods.method import Method, Start, Step, WStep
 from dnmf._methods.momentum import Momentum
 from dnmf._methods.precision import Precision
 from dnmf._solvers.base import gram_of
-from dnmf._threads import over_slabs, parallel_gram
 from dnmf._types import Array
-
-_WRECK = 1.05  # a pass whose level is this many times the best one has gone wrong
 
 
 @dataclass(frozen=True)
 class Iterate:
-    Ht: Array  # the last iterate
-    ahead: Array  # where the next pass starts from
+    Ht: Factor  # what the last step on H gave
+    ahead: Estimate  # where the next pass starts from, which with momentum lies beyond that
     gram: Array  # of `ahead`
     loadings: Loadings
     momentum: Momentum
     precision: Precision
-    best: tuple[float, Array]  # the lowest level so far, and its Hᵀ
-    repairs: int = 0  # not yet reported
-    shrinkage: Shrinkage | None = None
+    best: tuple[float, Factor]  # the lowest level so far, and its Hᵀ
+    repairs: int = 0  # those that no `Step` has reported yet
 
 
 class Extrapolating(Method[Iterate]):
-    """A subclass supplies the two updates: its `job` for W, and `improve_H`.
-
-    The job has `Ht`, and `terms(work, W)`, its sums for a W that comes from elsewhere.
-    """
+    """A subclass supplies `W_step` and `improve_H`. All that follows H's update is done here."""
 
     extrapolates = True
+    leap = staticmethod(
+        extrapolate
+    )  # given (new, old, weight), it puts a point beyond new into old
 
     @abstractmethod
-    def improve_H(self, state: Iterate, sums: Any) -> tuple[Iterate, Step]:
-        """It may overwrite `state.ahead`. The state that it returns has the next `loadings`."""
+    def W_step(self, state: Iterate) -> WStep: ...
 
-    def for_terms(self, job: Any) -> Any:
-        """The job without what its `terms` do not need, since it is sent to every worker."""
-        return job
+    @abstractmethod
+    def improve_H(self, state: Iterate, sums: Any) -> tuple[Iterate, Step, Array]:
+        """Update the H in `state.ahead`.
+
+        Return the state with the next pass's `loadings`, the step, and HHᵀ of the H at which the
+        step's objective was measured.
+        """
 
     def begin(self, start: Start) -> Iterate:
-        Ht, bold = start.Ht, self.settings.accelerate and self.extrapolates
+        Ht, is_bold = start.Ht, self.settings.accelerate and self.extrapolates
         return Iterate(
             Ht,
-            Ht.copy(),
-            parallel_gram(Ht),
+            start.estimate,
+            Ht.sum(_gram),
             Loadings.starting(start.first),
-            Momentum(start.momentum if bold else 0.0),
+            Momentum(start.momentum if is_bold else 0.0),
             Precision.first(self.problem, Ht.shape[1]),
             (np.inf, Ht),
-            shrinkage=start.shrinkage,
         )
 
-    def update(self, state: Iterate, sums: Any) -> tuple[Iterate, Step]:
-        state, step = self.improve_H(state, sums)
-        step, scale = balance.balanced(self.problem, step, sums.column_sums)
-        level, (lowest, best) = self.problem.level(step.objective), state.best
-        if state.momentum.weight and level > _WRECK * max(lowest, 1e-2):
-            # A leap can wipe out components, which no later pass brings back.
-            return self.begin(Start("given", best, shrinkage=state.shrinkage)), step
-        momentum = state.momentum.after(step.objective)
-        ahead, gram = self._beyond(step, balance.scaled(state.Ht, scale), momentum.leap)
+    def momentum(self, state: Iterate) -> float:
+        return state.momentum.weight
+
+    def H_step(self, state: Iterate, sums: Any) -> tuple[Iterate, Step]:
+        state, step, gram = self.improve_H(state, sums)
+        step, scale = balance.balanced(self.problem, step, gram, sums.column_sums)
+        last, loadings = state.Ht, state.loadings.rescaled(scale)
+        if scale is not None:
+            last, gram = last.scaled(scale), gram * np.outer(scale, scale)
+        Ht, level, (lowest, best) = step.estimate.Ht, self.problem.level(step.objective), state.best
+        # A leap can wipe out components, which no later pass brings back. So a pass that ends 5%
+        # above the best level is undone, unless the fit is nearly exact and that is only noise.
+        if state.momentum.weight and level > 1.05 * max(lowest, 1e-2):
+            return self.begin(Start("given", replace(state.ahead, Ht=best))), step
+        momentum, ahead = state.momentum.after(step.objective), Ht
+        if momentum.leap:
+            ahead, gram = last.map(
+                partial(_leap, self.leap, momentum.leap, self.settings.fixed), Ht
+            )
+        elif step.further:  # the Gram matrix is of the H before its update
+            gram = Ht.sum(_gram)
         return Iterate(
-            step.Ht,
-            ahead,
+            Ht,
+            replace(state.ahead, Ht=ahead),
             gram,
-            state.loadings.edited(*balance.edits(scale)),
+            loadings,
             momentum,
-            state.precision.after(step.squared_error / self.problem.squares, len(ahead)),
-            (level, step.Ht) if level < lowest else state.best,
-            shrinkage=state.shrinkage,
-        ), step._replace(momentum=momentum.weight)
+            state.precision.after(step.squared_error / self.problem.squares, len(Ht)),
+            (level, Ht) if level < lowest else state.best,
+        ), step
 
-    def leap(self, new: Array, old: Array, weight: float) -> None:
-        """old ← a point beyond new."""
-        extrapolate(new, old, weight)
 
-    def _beyond(self, step: Step, last: Array, weight: float) -> tuple[Array, Array]:
-        """The point that the next pass starts from, and its Gram matrix."""
-        if not weight and step.gram_H is not None and not step.further:  # it was measured at this H
-            return step.Ht.copy(), step.gram_H
-        ahead = np.empty_like(last)
+def _gram(rows: slice, X: Array) -> Array:
+    return gram_of(X)
 
-        def leap(rows: slice) -> Array:
-            ahead[rows] = last[rows]
-            self.leap(step.Ht[rows], ahead[rows], weight)
-            ahead[rows, : self.settings.fixed] = step.Ht[rows, : self.settings.fixed]
-            return gram_of(ahead[rows])
 
-        return ahead, over_slabs(leap, ahead.shape)
+def _leap(
+    leap: Callable[..., None], weight: float, fixed: int, rows: slice, X: Array, new: Array
+) -> Array:
+    """Move some rows of the last Hᵀ to a point beyond the new ones. Return their Gram matrix."""
+    leap(new, X, weight)
+    X[:, :fixed] = new[:, :fixed]
+    return gram_of(X)

@@ -10,9 +10,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dnmf._engine.memory import Widths
+from dnmf._engine.factor import Whole
+from dnmf._engine.memory import Needs
 from dnmf._engine.panels import TransposedProduct
 from dnmf._engine.partitions import Work
+from dnmf._losses.estimate import Estimate
 from dnmf._losses.frobenius import LeastSquares
 from dnmf._methods import balance, stationarity
 from dnmf._methods.loadings import Loadings
@@ -22,9 +24,6 @@ from dnmf._solvers.base import gram_of
 from dnmf._solvers.gradient import step_length
 from dnmf._threads import parallel_gram
 from dnmf._types import Array
-
-_ARMIJO = 0.01
-_HALVINGS = 40
 
 
 class Sums(NamedTuple):
@@ -48,7 +47,7 @@ class StepW:
 
     def __call__(self, work: Work) -> Sums:
         A, exact, kept = work.A, self.exact, self.loadings.recall(work)
-        cross = A.times(exact.Ht)
+        cross = exact.Ht.product(A)
         W = (
             np.maximum(kept[0] + self.taken * kept[1], 0)
             if kept
@@ -73,19 +72,19 @@ class State:
 
 class JointGradient(Method[State]):
     @staticmethod
-    def widths(settings: Settings) -> Widths:
-        return Widths(4 * settings.r, settings.r)
+    def needs(settings: Settings) -> Needs:
+        return Needs(4 * settings.r, settings.r, whole_for="solver='joint-pg'")
 
     def begin(self, start: Start) -> State:
         return State(LeastSquares(start.Ht, self.penalty_W), Loadings.starting(start.first))
 
-    def job(self, state: State) -> StepW:
+    def W_step(self, state: State) -> StepW:
         length = state.boost * step_length(self.penalty_W.fold_gram(state.exact.gram))
         return StepW(state.loadings, state.exact, state.taken, length, self.settings.diagnostics)
 
-    def update(self, state: State, sums: Sums) -> tuple[State, Step]:
-        problem, Ht, r = self.problem, state.exact.Ht, self.settings.r
-        gram_W, length = sums.gram[:r, :r], self.job(state).length
+    def H_step(self, state: State, sums: Sums) -> tuple[State, Step]:
+        problem, Ht, r = self.problem, state.exact.Ht[:], self.settings.r
+        gram_W, length = sums.gram[:r, :r], self.W_step(state).length
         gradient = Ht @ gram_W - sums.cross[:, :r] + self.penalty_H.gradient(Ht)
         if self.settings.accelerate:  # each factor on its own scale, not both on W's
             length = state.boost * step_length(self.penalty_H.fold_gram(gram_W))
@@ -94,21 +93,26 @@ class JointGradient(Method[State]):
         both = np.hstack([Ht, step])
         products, gram_both = sums.cross.T @ both, parallel_gram(both)
 
-        def at(taken: float) -> tuple[Step, Array]:
+        def at(taken: float) -> tuple[Step, Array, Array]:
+            """Return the step at this λ, with its HHᵀ and the sums of W's columns."""
             mix = np.vstack([np.eye(r), taken * np.eye(r)])
             of_W = sums._replace(gram=mix.T @ sums.gram @ mix, column_sums=sums.column_sums @ mix)
             gram_H, moved = mix.T @ gram_both @ mix, np.maximum(Ht + taken * step, 0)
             explained = 2 * np.trace(mix.T @ products @ mix) - np.vdot(of_W.gram, gram_H)
             error = max(problem.squares - float(explained), 0.0)
-            objective = error / 2 + self.penalty(of_W, moved)
-            found = Step(moved.astype(self.dtype), error, objective, None, of_W.gram, gram_H)
-            return found, of_W.column_sums
+            objective = error / 2 + self.penalty(of_W, Whole(moved))
+            found = Step(
+                Estimate(Whole(moved.astype(self.dtype))), error, objective, None, of_W.gram
+            )
+            return found, gram_H, of_W.column_sums
 
         here, slope = at(0)[0].objective, sums.slope + float(np.vdot(gradient, step))
-        trials = (0.5**halvings for halvings in range(_HALVINGS))
-        taken = next((t for t in trials if at(t)[0].objective <= here + _ARMIJO * t * slope), 0.0)
+        # Armijo's rule: halve λ until the objective falls by 1% of what its slope promises.
+        trials = (0.5**halvings for halvings in range(40))
+        taken = next((t for t in trials if at(t)[0].objective <= here + 0.01 * t * slope), 0.0)
         found, scale = balance.balanced(problem, *at(taken))
-        loadings = state.loadings.next().edited(*balance.edits(scale))
+        loadings = state.loadings.next().rescaled(scale)
         boost = float(np.clip(state.boost * 2 * taken, 1e-6, 1e6))
-        new = State(LeastSquares(found.Ht, self.penalty_W), loadings, taken, boost)
-        return new, found._replace(diagnosis=stationarity.diagnose(problem, Ht, sums.gradients))
+        new = State(LeastSquares(found.estimate.Ht, self.penalty_W), loadings, taken, boost)
+        diagnosis = stationarity.diagnose(problem, Estimate(state.exact.Ht), sums.gradients)
+        return new, found._replace(diagnosis=diagnosis)

@@ -6,27 +6,35 @@ memory costs time and nothing else.
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
+from dnmf._engine.factor import Factor
 from dnmf._engine.partitions import Work
 from dnmf._kernels.elementwise import extrapolate
 from dnmf._methods.momentum import Momentum
 from dnmf._solvers.repair import Edit
 from dnmf._types import Array
 
-FirstRows: TypeAlias = Callable[[Work, Array], Array]
-"""The start of a panel's W, from the panel and Hᵀ."""
+FirstRows: TypeAlias = Callable[[Work, Factor], Array]
+"""Makes the first W of a panel, from the panel and Hᵀ."""
+
+
+class Kept(NamedTuple):
+    """What a pass leaves in a panel's cache."""
+
+    iteration: int
+    arrays: tuple[Array, ...]  # W, and anything else of its shape that the method needs
 
 
 @dataclass(frozen=True)
 class Loadings:
-    """What a job knows of the panels' W."""
+    """What a job knows of the panels' W. The driver makes it, and never sees that W itself."""
 
     first: FirstRows | None = None  # in the first pass only
-    iteration: int = 1
-    edits: tuple[Edit, ...] = ()  # decided since the last pass
+    iteration: int = 1  # of the pass that this is for
+    edits: tuple[Edit, ...] = ()  # changes to W that the driver has decided on since the last pass
     is_rough: bool = False  # whether W began as a guess, and not at its optimum
     is_lost: bool = False  # whether to act as if none was kept
 
@@ -37,32 +45,42 @@ class Loadings:
     def next(self) -> "Loadings":
         return Loadings(None, self.iteration + 1, (), self.is_rough)
 
-    def edited(self, *edits: Edit) -> "Loadings":
-        return replace(self, edits=self.edits + edits) if edits else self
+    def edited(self, edit: Edit) -> "Loadings":
+        return replace(self, edits=(*self.edits, edit))
+
+    def rescaled(self, scale: Array | None) -> "Loadings":
+        """Make up in W for an H whose components have been multiplied by these, if they have."""
+        return self if scale is None else self.edited(Edit(np.diag(1 / scale)))
 
     def recall(self, work: Work) -> list[Array] | None:
-        """The arrays that the last pass stored, brought up to date, or None if they are lost."""
-        match work.cache:
-            case (iteration, arrays) if iteration == self.iteration - 1 and not self.is_lost:
-                return [self._edited(X, work) for X in arrays]
+        """Return the arrays that the last pass stored, with the edits, or None if they are lost."""
+        kept = work.cache
+        if isinstance(kept, Kept) and kept.iteration == self.iteration - 1 and not self.is_lost:
+            return [self._edited(X, work) for X in kept.arrays]
         return None
 
-    def begin(self, work: Work, Ht: Array) -> Array | None:
-        """The start's rows, if this is the first pass and the start has a W."""
+    def begin(self, work: Work, Ht: Factor) -> Array | None:
+        """Return the start's rows, if this is the first pass and the start has a W."""
         return None if self.first is None else self._edited(self.first(work, Ht), work)
 
+    def stored(self, *arrays: Array) -> Kept:
+        return Kept(self.iteration, arrays)
+
     def store(self, work: Work, *arrays: Array) -> None:
-        work.cache = self.iteration, arrays
+        work.cache = self.stored(*arrays)
 
     def advance(
         self,
         work: Work,
-        Ht: Array,
+        Ht: Factor,
         improve: Callable[[Array], None],
         solve: Callable[[], Array],
         momentum: Momentum,
     ) -> Array:
-        """The panel's W for this pass. It keeps its solution and the point beyond that."""
+        """Return the panel's W for this pass: the last one improved, or else one that is solved.
+
+        With momentum it is a point beyond the improved W, and both are kept.
+        """
         kept = self.recall(work)
         if kept and momentum.weight:
             last, ahead = kept[0], kept[-1]
@@ -84,8 +102,8 @@ class Loadings:
         return X
 
 
-def given_rows(work: Work, Ht: Array) -> Array:
-    """The user's W, which the engine carries beside the first pass."""
+def given_rows(work: Work, Ht: Factor) -> Array:
+    """Return a panel's rows of the user's W, which the engine carries beside the first pass."""
     W = np.array(work.given, Ht.dtype, order="C")
     if not (np.isfinite(W).all() and (W >= 0).all()):
         raise ValueError("The W in `init` must be finite and nonnegative. Clip it, or give None.")

@@ -7,21 +7,22 @@ extrapolation".
 import math
 from typing import NamedTuple
 
-_GROWTH = 1.05
-_CEILING_GROWTH = 1.01
-_SHRINK = 1.5
-
 
 class Momentum(NamedTuple):
     weight: float  # for W, in the coming pass
     leap: float = 0.0  # for H, after the last one
-    restarted: bool = False
-    ceiling: float = 1.0
-    objective: float = math.inf
+    restarted: bool = False  # whether the last pass raised the objective
+    ceiling: float = 1.0  # on the weight
+    objective: float = math.inf  # of the last pass
 
     def after(self, objective: float) -> "Momentum":
+        """Return the momentum after a pass that reached this objective.
+
+        While the objective falls, the weight grows by 5% up to a ceiling that grows by 1%. When it
+        rises, the weight is cut by a third, and the one that failed becomes the ceiling.
+        """
         if objective > self.objective + 1e-12 * abs(self.objective):  # beyond round-off
-            return Momentum(self.weight / _SHRINK, 0.0, True, self.weight, objective)
+            return Momentum(self.weight / 1.5, 0.0, True, self.weight, objective)
         leap = self.weight if self.objective < math.inf else 0.0  # none after the first pass
-        weight = min(self.weight * _GROWTH, self.ceiling)
-        return Momentum(weight, leap, False, min(self.ceiling * _CEILING_GROWTH, 1.0), objective)
+        weight = min(self.weight * 1.05, self.ceiling)
+        return Momentum(weight, leap, False, min(self.ceiling * 1.01, 1.0), objective)

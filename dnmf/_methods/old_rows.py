@@ -1,184 +1,179 @@
 """The rows that a model has seen, as a few stand-ins beside a batch of new ones.
 
-They are mixtures of its components. Their own W is free, as that of the old rows would be, and
-bears the old rows' penalty. But a strong penalty would use that freedom to turn H towards these few
-rows, where the real ones lie all around. Then their W is held, and only a move has it solved again.
+The stand-ins are mixtures of the model's components. Each pass runs its job on them too, in this
+process, so they are one further term in every method's sums. Their own W is free, as that of the
+old rows would be, and bears the old rows' penalty. But a strong penalty would use that freedom to
+turn H towards these few rows, where the real ones lie all around. Then their W is held, and is
+only solved again once a component has been moved.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from dnmf._engine import sums
-from dnmf._engine.packed import Moments, Packed, as_array
-from dnmf._engine.panels import DensePanel
+from dnmf._engine.deferred import deferring
+from dnmf._engine.factor import Factor
+from dnmf._engine.panels import DensePanel, Panel, as_sparse
 from dnmf._engine.partitions import Work
 from dnmf._kernels.workspace import Workspace
 from dnmf._losses.base import Loss
-from dnmf._losses.divergence import Divergence
 from dnmf._losses.stand_ins import ratio
 from dnmf._methods.loadings import Loadings
+from dnmf._methods.method import WStep
 from dnmf._methods.problem import Problem
 from dnmf._methods.survey import Surveying
-from dnmf._solvers.base import Penalty, gram_of
+from dnmf._solvers.base import Penalty
 from dnmf._types import Array
+
+
+class Summary(NamedTuple):
+    """What a model knows of its rows, with `forget` applied."""
+
+    rows: float
+    gram: Array  # WᵀW
+    sums: Array  # of W's columns
+    observed: Any  # the weight of an entry: one for each column, or the share that was observed
+    is_held: bool  # whether the penalty is so strong that the stand-ins' W is to be held
 
 
 @dataclass(frozen=True)
 class _StandIns:
+    """Fills the stand-ins' values, transposed, from some rows of the old Hᵀ."""
+
     W: Array
     loss: Loss
     on_H: Penalty
     fixed: int
-    weights: Array | None
+    counts: Array | None  # the weight of each, where the loss reads weights
 
-    def panel(self, Ht: Array) -> DensePanel:
-        """On these columns of the old H."""
-        values, weights = self.W @ Ht.T, self.weights
-        if weights is not None:
-            weights = weights * ((values > 0) | (not self.loss.refuses_zeros))
+    def __call__(self, rows: slice, out: Array, X: Array, observed: Array) -> None:
+        values = self.W @ X.T
         if self.on_H:
             # This penalty has shrunk H once, and would do so again if the stand-ins were fitted
             # exactly. So they are raised until the loss pulls H up as hard as it is pulled down.
-            gradient = self.on_H.gradient(Ht) * (Ht > 0) * (np.arange(len(self.W)) >= self.fixed)
+            gradient = self.on_H.gradient(X) * (X > 0) * (np.arange(len(self.W)) >= self.fixed)
             slopes = np.linalg.lstsq(self.W.T, gradient.T, rcond=1e-4)[0]
-            stiffness = self.loss.stiffness(values) * (1 if weights is None else weights)
-            values *= np.maximum(1 + ratio(slopes * values, stiffness), 0.5)
-        return DensePanel(values=values, weights=weights).expanded(Ht.dtype)
-
-
-@dataclass(frozen=True)
-class HeldRows:
-    """The stand-ins beside a packed H. Their W is held, and they are made a block at a time."""
-
-    stand_ins: _StandIns
-    Ht: Packed  # the old one
-    W: Array
-
-    @property
-    def moments(self) -> Moments:
-        return Moments(gram_of(self.W), self.W.sum(axis=0))
-
-    def block(self, number: int) -> "HeldRows":
-        return replace(self, Ht=self.Ht.block(number))
-
-    @cached_property
-    def _panel(self) -> DensePanel:
-        return self.stand_ins.panel(as_array(self.Ht))
-
-    @property
-    def _loss(self) -> Divergence:
-        return Divergence(self.stand_ins.loss.beta)
-
-    def sums(self, Ht: Array) -> Array:
-        """Their term of the pass's sums."""
-        A = self._panel
-        values = A.values if self._loss.is_squared else self._loss.factors(A, self.W @ Ht.T)[0]
-        return values.T @ self.W
-
-    def loss(self, Ht: Array) -> float:
-        fitted = self.W @ Ht.T
-        return self._loss.misfit(self._panel, fitted, float(fitted.sum(dtype=np.float64))).loss
+            weights = 1 if self.counts is None else self.counts * observed
+            values *= np.maximum(
+                1 + ratio(slopes * values, self.loss.stiffness(values) * weights), 0.5
+            )
+        out[:] = values.T
 
 
 class OldRows:
-    def __init__(
-        self,
-        batch: Problem,
-        Ht: Array,
-        gram: Any,
-        summary: dict[str, Any],
-        kept: float,
-        column_weights: Array | None,
-        is_held: bool,
-    ) -> None:
-        """`kept` is the weight that they keep. `column_weights` are those that H does not hold."""
-        loss, settings, totals = batch.loss, batch.settings, np.array(summary["sums"])
-        self._batch, self._Ht, self._count = batch, Ht, kept * summary["rows"]
-        self._gram, self._totals, self._is_held = kept * gram, kept * totals, is_held
-        W, counts = loss.stand_ins(gram, totals, summary["rows"])
+    def __init__(self, batch: Problem, Ht: Factor, old: Summary, kept: float) -> None:
+        """`Ht` is the model's, on the batch's columns. The old rows keep the weight `kept`."""
+        loss, settings = batch.loss, batch.settings
+        self._batch, self._Ht, self._count = batch, Ht, kept * old.rows
+        self._gram, self._totals, self._is_held = kept * old.gram, kept * old.sums, old.is_held
+        W, counts = loss.stand_ins(old.gram, old.sums, old.rows)
         # Each row counts so often through its scale, or else through weights.
         self._counts, power = kept * counts[:, None], None if loss.weighted else loss.weight_power
-        self._scale = self._counts ** (power or 0)
-        self._W = W * self._scale
-        # Typical rows have other sums than the real ones, by these factors.
+        self._scale, self._is_weighted = self._counts ** (power or 0), power is None
+        # Typical rows have other squares and sums than the real ones, by these factors.
         own = (self._counts * np.array([W**2, W])).sum(axis=1)
         true = np.array([self._gram.diagonal(), self._totals])
         self._shortfall = np.where(own > 0, ratio(true, own), 1) ** np.c_[[0.5, 1]]
-        observed = summary["density"] if column_weights is None else column_weights
-        on_H = settings.penalties((self._count, len(Ht)))[1]
-        weights = self._counts * observed if power is None else None
-        self._stand_ins = _StandIns(self._W, loss, on_H, settings.fixed, weights)
-        rows = slice(batch.shape[0], batch.shape[0] + len(W))
-        self._work = Work(self._stand_ins.panel(Ht), rows)
-        if is_held:
-            Loadings(iteration=0).store(self._work, self._W.astype(batch.dtype))
+        self._observed = np.broadcast_to(old.observed, len(Ht))
+        on_H, weights = settings.penalties((self._count, len(Ht)))[1], self._counts
+        fill = _StandIns(W * self._scale, loss, on_H, settings.fixed, None if power else weights)
+        self._values = batch.blocking.make(len(W), fill, Ht, self._observed)[0]
+        # Together they are as large as H, so they are worked on in as many panels as that needs.
+        step = int(max(batch.part.engine.driver.room / 8 / len(Ht) / batch.dtype.itemsize, 1))
+        self._groups = [slice(i, min(i + step, len(W))) for i in range(0, len(W), step)]
+        self._caches: list[Any] = [None] * len(self._groups)
+        self.hold(fill.W)
+
+    def hold(self, W: Array) -> None:
+        """Let this be their W from the next run's first pass on, if that is held."""
+        for i, group in enumerate(self._groups if self._is_held else ()):
+            self._caches[i] = Loadings(iteration=0).stored(W[group].astype(self._batch.dtype))
 
     def with_batch(self) -> Problem:
-        batch = self._batch
+        """Return the problem of the batch and the stand-ins together."""
+        batch, most = self._batch, self._batch.survey.heaviest.count
+        survey = self.added_to(batch.survey, Surveying(most))
+        norm = float(np.sqrt(batch.squares + np.vdot(self._gram, self._Ht.gram)))
+        # The penalty on H grows with the number of rows, so it must count the old ones.
+        alpha_H = batch.settings.alpha_H * (batch.shape[0] + self._count) / survey.rows
+        part, settings = (
+            replace(batch.part, old_rows=self),
+            replace(batch.settings, alpha_H=alpha_H),
+        )
+        return replace(batch, part=part, survey=survey, settings=settings, norm=norm)
 
-        def run(job: Any, /, **options: Any) -> Any:
-            return sums.combine([batch.run(job, **options), self._total(job)])
+    def added_to(self, of_batch: Any, job: Any) -> Any:
+        """Run a job on the stand-ins, and return its total together with that of the batch."""
+        batch, workspace = self._batch, Workspace()
+        total: Any = None
+        deferred = deferring(batch.blocking.height, batch.part.engine.driver.room / 8)
+        for i, (group, A) in enumerate(self._panels()):
+            rows = slice(batch.shape[0] + group.start, batch.shape[0] + group.stop)
+            work = Work(A, rows, workspace, cache=self._caches[i])
+            total = sums.accumulate(total, deferred(self._term(job, work)), workspace)
+            self._caches[i] = work.cache
+        if isinstance(job, WStep) and total.column_sums is not None:
+            # Penalties and moves are judged by these sums, so they must be the old rows' own. Under
+            # the plain squared error, the stand-ins were made to have that WᵀW.
+            gram, totals = self._sums_of(np.vstack([each.arrays[0] for each in self._caches]))
+            gram = total.gram if batch.loss.is_quadratic else gram
+            total = total._replace(column_sums=totals, gram=gram)
+        return sums.combine([of_batch, sums.combine([total])])
 
-        survey = sums.combine([batch.survey, self._total(Surveying(batch.settings.r))])
-        norm = float(np.sqrt(batch.squares + np.vdot(self._gram, gram_of(self._Ht))))
-        return self._counted(replace(batch, run=run, survey=survey, norm=norm))
+    def _term(self, job: Any, work: Work) -> Any:
+        if not (isinstance(job, WStep) and self._batch.settings.is_penalized):
+            return job(work)
+        # The penalty is on the real rows, and has been paid. So the stand-ins are solved without.
+        (W,) = (self._is_held and job.loadings.recall(work)) or [self._solved(job.Ht, work.A)]
+        job.loadings.store(work, W)
+        term = job.terms(work, W)
+        if gradients := term.gradients:  # this W is not meant to be stationary
+            term = term._replace(gradients=gradients._replace(violations=np.zeros(2)))
+        return term
 
-    def beside(
-        self, whole: Problem, old: Packed, Ht: Array, has_moved: bool
-    ) -> tuple[Problem, Array]:
-        """The batch on all columns, once a few of them have this H; and that H at the old sizes.
+    def W(self, Ht: Factor) -> Array:
+        """Return their best W for a new H, with no penalty."""
+        return np.vstack([self._solved(Ht, A) for _, A in self._panels()])
 
-        A penalty on so few columns is no guide to a component's size.
-        """
-        scale = self._shrinkage(Ht)
-        Ht = Ht * np.where(scale > 0, scale, 1).astype(Ht.dtype)
-        W = self._W if self._is_held and not has_moved else self._solved(Ht)
-        held = HeldRows(self._stand_ins, old, W.astype(Ht.dtype))
-        return self._counted(replace(whole, held=held)), Ht
+    def sizes(self, Ht: Factor) -> Array:
+        """Return the length of each old component, over that which it has in a new H."""
+        return np.sqrt(ratio(self._Ht.squares, Ht.squares))
 
-    def _counted(self, problem: Problem) -> Problem:
-        """The penalty on H grows with the number of rows, so it must count the old ones."""
-        alpha_H = problem.settings.alpha_H * (self._batch.shape[0] + self._count) / problem.shape[0]
-        return replace(problem, settings=replace(problem.settings, alpha_H=alpha_H))
-
-    def sums(self, Ht: Array, has_moved: bool) -> tuple[Array, Array]:
-        """WᵀW and W's column sums over the old rows, under a new H."""
+    def sums(self, Ht: Factor, has_moved: bool) -> tuple[Array, Array]:
+        """Return WᵀW and W's column sums over the old rows, under a new H."""
         if self._is_held and not has_moved:
-            scale = self._shrinkage(Ht)
+            scale = self.sizes(Ht)
             return self._gram * np.outer(scale, scale), self._totals * scale
-        return self._sums_of(self._solved(Ht))
+        return self._sums_of(self.W(Ht))
 
-    def _shrinkage(self, Ht: Array) -> Array:
-        return ratio(np.linalg.norm(self._Ht, axis=0), np.linalg.norm(Ht, axis=0))
-
-    def _solved(self, Ht: Array) -> Array:
-        return self._batch.loss.projection(Ht, Penalty()).rows(self._work.A, Workspace())
-
-    def _total(self, job: Any) -> Any:
-        work, loadings = self._work, getattr(job, "loadings", None)
-        work.workspace = Workspace()
-        if loadings and self._batch.settings.is_penalized:
-            (W,) = (self._is_held and loadings.recall(work)) or [self._solved(job.Ht)]
-            loadings.store(work, W)
-            term = job.terms(work, W)
-            if gradients := term.gradients:  # this W is not meant to be stationary
-                term = term._replace(gradients=gradients._replace(violations=np.zeros(2)))
-        else:
-            term = job(work)
-        total = sums.combine([sums.accumulate(None, term, work.workspace)])
-        if not loadings or total.column_sums is None:
-            return total
-        # Penalties and moves are judged by these sums, so they must be the old rows' own. Under
-        # the plain squared error, the stand-ins were made to have that WᵀW.
-        gram, totals = self._sums_of(work.cache[1][0])
-        gram = total.gram if self._batch.loss.is_quadratic else gram
-        return total._replace(column_sums=totals, gram=gram)
+    def _solved(self, Ht: Factor, A: Panel) -> Array:
+        return self._batch.loss.projection(Ht, Penalty()).rows(A, Workspace())
 
     def _sums_of(self, W: Array) -> tuple[Array, Array]:
-        """Those of the old rows, if the stand-ins' W is this one."""
+        """Return the old rows' WᵀW and column sums, if the stand-ins' W is this one."""
         W = ratio(W, self._scale)
         gram = W.T @ (self._counts * W) * np.outer(*[self._shortfall[0]] * 2)
         return gram, (self._counts * W).sum(axis=0) * self._shortfall[1]
+
+    def _panels(self) -> Iterator[tuple[slice, Panel]]:
+        for group in self._groups:
+            yield group, self._all if len(self._groups) == 1 else self._panel(group)
+
+    @cached_property
+    def _all(self) -> Panel:
+        return self._panel(self._groups[0])
+
+    def _panel(self, group: slice) -> Panel:
+        loss, weights = self._batch.loss, None
+        values = np.hstack([X[:, group].T.copy() for _, X in self._values.blocks()])
+        if self._is_weighted:
+            weights = (
+                self._counts[group] * self._observed * ((values > 0) | (not loss.refuses_zeros))
+            )
+        A = DensePanel(values=values, weights=weights).expanded(self._batch.dtype)
+        # Under KL each stand-in is one component, and its many zeros are best left out.
+        return as_sparse(A) if loss.sums_zeros_at_once and not loss.is_quadratic else A

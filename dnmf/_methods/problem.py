@@ -1,52 +1,92 @@
-"""A surveyed matrix and what to minimize. W is the factor on the panels, Ht the driver's."""
+"""A surveyed matrix, and what to minimize on it."""
 
 import math
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Protocol, TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
-from dnmf._engine.partitions import Job
+from dnmf._engine.factor import Blocking, Factor
+from dnmf._engine.panels import Panel
+from dnmf._engine.partitions import Job, Work
 from dnmf._losses.base import Loss
 from dnmf._methods.columns import Columns
 from dnmf._methods.survey import Heaviest, Survey
 from dnmf._settings import Settings
 from dnmf._solvers.base import Penalty
-from dnmf._types import Array
 
 Total = TypeVar("Total")
 
 
-class Passes(Protocol):
-    """Runs a job over the rows of a problem, and returns its total."""
+@dataclass(frozen=True)
+class Part:
+    """Which matrix the passes of a problem read: all that an engine holds, or a part of it."""
 
-    def __call__(self, job: Job[Total], /, *, given: Any = None) -> Total: ...
+    engine: Any
+    sample: int | None = None  # the number of one of the engine's samples of the rows
+    views: tuple[Callable[[Panel], Panel], ...] = ()  # applied to each panel, as to pick columns
+    old_rows: Any = None  # the `OldRows` that count beside these, in an update
+
+    def seen_through(self, view: Callable[[Panel], Panel]) -> "Part":
+        return replace(self, views=(*self.views, view))
+
+    def run(self, job: Job[Total], given: Any = None) -> Total:
+        """Make one pass, and return the job's total."""
+        own = _Viewing(self.views, job) if self.views else job
+        total = self.engine.run(own, given=given, sample=self.sample)
+        return self.old_rows.added_to(total, job) if self.old_rows else total
+
+
+@dataclass(frozen=True)
+class _Viewing:
+    views: tuple[Callable[[Panel], Panel], ...]
+    job: Job[Any]
+
+    @property
+    def name(self) -> str:
+        return f"part-{self.job.name}"
+
+    def __call__(self, work: Work) -> Any:
+        for view in self.views:
+            work.A = view(work.A)
+        return self.job(work)
 
 
 @dataclass(frozen=True)
 class Problem:
-    run: Passes
+    """W is the factor whose rows go with the panels' rows, and Hᵀ the other one."""
+
+    part: Part
     survey: Survey
     settings: Settings
-    dtype: np.dtype[Any]
-    transposed: bool = False  # whether the panels hold rows of Aᵀ
-    width: int = 0  # the columns that the memory plan allows each start's sums
-    fixed: Array | None = None  # the components that are known, as columns
+    transposed: bool = False  # whether the panels hold rows of Aᵀ, so that W and H change places
+    fixed: Factor | None = None  # the components that are known, as columns
+    columns: Columns | None = None  # the sample of A's columns that it has, if it lacks others
     norm: float | None = None  # ‖A‖, if the survey saw rows that only stand in for A's
     pull: float = 0.0  # adds ½ pull ‖W − Hᵀ‖², for a symmetric factorization
-    columns: Columns | None = None  # those of A that it has, if they only stand for all
-    by_blocks: Callable[..., Iterator[Any]] | None = None  # the engine's, if H is to be packed
-    held: Any = None  # `HeldRows` that count beside its own, where H is packed
-    earlier: Any = None  # `evidence.Earlier` rows that do so, where it shrinks
+    earlier: Any = None  # the `evidence.Earlier` rows of a model that shrinks, in an update
+
+    def run(self, job: Job[Total], given: Any = None) -> Total:
+        return self.part.run(job, given)
 
     @property
     def shape(self) -> tuple[int, int]:
         return self.survey.shape
 
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        return self.part.engine.dtype
+
+    @property
+    def blocking(self) -> Blocking:
+        """Makes factors for this problem, in the blocks that the engine has chosen."""
+        return self.part.engine.blocking._replace(rows=self.shape[1])
+
     @cached_property
     def squares(self) -> float:
+        """‖A‖²"""
         return self.survey.squares
 
     @cached_property
@@ -59,6 +99,7 @@ class Problem:
 
     @cached_property
     def penalties(self) -> tuple[Penalty, Penalty]:
+        """On W and on H. That on W is scaled by all of A's columns, also in a sample of them."""
         if self.pull:
             return Penalty(l2=self.pull), Penalty(l2=self.pull)
         shape = self.shape[0], self.columns.among if self.columns else self.shape[1]
@@ -66,12 +107,15 @@ class Problem:
             return self.settings.penalties(shape[::-1])[::-1]
         return self.settings.penalties(shape)
 
+    def penalty_on(self, Ht: Factor) -> float:
+        return on_H.from_sums(Ht.sums, Ht.squares) if (on_H := self.penalties[1]) else 0.0
+
     @cached_property
     def _scale(self) -> float:
         return self.loss.scale(self.squares, self.survey.total, self.survey.weight)
 
     def level(self, objective: float) -> float:
-        """An objective on the scale of a relative error, free of the data's units."""
+        """Return an objective on the scale of a relative error, free of the data's units."""
         return math.sqrt(max(2 * objective / self._scale, 0))
 
     def relative_error(self, squared_error: float) -> float:

@@ -4,13 +4,14 @@ Both are judged by squared error. A trial then tests the move on the fit's own l
 """
 
 import math
-from collections.abc import Callable, Generator
+from collections.abc import Generator
 from dataclasses import dataclass, replace
-from functools import cached_property, reduce
+from functools import partial, reduce
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from dnmf._engine.factor import Factor
 from dnmf._engine.panels import TransposedProduct
 from dnmf._engine.partitions import Job, Work
 from dnmf._kernels.elementwise import column_squares
@@ -18,72 +19,51 @@ from dnmf._kernels.survey import Stream, uniform
 from dnmf._kernels.tall import transposed_times
 from dnmf._losses import loss_of
 from dnmf._losses.base import Projection
+from dnmf._losses.estimate import Estimate
 from dnmf._losses.pulls import counts_of
-from dnmf._losses.shrinkage import Shrinkage
-from dnmf._losses.touched import projection_on
 from dnmf._methods import starts
 from dnmf._methods.loadings import Loadings
 from dnmf._methods.method import Start, Step
 from dnmf._methods.problem import Problem
-from dnmf._methods.repairs import residuals
+from dnmf._methods.repairs import edited
 from dnmf._solvers.base import Penalty, unit_diagonal
-from dnmf._threads import parallel_gram
+from dnmf._solvers.repair import Edit
 from dnmf._types import Array
-
-_POWER_STEPS = 3
 
 
 class Moves(NamedTuple):
-    components: Array  # the least useful first
-    directions: Array  # as columns
+    components: Array  # those to be moved, the least useful first
+    directions: Factor  # the candidates, as unit columns
+    chosen: Array  # the candidate that each of those components is to become
 
 
 @dataclass(frozen=True)
 class _PowerStep:
-    """U = [R V]₊ for the residual R, and then RᵀU.
+    """One step of a nonnegative power method on the residual R = A − WH: U = [R V]₊, then RᵀU."""
 
-    If `exclusive`, each row goes to its best candidate alone, so that their gains add up.
-    """
-
-    rows_of_W: Callable[[Work], Array]
-    Ht: Array
-    V: Array
+    loadings: Loadings | None  # has W, as far as the panels have kept it
+    exact: Projection  # solves the rest
+    V: Factor
     overlaps: Array  # H V
-    weighted: bool
-    exclusive: bool
-    counted: bool  # whether U's squares are weighed by how much of each row is observed
+    is_weighted: bool
+    is_exclusive: bool  # whether each row goes to its best candidate alone, so that gains add up
+    is_counted: bool  # whether U's squares are weighed by how much of each row is observed
     name = "find-residual"
 
     def __call__(self, work: Work) -> tuple[Any, Array, Array]:
-        A, W = work.A, self.rows_of_W(work)
-        if self.weighted:  # the residual must be made entry by entry
-            A, W = replace(A, values=A.weights * (A.values - A.fitted(W, self.Ht))), 0 * W
-        U = np.maximum(A.times(self.V) - W @ self.overlaps, 0)
-        if self.exclusive:
+        A, kept = work.A, self.loadings and self.loadings.recall(work)
+        W = kept[0] if kept else self.exact.rows(A, work.workspace)
+        if self.is_weighted:  # the residual must be made entry by entry
+            A, W = replace(A, values=A.weights * (A.values - self.exact.Ht.fitted(A, W))), 0 * W
+        U = np.maximum(self.V.product(A) - W @ self.overlaps, 0)
+        if self.is_exclusive:
             U *= reduce(np.maximum, U.T)[:, None] == U  # NumPy is slow along short rows
-        squares = counts_of(A) @ U**2 if self.counted else column_squares(U)
+        squares = counts_of(A) @ U**2 if self.is_counted else column_squares(U)
         return TransposedProduct(A, U), transposed_times(W, U), squares
 
 
-@dataclass(frozen=True)
-class _KeptOrSolved:
-    loadings: Loadings | None
-    Ht: Array
-    weighted: bool
-    shrinkage: Shrinkage | None
-
-    @cached_property
-    def _projection(self) -> Projection:
-        return projection_on(self.Ht, loss_of(2, self.weighted), Penalty(), self.shrinkage)
-
-    def __call__(self, work: Work) -> Array:
-        if kept := self.loadings and self.loadings.recall(work):
-            return kept[0]
-        return self._projection.rows(work.A, work.workspace)
-
-
 def candidates(r: int) -> int:
-    """Directions that are tried at once. In one product they cost little more than one."""
+    """Return how many directions are tried at once. They cost little more than one."""
     return min(16, max(2, r // 4))
 
 
@@ -95,64 +75,85 @@ def search(
     A gain is estimated with the other components held still. The search ends early once even
     twice the best gain so far would not do; but not after one pass, which only rates the seeds.
     """
-    Ht, (m, n), survey = step.Ht, problem.shape, problem.survey
-    if (
-        step.gram_W is None
-        or problem.settings.fixed == Ht.shape[1]
-        or step.squared_error < 1e-6 * problem.squares
-    ):
+    (m, n), survey, fixed, Ht = (
+        problem.shape,
+        problem.survey,
+        problem.settings.fixed,
+        step.estimate.Ht,
+    )
+    if step.gram_W is None or fixed == Ht.shape[1] or step.squared_error < 1e-6 * problem.squares:
         return None
-    weighted, seed = problem.loss.weighted, problem.settings.random_state
-    rows_of_W = _KeptOrSolved(loadings, Ht, weighted, step.shrinkage)
-    if step.shrinkage:  # noise alone offers this much, and a pull would take it back
+    is_weighted, shrinks = problem.loss.weighted, bool(step.estimate.shrinkage)
+    exact = step.estimate.projection(loss_of(2, is_weighted), Penalty())
+    if shrinks:  # noise alone offers this much, and a pull would take it back
         least_gain += (math.sqrt(m) + math.sqrt(n)) ** 2 / survey.observed
-    count = min(candidates(Ht.shape[1]), n)
-    V = uniform(seed, Stream.MOVES, slice(0, n), count, Ht.dtype, 0, 1) ** 4
-    V[:, 0] = 1  # along the all-ones direction, noise cancels and a missing component does not
-    V = _unit(V)[0]
-    if step.cross is not None:  # then half begin at the columns that fit worst
-        errors, half = residuals(survey.column_squares, Ht, step.cross, step.gram_W), count // 2
-        V[:, count - half :] *= 0.1
-        V[np.argsort(-errors, kind="stable")[:half], count - 1 - np.arange(half)] = 1
-    density, fixed = survey.weight / (m * n), problem.settings.fixed
-    grams, kept, components = (step.gram_W, parallel_gram(Ht)), np.arange(Ht.shape[1]), []
+    V, density = _seeds(problem, step), survey.weight / (m * n)
+    grams, kept, components = (step.gram_W, Ht.gram), np.arange(Ht.shape[1]), []
 
     def bars() -> Array:
         """What a direction must gain, to be worth each free component that is still in place."""
         costs = _costs(*(gram[np.ix_(kept, kept)] for gram in grams))[fixed:] * density
         return (costs + least_gain * step.squared_error) / problem.loss.split_gain
 
-    lowest, blind = bars().min(), _POWER_STEPS * (step.cross is None)  # random seeds take longer
-    for turn in range(blind + _POWER_STEPS):
+    # Three steps are enough from the columns that fit worst. Random seeds need three more first.
+    lowest, blind = bars().min(), 0 if step.worst_columns else 3
+    for turn in range(blind + 3):
         product, overlaps, squares = yield _PowerStep(
-            rows_of_W, Ht, V, Ht.T @ V, weighted, turn > 0, bool(step.shrinkage)
+            loadings, exact, V, Ht.overlaps(V).astype(Ht.dtype), is_weighted, turn > 0, shrinks
         )
-        are_twins = (V.T @ V) ** 2 > 0.5
-        V, lengths = _unit(np.maximum(product - Ht @ overlaps, 0))
+        are_twins = V.gram**2 > 0.5
+        V, _ = problem.blocking.make(V.shape[1], partial(_unexplained, overlaps), product, Ht)
+        V, lengths = _unit(V), np.sqrt(V.squares)
         # Thin data is uneven, and its residual shows most where it is observed most.
-        seen = survey.observed_columns @ V**2 / survey.weight if step.shrinkage else density
+        seen = (
+            V.sum(_counted_squares, survey.observed_columns) / survey.weight if shrinks else density
+        )
         gains = lengths**2 / np.where(squares * seen > 0, squares * seen, 1)
         if turn < max(blind, 1) or gains.max() > lowest:
             continue
         # Candidates for the same part share its rows, so each may seem too small for a move.
         if (pooled := are_twins @ gains).max() > lowest:
-            twins = np.flatnonzero(are_twins[pooled.argmax()])
-            V[:, np.delete(twins, gains[twins].argmax())] = 0
+            is_dropped = are_twins[pooled.argmax()].copy()
+            is_dropped[np.where(is_dropped, gains, -1).argmax()] = False
+            V = V.scaled(1.0 - is_dropped)
         elif 2 * gains.max() <= lowest:
             return None
     best = np.argsort(-gains)
     for gain in gains[best[: len(kept) - fixed]]:
-        # Anew after each move: of two components that are alike, only one can go cheaply.
+        # The bars are worked out anew each time: of two like components, only one can go cheaply.
         if gain <= (needed := bars()).min():
             break
         components.append(kept[fixed + needed.argmin()])
         kept = np.delete(kept, fixed + needed.argmin())
-    return Moves(np.array(components), V[:, best[: len(components)]]) if components else None
+    return Moves(np.array(components), V, best[: len(components)]) if components else None
 
 
-def _unit(V: Array) -> tuple[Array, Array]:
-    lengths = np.sqrt(column_squares(V))
-    return V / np.where(lengths > 0, lengths, 1).astype(V.dtype), lengths
+def _seeds(problem: Problem, step: Step) -> Factor:
+    """Return random directions to search from. Half begin at the worst columns, if known."""
+    count = min(candidates(step.estimate.Ht.shape[1]), problem.shape[1])
+    V = _unit(problem.blocking.make(count, partial(_fill, problem.settings.random_state))[0])
+    if not step.worst_columns:
+        return V
+    worst = step.worst_columns(half := count // 2)
+    entries = tuple((int(row), count - 1 - i, 1.0) for i, row in enumerate(worst))
+    return edited(V, Edit(np.diag(np.where(np.arange(count) < count - half, 1, 0.1)), entries))
+
+
+def _fill(seed: int, rows: slice, out: Array) -> None:
+    out[:] = uniform(seed, Stream.MOVES, rows, out.shape[1], out.dtype, 0, 1) ** 4
+    out[:, 0] = 1  # along the all-ones direction, noise cancels and a missing component does not
+
+
+def _unexplained(overlaps: Array, rows: slice, out: Array, product: Array, X: Array) -> None:
+    np.maximum(product - X @ overlaps, 0, out=out)
+
+
+def _counted_squares(rows: slice, V: Array, counts: Array) -> Array:
+    return counts @ V**2
+
+
+def _unit(V: Factor) -> Factor:
+    return V.scaled(np.where(V.squares > 0, V.squares, 1) ** -0.5)
 
 
 def _costs(gram_W: Array, gram_H: Array) -> Array:
@@ -171,9 +172,12 @@ def _costs(gram_W: Array, gram_H: Array) -> Array:
     return np.minimum(alone, np.where(sizes[:, None] < sizes, merged, np.inf).min(axis=1))
 
 
-def moved(problem: Problem, Ht: Array, moves: Moves, count: int) -> Start:
-    Ht = Ht.copy()
-    Ht[:, moves.components[:count]] = (
-        moves.directions[:, :count] * np.sqrt(column_squares(Ht)).mean()
-    )
-    return Start("given", starts.lifted(Ht, problem))
+def moved(problem: Problem, Ht: Factor, moves: Moves, count: int) -> Start:
+    """Return a start in which the first `count` moves are made."""
+    size = np.sqrt(Ht.squares).mean()
+    step = partial(_move, moves.components[:count], moves.chosen[:count], size)
+    return Start("given", Estimate(starts.lifted(Ht.map(step, moves.directions)[0], problem)))
+
+
+def _move(components: Array, chosen: Array, size: float, rows: slice, X: Array, V: Array) -> None:
+    X[:, components] = V[:, chosen] * size

@@ -1,45 +1,68 @@
-"""When to apply `_solvers.repair` to W or H. Its unit vectors go where the residual is largest."""
+"""When to apply `_solvers.repair` to W or H. Its unit vectors go where the residual is largest.
+
+A *block* here is one of ARkNLS: a few components that are solved together.
+"""
+
+from functools import partial
+from typing import Any
 
 import numpy as np
+import scipy.sparse
 
+from dnmf._engine.factor import Factor
+from dnmf._engine.panels import as_panel
 from dnmf._methods.method import Step
+from dnmf._methods.precision import Precision
 from dnmf._methods.problem import Problem
 from dnmf._methods.survey import SPARE_PLACES
 from dnmf._solvers import arknls
 from dnmf._solvers.base import gram_of
-from dnmf._solvers.repair import Repair, repair
+from dnmf._solvers.repair import Edit, Repair, repair
 from dnmf._types import Array
 
 
-def of_H(problem: Problem, Ht: Array, gram: Array, last: Step | None) -> Repair | None:
+def of_H(problem: Problem, Ht: Factor, gram: Array, last: Step | None) -> Repair | None:
+    """Return the repair that H needs, if any. `last` is the step that led to it."""
     blocks = _doubtful(problem, gram, problem.dtype)
     if not len(blocks):
         return None
     gram = gram.copy()
-    for block in blocks:
-        gram[np.ix_(block, block)] = gram_of(Ht[:, block].astype(np.float64))
+    gram[blocks[:, :, None], blocks[:, None, :]] = Ht.sum(partial(_precise_grams, blocks))
     if not _is_singular(problem, gram):
         return None
-    squares = problem.survey.column_squares
-    if last and last.cross is not None and last.gram_W is not None:
-        squares = residuals(squares, Ht, last.cross, last.gram_W)
-    places = _best_first(squares)[: len(gram) + SPARE_PLACES]
+    count = len(gram) + SPARE_PLACES
+    if last and last.worst_columns:
+        places = last.worst_columns(count)
+    else:
+        places = _largest_first(problem.survey.column_squares)[:count]
     return repair(gram, blocks, places, Ht[places])
 
 
 def of_W(
-    problem: Problem, gram: Array, heavy_W: list[Array], cross: Array, Ht: Array, precise: bool
+    problem: Problem, gram: Array, heavy_W: list[Array], Ht: Factor, precision: Precision
 ) -> Repair | None:
-    """Also puts the new columns of AᵀW into `cross`. Each is one of A's heaviest rows."""
+    """Return the repair that W needs, if any. `heavy_W` is W at the survey's heaviest rows."""
     blocks, heavy = _doubtful(problem, gram, problem.dtype), problem.heaviest
     if not len(blocks) or not _is_singular(problem, gram):
         return None
-    W_heavy = np.vstack(heavy_W)
-    order = _best_first(residuals(heavy.squares, W_heavy, heavy.block @ Ht, gram_of(Ht)))
-    found = repair(gram, blocks, heavy.rows[order], W_heavy[order], merge=precise)
-    for row, column, length in found.fixed.entries if found else ():
-        cross[:, column] = length * heavy.dense([heavy.rows.searchsorted(row)])[0]
-    return found
+    W, cross = np.vstack(heavy_W), Ht.product(as_panel(heavy.block, Ht.dtype))
+    order = _largest_first(_residuals(heavy.squares, W, cross, Ht.gram))
+    return repair(gram, blocks, heavy.rows[order], W[order], merge=precision.grams)
+
+
+def new_cross(problem: Problem, of_W: Repair) -> tuple[list[int], Any]:
+    """Return the components that became unit vectors in W, and their new columns of AᵀW.
+
+    Each of those is a multiple of one of A's heaviest rows, so it needs no pass.
+    """
+    rows, components, lengths = map(list, zip(*of_W.fixed.entries, strict=True))
+    own = problem.heaviest.block[problem.heaviest.rows.searchsorted(rows)]
+    columns = (scipy.sparse.diags_array(lengths) @ own).T
+    return components, columns if isinstance(columns, np.ndarray) else columns.tocsr()
+
+
+def edited(Ht: Factor, edit: Edit) -> Factor:
+    return Ht.map(partial(_edit, edit))[0]
 
 
 def needs_float64(problem: Problem, gram: Array) -> bool:
@@ -48,22 +71,43 @@ def needs_float64(problem: Problem, gram: Array) -> bool:
     return any(gram[block, block].all() for block in blocks)
 
 
+def worst_columns(problem: Problem, Ht: Factor, cross: Any, gram_W: Array, count: int) -> Array:
+    """Return the numbers of A's columns with the largest residuals, from AᵀW and WᵀW."""
+    found = Ht.sum(partial(_worst, gram_W, count), cross, problem.survey.column_squares)
+    numbers, residuals = map(np.concatenate, zip(*found, strict=True))
+    return numbers[np.lexsort((numbers, -residuals))[:count]]
+
+
+def _worst(gram_W: Array, count: int, rows: slice, X: Array, cross: Array, squares: Array) -> Any:
+    residuals = _residuals(squares, X, cross, gram_W)
+    worst = _largest_first(residuals)[:count]
+    return [(rows.start + worst, residuals[worst])]
+
+
+def _edit(edit: Edit, rows: slice, X: Array) -> None:
+    X[:] = edit.apply(X, rows.start)
+
+
+def _precise_grams(blocks: Array, rows: slice, X: Array) -> Array:
+    return np.array([gram_of(X[:, block].astype(np.float64)) for block in blocks])
+
+
 def _doubtful(problem: Problem, gram: Array, dtype: np.dtype[np.floating]) -> Array:
-    """Only blocks of free components: a repair would change a fixed one."""
+    """Return the blocks that may be singular, among the components that are not fixed."""
     size, k = problem.settings.block_size, problem.settings.fixed
     numbers = arknls.doubtful_blocks(gram[k:, k:], size, dtype)
     return k + arknls.blocks(len(gram) - k, size)[numbers] if len(numbers) else numbers
 
 
 def _is_singular(problem: Problem, gram: Array) -> bool:
-    """Most doubtful blocks are merely ill-conditioned, and stay so for many passes."""
+    """Whether a block is singular even in float64. Most doubtful ones are only ill-conditioned."""
     return len(_doubtful(problem, gram, np.dtype(np.float64))) > 0
 
 
-def residuals(squares: Array, X: Array, cross: Array, gram: Array) -> Array:
-    """‖b − F x‖² for each row x of X."""
+def _residuals(squares: Array, X: Array, cross: Array, gram: Array) -> Array:
+    """Return ‖b − F x‖² for each row x of X, from ‖b‖², Fᵀb and FᵀF."""
     return squares + np.einsum("ij,ij->i", X @ gram.astype(X.dtype) - 2 * cross, X)
 
 
-def _best_first(residuals: Array) -> Array:
-    return np.argsort(-residuals, kind="stable")
+def _largest_first(values: Array) -> Array:
+    return np.argsort(-values, kind="stable")

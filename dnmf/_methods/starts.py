@@ -1,32 +1,32 @@
-"""Where a fit begins. No start depends on how A is chunked."""
+"""Where a fit begins. No start depends on how A is chunked, or on how H is cut."""
 
 import math
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
-from dnmf._engine.packed import Packed
+from dnmf._engine.factor import Factor
 from dnmf._engine.partitions import Work
-from dnmf._kernels.elementwise import column_sums
 from dnmf._kernels.survey import Stream, uniform
 from dnmf._lazy import on_use
 from dnmf._losses.divergence import flat_rows
+from dnmf._losses.estimate import Estimate
 from dnmf._methods import svd
 from dnmf._methods.columns import carried
 from dnmf._methods.method import Start
 from dnmf._methods.problem import Problem
 from dnmf._solvers import arknls
-from dnmf._solvers.base import HalfStep, Sweeps
-from dnmf._threads import over_slabs, parallel_gram
+from dnmf._solvers.base import HalfStep, Sweeps, gram_of
 from dnmf._types import Array
 
 optimize = on_use("scipy.optimize")
 
-NAMES = ("auto", "random", "nndsvd", "sample")
+NAMES = ("auto", "random", "nndsvd", "sample")  # that `init` may be
 
 
 def named(name: str, problem: Problem, number: int = 0) -> Start:
-    """The first of several starts, or a later one. Those are random, so that they differ."""
+    """Return the start with this number, of several. All but the first are random."""
     # The SVD costs more than it saves when A has fewer entries than W and H together. And
     # multiplicative updates do best from a start with no zeros.
     thin = problem.survey.cost < sum(problem.shape) * problem.settings.r
@@ -35,34 +35,47 @@ def named(name: str, problem: Problem, number: int = 0) -> Start:
     return with_fixed(random(problem, number) if is_random else _nndsvd(problem), problem)
 
 
+def zeros(problem: Problem, width: int) -> Start:
+    return Start("zeros", Estimate(problem.blocking.make(width, _fill_with_zeros)[0]))
+
+
+def _fill_with_zeros(rows: slice, out: Array) -> None:
+    out[:] = 0
+
+
 @dataclass(frozen=True)
-class _RandomRows:
+class _Uniform:
+    """Random rows of either factor, from 0 to `high`."""
+
     seed: int
     stream: int
     high: float
 
-    def __call__(self, work: Work, Ht: Array) -> Array:
+    def __call__(self, work: Work, Ht: Factor) -> Array:
         return uniform(self.seed, self.stream, work.rows, Ht.shape[1], Ht.dtype, 0, self.high)
+
+    def fill(self, rows: slice, out: Array, is_used: Array) -> None:
+        out[:] = uniform(self.seed, self.stream, rows, out.shape[1], out.dtype, 0, self.high)
+        out[~is_used] = 0
 
 
 def random(problem: Problem, number: int = 0) -> Start:
-    """Uniform factors whose product has the mean of A."""
-    n, r, seed = problem.shape[1], problem.settings.r, problem.settings.random_state
-    high, skip = (
-        2 * math.sqrt(problem.survey.total / (problem.survey.weight * r)),
-        len(Stream) * number,
-    )
-    Ht = uniform(seed, Stream.H + skip, slice(0, n), r, problem.dtype, 0, high)
-    Ht[problem.survey.column_squares == 0] = 0
-    return Start("random", Ht, _RandomRows(seed, Stream.W + skip, high), momentum=0.5)
+    """Return uniform factors whose product has the mean of A. An empty column gets zeros."""
+    survey, r, seed = problem.survey, problem.settings.r, problem.settings.random_state
+    high, skip = 2 * math.sqrt(survey.total / (survey.weight * r)), len(Stream) * number
+    fill = _Uniform(seed, Stream.H + skip, high).fill
+    Ht, _ = problem.blocking.make(r, fill, survey.column_squares > 0)
+    return Start("random", Estimate(Ht), _Uniform(seed, Stream.W + skip, high), momentum=0.5)
 
 
 @dataclass(frozen=True)
 class _SweptRows:
+    """The W that some sweeps reach from zero."""
+
     step: HalfStep
 
-    def __call__(self, work: Work, Ht: Array) -> Array:
-        cross = work.A.times(Ht, work.workspace.part(-2))
+    def __call__(self, work: Work, Ht: Factor) -> Array:
+        cross = Ht.product(work.A, work.workspace.part(-2))
         W = np.zeros_like(cross)
         self.step(W, cross)
         return W
@@ -74,88 +87,116 @@ def _nndsvd(problem: Problem) -> Start:
     W is then swept from zero. That is as good a start as the left vectors' positive parts, and
     saves the pass that those would need.
     """
-    r, dtype = problem.settings.r, problem.dtype
+    r = problem.settings.r
     singular, V = svd.right_singular(problem, r, problem.settings.random_state)
-    lean = over_slabs(lambda rows: np.einsum("ij,ij->j", V[rows], np.abs(V[rows])), V.shape)
-    V *= (np.where(lean < 0, -1, 1) * np.sqrt(singular)).astype(dtype)
-    Ht = np.maximum(V, 0, out=V)
-    if len(singular) < r:  # A has no more directions
-        Ht = np.hstack([Ht, random(problem).Ht[:, : r - len(singular)]])
+    scale = (np.where(V.sum(_lean) < 0, -1, 1) * np.sqrt(singular)).astype(V.dtype)
+    others = random(problem).Ht if len(singular) < r else None  # A has no more directions
+    Ht, gram = problem.blocking.make(r, partial(_positive_parts, scale), V, others)
     if not problem.loss.is_quadratic:
-        return Start("nndsvd", lifted(Ht, problem))
-    step = arknls.prepare(parallel_gram(Ht), dtype, Sweeps(6, shuffle=0), 3)
-    return Start("nndsvd", Ht, _SweptRows(step))
+        return Start("nndsvd", Estimate(lifted(Ht, problem)))
+    step = arknls.prepare(gram, V.dtype, Sweeps(6, shuffle=0), 3)
+    return Start("nndsvd", Estimate(Ht), _SweptRows(step))
+
+
+def _lean(rows: slice, V: Array) -> Array:
+    """Return the squares of each column's positive entries, less those of its negative ones."""
+    return np.einsum("ij,ij->j", V, np.abs(V))
+
+
+def _positive_parts(scale: Array, rows: slice, out: Array, V: Array, others: Array | None) -> Array:
+    np.maximum(V * scale, 0, out=out[:, : len(scale)])
+    if others is not None:
+        out[:, len(scale) :] = others[:, : out.shape[1] - len(scale)]
+    return gram_of(out)
 
 
 @dataclass(frozen=True)
 class _FlatRows:
     H_sums: Array
 
-    def __call__(self, work: Work, Ht: Array) -> Array:
-        return flat_rows(work.A, Ht, self.H_sums)
+    def __call__(self, work: Work, Ht: Factor) -> Array:
+        return flat_rows(work.A, self.H_sums)
 
 
 def spread(start: Start, totals: Array, problem: Problem) -> Start:
-    """Split each column's total among the components: half as in the start, and half evenly."""
-    r, sizes = start.Ht.shape[1], start.Ht.sum(axis=0)
-    shares = start.Ht / np.where(sizes > 0, sizes, 1)
-    sums = shares.sum(axis=1, keepdims=True)
-    shares = shares / np.where(sums > 0, sums, 1) + 1 / r
-    mean = problem.survey.total / problem.survey.weight
-    Ht = shares * (totals[:, None] / problem.shape[0] / math.sqrt(mean)).astype(shares.dtype)
-    start = with_fixed(replace(start, Ht=Ht), problem)
-    return replace(start, first=_FlatRows(column_sums(start.Ht)))
+    """Turn a fit of A's square roots into a start for A, whose columns have these totals.
+
+    Each column's total is split among the components: half as in that fit, and half evenly.
+    """
+    unit = start.Ht.scaled(1 / np.where(start.Ht.sums > 0, start.Ht.sums, 1))
+    means = totals / problem.shape[0] / math.sqrt(problem.survey.total / problem.survey.weight)
+    start = with_fixed(start.with_H(unit.map(_spread, means)[0]), problem)
+    return replace(start, first=_FlatRows(start.Ht.sums))
+
+
+def _spread(rows: slice, X: Array, means: Array) -> None:
+    sums = X.sum(axis=1, keepdims=True)
+    X[:] = (X / np.where(sums > 0, sums, 1) + 1 / X.shape[1]) * means[:, None].astype(X.dtype)
 
 
 def leading(start: Start, r: int) -> Start:
-    """The first components of a start that was made for a higher rank."""
+    """Return the first components of a start that was made for a higher rank."""
     first = start.first if start.name == "random" else None
-    return replace(start, Ht=start.Ht[:, :r].copy(), first=first)
+    return replace(start.with_H(start.Ht.times(np.eye(start.Ht.shape[1], r))), first=first)
 
 
-def lifted(Ht: Array, problem: Problem, share: float = 1e-2) -> Array:
-    """Raise H's entries to a small floor, for multiplicative updates, which are slow to leave 0."""
+def lifted(Ht: Factor, problem: Problem, share: float = 1e-2, only_empty: bool = False) -> Factor:
+    """Raise H's entries to a small floor for multiplicative updates, which are slow to leave 0.
+
+    An entry's floor is this share of its component's mean, times the mean size of its column. With
+    `only_empty`, only the columns and the components that are all zeros are raised.
+    """
     if problem.settings.solver != "mu":
         return Ht
-    sizes, used = Ht.mean(axis=0), problem.survey.column_squares > 0
-    sizes[sizes == 0] = sizes.max() or 1
-    columns = (Ht / sizes).mean(axis=1)
-    columns[used & (columns == 0)] = columns[columns > 0].min(initial=1) / share
-    floor = np.outer(share * columns * used, sizes).astype(Ht.dtype)
-    floor[:, : problem.settings.fixed] = 0
-    return np.maximum(Ht, floor)
+    means = Ht.sums / len(Ht)
+    sizes = np.where(means > 0, means, means.max() or 1).astype(Ht.dtype)
+    raised = (means == 0) & problem.settings.accelerate if only_empty else np.ones(len(means), bool)
+    least = min(Ht.sum(partial(_least_column, sizes)))
+    floors = share * sizes * (np.arange(len(sizes)) >= problem.settings.fixed)
+    lift = partial(_lift, sizes, floors.astype(Ht.dtype), raised, least / share)
+    return Ht.map(lift, problem.survey.column_squares > 0)[0]
 
 
-def on_columns_of(problem: Problem, start: Start) -> Start:
-    if problem.by_blocks:
-        Ht = start.columns.widened(start.Ht) if start.columns else start.Ht
-        return replace(start, Ht=Ht, columns=None)
-    if not (start.columns or problem.columns or isinstance(start.Ht, Packed)):
-        return start
-    Ht = carried(start.Ht, start.columns, problem.columns)
-    return completed(replace(start, Ht=Ht, columns=None), problem)
+def _least_column(sizes: Array, rows: slice, X: Array) -> list[float]:
+    columns = (X / sizes).mean(axis=1)
+    return [columns[columns > 0].min(initial=1)]
 
 
-def completed(start: Start, problem: Problem) -> Start:
-    """A sample lacks some columns, of the fixed components too."""
-    Ht = lifted(start.Ht, problem, 1e-3)
-    if problem.fixed is not None:
-        Ht = np.hstack([problem.fixed, Ht[:, problem.settings.fixed :]])
-    return replace(start, Ht=Ht)
+def _lift(
+    sizes: Array, floors: Array, raised: Array, unseen: float, rows: slice, X: Array, is_used: Array
+) -> None:
+    """`unseen` is the size that a column counts as if A has entries in it and H has none."""
+    columns = (X / sizes).mean(axis=1, keepdims=True)
+    own = np.where(columns > 0, columns * raised, X.dtype.type(unseen)) * is_used[:, None]
+    np.maximum(X, own * floors, out=X)
 
 
-def covering(Ht: Array, problem: Problem) -> Array:
-    """Lift only what is empty where A is not: H's columns, and with `accelerate` its rows."""
-    empty = ~Ht.any(axis=1, keepdims=True) | ~Ht.any(axis=0) & problem.settings.accelerate
-    return np.where(empty, lifted(Ht, problem), Ht) if empty.any() else Ht
+def continued(start: Start, problem: Problem) -> Start:
+    """Bring a start from an earlier stage or a checkpoint to this problem's columns and blocks."""
+    Ht = carried(start.Ht, start.columns, problem.columns, problem.blocking)
+    if start.name == "sample" and not start.past.history:
+        # The sample lacked some columns, of the fixed components too.
+        Ht = with_known(lifted(Ht, problem, 1e-3), problem.fixed)
+    return replace(start.with_H(Ht), columns=None)
+
+
+def with_known(Ht: Factor, fixed: Factor | None) -> Factor:
+    """Put the fixed components in place of the first ones."""
+    if fixed is None:
+        return Ht
+    return Ht.map(partial(_put_first, slice(fixed.shape[1], None)), fixed)[0]
 
 
 def with_fixed(start: Start, problem: Problem) -> Start:
-    """The fixed components come first, in place of those of the start that are most like them."""
+    """Put the fixed components first, and drop those of the start that are most like them."""
     if (fixed := problem.fixed) is None:
         return start
-    lengths = np.linalg.norm(start.Ht, axis=0)
-    likeness = fixed.T @ start.Ht / np.where(lengths > 0, lengths, 1)
-    likeness /= np.maximum(np.linalg.norm(fixed, axis=0), np.finfo(fixed.dtype).tiny)[:, None]
-    free = np.delete(start.Ht, optimize.linear_sum_assignment(likeness, maximize=True)[1], axis=1)
-    return replace(start, Ht=np.ascontiguousarray(np.hstack([fixed, free])), first=None)
+    lengths = np.sqrt(np.outer(fixed.squares, start.Ht.squares))
+    likeness = fixed.overlaps(start.Ht) / np.where(lengths > 0, lengths, 1)
+    dropped = optimize.linear_sum_assignment(likeness, maximize=True)[1]
+    free = np.delete(np.arange(start.Ht.shape[1]), dropped)
+    return replace(start.with_H(start.Ht.map(partial(_put_first, free), fixed)[0]), first=None)
+
+
+def _put_first(free: slice | Array, rows: slice, X: Array, fixed: Array) -> None:
+    X[:] = np.hstack([fixed, X[:, free]])

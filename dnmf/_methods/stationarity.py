@@ -1,61 +1,64 @@
 """From gradients and Gram matrices to a `Diagnosis`."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from dnmf._engine.panels import Panel
-from dnmf._losses.base import OnArray
-from dnmf._losses.shrinkage import Shrinkage
+from dnmf._kernels.elementwise import column_sums
+from dnmf._losses.base import Loss, Projection
+from dnmf._losses.estimate import Estimate
 from dnmf._methods.evidence import pull_on_H
 from dnmf._methods.problem import Problem
 from dnmf._records import Diagnosis
 from dnmf._solvers.base import Penalty, gram_of, project_gradient, unit_diagonal
 from dnmf._types import Array
 
-_DUPLICATE = 0.999
-_DEAD = 1e-7  # of the largest component's norm: lost in float32's round-off
-
 
 class Gradients(NamedTuple):
     """What a pass sums for a diagnosis."""
 
-    violations: Array  # of W
-    for_H: Any
+    violations: Array  # of W, as `_violations` gives them
+    for_H: Any  # what `Loss.gradient_H` takes
     gram: Array  # WᵀW
+    column_sums: Array  # of W
 
 
 def _violations(X: Array, gradient: Array, penalty: Penalty) -> Array:
-    """The squared norms of the projected gradient and of X ∘ gradient. They add over rows."""
+    """Return the squared norms of the projected gradient and of X ∘ gradient.
+
+    Both are zero at a stationary point, and both add up over the rows of a factor.
+    """
     gradient = (gradient + penalty.gradient(X)).astype(np.float64, copy=False)
     return np.array([np.square(project_gradient(X, gradient)).sum(), np.square(X * gradient).sum()])
 
 
-def gradients(projection: OnArray, A: Panel, W: Array) -> Gradients:
+def gradients(projection: Projection, A: Panel, W: Array) -> Gradients:
     gradient, for_H = projection.gradients(A, W)
-    return Gradients(_violations(W, gradient, projection.penalty), for_H, gram_of(W))
+    violations = _violations(W, gradient, projection.penalty)
+    return Gradients(violations, for_H, gram_of(W), column_sums(W))
 
 
-def diagnose(
-    problem: Problem, Ht: Array, sums: Gradients | None, shrinkage: Shrinkage | None = None
-) -> Diagnosis | None:
-    """Of the H that the pass saw. Fixed rows of H need not be stationary."""
+def _of_H(rule: tuple[Loss, Penalty, int, Any, Any], rows: slice, X: Array, *inputs: Any) -> Array:
+    """Return the violations of some rows of Hᵀ. Fixed components need not be stationary."""
+    (loss, penalty, k, of_W, pull), (total, *own) = rule, inputs
+    gradient = loss.gradient_H(X, total, *of_W) + pull(*own).gradient(X)
+    return _violations(X[:, k:], gradient[:, k:], penalty)
+
+
+def diagnose(problem: Problem, seen: Estimate, sums: Gradients | None) -> Diagnosis | None:
+    """Diagnose a pass's W together with the H that it saw. With no `sums`, return None."""
     if sums is None:
         return None
-    (on_W, on_H), k, gram_W, gram_H = (
-        problem.penalties,
-        problem.settings.fixed,
-        sums.gram,
-        gram_of(Ht),
-    )
-    gradient = problem.loss.projection(Ht, on_W).gradient_H(sums.for_H)
-    if shrinkage:
-        gradient = gradient + pull_on_H(problem, shrinkage).gradient(Ht)
-    squares = sums.violations + _violations(Ht[:, k:], gradient[:, k:], on_H)
+    pull, inputs = pull_on_H(problem, seen.shrinkage)
+    of_W, gram_W, gram_H = (sums.gram, sums.column_sums), sums.gram, seen.Ht.gram
+    rule = problem.loss, problem.penalties[1], problem.settings.fixed, of_W, pull
+    squares = sums.violations + seen.Ht.sum(partial(_of_H, rule), sums.for_H, *inputs)
     sizes = np.sqrt(gram_W.diagonal()) * np.sqrt(gram_H.diagonal())
-    alive = sizes > _DEAD * sizes.max()
+    alive = sizes > 1e-7 * sizes.max()  # a smaller component is lost in float32's round-off
     cosines = np.maximum(unit_diagonal(gram_W)[0], unit_diagonal(gram_H)[0])
-    pairs = np.argwhere(np.triu((cosines > _DUPLICATE) & alive & alive[:, None], 1))
+    pairs = np.argwhere(np.triu((cosines > 0.999) & alive & alive[:, None], 1))
     conditions = [float(np.linalg.cond(gram)) for gram in (gram_W, gram_H)]
     return Diagnosis(
         projected_gradient=float(np.sqrt(squares[0])),

@@ -67,6 +67,7 @@ class Survey(NamedTuple):
     observed_columns: Array | None  # the sum of each one's weights
     stored_gaps: int = 0  # entries of weight 0 in a sparse panel
     marks: Any = 0  # as `_marks` gives them, if they were asked for
+    tiny: int = 0  # the number of positive values below `Surveying.tiny`
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -153,10 +154,13 @@ class Fingerprint:
 
 @dataclass(frozen=True)
 class Surveying:
-    r: int
-    fingerprint: bool = False
-    transposed: bool = False
-    marks: bool = False
+    """The job of the first pass."""
+
+    heavy_rows: int  # how many of the heaviest rows to bring to the driver
+    tiny: float = 0.0  # positive values below this are counted
+    fingerprint: bool = False  # whether to compute `Survey.hash`
+    transposed: bool = False  # whether the panels hold rows of Aᵀ
+    marks: bool = False  # whether to compute `Survey.marks`
     name = "survey"
 
     def __call__(self, work: Work) -> Survey:
@@ -175,7 +179,7 @@ class Surveying:
         if A.row_scale is not None:
             unobserved = int((A.row_scale == 0).sum())
         # Only the rows that outweigh those of the partition's earlier panels are copied.
-        count, earlier = self.r + SPARE_PLACES, work.workspace.own(self, lambda: [np.empty(0)])
+        count, earlier = self.heavy_rows, work.workspace.own(self, lambda: [np.empty(0)])
         squares = np.append(earlier[0], row_squares)
         chosen = Heaviest.choose(squares, count)
         rows, earlier[0] = chosen[chosen >= len(earlier[0])] - len(earlier[0]), squares[chosen]
@@ -193,4 +197,5 @@ class Surveying:
             observed_columns=columns,
             stored_gaps=max(A.values.size - int(observed), 0) * isinstance(A, SparsePanel),
             marks=_marks(work, self.transposed) if self.marks else 0,
+            tiny=int(((A.values > 0) & (A.values < self.tiny)).sum()) if self.tiny else 0,
         )

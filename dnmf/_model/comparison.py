@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from dnmf._engine.packed import blocks_of, moments_of
 from dnmf._formats.labels import places_among, printable
 from dnmf._formats.readers.notes import some
 from dnmf._lazy import on_use
@@ -66,10 +65,10 @@ def compared(old: Model, new: Model, places: Array | None = None) -> Comparison:
     """`places` has the place in `old` of each column of `new`, or −1, if that is known."""
     places = _places(old, new) if places is None else places
     cross = np.zeros((old._r, new._r))
-    for first, block in blocks_of(new._Ht):
+    for first, block in new._Ht.blocks():
         own = places[first : first + len(block)]
         cross += old._Ht[own[own >= 0]].T.astype(np.float64) @ block[own >= 0]
-    grams = [moments_of(model._Ht).gram for model in (old, new)]
+    grams = [model._Ht.gram for model in (old, new)]
     before, after = (np.sqrt(gram.diagonal()) for gram in grams)
     lengths = np.outer(before, after)
     cosines = np.minimum(cross / np.where(lengths > 0, lengths, 1), 1)

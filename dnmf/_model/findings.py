@@ -7,9 +7,9 @@ import numpy as np
 
 from dnmf._checks import whole_number
 from dnmf._engine.engine import Engine
+from dnmf._engine.factor import Factor
 from dnmf._engine.lazy import LazyRows
-from dnmf._engine.memory import Widths
-from dnmf._engine.packed import Factor, sums_of
+from dnmf._engine.memory import Needs
 from dnmf._engine.partitions import Work
 from dnmf._engine.reading import Reading
 from dnmf._engine.resources import Resources
@@ -21,7 +21,7 @@ _ENTRY = np.dtype([("component", int), ("row", int), ("weight", float), ("usage"
 
 def usages_of(W: Any, Ht: Factor) -> Any:
     """W is NumPy or Dask, and so is the answer."""
-    sizes = sums_of(Ht)
+    sizes = Ht.sums
     if isinstance(W, np.ndarray):
         return _usages(W, sizes)
     return W.map_blocks(_usages, sizes=sizes, dtype=W.dtype, meta=np.empty((0, 0), W.dtype))
@@ -86,10 +86,10 @@ class _Scan:
 
 def scan_rows(W: Array | LazyRows, Ht: Factor, count: int) -> RowFindings:
     """One pass over W, on the workers if there are any. Only the findings come back."""
-    job = _Scan(sums_of(Ht), whole_number("count", count))
+    job = _Scan(Ht.sums, whole_number("count", count))
     array, client = (W.plain(), W.client()) if isinstance(W, LazyRows) else (W, None)
     with Engine.opened(
-        array, Widths(Ht.shape[1], 0), Reading(Ht.dtype, dense=True), Resources(client)
+        array, Needs(Ht.shape[1], 0), Reading(Ht.dtype, dense=True), Resources(client)
     ) as engine:
         engine.keep(bands=False)
         return engine.run(job)

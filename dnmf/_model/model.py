@@ -6,12 +6,13 @@ from typing import Any
 import numpy as np
 
 from dnmf._compact import expands
+from dnmf._engine.factor import Factor, Whole
 from dnmf._engine.lazy import LazyRows
-from dnmf._engine.packed import Factor, Packed, blocks_of, sums_of
 from dnmf._formats.matrix import Features
-from dnmf._losses.shrinkage import Shrinkage
+from dnmf._formats.stored.outline import ARRAYS
+from dnmf._losses.estimate import Estimate
 from dnmf._model.features import top_columns
-from dnmf._model.outline import Outline
+from dnmf._model.outline import Outline, field_of
 from dnmf._settings import Settings, masks_nan, real_number
 from dnmf._types import Array
 
@@ -28,7 +29,7 @@ class Model(Outline):
     def _Ht(self) -> Factor:
         """Hᵀ as it is kept. Asking for `H` would expand a wide one."""
         H = vars(self)["H"]
-        return H if isinstance(H, Packed) else H.T
+        return H if isinstance(H, Factor) else Whole(H.T)
 
     @property
     def _r(self) -> int:
@@ -51,8 +52,10 @@ class Model(Outline):
         return replace(self._features, frequencies=self._frequencies.faded(kept))
 
     @property
-    def _pulls(self) -> Shrinkage | None:
-        return None if self._shrinkage is None else Shrinkage.from_flat(self._shrinkage, self._r)
+    def _estimate(self) -> Estimate:
+        return Estimate.from_arrays(
+            self._Ht, {name: getattr(self, field_of(name)) for name in ARRAYS}
+        )
 
     @property
     def _runaway(self) -> str | None:
@@ -87,11 +90,12 @@ class Model(Outline):
         """Distinctness is judged in the units that column weights gave the fit."""
         if by != "distinct" or (weights := self._column_weights) is None:
             return self._Ht
-        return (self.H * weights ** (self._settings().divergence.weight_power or 0)).T
+        scale = weights ** (self._settings().divergence.weight_power or 0)
+        return self._Ht.blocking.of(self._Ht, scale=scale)
 
     def _top_columns(self, count: int, by: str) -> list[Array]:
         Ht = self._in_the_fits_units(by)
-        return top_columns(blocks_of(Ht), sums_of(Ht), count, by)
+        return top_columns(Ht.blocks(), Ht.sums, count, by)
 
     def __repr__(self) -> str:
         W = self._W.shape

@@ -7,13 +7,14 @@ import numpy as np
 
 from dnmf._checks import one_of
 from dnmf._compact import changed
+from dnmf._engine.factor import Blocking
 from dnmf._engine.lazy import LazyRows
-from dnmf._engine.packed import Packed, as_array
 from dnmf._engine.resources import Resources
 from dnmf._inputs import arguments
 from dnmf._inputs.matrices import Input, matched, warn_of_unmatched
 from dnmf._inputs.opening import Data, open_engine
-from dnmf._losses.touched import projection_on
+from dnmf._losses.base import Projection
+from dnmf._losses.estimate import Estimate
 from dnmf._methods.final import SolveW
 from dnmf._model.model import Model
 from dnmf._settings import Settings
@@ -38,7 +39,7 @@ def model_data(
     width = None if columns is None else result._n
     data = Data(rows.array, result._Ht.dtype, where, weights, columns, width, implied=result._n)
     # The noise that a model has learnt is in the units of its weights.
-    usual = (result._summary or {}).get("weight", 1.0) if result._pulls else 1.0
+    usual = (result._summary or {}).get("weight", 1.0) if result._shrinkage is not None else 1.0
     return replace(data, usual_weight=usual), result._settings(weights=kind)
 
 
@@ -53,17 +54,14 @@ def column_scale_of(result: Model, data: Data, settings: Settings) -> Array | No
     return arguments.column_scale(weights, settings)
 
 
-def projection_of(
-    result: Model, data: Data, settings: Settings, dtype: Any = None, packed: bool = False
-) -> Any:
-    Ht, loss = result._Ht, settings.divergence
-    penalty, scale = settings.penalties((0, len(Ht)))[0], column_scale_of(result, data, settings)
-    if packed:
-        return projection_on(Ht, loss, penalty)
-    Ht = np.array(as_array(Ht), dtype, order="C")
-    if scale is not None:
-        Ht *= scale[:, None]
-    return projection_on(Ht, loss, penalty, result._pulls)
+def estimate_of(result: Model, data: Data, settings: Settings, blocking: Blocking) -> Estimate:
+    """Return what a model has learnt, in the units, type and blocks in which rows will meet it."""
+    Ht = blocking.of(result._Ht, scale=column_scale_of(result, data, settings))
+    return replace(result._estimate, Ht=Ht)
+
+
+def projection_of(estimate: Estimate, settings: Settings) -> Projection:
+    return estimate.projection(settings.divergence, settings.penalties((0, len(estimate.Ht)))[0])
 
 
 def _without_absent(
@@ -100,7 +98,7 @@ def _without_absent(
         return result, data, settings
     # A model of the shared columns alone has no gaps, so it keeps its quicker solver.
     (shared,), Ht = (~is_absent).nonzero(), result._Ht
-    H = Packed.from_rows(Ht.take(shared), result._r) if isinstance(Ht, Packed) else Ht[shared].T
+    H = Ht.blocking._replace(rows=len(shared)).of(Ht, shared).as_H()
     columns = np.where(columns < 0, -1, shared.searchsorted(columns))
     return (
         changed(result, H=H, _column_weights=None if own is None else own[shared]),
@@ -123,10 +121,8 @@ def loadings_of(
     (data, settings), r = model_data(result, rows, columns, weights, where), result._r
     if columns is not None:
         result, data, settings = _without_absent(result, rows, data, settings, absent)
-    if isinstance(Ht := result._Ht, Packed) and settings.weights != "columns":
-        data = replace(data, few=min(Ht.height, len(Ht)), is_packed=True)
-    with open_engine(data, settings, r) as engine:
-        projection = projection_of(result, data, settings, packed=bool(engine.widths.few))
+    with open_engine(replace(data, height=result._Ht.blocking.cut_at), settings, r) as engine:
+        projection = projection_of(estimate_of(result, data, settings, engine.blocking), settings)
         job = SolveW(projection, gather=True, check=True)
         if rows.lazy and not (engine.source.on_driver and engine.is_near(r)):
             return LazyRows.from_bands(engine, job, r)

@@ -10,8 +10,8 @@ import scipy.sparse
 
 from dnmf import _blocks
 from dnmf._checks import whole_number
+from dnmf._engine.factor import Factor
 from dnmf._engine.lazy import LazyRows
-from dnmf._engine.packed import Factor, blocks_of
 from dnmf._engine.resources import Resources
 from dnmf._engine.rowwise import AnyRead
 from dnmf._engine.source import Source
@@ -160,7 +160,7 @@ class _Best:
 
     def _strips(self) -> Iterator[tuple[Array, Array]]:
         """The columns that a typical row likes come first, so that few later ones beat them."""
-        for first, block in blocks_of(self.Ht):
+        for first, block in self.Ht.blocks():
             order = np.argsort(-(block @ self.typical), kind="stable")
             for own in np.split(order, range(_TILE[1], len(order), _TILE[1])):
                 yield first + own, np.ascontiguousarray(block[own].T)

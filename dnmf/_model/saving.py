@@ -10,8 +10,7 @@ from typing import Any
 from dnmf import _dask
 from dnmf._engine.engine import Engine
 from dnmf._engine.lazy import LazyRows
-from dnmf._engine.memory import Widths
-from dnmf._engine.packed import Packed
+from dnmf._engine.memory import Needs
 from dnmf._engine.partitions import Work
 from dnmf._engine.reading import Reading
 from dnmf._engine.resources import Resources, current_client
@@ -48,7 +47,7 @@ def write_rows(W: Any, rows: Rows, try_workers: bool = True) -> None:
     client = W.client() if isinstance(W, LazyRows) else current_client()
     W = W.plain() if isinstance(W, LazyRows) else W
     if _dask.is_array(W) and try_workers:
-        opened = Engine.opened(W, Widths(1, 0), Reading(W.dtype), Resources(client))
+        opened = Engine.opened(W, Needs(1, 0), Reading(W.dtype), Resources(client))
         with suppress(_UnreachableError), opened as engine:
             engine.keep(bands=False)
             if rows.finish_with(engine.run(_Write(rows.new_writer()))):
@@ -88,4 +87,4 @@ def load(place: Place) -> Model:
     if _dask.is_array(found.W):
         found = replace(found, W=LazyRows(found.W))
         found.W.checksum = found.checksum
-    return Model._of(found, found.Ht if isinstance(found.Ht, Packed) else found.Ht.T)
+    return Model._of(found, found.Ht.as_H())

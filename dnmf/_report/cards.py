@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 
 from dnmf._checks import whole_number
-from dnmf._engine.packed import Packed, blocks_of, sums_of
 from dnmf._model import findings, geometry
 from dnmf._model.features import profiles_of, scores_of, shares_of
 from dnmf._model.model import Model
@@ -47,7 +46,7 @@ class Cards:
     @classmethod
     def of(cls, result: Model, top: int, shape: tuple[int, ...] | None) -> "Cards":
         axis = None if result.settings.get("symmetric") else geometry.feature_axis(result)
-        if axis and not axis.certain and isinstance(result._Ht, Packed):
+        if axis and not axis.certain and result._n > 10**5:
             axis = None  # so many whole numbers are ids
         map_shape, image_shape = geometry.map_shape(result), None
         if shape is not None and geometry.is_map(result, shape):
@@ -82,7 +81,7 @@ class Cards:
     def _scores(self) -> dict[str, Array]:
         """What the listed features are ranked by."""
         factors = {by: self.result._in_the_fits_units(by) for by in self.features}
-        return {by: scores_of(Ht[self._listed], sums_of(Ht), by) for by, Ht in factors.items()}
+        return {by: scores_of(Ht[self._listed], Ht.sums, by) for by, Ht in factors.items()}
 
     def caption(self, k: int) -> str:
         names = self.result._columns
@@ -191,8 +190,8 @@ class Cards:
         names = self.result._columns
         if not (names and self.features):
             return []
-        Ht, sizes = self.result._Ht, sums_of(self.result._Ht)
-        tops = np.concatenate([profiles_of(block, sizes).max(axis=1) for _, block in blocks_of(Ht)])
+        Ht, sizes = self.result._Ht, self.result._Ht.sums
+        tops = np.concatenate([profiles_of(block, sizes).max(axis=1) for _, block in Ht.blocks()])
         columns = np.argsort(-tops, kind="stable")[: min(_INDEXED, np.count_nonzero(tops))]
         weights = profiles_of(Ht[columns], sizes)
         holders = np.argsort(-weights, axis=1, kind="stable")[:, :_HOLDERS]

@@ -4,7 +4,7 @@ import numpy as np
 from scipy.sparse.csgraph import minimum_spanning_tree, shortest_path
 from scipy.spatial.distance import cdist
 
-from dnmf._engine.packed import Factor, moments_of
+from dnmf._engine.factor import Factor
 from dnmf._solvers.base import unit_diagonal
 from dnmf._types import Array
 
@@ -15,7 +15,7 @@ _COVERED = 0.16  # the share of the map under circles
 
 def cosines(Ht: Factor) -> Array:
     """Between the components, with zeros on the diagonal."""
-    return np.minimum(unit_diagonal(moments_of(Ht).gram)[0], 1) * (1 - np.eye(Ht.shape[1]))
+    return np.minimum(unit_diagonal(Ht.gram)[0], 1) * (1 - np.eye(Ht.shape[1]))
 
 
 def circles(likeness: Array, shares: Array, margin: float) -> tuple[Array, Array]:

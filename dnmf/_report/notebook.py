@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from dnmf._engine.packed import sums_of
 from dnmf._model import geometry
 from dnmf._model.features import shares_of
 from dnmf._model.model import Model
@@ -17,7 +16,7 @@ def view(result: Model) -> str:
     r, summary = result._r, result._summary
     columns = {"component": [result._title(k, str(k)) for k in range(r)]}
     if summary and summary["rows"] == result._W.shape[0]:  # else they count earlier batches too
-        shares = shares_of(np.array(summary["sums"]) * sums_of(result._Ht))
+        shares = shares_of(np.array(summary["sums"]) * result._Ht.sums)
         columns["share"] = [f"{share:.1%}" for share in shares]
     if result.stability is not None:
         columns["stability"] = [f"{value:.2f}" for value in result.stability]

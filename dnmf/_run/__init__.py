@@ -1,1 +1,1 @@
-"""A fit as a list of stages on one loop. `plan` makes the list; no file imports a method."""
+"""A fit as a few stages on one loop. `plan` has their order, and no file here imports a method."""

@@ -17,6 +17,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse
 
+from dnmf._engine.factor import Whole
 from dnmf._engine.panels import TransposedProduct, as_panel
 from dnmf._engine.sums import combine
 from dnmf._kernels import jit
@@ -30,12 +31,12 @@ from dnmf._threads import thread_count
 _ROOM = 1e9  # below this, the fit could miss the 200 MB of another process
 _WIDEST = 64  # every higher rank has the same kernels
 _COMMAND = (
-    "import json, sys; sys.path[:], needs = json.loads(sys.argv[1]); "
-    "from dnmf._run.ahead import Needs; Needs(*needs).rehearse()"
+    "import json, sys; sys.path[:], kernels = json.loads(sys.argv[1]); "
+    "from dnmf._run.ahead import Kernels; Kernels(*kernels).rehearse()"
 )
 
 
-class Needs(NamedTuple):
+class Kernels(NamedTuple):
     dtype: str
     is_dense: bool
     beta: float
@@ -52,14 +53,14 @@ class Needs(NamedTuple):
         Ht, directions = (values[:, :width] + 1 / _WIDEST for width in self.widths)
         combine([TransposedProduct(A, Ht).added_to(None, workspace)])
         extrapolate(Ht, Ht, 0.0)
-        loss_of(self.beta, self.weighted).projection(Ht, Penalty()).solve(A, workspace)
+        loss_of(self.beta, self.weighted).projection(Whole(Ht), Penalty()).solve(A, workspace)
         TransposedProduct(A, directions).added_to(None, workspace)
         column_sums(A.times(directions))
         Pivoting(np.eye(2))(np.ones((2, 2)), np.ones((2, 2)))
 
 
 @contextmanager
-def compiling_ahead(needs: Needs, room: float) -> Iterator[None]:
+def compiling_ahead(kernels: Kernels, room: float) -> Iterator[None]:
     """The other process starts only if a kernel is missing, and ends with the fit."""
     is_python = Path(sys.executable or "").name.startswith("python")  # not a frozen program or host
     if not (is_python and thread_count() > 1 and room > _ROOM and jit.cache_folder()):
@@ -68,7 +69,7 @@ def compiling_ahead(needs: Needs, room: float) -> Iterator[None]:
 
     @cache
     def start() -> None:
-        command = [sys.executable, "-Pc", _COMMAND, json.dumps([sys.path, needs], default=str)]
+        command = [sys.executable, "-Pc", _COMMAND, json.dumps([sys.path, kernels], default=str)]
         quiet: Any = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.DEVNULL)
         with suppress(OSError):
             stack.callback(stack.enter_context(subprocess.Popen(command, **quiet)).terminate)
@@ -77,5 +78,5 @@ def compiling_ahead(needs: Needs, room: float) -> Iterator[None]:
         if jit.is_new_here():  # sooner than numba could tell
             start()
         # With a cluster, this process would find out only after the first pass.
-        inner(*np.zeros((2, 1), needs.dtype))
+        inner(*np.zeros((2, 1), kernels.dtype))
         yield

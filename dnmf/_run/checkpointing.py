@@ -5,29 +5,27 @@ import signal
 import threading
 import time
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import asdict, replace
+from dataclasses import asdict, dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from dnmf._engine.engine import Engine
-from dnmf._engine.packed import Factor, Packed
+from dnmf._engine.factor import Blocking, Factor
 from dnmf._engine.partitions import Job
 from dnmf._errors import exit_on_signal
 from dnmf._formats.places import Place
-from dnmf._formats.stored.checkpoint import CheckpointFile, arrays_of, factors_in, upgraded
-from dnmf._losses.shrinkage import Shrinkage
-from dnmf._methods import starts
+from dnmf._formats.stored.checkpoint import CheckpointFile, upgraded
+from dnmf._losses.estimate import Estimate
 from dnmf._methods.columns import carried
 from dnmf._methods.method import Past, Start
-from dnmf._methods.problem import Passes, Problem
+from dnmf._methods.problem import Problem
 from dnmf._methods.survey import Fingerprint, Heaviest, Survey
 from dnmf._records import record_from
 from dnmf._run.loop import Run
 from dnmf._settings import Settings
-from dnmf._types import Array
 
 logger = logging.getLogger("dnmf")
 
@@ -46,27 +44,37 @@ _DEFINING = (
 
 
 class Saved(NamedTuple):
+    """What a checkpoint holds."""
+
     starts: list[Start]  # one for each run that was still in the race
     transposed: bool
     random_state: int
     passes: int
-    sample: int | None  # its number, if the passes over all rows had not begun
+    sample: int | None  # the number of the sample that it was fitting, if it had not got beyond
 
-    def goes_by_blocks(self, engine: Engine) -> bool:
-        return engine.is_too_wide or isinstance(self.starts[0].Ht, Packed)
 
-    def resumed(self, problem: Problem) -> list[Start]:
-        if isinstance(self.starts[0].Ht, Packed):  # the stage that takes it will complete it
-            return self.starts if self.sample is None else [Start("sample", self.starts[0].Ht)]
-        if self.sample is not None:
-            begun = (Start("sample", each.Ht, shrinkage=each.shrinkage) for each in self.starts)
-            return [starts.completed(each, problem) for each in begun]
-        return [replace(each, Ht=each.Ht.astype(problem.dtype, copy=False)) for each in self.starts]
+@dataclass
+class _Verifying:
+    """An engine whose first pass also hashes A, in place of the survey that would have done so."""
+
+    engine: Engine
+    verify: Callable[[int], None] | None
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self.engine, name)
+
+    def run(self, job: Job[Any], **options: Any) -> Any:
+        if not self.verify:
+            return self.engine.run(job, **options)
+        total, found = self.engine.run(Fingerprint(job, self.engine.transposed), **options)
+        self.verify(found)
+        self.verify = None
+        return total
 
 
 class Checkpointer:
     def __init__(
-        self, folder: Place, settings: Settings, fixed: Array | None = None, weights: Any = None
+        self, folder: Place, settings: Settings, fixed: Factor | None = None, weights: Any = None
     ) -> None:
         """Reads what is there, so that a wrong or unwritable checkpoint fails before the survey."""
         self._file, self._survey_file = CheckpointFile(folder), CheckpointFile(folder, "survey")
@@ -75,7 +83,7 @@ class Checkpointer:
         self._identity = {name: getattr(settings, name) for name in _DEFINING} | {
             "solver": settings.chosen_solver,
             "shrink": bool(settings.shrink),
-            "fixed": None if fixed is None else f"{zlib.crc32(fixed.astype(float).tobytes()):08x}",
+            "fixed": fixed and _checksum(fixed),
         }
         self.saved: Saved | None = None
         self._stored_identity: dict[str, Any] | None = None
@@ -85,14 +93,11 @@ class Checkpointer:
             self._stored_identity = {"shrink": False} | state["identity"]
             if settings.shrink == "auto":  # the fit goes on as it began
                 self._identity["shrink"] = self._stored_identity["shrink"]
-            factors, runs = factors_in(arrays), [state, *state["rivals"]]
-            begun = [
-                Start(run["init"], factor, past=_past(run, settings.tol))
-                for factor, run in zip(factors, runs, strict=True)
-            ]
-            for i, flat in enumerate(arrays.get("shrinkage", ())):
-                shrinkage = Shrinkage.from_flat(flat, factors[i].shape[1])
-                begun[i] = replace(begun[i], shrinkage=shrinkage)
+            begun, runs = list[Start](), [state, *state["rivals"]]
+            for i, (Ht, run) in enumerate(zip(arrays.pop("factors"), runs, strict=True)):
+                estimate = Estimate.from_arrays(Ht, {k: v[i] for k, v in arrays.items()})
+                name = run["init"] if state["stage"] is None else "sample"
+                begun.append(Start(name, estimate, past=_past(run, settings.tol)))
             self.saved = Saved(
                 begun, *(state[name] for name in ("transposed", "random_state", "passes", "stage"))
             )
@@ -104,7 +109,7 @@ class Checkpointer:
         if not self.saved:
             return settings
         shrink = settings.shrink if self._identity["shrink"] else False
-        shrink = True if self.saved.starts[0].shrinkage else shrink
+        shrink = True if self.saved.starts[0].estimate.shrinkage else shrink
         return replace(settings, random_state=self.saved.random_state, shrink=shrink)
 
     def _compare(self, identity: dict[str, Any]) -> None:
@@ -122,7 +127,7 @@ class Checkpointer:
                     "name another path; to start from an earlier model, use `init`."
                 )
 
-    def stored_survey(self, engine: Engine) -> tuple[Passes, Survey] | None:
+    def stored_survey(self, engine: Engine) -> tuple[Any, Survey] | None:
         """The survey, to save its read. The first pass then checks that A is the same."""
         self._compare({"shape": list(engine.shape)})
         found, identity = self._survey_file.read(), self._stored_identity or {}
@@ -133,7 +138,7 @@ class Checkpointer:
             or identity["dtype"] != engine.dtype.name
         ):
             return None
-        (arrays, state), checked = found, False
+        arrays, state = found
         heaviest = Heaviest(state["count"], arrays["rows"], arrays["squares"], [arrays["block"]])
         survey = Survey(
             **{"marks": arrays.get("marks", 0)} | state["sums"],
@@ -142,18 +147,12 @@ class Checkpointer:
             observed_columns=arrays.get("observed_columns"),
         )
 
-        def run(job: Job[Any], /, **options: Any) -> Any:
-            nonlocal checked
-            if checked:
-                return engine.run(job, **options)
-            total, found = engine.run(Fingerprint(job, engine.transposed), **options)
+        def verify(found: int) -> None:
             self._compare({"data": survey._replace(hash=found).fingerprint})
-            checked = True
-            return total
 
-        return run, survey
+        return _Verifying(engine, verify), survey
 
-    def accept(self, problem: Problem, engine: Engine) -> Problem:
+    def accept(self, problem: Problem, engine: Engine) -> None:
         """Refuse a checkpoint of other data. The engine counts on from the checkpoint's passes."""
         self._engine = engine
         survey = self._unsaved_survey = problem.survey
@@ -172,7 +171,6 @@ class Checkpointer:
                 logger.warning(
                     "The checkpoint's own start stands, with its seed %d.", saved.random_state
                 )
-        return problem
 
     def save(self, runs: list[Run], sample: int | None) -> None:
         now = sample, [(run.spent, run.reason) for run in runs]
@@ -181,9 +179,9 @@ class Checkpointer:
         started, problem = time.monotonic(), runs[0].problem
         runs = [run for run in runs if run.reason != "dropped"]
         first, *rivals = (_state_of(run, sample is None) for run in runs)
-        arrays = arrays_of([_factor_of(run) for run in runs])
-        if flats := [run.shrinkage.flat() for run in runs if run.shrinkage]:
-            arrays["shrinkage"] = np.array(flats)
+        estimates = list(map(_estimate_of, runs))
+        beside = [estimate.arrays() for estimate in estimates]
+        arrays = {name: np.array([each[name] for each in beside]) for name in beside[0]}
         state = first | {
             "identity": self._identity,
             "transposed": problem.transposed,
@@ -193,10 +191,10 @@ class Checkpointer:
             "rivals": rivals,
         }
         try:
-            if self._unsaved_survey is not None and "factor" in arrays:  # else it is too wide
+            if self._unsaved_survey is not None and self._engine.blocking.is_whole:
                 self._save_survey(self._unsaved_survey)
                 self._unsaved_survey = None
-            self._file.write(arrays, state)
+            self._file.write(arrays, state, [each.Ht for each in estimates])
             self._written = now
         except OSError as error:  # a full disk should not cost the fit as well
             logger.warning("Could not write the checkpoint %s: %s", self._file.location, error)
@@ -241,7 +239,7 @@ class Checkpointer:
 def _state_of(run: Run, is_whole: bool) -> dict[str, Any]:
     """A sample's passes are no part of the history."""
     return {
-        "init": run.start.name,
+        "init": run.name,
         "repairs": run.repairs * is_whole,
         "history": [asdict(record) for record in run.history] if is_whole else [],
         "spent": run.spent * is_whole,
@@ -255,10 +253,22 @@ def _past(state: dict[str, Any], tol: float) -> Past:
     return Past(history, state["repairs"], state["spent"], converged)
 
 
-def _factor_of(run: Run) -> Factor:
-    """A run that is to go on does so from its last update, which may not be measured yet."""
-    updated = run.solved.updated if run.solved and run.reason != "tol" else None
-    Ht, problem = run.best if updated is None else updated, run.problem
-    if problem.columns and problem.settings.n_init == 1:
-        return problem.columns.widened(Ht)
-    return carried(Ht, problem.columns, None) if problem.columns else Ht
+def _estimate_of(run: Run) -> Estimate:
+    """Return what to save of a run, with all of A's columns.
+
+    A run that is to go on does so from its last update, which may not have been measured yet.
+    """
+    estimate = run.updated if run.updated and run.reason != "tol" else run.best
+    if not (columns := run.problem.columns):
+        return estimate
+    blocking = Blocking.at_rest((columns.among, estimate.Ht.shape[1]), estimate.Ht.dtype)
+    return replace(estimate, Ht=carried(estimate.Ht, columns, None, blocking))
+
+
+def _checksum(Ht: Factor) -> str:
+    """Of the fixed components, one after another in float64."""
+    crc = 0
+    for k in range(Ht.shape[1]):
+        for _, X in Ht.blocks():
+            crc = zlib.crc32(X[:, k].astype(float).tobytes(), crc)
+    return f"{crc:08x}"

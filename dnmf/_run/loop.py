@@ -1,58 +1,84 @@
-"""The one loop: job, update, record, stop."""
+"""The one loop: a step on W, a step on H, a record, and the question whether to stop."""
 
 import math
-from collections.abc import Callable, Collection, Generator, Sequence
+from collections.abc import Callable, Collection, Container, Generator, Sequence
 from dataclasses import replace
 from itertools import islice
 from typing import Any, TypeAlias
 
 from dnmf._engine.partitions import Job
-from dnmf._methods.final import Solved
-from dnmf._methods.method import Method, Start, Step
-from dnmf._methods.problem import Passes
+from dnmf._engine.together import together
+from dnmf._losses.estimate import Estimate
+from dnmf._methods.final import Ending, Final
+from dnmf._methods.method import Method, Start, Step, WStep
+from dnmf._methods.problem import Problem
 from dnmf._records import Record
-from dnmf._run.together import together
 
 Program: TypeAlias = Generator[Job[Any], Any, Any]
-"""Yields jobs and is sent their totals, so that several can share each pass."""
+"""Yields jobs and is sent their totals, so that several programs can share each pass."""
 
 
 class Run:
     """A method at work from one start, and the record of its passes.
 
-    A *level* is an objective on the scale of a relative error.
+    A *level* is an objective on the scale of a relative error, as `Problem.level` gives it.
     """
 
     def __init__(self, method: Method[Any], start: Start, clock: Callable[[], float]) -> None:
-        self.method, self.problem, self.start, self.clock = method, method.problem, start, clock
+        self.method, self.problem, self.clock = method, method.problem, clock
+        self.name, self.past, self._start = start.name, start.past, [start]
         self.history, self.repairs = list(start.past.history), start.past.repairs
         self.levels = [self.problem.level(record.objective) for record in self.history]
-        self.level = min(self.levels, default=math.inf)
-        self.spent = start.past.spent  # passes, with those that left no record
+        self.level = min(self.levels, default=math.inf)  # the lowest
+        self.spent = start.past.spent  # passes, also those of searches and trials
         self.moves = 0  # of components, that it has kept
-        self.best, self.shrinkage = start.Ht, start.shrinkage
-        self.solved: Solved | None = None  # the final W for `best`, if its pass solved that
+        self.best, self.momentum = start.estimate, start.momentum
+        self.final: Final | None = None  # the final W for `best`, if its pass solved that
+        self.updated: Estimate | None = None  # what H's step then made of `best`, not yet measured
         self.state: Any = None
         self.step: Step | None = None
         self.reason: str | None = None  # why it has ended
 
-    def descend(self, reason_to_stop: Callable[["Run"], str | None]) -> Program:
-        """Return the reason."""
+    def descend(
+        self,
+        reason_to_stop: Callable[["Run"], str | None],
+        ending: Ending | None = None,
+        likely_ends: Container[int] = (),
+    ) -> Program:
+        """Make passes until there is a reason to stop, and return that.
+
+        With an `ending`, the passes numbered in `likely_ends` solve the final W and take that for
+        their own. If the run stops on one of them, that saves a read of A.
+        """
         while (reason := reason_to_stop(self)) is None:
-            state = self.state or self._begun()
-            self.step = self.step and self.step._replace(cross=None)  # it is as large as H
-            total = yield self.method.job(state)
+            # Neither the start nor the last AᵀW is kept through a pass, as each is the size of H.
+            state = self.state or self.method.begin(self._start.pop())
+            self.step = self.step and self.step._replace(worst_columns=None)
+            job = self.method.W_step(state)
+            if ending and self.spent + 1 in likely_ends and isinstance(job, WStep):
+                final = ending.final(state.ahead, shared_with=job)
+                self._record_final(state, final, (yield final.job))
+                del final
+            else:
+                self.record(*self.method.H_step(state, (yield job)))
             self.spent += 1
-            self.record(*self.method.update(state, total))
-            del state, total
+            del state, job
         return reason
 
-    def _begun(self) -> Any:
-        start, self.start = self.start, replace(self.start, Ht=None)  # it is as large as H
-        return self.method.begin(start)
+    def _record_final(self, state: Any, final: Final, totals: Any) -> None:
+        """Record the H that the pass saw. The step on it only tells what going on would gain."""
+        state, step = self.method.H_step(state, totals.sums)
+        job = replace(final.job, shared_with=None)
+        final = Final(final.estimate, job, totals._replace(sums=None))
+        objective = final.objective(self.problem)
+        further = objective - (step.objective - step.further)
+        seen = Step(final.estimate, totals.squared_error, objective, step.diagnosis)
+        self.record(state, seen._replace(further=further, repairs=step.repairs))
+        if self.best is final.estimate:
+            self.final, self.updated = final, step.estimate
 
     def record(self, state: Any, step: Step) -> None:
-        iteration, past = len(self.history) + 1, self.start.past.history
+        iteration, past = len(self.history) + 1, self.past.history
         if math.isnan(step.objective) or math.isinf(step.squared_error):
             raise FloatingPointError(
                 f"The fit overflowed {self.problem.dtype} in iteration {iteration}. "
@@ -62,26 +88,27 @@ class Run:
         error = self.problem.relative_error(step.squared_error)
         self.history.append(Record(iteration, seconds, error, step.objective, step.diagnosis))
         self.levels.append(level := self.problem.level(step.objective))
-        if level <= self.level * (1 + 1e-12):  # the later one, within round-off
-            self.level, self.best, self.solved = min(level, self.level), step.Ht, step.solved
-            self.shrinkage = step.shrinkage
+        if level <= self.level * (1 + 1e-12):  # of two that differ by round-off, the later wins
+            self.level, self.best = min(level, self.level), step.estimate
+            self.final = self.updated = None
         self.state, self.step, self.repairs = state, step, self.repairs + step.repairs
+        self.momentum = self.method.momentum(state)
 
     def end(self, reason: str) -> None:
         self.reason, self.state = reason, None
+        self.step = self.step and self.step._replace(worst_columns=None)
 
 
 def iterate(
-    run_pass: Passes,
+    problem: Problem,
     programs: Sequence[Program],
-    at_once: int = 1,
     observe: Callable[[], Collection[int]] = tuple,
     given: Any = None,
 ) -> dict[int, Any]:
-    """Take programs to their ends, so many on each pass. Return what they return, by number.
+    """Take programs to their ends, `n_init` of them on each pass. Return their answers by number.
 
-    `observe` is called after each pass, and names any that are to be abandoned. `given` goes
-    beside the first pass.
+    `observe` is called after each pass, and names any that are to be abandoned. `given` is the
+    user's own W, which goes beside the first pass.
     """
     waiting, jobs, answers = iter(range(len(programs))), dict[int, Job[Any]](), {}
 
@@ -92,15 +119,15 @@ def iterate(
             answers[number] = end.value
 
     while True:
-        while coming := list(islice(waiting, at_once - len(jobs))):
+        while coming := list(islice(waiting, problem.settings.n_init - len(jobs))):
             for number in coming:
                 advance(number, None)
         if not jobs:
             return answers
         if len(programs) == 1:
-            totals = {0: run_pass(jobs[0], given=given)}
+            totals = {0: problem.run(jobs[0], given)}
         else:
-            totals = together(run_pass, jobs, given=given)
+            totals = together(problem.run, jobs, given)
         given, jobs = None, {}
         for number in list(totals):
             advance(number, totals.pop(number))

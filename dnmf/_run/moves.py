@@ -10,7 +10,10 @@ logger = logging.getLogger("dnmf")
 
 
 def descend_and_move(run: Run, stop: Stop) -> Program:
-    """The passes of searches and trials are spent, but only a trial that wins leaves a record."""
+    """Descend, and go on from any move that wins. Return the reason for stopping.
+
+    Searches and trials use up the run's passes, but only a trial that wins leaves a record.
+    """
     while (reason := (yield from run.descend(stop))) == "tol" and run.step:
         if not (trial := (yield from _charged(_better(run, stop), run, stop))):
             return "max_time" if stop.is_late() else reason  # with more time it would search on
@@ -21,7 +24,7 @@ def descend_and_move(run: Run, stop: Stop) -> Program:
 
 
 def _charged(program: Program, run: Run, stop: Stop) -> Program:
-    """A program whose passes come out of the run's. It is given up once there are none left."""
+    """Run a program on a run's remaining passes. Return its answer, or None if they run out."""
     total = None
     while True:
         try:
@@ -35,24 +38,28 @@ def _charged(program: Program, run: Run, stop: Stop) -> Program:
 
 
 def _better(run: Run, stop: Stop) -> Program:
-    """A trial that has fallen below the run by more than its passes were worth, or None."""
+    """Return a trial that has fallen below the run by more than its passes were worth, or None."""
     problem, step, before = run.problem, run.step, run.spent
     assert step is not None
     # A trial takes a window of passes at least. A gain of 1% in level is 2% of the squared error.
-    least = 2 * stop.worth(problem, run.level, stop.window * stop.price) / (run.level or 1)
-    found = yield from relocation.search(problem, step, run.state.loadings, least)
+    least = 2 * stop.worth(problem.loss, run.level, stop.window * stop.trial_price)
+    found = yield from relocation.search(
+        problem, step, run.state.loadings, least / (run.level or 1)
+    )
     if found is None:
         return None
 
     def verdict(trial: Run) -> str | None:
-        goal = run.level - stop.worth(problem, run.level, (run.spent - before) * stop.price)
+        price = (run.spent - before) * stop.trial_price
+        goal = run.level - stop.worth(problem.loss, run.level, price)
         if trial.levels and trial.levels[-1] < goal:
             return "better"
-        # A good move wins in a few passes. A trial gets as many again as it has had.
+        # A good move wins in a few passes. So a trial is given up if, at its last pass's pace, as
+        # many passes again as it has had would not reach the goal.
         return "worse" if is_hopeless(trial, goal, 1, len(trial.levels)) else stop(trial)
 
-    for count in dict.fromkeys((len(found.components), 1)):  # all moves, or else the best
-        trial = Run(run.method, relocation.moved(problem, step.Ht, found, count), run.clock)
-        if (yield from trial.descend(verdict)) == "better":
+    for count in dict.fromkeys((len(found.components), 1)):  # all moves, or else only the best
+        start = relocation.moved(problem, step.estimate.Ht, found, count)
+        if (yield from (trial := Run(run.method, start, run.clock)).descend(verdict)) == "better":
             return trial
     return None

@@ -5,7 +5,6 @@ import math
 
 import numpy as np
 
-from dnmf._engine.packed import blocks_of, sums_of
 from dnmf._errors import ConvergenceWarning, warn
 from dnmf._methods.problem import Problem
 from dnmf._model.model import Model
@@ -21,7 +20,7 @@ _FEW = 100  # words or documents, among which almost any word is common and come
 
 def warn_of_trouble(model: Model, problem: Problem, learnt_H: bool) -> None:
     settings, survey = problem.settings, problem.survey
-    if problem.squares and not (sums_of(model._Ht).any() and abs(model.relative_error - 1) > 1e-9):
+    if problem.squares and not (model._Ht.sums.any() and abs(model.relative_error - 1) > 1e-9):
         logger.warning("The factors explain nothing. Lower the penalties, or change `init`.")
     is_whole = learnt_H and model.settings["init"] != "update"
     if is_whole and problem.squares and not settings.symmetric:
@@ -120,7 +119,7 @@ def _commonest(columns: Array) -> tuple[int, int]:
 def _leaders(model: Model) -> Array:
     """The top column of each component, far sooner than by a ranking."""
     peaks, leaders, each = np.zeros(model._r), np.zeros(model._r, int), np.arange(model._r)
-    for first, block in blocks_of(model._Ht):
+    for first, block in model._Ht.blocks():
         own = block.argmax(axis=0)
         leaders = np.where(block[own, each] > peaks, first + own, leaders)
         peaks = np.maximum(block[own, each], peaks)

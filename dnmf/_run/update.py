@@ -2,12 +2,13 @@
 
 import logging
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from dnmf._compact import changed
-from dnmf._engine.packed import Factor, Packed, as_array, as_packed, blocks_of
+from dnmf._engine.factor import Blocking, Factor
 from dnmf._engine.resources import Resources
 from dnmf._engine.stream import stream
 from dnmf._errors import warn
@@ -16,23 +17,23 @@ from dnmf._formats.labels import extended
 from dnmf._formats.places import Place
 from dnmf._inputs.matrices import Input, matched
 from dnmf._kernels.elementwise import column_sums
+from dnmf._losses.estimate import Estimate
 from dnmf._methods import starts
 from dnmf._methods.columns import carried
 from dnmf._methods.evidence import Earlier
-from dnmf._methods.final import Ending
 from dnmf._methods.method import Start
-from dnmf._methods.old_rows import OldRows
+from dnmf._methods.old_rows import OldRows, Summary
 from dnmf._methods.problem import Problem
 from dnmf._methods.survey import OrderedHashes, Surveying
 from dnmf._model import comparison
 from dnmf._model.model import Model
 from dnmf._model.new_rows import column_scale_of, model_data
 from dnmf._model.outline import frequency_fields
-from dnmf._run import parts, plan
+from dnmf._run import plan, samples, sizing
 from dnmf._run.fitting import Fitting, Request
 from dnmf._run.loop import Run
 from dnmf._run.progress import Progress
-from dnmf._run.stages import follow
+from dnmf._run.stages import Stage
 from dnmf._run.watching import Clock, Watch
 from dnmf._settings import real_number
 from dnmf._solvers.base import gram_of
@@ -69,7 +70,7 @@ def update(
     if weights is not None and settings.weights == "columns":
         raise ValueError("An update takes no new column weights. Give them to `fit`.")
     scale = column_scale_of(model, data, settings)
-    fixed = model.H[: settings.fixed] if settings.fixed else None
+    fixed = model._Ht.times(np.eye(model._r, settings.fixed)) if settings.fixed else None
     text = model._text and (rows.text or model._text)  # the new record counts the new documents
     matrix = replace(rows, column_names=model._columns, idf=model._idf, text=text)
     if rows.frequencies and not features.frequencies.has(rows.frequencies):
@@ -77,32 +78,29 @@ def update(
     else:
         counts = model._frequencies
 
-    def learn(fitting: Fitting) -> Model:
-        new, is_retry = _learn(model, 1 - forget, repeats_count, fitting)
-        if not (found := comparison.last_changes(before) if is_retry else None):
-            places = np.arange(new._n)
-            found = comparison.compared(before, new, np.where(places < before._n, places, -1))
-        for line in found._lines():
-            logger.info("%s", line)
-        return changed(new, _changes=comparison.noted(found), **frequency_fields(counts))
-
     with Progress.shown(progress, settings.max_iter) as shown:
         watch = Watch(Clock(settings.max_time), shown)
-        obstacle = plan.needs_all_columns(settings)
-        request = Request(
-            matrix, data, settings, watch, output, scale, fixed, obstacle, model._names
-        )
-        return request.carry_out(learn)
+        request = Request(matrix, data, settings, watch, output, scale, fixed, model._names)
+        with request.surveyed(None, lambda _: OrderedHashes()) as fitting:
+            new, is_retry = _learn(model, 1 - forget, repeats_count, fitting)
+            if not (found := comparison.last_changes(before) if is_retry else None):
+                places = np.arange(new._n)
+                found = comparison.compared(before, new, np.where(places < before._n, places, -1))
+            for line in found._lines():
+                logger.info("%s", line)
+            notes = {"_changes": comparison.noted(found), **frequency_fields(counts)}
+            return fitting.saved(changed(new, **notes))
 
 
 def _learn(model: Model, kept: float, repeats_count: bool, fitting: Fitting) -> tuple[Model, bool]:
-    """`kept` is the weight that the old rows keep. It also tells if the batch was the last one."""
-    problem, ordered = fitting.survey_with(OrderedHashes())
-    survey, old = problem.survey, model._summary or {}
-    is_packed = fitting.engine.is_too_wide
-    Ht = as_packed(model._Ht) if is_packed else fitting.on_scale(as_array(model._Ht).T)
+    """Return the new model, and whether this batch was also the last one that the old model saw.
+
+    `kept` is the weight that the old rows keep.
+    """
+    problem, old = fitting.problem, model._summary or {}
+    survey, start = problem.survey, replace(model._estimate, Ht=fitting.on_scale(model._Ht))
     # A model of dnmf 0.2 has noted ordered hashes; of Aᵀ, if the fit of a wide A worked on that.
-    ordered = ordered[: 1 + (problem.shape[1] > problem.shape[0])]
+    ordered = fitting.ridden[: 1 + (problem.shape[1] > problem.shape[0])]
     hashes = {survey.batch, *(survey._replace(hash=each).fingerprint for each in ordered)}
     # Text is known by itself, since its matrix changes with the vocabulary.
     is_known = model._frequencies.has(fitting.request.matrix.frequencies)
@@ -112,13 +110,13 @@ def _learn(model: Model, kept: float, repeats_count: bool, fitting: Fitting) -> 
     is_news = has_values and not is_known and problem.settings.fixed < model._r
     ending = fitting.ending(problem.settings, normalize=is_news)
     own: dict[str, Any] = {"_column_weights": model._column_weights}
-    if model._column_counts is not None and model._pulls:
-        earlier = Earlier(as_array(Ht), kept * model._column_counts, kept * old["rows"])
-        problem, ending = replace(problem, earlier=earlier), replace(ending, shrinkage=model._pulls)
+    if model._column_counts is not None and start.shrinkage:
+        earlier = Earlier(start.Ht, kept * model._column_counts, kept * old["rows"])
+        problem = replace(problem, earlier=earlier)
     if not is_news:
         if is_known and has_values:
             warn("The model has learnt from this batch already, so H stays as it is.")
-        new = fitting.finish(problem, ending, Ht, None)
+        new = fitting.finish(problem, ending, start, None)
         if is_retry := not hashes.isdisjoint(old["batches"][-1:]):  # so its history is this batch's
             new = changed(
                 new, history=model.history, stop_reason=model.stop_reason, n_passes=model.n_passes
@@ -128,69 +126,91 @@ def _learn(model: Model, kept: float, repeats_count: bool, fitting: Fitting) -> 
         own |= {"_gram": model._gram, "_summary": old, "_text": model._text}
         return changed(new, settings=settings, **own), is_retry
 
-    fitted = _shrunk if problem.earlier else _fitted
-    run, (gram, sums) = fitted(model, kept, problem, Ht, ending, fitting)
+    summary = _summary_of(model, is_scaled=fitting.request.column_scale is not None)
     if earlier := problem.earlier:
+        run = _shrunk(problem, start, summary, fitting.watch)
+        scale = ending.scale(run.best.Ht)
+        gram, sums = kept * summary.gram / np.outer(scale, scale), kept * summary.sums / scale
         own["_column_counts"] = earlier.counts + survey.observed_columns
-        problem = replace(problem, earlier=replace(earlier, Ht=Ht / ending.lengths(run.best)))
-    new = fitting.finish(problem, ending, run.best, run, run.solved)
-    summary = new._summary or {}
-    count = summary["rows"] + kept * old["rows"]
-    summary = summary | {
-        "rows": count,
-        "sums": (summary["sums"] + sums).tolist(),
-        "density": (summary["density"] * summary["rows"] + old["density"] * kept * old["rows"])
-        / count,
-        "batches": [*old["batches"], *summary["batches"]][-REMEMBERED:],
-    }
-    if "peaks" in summary and "peaks" in old:  # the data's scale is that of all rows so far
-        summary["peaks"][:2] = map(max, summary["peaks"][:2], old["peaks"])
-    return changed(new, _gram=new._gram + gram, _summary=summary, **own), False
+        problem = replace(problem, earlier=replace(earlier, Ht=start.Ht.scaled(scale)))
+    else:
+        run, rows, has_moved = _with_stand_ins(problem, start.Ht, summary, kept, fitting.watch)
+        gram, sums = rows.sums(run.best.Ht.scaled(ending.scale(run.best.Ht)), has_moved)
+    new = fitting.finish(problem, ending, run.best, run)
+    both = _joined(old, new._summary or {}, kept, sums)
+    return changed(new, _gram=new._gram + gram, _summary=both, **own), False
 
 
-def _shrunk(
-    model: Model, kept: float, batch: Problem, old: Any, ending: Ending, fitting: Fitting
-) -> tuple[Run, tuple[Array, Array]]:
-    """As `_fitted`. The old rows are a pull on H, and their W stays as it was."""
-    watch, start = fitting.request.watch, Start("update", old, shrinkage=ending.shrinkage)
-    sums = np.array((model._summary or {})["sums"])
-    if not batch.squares:  # errors need some scale to be judged on
-        squares = batch.survey.observed_columns * (old @ sums / (model._summary or {})["rows"]) ** 2
-        batch = replace(batch, survey=batch.survey._replace(column_squares=squares))
-    (run,), _ = follow(plan.for_update(batch, start, watch.clock), watch)
-    scale = ending.lengths(run.best)
-    return run, (kept * np.outer(scale, scale) * model._gram, kept * scale * sums)
+def _summary_of(model: Model, is_scaled: bool) -> Summary:
+    """`is_scaled` says that any weights of columns have been multiplied into A and H."""
+    old, weights = model._summary or {}, None if is_scaled else model._column_weights
+    observed = old["density"] if weights is None else weights
+    is_held = model.objective > 1.01 * model.loss  # a penalty of under 1% can do no harm
+    return Summary(old["rows"], np.asarray(model._gram), np.array(old["sums"]), observed, is_held)
 
 
-def _fitted(
-    model: Model, kept: float, whole: Problem, old: Factor, ending: Ending, fitting: Fitting
-) -> tuple[Run, tuple[Array, Array]]:
-    """The last run, and the old rows' WᵀW and column sums under its H.
+def _joined(old: dict[str, Any], new: dict[str, Any], kept: float, sums: Array) -> dict[str, Any]:
+    """Return a model's summary of the old rows and the batch together.
 
-    A packed H is first fitted on a few columns, where the old rows' W is free to follow.
+    `sums` are those of the old rows' W under the new H.
     """
-    batch, watch = whole, fitting.request.watch
-    if isinstance(old, Packed):
-        gram = np.asarray(model._gram, old.dtype)
-        squares = np.concatenate([((X @ gram) * X).sum(axis=1) for _, X in blocks_of(old)])
-        count = plan.few_columns(model._r)
-        batch = parts.narrowed(whole, count, whole.survey.column_squares + kept * squares)
-        batch = replace(batch, survey=batch.run(Surveying(model._r)))
-    Ht = carried(old, None, batch.columns)
-    weights = model._column_weights if fitting.request.column_scale is None else None
-    is_held = model.objective > 1.01 * model.loss  # a smaller penalty can do no harm
-    rows = OldRows(batch, Ht, model._gram, model._summary or {}, kept, weights, is_held)
-    joint = rows.with_batch()
+    count = new["rows"] + kept * old["rows"]
+    both = new | {
+        "rows": count,
+        "sums": (new["sums"] + sums).tolist(),
+        "density": (new["density"] * new["rows"] + old["density"] * kept * old["rows"]) / count,
+        "batches": [*old["batches"], *new["batches"]][-REMEMBERED:],
+    }
+    if "peaks" in both and "peaks" in old:  # the data's scale is that of all rows so far
+        both["peaks"][:2] = map(max, both["peaks"][:2], old["peaks"])
+    return both
+
+
+def _shrunk(batch: Problem, start: Estimate, old: Summary, watch: Watch) -> Run:
+    """Fit the batch of a model that shrinks. The old rows are a pull on H, in `batch.earlier`."""
+    if not batch.squares:  # errors need some scale to be judged on, so they get the model's own
+        means = start.Ht.times(old.sums[:, None] / old.rows)[:][:, 0]
+        squares = batch.survey.observed_columns * means**2
+        batch = replace(batch, survey=batch.survey._replace(column_squares=squares))
+    return Stage(plan.as_asked(batch.settings, watch)).run(batch, [Start("update", start)], watch)[
+        0
+    ]
+
+
+def _with_stand_ins(
+    batch: Problem, old: Factor, summary: Summary, kept: float, watch: Watch
+) -> tuple[Run, OldRows, bool]:
+    """Fit the batch beside stand-ins for the old rows. Also tell whether a component has moved.
+
+    Where passes over all columns are dear, the work is first done on a sample of them, as in a fit.
+    """
+    settings, rows, few = batch.settings, OldRows(batch, old, summary, kept), None
+    joint, stop = rows.with_batch(), plan.as_asked(settings, watch)
+    if not batch.blocking.is_whole:
+        few = sizing.few_columns(joint, joint.survey.column_squares)
+    if not few:
+        run = _from_old(joint, old, Stage(stop, moves=settings.accelerate), watch)
+        return run, rows, run.moves > 0
+
+    narrow = samples.narrowed(batch, few, joint.survey.column_squares)
+    narrow = replace(narrow, survey=narrow.run(Surveying(settings.r)))
+    Ht = carried(old, None, narrow.columns, narrow.blocking)
+    some = OldRows(narrow, Ht, summary, kept)
+    first = _from_old(some.with_batch(), Ht, Stage(stop, "Heavy columns", moves=True), watch)
+    # A penalty on so few columns is no guide to a component's size, so the old sizes come back.
+    sizes = some.sizes(first.best.Ht)
+    Ht = first.best.Ht.scaled(np.where(sizes > 0, sizes, 1))
+    if first.moves:
+        rows.hold(some.W(Ht))
+    start = starts.continued(Start("sample", Estimate(Ht), columns=narrow.columns), joint)
+    stage = Stage(replace(stop, window=1, price=plan.READ) if batch.loss.is_quadratic else stop)
+    return stage.run(joint, [replace(start, name="update")], watch)[0], rows, first.moves > 0
+
+
+def _from_old(joint: Problem, Ht: Factor, stage: Stage, watch: Watch) -> Run:
     # Only accelerated multiplicative updates can leave a zero, as new rows may need them to.
-    Ht = (starts.covering if joint.settings.accelerate else starts.lifted)(Ht, joint)
-    (run,), _ = follow(plan.for_update(joint, Start("update", Ht), watch.clock), watch)
-    has_moved = run.moves > 0
-    if isinstance(old, Packed) and batch.columns:
-        problem, Ht = rows.beside(whole, old, run.best, has_moved)
-        start = Start("update", batch.columns.widened(Ht))
-        stages = plan.for_packed_update(fitting.engine, problem, start, watch.clock, ending)
-        (run,), _ = follow(stages, watch)
-    return run, rows.sums(carried(ending.projection(run.best).Ht, None, batch.columns), has_moved)
+    Ht = starts.lifted(Ht, joint, only_empty=joint.settings.accelerate)
+    return stage.run(joint, [Start("update", Estimate(Ht))], watch)[0]
 
 
 def _summarized(model: Model) -> Model:
@@ -214,22 +234,25 @@ def _widened(model: Model, rows: Input, columns: Array | None) -> tuple[Model, A
     columns, ones, Ht = columns.copy(), np.ones(len(new)), model._Ht
     columns[new] = model._n + np.arange(len(new))
     idf = ones if rows.idf is None or not len(rows.idf) else rows.idf[new]
-    H: Any = (
-        Ht.padded(len(new)) if isinstance(Ht, Packed) else np.pad(Ht.T, ((0, 0), (0, len(new))))
-    )
-    if model._pulls:
-        free = slice(model.settings["fixed"], None)
-        H[free, model._n :] = model._pulls.H.mean[free, None]
+    blocking = Blocking.at_rest((model._n + len(new), model._r), Ht.dtype)
+    Ht = blocking.of(Ht, numbers := np.append(np.arange(model._n), -ones).astype(int))
+    if shrinkage := model._estimate.shrinkage:
+        mean = shrinkage.H.mean * (np.arange(model._r) >= model.settings["fixed"])
+        Ht, _ = Ht.map(partial(_fill, mean), numbers < 0)
 
     def longer(own: Array | None, more: Array) -> Array | None:
         return None if own is None else np.append(own, more)
 
     widened = changed(
         model,
-        H=H,
+        H=Ht.as_H(),
         column_names=extended(model._columns or [], [rows.column_names[j] for j in new]),
         _idf=longer(model._idf, idf),
         _column_weights=longer(model._column_weights, ones),
         _column_counts=longer(model._column_counts, 0 * ones),
     )
     return widened, columns
+
+
+def _fill(mean: Array, rows: slice, X: Array, is_new: Array) -> None:
+    X[is_new] = mean

@@ -36,9 +36,7 @@ class Watch:
     ) -> Iterator[Callable[[Run], bool]]:
         """Gives a function to call with the leader after each pass. If it is true, the fit ends."""
         # If time ran out in a sample, the next call is to go on there, and not after it.
-        is_cut_short = (
-            runs[0].start.name == "sample" and not runs[0].history and self.clock.is_late()
-        )
+        is_cut_short = runs[0].name == "sample" and not runs[0].history and self.clock.is_late()
         is_saved = sample is not None or (title is None and not is_cut_short)
         checkpointer = self.checkpointer if is_saved else None
         seen = max(len(run.history) for run in runs)

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from dnmf import _zarr
-from dnmf._engine.packed import Factor, Packed, as_array, block_height
-from dnmf._engine.packed import Rows as PackedRows
+from dnmf._engine.factor import Blocking, Blocks, Factor, Whole, block_height
+from dnmf._engine.packed import Packed
 from dnmf._formats import labels, matrix
 from dnmf._formats.places import Place
 from dnmf._formats.stored import outline, saves, store
@@ -23,9 +23,6 @@ from dnmf._threads import in_order
 from dnmf._types import Array
 
 _CHUNK_BYTES = 8_000_000
-_WIDE_BLOCKS = 16  # an H of more is loaded without its zeros,
-_FEW_ZEROS = 0.75  # but not one that compresses only to this share, as packing would save nothing
-_LABELS = ("row_names", "column_names")
 
 
 class Draft(ExitStack):
@@ -49,16 +46,13 @@ class Draft(ExitStack):
         """Write all but W."""
         group, facts = self._group, _strict_json(model.facts)
         arrays = {name: model.extras[name] for name in ARRAYS}
-        if isinstance(model.Ht, Packed):
-            _write_packed(group, model.Ht)
-        else:
-            arrays["H"] = model.Ht.T
+        _write_H(group, model.Ht)
         for name, array in arrays.items():
             if array is not None:
                 step = max(1, _CHUNK_BYTES * array.shape[-1] // array.nbytes)
                 chunks = *array.shape[:-1], min(array.shape[-1], step)
                 store.create(group, name, array.shape, chunks, array.dtype)[:] = array
-        for name in _LABELS:
+        for name in ("row_names", "column_names"):
             if (names := getattr(model, name)) is not None:
                 store.write_labels(group, name, names)
         group.attrs.update(facts | {name: model.extras[name] for name in NOTES})
@@ -69,23 +63,21 @@ class Draft(ExitStack):
         self._noted["lazy_W"] = not isinstance(model.W, np.ndarray)
 
 
-def _write_packed(group: Any, Ht: Packed) -> None:
-    """As any other H, since its zeros compress to next to nothing."""
+def _write_H(group: Any, Ht: Factor) -> None:
+    """H is stored with its zeros, which compress to next to nothing."""
     n, r = Ht.shape
-    H = store.create(group, "H", (r, n), (r, min(n, Ht.height)), Ht.dtype)
-
-    def write(block: int) -> None:
-        H[:, block * Ht.height : (block + 1) * Ht.height] = as_array(Ht.block(block)).T
-
-    list(in_order(write, range(len(Ht.stashes))))
+    width = min(block_height(r * Ht.dtype.itemsize, _CHUNK_BYTES), Ht.blocking.height, n)
+    H = store.create(group, "H", (r, n), (r, width), Ht.dtype)
+    for first, block in Ht.blocks():
+        H[:, first : first + len(block)] = block.T
 
 
-def _read_Ht(H: Any, stored_bytes: int) -> Factor:
-    (r, n), height = H.shape, block_height(H.shape[0], H.dtype)
-    if n <= _WIDE_BLOCKS * height or stored_bytes > _FEW_ZEROS * H.nbytes:
-        return H[:].T
-    parts = in_order(lambda i: PackedRows.of(H[:, i : i + height].T), range(0, n, height))
-    return Packed.of(parts, r)
+def _read_Ht(H: Any) -> Factor:
+    blocking = Blocking.at_rest(H.shape[::-1], H.dtype)
+    if blocking.is_whole:
+        return Whole(H[:].T)
+    parts = in_order(lambda i: Packed.of(H[:, blocking.rows_of(i)].T), blocking.numbers)
+    return Blocks.from_packed(parts, blocking.height, H.shape[0])
 
 
 def _strict_json(value: Any) -> Any:
@@ -123,9 +115,7 @@ def read(place: Place) -> Stored:
         with damage_reported(place):
             rows = labels.strings(group["row_names"][:]) if "row_names" in members else None
             W = _lazy_W(place, group) if noted["lazy_W"] else group["W"][:]
-            H = group["H"]
-            Ht = H[:].T if "shrinkage" in members else _read_Ht(H, members["H"][1])
-            return replace(found, W=W, Ht=Ht, row_names=rows)
+            return replace(found, W=W, Ht=_read_Ht(group["H"]), row_names=rows)
 
     return store.read(place, "model", take)
 

@@ -1,0 +1,102 @@
+"""A sample of A's rows and columns, as a problem of its own.
+
+There is one kind. Its rows are all of A's, or a uniform draw that the survey made. Its columns are
+all of them, or the heavy ones and a weighted draw of the light. A small sample is brought to the
+driver, where its rows may be thinned out in that second way too.
+"""
+
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy.sparse import diags_array
+
+from dnmf._engine.engine import DRIVER_BYTES
+from dnmf._engine.panels import Panel, product_cost, stacked
+from dnmf._engine.reading import inspect
+from dnmf._engine.resources import Resources
+from dnmf._inputs.opening import Data, open_engine, surveying
+from dnmf._kernels.survey import Stream
+from dnmf._methods.columns import Columns, carried, drawn
+from dnmf._methods.problem import Part, Problem
+from dnmf._methods.survey import Take
+from dnmf._types import Array
+
+
+class Sample(NamedTuple):
+    number: int | None = None  # of one of the survey's draws of rows, or None for all rows
+    share: float = 1.0  # of the rows, that this draw has
+    columns: int | None = None  # about how many to draw by their squares, or None for all
+    rows: int | None = None  # likewise. Only a sample that is small enough for the driver has them
+
+
+@contextmanager
+def opened(whole: Problem, sample: Sample) -> Iterator[Problem | None]:
+    """Yield the sample as a problem, or None if it has nothing to fit."""
+    with ExitStack() as stack:
+        yield _opened(whole, sample, stack)
+
+
+def _opened(whole: Problem, sample: Sample, stack: ExitStack) -> Problem | None:
+    settings = replace(whole.settings, gradient_tol=None, diagnostics=False)
+    problem: Problem | None = replace(whole, settings=settings)
+    if sample.number is None:
+        is_small = suits_the_driver(whole, sample.columns or whole.shape[1])
+    else:
+        is_small = whole.part.engine.suits_driver(sample.number)
+        problem = replace(whole, settings=settings, part=replace(whole.part, sample=sample.number))
+        # Columns are drawn by their squares in these rows. By those in all rows, a column that
+        # happens to be common here could be scaled up until it outweighed the rest.
+        problem = surveyed(problem) if sample.columns else problem
+    if problem and sample.columns:
+        problem = narrowed(problem, sample.columns, problem.survey.column_squares)
+    if problem and is_small:
+        problem = _on_the_driver(problem, sample.rows, stack)
+    return problem and surveyed(problem)
+
+
+def suits_the_driver(problem: Problem, columns: int) -> bool:
+    """Whether all rows of a problem, with so many of its columns, are best fitted on the driver."""
+    size = (
+        product_cost(problem.shape[0] * columns, problem.survey.nonzeros) * problem.dtype.itemsize
+    )
+    return size <= min(DRIVER_BYTES, problem.part.engine.driver.room / 4)
+
+
+def surveyed(problem: Problem) -> Problem | None:
+    """Return the problem with a survey of what it reads now, or None if that is too little."""
+    survey = problem.run(surveying(problem.part.engine, problem.settings.r))
+    if survey is None or not survey.squares or min(survey.shape) < problem.settings.r:
+        return None
+    return replace(problem, survey=survey)
+
+
+def narrowed(problem: Problem, count: int, squares: Array) -> Problem:
+    """Return the problem on about so many columns, drawn by these squares, but not surveyed."""
+    columns = Columns.drawn(squares, count, problem.settings.random_state, problem.dtype)
+    blocking = problem.blocking._replace(rows=len(columns.numbers))
+    fixed = problem.fixed and carried(problem.fixed, None, columns, blocking)
+    return replace(
+        problem, part=problem.part.seen_through(columns.of), columns=columns, fixed=fixed
+    )
+
+
+def square_roots(A: Panel) -> Panel:
+    return replace(A, values=np.sqrt(A.values), weights=None).expanded(A.values.dtype)
+
+
+def _on_the_driver(problem: Problem, count: int | None, stack: ExitStack) -> Problem | None:
+    """Bring the problem's rows into this process, or about so many of them."""
+    if not (panels := problem.run(Take())):
+        return None
+    A, is_weighted = stacked(panels), problem.loss.weighted
+    # Any mask, and any weights of rows or columns, are already in the panel.
+    block, weights = A.block(), A.of_weights().block() if is_weighted else None
+    settings = replace(problem.settings, mask=None, weights="entries" if is_weighted else None)
+    if count:
+        rows, scale = drawn(inspect(A, 0)[0], count, settings.random_state, Stream.CORE_ROWS)
+        block = diags_array(scale.astype(problem.dtype)) @ A[rows].block()
+    data = Data(block, problem.dtype, Resources(), weights, height=problem.blocking.cut_at)
+    return replace(problem, part=Part(stack.enter_context(open_engine(data, settings))))

@@ -1,0 +1,110 @@
+"""Which samples a fit has, and how many rows and columns each of them takes."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from dnmf._engine.engine import Engine
+from dnmf._engine.placement import Placement
+from dnmf._engine.sampling import Sampling
+from dnmf._methods.problem import Problem
+from dnmf._run.samples import Sample, suits_the_driver
+from dnmf._settings import Settings
+
+GROWTH = 3  # each sample has this many times the rows of the one before
+SMALL_RANK = 40  # a lower rank gets the samples of this one, since smaller ones would be no quicker
+_TALL = 200  # rows for each component, from which a sample of them is about as good as all
+_WIDE = 250  # columns for each component, from which a sample of them is about as good as all
+_FREE = 5  # a side of a matrix that is this many times shorter than the other costs next to nothing
+_WORTH_A_SAMPLE = 3e8  # multiplications in a pass, below which a fit is quick without samples
+
+
+def is_automatic(init: Any) -> bool:
+    """Whether this `init` leaves it to dnmf how the fit begins."""
+    return isinstance(init, str) and init in ("auto", "sample")
+
+
+def sampling(
+    engine: Engine, settings: Settings, init: Any, placement: Placement
+) -> Sampling | None:
+    """Return the draws of rows that the survey is to make, if any.
+
+    The workers keep them, so they cost no read. The largest has a quarter of the rows, or as many
+    as there is room for. Beyond a quarter, fitting it would cost about as much as a pass over all.
+    """
+    if not is_automatic(init):
+        return None
+    (m, n), r = engine.shape, settings.r
+    fewest, fractions = 8 * r, [min(0.25, placement.largest_sample())]
+    is_large, n = m * n * r >= _WORTH_A_SAMPLE, _enough_columns(engine, settings) or n
+    if init == "auto" and not (is_large and m >= max(_TALL * r, n) and fractions[0] * m >= fewest):
+        return None
+    fractions[0] = min(max(fractions[0], fewest / m), 1.0)
+    while fractions[0] / GROWTH * m >= max(fewest, n / _FREE, 500):
+        fractions.insert(0, fractions[0] / GROWTH)
+    most_bytes = math.inf if engine.plan.sizes.exact else placement.sample_room
+    return Sampling(settings.random_state, tuple(fractions), most_bytes)
+
+
+def samples(whole: Problem, init: Any) -> list[Sample]:
+    """Return the samples that a fit goes through before all of A, the smallest first."""
+    engine, (m, n) = whole.part.engine, whole.shape
+    if not (few := few_columns(whole, whole.survey.column_squares)):
+        return with_all_columns(whole, init)
+    # A sample with many rows can take more columns at little cost, if there is room for them.
+    most = n // _FREE if engine.blocking.is_whole else few
+
+    def sample(number: int | None, share: float) -> Sample:
+        return Sample(number, share, max(few, min(int(share * m / _FREE), most)))
+
+    # A matrix that is wider than tall has one sample if it can: all rows, the heavy ones too.
+    if not engine.sampling or (m < n and suits_the_driver(whole, sample(None, 1).columns or n)):
+        return [sample(None, 1)]
+    return [sample(*each) for each in enumerate(engine.sampling.fractions)]
+
+
+def with_all_columns(whole: Problem, init: Any = "auto") -> list[Sample]:
+    """Return the survey's draws of rows, but not those that are too flat to save any time."""
+    (m, n), sampling = whole.shape, whole.part.engine.sampling
+    shares = list(sampling.fractions if sampling else ())
+    return [
+        Sample(number, share)
+        for number, share in enumerate(shares)
+        if share * m >= n / _FREE or (share == shares[-1] and (m >= n or init == "sample"))
+    ]
+
+
+def as_good_as_all(whole: Problem) -> Sample | None:
+    """Return the smallest draw of rows that gives about the same H as all, or else the largest."""
+    found, enough = with_all_columns(whole), _TALL * max(whole.settings.r, 100) / whole.shape[0]
+    return next((each for each in found if each.share >= enough), found[-1] if found else None)
+
+
+def core(problem: Problem) -> Sample | None:
+    """Return the sample of A's heaviest rows and columns, if A is wide enough to gain from that."""
+    r = max(problem.settings.r, SMALL_RANK)
+    is_worthwhile = problem.shape[1] >= 90 * r and suits_the_driver(problem, problem.shape[1])
+    return Sample(columns=30 * r, rows=40 * r) if is_worthwhile else None
+
+
+def few_columns(whole: Problem, squares: Any) -> int | None:
+    """Return how many columns a sample may take in place of all, or None if it needs them all.
+
+    A few will do if they hold much of ‖A‖², as in a corpus, or if each row still has many entries
+    among them, as in a video. In a graph neither is so.
+    """
+    if not (count := _enough_columns(whole.part.engine, whole.settings)):
+        return None
+    (m, n), heaviest = whole.shape, np.partition(squares, -count)[-count:].sum() / squares.sum()
+    # Even columns would hold a fifth at most, and a random graph's up to five times their share.
+    are_heavy = heaviest > min(0.25, 10 * count / n)
+    are_full = whole.survey.nonzeros / m * count / n >= 10 * whole.settings.r
+    return count if are_heavy or are_full else None
+
+
+def _enough_columns(engine: Engine, settings: Settings) -> int | None:
+    """Return how many columns could stand for all, if that is far fewer and the loss allows it."""
+    count, n = _WIDE * max(settings.r, SMALL_RANK), engine.shape[1]
+    is_suited = settings.divergence.sums_zeros_at_once and settings.accelerate
+    return count if is_suited and n >= count * (_FREE if engine.blocking.is_whole else 2) else None
