@@ -1,4 +1,8 @@
-"""Reading a band: Dask's tasks for its chunks, run together as one."""
+"""Reading a band, which is a run of consecutive rows of A that is read at once.
+
+Dask's tasks for the band's chunks all run inside the one task that needs the band. The scheduler
+never sees them, and a worker holds only the band that it is working on.
+"""
 
 from bisect import bisect_left, bisect_right
 from collections.abc import Callable, Mapping, Sequence
@@ -24,10 +28,10 @@ from dnmf._worker import worker_address
 class Piece:
     """The rows that a band takes from one chunk."""
 
-    index: tuple[int, int]  # in the user's array
-    shape: tuple[int, int]  # of the whole chunk, as it is worked on
-    rows: slice
-    key: Key
+    index: tuple[int, int]  # the chunk's place in the user's array, before any transposition
+    shape: tuple[int, int]  # the whole chunk's shape, after any transposition
+    rows: slice  # counted from the top of the chunk
+    key: Key  # the chunk's key in the input's graph
     block: Any = None  # the chunk itself, if it is in the driver's memory
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -38,13 +42,20 @@ class Piece:
 
 
 def rows_of_chunks(edges: Any, rows: slice) -> list[int]:
-    """The numbers of those that hold some of these rows."""
+    """Return the indices of the nonempty rows of chunks that overlap `rows`.
+
+    `edges` holds the row numbers at which the chunks begin, and then the number of rows.
+    """
     numbers = range(bisect_right(edges, rows.start) - 1, bisect_left(edges, rows.stop))
     return [i for i in numbers if edges[i] < edges[i + 1]]
 
 
 def piece_of(edges: Any, i: int, j: int, rows: slice | None, *chunk: Any) -> Piece:
-    """Some rows of the chunk at (i, j) in a grid, or all. `chunk` is its index, key and block."""
+    """Return the part of chunk (i, j) that lies in the matrix's `rows`, or all of it for None.
+
+    `edges` holds the chunks' boundaries along both axes. `chunk` is the piece's `index`, its `key`
+    and, optionally, its `block`.
+    """
     top, bottom = map(int, edges[0][i : i + 2])
     shape, rows = (bottom - top, int(edges[1][j + 1] - edges[1][j])), rows or slice(top, bottom)
     own = slice(max(rows.start, top) - top, min(rows.stop, bottom) - top)
@@ -53,23 +64,32 @@ def piece_of(edges: Any, i: int, j: int, rows: slice | None, *chunk: Any) -> Pie
 
 @dataclass(frozen=True)
 class Read:
-    """Some rows of one array."""
+    """A recipe for some rows of one array, which can be sent to a worker and called there."""
 
-    grid: list[list[Piece]]
+    grid: list[list[Piece]]  # the pieces to join, nested as for `np.block`
     graph: Graph  # the tasks that make the chunks
-    inputs: frozenset[Key]  # what they need that Dask computes once, or that the user persisted
-    prepare: Callable[[Any], Any]  # from a chunk to a NumPy or CSR block
-    retries: int  # for any error, from `dask.annotate`
-    token: str
+    inputs: frozenset[Key]  # results that `graph` needs: computed once, or persisted by the user
+    prepare: Callable[[Any], Any]  # turns a chunk into a NumPy or CSR block
+    retries: int  # how often to retry after any error, as the user set with `dask.annotate`
+    token: str  # the prefix of this array's probe keys
 
     def probe_key(self, piece: Piece) -> Key:
-        """Where a piece's chunk is found if it was read for its size, and is still held."""
+        """Return the key under which a piece's chunk is held, if that chunk is a probe.
+
+        A *probe* is a chunk that was read to estimate the size of A. It may be held until the first
+        pass ends, so that it need not be read twice.
+        """
         return f"{self.token}-{piece.index[0]}-{piece.index[1]}"
 
     def probe_keys(self) -> list[Key]:
         return list(map(self.probe_key, chain(*self.grid)))
 
     def __call__(self, inputs: Mapping[Key, Any], place: str) -> Any:
+        """Return the rows as one NumPy or CSR block, trying again if the storage fails.
+
+        `inputs` has the values of `self.inputs` and of any probes. `place` names the rows in
+        messages.
+        """
         try:
             return failures.patiently(partial(self._compute, inputs), place, self.retries)
         except Exception as error:
@@ -86,7 +106,8 @@ class Read:
     def _compute(self, inputs: Mapping[Key, Any]) -> Any:
         made, cuts = {}, {}
         for piece in chain(*self.grid):
-            # A block of its own comes first: on a worker, `rows` count from that block's top.
+            # The piece's own block takes precedence over a probe. Pickling has cut that block
+            # down, so on a worker `piece.rows` no longer counts from the top of the whole chunk.
             whole = inputs.get(self.probe_key(piece)) if piece.block is None else piece.block
             if whole is not None:
                 made[piece.index] = _blocks.rows_of(whole, piece.rows)
@@ -100,6 +121,7 @@ class Read:
         return _blocks.join([[made[piece.index] for piece in row] for row in self.grid])
 
     def _failing(self, inputs: Mapping[Key, Any]) -> tuple[int, int]:
+        """Find the chunk to blame by reading each alone. If none fails now, return the first."""
         for piece in chain(*self.grid):
             try:
                 replace(self, grid=[[piece]])._compute(inputs)
@@ -109,6 +131,10 @@ class Read:
 
 
 def _cut(piece: Piece, prepare: Callable[[Any], Any], chunk: Any) -> Any:
+    """Convert a chunk to a block, check its shape, and return the piece's rows of it.
+
+    A part of a chunk is copied, since a view would keep the whole chunk in memory.
+    """
     try:
         block = prepare(chunk)
         if block.shape != piece.shape:
@@ -124,39 +150,45 @@ def _cut(piece: Piece, prepare: Callable[[Any], Any], chunk: Any) -> Any:
 
 
 class Trace(NamedTuple):
-    """What a read of a band saw."""
+    """A record of one read of a band, with which `traces.py` detects a changed or missing input."""
 
-    start: int = 0
+    start: int = 0  # the band's first row
     stop: int = 0
-    checksum: int | None = None  # None for rows in memory
-    worker: str | None = None
-    is_blank: bool = False  # whether it held one value throughout, as a store's gaps do
+    checksum: int | None = None  # None for rows that were in memory already
+    worker: str | None = None  # the address of the worker that read the band, if a worker did
+    is_blank: bool = False  # whether all values were equal, as in chunks that a store lacks
 
 
 def _is_blank(block: Any) -> bool:
+    """Return whether a dense block holds a single value, or a sparse block has no entries.
+
+    A coarse grid of entries is tested first, which settles the question for most real data.
+    """
     if not isinstance(block, np.ndarray):
         return not block.nnz
     first = np.broadcast_to(block.flat[0], block.shape)
-    corner = (
+    coarse = (
         slice(None, None, max(1, len(block) // 4)),
         slice(None, None, max(1, block.shape[1] // 64)),
     )
-    return all(np.array_equal(block[part], first[part], equal_nan=True) for part in (corner, ...))
+    return all(np.array_equal(block[part], first[part], equal_nan=True) for part in (coarse, ...))
 
 
 def place_of(start: int, stop: int, transposed: bool = False) -> str:
-    """Some rows, as a message names them."""
+    """Name a range of rows for a message. If A is transposed, the user knows them as columns."""
     return f"{'columns' if transposed else 'rows'} {start} to {stop - 1}"
 
 
 @dataclass(frozen=True)
 class Band:
+    """Consecutive rows of A that are read at once, with all that a worker needs to read them."""
+
     rows: slice
     place: str  # the rows, as a message names them
     reads: tuple[Any, ...]  # a `Read` or a `LateRead` of A, and one of any weights
-    reading: Reading
-    nbytes: int  # an estimate
-    carried: int  # the bytes of data that travel inside `reads`
+    reading: Reading  # turns the blocks that `reads` return into a panel
+    nbytes: int  # the estimated size of that panel
+    carried: int  # the bytes of data from the driver that are pickled along with `reads`
 
     @property
     def inputs(self) -> frozenset[Key]:
@@ -164,9 +196,11 @@ class Band:
 
     @property
     def in_memory(self) -> bool:
+        """Whether the band holds all of its data itself, so that no task has to run."""
         return not any(read.graph or read.inputs for read in self.reads)
 
     def read(self, inputs: Mapping[Key, Any]) -> tuple[Panel, Trace]:
+        """Read the rows, and return them as a panel together with a record of what was seen."""
         blocks = [read(inputs, self.place) for read in self.reads]
         panel = self.reading(self.rows, *blocks)
         trace = Trace(self.rows.start, self.rows.stop)
@@ -178,7 +212,11 @@ class Band:
         return panel, trace._replace(checksum=checksum, worker=worker, is_blank=is_blank)
 
     def cut(self, edges: Sequence[int]) -> list["Band"]:
-        """Into bands between these rows. Its reads must be `LateRead`s."""
+        """Split this band at the row numbers `edges`, which include both of its ends.
+
+        For an array with very many chunks, the driver sends a partition as one band, and the worker
+        splits it. Only `LateRead`s can be split, so the reads must be of that kind.
+        """
 
         def part(rows: slice) -> Band:
             size = self.nbytes * (rows.stop - rows.start) // (self.rows.stop - self.rows.start)
@@ -188,4 +226,5 @@ class Band:
         return list(map(part, map(slice, edges, edges[1:])))
 
     def trace(self, inputs: Mapping[Key, Any]) -> Trace:
+        """Read the rows again, only to compare the record with that of another process."""
         return self.read(inputs)[1]

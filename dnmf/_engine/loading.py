@@ -1,4 +1,8 @@
-"""Getting partitions to their homes on a cluster, and having them keep what they have room for."""
+"""Sending partitions to their homes on a cluster, and loading as many of their rows as fit.
+
+A partition is the run of rows that one task works on, and its *home* is the worker that holds its
+data. The loaded partitions are held in the keeper's lockers of kind "partition"; see `keeper.py`.
+"""
 
 import zlib
 from collections import defaultdict
@@ -17,24 +21,23 @@ from dnmf._engine.partitions import Partition, Report
 from dnmf._engine.remote import Remote
 from dnmf._engine.task_lists import TaskFacts, TaskList
 
-# A partition that carries data from the driver is sent straight to its worker, unless that is so
-# little that it may as well travel in the graph, of which the scheduler keeps a copy.
-_WORTH_A_SEND, _IN_A_GRAPH = 1e6, 64e6
-_AT_ONCE = 128e6  # bytes on their way, since the driver may have to read them from its disk
-
 
 @dataclass(slots=True)
 class _Loaded:
+    """What the driver remembers of a load task, to tell later whether it must load again."""
+
     home: Host
-    allowed: int  # the bytes that it was allowed to keep
-    whole_bytes: int | None = None  # once a run has shown that it keeps all of its rows
+    allowed: int  # the bytes of A that the partition was allowed to keep
+    whole_bytes: int | None = None  # its size, once a pass has shown that it keeps all its rows
 
 
 class Loading(Remote):
+    """The part of the cluster's scheduler that keeps each partition loaded at its home."""
+
     def __init__(self, client: Client) -> None:
         super().__init__(client)
-        self._loaded: dict[Key, _Loaded] = {}  # by the keys in the lockers "partition"
-        self._placed_on: list[Host] = []
+        self._loaded: dict[Key, _Loaded] = {}  # by the key of the load task
+        self._placed_on: list[Host] = []  # the list of hosts for which the homes were last chosen
         self._loads = 0  # how many of this pass's load tasks read data, for the progress line
 
     def _place(self, layout: Layout) -> None:
@@ -43,7 +46,8 @@ class Loading(Remote):
         if workers.hosts is self._placed_on:
             return
         gone = placement.counts.keys() - workers.hosts
-        # What the others took in now would have to move again once a replacement has come.
+        # If a lost worker kept rows, wait briefly for its replacement. Rows that the other workers
+        # loaded now would have to move again when that arrives.
         pairs = zip(placement.homes, layout.allowances, strict=True)
         if any(home in gone and allowance.kept_bytes for home, allowance in pairs):
             workers.await_replacements(len(placement.hosts))
@@ -51,7 +55,12 @@ class Loading(Remote):
         layout.place_on(workers.hosts, workers.view.strays)
 
     def _load(self, layout: Layout, numbers: list[int], batch: Batch, movable: list[bool]) -> None:
-        """Fill the lockers of these partitions, unless they lie at home and keep what they may."""
+        """Add a load task to `batch` for each of these partitions that needs one.
+
+        A partition needs none if it already lies at its home and keeps what its allowance permits.
+        One that was loaded before starts from that result if it can, so that its rows are not read
+        again. `movable` says which partitions Dask's work stealing may take.
+        """
         lockers, strays = self._lockers("partition"), self._workers.view.strays
         homes, allowances = layout.placement.homes, layout.allowances
         sources, unsent, is_first = dict[int, Key](), [], not self._loaded
@@ -72,7 +81,8 @@ class Loading(Remote):
         loads = TaskList(partitions.load, "load", "partition")
         for i, source in sources.items():
             allowance, inputs = allowances[i], self._inputs_of(layout.partitions, i)
-            # A slow worker may lose its first reads to others. Later ones would only move twice.
+            # Idle workers may steal a slow worker's first loads. A later load exists to bring a
+            # partition to its home, so if it were stolen the data would have to move twice.
             is_movable = is_first and allowance.kept_bytes > 0 and movable[i]
             self._loads += allowance.kept_bytes > 0
             self._loaded.pop(lockers.get(i), None)
@@ -84,42 +94,53 @@ class Loading(Remote):
     def _sent(
         self, name: str, every: Partitions, numbers: list[int], homes: list[Host], batch: Batch
     ) -> dict[int, Key]:
-        """Keys for some partitions, each tied to its home.
+        """Send some partitions to their homes, and return the key of each by its number.
 
-        If that worker is lost, Dask then cannot run the partition on one that has no room for it.
+        Each key is tied to its home. So if that worker is lost, Dask cannot run the partition on
+        another that has no room for it.
         """
         keys, in_graph, waiting = {i: batch.key(name, i) for i in numbers}, 0, 0
         parcels = defaultdict[Host, dict[Key, Partition]](dict)
+        # A partition that carries little data is not worth a scatter, and travels in the graph.
+        # The scheduler keeps a copy of the graph, so the total of such bytes is limited too.
+        worth_a_scatter, most_in_graph = 1e6, 64e6
+        most_waiting = 128e6  # bytes in one scatter, which the driver may have to read from disk
         for i, key in keys.items():
             partition = every[i]
-            if (size := partition.carried) <= _WORTH_A_SEND and in_graph + size <= _IN_A_GRAPH:
+            if (size := partition.carried) <= worth_a_scatter and in_graph + size <= most_in_graph:
                 batch.add(Task(key, _unpacked, _packed(partition)), [homes[i].name])
                 in_graph += size
                 continue
             parcels[homes[i]][key] = partition
-            if (waiting := waiting + size) >= _AT_ONCE:
+            if (waiting := waiting + size) >= most_waiting:
                 self._per_batch |= self._scatter_all(parcels)
                 parcels, waiting = defaultdict(dict), 0
         self._per_batch |= self._scatter_all(parcels)
         return keys
 
     def _inputs_of(self, every: Partitions, number: int) -> dict[Key, Key]:
+        """Map the keys of the results that a partition's reads need to their keys on the cluster.
+
+        They include its *probes*: chunks that were read to estimate A's size, and are still held.
+        """
         probes = every[number].probes(self.probes) if self.probes else []
         return self._inputs([*every.inputs(number), *probes])
 
     def _is_whole(self, key: Key) -> bool:
+        """Return whether the loaded partition with this key is known to keep all of its rows."""
         return self._loaded[key].whole_bytes is not None
 
     def _note(self, key: Key, report: Report) -> None:
-        """Take in what a run has reported of the partition with this key."""
+        """Record a loaded partition's size, if a pass found all of its rows in memory."""
         if not report.streamed_bytes and key in self._loaded:
             self._loaded[key].whole_bytes = report.kept_bytes
 
 
 def _packed(partition: Partition) -> bytes:
-    """As bytes, since the scheduler need not have the libraries that read the input.
+    """Return a partition as bytes, since the scheduler may lack the libraries to unpickle it.
 
-    Tasks compress to a small part of their size. Data does not, and is only stored.
+    Tasks compress to a small part of their size, but data does not. So compression is switched off
+    if the partition is mostly data.
     """
     pickled = cloudpickle.dumps(partition)
     return zlib.compress(pickled, level=int(2 * partition.carried < len(pickled)))

@@ -1,4 +1,8 @@
-"""From blocks of the input to a panel: masks, weights, and a model's order of the columns."""
+"""Turning blocks of the input into panels, with masks, weights and a model's order of columns.
+
+A *panel* is some rows of A, dense or CSR, in the form that the solvers' jobs work on. It may carry
+a weight for each of its values. See `panels.py`.
+"""
 
 import math
 from dataclasses import dataclass, replace
@@ -16,23 +20,37 @@ from dnmf._types import Array
 
 @dataclass(frozen=True)
 class Reading:
-    """It is sent with every band, so it holds nothing as tall as A."""
+    """The options that say how a block of the input becomes a panel. Call it to convert one.
+
+    It is sent to the workers with every band of rows, so it should stay small.
+    """
 
     dtype: np.dtype[Any]
-    mask: str | None = None
-    weighted: bool = False  # whether panels carry weights
-    column_weights: Array | None = None  # or one for all, where no others are read
-    # If not None, weights of rows or columns are multiplied into the values, at this power.
+    mask: str | None = None  # which entries are missing: "nan", "zeros" or "unlisted"
+    weighted: bool = False  # whether panels carry a weight for each value
+    # The weights to use if none are read beside A: 1 × n, or 1 × 1 for one weight for all entries.
+    column_weights: Array | None = None
+    # If not None, the values are multiplied by their row's or column's weight raised to this power.
+    # That turns the weighted problem into an unweighted one, whose panels carry no weights.
     power: float | None = None
-    dense: bool = False  # whether every entry is needed, even of a sparse A
-    entrywise: bool = False  # whether jobs make arrays in the shape of a dense panel
-    positive: bool = False  # whether zeros are refused
-    columns: Array | None = None  # for each column of the input, its place in a model or −1
+    dense: bool = False  # whether the loss needs every entry, even the zeros of a sparse A
+    # Whether the loss makes temporary arrays with an entry for each of a panel's, such as WH. This
+    # changes no panel, but the plan must leave memory for those arrays.
+    entrywise: bool = False
+    positive: bool = False  # whether the loss is undefined at zero, so that zeros are refused
+    columns: Array | None = None  # for each input column, its index in a fitted model, or −1
     width: int | None = None  # that model's number of columns
-    absent: Array | None = None  # the weight of a zero in each of them that the input lacks
-    node_scale: Array | None = None  # for the rows and the columns of a square matrix alike
+    # For each of the model's columns: if the input lacks it and it is to count as observed zeros,
+    # the weight of those zeros, and otherwise 0.
+    absent: Array | None = None
+    # The diagonal of D^-½, with which a symmetric fit normalizes a graph as D^-½ A D^-½.
+    node_scale: Array | None = None
 
     def __call__(self, rows: slice, block: Any, weights: Any = None) -> Panel:
+        """Return the panel for `block`, which holds these `rows` of A.
+
+        `weights` holds the same rows of the user's weights, if those are by row or by entry.
+        """
         if weights is not None:
             inspect(as_panel(weights, self.dtype), rows.start, name="`weights`")
         panel = as_panel(block, self.dtype)
@@ -49,7 +67,8 @@ class Reading:
                 else replace(panel, values=np.where(factors, panel.values, 0))
             )
         if self.columns is not None or self.power is not None:
-            inspect(panel, rows.start)  # while values and columns are still the user's own
+            # Check now, while an error can still quote the user's own value and column.
+            inspect(panel, rows.start)
         if self.power is not None:
             row_scale = (
                 None
@@ -68,6 +87,11 @@ class Reading:
         return panel.expanded(self.dtype)
 
     def _observed(self, panel: Panel, weights: Any) -> Panel:
+        """Return the panel with a weight for each value. Missing entries get weight and value 0.
+
+        The result is sparse if the mask or sparse weights list the observed entries, and dense
+        otherwise.
+        """
         A, weights = panel.block(), np.ones((1, 1), self.dtype) if weights is None else weights
         if self.mask == "unlisted" and isinstance(panel, DensePanel):
             if not panel.values.all():
@@ -93,7 +117,7 @@ class Reading:
         return replace(panel, values=np.where(weights > 0, values, 0), weights=weights)
 
     def _factors(self, panel: Panel, row_weights: Any) -> Array:
-        """What the values are multiplied by, in a shape that broadcasts to theirs."""
+        """Return the weights raised to `power`, shaped to broadcast to the panel's values."""
         weights: Any = self.column_weights if row_weights is None else _blocks.dense(row_weights)
         scale = (weights**self.power).astype(self.dtype)
         if isinstance(panel, DensePanel):
@@ -104,12 +128,14 @@ class Reading:
 
 
 def _outer(down: Array, across: Array, like: Panel) -> Array:
+    """Return the outer product of two vectors, at the entries that the panel `like` stores."""
     if isinstance(like, DensePanel):
         return np.outer(down, across)
     return np.repeat(down, np.diff(like.indptr)) * across[like.indices]
 
 
 def _refuse_zeros(panel: Panel, first_row: int) -> None:
+    """Raise a `ValueError` that locates the first stored zero, unless its weight is zero."""
     zeros = panel.values == 0
     if (zeros := zeros if panel.weights is None else zeros & (panel.weights > 0)).any():
         row, column = panel.locate(int(zeros.argmax()))
@@ -121,7 +147,10 @@ def _refuse_zeros(panel: Panel, first_row: int) -> None:
 
 
 def _entries(block: Any, like: Any) -> Array:
-    """A block's entries where a sparse panel has its own. A side of length one stands for all."""
+    """Return a block's entries at the positions that the sparse panel `like` stores.
+
+    A block with a single row or a single column is broadcast.
+    """
     counts, (height, width) = np.diff(like.indptr), block.shape
     block = _blocks.dense(block) if 1 in block.shape or not counts.any() else block
     if width == 1:
@@ -131,7 +160,10 @@ def _entries(block: Any, like: Any) -> Array:
 
 
 def _rearranged(panel: Panel, columns: Array, width: int) -> Panel:
-    """The model's columns that the input lacks are zeros, or missing if there are weights."""
+    """Move the panel's columns to their places in a model, and drop those that the model lacks.
+
+    The model's columns that the input lacks become zeros, or missing entries if there are weights.
+    """
     known = columns >= 0
     if isinstance(panel, DensePanel) and panel.weights is None and width > 4 * len(columns):
         panel = as_sparse(panel)
@@ -159,7 +191,7 @@ def _rearranged(panel: Panel, columns: Array, width: int) -> Panel:
 
 
 def _with_zeros(panel: Panel, weights: Array) -> Panel:
-    """Zeros that count as observed, in the empty columns that have these weights."""
+    """Return the panel with observed zeros in the empty columns whose `weights` are not zero."""
     if isinstance(panel, DensePanel):
         return replace(panel, weights=panel.of_weights().values + weights)
     (columns,), m = weights.nonzero(), panel.shape[0]
@@ -176,7 +208,12 @@ def _with_zeros(panel: Panel, weights: Array) -> Panel:
 def inspect(
     A: Panel, first_row: int, transposed: bool = False, name: str = "The matrix"
 ) -> tuple[Array, Array, float, int]:
-    """Refuse bad values. Return the squares by row and by column, the sum and the nonzeros."""
+    """Check that a panel is finite and nonnegative, and return statistics of its values.
+
+    These are the sums of squares of each row and of each column, the sum of all values, and the
+    number of nonzeros. The other arguments serve the error message, which locates the first bad
+    value in the user's own matrix.
+    """
     row_squares, column_squares = np.empty(A.shape[0]), np.zeros(A.shape[1])
     total, nonzeros, negatives = A.survey(row_squares, column_squares)
     if negatives or not math.isfinite(total):

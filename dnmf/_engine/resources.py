@@ -20,6 +20,7 @@ distributed = on_use("distributed")
 
 
 def current_client() -> Client | None:
+    """Return the current Dask client or None, without importing `distributed` to find out."""
     with suppress(KeyError, ValueError):
         return sys.modules["distributed"].Client.current()
     return None
@@ -33,24 +34,31 @@ def _cluster(client: Client) -> Scheduler:
 
 @dataclass(frozen=True)
 class Resources:
-    """Where a call runs: on a client, or on threads within a budget."""
+    """The user's choice of where a call runs: on a client's cluster, or else on local threads."""
 
     client: Client | None = None
-    memory_limit: int | None = None
+    memory_limit: int | None = None  # the bytes that this process may use, if there is no client
 
     def as_current(self) -> AbstractContextManager[Any]:
-        """For the readers, which count text on the current client."""
+        """Return a context in which this client, if there is one, is Dask's current client.
+
+        The readers take no client. Those that need a cluster, as for counting the terms of a
+        corpus, use the current one.
+        """
         return self.client.as_current() if self.client else nullcontext()
 
     @contextmanager
     def scheduler(self, A: Any) -> Iterator[tuple[Scheduler, Host]]:
-        """The scheduler for passes over A, and this process as a host."""
+        """Open the scheduler for passes over A, and yield it with a description of this process.
+
+        A call from inside a worker's task uses that worker's cluster if A is a Dask collection and
+        no memory limit is set. Otherwise such a call runs within its task.
+        """
         client, limit, worker = self.client, self.memory_limit, current_worker()
         joined: Any = nullcontext(client)
         if worker is not None and dask.is_dask_collection(A) and limit is None:
-            joined = (
-                distributed.worker_client()
-            )  # gives this task's thread back, or none might be left
+            # This frees the task's slot on the worker, or none might be left for the fit's tasks.
+            joined = distributed.worker_client()
         elif worker is not None:  # the data is in this task's memory, so it is fitted there
             joined, limit = nullcontext(), limit or _dask.memory_for_a_task(worker)
         elif client is not None and client.asynchronous:

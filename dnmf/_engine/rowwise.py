@@ -1,8 +1,8 @@
-"""A Dask array with so many chunks that the driver had better not spell out their tasks.
+"""Reading a Dask array that has too many chunks for the driver to build all of their tasks.
 
-That would take it minutes and gigabytes for a million chunks. But most graphs do the same to every
-row of chunks. Then a few rows can stand for all in planning, and a worker spells out a band's
-tasks only when it reads that band.
+To build, or *spell out*, the tasks of a million chunks would take the driver minutes and gigabytes.
+But most graphs do the same to every row of chunks. Then a few rows of chunks can stand for all in
+planning, and a worker spells out the tasks for a band (a run of rows) only when it reads that band.
 """
 
 from collections.abc import Callable, Iterable, Mapping
@@ -19,18 +19,21 @@ from dnmf._lazy import is_a
 from dnmf._storage.witness import Witness, witnessed
 from dnmf._types import Array, DaskArray
 
-_MANY_ROWS = 10_000  # of chunks. Fewer take at most a second or two to spell out
+_MANY_ROWS = 10_000  # with fewer rows of chunks, all tasks are spelled out in a second or two
 
 
 @dataclass(frozen=True)
 class Pattern:
-    """The part of a graph whose size does not grow with the number of rows. Each worker gets it."""
+    """The part of a graph whose size does not grow with the number of rows of chunks.
+
+    It is small enough to send to every worker.
+    """
 
     shared: Graph  # the tasks of layers that are too small to have one for each row
     layers: list[Any]  # Dask's `Blockwise` layers, each before those that it needs
 
     def tasks(self, keys: list[Key], own: Graph) -> Graph:
-        """All that these keys need, given the tasks that their rows have to themselves."""
+        """Spell out the tasks that `keys` need, given `Rowwise.own` of their rows."""
         graph, wanted = self.shared | own, set(keys)
         for layer in self.layers:
             culled, needs = layer.cull(wanted, ())
@@ -42,14 +45,16 @@ class Pattern:
 
 @dataclass(frozen=True)
 class Rowwise:
+    """The graph of an array, split so that the tasks of any row of chunks can be built alone."""
+
     pattern: Pattern
-    listed: list[Mapping[Key, Task]]  # layers with an independent task for each chunk
-    name: str
-    columns: int  # of chunks
+    listed: list[Mapping[Key, Task]]  # layers that list one task per chunk, with no dependencies
+    name: str  # the array's name, with which the keys of its chunks begin
+    columns: int  # the number of columns of chunks
 
     @classmethod
     def of(cls, A: DaskArray) -> "Rowwise | None":
-        """None if the array is small, or its rows of chunks may differ in their tasks."""
+        """Split A's graph. Return None if A has few chunks, or its rows differ in their tasks."""
         graph, (rows, columns) = A.__dask_graph__(), A.numblocks
         if rows < _MANY_ROWS or not hasattr(graph, "layers"):
             return None
@@ -78,14 +83,18 @@ class Rowwise:
 
     @staticmethod
     def few(rows: int) -> list[int]:
-        """The rows of chunks that stand for all."""
+        """Return the first, middle and last rows of chunks, which stand for all in planning."""
         return [0, (rows - 1) // 2, rows - 1]
 
     def keys(self, rows: Iterable[int]) -> dict[tuple[int, ...], Key]:
+        """Return the key of each chunk in these rows of chunks, by its index in the grid."""
         return {(i, j): (self.name, i, j) for i in rows for j in range(self.columns)}
 
     def own(self, rows: Iterable[int]) -> Graph:
-        """The tasks of the listed layers for some rows of chunks."""
+        """Return the tasks of the listed layers for these rows of chunks.
+
+        No pattern can produce them, so they are sent along with the band that needs them.
+        """
         if not self.listed:
             return {}
         places = list(self.keys(rows))
@@ -94,21 +103,26 @@ class Rowwise:
         return {key: task for layer, key in keys if (task := layer.get(key)) is not None}
 
     def tasks(self, rows: list[int]) -> Graph:
+        """Spell out all tasks for these rows of chunks."""
         return self.pattern.tasks(list(self.keys(rows).values()), self.own(rows))
 
 
 @dataclass(frozen=True)
 class Speller:
-    """What a worker needs to make the `Read` of any rows of a `Rowwise` array."""
+    """All that a worker needs to spell out the `Read` of any rows of a `Rowwise` array.
+
+    It is sent to the cluster once, and all bands share it.
+    """
 
     pattern: Pattern
     name: str
-    edges: list[Array]  # of the chunks, along each axis
+    edges: list[Array]  # the chunks' boundaries along each axis
     held: frozenset[Key]  # results that all rows share, which are computed once
-    witnesses: list[Witness]
-    normalize: Callable[[Any], Any]
+    witnesses: list[Witness]  # they check that a worker sees the same files as the driver
+    normalize: Callable[[Any], Any]  # turns a chunk into a NumPy or CSR block
 
     def read(self, rows: slice, columns: list[int] | None, own: Graph) -> Read:
+        """Return the `Read` of these rows. The arguments are the fields of a `LateRead`."""
         grid = [
             [
                 piece_of(self.edges, i, j, rows, (i, j), (self.name, i, j))
@@ -123,18 +137,20 @@ class Speller:
 
 
 class LateRead(NamedTuple):
-    """It stands in for a `Read`, whose tasks it spells out each time that it is called."""
+    """A small stand-in for a `Read`, which spells out the tasks each time that it is called."""
 
-    speller: Key  # one of the inputs
-    inputs: frozenset[Key]
+    speller: Key  # the key of the array's `Speller`, which is among the `inputs`
+    inputs: frozenset[Key]  # the held or persisted results that the read needs
     rows: slice
-    columns: list[int] | None  # of chunks, if not all
-    graph: Graph  # only the tasks that these rows have to themselves
+    columns: list[int] | None  # the columns of chunks to read, or None for all
+    graph: Graph  # only the tasks from `Rowwise.own`
 
     def within(self, rows: slice) -> "LateRead":
+        """Return the same read, narrowed to some of its rows."""
         return self._replace(rows=rows)
 
     def probe_keys(self) -> list[Key]:
+        """Return no keys: a `Rowwise` array holds none of the chunks read to estimate its size."""
         return []
 
     def __call__(self, inputs: Mapping[Key, Any], place: str) -> Any:

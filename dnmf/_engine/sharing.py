@@ -1,8 +1,9 @@
-"""Which of an input's tasks Dask runs once and holds, and which run again with each band.
+"""Deciding which of the input's tasks Dask runs once and holds, and which each band runs again.
 
-Dask holds a result until its last user is done. In `A / A.sum(0)`, that is all of A. So a result
-that several rows of chunks need is held only if it is small, like that total. A large one is made
-again by each band that needs it, unless it would come out differently each time.
+A band is a run of rows that is read at once. Dask holds a result until its last user is done. In `A
+/ A.sum(0)`, that would be all of A. So a result that several rows of chunks need is held only if it
+is small, like those column sums. A large one is made again by each band that needs it, unless it
+would come out differently each time.
 """
 
 import logging
@@ -22,9 +23,6 @@ from dnmf._engine.scheduler import Scheduler
 
 logger = logging.getLogger("dnmf")
 
-_PLACEMENT = ("workers", "allow_other_workers", "resources", "executor")
-_SMALL_DATA = 100_000  # bytes that may be copied into each band
-
 
 def share(
     graph: Graph,
@@ -33,18 +31,24 @@ def share(
     notes: Mapping[Key, Any],
     scheduler: Scheduler,
 ) -> Graph:
-    """Have the shared results held, and return the tasks that are left for the bands.
+    """Have the scheduler hold the shared results, and return the tasks that are left for the bands.
 
-    `outputs` gives each chunk's key and its row in the grid. Another array needs the `wanted`.
+    `outputs` maps each chunk's key to its row of chunks. `wanted` has the keys that another array
+    also needs, such as the weights. `notes` has each key's Dask annotations.
+
+    Tasks that the user has tied to certain workers, and the outputs of a shuffle, cannot run inside
+    a band. Their results are always held.
     """
     wanted = wanted | scheduler.held.keys()
     if not (graph := culled(graph, outputs, stop=scheduler.held)):
         return graph
     depths, uses, rows = _analyse(graph, outputs, wanted)
     barriers = {key for key, task in graph.items() if is_barrier(task)}
-    groups = defaultdict[Any, list[Key]](list)
+    groups = defaultdict[Any, list[Key]](list)  # tasks that are held together or not at all
+    placing = "workers", "allow_other_workers", "resources", "executor"  # where a task must run
+    small_data = 100_000  # bytes of a constant that can be copied into each band at little cost
     for key, task in graph.items():
-        place = {name: note for name, note in notes.get(key, {}).items() if name in _PLACEMENT}
+        place = {name: note for name, note in notes.get(key, {}).items() if name in placing}
         place = place if scheduler.client else {}
         if place or not barriers.isdisjoint(task.dependencies):
             groups[depths[key], "Dask's", repr(place)].append(key)
@@ -52,11 +56,12 @@ def share(
             if not isinstance(task, DataNode):
                 # Tasks of one name, depth and about one number of uses are taken to be alike.
                 groups[depths[key], key_split(key), str(uses[key].bit_length() // 2)].append(key)
-            elif sizeof(task.value) > _SMALL_DATA and key not in scheduler.verbatim:
+            elif sizeof(task.value) > small_data and key not in scheduler.verbatim:
                 scheduler.hold({key: task}, [key])
 
     if barriers:
         logger.warning("The input is shuffled, so Dask holds all of it. If it is large, store it.")
+    # Sorting by depth puts each group after those that it depends on.
     for (_, name, _), keys in sorted(groups.items()):
         if name == "Dask's":
             scheduler.hold(graph, keys, notes.get(keys[0], {}))
@@ -69,7 +74,11 @@ def share(
 
 
 def hold_if_wise(graph: Graph, keys: list[Key], scheduler: Scheduler, always: bool = False) -> bool:
-    """Hold results that are alike, judging all of them by the first."""
+    """Hold these similar results if they are small or not repeatable, and return whether it did.
+
+    The first result is computed, and stands for all. They count as small if, with all that is held
+    already, they fit in a quarter of the smallest worker's room. With `always`, any size is held.
+    """
     scheduler.hold(graph, keys[:1])
     budget = min(host.room for host in scheduler.hosts()) / 4
     size = scheduler.held[keys[0]]
@@ -88,13 +97,18 @@ def hold_if_wise(graph: Graph, keys: list[Key], scheduler: Scheduler, always: bo
 
 
 def _repeats(graph: Graph, key: Key, inputs: Mapping[Key, Any]) -> bool:
+    """Compute `key` again, and return whether it equals the held value in `inputs`."""
     return tokenize(inputs[key]) == tokenize(computed(graph, key, inputs))
 
 
 def _analyse(
     graph: Graph, outputs: Mapping[Key, int], wanted: set[Key]
 ) -> tuple[dict[Key, int], dict[Key, int], dict[Key, set[int]]]:
-    """For each task: its depth, its direct uses, and up to two rows of chunks that rest on it."""
+    """Return each task's depth, its number of direct uses, and the rows of chunks that need it.
+
+    Only whether there are several such rows matters, so a set stops growing once it has two. A use
+    by another array counts as row −1.
+    """
     sorter = TopologicalSorter({key: task.dependencies for key, task in graph.items()})
     order = [key for key in sorter.static_order() if key in graph]
     depths = dict[Key, int]()

@@ -21,20 +21,30 @@ from dnmf._types import Array, DaskArray
 
 
 class Source:
-    """A matrix as the engine works on it: as given, or transposed."""
+    """An input matrix, as given or transposed, from which any range of rows can be read.
+
+    `edges` has the chunks' boundaries along each axis. `graph` has the tasks that must run for each
+    read, and `inputs` the keys of the results that they need and that are held or persisted
+    instead.
+    """
 
     def __init__(
         self, A: Any, scheduler: Scheduler, masked_as_nan: bool = False, beside: Any = None
     ) -> None:
-        """`beside` is an array that will be read with this one, and may share its tasks."""
+        """Analyse A's graph, and have `scheduler` compute the results that its chunks share.
+
+        With `masked_as_nan`, the masked entries of a masked array become NaN instead of being
+        refused. `beside` is an array that will be read with this one and may share its tasks, such
+        as the weights.
+        """
         self._scheduler, self.transposed, self.dtype = scheduler, False, A.dtype
         self._normalize = partial(_blocks.normalize, masked_as_nan=masked_as_nan)
         self.graph: _dask.Graph = {}
-        self._keys: dict[tuple[int, ...], _dask.Key] = {}
-        self._blocks: dict[tuple[int, ...], Any] = {}
-        self._notes: dict[_dask.Key, dict[str, Any]] = {}
+        self._keys: dict[tuple[int, ...], _dask.Key] = {}  # by the chunk's index in the user's A
+        self._blocks: dict[tuple[int, ...], Any] = {}  # the chunks that are in memory, likewise
+        self._notes: dict[_dask.Key, dict[str, Any]] = {}  # each task's Dask annotations
         self._claims_dense, self._token = False, f"dnmf-probe-{uuid.uuid4().hex}"
-        self._rowwise: Rowwise | None = None  # if so, `graph` has only a few rows' tasks
+        self._rowwise: Rowwise | None = None  # if set, `graph` covers only a few rows of chunks
         if _dask.is_array(A):
             chunks = self._adopt(A, beside)
         else:
@@ -47,6 +57,10 @@ class Source:
             self._send_speller(self._rowwise)
 
     def _adopt(self, A: DaskArray, beside: Any) -> Any:
+        """Take over a Dask array's graph and in-memory chunks, and return its chunk sizes.
+
+        If the array does not know its chunk sizes, every chunk is computed once to find them.
+        """
         # The graph is not optimized: fused tasks would hide which chunks are in memory already.
         self._rowwise = None if _dask.is_array(beside) else self._as_rowwise(A)
         if self._rowwise:
@@ -79,8 +93,12 @@ class Source:
         return [shapes[i, 0][0] for i in down], [shapes[0, j][1] for j in across]
 
     def _as_rowwise(self, A: DaskArray) -> Rowwise | None:
-        """Only if the workers can make every chunk by themselves, with no data from the driver."""
-        if (rowwise := Rowwise.of(A)) is None or A.shape[0] < A.shape[1]:  # it may be transposed
+        """Return A's graph in a form that the workers expand, or None if the driver must do that.
+
+        The workers can do so only if they can make every chunk with no data from the driver.
+        """
+        # A wide matrix may be transposed later, which `Rowwise` does not support.
+        if (rowwise := Rowwise.of(A)) is None or A.shape[0] < A.shape[1]:
             return None
         values = (getattr(task, "value", None) for task in rowwise.pattern.shared.values())
         if any(
@@ -96,7 +114,8 @@ class Source:
         return None if unseen else rowwise
 
     def _send_speller(self, rowwise: Rowwise) -> None:
-        # A listed task brings its own witness along.
+        """Have the scheduler hold the `Speller`, with which workers build any rows' tasks."""
+        # A task of a listed layer travels with its own witness, so the speller needs only the rest.
         own = tasks.witnesses(rowwise.own(Rowwise.few(len(self.edges[0]) - 1)).values())
         witnesses = [each for each in tasks.witnesses(self.graph.values()) if each not in own]
         edges, held = list(map(np.array, self.edges)), frozenset(self.inputs)
@@ -116,7 +135,7 @@ class Source:
 
     @cached_property
     def is_plain(self) -> bool:
-        """Whether no code of the user's makes the chunks."""
+        """Whether the chunks are made without any code of the user's, and so are safe to reread."""
         loaders = (function_of(task) for task in self.graph.values())
         pairs = zip(loaders, self.graph.values(), strict=True)
         return all(
@@ -132,12 +151,13 @@ class Source:
         return spooled or not (self.graph or self.inputs)
 
     def transpose(self) -> None:
+        """Present Aᵀ from now on. Chunks that tasks make are transposed as they are read."""
         self.transposed, self._token = True, f"{self._token}-transposed"
         self.edges.reverse()
         self._blocks = {index: _blocks.normalize(block.T) for index, block in self._blocks.items()}
 
     def filled(self, axis: int) -> list[int]:
-        """The numbers of the chunks along an axis that are not empty."""
+        """Return the indices of the nonempty chunks along an axis."""
         return [i for i, (start, stop) in enumerate(pairwise(self.edges[axis])) if start < stop]
 
     def _piece(self, i: int, j: int, rows: slice | None = None) -> Piece:
@@ -147,13 +167,14 @@ class Source:
         )
 
     def read(self, rows: slice, columns: list[int] | None = None) -> AnyRead:
-        """How to get some rows, of all columns of chunks or of those given."""
+        """Return a recipe for reading these rows, in the given columns of chunks or in all."""
         if self._rowwise is None:
             return self._spelled_read(rows, columns or self.filled(1))
         own = self._rowwise.own(rows_of_chunks(self.edges[0], rows))
         return LateRead(self._speller, self._late_inputs, rows, columns, own)
 
     def _spelled_read(self, rows: slice, columns: list[int]) -> Read:
+        """Return a `Read` that contains all the tasks for these rows and columns of chunks."""
         grid = [
             [self._piece(i, j, rows) for j in columns] for i in rows_of_chunks(self.edges[0], rows)
         ]
@@ -164,7 +185,11 @@ class Source:
         return Read(grid, graph, inputs, prepare, self._retries, self._token)
 
     def share_cut_chunks(self, cuts: Array) -> None:
-        """A chunk that a cut runs through is needed by two bands."""
+        """Consider holding the chunks that the bands' boundaries `cuts` run through.
+
+        Two bands need such a chunk, and each would compute it. That is safe for a plain read, but
+        the user's code may be costly or random, so in that case `sharing.hold_if_wise` decides.
+        """
         if not self.graph or self._rowwise:
             return
         inside = np.setdiff1d(cuts, self.edges[0])
@@ -174,10 +199,14 @@ class Source:
         if keys and not self.is_plain and sharing.hold_if_wise(self.graph, keys, self._scheduler):
             self.inputs.update(keys)
             self.graph = _dask.culled(self.graph, self._keys.values(), stop=self.inputs)
-            del self.is_plain  # of the graph that is left, it may now be true
+            del self.is_plain  # forget the cached answer, since the remaining graph may be plain
 
     def sizes(self, dtype: np.dtype[Any]) -> Sizes:
-        """Size the array as it will be held, reading three chunks if there is no other way."""
+        """Estimate the bytes that the rows will take in memory as `dtype`.
+
+        Chunks in memory are measured, dense ones are sized by their shape, and dnmf's own sparse
+        loaders state their sizes. In any other case, up to three chunks are read as a sample.
+        """
         rows, columns = self.filled(0), self.filled(1)
         edges = np.array([0, *(self.edges[0][i + 1] for i in rows)])
         if not self.graph and not self.inputs:
@@ -206,7 +235,10 @@ class Source:
         return Sizes(edges, edges * (per_entry * self.shape[1]), chunk, exact)
 
     def _probe(self, places: list[tuple[int, int]], dtype: np.dtype[Any]) -> float:
-        """The most bytes for each entry in these chunks. Small ones are held for the first pass."""
+        """Read the chunks at these places, and return the most bytes per entry that any takes.
+
+        The small ones stay held as *probes*, so that the first pass need not read them again.
+        """
         scheduler, per_entry = self._scheduler, 0.0
         hosts = scheduler.hosts()
         room, reads = min(host.room for host in hosts), {}
@@ -227,7 +259,10 @@ class Source:
         return per_entry
 
     def _is_surely_dense(self) -> bool:
-        """An array's `meta` can be trusted only where Dask alone makes the chunks."""
+        """Return whether all chunks are known to be dense without reading any.
+
+        An array's `meta` can be trusted only if Dask alone makes the chunks.
+        """
         values = (task.value for task in self.graph.values() if isinstance(task, DataNode))
         return (
             self._claims_dense
@@ -241,7 +276,7 @@ class Source:
 
 
 def carried_bytes(read: AnyRead) -> int:
-    """How much data goes along when a read is sent to a worker."""
+    """Return the bytes of data from the driver that go along when a read is sent to a worker."""
     if isinstance(read, LateRead):
         return 0
     pieces = [piece for row in read.grid for piece in row if piece.block is not None]
@@ -258,16 +293,19 @@ def _transposed(normalize: Any, chunk: Any) -> Any:
 
 
 def _held_bytes(dtype: np.dtype[Any], block: Any) -> int:
+    """Return the bytes that a block will take once its values are converted to `dtype`."""
     if isinstance(block, np.ndarray):
         return block.size * dtype.itemsize
     return int(_csr_bytes(dtype, block.nnz, block.shape[0]))
 
 
 def _csr_bytes(dtype: np.dtype[Any], nonzeros: Any, rows: Any) -> Any:
+    """Return the size of a CSR matrix with 32-bit column indices and 64-bit row pointers."""
     return nonzeros * (dtype.itemsize + 4.0) + 8 * rows
 
 
 def _reading_task(key: _dask.Key, read: Read) -> Task:
+    """Return a Dask task that performs a read, and depends on the read's inputs."""
     inputs = list(read.inputs)
     return Task(key, partial(_read_by_position, read, inputs), *map(TaskRef, inputs))
 
@@ -277,7 +315,7 @@ def _read_by_position(read: Read, keys: list[_dask.Key], *inputs: Any) -> Any:
 
 
 def _wrapped_csr(A: DaskArray, graph: _dask.Graph, keys: list[_dask.Key]) -> Any:
-    """The CSR matrix in memory of which A is just `from_array`, or None."""
+    """If A is just `da.from_array` of a CSR matrix in memory, return that matrix, else None."""
     if len(graph) != len(keys) + 1 or not all(tasks.is_getter(graph.get(key)) for key in keys):
         return None
     (name,) = graph.keys() - keys

@@ -1,4 +1,4 @@
-"""Bring an array to the driver a few chunks at a time, as for writing it to a file."""
+"""Bringing an array into this process a few chunks at a time, as for writing it to a file."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
@@ -28,12 +28,21 @@ def stream(array: Any, where: Resources | None = None) -> Iterator[tuple[int, in
 
 
 def computed(parts: Sequence[Any]) -> Iterator[Any]:
-    """As `dask.compute` of `Delayed` parts, one by one, with the care that a fit's input gets."""
+    """Yield the values of `Delayed` parts in order, computing only a few ahead.
+
+    Unlike `dask.compute`, this treats the tasks as a fit treats those of its input: it checks that
+    the workers see the same files, and it survives the loss of a worker.
+    """
     with Resources(current_client()).scheduler(parts[0]) as (scheduler, _):
         yield from scheduler.each(calls_for(parts, scheduler))
 
 
 def calls_for(parts: Sequence[Any], scheduler: Scheduler) -> Iterator[Call]:
+    """Yield a call for `Scheduler.each` for each `Delayed` part, which computes that part.
+
+    Results that several parts share are first computed and held, as far as `sharing.share` sees
+    fit.
+    """
     graph, notes, keys = _dask.Graph(), dict[Any, Any](), [part.key for part in parts]
     for part in parts:
         graph |= _dask.tasks_of(part)[0]

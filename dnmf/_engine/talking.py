@@ -1,4 +1,4 @@
-"""Calls to a cluster that can be waited for with a limit. A frozen worker never answers."""
+"""Calls to a cluster that can be waited for with a time limit, as a frozen worker never answers."""
 
 import asyncio
 import time
@@ -20,7 +20,7 @@ STRAGGLING = 10  # seconds after which a call goes on without the workers that h
 
 @contextmanager
 def talking() -> Iterator[None]:
-    """Around any call to the scheduler."""
+    """Turn a lost connection to the scheduler into a `ClusterError`, as a context or decorator."""
     try:
         yield
     except CommClosedError as error:
@@ -32,7 +32,7 @@ def lost_scheduler(error: Exception) -> ClusterError:
 
 
 def begun(client: Client, method: Any, *arguments: Any, **options: Any) -> Future[Any]:
-    """Call one of the client's methods, and do not wait for it."""
+    """Start one of the client's methods on its event loop, and return a future without waiting."""
 
     async def call() -> Any:
         return await method(*arguments, **options)
@@ -41,11 +41,19 @@ def begun(client: Client, method: Any, *arguments: Any, **options: Any) -> Futur
 
 
 def asked(client: Client, address: str, function: Callable[..., Any], *values: Any) -> Future[Any]:
-    """Its result is a dict with the worker's answer, or an empty one if the worker is gone."""
+    """Start `function(*values)` on one worker, outside any task, and return a future.
+
+    The future's result is `{address: answer}`, or an empty dict if the worker is gone.
+    """
     return begun(client, client.run, function, *values, workers=[address], on_error="ignore")
 
 
 async def _faults(witnesses: list[Witness]) -> list[Fault | None]:
+    """On a worker, return for each witness how the data there differs, or None if it is the same.
+
+    An error in reaching the storage is marked as a fault that may pass, since it may be an outage.
+    """
+
     def fault(witness: Witness) -> Fault | None:
         try:
             return Fault(words, False) if (words := witness.fault()) else None
@@ -59,7 +67,12 @@ async def _faults(witnesses: list[Witness]) -> list[Fault | None]:
 def unseen_by(
     client: Client, witnesses: list[Witness], workers: Iterable[str] | None = None
 ) -> dict[Witness, Fault]:
-    """As `Scheduler.unseen`. A worker that does not answer now is asked by its first task."""
+    """Ask the workers, by default all, whether they see the same data as this process.
+
+    A *witness* records what this process sees at a path. The result maps each witness that some
+    worker disagrees with to the fault that the first such worker found. A worker that does not
+    answer in time is skipped, since it checks the witness anyway before its first read.
+    """
     if not witnesses:
         return {}
     started = time.monotonic()

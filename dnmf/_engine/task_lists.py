@@ -1,4 +1,8 @@
-"""The tasks that each partition has. The driver only lists them, and the scheduler builds them."""
+"""Compact lists of the partitions' tasks, which the driver writes and the scheduler expands.
+
+A pass has a task for each partition of the rows. To build and pickle them all would slow the driver
+down, so it sends only the facts that they are built from.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -13,32 +17,37 @@ from dnmf._engine.remote import with_inputs
 
 
 class TaskFacts(NamedTuple):
-    """A task for one partition. In `arguments`, a string is the key of another task's result."""
+    """The description of one partition's task."""
 
-    number: int
-    home: str
-    is_movable: bool
-    arguments: tuple[Any, ...]
-    inputs: dict[Key, Key]  # as in `with_inputs`
+    number: int  # the partition's number, or the team's in a pass over a sample
+    home: str  # the address of the worker that should run the task
+    is_movable: bool  # whether Dask may give the task to another worker
+    arguments: tuple[Any, ...]  # a string among them is the key of another task's result
+    inputs: dict[Key, Key]  # the shared results that the reads need; see `with_inputs`
 
 
 @dataclass
 class TaskList:
-    """Tasks that call `partitions.load` or `partitions.run`, and whose results go into lockers."""
+    """The tasks of one batch that call the same function, `partitions.load` or `partitions.run`.
+
+    Each result goes into a locker, a numbered slot of the scheduler plugin in `keeper.py`.
+    """
 
     function: Callable[..., Any]
-    name: str
-    kind: str  # of the lockers
-    each: list[tuple[Any, ...]] = field(default_factory=list)  # plain tuples pickle sooner
+    name: str  # what the dashboard calls the tasks
+    kind: str  # the kind of the lockers
+    # The `TaskFacts` of each task, as plain tuples because those pickle faster.
+    each: list[tuple[Any, ...]] = field(default_factory=list)
 
     def note(self, facts: TaskFacts, batch: Batch) -> Key:
-        """Return the key that its task will have."""
+        """Add a task to the list, and return the key that it will have once it is built."""
         if not self.each:
             batch.add_later(self._add)
         self.each.append(tuple(facts))
         return batch.key(self.name, facts.number)
 
     def _add(self, batch: Batch) -> None:
+        """Build the listed tasks and add them to the batch, in the scheduler's process."""
         for facts in map(TaskFacts._make, self.each):
             arguments = (
                 TaskRef(each) if isinstance(each, str) else each for each in facts.arguments
@@ -48,12 +57,16 @@ class TaskList:
                 with_inputs(key, self.function, facts.inputs, *arguments, stop_if_unwanted),
                 [facts.home],
                 movable=facts.is_movable,
-                priority=-facts.number,  # so that the groups end one after another
+                priority=-facts.number,  # in row order, so that the first sums can be fetched early
                 locker=(self.kind, facts.number),
             )
 
 
 def stop_if_unwanted(rows: int = 0) -> None:
-    """A partition may take minutes, and its thread may be needed for what has replaced it."""
+    """End the calling task if the driver has released it. Tasks call this between steps.
+
+    Dask cannot interrupt a task. But a partition may take minutes, and its thread may be needed for
+    the task that has replaced it. `rows` is ignored: `partitions.run` passes it to report progress.
+    """
     if is_unwanted(get_worker()):
         raise Reschedule  # the one way to end a task that Dask does not log as a failure

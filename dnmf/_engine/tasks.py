@@ -1,4 +1,9 @@
-"""An input's tasks as a fit runs them: sure of what they open, and careful of what they get."""
+"""Rewriting the input's tasks so that they are safe to run in every pass and on any worker.
+
+A task that opens a path gets a *witness*, which checks that the worker sees the same data there as
+the driver (the process that called dnmf). If a worker does not, the driver reads the data and sends
+it. A task that might write into its arguments gets copies of them.
+"""
 
 import logging
 from collections.abc import Collection, Iterable
@@ -21,11 +26,9 @@ from dnmf._storage.witness import Fault, Witness, Witnessed
 
 logger = logging.getLogger("dnmf")
 
-_LIBRARIES = ("dask", "numpy", "builtins", "_operator")
-
 
 def is_dasks_own(part: Any) -> bool:
-    """Whether a task, or a part of one, holds only functions of Dask and NumPy."""
+    """Return whether a task, or a part of one, calls only functions of Dask, NumPy and Python."""
     if isinstance(part, (Task, partial)):
         keywords = part.kwargs if isinstance(part, Task) else part.keywords
         return all(map(is_dasks_own, (part.func, *part.args, *keywords.values())))
@@ -36,16 +39,22 @@ def is_dasks_own(part: Any) -> bool:
     if not callable(part) or part is _zarr.read:
         return True
     module = getattr(part, "__module__", None) or "numpy"  # a ufunc has none
-    return module.split(".")[0] in _LIBRARIES
+    return module.split(".")[0] in ("dask", "numpy", "builtins", "_operator")
 
 
 def is_getter(task: Any) -> bool:
+    """Return whether a task is one with which `da.from_array` slices a chunk from its source."""
     named = getattr(function_of(task), "__name__", "").startswith("getter")
     return named and is_dasks_own(task) and len(task.dependencies) <= 1
 
 
 def prepared(graph: Graph, scheduler: Scheduler, pinned: Collection[Key] = ()) -> Graph:
-    """The same graph, safe to run again and again on this scheduler. `pinned` may be held."""
+    """Return an equivalent graph that is safe to run again and again on this scheduler.
+
+    `pinned` names the tasks that have annotations. Dask may hold their results between passes, so
+    no other task may write into them. The tasks of a shuffle are left as they are, and are added to
+    `scheduler.verbatim`.
+    """
     shuffle = {key: graph[key] for key in shuffling(graph)}
     scheduler.verbatim.update(shuffle)
     graph = carried.with_witnesses(_with_slices(graph, shuffle), scheduler.client is not None)
@@ -55,19 +64,25 @@ def prepared(graph: Graph, scheduler: Scheduler, pinned: Collection[Key] = ()) -
 
 
 def rewritten(graph: Graph) -> Graph:
-    """As `prepared`, on a worker. The driver has seen to the witnesses."""
+    """Return a graph that a worker has built itself, rewritten as `prepared` would.
+
+    It adds no witnesses, since the driver has already provided those.
+    """
     graph = _with_slices(graph, ())
     return graph | borrowing.careful(graph, (), is_dasks_own)
 
 
 def witnesses(nodes: Iterable[Any]) -> list[Witness]:
+    """Return the distinct witnesses that these tasks carry, in order."""
     return list(dict.fromkeys(each for task in nodes for each in _witnesses_of(task)))
 
 
 def sent(graph: Graph, unseen: Collection[Witness], size: int = 0) -> Graph:
-    """In place of the tasks that open these paths, tasks that the driver reads the chunks for.
+    """Return replacements for the tasks that open data which the workers cannot see.
 
-    `size` stands for the bytes of those that do not state them.
+    `unseen` has the witnesses of that data. Each replacement reads its chunk in this process when
+    it is pickled, and carries the values to the worker. `size` is the bytes assumed for a chunk
+    whose task does not state them.
     """
 
     def task(key: Key) -> Any:
@@ -85,10 +100,16 @@ def _witnesses_of(task: Any) -> tuple[Witness, ...]:
 
 
 def _opening(graph: Graph, unseen: Collection[Witness]) -> list[Key]:
+    """Return the keys of the tasks that carry one of these witnesses."""
     return [key for key, task in graph.items() if any(w in unseen for w in _witnesses_of(task))]
 
 
 def _sent_instead(graph: Graph, unseen: dict[Witness, Fault], scheduler: Scheduler) -> Graph:
+    """Warn and return the replacements from `sent`, or raise if the data cannot be sent.
+
+    It cannot be sent if it exceeds the workers' memory, or if the tasks that open it must run on
+    the cluster, because they need a persisted result or belong to a shuffle.
+    """
     sizes = {key: graph[key].func.nbytes for key in _opening(graph, unseen)}
     first, room = next(iter(unseen.values())), sum(host.room for host in scheduler.hosts())
     fault = first.words
@@ -111,9 +132,10 @@ def _sent_instead(graph: Graph, unseen: dict[Witness, Fault], scheduler: Schedul
 
 
 def _with_slices(graph: Graph, verbatim: Collection[Key]) -> Graph:
-    """Rewrite the tasks with which `from_array` and `from_zarr` slice their source.
+    """Return the graph with new tasks for those with which Dask slices an array or a zarr store.
 
-    A matrix in memory is sliced now, lest each worker be sent the whole.
+    A matrix in memory is sliced now, so that no worker is sent the whole of it. A plain zarr array
+    is read with `_zarr.read`, which is faster. The tasks in `verbatim` are left alone.
     """
     checked, slices = set(), {}
     for key, task in graph.items():

@@ -1,4 +1,8 @@
-"""What the reads of an input show, where no witness can: that it changed, or differs by worker."""
+"""Checks that the input does not change during a fit, and that all workers see the same data.
+
+They compare *traces*: the checksums and other facts that are recorded for each band of rows as it
+is read. So they also work for inputs whose files dnmf cannot find and check beforehand.
+"""
 
 from collections.abc import Callable
 from contextlib import suppress
@@ -12,7 +16,11 @@ _REMEDY = "Give every worker the same files, or open them with `dnmf.read`, whic
 
 
 def check_unchanged(before: list[Trace], now: list[Trace], transposed: bool) -> None:
-    """Compare two passes over all rows. They may have cut them into other bands."""
+    """Raise a `ValueError` if two passes over all rows have read different values.
+
+    The passes may have cut the rows into different bands. A checksum is a sum over rows, so the
+    checksums are added up and compared between the boundaries that both passes have.
+    """
     earlier, old, start = iter(before), Trace(), 0
     olds, news = list[Any](), list[Any]()  # the checksums since the last edge that both have
     for trace in now:
@@ -20,7 +28,7 @@ def check_unchanged(before: list[Trace], now: list[Trace], transposed: bool) -> 
         while old.stop < trace.stop:
             olds.append((old := next(earlier)).checksum)
         if old.stop == trace.stop:
-            # A band that lay in memory has none, and its rows may now be in one that has.
+            # A band that lay in memory has no checksum, so a stretch with one cannot be compared.
             if None not in olds + news and (sum(olds) - sum(news)) % 2**64:
                 raise _changed(place_of(start, trace.stop, transposed), old, trace)
             olds, news, start = [], [], trace.stop
@@ -39,7 +47,13 @@ def _changed(place: str, before: Trace, now: Trace) -> ValueError:
 def check_blanks(
     traces: list[Trace], band_of: Callable[[int, int], Band], scheduler: Scheduler
 ) -> None:
-    """A worker that read nothing but fill values may lack a disk. Ask one that read more."""
+    """Warn if a worker has read only fill values where another process finds data.
+
+    zarr and HDF5 return the fill value for what is absent, so a worker that lacks the input's disk
+    reads constant bands and no error. For each worker that read nothing else, one band is read
+    again: by a worker that did find data, or failing that by this process. `band_of(start, stop)`
+    makes the band of those rows.
+    """
     seeing = {trace.worker for trace in traces if trace.worker and not trace.is_blank}
     suspects = {t.worker: t for t in traces if t.worker and t.worker not in seeing}
     for worker, trace in suspects.items():
@@ -47,7 +61,7 @@ def check_blanks(
         if seeing:
             (again,) = scheduler.each([(band.trace, band.inputs)], where=min(seeing))
         elif not band.inputs:
-            with suppress(Exception):  # its tasks may be made for workers alone
+            with suppress(Exception):  # the band's tasks may only be able to run on a worker
                 again = band.trace({})
         if again.checksum != trace.checksum:
             warn(

@@ -1,4 +1,8 @@
-"""Which workers a cluster has right now, and whether they can run a fit."""
+"""Tracking which workers a cluster has right now, and which of them can run a fit.
+
+The driver (the process that called dnmf) learns of the workers from the *keeper*, its plugin in the
+Dask scheduler. A *host* is a worker that is running, has loaded dnmf and has enough memory.
+"""
 
 import logging
 import math
@@ -24,40 +28,46 @@ from dnmf._version import __version__
 
 logger = logging.getLogger("dnmf")
 
-REMIND_SECONDS = 60
-_COMFORTABLE = 600e6  # below this limit, compiling alone can make a worker spill
-_FRESH = 0.5  # seconds for which a list of the workers is taken to be true
-_WELCOME = 2  # seconds that a pass waits for a worker that has just joined to load dnmf
-_BRIEF_WELCOME = 0.1  # the same, while its tasks are running
-_REPLACING = 1  # seconds in which a worker that was lost may be replaced
-_NEWS = {"paused": "has paused", "silent": "does not answer", "leaving": "is gone"}
+REMIND_SECONDS = 60  # a wait that lasts this long is worth a line in the log
+# The time between two looks at the cluster while waiting for a worker. While tasks are running, the
+# driver waits only this long for a new worker to load dnmf.
+_POLL_SECONDS = 0.1
+_REPLACING = 1  # seconds to wait for a lost worker's replacement, before others take its rows
 
 
 @dataclass
 class View:
-    """What the keeper saw of a call's tasks."""
+    """The state of this call's tasks, as the keeper last reported it."""
 
-    lockers: dict[str, dict[int, Key]] = field(default_factory=dict)  # finished, or on their way
-    strays: dict[int, str] = field(default_factory=dict)  # where Dask has moved partitions to
-    stuck: list[Key] = field(default_factory=list)  # they wait for a worker that is not running
+    # The keys of the results that the keeper holds, finished or not, by their kind and number.
+    lockers: dict[str, dict[int, Key]] = field(default_factory=dict)
+    strays: dict[int, str] = field(default_factory=dict)  # each moved partition's present worker
+    stuck: list[Key] = field(default_factory=list)  # tasks that wait for a worker that has stalled
     unfinished: dict[str, int] = field(default_factory=dict)  # lockers with no result yet, by kind
     closed: list[str] = field(default_factory=list)  # workers that said that they were leaving
 
 
 class _Facts(NamedTuple):
+    """What the keeper reports of one worker."""
+
     address: str
-    machine: str
+    machine: str  # the host name or IP address, which several workers may share
     threads: int
-    limit: int | None
-    state: str
-    spilled: int
+    limit: int | None  # the worker's memory limit in bytes, if it has one
+    state: str  # "running", "paused", "silent" or "leaving"
+    spilled: int  # the bytes that it has spilled to disk
 
 
 def _greeting() -> Callable[..., Any]:
-    # Nested, so that it travels by value and runs where dnmf is not installed.
+    """Return the function that checks and loads dnmf in a worker's or the scheduler's process."""
+
+    # A nested function is pickled by value, so it can run even where dnmf is not installed.
     async def greet(expected: str) -> tuple[Any, ...]:
-        """What is wrong, if anything. Then the machine's memory, the memory in use, the
-        width of its registers, and whether it has yet to compile.
+        """Return `(fault,)` if dnmf is missing here or is not of the expected version.
+
+        Otherwise return None for the fault, followed by the machine's memory, the memory in use,
+        the bytes in a SIMD register, and whether the kernels have yet to be compiled on this
+        machine.
         """
         import asyncio
         from importlib import import_module
@@ -84,36 +94,45 @@ def _refusal(who: str, fault: str) -> ValueError:
 
 
 class Workers:
-    """A worker becomes a host once it has answered a greeting. No call waits for them all."""
+    """The driver's picture of the cluster's workers, and its connection to the keeper.
+
+    Each new worker is sent a *greeting*, which loads dnmf there and reports its memory. It becomes
+    a host once it has answered. Greetings run in the background, so a frozen worker holds up
+    nothing.
+    """
 
     def __init__(self, client: Client) -> None:
-        self.keeper = f"keeper{uuid.uuid4().hex}"
-        self.hosts: list[Host] = []  # those that take tasks, as of the last look
-        self.present: dict[str, _Facts] = {}
-        self.gone: list[str] = []  # the hosts that have been lost, in their order
+        self.keeper = f"keeper{uuid.uuid4().hex}"  # the plugin's name
+        self.hosts: list[Host] = []  # the workers that take tasks, as of the last look
+        self.present: dict[str, _Facts] = {}  # all workers that the scheduler knows, by address
+        self.gone: list[str] = []  # the addresses of the hosts that were lost, oldest first
         self.view = View()
-        self._expected: tuple[int, Any] | None = None
+        self._expected: tuple[int, Any] | None = None  # the arguments of the last `expect`
         self._client, self._has_keeper, self._looked = client, False, -math.inf
-        self._greeted: dict[str, Host] = {}
-        self._greetings: dict[str, Future[Any]] = {}  # that have no answer yet
-        self._welcome_ends = 0.0
+        self._greeted: dict[str, Host] = {}  # the workers that have answered their greeting
+        self._greetings: dict[str, Future[Any]] = {}  # the greetings that have no answer yet
+        self._welcome_ends = 0.0  # the time until which `running` waits for those answers
         self._is_able: Callable[[Host], bool] = lambda host: True
-        # The bytes that each had spilled when it was first seen. None after the warning.
+        # The bytes that each worker had spilled when it was first seen. This becomes None once the
+        # user has been warned of spilling, so that the warning is not repeated.
         self._spilled: dict[str, int] | None = {}
-        self._demand: Any = None
+        self._demand: Any = None  # a dummy task's future, which makes an adaptive cluster grow
 
     def running(
         self, *, afresh: bool = False, briefly: bool = False, with_lockers: bool = True
     ) -> list[Host]:
-        """The hosts, waiting for one if there is none.
+        """Return the hosts. If there is none, wait for one until `dnmf.worker-timeout` has passed.
 
-        It also waits a little for workers that have just come, or `briefly` if tasks are running.
+        This also waits a little for workers that have just joined to answer their greeting. Pass
+        `briefly` to cut that short while tasks are running, and `afresh` to ask the keeper even if
+        its last report is recent. `with_lockers` is passed on to `look`.
         """
-        if afresh or time.monotonic() - self._looked > _FRESH:
+        max_age = 0.5  # seconds for which a report is reused, since each costs a round trip
+        if afresh or time.monotonic() - self._looked > max_age:
             self.look(with_lockers)
         patience = parse_timedelta(dask.config.get("dnmf.worker-timeout", "5 minutes"))
         started, reminders = time.monotonic(), 0
-        latest = started + _BRIEF_WELCOME if briefly else math.inf
+        latest = started + _POLL_SECONDS if briefly else math.inf
         while (welcome := min(self._welcome_ends, latest) - time.monotonic()) > 0 or not self.hosts:
             if self.hosts and not self._greetings:
                 break
@@ -121,7 +140,7 @@ class Workers:
             if waited > patience and not self.hosts:
                 raise self._without_workers(patience)
             if self._greetings:
-                wait(self._greetings.values(), min(welcome, _FRESH) if self.hosts else _FRESH)
+                wait(self._greetings.values(), min(welcome, max_age) if self.hosts else max_age)
             else:
                 if waited >= reminders * REMIND_SECONDS:
                     logger.warning("The cluster has no workers; waiting up to %g s.", patience)
@@ -129,7 +148,7 @@ class Workers:
                 if self._demand is None or self._demand.done():
                     # An adaptive cluster starts no worker until there is a task.
                     self._demand = self._client.submit(int, pure=False)
-                time.sleep(0.1)
+                time.sleep(_POLL_SECONDS)
             self.look(with_lockers)
         return self.hosts
 
@@ -137,6 +156,7 @@ class Workers:
         return host in self.hosts
 
     def require(self, is_able: Callable[[Host], bool]) -> None:
+        """From now on, use only the workers that pass this test, and warn of the rest."""
         self._is_able, self.hosts = is_able, list(filter(is_able, self.hosts))
         for host in self._greeted.values():
             self._warn_if_unable(host)
@@ -147,12 +167,14 @@ class Workers:
             logger.warning(words, host.name, in_units(host.limit))
 
     def await_replacements(self, count: int) -> None:
-        """Wait a moment for the cluster to have so many hosts again, as when a nanny restarts."""
+        """Wait a moment for there to be `count` hosts again, as when a nanny restarts one."""
         deadline = time.monotonic() + _REPLACING
         while len(self.running(afresh=True)) < count and time.monotonic() < deadline:
-            time.sleep(_BRIEF_WELCOME)
+            time.sleep(_POLL_SECONDS)
 
     def _without_workers(self, seconds: float) -> ClusterError:
+        """Return the error for a cluster that has had no usable worker for so many seconds."""
+
         def state(facts: _Facts) -> str:
             idle = "with too little memory" if facts.address in self._greeted else "loading dnmf"
             return idle if facts.state == "running" else facts.state
@@ -167,7 +189,12 @@ class Workers:
         )
 
     def expect(self, batch: int, future: Any) -> None:
-        """Note a batch that was just submitted. It travels apart from questions to the keeper."""
+        """Have the next `look` wait until the batch with this number has reached the keeper.
+
+        A graph and a question to the keeper travel over different connections, so the question
+        could arrive first and make the batch's tasks seem lost. `future` is one of the batch's, and
+        ends the wait if the scheduler refuses the batch. This object takes over releasing it.
+        """
         self._stop_expecting()
         self._expected = batch, future
 
@@ -177,9 +204,10 @@ class Workers:
         self._expected = None
 
     def look(self, with_lockers: bool = True) -> None:
-        """Bring `hosts` and `view` up to date.
+        """Ask the keeper for a report, and bring `hosts` and `view` up to date.
 
-        Pass `with_lockers=False` while building a batch, whose lockers only the driver knows.
+        Pass `with_lockers=False` while building a batch. The driver has then written keys into
+        `view.lockers` that the keeper does not know yet, and they must not be overwritten.
         """
         while True:
             # If the scheduler refuses a batch for a lost input, it cancels the batch's futures.
@@ -189,7 +217,7 @@ class Workers:
                 self.present = {facts[0]: _Facts(*facts) for facts in workers}
                 self._watch_spills()
             if workers is not None or self._greetings:
-                self._count_hosts()
+                self._update_hosts()
             if found.pop("batch") >= expected or not with_lockers:
                 break
             time.sleep(0.02)
@@ -198,7 +226,10 @@ class Workers:
         self.view = View(**found if with_lockers else found | {"lockers": self.view.lockers})
 
     def ask(self, question: str, **arguments: Any) -> Any:
-        """Call a method of the keeper."""
+        """Call the keeper's method named `question`, and return its result.
+
+        The first call checks the scheduler's version of dnmf and installs the keeper.
+        """
         client = self._client
         if client.status != "running":
             raise ClusterError("The Dask client is closed, or has lost its scheduler.")
@@ -218,9 +249,13 @@ class Workers:
             raise lost_scheduler(error) from error
 
     def close(self) -> None:
-        """It does not wait for the scheduler, which may be the reason that the call has ended."""
+        """Dismiss the keeper and cancel the open greetings.
+
+        This does not wait for the scheduler, whose failure may be the reason that the call has
+        ended.
+        """
         client, self._demand = self._client, None
-        self._is_able = bool  # the test refers to the input, which would outlive the call
+        self._is_able = bool  # the old test refers to the input, and would keep it in memory
         self._stop_expecting()
         for greeting in self._greetings.values():
             greeting.cancel()
@@ -228,12 +263,14 @@ class Workers:
             call = getattr(client.scheduler, HANDLER)
             begun(client, call, keeper=self.keeper, question="dismiss")
 
-    def _count_hosts(self) -> None:
+    def _update_hosts(self) -> None:
+        """Rebuild `hosts` from `present`: log the hosts that were lost, and greet new workers."""
         running = {address for address, facts in self.present.items() if facts.state == "running"}
         for host in self.hosts:
             if host.name not in running:
                 facts = self.present.get(host.name)
-                news = _NEWS[facts.state] if facts else "is gone"
+                words = {"paused": "has paused", "silent": "does not answer", "leaving": "is gone"}
+                news = words[facts.state if facts else "leaving"]
                 logger.warning("Worker %s %s; its partitions go to the others.", host.name, news)
                 self.gone.append(host.name)
         self._greeted = {name: host for name, host in self._greeted.items() if name in self.present}
@@ -246,7 +283,9 @@ class Workers:
 
     @talking()
     def _greet(self, strangers: set[str]) -> None:
+        """Greet the running workers that are not known yet, and admit those that have answered."""
         now, was_empty = time.monotonic(), not self._greeted
+        loading_seconds = 2  # how long a pass waits for a worker that has just joined to load dnmf
         for address in self._greetings.keys() - strangers:
             self._greetings.pop(address).cancel()
         for address in sorted(strangers):
@@ -254,14 +293,19 @@ class Workers:
                 for answer in self._greetings.pop(address).result().values():
                     self._admit(self.present[address], *answer)
             elif address not in self._greetings:
-                self._welcome_ends = max(self._welcome_ends, now + _WELCOME)
+                self._welcome_ends = max(self._welcome_ends, now + loading_seconds)
             if address not in self._greeted and address not in self._greetings:
                 self._greetings[address] = asked(self._client, address, _greeting(), __version__)
         if was_empty and self._greeted:
-            # The plan is made for those that answer in time, and the result's bits follow from it.
+            # After the first answer, wait longer for the others. The plan is made for the workers
+            # that answer in time, and the same plan is needed to repeat a result bit for bit.
             self._welcome_ends = now + STRAGGLING
 
     def _admit(self, facts: _Facts, fault: str | None, *found: Any) -> None:
+        """Record a worker as a `Host`, given its answer to the greeting, or raise for its fault.
+
+        A worker with no memory limit is assumed to get an equal share of its machine's memory.
+        """
         if fault:
             raise _refusal(f"Worker {facts.address}", fault)
         machine, used, register, is_new = found
@@ -273,10 +317,12 @@ class Workers:
             facts.address, facts.threads, limit, used, False, register
         )
         self._warn_if_unable(self._greeted[facts.address])
-        if limit < _COMFORTABLE and self._spilled is not None:
+        comfortable = 600e6  # with fewer bytes, compiling the kernels alone can make a worker spill
+        if limit < comfortable and self._spilled is not None:
             self._warn(facts.address, "may spill", limit)
 
     def _watch_spills(self) -> None:
+        """Warn, once in a call, if a worker has spilled more since it was first seen."""
         for address, facts in self.present.items():
             if self._spilled is None:
                 return
@@ -294,7 +340,11 @@ class Workers:
         )
 
     def failure(self, what: str, culprits: list[str]) -> ClusterError:
-        """For work that was lost with each of these workers in turn. It says how they ended."""
+        """Return the error for work that was lost again and again, with each of `culprits` in turn.
+
+        `what` names the work. The message gives the commonest way in which those workers ended, and
+        what the user can do about it.
+        """
         causes = {
             "paused": "paused for want of memory. Store the input in smaller chunks, or give them "
             "more",
