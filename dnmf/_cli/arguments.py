@@ -7,10 +7,12 @@ from typing import Any, NoReturn
 from dnmf._cli.read_options import EITHER, READ_OPTIONS, SWITCH
 from dnmf._version import __version__
 
+# The last paragraph of every help page. `main` returns these codes.
 _EXIT_CODES = (
     "Exit codes: 0 done; 2 bad input, so do not retry; 75 a passing failure, worth\n"
     "a retry; 130 or 143 interrupted; 1 a bug."
 )
+# The top of `dnmf fit --help`, which prints it with these line breaks.
 _FIT_EXAMPLES = """Factorize a matrix and save the model.
 
 examples:
@@ -25,7 +27,6 @@ examples:
   and then
     dnmf show model
     dnmf report model -o report.html"""
-_USUAL = ("loss", "mask", "weighting", "min_df", "max_df", "format", "checkpoint")
 
 
 class UsageError(ValueError):
@@ -78,8 +79,9 @@ def _shape(text: str) -> tuple[int, ...]:
     return tuple(map(int, sides))
 
 
-# Each is the keyword argument of that name. A flag that is left out is not passed, so the
-# defaults stand in one place.
+# The flags of `dnmf fit`. Each key is a keyword argument of `dnmf.fit`, and its value holds the
+# arguments for argparse's `add_argument`. A flag that the user leaves out is not passed on, so the
+# defaults are defined only in the Python functions. The tables below have the same form.
 FIT_OPTIONS: dict[str, dict[str, Any]] = {
     "solver": {"help": "arknls, hals, rtri, bpp, als, mu, pgd, anls-pg, joint-pg, admm (auto)"},
     "block_size": {"type": int, "help": "columns that arknls solves at a time (3)"},
@@ -110,40 +112,30 @@ def _some(*names: str) -> dict[str, dict[str, Any]]:
     return {name: FIT_OPTIONS[name] for name in names}
 
 
-GRAPH_OPTIONS: dict[str, dict[str, Any]] = {
-    "symmetric": {
-        **SWITCH,
-        "help": "fit A = UU'; then -o may be a .csv or .parquet of communities",
-    },
-    "normalize": {**SWITCH, "help": "with --symmetric: even out the degrees, if there are hubs"},
-}
+# The flags of `dnmf fit` that still apply with --symmetric. The others are then refused.
 SYMMETRIC_OPTIONS = _some(
     "max_iter", "tol", "max_time", "dtype", "random_state", "checkpoint", "progress"
 )
+# The flags that define what is minimized. `dnmf consensus` and `dnmf rank` take them too.
 _OBJECTIVE = "loss", "mask", "shrink", "weights", "alpha_W", "alpha_H", "l1_ratio"
+# The flags that `dnmf consensus` passes to `dnmf.consensus`.
 CONSENSUS_OPTIONS = _some(*_OBJECTIVE, "max_iter", "tol", "dtype", "random_state", "progress") | {
     "runs": {"type": int, "help": "how many random starts (50)"}
 }
+# The flags that `dnmf update` passes to `Result.update`.
 UPDATE_OPTIONS = _some("weights", "progress") | {
     "forget": {"type": float, "help": "the share of their weight that the old rows lose (0)"}
 }
+# The flags that `dnmf rank` passes to `dnmf.select_rank`.
 RANK_OPTIONS = _some(*_OBJECTIVE, "random_state") | {
     "stability": {**EITHER, "help": "measure how well each rank's components recur (for text)"}
 }
-_TRANSFORM_OPTIONS = _some("weights") | {
-    "absent": {
-        "choices": ("zero", "missing"),
-        "help": "what the model's columns that INPUT lacks are (zero, unless it has a mask)",
-    }
-}
+# The flags that tell `dnmf predict` how to read its table of (row, column) pairs.
 PAIR_OPTIONS = {
     "columns": {"help": "those that name the row and the column, as in 'user,film'"}
 } | {
     name: READ_OPTIONS[name]
     for name in ("header", "delimiter", "quotes", "encoding", "sheet", "skip_rows")
-}
-_CUBE_OPTIONS = {
-    "feature_dim": {"help": "a cube in netCDF or zarr: the dimension that gives the columns"}
 }
 
 
@@ -159,7 +151,7 @@ def _add_to(group: Any, options: dict[str, dict[str, Any]]) -> None:
 
 def _add_input(command: ArgumentParser) -> None:
     command.add_argument("input", metavar="INPUT", help="a file, folder, URL or quoted glob")
-    _add_all(command, "reading the input", READ_OPTIONS | _CUBE_OPTIONS)
+    _add_all(command, "reading the input", READ_OPTIONS)
     _add_place(command)
 
 
@@ -198,11 +190,17 @@ def _add_fit(commands: Any) -> None:
     usual.add_argument("input", metavar="INPUT", help="a file, folder, URL or quoted glob")
     usual.add_argument("-r", "--rank", type=int, required=True, help="the number of components")
     _add_output(usual, "the model's folder or URL")
-    _add_to(usual, {name: (FIT_OPTIONS | READ_OPTIONS)[name] for name in _USUAL})
+    first = ("loss", "mask", "weighting", "min_df", "max_df", "format", "checkpoint")
+    _add_to(usual, {name: (FIT_OPTIONS | READ_OPTIONS)[name] for name in first})
     _add_place(command)
-    rest = {"the fit": FIT_OPTIONS, "graphs": GRAPH_OPTIONS}
-    for title, options in (rest | {"reading the input": READ_OPTIONS | _CUBE_OPTIONS}).items():
-        _add_all(command, title, {k: each for k, each in options.items() if k not in _USUAL})
+    graph_help = {
+        "symmetric": "fit A = UU'; then -o may be a .csv or .parquet of communities",
+        "normalize": "with --symmetric: even out the degrees, if there are hubs",
+    }
+    graphs = {name: {**SWITCH, "help": text} for name, text in graph_help.items()}
+    groups = {"the fit": FIT_OPTIONS, "graphs": graphs, "reading the input": READ_OPTIONS}
+    for title, options in groups.items():
+        _add_all(command, title, {k: each for k, each in options.items() if k not in first})
     _add_common(others := command.add_argument_group("other flags"))
     others.add_argument("-h", "--help", action="help", help="show this help and exit")
 
@@ -241,7 +239,11 @@ def parser() -> ArgumentParser:
     _add_output(command, "also write it as this .html page", required=False)
 
     command = add("transform", "find the loadings of new rows", model=True)
-    _add_all(command, "the loadings", _TRANSFORM_OPTIONS)
+    absent = {
+        "choices": ("zero", "missing"),
+        "help": "what the model's columns that INPUT lacks are (zero, unless it has a mask)",
+    }
+    _add_all(command, "the loadings", _some("weights") | {"absent": absent})
     _add_output(command, "a .csv or .parquet file, or else a zarr folder")
     _add_input(command)
 
@@ -263,7 +265,7 @@ def parser() -> ArgumentParser:
         help="pass over the entries that this lists; usually the fit's own input",
     )
     _add_output(command, "a .csv or .parquet file")
-    _add_all(command, "reading --exclude", READ_OPTIONS | _CUBE_OPTIONS)
+    _add_all(command, "reading --exclude", READ_OPTIONS)
     _add_place(command)
 
     command = add("convert", "store any input as zarr, which workers read in parallel")

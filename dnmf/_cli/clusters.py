@@ -14,10 +14,10 @@ from dnmf._errors import ClusterError
 if TYPE_CHECKING:
     from distributed import Client
 
-# By default, a LocalCluster checks on a worker 15 s after it died, and drops it for good if it is
-# down at that moment, even if it had restarted in between.
+# Dask settings under which a local cluster keeps restarting its workers. By default, a LocalCluster
+# checks on a worker 15 s after it died, and drops it for good if it is down at that moment, even if
+# it had restarted in between.
 KEEP_RESTARTING = {"distributed.deploy.lost-worker-timeout": "365 days"}
-_EXIT_AT_ONCE = "import atexit, gc; atexit.register(gc.freeze)"  # as `main` does
 
 
 @contextmanager
@@ -34,7 +34,8 @@ def local_cluster(workers: int, memory_limit: str | None = None) -> Iterator["Cl
             host="127.0.0.1",
             dashboard_address="127.0.0.1:0",
             worker_dashboard_address="127.0.0.1:0",
-            preload=[_EXIT_AT_ONCE],
+            # The workers skip Python's last garbage collection, which would delay their exit.
+            preload=["import atexit, gc; atexit.register(gc.freeze)"],
             silence_logs=logging.ERROR,
         ) as cluster,
         Client(cluster) as client,

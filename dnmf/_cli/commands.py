@@ -237,7 +237,7 @@ def predict(options: Namespace) -> Answer:
 @_once
 def recommend(options: Namespace) -> Answer:
     output, model = exported.check_name(outputs.checked(options)), _model(options)
-    if "input" not in options and (unused := _given(options, (*READ_OPTIONS, "feature_dim"))):
+    if "input" not in options and (unused := _given(options, READ_OPTIONS)):
         raise ValueError(f"--{next(iter(unused))} says how to read --exclude. Give that too.")
     with _streaming(options):
         exclude = _new_rows(options, model, "transform") if "input" in options else None

@@ -21,12 +21,7 @@ from dnmf._storage.scratch import in_temporary_folder
 
 logger = logging.getLogger("dnmf")
 
-_PACKAGES = ("numpy", "scipy", "dask", "distributed", "zarr", "fsspec")
-_SKIPPED = {"test", "tests", "idle_test", "site-packages", "dist-packages"}
-_DOCSTRING = re.compile(r':\n\s*r?"""(.*?)"""', re.DOTALL)  # far quicker than parsing the code
-_SECTION = re.compile(r"\n\s*(?:[\w ]+\n\s*-{4,}|>>>)")  # where the prose gives way to lists
-_SHORTEST = 100
-_TOPICS = 20
+# What `dnmf demo` prints last. `page` is the path of its report.
 NEXT_STEPS = """Open the report in a browser: {page}
 
 Then try your own text, as a folder of files or a table with a column "text":
@@ -35,14 +30,19 @@ Then try your own text, as a folder of files or a table with a column "text":
 `dnmf fit --help` has examples for counts, ratings and graphs."""
 
 
-def _docstrings() -> Iterator[str]:
-    specs = filter(None, map(find_spec, _PACKAGES))
+def _docstrings(min_characters: int = 100) -> Iterator[str]:
+    """Yield the prose at the start of each docstring, if it is long enough to have a topic."""
+    skipped = {"test", "tests", "idle_test", "site-packages", "dist-packages"}
+    docstring = re.compile(r':\n\s*r?"""(.*?)"""', re.DOTALL)  # far quicker than parsing the code
+    heading_or_example = re.compile(r"\n\s*(?:[\w ]+\n\s*-{4,}|>>>)")
+    packages = "numpy", "scipy", "dask", "distributed", "zarr", "fsspec"
+    specs = filter(None, map(find_spec, packages))
     roots = [Path(sysconfig.get_path("stdlib")), *(Path(str(spec.origin)).parent for spec in specs)]
     for root in roots:
         for path in sorted(root.rglob("*.py")):
-            if _SKIPPED.isdisjoint(path.relative_to(root).parts):
-                for found in _DOCSTRING.findall(path.read_text("utf-8", "replace")):
-                    if len(prose := _SECTION.split(found, 1)[0]) >= _SHORTEST:
+            if skipped.isdisjoint(path.relative_to(root).parts):
+                for found in docstring.findall(path.read_text("utf-8", "replace")):
+                    if len(prose := heading_or_example.split(found, 1)[0]) >= min_characters:
                         yield prose
 
 
@@ -63,6 +63,6 @@ def fitted(output: str | None, page: Path, progress: bool | None) -> Iterator[Re
         logger.info("Stored %d docstrings by %d words in zarr.", *matrix.data.shape)
         logger.info("Starting two workers. A first run also compiles the kernels.")
         with local_cluster(2):
-            result = dnmf.fit(stored, _TOPICS, output=output, progress=progress)
+            result = dnmf.fit(stored, r=20, output=output, progress=progress)
             result.report(page, title="Topics in Python's docstrings", data=matrix)
             yield result

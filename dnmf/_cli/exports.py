@@ -21,8 +21,6 @@ from dnmf._model.features import shares_of
 from dnmf._result import Result
 from dnmf._storage.scratch import in_temporary_folder
 
-_NEARLY_FULL = 2**16  # free bytes
-
 
 @contextmanager
 def _local_draft(place: Place) -> Iterator[Path]:
@@ -31,7 +29,8 @@ def _local_draft(place: Place) -> Iterator[Path]:
         try:
             yield (draft := Path(folder, "draft"))
         except (OSError, RuntimeError) as error:  # HDF5 and netCDF give no reason, or a wrong one
-            if shutil.disk_usage(folder).free < _NEARLY_FULL:
+            # A disk that has just refused a write may still have a few blocks free.
+            if shutil.disk_usage(folder).free < 64 * 1024:
                 raise OSError(errno.ENOSPC, folder) from error
             raise
         with draft.open("rb") as source, place.replacing() as target:

@@ -16,15 +16,18 @@ from dnmf._formats.stored import saves
 from dnmf._formats.stored.output import Output
 from dnmf._storage import listing
 
-# These say how a job runs or answers, and not what it makes. `storage_options` may hold a secret.
+# The flags that are left out of a job's signature, because they change how it runs or answers and
+# not what it writes. `storage_options` is also left out because it may hold a secret.
 _INCIDENTAL = {
     *("output", "overwrite", "checkpoint", "json", "quiet", "progress"),
     *("scheduler", "workers", "memory_limit", "storage_options"),
 }
+# The arguments that may name an input file. The signature covers those files' sizes and times.
 _FILES = {
     *("input", "model", "old", "new", "init", "fixed"),
     *("weights", "stop_words", "vocabulary", "data"),
 }
+# The version of the receipt's JSON format. A receipt of any other version is ignored.
 _RECEIPT_VERSION = 1
 
 

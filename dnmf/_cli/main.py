@@ -20,13 +20,10 @@ from dnmf._storage import failures
 
 logger = logging.getLogger("dnmf")
 
-BAD_INPUT = 2
-TRY_AGAIN = 75  # EX_TEMPFAIL of sysexits.h
-BROKEN_PIPE = 141  # as a shell reports SIGPIPE, which Windows does not have
-
-_LOG_LINE = "%(asctime)s %(levelname)s %(message)s"
-
-_MISTAKES = ValueError, FloatingPointError, MissingExtraError
+# The exit codes, from which a scheduler of jobs can tell whether to run the command again.
+BAD_INPUT = 2  # A retry would fail in the same way. argparse uses this code too.
+TRY_AGAIN = 75  # The failure may pass. This is EX_TEMPFAIL of sysexits.h.
+BROKEN_PIPE = 141  # Shells report SIGPIPE so. It is spelt out because Windows has no such signal.
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -66,7 +63,8 @@ def _exit_code(error: Exception) -> int | None:
 
     if failures.is_from_storage(error):
         return BAD_INPUT if failures.is_lasting(error) else TRY_AGAIN
-    if isinstance(error, _MISTAKES) and not isinstance(error, LinAlgError):
+    users_mistakes = ValueError, FloatingPointError, MissingExtraError
+    if isinstance(error, users_mistakes) and not isinstance(error, LinAlgError):
         return BAD_INPUT
     return TRY_AGAIN if isinstance(error, ClusterError | MemoryError) else None
 
@@ -82,7 +80,8 @@ def _message(error: Exception) -> str:
 def _logging(quiet: bool) -> Iterator[None]:
     """Send the log and warnings to stderr, and let SIGTERM unwind as Ctrl-C does."""
     handler, level = logging.StreamHandler(), logger.level
-    handler.setFormatter(logging.Formatter(_LOG_LINE, "%Y-%m-%dT%H:%M:%S%z"))
+    line = "%(asctime)s %(levelname)s %(message)s"
+    handler.setFormatter(logging.Formatter(line, "%Y-%m-%dT%H:%M:%S%z"))
     logger.addHandler(handler)
     logger.setLevel(logging.WARNING if quiet else logging.INFO)
     on_sigterm = signal.signal(signal.SIGTERM, exit_on_signal)

@@ -1,4 +1,4 @@
-"""The flags that say how an input is read. Each is the keyword of `dnmf.read` of that name."""
+"""The flags that say how an input is read."""
 
 from argparse import BooleanOptionalAction
 from typing import Any
@@ -12,8 +12,12 @@ def _sizes(text: str) -> tuple[int, ...]:
     return tuple(map(int, text.split(",")))
 
 
+# Arguments for argparse's `add_argument` that make a flag take no value. A SWITCH can only turn
+# something on. An EITHER comes as a pair, such as --header and --no-header.
 SWITCH: dict[str, Any] = {"action": "store_true"}
 EITHER: dict[str, Any] = {"action": BooleanOptionalAction}
+
+# Each key is a keyword argument of `dnmf.read`. Its value holds the arguments for `add_argument`.
 READ_OPTIONS: dict[str, dict[str, Any]] = {
     "format": {
         "help": "zarr, h5ad, 10x, loom, mtx, docword, npy, npz, mat, csv, gct, geo, featurecounts, "
@@ -52,4 +56,5 @@ READ_OPTIONS: dict[str, dict[str, Any]] = {
     "min_df": {"type": _count_or_share, "help": "raw text: least documents for a word, or share"},
     "max_df": {"type": _count_or_share, "help": "raw text: most documents for a word, or share"},
     "max_features": {"type": int, "help": "raw text: keep this many of the commonest words"},
+    "feature_dim": {"help": "a cube in netCDF or zarr: the dimension that gives the columns"},
 }

@@ -12,9 +12,7 @@ def read_input(
     options: Namespace, model: Features | None = None, purpose: Purpose = "transform"
 ) -> Matrix:
     """Raw text is prepared as the model's was, if there is a model."""
-    given = {
-        name: getattr(options, name) for name in (*READ_OPTIONS, "feature_dim") if name in options
-    }
+    given = {name: getattr(options, name) for name in READ_OPTIONS if name in options}
     reader = Reader(model, purpose, keep_missing=masks_nan(getattr(options, "mask", None)))
     storage_options = getattr(options, "storage_options", None)
     found = reader.of(options.input, storage_options=storage_options, **given)
