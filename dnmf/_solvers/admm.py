@@ -7,8 +7,6 @@ import numpy as np
 from dnmf._solvers.base import Sweeps, unit_diagonal
 from dnmf._types import Array
 
-_ROUNDS = 10
-
 
 class Splitting:
     """Split X into a least-squares copy and a nonnegative one, and pull them together.
@@ -22,7 +20,8 @@ class Splitting:
         spectrum = np.linalg.eigvalsh(scaled)
         rho = max(float(np.sqrt(max(spectrum[0], 0) * spectrum[-1])), 0.05)
         inverse = np.linalg.inv(scaled + rho * np.eye(len(gram)))
-        self.rho, self.rounds = rho, _ROUNDS + sweeps.count - 1
+        # A half-step takes ten ADMM iterations, and one more for each sweep beyond the first.
+        self.rho, self.rounds = rho, 10 + (sweeps.count - 1)
         self.gram, self.inverse, self.lengths = (
             a.astype(dtype) for a in (scaled, inverse, lengths)
         )

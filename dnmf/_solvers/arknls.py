@@ -14,13 +14,17 @@ from dnmf._kernels.workspace import frozen
 from dnmf._solvers.base import Sweeps, unit_diagonal
 from dnmf._types import Array
 
-MAX_BLOCK_SIZE = 8  # the recursion takes 2ᵏ − 1 steps
+# The largest `block_size` that a user may ask for. The recursion takes 2ᵏ − 1 steps for a block of
+# k columns, so its cost doubles with each column more.
+MAX_BLOCK_SIZE = 8
+# The compiled kernel has the closed form written out for blocks of up to this many columns. Larger
+# blocks use the recursion, in NumPy.
 _UNROLLED = 3
 
 # Below this determinant of a block's scaled Gram matrix, round-off in the closed form can raise
-# the error. Such a block is swept column by column, which always descends.
+# the error. Such a block is swept column by column, which always descends. The keys are the
+# dtype's item size: 4 for float32 and 8 for float64.
 _SOUND_DETERMINANT = {4: 1e-4, 8: 1e-10}
-_VANISHED = {4: 4e-29, 8: 2e-231}  # a column's squared length whose quotients would overflow
 
 
 @cache
@@ -68,8 +72,11 @@ def _orders(updates: int, sweeps: Sweeps) -> Array:
 
 def tables(gram: Array, dtype: np.dtype[Any], sweeps: Sweeps, size: int) -> tuple[Array, ...]:
     """What the sweep kernels need of a Gram matrix, worked out once in float64."""
-    if min(gram.diagonal().tolist()) < _VANISHED[dtype.itemsize]:
-        alive = gram.diagonal() >= _VANISHED[dtype.itemsize]
+    # The closed form divides by the columns' squared lengths. One below this could make the
+    # quotients overflow, so its column is treated as zero.
+    vanished = 4e-29 if dtype.itemsize == 4 else 2e-231
+    if min(gram.diagonal().tolist()) < vanished:
+        alive = gram.diagonal() >= vanished
         gram = gram * np.outer(alive, alive)
     spans = _spans(gram, size, dtype)
     couplings = np.zeros((len(spans), len(gram), _UNROLLED), dtype)

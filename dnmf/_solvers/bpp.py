@@ -6,15 +6,14 @@ from dnmf._kernels.pivoting import pivot
 from dnmf._solvers.base import unit_diagonal
 from dnmf._types import Array
 
-_RIDGE = 1e-12
-
 
 class Pivoting:
     def __init__(self, gram: Array) -> None:
         scaled, self.lengths = unit_diagonal(gram)
         self.alive = gram.diagonal() > 0
-        # A Gram matrix summed in float32 may be slightly indefinite.
-        self.ridge = _RIDGE + 2 * max(0.0, -float(np.linalg.eigvalsh(scaled)[0]))
+        # A tiny ridge keeps a singular Gram matrix solvable. One that was summed in float32 may be
+        # slightly indefinite, and then the ridge also outweighs its negative eigenvalue.
+        self.ridge = 1e-12 + 2 * max(0.0, -float(np.linalg.eigvalsh(scaled)[0]))
         self.gram = scaled + np.diag(self.ridge + ~self.alive)
 
     def __call__(self, X: Array, cross: Array) -> None:

@@ -12,13 +12,6 @@ from dnmf._solvers.base import Sweeps, unit_diagonal
 from dnmf._solvers.bpp import Pivoting
 from dnmf._types import Array
 
-_TOLERANCE = {4: 1e-5, 8: 1e-10}
-_ROUGH = 1e-3  # enough for a W that the next pass will change anyway
-_MAX_SWEEPS = 100  # about the price of pivoting
-_INVERTIBLE = 1e-5  # the least eigenvalue of the scaled Gram matrix
-_FEW_ROWS = 32
-_MOSTLY = 0.8  # if this share of the unconstrained solution is positive, the dual is solved
-
 
 class Exact:
     """Sweeps while they converge quickly, as on text; pivoting for the rows where they do not."""
@@ -26,11 +19,14 @@ class Exact:
     def __init__(self, gram: Array, dtype: np.dtype[Any], *, rough: bool = False) -> None:
         scaled, lengths = unit_diagonal(gram)
         self.inverse_lengths = (1 / lengths).astype(dtype)
-        self.tables = arknls.tables(scaled, dtype, Sweeps(_MAX_SWEEPS, shuffle=0), 3)
+        # A hundred sweeps cost about as much as pivoting, which takes over after that many.
+        self.tables = arknls.tables(scaled, dtype, Sweeps(count=100, shuffle=0), 3)
         self.pivoting = Pivoting(gram)
         self.curvature = float(np.linalg.eigvalsh(self.pivoting.gram)[0])
+        # A row is settled once its steps fall below a tolerance that suits float32 or float64. The
+        # rough one is enough for a W that the next pass will change anyway.
+        tolerance = 1e-3 if rough else 1e-5 if dtype.itemsize == 4 else 1e-10
         # Along a flat direction a small step does not mean a small distance from the optimum.
-        tolerance = _ROUGH if rough else _TOLERANCE[dtype.itemsize]
         self.tolerance = tolerance * min(1.0, 1e3 * self.curvature)
 
     @cached_property
@@ -41,9 +37,14 @@ class Exact:
         return -inverse / dual.lengths, dual
 
     def __call__(self, cross: Array) -> Array:
-        if self.curvature > _INVERTIBLE and len(cross) and self.pivoting.alive.all():
-            some = cross[:: -(-len(cross) // _FEW_ROWS)]
-            if (some @ self._dual[0] < 0).mean() > _MOSTLY:
+        # The dual problem needs the inverse of the scaled Gram matrix, so the least eigenvalue of
+        # that must be well above zero.
+        if self.curvature > 1e-5 and len(cross) and self.pivoting.alive.all():
+            # The dual is quicker if most of the unconstrained solution is positive already. A few
+            # evenly spaced rows are enough to tell.
+            sampled_rows, min_positive_share = 32, 0.8
+            some = cross[:: -(-len(cross) // sampled_rows)]
+            if (some @ self._dual[0] < 0).mean() > min_positive_share:
                 return self._by_multipliers(cross)
         return self._by_sweeps(cross)
 

@@ -7,10 +7,6 @@ import numpy as np
 from dnmf._solvers.base import Sweeps, project_gradient
 from dnmf._types import Array
 
-_ARMIJO = 0.01
-_MAX_STEPS = 200
-_REDUCTION = 0.1  # of a row's projected gradient, at which its subproblem counts as solved
-
 
 def step_length(gram: Array) -> float:
     """1 / ‖gram‖₂, the longest step that descends from every point."""
@@ -41,11 +37,14 @@ class LineSearch:
         x = X.astype(np.float64)
         gradient = x @ self.gram - cross
         length = np.full((len(X), 1), self.length)
-        goal = _REDUCTION**2 * _dots(project_gradient(x, gradient))
-        for _ in range(_MAX_STEPS):
+        # A step is accepted if it gains the share `armijo` of what the gradient predicts, as in
+        # Lin's paper. A row is solved once its projected gradient has shrunk by `reduction`.
+        armijo, reduction, max_steps = 0.01, 0.1, 200
+        goal = reduction**2 * _dots(project_gradient(x, gradient))
+        for _ in range(max_steps):
             move = np.maximum(x - length * gradient, 0) - x
             change = move @ self.gram
-            descends = (1 - _ARMIJO) * _dots(gradient, move) + 0.5 * _dots(change, move) < 0
+            descends = (1 - armijo) * _dots(gradient, move) + 0.5 * _dots(change, move) < 0
             x += descends * move
             gradient += descends * change
             length = np.maximum(length * np.where(descends, 2, 0.25), self.length)

@@ -11,28 +11,33 @@ import numpy as np
 
 from dnmf._types import Array
 
-SOUND_EIGENVALUE = 1.0  # up to which the short series holds
-_TERMS = 6
-_CARRIED = 128  # columns kept from one eigenvector to the next, at the least
+# The truncated series of `_series` is accurate while no eigenvalue of X is larger than this.
+# `fit_symmetric` warns if one is.
+SOUND_EIGENVALUE = 1.0
 
 
 def factorize(X: Array, r: int) -> Array:
     values, vectors = np.linalg.eigh(X)
     U = np.ones((len(X), 1))
+    # Merging loses accuracy, so even for a small r many columns are kept until the end.
+    carried_columns = max(r, 128)
     for value, vector in zip(values[::-1], vectors.T[::-1], strict=True):
         if value <= 1e-9:
             break
         products = U[:, :, None] * _series(math.sqrt(value) * vector)[:, None, :]
-        U = _merged(products.reshape(len(X), -1), max(r, _CARRIED))
+        U = _merged(products.reshape(len(X), -1), carried_columns)
     U = _merged(U, r)
     return np.pad(U, ((0, 0), (0, r - U.shape[1])))
 
 
-def _series(v: Array) -> Array:
-    """exp(vvᵀ) = exp(−M²) zzᵀ ∘ exp(yyᵀ), for y = v + M ≥ 0 and z = exp(−Mv)."""
+def _series(v: Array, length: int = 6) -> Array:
+    """exp(vvᵀ) = exp(−M²) zzᵀ ∘ exp(yyᵀ), for y = v + M ≥ 0 and z = exp(−Mv).
+
+    Return a column for each of the first `length` terms of the Taylor series of exp(yyᵀ).
+    """
     v = v if -v.min() <= v.max() else -v
     shift = max(-v.min(), 0.0)  # the least M that will do, which keeps the series short
-    powers = np.arange(_TERMS)
+    powers = np.arange(length)
     terms = (v + shift)[:, None] ** powers / np.sqrt([math.factorial(k) for k in powers])
     return np.exp(-shift * v - shift**2 / 2)[:, None] * terms
 

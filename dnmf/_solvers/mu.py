@@ -7,18 +7,16 @@ import numpy as np
 from dnmf._solvers.base import Sweeps
 from dnmf._types import Array
 
-_NUDGE = 1e-4  # of a safe gradient step
-
 
 class Multiplicative:
     """The L1 penalty stays in the denominator: folded into `cross`, it could turn that negative."""
 
     def __init__(self, gram: Array, dtype: np.dtype[Any], sweeps: Sweeps, l1: float) -> None:
         self.gram, self.count, self.l1 = gram.astype(dtype), sweeps.count, l1
-        # Only an accelerated fit moves entries off zero. `shuffle` is None in any other.
-        self.nudge = dtype.type(
-            _NUDGE * (sweeps.shuffle is not None) / (gram.sum(axis=0).max() or 1)
-        )
+        # Only an accelerated fit moves entries off zero. `shuffle` is None in any other. It moves
+        # them by a small share of 1 / ‖gram‖₁, which is a gradient step that is sure to descend.
+        share = 0.0 if sweeps.shuffle is None else 1e-4
+        self.nudge = dtype.type(share / (gram.sum(axis=0).max() or 1))
 
     def __call__(self, X: Array, cross: Array) -> None:
         tiny = np.finfo(X.dtype).tiny

@@ -47,11 +47,13 @@ class _Shifted:
         self.step(X, self.penalty.fold_cross(cross))
 
 
+# HALS is ARkNLS with a block size of one, which `Settings` chooses. So both names share this.
 _ARKNLS = Solver(lambda h: arknls.prepare(h.gram, h.dtype, h.sweeps, h.block_size), repairs=True)
 
+# The keys are the names that the `solver` argument of `fit` takes.
 SOLVERS = {
     "arknls": _ARKNLS,
-    "hals": _ARKNLS,  # with a block size of one
+    "hals": _ARKNLS,
     "rtri": Solver(lambda h: rtri.GreedyPairs(h.gram), repairs=True),
     "bpp": Solver(lambda h: bpp.Pivoting(h.gram)),
     "als": Solver(lambda h: als.Clipped(h.gram)),

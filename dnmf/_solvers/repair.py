@@ -13,8 +13,11 @@ import numpy as np
 from dnmf._solvers.base import unit_diagonal
 from dnmf._types import Array
 
-# Squared sines of the angle between a column and the span of others.
-_DEPENDENT = 1e-13  # the round-off of float32 values, and of a float64 Gram matrix
+# Both thresholds are for the squared sine of the angle between a column and the span of the others
+# in its block. Up to the first, the column counts as a combination of them: that much can come from
+# the round-off of float32 values, or of a float64 Gram matrix. The unit vector that replaces it
+# must exceed the second, so that the repaired block is well conditioned.
+_DEPENDENT = 1e-13
 _INDEPENDENT = 1e-3
 
 
