@@ -30,8 +30,8 @@ __all__ = [
     "top_features",
 ]
 
+# The colour of every curve and bar.
 _BLUE = "#2b6cb0"
-_LONGEST_SIDE = 600  # of a map, in pixels
 
 
 class _Figure(Figure):
@@ -117,7 +117,8 @@ def maps(result: Result, shape: tuple[int, int] | None = None, usages: bool = Fa
     """
     if (known := shape or geometry.map_shape(result)) is None:
         raise ValueError("This model is not of a cube of three dimensions. Give the map's `shape`.")
-    found = geometry.maps(result, known, _LONGEST_SIDE)
+    longest_side = 600  # Larger maps are reduced to this many pixels, which is ample for a pane.
+    found = geometry.maps(result, known, longest_side)
     pictures = found.usages if usages else _each_to_one(found.loadings)
     return _pictures(result, pictures, "viridis", 5, 2.2)
 

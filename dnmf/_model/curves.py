@@ -6,13 +6,6 @@ from dnmf._model.model import Model
 
 Curves: TypeAlias = dict[str, list[float]]
 
-_DIAGNOSES = {
-    "projected_gradient": "projected gradient",
-    "complementarity": "complementarity",
-    "condition_W": "condition of W's Gram matrix",
-    "condition_H": "condition of H's Gram matrix",
-}
-
 
 def convergence(result: Model) -> Curves:
     curves = {"relative error": [record.relative_error for record in result.history]}
@@ -24,5 +17,10 @@ def convergence(result: Model) -> Curves:
 def diagnostics(result: Model) -> Curves:
     """Empty if the fit recorded none."""
     found = [record.diagnosis for record in result.history if record.diagnosis]
-    curves = {text: [getattr(each, name) for each in found] for name, text in _DIAGNOSES.items()}
+    curves = {
+        "projected gradient": [each.projected_gradient for each in found],
+        "complementarity": [each.complementarity for each in found],
+        "condition of W's Gram matrix": [each.condition_W for each in found],
+        "condition of H's Gram matrix": [each.condition_H for each in found],
+    }
     return curves if found else {}

@@ -17,15 +17,15 @@ from dnmf._report.markup import Html, label, tag
 from dnmf._report.quality import STABLE
 from dnmf._types import Array
 
-_PIXELS = 1_500_000  # in all the maps, or all the images, of a page
-_LONGEST_SIDE = 400
-_INDEXED = 30_000  # the most features that the search covers
-_HOLDERS = 5  # the most components that it finds for one feature
-_HELD = 0.2  # a component is found if it has this share of the feature's largest weight
+# The page's search box covers at most this many features, the heaviest ones. Their names are
+# embedded in the page, so this bounds its size for a large vocabulary.
+_INDEXED = 30_000
 
 
 def longest_side(images: int) -> int:
-    return min(_LONGEST_SIDE, math.isqrt(_PIXELS // images))
+    """Return the most pixels along a side of each of so many images, to keep the page small."""
+    most_for_one_image, pixels_in_all = 400, 1_500_000
+    return min(most_for_one_image, math.isqrt(pixels_in_all // images))
 
 
 def thinned(image: Array, longest: int) -> Array:
@@ -186,8 +186,11 @@ class Cards:
         place = zip(cube["dims"][:-1], np.unravel_index(row, cube["shape"][:-1]), strict=True)
         return ", ".join(f"{dim} #{index}" for dim, index in place)
 
-    def index(self) -> list[list[Any]]:
-        """For the heaviest features: the name, and the components that hold most of it."""
+    def index(self, most_components: int = 5, min_share: float = 0.2) -> list[list[Any]]:
+        """For the heaviest features: the name, and the components that hold most of it.
+
+        A component is listed only if it has `min_share` of the feature's largest weight.
+        """
         names = self.result._columns
         if not (names and self.features):
             return []
@@ -195,8 +198,8 @@ class Cards:
         tops = np.concatenate([profiles_of(block, sizes).max(axis=1) for _, block in blocks_of(Ht)])
         columns = np.argsort(-tops, kind="stable")[: min(_INDEXED, np.count_nonzero(tops))]
         weights = profiles_of(Ht[columns], sizes)
-        holders = np.argsort(-weights, axis=1, kind="stable")[:, :_HOLDERS]
-        held = np.take_along_axis(weights, holders, 1) >= _HELD * tops[columns, None]
+        holders = np.argsort(-weights, axis=1, kind="stable")[:, :most_components]
+        held = np.take_along_axis(weights, holders, 1) >= min_share * tops[columns, None]
         return [
             [label(names, j, "column"), *own[kept].tolist()]
             for j, own, kept in zip(columns, holders, held, strict=True)

@@ -6,13 +6,11 @@ from dnmf._model.comparison import Comparison
 from dnmf._report.document import document
 from dnmf._report.markup import Html, shortened, tag
 
-_MOST_FEATURES = 500
 
-
-def page(found: Comparison, old: str, new: str) -> str:
-    """`old` and `new` name the models."""
-    title, more = f"From {old} to {new}", len(found.new_features) - _MOST_FEATURES
-    features = _joined([_word(name) for name in found.new_features[:_MOST_FEATURES]])
+def page(found: Comparison, old: str, new: str, *, most_features: int = 500) -> str:
+    """`old` and `new` name the models. New features beyond `most_features` are only counted."""
+    title, more = f"From {old} to {new}", len(found.new_features) - most_features
+    features = _joined([_word(name) for name in found.new_features[:most_features]])
     sections = {
         "Appeared": _cards(found.appeared, found._tops["new"], "the new"),
         "Vanished": _cards(found.vanished, found._tops["old"], "the old"),

@@ -12,11 +12,6 @@ from dnmf._report import layout
 from dnmf._report.markup import Html, tag
 from dnmf._types import Array
 
-_POINTS = 400  # on a curve, at most twice this
-_SIDE = 500  # of the map
-_LINKED = 0.3  # the cosine from which the map joins a component to its nearest
-_MOST_CAPTIONS = 30
-
 
 def curve(x: Array, y: Array, x_name: str, description: str, scale: str) -> Html:
     """A small line chart that is labelled with the ends of each axis.
@@ -28,8 +23,11 @@ def curve(x: Array, y: Array, x_name: str, description: str, scale: str) -> Html
     x, y = x[np.isfinite(y)], y[np.isfinite(y)]
     if not len(y):
         return tag("p", "Nothing to draw.", class_="note")
-    if len(x) > 2 * _POINTS:  # the lowest and highest of each stretch, so that peaks stay
-        parts = np.array_split(np.arange(len(x)), _POINTS)
+    # A long curve is cut into more stretches than the chart is pixels wide. Only the lowest and
+    # highest point of each is drawn, so that the page stays small and the peaks still show.
+    stretches = 400
+    if len(x) > 2 * stretches:
+        parts = np.array_split(np.arange(len(x)), stretches)
         kept = np.unique([part[[y[part].argmin(), y[part].argmax()]] for part in parts])
         ends = np.union1d(kept, [0, len(x) - 1])
         x, y = x[ends], y[ends]
@@ -64,12 +62,15 @@ def _short(value: float) -> str:
 
 
 def component_map(likeness: Array, shares: Array, captions: list[str]) -> Html:
+    """Draw a circle for each component, with a line to the most similar one if that is close."""
     r = len(shares)
-    captioned = r <= _MOST_CAPTIONS and any(captions)
+    side = 500  # The map is a square of this size, in the SVG's own units.
+    close = 0.3  # Two components count as close if their cosine is above this.
+    captioned = r <= 30 and any(captions)  # There is no room for more captions than that.
     points, radii = layout.circles(likeness, shares, 0.032 if captioned else 0.03 / math.sqrt(r))
-    points, radii = (points * _SIDE).round(1), (radii * _SIDE).round(1)
+    points, radii = (points * side).round(1), (radii * side).round(1)
     pairs = {
-        tuple(sorted((k, row.argmax()))) for k, row in enumerate(likeness) if row.max() > _LINKED
+        tuple(sorted((k, row.argmax()))) for k, row in enumerate(likeness) if row.max() > close
     }
     links = [tag("path", d="M{} {}L{} {}".format(*points[i], *points[j])) for i, j in sorted(pairs)]
     nodes = [
@@ -87,7 +88,7 @@ def component_map(likeness: Array, shares: Array, captions: list[str]) -> Html:
         for k, ((x, y), radius, caption) in enumerate(zip(points, radii, captions, strict=True))
     ]
     top, bottom = (points[:, 1] - radii).min() - 8, (points[:, 1] + radii).max() + 20
-    box = f"-15 {top:.0f} {_SIDE + 30} {bottom - top:.0f}"
+    box = f"-15 {top:.0f} {side + 30} {bottom - top:.0f}"
     return tag("svg", links, nodes, viewBox=box, id="map", aria_label="Map of the components")
 
 

@@ -7,8 +7,6 @@ from dnmf._formats.matrix import Matrix
 from dnmf._formats.readers.notes import some
 from dnmf._model.model import Model
 
-_LONGEST = 110  # characters
-
 
 def excerpts(model: Model, data: Any, rows: list[int], storage_options: Any) -> dict[int, str]:
     from dnmf._formats.readers.read import Reader, is_readable  # here, since it imports them all
@@ -39,9 +37,10 @@ def _places(model: Model, data: Matrix, rows: list[int]) -> list[int]:
     return places[rows].tolist()
 
 
-def _beginning(text: str) -> str:
-    text = " ".join(text.split(maxsplit=_LONGEST))
-    if len(text) <= _LONGEST:
+def _beginning(text: str, longest: int = 110) -> str:
+    """Cut the text to `longest` characters, at the end of a word if that keeps over half."""
+    text = " ".join(text.split(maxsplit=longest))
+    if len(text) <= longest:
         return text
-    whole_words = text[: _LONGEST + 1].rpartition(" ")[0]
-    return f"{whole_words if len(whole_words) > _LONGEST / 2 else text[:_LONGEST]} …"
+    whole_words = text[: longest + 1].rpartition(" ")[0]
+    return f"{whole_words if len(whole_words) > longest / 2 else text[:longest]} …"

@@ -8,9 +8,9 @@ from dnmf._engine.packed import Factor, moments_of
 from dnmf._solvers.base import unit_diagonal
 from dnmf._types import Array
 
-_NEIGHBOURS = 3
+# The number of iterations for each of the layout's two steps: the stress majorization that places
+# the circles, and the pushing apart of those that overlap. Neither tests for convergence.
 _ROUNDS = 100
-_COVERED = 0.16  # the share of the map under circles
 
 
 def cosines(Ht: Factor) -> Array:
@@ -21,7 +21,8 @@ def cosines(Ht: Factor) -> Array:
 def circles(likeness: Array, shares: Array, margin: float) -> tuple[Array, Array]:
     """Centres in the unit square, and radii. Areas follow the shares, down to a legible size."""
     r = len(shares)
-    radii = np.clip(np.sqrt(_COVERED * shares / np.pi), min(0.02, 0.22 / np.sqrt(r)), 0.13)
+    covered = 0.16  # The circles together cover about this share of the map.
+    radii = np.clip(np.sqrt(covered * shares / np.pi), min(0.02, 0.22 / np.sqrt(r)), 0.13)
     points = _embedded(likeness) if r > 1 else np.zeros((1, 2))
     # A small spiral parts the components that coincide, as dead ones do.
     points += 1e-3 * np.column_stack([np.cos(2.4 * np.arange(r)), np.sin(2.4 * np.arange(r))])
@@ -36,7 +37,7 @@ def circles(likeness: Array, shares: Array, margin: float) -> tuple[Array, Array
     return points, radii
 
 
-def _embedded(likeness: Array) -> Array:
+def _embedded(likeness: Array, neighbours: int = 3) -> Array:
     """Isomap, refined by stress majorization.
 
     Most pairs of topics are equally unlike, so plain distances would put them all in one heap.
@@ -44,7 +45,7 @@ def _embedded(likeness: Array) -> Array:
     """
     r, distances = len(likeness), 1.05 - np.sqrt(likeness)
     np.fill_diagonal(distances, 0)
-    near = distances <= np.sort(distances, axis=1)[:, [min(_NEIGHBOURS, r - 1)]]
+    near = distances <= np.sort(distances, axis=1)[:, [min(neighbours, r - 1)]]
     edges = near | (minimum_spanning_tree(distances).toarray() > 0)
     paths = shortest_path(distances * edges, directed=False)
     centring = np.eye(r) - 1 / r

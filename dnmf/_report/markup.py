@@ -4,8 +4,6 @@ from collections.abc import Iterable, Sequence
 from html import escape
 from typing import Any
 
-_VOID = ("img", "input", "meta")
-
 
 class Html(str):
     """Markup, as opposed to text."""
@@ -27,7 +25,8 @@ def tag(element: str, /, *content: Any, **attributes: Any) -> Html:
         for name, value in attributes.items()
         if value is not None
     )
-    end = "" if element in _VOID else f"{joined(content)}</{element}>"
+    # HTML's void elements have no content and no end tag.
+    end = "" if element in ("img", "input", "meta") else f"{joined(content)}</{element}>"
     return Html(f"<{element}{pairs}>{end}")
 
 

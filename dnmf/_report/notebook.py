@@ -8,12 +8,8 @@ from dnmf._model.features import shares_of
 from dnmf._model.model import Model
 from dnmf._report.markup import label, tag
 
-_COMPONENTS = 30
-_FEATURES = 8
-_LEFT = "text-align:left"
 
-
-def view(result: Model) -> str:
+def view(result: Model, most_components: int = 30, features_each: int = 8) -> str:
     r, summary = result._r, result._summary
     columns = {"component": [result._title(k, str(k)) for k in range(r)]}
     if summary and summary["rows"] == result._W.shape[0]:  # else they count earlier batches too
@@ -28,18 +24,19 @@ def view(result: Model) -> str:
     else:
         columns["distinct features"] = [
             ", ".join(label(result._columns, j, "column", 40) for j in top)
-            for top in result._top_columns(_FEATURES, "distinct")
+            for top in result._top_columns(features_each, "distinct")
         ]
+    left = "text-align:left"  # Jupyter aligns cells to the right.
     rows = [
-        tag("tr", [tag("td", cell, style=_LEFT) for cell in cells])
-        for cells in list(zip(*columns.values(), strict=True))[:_COMPONENTS]
+        tag("tr", [tag("td", cell, style=left) for cell in cells])
+        for cells in list(zip(*columns.values(), strict=True))[:most_components]
     ]
-    head = tag("thead", tag("tr", [tag("th", name, style=_LEFT) for name in columns]))
-    more = f"And {r - _COMPONENTS} more. `report(path)` writes a page with all of them."
+    head = tag("thead", tag("tr", [tag("th", name, style=left) for name in columns]))
+    more = f"And {r - most_components} more. `report(path)` writes a page with all of them."
     return tag(
         "div",
         tag("p", repr(result)[1:-1]),
         tag("table", head, tag("tbody", rows)),
-        tag("p", more) if r > _COMPONENTS else None,
+        tag("p", more) if r > most_components else None,
         class_="tex2jax_ignore mathjax_ignore",  # a label with a dollar in it is no formula
     )

@@ -20,21 +20,6 @@ from dnmf._report.markup import Html, tag
 from dnmf._types import Array
 from dnmf._version import __version__
 
-_EXAMPLES = 8
-_RANKINGS = {"distinct": "distinctness", "weight": "weight"}
-_SETTINGS = (
-    "loss",
-    "solver",
-    "init",
-    "n_init",
-    "alpha_W",
-    "alpha_H",
-    "l1_ratio",
-    "mask",
-    "shrink",
-    "weights",
-)
-
 
 def page(
     result: Model,
@@ -117,6 +102,7 @@ def _controls(cards: Cards) -> Html:
         listed = [tag("option", shown, value=value) for value, shown in options.items()]
         return tag("label", text, tag("select", listed, id=name))
 
+    rankings = {"distinct": "distinctness", "weight": "weight"}
     orders = {"share": "share", "k": "number"}
     orders |= {} if cards.result.stability is None else {"stability": "stability"}
     prompt = "Find a feature or a top row" if cards.features else "Find a top row"
@@ -124,7 +110,7 @@ def _controls(cards: Cards) -> Html:
     return tag(
         "nav",
         search if cards.features or cards.maps is None else None,
-        choice("Features by ", "by", {by: _RANKINGS[by] for by in cards.features})
+        choice("Features by ", "by", {by: rankings[by] for by in cards.features})
         if cards.features
         else None,
         choice("Order by ", "order", orders),
@@ -133,9 +119,12 @@ def _controls(cards: Cards) -> Html:
     )
 
 
-def _reconstructions(result: Model, shape: tuple[int, ...], data: Any) -> list[Html]:
+def _reconstructions(
+    result: Model, shape: tuple[int, ...], data: Any, count: int = 8
+) -> list[Html]:
+    """Show `count` evenly spaced rows of WH as images, with their originals if there is `data`."""
     m = result._W.shape[0]
-    rows = np.unique(np.linspace(0, m - 1, _EXAMPLES).astype(int))
+    rows = np.unique(np.linspace(0, m - 1, count).astype(int))
     versions = {} if data is None else {"original": _originals(data, rows, result)}
     versions["model"] = rows_of(result._W, rows) @ result.H
     figures = []
@@ -143,7 +132,7 @@ def _reconstructions(result: Model, shape: tuple[int, ...], data: Any) -> list[H
         top = max(float(np.nanmax(images[i])) for images in versions.values())
         pictures = [
             drawings.picture(
-                thinned(images[i].reshape(shape), longest_side(2 * _EXAMPLES)),
+                thinned(images[i].reshape(shape), longest_side(2 * count)),
                 f"Row {row}, {kind}",
                 "gray",
                 top,
@@ -190,6 +179,8 @@ def _curves(result: Model) -> list[Html]:
 
 
 def _settings(result: Model) -> str:
-    given = [f"{name}={value}" for name in _SETTINGS if (value := result.settings.get(name))]
+    method = "loss", "solver", "init", "n_init"
+    shown = *method, "alpha_W", "alpha_H", "l1_ratio", "mask", "shrink", "weights"
+    given = [f"{name}={value}" for name in shown if (value := result.settings.get(name))]
     seed = result.settings.get("random_state")
     return f"Fitted with {', '.join(given)} and seed {seed}. Report by dnmf {__version__}."

@@ -8,14 +8,9 @@ import numpy as np
 from dnmf._model.model import Model
 from dnmf._types import Array
 
-STABLE = 0.7  # a mean silhouette, from which a cluster is commonly called strong
-_ALIKE = 0.98  # a cosine
-_NEGLIGIBLE = 1e-4  # of the fitted total
-_STOPS = {
-    "max_iter": "reached its limit of passes, so it may improve with a higher max_iter",
-    "max_time": "ran out of time, so it may improve with a higher max_time",
-    "callback": "was stopped by its callback, so it may not be finished",
-}
+# The report warns of a component whose stability is below this. Stability is the mean silhouette
+# of the component's cluster over several starts, and from 0.7 a cluster is commonly called strong.
+STABLE = 0.7
 
 
 def _listed(items: Iterable[Any]) -> str:
@@ -30,7 +25,12 @@ def sentences(result: Model, shares: Array, likeness: Array) -> Iterator[tuple[s
         yield runaway, True
     passes = f"{result._passes} over the data"
     if not result.converged:
-        yield f"After {passes} the fit {_STOPS.get(result.stop_reason, 'stopped')}.", True
+        stops = {
+            "max_iter": "reached its limit of passes, so it may improve with a higher max_iter",
+            "max_time": "ran out of time, so it may improve with a higher max_time",
+            "callback": "was stopped by its callback, so it may not be finished",
+        }
+        yield f"After {passes} the fit {stops.get(result.stop_reason, 'stopped')}.", True
     elif result.n_iter:
         yield f"The fit converged after {passes}.", False
     if fixed := result.settings.get("fixed"):
@@ -45,9 +45,10 @@ def sentences(result: Model, shares: Array, likeness: Array) -> Iterator[tuple[s
     else:
         runs, least = result.settings["n_init"], result.stability.min()
         yield f"Every component recurs across {runs} starts (stability {least:.2f} or more).", False
-    if len(idle := np.flatnonzero(shares < _NEGLIGIBLE)):
+    negligible_share, duplicate_cosine = 1e-4, 0.98
+    if len(idle := np.flatnonzero(shares < negligible_share)):
         yield f"These components add next to nothing: {_listed(idle)}.", True
-    if pairs := [f"{i} and {j}" for i, j in np.argwhere(np.triu(likeness) > _ALIKE)]:
+    if pairs := [f"{i} and {j}" for i, j in np.argwhere(np.triu(likeness) > duplicate_cosine)]:
         yield (
             f"These have much the same features, so fewer components may do: {_listed(pairs)}.",
             True,
