@@ -23,7 +23,8 @@ from dnmf._types import Array
 numcodecs, zarr = on_use("numcodecs"), on_use("zarr")
 local = on_use("fsspec.implementations.local")
 
-_MARK = 0xA5
+# The codecs of zarr format 3 that are decoded here, with the options that numcodecs needs for each.
+# An array with any other codec is left to zarr.
 _CODECS: dict[str, dict[str, str]] = {"zstd": {}, "blosc": {}, "crc32c": {"location": "end"}}
 
 
@@ -132,8 +133,11 @@ def _read(array: Any, folder: Path, firsts: range) -> Array:
         for codec in codecs[:0:-1]:
             stored = codec.decode(stored)
         if codecs:
-            chunk[-1, -1:].view(np.uint8)[:] = _MARK  # a decoder does not say how much it wrote
+            # A decoder does not say how much it wrote. So the last entry is first filled with an
+            # unlikely byte, which only a chunk that is too short would leave in place.
+            last_entry, mark = chunk[-1, -1:].view(np.uint8), 0xA5
+            last_entry[:] = mark
             codecs[0].decode(stored, out=chunk)
-            if (chunk[-1, -1:].view(np.uint8) == _MARK).all():
+            if (last_entry == mark).all():
                 raise ValueError("The chunk may be short.")
     return out.reshape(-1, array.shape[1])

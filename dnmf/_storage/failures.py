@@ -7,6 +7,7 @@ import re
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from http import HTTPStatus
 from itertools import count
 from typing import TypeVar
 
@@ -14,24 +15,16 @@ logger = logging.getLogger("dnmf")
 
 Value = TypeVar("Value")
 
+# A read that storage fails is tried again after each of these pauses, and then given up.
 _RETRY_SECONDS = (0.1, 0.4, 1.5, 4.0)
+# The packages through which fsspec talks to buckets and web servers. An exception that one of them
+# defines counts as a failure of storage, although most are no `OSError`.
 _CLIENTS = {
     *("aiobotocore", "aiohttp", "azure", "botocore", "gcsfs", "google", "huggingface_hub"),
     *("httpcore", "httpcore2", "httpx", "httpx2", "requests", "urllib3"),
 }
-_CLIENTS_MISTAKES = re.compile(
-    "Credential|Certificate|Invalid|NotFound|Profile|Region|Unsupported|Uri|Validation"
-)
-_BUSY = (408, 425, 429)  # HTTP's codes for that, beside those from 500 on
-_FORBIDDEN = (401, 403)
-_REFUSALS = (
-    FileExistsError,
-    FileNotFoundError,
-    IsADirectoryError,
-    NotADirectoryError,
-    PermissionError,
-)
-_NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+# The values of `errno` which say that the path is wrong or forbidden, so that a retry cannot help.
+# Any other value counts as an outage.
 _LASTING = (
     *(errno.ENOENT, errno.ENOTDIR, errno.EISDIR, errno.EEXIST, errno.ELOOP, errno.ENAMETOOLONG),
     *(errno.EACCES, errno.EPERM, errno.EROFS, errno.EINVAL),
@@ -56,9 +49,6 @@ class ReadError(OSError):
     is_lasting = False
 
 
-_EXPLAINED = UnreachableError, ConflictError, DiskError, ReadError
-
-
 def is_from_storage(error: BaseException) -> bool:
     return isinstance(error, OSError) or _is_from_a_client(error)
 
@@ -71,9 +61,12 @@ def is_outage(error: BaseException) -> bool:
     if isinstance(error, ConnectionError | TimeoutError):
         return True
     if status := _status(error):
-        return status in _BUSY or status >= 500
+        busy = HTTPStatus.REQUEST_TIMEOUT, HTTPStatus.TOO_EARLY, HTTPStatus.TOO_MANY_REQUESTS
+        return status in busy or status >= HTTPStatus.INTERNAL_SERVER_ERROR
     if _is_from_a_client(error):
-        return not _CLIENTS_MISTAKES.search(type(error).__name__)
+        # The clients share no base classes, so the user's mistakes are told by the class's name.
+        words = "Credential|Certificate|Invalid|NotFound|Profile|Region|Unsupported|Uri|Validation"
+        return not re.search(words, type(error).__name__)
     return isinstance(error, OSError) and error.errno not in (None, *_LASTING)
 
 
@@ -81,7 +74,10 @@ def is_lasting(error: BaseException) -> bool:
     """Whether it is known to say "not there" or "not for you". Many an `OSError` says neither."""
     if isinstance(error, ReadError):
         return error.is_lasting
-    says_why = isinstance(error, _REFUSALS) or getattr(error, "errno", None) is not None
+    # fsspec raises these without an `errno`.
+    wrong_path = FileExistsError | FileNotFoundError | IsADirectoryError | NotADirectoryError
+    is_refusal = isinstance(error, wrong_path | PermissionError)
+    says_why = is_refusal or getattr(error, "errno", None) is not None
     return bool(says_why or _is_from_a_client(error) or _status(error)) and not is_outage(error)
 
 
@@ -100,14 +96,16 @@ def reaching(name: object) -> Iterator[None]:
     try:
         yield
     except Exception as error:
-        if not is_from_storage(error) or isinstance(error, _EXPLAINED):
+        already_explained = UnreachableError, ConflictError, DiskError, ReadError
+        if not is_from_storage(error) or isinstance(error, already_explained):
             raise
         origin = _origin(error)
         if is_outage(error):
             raise UnreachableError(
                 f"Cannot reach {name} now ({described(error)}). Check the address, or try later."
             ) from None
-        if _status(origin) in _FORBIDDEN or "Credential" in type(origin).__name__:
+        refused = HTTPStatus.UNAUTHORIZED, HTTPStatus.FORBIDDEN
+        if _status(origin) in refused or "Credential" in type(origin).__name__:
             raise PermissionError(
                 f"Access to {name} is refused ({described(error)}). Check the keys and rights."
             ) from None
@@ -122,7 +120,8 @@ def needing_room(what: str, remedy: str) -> Iterator[None]:
     try:
         yield
     except OSError as error:
-        if isinstance(error, DiskError) or error.errno not in _NO_ROOM:
+        no_room = errno.ENOSPC, errno.EDQUOT, errno.EFBIG
+        if isinstance(error, DiskError) or error.errno not in no_room:
             raise
         reason = os.strerror(error.errno)
         raise DiskError(error.errno, f"There is no room for {what} ({reason}). {remedy}") from error
@@ -143,7 +142,6 @@ def patiently(read: Callable[[], Value], what: str, retries: int = 0) -> Value:
 
 
 def _is_from_a_client(error: BaseException) -> bool:
-    """Most of their errors are no `OSError`."""
     return type(error).__module__.split(".")[0] in _CLIENTS
 
 

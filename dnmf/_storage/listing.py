@@ -23,16 +23,16 @@ from dnmf._storage import failures
 
 fsspec = on_use("fsspec")
 
+# Matches the paths of what operating systems, file systems and Hadoop leave in a folder, such as
+# .DS_Store. Listings omit these.
 _LITTER = re.compile(
     r"(^|/)(\.DS_Store|\._[^/]*|\.nfs\w+|\.fuse_hidden\w+|(?i:thumbs\.db|desktop\.ini)"
     r"|__MACOSX|lost\+found|[^/]*_\$folder\$)(/|$)"
 )
-_SKIPPED = re.compile(r"(^|/)[._]")  # readers leave these out, so they need not be readable
-_VERSION_MARKS = (
-    *("mtime", "ETag", "etag", "blob_id"),
-    *("LastModified", "last_modified", "updated", "created"),
-)
-_NOT_THERE = (errno.ENOENT, errno.ENOTDIR, errno.ELOOP, errno.ENAMETOOLONG, errno.EINVAL)
+# Matches a path of which some part begins with a dot or an underscore, such as .git or _SUCCESS.
+# The readers skip those, so it is no error if one is unreadable or is a broken link.
+_SKIPPED = re.compile(r"(^|/)[._]")
+# The prefixes of a path that lies on a web server.
 WEB = ("http://", "https://")
 
 
@@ -45,9 +45,6 @@ class Entry(NamedTuple):
     @property
     def is_broken_link(self) -> bool:
         return self.target is not None and self.version is None
-
-
-_FOLDER = Entry(True)
 
 
 def is_local(fs: Any) -> bool:
@@ -117,7 +114,7 @@ def entry(fs: Any, path: str) -> Entry | None:
     except FileNotFoundError:
         return None
     may_be_a_marker = not (found.is_folder or found.size or path.startswith(WEB))
-    return _FOLDER if may_be_a_marker and entries(fs, path) else found
+    return Entry(is_folder=True) if may_be_a_marker and entries(fs, path) else found
 
 
 def entries(fs: Any, path: str) -> dict[str, Entry]:
@@ -158,7 +155,8 @@ def _on_disk(path: str, is_linked: bool) -> Entry | None:
     try:
         found = os.stat(path)
     except OSError as error:
-        if error.errno in _NOT_THERE:
+        not_there = errno.ENOENT, errno.ENOTDIR, errno.ELOOP, errno.ENAMETOOLONG, errno.EINVAL
+        if error.errno in not_there:
             return None
         raise
     except ValueError:  # no path at all
@@ -169,10 +167,13 @@ def _on_disk(path: str, is_linked: bool) -> Entry | None:
 
 def _from_info(info: dict[str, Any]) -> Entry:
     if info["type"] == "directory" or (info["name"].endswith("/") and "url" not in info):
-        return _FOLDER
+        return Entry(is_folder=True)
     if isinstance(created := info.get("created"), datetime):  # as `ls` has it, where `info` differs
         info = info | {"created": created.timestamp()}
-    version = next((str(info[mark]) for mark in _VERSION_MARKS if info.get(mark)), None)
+    # Each file system has its own name for what changes with the content. The first found is used.
+    marks = "mtime", "ETag", "etag", "blob_id"
+    dates = "LastModified", "last_modified", "updated", "created"
+    version = next((str(info[key]) for key in marks + dates if info.get(key)), None)
     return Entry(False, int(info["size"] or 0), version)
 
 
@@ -246,5 +247,9 @@ def _flat(fs: Any, path: str) -> dict[str, Entry]:
     prefix = path.rstrip("/") + "/"
     names = {key[len(prefix) :]: info for key, info in listed.items() if key.startswith(prefix)}
     found = {name: _from_info(info) for name, info in names.items() if posixpath.basename(name)}
-    found |= {name[: slash.start()]: _FOLDER for name in names for slash in re.finditer("/", name)}
+    found |= {
+        name[: slash.start()]: Entry(is_folder=True)
+        for name in names
+        for slash in re.finditer("/", name)
+    }
     return {name: each for name, each in found.items() if not _LITTER.search(name)}

@@ -17,7 +17,6 @@ from dnmf._errors import ClusterError
 from dnmf._storage import failures, listing
 from dnmf._worker import worker_address
 
-_SAMPLED_FILES, _SAMPLED_BYTES = 8, 4096  # in case a tool has given all files one time of change
 _confirmed = set[str | None]()  # the tokens of the looks that this process agrees with
 
 
@@ -135,9 +134,11 @@ def _described(fs: Any, paths: list[str]) -> str | None:
         if not each.is_broken_link
     ]
     digest = hashlib.sha256(ascii(files).encode())
-    for path, size, _ in files[:: len(files) // _SAMPLED_FILES + 1]:
+    # A tool may have given all files one time of change, so both ends of a few are hashed too.
+    sampled_files, sampled_bytes = 8, 4096
+    for path, size, _ in files[:: len(files) // sampled_files + 1]:
         with listing.reaching(fs, path), fs.open(path, "rb") as file:
-            digest.update(file.read(_SAMPLED_BYTES))
-            file.seek(max(size - _SAMPLED_BYTES, 0))
-            digest.update(file.read(_SAMPLED_BYTES))
+            digest.update(file.read(sampled_bytes))
+            file.seek(max(size - sampled_bytes, 0))
+            digest.update(file.read(sampled_bytes))
     return digest.hexdigest() if files else None
