@@ -24,7 +24,7 @@ from support import dense, planted
 import dnmf
 from dnmf._cli import commands, jobs
 from dnmf._formats.places import Place
-from dnmf._formats.stored import converted, model, settling, store
+from dnmf._formats.stored import converted, model, settling, stage, store
 from dnmf._formats.stored.checkpoint import CheckpointFile
 from dnmf._formats.stored.output import Output
 from dnmf._model import saving
@@ -118,7 +118,7 @@ def rank_at(path, models, settled=True):
 
 
 def leftovers(path):
-    return [name for name in Place.of(path).files() if store.STAGE in name]
+    return [name for name in Place.of(path).files() if stage.FOLDER in name]
 
 
 def staged_by_an_earlier_release(path, models):
@@ -130,7 +130,7 @@ def staged_by_an_earlier_release(path, models):
             del metadata["attributes"]["dnmf"][name]
         (Place.of(where) / "zarr.json").write_atomically(json.dumps(metadata).encode())
     for name in (source := Place.of(f"{path}-next")).files():
-        (Place.of(path) / store.STAGE / name).write_atomically((source / name).read_bytes())
+        (Place.of(path) / stage.FOLDER / name).write_atomically((source / name).read_bytes())
 
 
 BEFORE = {
@@ -247,10 +247,10 @@ def test_a_lazy_w_that_was_loaded_from_a_stage_outlives_that(monkeypatch):
 
 def test_a_disk_is_freed_of_a_killed_jobs_stage_but_not_of_a_live_one(models):
     def stages():
-        return {each.name for each in Path("model", store.STAGE).iterdir()}
+        return {each.name for each in Path("model", stage.FOLDER).iterdir()}
 
     with model.Draft(Place.of("model"), (40, 3), A.dtype) as live:
-        killed = f"model/{store.STAGE}/none-{'0' * 16}"
+        killed = f"model/{stage.FOLDER}/none-{'0' * 16}"
         shutil.copytree(live.W.stage.place.path, killed)  # the same files, but nobody's lock
         with suppress(Death), store.replacing(Place.of("model"), "model") as second:
             assert stages() == {live.W.stage.name, second.stage.name}

@@ -7,8 +7,11 @@ import numpy as np
 
 from dnmf._types import Array
 
-SPARE_TERMS = 1_000_000  # that are counted beyond as many as there are columns
-REMEMBERED = 1000  # batches
+# A model also counts the documents of terms that are not among its columns, since an update may
+# make them columns. It keeps the counts of this many more terms than it has columns.
+SPARE_TERMS = 1_000_000
+# A model keeps the hashes of this many of its latest batches, to notice one that is given again.
+REMEMBERED = 1000
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,7 +12,9 @@ from dnmf._types import Array
 
 pyarrow, compute = on_use("pyarrow"), on_use("pyarrow.compute")
 
-AT_ONCE = 500_000  # fewer stay a list
+# Up to this many labels are kept as a Python list. More are kept in Arrow, as `Labels`, and are
+# converted and matched this many at a time, which bounds the memory that takes.
+AT_ONCE = 500_000
 
 
 class Labels(Sequence[str]):

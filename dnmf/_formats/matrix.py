@@ -19,14 +19,9 @@ from dnmf._formats.labels import Labels
 from dnmf._storage.witness import Witness, witnessed
 from dnmf._types import Array, DaskArray
 
+# The readers cut their input into Dask chunks of about this size, and `dnmf convert` stores a dense
+# matrix in such chunks.
 CHUNK_BYTES = 24_000_000
-_FREE_LENGTH = 2**25
-_LENGTH_PER_ENTRY = 100
-_MOST_ENTRIES = 2**45
-_CUBE = (
-    "It is a cube. Reshape it, as in `x.reshape(-1, x.shape[-1])`; or name its dimensions, as in "
-    "`xarray.DataArray(x, dims=('y', 'x', 'band'))`, and fit that or its netCDF with `feature_dim`."
-)
 
 Purpose: TypeAlias = Literal["transform", "init", "update"]
 
@@ -86,7 +81,13 @@ class Matrix:
 
 def check_shape(shape: tuple[Any, ...]) -> None:
     if len(shape) != 2:
-        remedy = _CUBE if len(shape) > 2 else "Reshape it: a single row is `x.reshape(1, -1)`."
+        remedy = (
+            "It is a cube. Reshape it, as in `x.reshape(-1, x.shape[-1])`; or name its dimensions, "
+            "as in `xarray.DataArray(x, dims=('y', 'x', 'band'))`, and fit that or its netCDF with "
+            "`feature_dim`."
+            if len(shape) > 2
+            else "Reshape it: a single row is `x.reshape(1, -1)`."
+        )
         raise ValueError(
             f"Expected a 2-D matrix with one row for each sample, not shape {shape}. {remedy}"
         )
@@ -97,7 +98,7 @@ def check_shape(shape: tuple[Any, ...]) -> None:
 def check_dense(shape: tuple[Any, ...]) -> None:
     """Refuse a header that would take hours just to plan for."""
     check_shape(shape)
-    if int(shape[0]) * int(shape[1]) > _MOST_ENTRIES or shape[1] >= 2**31:
+    if int(shape[0]) * int(shape[1]) > 2**45 or shape[1] >= 2**31:
         raise ValueError(
             f"It declares {shape[0]:,} × {shape[1]:,}, which is beyond the limit of 2⁴⁵ entries "
             "and 2³¹ − 1 columns. Check the header."
@@ -106,11 +107,14 @@ def check_dense(shape: tuple[Any, ...]) -> None:
 
 def check_declared(shape: Sequence[int], entries: int) -> None:
     """Refuse a sparse header whose sizes would make us allocate without bound."""
-    limit = min(max(_FREE_LENGTH, _LENGTH_PER_ENTRY * entries), 2**31 - 1)
+    # The factors grow with the sides, however few entries there are. So a side longer than
+    # `free_length` must be justified by the number of entries.
+    free_length, length_per_entry = 2**25, 100
+    limit = min(max(free_length, length_per_entry * entries), 2**31 - 1)
     if min(*shape, entries) < 0 or max(shape) > limit or entries > 2**40:
         raise ValueError(
             f"It declares {shape[0]:,} × {shape[1]:,} with {entries:,} entries, which is beyond "
-            f"the limit: a side may be {_FREE_LENGTH:,} long, or {_LENGTH_PER_ENTRY} times the "
+            f"the limit: a side may be {free_length:,} long, or {length_per_entry} times the "
             "entries up to 2³¹ − 1, with at most 2⁴⁰ entries. Check the header."
         )
     check_shape(tuple(shape))

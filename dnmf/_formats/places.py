@@ -26,10 +26,8 @@ fsspec = on_use("fsspec")
 
 PathLike: TypeAlias = str | os.PathLike[str]
 
+# The suffixes of files that are unpacked as they are read, with fsspec's name for each compression.
 COMPRESSIONS = {".gz": "gzip", ".bz2": "bz2", ".xz": "xz", ".zst": "zstd", ".zstd": "zstd"}
-
-# Accept the large windows that `zstd --long=31` writes.
-_LONG_WINDOW: dict[int, int] = {zstd.DecompressionParameter.window_log_max: 31}
 
 
 @dataclass(frozen=True)
@@ -140,7 +138,9 @@ class Place:
         """Yield the content, unpacked, to be read from start to end."""
         with self.open(**({"block_size": 0} if self.is_web else {})) as file:
             if self.compression == "zstd":
-                yield zstd.ZstdFile(file, options=_LONG_WINDOW)  # type: ignore[misc]
+                # Accept the large windows that `zstd --long=31` writes.
+                options: dict[int, int] = {zstd.DecompressionParameter.window_log_max: 31}
+                yield zstd.ZstdFile(file, options=options)  # type: ignore[misc]
             else:
                 yield fsspec.compression.compr[self.compression](file, mode="r")
 

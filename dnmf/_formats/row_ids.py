@@ -9,8 +9,6 @@ from dnmf._lazy import on_use
 
 pyarrow, compute = on_use("pyarrow"), on_use("pyarrow.compute")
 
-_GAPS = ("None", "nan", "<NA>", "NaT")
-
 
 class RowIds(NamedTuple):
     name: str | None
@@ -29,5 +27,6 @@ def restored(labels: Sequence[str] | None, key: dict[str, Any] | None) -> RowIds
         elif re.match(r"u?int|float|double|bool|date|timestamp", key["type"]):
             zoned = re.fullmatch(r"timestamp\[(\w+), tz=(.*)]", key["type"])
             kind = pyarrow.timestamp(*zoned.groups()) if zoned else key["type"]
-            ids = compute.if_else(compute.is_in(text, pyarrow.array(_GAPS)), None, text).cast(kind)
+            missing = pyarrow.array(["None", "nan", "<NA>", "NaT"])  # as `str` spells a null
+            ids = compute.if_else(compute.is_in(text, missing), None, text).cast(kind)
     return RowIds(key["name"], ids)

@@ -12,9 +12,13 @@ from dnmf._formats.matrix import CHUNK_BYTES, from_loader, from_memory
 from dnmf._storage.scratch import Scratch, Stash
 from dnmf._types import Array, DaskArray
 
+# The external sort in `sorted_by_row` sorts about this many entries in memory at a time.
 _RUN_ENTRIES = 3_000_000
-_QUANTILE = 1024
-_MOST_ROWS = 2_000_000  # in a chunk, however empty they are
+# Of each sorted run, the row number of one entry in this many stays in memory. This sparse index
+# shows where to cut the rows into chunks of equal size, and which part of a run to read for each.
+_INDEX_STEP = 1024
+# A chunk of the sorted matrix has at most this many rows, since even empty rows take memory in CSR.
+_MOST_ROWS = 2_000_000
 
 
 def _unstash(stash: Stash, shape: tuple[int, int], dtype: Any) -> Any:
@@ -79,8 +83,8 @@ def sorted_by_row(
         order = np.argsort(rows, kind="stable")
         rows = rows[order].astype(np.int32 if shape[0] < 2**31 else np.int64)
         runs.append(scratch.put(rows, columns[order].astype(np.int32), values[order]))
-        marks.append(rows[::_QUANTILE].copy())
-    step = CHUNK_BYTES // 12 // _QUANTILE
+        marks.append(rows[::_INDEX_STEP].copy())
+    step = CHUNK_BYTES // 12 // _INDEX_STEP
     balanced = np.sort(np.concatenate([np.empty(0, np.int64), *marks]))[step::step]
     edges = np.unique([*range(0, shape[0], _MOST_ROWS), *balanced, shape[0]]).tolist()
     for start, stop in pairwise(edges):
@@ -94,7 +98,7 @@ def sorted_by_row(
 
 def _rows_of(run: Stash, marks: Array, start: int, stop: int) -> tuple[Array, ...]:
     before, after = map(int, marks.searchsorted([start, stop]))
-    arrays = run.get(slice(max(before - 1, 0) * _QUANTILE, after * _QUANTILE))
+    arrays = run.get(slice(max(before - 1, 0) * _INDEX_STEP, after * _INDEX_STEP))
     first, last = arrays[0].searchsorted(np.array([start, stop], arrays[0].dtype))
     return tuple(array[first:last] for array in arrays)
 

@@ -23,7 +23,7 @@ from dnmf._formats.places import Place
 from dnmf._formats.readers import containers, notes
 from dnmf._formats.readers.containers import Container, labels
 from dnmf._formats.readers.hdf5 import Hdf5
-from dnmf._formats.stored import saves, store
+from dnmf._formats.stored import saves, stage, store
 from dnmf._types import Array
 
 MARKS = ("zarr.json", ".zarray", ".zgroup")
@@ -36,7 +36,7 @@ def read_h5ad(place: Place, *, layer: str | None = None) -> Matrix:
 def read_zarr(place: Place, *, layer: str | None = None) -> Matrix:
     if place.plain_name.endswith(".zip") and place.is_file():
         return read_zarr_node(_zipped(place), layer=layer)
-    if store.manifest(place) or (not place.is_web and store.STAGE in place.children()):
+    if store.manifest(place) or (not place.is_web and stage.FOLDER in place.children()):
         return store.read(place, "matrix", partial(_converted, place, layer))
     return read_zarr_node(_opened(store.backend(place, read_only=True)), layer=layer)
 

@@ -13,7 +13,7 @@ from dnmf._formats.readers import annotated, coordinates, hdf5, notes, single_ce
 from dnmf._formats.readers.corpus import json_lines
 from dnmf._formats.readers.tables import dialects, layout
 from dnmf._formats.readers.tables.numerals import is_missing, is_number, is_text
-from dnmf._formats.stored import store
+from dnmf._formats.stored import stage
 from dnmf._storage import listing
 
 _SUFFIXES = {
@@ -86,7 +86,7 @@ def _visible(folder: Place) -> list[str]:
 def _dataset(folder: Place, of_a_table: bool) -> list[Place]:
     """The files of a folder that holds one table: Parquet, or the parts that Spark wrote."""
     children = folder.children()
-    if {*annotated.MARKS, store.STAGE}.intersection(children):
+    if {*annotated.MARKS, stage.FOLDER}.intersection(children):
         return []
     if any(name.endswith(".txt") and name[0] not in "._" for name in children):
         return []  # which spares a large folder of documents a listing
@@ -189,7 +189,7 @@ def check_cube(place: Place) -> None:
 
 def _of_folder(folder: Place, encoding: str | None) -> str:
     children = folder.children()
-    if {*annotated.MARKS, store.STAGE}.intersection(children) or folder.plain_name.endswith(
+    if {*annotated.MARKS, stage.FOLDER}.intersection(children) or folder.plain_name.endswith(
         ".zarr"
     ):
         return "zarr"

@@ -19,6 +19,8 @@ from dnmf._types import Array
 
 Chunk = tuple[int, int, Any]  # first row, first column, values
 
+# The number of values in each zarr chunk of the long one-dimensional arrays: the three of a CSR
+# matrix, an index of row or column numbers, and the terms' hashes and counts.
 _SPARSE_CHUNK = 2**19
 
 

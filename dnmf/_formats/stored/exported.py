@@ -16,8 +16,6 @@ from dnmf._formats.places import Place
 from dnmf._formats.row_ids import RowIds
 from dnmf._types import Array
 
-_ROWS_AT_ONCE = 20_000
-_FORMULA = r"^([\s\pZ\v\x1c-\x1f\x{85}]*[=+\-@]|[\t\r])"
 # Few values repeat, so dictionaries would take half of the time and save little.
 _Parquet = partial(pyarrow.parquet.ParquetWriter, use_dictionary=False)
 
@@ -43,11 +41,13 @@ def write(
 ) -> None:
     """A factor, with a column for each component. Rows that have no labels are numbered from 0."""
 
+    rows_at_once = 20_000  # A block is converted in pieces, so that Arrow's copy stays small.
+
     def tables() -> Iterator[pyarrow.Table]:
         for first, _, block in blocks:
             names = (labels or range(first + len(block)))[first : first + len(block)]
-            for start in range(0, len(block), _ROWS_AT_ONCE):
-                rows = slice(start, start + _ROWS_AT_ONCE)
+            for start in range(0, len(block), rows_at_once):
+                rows = slice(start, start + rows_at_once)
                 table = pyarrow.table(
                     [list(names[rows]), *block[rows].T], [label_name, *components]
                 )
@@ -79,7 +79,9 @@ def _as_text(cells: Any) -> Any:
     """A spreadsheet would run `=1+1`, even in quotes. It shows `'=1+1` as text."""
     if cells.type not in (pyarrow.string(), pyarrow.large_string()):
         return cells
-    return pyarrow.compute.replace_substring_regex(cells, _FORMULA, r"'\1", max_replacements=1)
+    # A formula begins with =, +, - or @ after any white space, or with a tab or a carriage return.
+    formula = r"^([\s\pZ\v\x1c-\x1f\x{85}]*[=+\-@]|[\t\r])"
+    return pyarrow.compute.replace_substring_regex(cells, formula, r"'\1", max_replacements=1)
 
 
 class _Csv(pyarrow.csv.CSVWriter):

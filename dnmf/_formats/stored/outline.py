@@ -12,17 +12,14 @@ from dnmf._formats.stored import saves, store
 from dnmf._threads import in_order
 from dnmf._types import Array
 
+# The attributes that every saved model's zarr group has.
 FACTS = ("relative_error", "loss", "objective", "stop_reason", "repairs", "settings", "history")
-# Each of these members and attributes is optional.
-ARRAYS: tuple[str, ...] = (
-    "idf",
-    "column_weights",
-    "stability",
-    "gram",
-    "shrinkage",
-    "column_counts",
+# The arrays that the group may hold beside W, H and the labels. Each is optional.
+ARRAYS = (
+    *("idf", "column_weights", "stability", "gram", "shrinkage", "column_counts"),
+    *("term_hashes", "term_counts"),
 )
-ARRAYS += ("term_hashes", "term_counts")
+# The group's optional attributes. One that is absent is read as None.
 NOTES = ("text", "summary", "origin", "n_passes", "names", "counted", "changes")
 
 

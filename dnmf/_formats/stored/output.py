@@ -17,7 +17,11 @@ from dnmf._formats.stored import saves, stage
 from dnmf._storage.failures import ConflictError
 from dnmf._storage.listing import Entry
 
-_DRAFT, _UNFINISHED = "draft", ".unfinished"
+# The name of the new file while it is being written, inside the job's stage (see `stage`).
+_DRAFT = "draft"
+# The suffix of a note beside the stage, which says that a command has begun to replace the output
+# and has not reached its end. The same command may then replace the output without --overwrite.
+_UNFINISHED = ".unfinished"
 
 
 @dataclass

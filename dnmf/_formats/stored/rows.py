@@ -17,8 +17,10 @@ from dnmf._kernels.survey import hash_dense
 from dnmf._threads import for_each_request
 from dnmf._types import Array
 
-_FEW_FILES = 10_000
+# The least and the greatest size of a stored chunk. Within these bounds, the size is chosen so that
+# the array has about `_FEW_FILES` chunks, each of which is a file.
 _CHUNK_BYTES = (1_000_000, 8_000_000)
+_FEW_FILES = 10_000
 
 
 @dataclass(frozen=True)

@@ -16,6 +16,7 @@ from dnmf._formats.stored import stage
 from dnmf._storage import listing
 from dnmf._storage.failures import ConflictError
 
+# The file in which zarr format 3 keeps a group's attributes. Replacing it commits a save.
 METADATA = "zarr.json"
 
 

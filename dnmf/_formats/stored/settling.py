@@ -18,7 +18,10 @@ from dnmf._formats.stored import saves, stage
 from dnmf._formats.stored.saves import METADATA, Save
 from dnmf._threads import for_each_request
 
-_KEY = re.compile(r"(.*/)?(zarr\.json|c(/\d+)*)")  # any other file is a stray one
+# Matches the files that belong to a zarr array or group: its metadata and its chunks. Any other
+# file is a stray one, and is neither counted nor copied.
+_KEY = re.compile(r"(.*/)?(zarr\.json|c(/\d+)*)")
+# The suffix of a file in which a job lists the objects that it is about to delete. See `_delete`.
 _NOTICE = ".deleting"
 
 

@@ -27,14 +27,20 @@ from dnmf._formats.places import Place
 from dnmf._storage import listing
 from dnmf._storage.failures import ConflictError
 
+# The folder that holds the stages. It lies inside an output that is a zarr group. For an output
+# that is a single file, it lies beside that file, and this is the end of its name.
 FOLDER = ".dnmf-next"
-NOTHING = "none"  # the version of an output that does not exist
-NAME = re.compile(r"(\w+)-[0-9a-f]{16}")  # the version that a stage began from, and a random part
+# The version of an output that does not exist yet.
+NOTHING = "none"
+# Matches a stage's name: the version of the output that its job began from, and a random part.
+NAME = re.compile(r"(\w+)-[0-9a-f]{16}")
 
+# Suffixes of names in `FOLDER`. The first marks a job's ticket, the file that is about to become
+# the head. The second marks a stage that has been renamed in order to be deleted.
 _TICKET, _REMOVED = ".ticket", ".removed"
+# Files inside a stage. The stage may be committed only while the first exists. Its job holds a lock
+# on the second while it lives, if the stage is on a local disk.
 _BEGUN, _LOCK = ".begun", ".lock"
-_FIRST_PAUSE, _LONGEST_PAUSE = 0.02, 2.0  # in seconds
-_ONE_REQUEST = 64e6  # bytes
 
 
 class State(NamedTuple):
@@ -151,6 +157,7 @@ class Stage:
         """
         if not self.slot.folder.allows_removal():
             return self._commit_without_deleting(draft)
+        first_pause, longest_pause = 0.02, 2.0  # in seconds
         for attempt in count():
             self.check()
             with suppress(FileNotFoundError):
@@ -158,7 +165,7 @@ class Stage:
             draft.size()  # raises if it is the draft that is missing, and not the ticket
             # Two jobs may remove each other's tickets. Pauses of unlike length let one through.
             time.sleep(
-                random.SystemRandom().random() * min(_FIRST_PAUSE * 2**attempt, _LONGEST_PAUSE)
+                random.SystemRandom().random() * min(first_pause * 2**attempt, longest_pause)
             )
         raise AssertionError
 
@@ -180,7 +187,9 @@ class Stage:
     def _commit_without_deleting(self, draft: Place) -> listing.Entry | None:
         """No ticket can be removed here, so the bucket is asked to refuse a second head."""
         head = self.slot.head
-        if self._base == NOTHING and draft.size() <= _ONE_REQUEST:
+        # The conditional write takes the whole file from memory, so it is only for a small one.
+        most_bytes = 64e6
+        if self._base == NOTHING and draft.size() <= most_bytes:
             try:
                 with head.reaching():
                     head.fs.pipe_file(head.path, draft.read_bytes(), mode="create")

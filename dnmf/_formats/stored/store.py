@@ -29,11 +29,8 @@ portable = on_use("dnmf._formats.stored.portable")
 
 Value = TypeVar("Value")
 
-STAGE = FOLDER
+# The format version that is written for each kind of group. Earlier versions can still be read.
 VERSIONS = {"model": 2, "matrix": 1}
-
-_LABELS_PER_CHUNK = 100_000
-_REREADS = 3  # of a group that is replaced while it is read
 
 
 def backend(place: Place, *, read_only: bool) -> Any:
@@ -62,6 +59,7 @@ def read(place: Place, kind: str, take: Callable[[Any, dict[str, Any]], Value]) 
 
     Whatever `take` leaves to be read later must be read inside `saves.unchanged`.
     """
+    rereads = 3  # A group that is replaced during the read is read again, up to this many times.
     for attempt in count():
         save = _of_kind(place, kind)
         try:
@@ -69,7 +67,7 @@ def read(place: Place, kind: str, take: Callable[[Any, dict[str, Any]], Value]) 
                 return take(_opened(place, save), save.manifest)
         except (ConflictError, ValueError, FileNotFoundError):
             # It may have been replaced, or only have been copied up from its stage.
-            if attempt == _REREADS or saves.current(place) == save:
+            if attempt == rereads or saves.current(place) == save:
                 raise
     raise AssertionError
 
@@ -114,7 +112,7 @@ def check_target(place: Place, kind: str) -> Output:
     """Refuse a place that is not ours to write, and note which save it holds."""
     output = Output.for_group(place)
     # Listed first, since another job's members appear only after its metadata.
-    is_taken = place.is_file() or bool(set(place.children()) - {STAGE})
+    is_taken = place.is_file() or bool(set(place.children()) - {FOLDER})
     noted = manifest(place)
     if noted.get("kind") != kind if noted else is_taken:
         raise ValueError(
@@ -192,7 +190,7 @@ def write_rows(array: Any, blocks: Iterable[Array]) -> None:
 
 
 def write_labels(group: Any, name: str, labels: Sequence[str], **attributes: Any) -> None:
-    step = min(len(labels), _LABELS_PER_CHUNK)
+    step = min(len(labels), 100_000)  # A chunk of that many labels takes a few megabytes.
     array = create(group, name, [len(labels)], [step], str, **attributes)
     for start in range(0, len(labels), step):
         array[start : start + step] = labels[start : start + step]
