@@ -24,8 +24,8 @@ if TYPE_CHECKING:
     from dnmf._records import Diagnosis, Record
     from dnmf._result import Result, compare, load
 
-# These are public too, but need extras, so `import *` leaves them out.
-_WITH_EXTRAS = ["NMF", "non_negative_factorization", "plot"]
+# `NMF`, `non_negative_factorization` and `plot` are public too. They need optional dependencies, so
+# `import *` leaves them out.
 __all__ = [
     "Comparison",
     "ConvergenceWarning",
@@ -44,6 +44,7 @@ __all__ = [
     "select_rank",
 ]
 
+# The module that defines each public name, from which `__getattr__` imports it on first use.
 _HOMES = {
     "Comparison": "_model.comparison",
     "Diagnosis": "_records",
@@ -74,4 +75,4 @@ def __getattr__(name: str) -> Any:
 
 
 def __dir__() -> list[str]:
-    return [*__all__, *_WITH_EXTRAS, "__version__"]
+    return [*{*__all__, *_HOMES}, "plot", "__version__"]

@@ -13,19 +13,14 @@ from dnmf._checks import one_of
 from dnmf._inputs.matrices import Input, as_input, is_lazy
 from dnmf._settings import Settings
 
-# These variants only fill in NNDSVD's zeros, which dnmf's solvers do not need.
-_STARTS = {None: "auto", "nndsvda": "nndsvd", "nndsvdar": "nndsvd"}
-_LOSSES = {"kullback-leibler": "kl", "itakura-saito": "is"} | {
-    name: name for name in ("frobenius", "kl", "is")
-}
-_AS_IN_FIT = ("tol", "max_iter", "random_state", "block_size", "max_time", "memory_limit")
-
 
 def objective(given: dict[str, Any]) -> dict[str, Any]:
     """The arguments that say what is minimized."""
     loss = given["beta_loss"]
     if isinstance(loss, str):
-        loss = _LOSSES[one_of("beta_loss", loss, tuple(_LOSSES))]
+        long_names = {"kullback-leibler": "kl", "itakura-saito": "is"}
+        one_of("beta_loss", loss, (*long_names, "frobenius", *long_names.values()))
+        loss = long_names.get(loss, loss)
     own = {name: given[name] for name in ("alpha_W", "alpha_H", "l1_ratio", "mask")}
     checked = Settings(1, loss=loss, **own)
     return {name: getattr(checked, name) for name in ("loss", *own)}
@@ -33,8 +28,9 @@ def objective(given: dict[str, Any]) -> dict[str, Any]:
 
 def for_fit(given: dict[str, Any], X: Any, W: Any, H: Any) -> dict[str, Any]:
     """All arguments but the matrix and its weights."""
-    own = *_AS_IN_FIT, "n_init", "fixed", "shrink"
-    found = objective(given) | {name: given[name] for name in own}
+    limits = "tol", "max_iter", "max_time", "memory_limit"
+    same_in_fit = *limits, "random_state", "block_size", "n_init", "fixed", "shrink"
+    found = objective(given) | {name: given[name] for name in same_in_fit}
     if given["solver"] == "cd" and found["loss"] != "frobenius":
         raise ValueError(
             f"solver='cd' is for the Frobenius loss only. For beta_loss={given['beta_loss']!r}, "
@@ -62,7 +58,8 @@ def _start(init: str | None, W: Any, H: Any) -> str | tuple[Any, Any]:
         if W is not None or H is not None:
             message = "When init!='custom', provided W or H are ignored. Set it to start from them."
             warnings.warn(message, RuntimeWarning, stacklevel=5)
-        return _STARTS.get(init, init or "auto")
+        # These variants only fill in NNDSVD's zeros, which dnmf's solvers do not need.
+        return "nndsvd" if init in {"nndsvda", "nndsvdar"} else init or "auto"
     if H is None:
         raise ValueError("init='custom' starts from the argument H, and from W if given. Pass H.")
     W, H = W if W is None or is_lazy(W) else factor(W, "W"), factor(H, "H")
