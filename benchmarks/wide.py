@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas
 import psutil
 import scipy.sparse
 from distributed import Client
@@ -161,5 +162,30 @@ def graph(folder: Path) -> None:
     table(header, map(row, ("fit", "fit_symmetric")))
 
 
+def communities(folder: Path, nodes: int = 10**7) -> None:
+    """A planted graph at r = 32 on two 2 GB workers, one of which is killed after the third pass."""
+    from sklearn.metrics import adjusted_rand_score
+
+    path, found = stores.planted_graph(folder, nodes), folder / "communities.parquet"
+    words = ["fit", path, "--symmetric", "-r", "32", "--workers", "2", "--memory-limit", "2GB"]
+    line, passes = [sys.executable, "-m", "dnmf", *words, "-o", found, "--overwrite"], 0
+    started = time.perf_counter()
+    with (
+        subprocess.Popen(line, stderr=subprocess.PIPE, text=True) as job,
+        peak_memory(job.pid) as peaks,
+    ):
+        for said in job.stderr:
+            print(said, end="", file=sys.stderr, flush=True)
+            passes += " Pass " in said
+            if " Pass 3:" in said:
+                time.sleep(20)
+                max(psutil.Process(job.pid).children(), key=lambda p: p.memory_info().rss).kill()
+    assert job.returncode == 0
+    seconds, nodes = time.perf_counter() - started, pandas.read_parquet(found).fillna(-1)
+    score = adjusted_rand_score(stores.community_of(nodes["node"].astype(int)), nodes["community"])
+    header = ["adjusted Rand index", "passes", "seconds", "driver, GB"]
+    table(header, [[f"{score:.4f}", passes, round(seconds), peaks["driver"]]])
+
+
 if __name__ == "__main__":
-    main(corpora, reads, kl, kl_reads, long_tail, killed, traffic, graph)
+    main(corpora, reads, kl, kl_reads, long_tail, killed, traffic, graph, communities)

@@ -43,7 +43,10 @@ class Result(Model):
     """
 
     def __getstate__(self) -> dict[str, Any]:
-        state = {**vars(self), "version": 1, "column_names": self._columns and list(self._columns)}
+        state = {**vars(self), "version": 1}
+        state["row_names"], state["column_names"] = (
+            x and list(x) for x in (self._rows, self._columns)
+        )
         if self._shrinkage is not None:
             state["version"] = _PICKLE_VERSION
         if isinstance(self._Ht, Blocks):
@@ -178,7 +181,7 @@ class Result(Model):
 
         It takes one pass over W, in bounded memory. Rows with a loading of zero are left out.
         """
-        return findings.scan_rows(self._W, self._Ht, count).top_rows(self.row_names)
+        return findings.scan_rows(self._W, self._Ht, count).top_rows(self._rows)
 
     def to_pandas(self) -> tuple[Any, Any]:
         """W and H as DataFrames with their labels. All of W is brought into memory.

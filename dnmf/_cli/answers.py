@@ -62,7 +62,7 @@ def components(result: Outline, count: int, by: str = "weight", found: Any = Non
         ]
     if found is not None:
         facts["shares"] = shares_of(found.masses).tolist()
-        facts["top_rows"] = found.top_rows(result.row_names)
+        facts["top_rows"] = found.top_rows(result._rows)
         for k, (share, names) in enumerate(zip(facts["shares"], facts["top_rows"], strict=True)):
             lines[k] += f"\n      {share:.1%} of the total; top rows: {printable(names)}"
     return facts, "\n".join([line, *lines])

@@ -42,7 +42,7 @@ def write_tables(model: Result, places: Mapping[str, Place]) -> None:
     # Every job begins with the same file, so that one which is refused there has written none.
     for name in sorted(places.keys() & {"W", "usages"}):
         blocks = stream(getattr(model, name))
-        exported.write(places[name], blocks, model.row_names, components, "row", model._row_ids)
+        exported.write(places[name], blocks, model._rows, components, "row", model._row_ids)
     if "communities" in places:
         write_communities(model, places["communities"])
     blocks = ((first, 0, block) for first, block in model._Ht.blocks())
@@ -51,7 +51,7 @@ def write_tables(model: Result, places: Mapping[str, Place]) -> None:
 
 def write_communities(model: Result, place: Place) -> int:
     """Each node's largest component and that one's share of it. A node with none has nulls."""
-    ids, names = model._row_ids, model.row_names
+    ids, names = model._row_ids, model._rows
 
     def table(first: int, U: Array) -> pyarrow.Table:
         rows, lacks = slice(first, first + len(U)), ~U.any(axis=1)

@@ -186,13 +186,14 @@ class Band:
     rows: slice
     place: str  # the rows, as a message names them
     reads: tuple[Any, ...]  # a `Read` or a `LateRead` of A, and one of any weights
-    reading: Reading  # turns the blocks that `reads` return into a panel
+    reading: Reading | str  # turns the blocks that `reads` return into a panel; or the key of that
     nbytes: int  # the estimated size of that panel
     carried: int  # the bytes of data from the driver that are pickled along with `reads`
 
     @property
     def inputs(self) -> frozenset[Key]:
-        return frozenset().union(*(read.inputs for read in self.reads))
+        own = [self.reading] if isinstance(self.reading, str) else []
+        return frozenset(own).union(*(read.inputs for read in self.reads))
 
     @property
     def in_memory(self) -> bool:
@@ -202,7 +203,8 @@ class Band:
     def read(self, inputs: Mapping[Key, Any]) -> tuple[Panel, Trace]:
         """Read the rows, and return them as a panel together with a record of what was seen."""
         blocks = [read(inputs, self.place) for read in self.reads]
-        panel = self.reading(self.rows, *blocks)
+        reading = inputs[self.reading] if isinstance(self.reading, str) else self.reading
+        panel = reading(self.rows, *blocks)
         trace = Trace(self.rows.start, self.rows.stop)
         if self.in_memory:
             return panel, trace

@@ -105,7 +105,9 @@ class Cluster(Running):
         batch = self._add_runs(attempt, todo)
 
         def leaves(group: range) -> Leaves:
-            return Leaves([lockers[i] for i in group], [attempt.home(i).name for i in group])
+            return Leaves(
+                [attempt.runs[i][0] for i in group], [attempt.home(i).name for i in group]
+            )
 
         batch.add_later(partial(attempt.tree.add, {group: leaves(group) for group in groups}))
         tops = {group: attempt.tree.tops(batch, group) for group in groups}
@@ -177,13 +179,13 @@ class Cluster(Running):
             self._place(layout)
             lockers = self._lockers(attempt.kind)
             if lost := [unit for unit in units if attempt.lacks(unit, lockers)]:
-                self._submit(self._add_runs(attempt, lost), [lockers[unit] for unit in lost])
+                self._submit(self._add_runs(attempt, lost), [attempt.runs[i][0] for i in lost])
             homes = [attempt.home(unit) for unit in units]
             (call, block), hosts = item, list(dict.fromkeys(homes))
             home, parcel = hosts[number % len(hosts)], Parcel(call)
             copies = self._copies_for(parcel, [home])[home.name]
             self._per_batch["step"] = sent = self._scatter("step", parcel, home)
-            batch, outputs = self._batch(), [lockers[unit] for unit in units]
+            batch, outputs = self._batch(), [attempt.runs[i][0] for i in units]
             terms = tree.add_block(
                 call, Leaves(outputs, [attempt.runs[i][1] for i in units]), batch
             )

@@ -1,13 +1,16 @@
 """Sizing A and a job's working copies, and cutting A into partitions for some hosts."""
 
 import logging
+import uuid
 from dataclasses import replace
 from functools import partial
 from itertools import chain
 from typing import Any
 
 import numpy as np
+from dask.task_spec import DataNode
 
+from dnmf._engine import sums
 from dnmf._engine.bands import Band, place_of
 from dnmf._engine.block import ONE_BLOCK
 from dnmf._engine.factor import Blocking, block_height
@@ -63,6 +66,11 @@ class Cutter:
         self.footprint = whole.in_blocks(height, n) if height < n else whole
         driver.check(self.footprint, 0, needs.whole_for)
         persisted = sum(scheduler.held.get(key, sizes.chunk) for key in source.inputs)
+        self._sent_reading: Reading | str = reading
+        if scheduler.client and sums.nbytes(vars(reading)) > 1e6:
+            # Its arrays are as long as a row of A, so it is sent once and not with each partition.
+            self._sent_reading = key = f"dnmf-reading-{uuid.uuid4().hex}"
+            scheduler.hold({key: DataNode(key, reading)}, [key])
         self._is_sent = source.on_driver or 2 * persisted >= sizes.total
 
     @property
@@ -143,7 +151,7 @@ class Cutter:
     ) -> Partition:
         """Of A, or of a dense array that is given beside it, with bands between these rows."""
         sources, reading = (
-            ([given], Reading(self.dtype)) if given else (self._sources, self._reading)
+            ([given], Reading(self.dtype)) if given else (self._sources, self._sent_reading)
         )
 
         def band(rows: slice, size: float) -> Band:

@@ -97,11 +97,18 @@ def deferring(height: int, in_memory: float) -> Callable[[Any], Any]:
     return lambda term: sums.replaced(term, TransposedProduct, deferred)
 
 
-def left_behind(total: Any, stay: list[Deferred]) -> Any:
-    """Return a partition's total without its stashed terms, which are moved to `stay`."""
+def left_behind(total: Any, stay: list[Deferred], height: int) -> Any:
+    """Return a partition's total without its deferred terms, which are moved to `stay`.
+
+    The total lies on its worker until the next pass. So its arrays that are longer than a block,
+    such as the squares of all columns, wait on the disk until they are added up.
+    """
 
     def slot(terms: Deferred) -> Deferred:
         stay.append(terms)
         return Deferred(slot=len(stay) - 1)
 
-    return sums.replaced(total, Deferred, slot)
+    def stashed(array: Array) -> Any:
+        return Scratch(0).put(array) if len(array) > height else array
+
+    return sums.replaced(sums.replaced(total, Deferred, slot), np.ndarray, stashed)

@@ -246,7 +246,10 @@ def run(
         len(new.sample),
         new.sample[: scope.brought],
     )
-    return Output((left_behind(total, new.deferred) if scope.is_remote else total, [report]), new)
+    return Output(
+        (left_behind(total, new.deferred, scope.height) if scope.is_remote else total, [report]),
+        new,
+    )
 
 
 def sample_of(partition: Partition, number: int, drawn: Output) -> Partition:

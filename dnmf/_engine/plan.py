@@ -94,7 +94,8 @@ class Plan:
         efficient = max(
             _PANEL_LOAD, _PANEL_FACTORS * footprint.factor, load[-1] * _PANEL_ROWS / sizes.rows[-1]
         )
-        panel, count = min(efficient, room / 8), threads * each
+        # Where H is in blocks each panel opens them all, so it may take more of the room.
+        panel, count = min(efficient, room / (4 if footprint.lookup else 8)), threads * each
         fewest = 1 if sizes.exact else min(len(sizes.rows) - 1, _GUESSED_BANDS)
         bands = count * math.ceil(max(load[-1] / panel, fewest) / count)
         edges = np.interp(np.linspace(0, load[-1], bands + 1), load, sizes.rows)

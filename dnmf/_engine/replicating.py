@@ -35,7 +35,7 @@ class Replicating(Loading):
             earlier, under_way = under_way, self._copy(block, hosts)
             # A block waits in memory until each host has stored it, so only two may be on the way.
             while not self._wait(earlier, TICK):
-                self._workers.look()
+                self._workers.look(with_lockers=False)
                 if not all(map(self._is_sound, earlier)):
                     raise LostError("a worker was lost with a block of H")
         return {

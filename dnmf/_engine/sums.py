@@ -15,6 +15,7 @@ import numpy as np
 from dnmf._engine.panels import TransposedProduct
 from dnmf._kernels.sparse import Strips
 from dnmf._kernels.workspace import Workspace
+from dnmf._storage.scratch import Stash
 from dnmf._threads import over_slabs
 from dnmf._types import Array
 
@@ -40,7 +41,7 @@ def combine(totals: Sequence[Any], block: int = 0, blocks: int = 1) -> Any:
 
     One of several `blocks` has its share of each matrix's rows. The first has all else too.
     """
-    totals = [total for total in totals if total is not None]
+    totals = [x.get()[0] if isinstance(x, Stash) else x for x in totals if x is not None]
     if not totals:
         return None
     if isinstance(totals[0], tuple):

@@ -37,7 +37,7 @@ class Features:
     frequencies: Frequencies = field(default_factory=Frequencies)
 
 
-@expands("column_names")
+@expands("row_names", "column_names")
 @dataclass(frozen=True, eq=False)
 class Matrix:
     """A lazy matrix with its labels, as `dnmf.read` returns it and `dnmf.fit` takes it.
@@ -70,8 +70,13 @@ class Matrix:
                     f"There are {len(names)} {name} for {length} {name.split('_')[0]}s. "
                     "Give one label for each."
                 )
-            if not (axis and isinstance(names, Labels)):
+            if not isinstance(names, Labels):
                 object.__setattr__(self, name, list(map(str, names)))
+
+    @property
+    def _rows(self) -> Any:
+        """`row_names` as they are kept: a list, or `Labels` if there are very many."""
+        return vars(self)["row_names"]
 
     @property
     def _columns(self) -> Any:

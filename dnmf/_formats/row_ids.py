@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from contextlib import suppress
 from typing import Any, NamedTuple
 
+from dnmf._formats.labels import in_arrow
 from dnmf._lazy import on_use
 
 pyarrow, compute = on_use("pyarrow"), on_use("pyarrow.compute")
@@ -19,7 +20,7 @@ def restored(labels: Sequence[str] | None, key: dict[str, Any] | None) -> RowIds
     """`key` has the column's "name" and Arrow "type". A file such as CSV has no types."""
     if labels is None or key is None:
         return None
-    ids = text = pyarrow.array(labels, pyarrow.string())
+    ids = text = in_arrow(labels).cast(pyarrow.string()).combine_chunks()
     with suppress(ValueError, NotImplementedError):  # what its text cannot give back stays text
         if key["type"] is None:
             numbers = text.cast(pyarrow.int64())

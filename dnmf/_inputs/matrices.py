@@ -26,8 +26,8 @@ da = on_use("dask.array")
 class Input:
     array: Any  # Dask, NumPy, SciPy or pydata/sparse
     lazy: bool  # whether W is to be a Dask array
-    row_names: list[str] | None = None
-    column_names: Any = None  # a list, or `Labels`
+    row_names: Any = None  # a list, or `Labels` if there are very many
+    column_names: Any = None  # likewise
     idf: Array | None = None  # as in `Matrix`
     text: dict[str, Any] | None = None
     origin: dict[str, Any] | None = None  # as in `Traced`
@@ -93,7 +93,7 @@ def _as_input(
             from dnmf._formats.readers.corpus.matching import for_model
 
             matrix = for_model(matrix, model, purpose)
-        labels, text = (matrix.row_names, matrix._columns), (matrix._idf, matrix._text)
+        labels, text = (matrix._rows, matrix._columns), (matrix._idf, matrix._text)
         found = Input(matrix.data, lazy, *labels, *text, frequencies=matrix._frequencies)
     elif _is_array(A):
         found = Input(A, lazy)

@@ -7,8 +7,23 @@ from typing import Any
 
 import numpy as np
 
-from dnmf._kernels.jit import kernel
+from dnmf._kernels.jit import inlined, kernel
+from dnmf._kernels.simd import prefetch_at
 from dnmf._types import Array
+
+_AHEAD = 8  # rows are picked at random, so those for so many turns later are fetched meanwhile
+
+
+@inlined
+def _fetch_ahead(rows: Any, later: int, sooner: int) -> None:
+    """Fetch where one row begins, and the entries of another whose beginning has been fetched."""
+    counts, components, values, starts = rows
+    prefetch_at(starts, later)
+    prefetch_at(counts, later)
+    start = starts[np.uintp(sooner)]
+    prefetch_at(components, start)
+    for q in range(0, counts[np.uintp(sooner)] + 8, 16):
+        prefetch_at(values, start + q)
 
 
 @kernel
@@ -26,8 +41,9 @@ def pack(X: Array, counts: Array, components: Array, values: Array) -> None:
 @kernel
 def unpack(rows: Any, numbers: Array, scale: Array, out: Array) -> None:
     """Fill `out` with the rows of these numbers, each component times its scale."""
-    counts, components, values, starts = rows
+    (counts, components, values, starts), last = rows, len(numbers) - 1
     for i in range(len(numbers)):
+        _fetch_ahead(rows, numbers[min(i + 2 * _AHEAD, last)], numbers[min(i + _AHEAD, last)])
         start, own = np.uintp(starts[numbers[i]]), out[i]
         for k in range(len(scale)):
             own[k] = 0
@@ -87,9 +103,16 @@ def add_products(targets: Array, sources: Array, data: Array, rows: Any, out: Ar
 
     With A's rows as the targets that is A Hᵀ, and with its columns AᵀW.
     """
-    counts, components, values, starts = rows
+    (counts, components, values, starts), r, last = rows, out.shape[1], len(data) - 1
     for p in range(len(data)):
+        _fetch_ahead(rows, sources[min(p + 2 * _AHEAD, last)], sources[min(p + _AHEAD, last)])
+        for k in range(0, min(r, 64), 8):
+            prefetch_at(out, targets[min(p + _AHEAD, last)] * r + k)
         source, value, total = np.uintp(sources[p]), np.float64(data[p]), out[targets[p]]
         start = np.uintp(starts[source])
-        for q in range(start, start + np.uintp(counts[source])):
-            total[components[q]] += value * values[q]
+        if counts[source] == r:  # a full row needs no indices, so this loop is vectorized
+            for k in range(np.uintp(r)):
+                total[k] += value * values[start + k]
+        else:
+            for q in range(start, start + np.uintp(counts[source])):
+                total[components[q]] += value * values[q]

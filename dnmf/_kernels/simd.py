@@ -186,14 +186,29 @@ def prefetch(typing: Any, like: Any, array: Any, offset: Any) -> Any:
     """Ask for the cache lines of a vector, which may lie outside the array."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, _INDEX, _INDEX, _INDEX])
-        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
         addresses = _pointers(context, builder, array, args[1], args[2], like)
         for address in addresses[:: CACHE_LINE // REGISTER_BYTES]:
-            line = builder.bitcast(address, cgutils.voidptr_t)
-            builder.call(function, [line, _INDEX(0), _INDEX(3), _INDEX(1)])
+            _fetch(builder, address)
 
     return types.void(like, array, types.intp), emit
+
+
+@intrinsic
+def prefetch_at(typing: Any, array: Any, offset: Any) -> Any:
+    """Ask for the cache line of one entry of a flat array of any type, which may lie outside it."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        data = context.make_array(array)(context, builder, args[0]).data
+        _fetch(builder, builder.gep(data, [args[1]]))
+
+    return types.void(array, types.intp), emit
+
+
+def _fetch(builder: Any, address: Any) -> None:
+    kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, _INDEX, _INDEX, _INDEX])
+    function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+    line = builder.bitcast(address, cgutils.voidptr_t)
+    builder.call(function, [line, _INDEX(0), _INDEX(3), _INDEX(1)])
 
 
 def _larger(builder: Any, left: Any, right: Any) -> Any:

@@ -17,7 +17,7 @@ from dnmf._settings import Settings, masks_nan, real_number
 from dnmf._types import Array
 
 
-@expands("H", "column_names")
+@expands("H", "row_names", "column_names")
 @dataclass(frozen=True, eq=False, repr=False)
 class Model(Outline):
     @property

@@ -55,6 +55,11 @@ class Outline:
         return cls(found.W, H, **labels, **facts, **extras)
 
     @property
+    def _rows(self) -> Any:
+        """`row_names` as they are kept: a list, or `Labels` if there are very many."""
+        return vars(self).get("row_names")
+
+    @property
     def _columns(self) -> Sequence[str] | None:
         """`column_names` as they are kept."""
         return vars(self).get("column_names")
@@ -75,7 +80,7 @@ class Outline:
 
     @property
     def _row_ids(self) -> RowIds | None:
-        return restored(self.row_names, (self._origin or {}).get("rows"))
+        return restored(self._rows, (self._origin or {}).get("rows"))
 
     @property
     def _ranking(self) -> str:

@@ -73,7 +73,7 @@ def as_stored(model: Model) -> Stored:
     facts["history"] = [asdict(record) for record in model.history]
     extras = {name: getattr(model, field_of(name)) for name in (*ARRAYS, *NOTES)}
     checksum = getattr(model._W, "checksum", None)
-    return Stored(model._W, model._Ht, model.row_names, model._columns, facts, extras, checksum)
+    return Stored(model._W, model._Ht, model._rows, model._columns, facts, extras, checksum)
 
 
 def save(model: Model, place: Place) -> None:

@@ -76,7 +76,7 @@ def fit(whole: Problem, init: Init, watch: Watch, ending: Ending | None) -> Run:
     widens = is_sampled and bool(sizing.few_columns(whole, whole.survey.column_squares))
     price = 1 if engine.placement.holds_all and engine.blocking.is_whole and not widens else READ
     if widens:
-        # Under least squares the other columns follow from W at once. Under KL they take many passes.
+        # Under least squares the other columns follow from W at once. Under KL they take long.
         levels = () if whole.loss.is_quadratic else None
         stop = replace(stop, price=price, read_price=price, sample_levels=levels, first_end=2)
     elif last:
@@ -95,7 +95,8 @@ def fit(whole: Problem, init: Init, watch: Watch, ending: Ending | None) -> Run:
         ending = replace(ending, new_writer=None)
     # Moves are tried on the samples if there are any, where they cost little. A given start keeps
     # the meaning of its components, and a textbook method its course.
-    moves = settings.accelerate and isinstance(init, str) and not is_sampled
+    is_ours = isinstance(init, str) or settings.symmetric == "arknls"
+    moves = settings.accelerate and is_ours and not is_sampled
     stage = Stage(stop, moves=moves, race_price=price, ending=ending)
     return leader(stage.run(whole, begun, watch))
 

@@ -164,7 +164,7 @@ class Reader:
         matrix = transposed(matrix) if transpose else matrix
         if isinstance(source, str | os.PathLike | Place):
             matrix = traced(matrix, input=place.name)
-        if heard.row_key and matrix.row_names and not transpose:
+        if heard.row_key and matrix._rows and not transpose:
             matrix = traced(matrix, rows=heard.row_key)
         shape = " x ".join(f"{side:,}" for side in matrix.data.shape) + ", transposed" * transpose
         summary = "; ".join([f"Read {name} as {kind}: {shape}", *heard.facts])

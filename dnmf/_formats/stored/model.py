@@ -113,7 +113,7 @@ def read(place: Place) -> Stored:
     def take(group: Any, noted: dict[str, Any]) -> Stored:
         found, members = outline.of_group(place, group, noted), noted["inventory"]
         with damage_reported(place):
-            rows = labels.strings(group["row_names"][:]) if "row_names" in members else None
+            rows = labels.read(group["row_names"]) if "row_names" in members else None
             W = _lazy_W(place, group) if noted["lazy_W"] else group["W"][:]
             return replace(found, W=W, Ht=_read_Ht(group["H"]), row_names=rows)
 
