@@ -1,4 +1,4 @@
-"""One answer wherever a fit runs: random settings on awkward data, fitted in five ways."""
+"""One answer wherever a fit runs: random settings on awkward data, fitted in six ways."""
 
 import logging
 import sys
@@ -21,6 +21,7 @@ from dask.system import CPU_COUNT
 import dnmf
 from benchmarks import data
 from benchmarks.harness import apart, main, table, workers
+from dnmf._engine.cutting import Cutter
 from dnmf._engine.placement import Keeps, Placement
 
 CASES = 300
@@ -146,6 +147,15 @@ def no_room_for_W() -> Iterator[None]:
     assert seen
 
 
+@contextmanager
+def in_blocks(height: int) -> Iterator[None]:
+    """Have the engine cut H into blocks of so many columns, as it does a far wider one."""
+    with mock.patch.object(Cutter, "_block_height", return_value=height), plans() as seen:
+        yield
+    assert all(" blocks" in line for line in seen)
+    assert seen
+
+
 def _streamed(case: Case) -> Any:
     """Under a budget of a few times its chunks, or the least that holds H."""
     A = case.A
@@ -164,11 +174,13 @@ def _streamed(case: Case) -> Any:
             return result
 
 
-def five_ways(case: Case, client: Any) -> dict[str, Any]:
+def six_ways(case: Case, client: Any) -> dict[str, Any]:
     found = {"in memory": case.fit(), "streamed from a sample": _streamed(case)}
     with no_room_for_W():
         found["no room for W"] = case.fit()
     found["on workers"] = case.fit(case.chunked(2), client=client)
+    with in_blocks(8 if case.A.shape[1] < 100 else 64 if case.A.shape[1] < 1000 else 4096):
+        found["H in small blocks"] = case.fit()
     with tempfile.TemporaryDirectory() as folder:
         case.fit(checkpoint=folder, callback=lambda record: record.iteration == case.interrupted_at)
         found["resumed"] = case.fit(checkpoint=folder)
@@ -179,7 +191,7 @@ class Outcome(NamedTuple):
     label: str
     loss: Any
     way: str
-    excess: float  # over the best objective of the five ways
+    excess: float  # over the best objective of the six ways
     gain: float | None  # of going on after a stop by `tol`, where that was tried
     is_its_turn: bool  # else that was tried because it ended high
 
@@ -191,7 +203,7 @@ class Outcome(NamedTuple):
 
 def outcomes(case: Case, client: Any, turn: int) -> list[Outcome]:
     """It goes on from each fit that is over the margin, and from the one whose turn it is."""
-    found, rows = five_ways(case, client), []
+    found, rows = six_ways(case, client), []
     best = min(result.objective for result in found.values())
     for number, (way, result) in enumerate(found.items()):
         excess = result.objective / best - 1
@@ -209,7 +221,7 @@ def _share(first: int, step: int) -> list[Outcome]:
         for seed in range(first, CASES, step):
             case = drawn(seed, _REAL[seed // 23 % 3] if seed % 23 == 22 else None)
             rows += outcomes(case, client, seed // 5)
-            print(*rows[-5:], sep="\n", file=sys.stderr, flush=True)
+            print(*rows[-6:], sep="\n", file=sys.stderr, flush=True)
     return rows
 
 

@@ -12,6 +12,7 @@ import numpy as np
 import psutil
 import zarr
 from distributed import Client
+from dnmf._losses.touched import Touched
 from threadpoolctl import threadpool_limits
 
 import dnmf
@@ -25,7 +26,6 @@ from dnmf._engine.packed import as_array, as_packed
 from dnmf._engine.panels import TransposedProduct, as_panel
 from dnmf._kernels.workspace import Workspace
 from dnmf._losses import loss_of
-from dnmf._losses.touched import Touched
 from dnmf._solvers import arknls
 from dnmf._solvers.base import Penalty, Sweeps
 from dnmf._solvers.exact import Exact

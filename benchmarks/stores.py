@@ -182,7 +182,7 @@ def community_of(nodes: Any) -> Any:
 
 @_kept
 def planted_graph(path: Path, nodes: int) -> None:
-    """Converted from a list of edges. A node has 16 on average, of which 90% stay in its community."""
+    """Converted from a list of edges. A node has about 16, of which 90% stay in its community."""
     rng, listed = np.random.default_rng(0), path.with_suffix(".parquet")
     schema = pyarrow.schema({"source": pyarrow.int32(), "target": pyarrow.int32()})
     with pyarrow.parquet.ParquetWriter(listed, schema) as file:

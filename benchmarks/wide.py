@@ -163,7 +163,7 @@ def graph(folder: Path) -> None:
 
 
 def communities(folder: Path, nodes: int = 10**7) -> None:
-    """A planted graph at r = 32 on two 2 GB workers, one of which is killed after the third pass."""
+    """A planted graph at r = 32 on two 2 GB workers, one of which is killed in the fourth pass."""
     from sklearn.metrics import adjusted_rand_score
 
     path, found = stores.planted_graph(folder, nodes), folder / "communities.parquet"

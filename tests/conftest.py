@@ -73,22 +73,21 @@ def run(capsys):
 
 
 @pytest.fixture
-def small_blocks(monkeypatch):
-    """At r = 6, 300 columns stand for all, a block has 256, and all of them wait on disk."""
+def few_columns(monkeypatch):
+    """At r = 6, a sample of 300 columns stands for all."""
     monkeypatch.setattr("dnmf._run.sizing.SMALL_RANK", 1)
     monkeypatch.setattr("dnmf._run.sizing._WIDE", 50)
     monkeypatch.setattr("dnmf._run.sizing._WORTH_A_SAMPLE", 0)
-    monkeypatch.setattr("dnmf._engine.factor.BLOCK_BYTES", 256 * 6 * 8)
-    monkeypatch.setattr("dnmf._formats.labels.AT_ONCE", 1500)
-    monkeypatch.setattr("dnmf._storage.scratch.IN_MEMORY_BYTES", 0)
 
 
 @pytest.fixture
-def cramped(monkeypatch):
-    """No process has room for all of H."""
+def cramped(monkeypatch, few_columns):
+    """No process has room for an H of over 200 kB. At r = 6 a block has 512 columns."""
     needs = Host.for_factors
 
     def inflated(host, footprint, *counts):
         return needs(host, footprint, *counts) + 10**15 * (footprint.factor > 200_000)
 
     monkeypatch.setattr(Host, "for_factors", inflated)
+    monkeypatch.setattr("dnmf._engine.factor.BLOCK_BYTES", 512 * 8 * 8)
+    monkeypatch.setattr("dnmf._formats.labels.AT_ONCE", 1500)

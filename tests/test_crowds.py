@@ -21,7 +21,7 @@ from benchmarks.crowd import crowd, sleepy
 from dnmf._engine import engine
 from dnmf._engine.placement import Keeps, Placement
 from dnmf._engine.remote import Remote
-from dnmf._run import plan, progress
+from dnmf._run import plan, progress, sizing
 
 ROWS = 200
 A = tall(0, ROWS)
@@ -38,7 +38,7 @@ def shared():
 @pytest.fixture
 def of(shared, monkeypatch):
     """Gives a crowd of so many new workers. Their process has loaded its kernels already."""
-    monkeypatch.setattr(plan, "_WORTH_A_SAMPLE", 0)
+    monkeypatch.setattr(sizing, "_WORTH_A_SAMPLE", 0)
 
     def renewed(*sizes, **named):
         shared.clear()

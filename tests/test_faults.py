@@ -19,7 +19,7 @@ from support import chunked, cluster_client, corpus, planted, true_error, wait_u
 import dnmf
 from dnmf._cli.clusters import local_cluster
 from dnmf._engine.cluster import Cluster
-from dnmf._engine.packed import Packed
+from dnmf._engine.cutting import Cutter
 
 A = planted(4000, 80, noise=0.3)
 OPTIONS = {"max_iter": 25, "tol": 0}
@@ -81,15 +81,14 @@ def test_a_worker_killed_at_any_moment(delay, client, caplog):
     ("owner", "step", "call"),
     [
         (Cluster, "by_blocks", 1),
-        (Cluster, "_shelve", 3),
-        (Cluster, "_shelve", 7),
-        (Packed, "only", 7),
+        (Cluster, "_submit_with_copies", 3),
+        (Cluster, "_copy", 3),
+        (Cluster, "_copy", 25),
     ],
-    ids=["before the blocks", "at the first", "amid them", "while H is sent"],
+    ids=["before the blocks", "amid them", "while H is sent", "while it is passed on"],
 )
 def test_a_worker_killed_in_a_fit_by_blocks(loss, owner, step, call, client, tmp_path, monkeypatch):
-    monkeypatch.setattr("dnmf._run.plan._WIDE", 8)
-    monkeypatch.setattr("dnmf._engine.packed.BLOCK_BYTES", 1024 * 6 * 8)
+    monkeypatch.setattr(Cutter, "_block_height", lambda *_: 2048)
     wide, calls, usual = corpus(3000), count(1), getattr(owner, step)
 
     def deadly(*arguments):
@@ -97,12 +96,13 @@ def test_a_worker_killed_in_a_fit_by_blocks(loss, owner, step, call, client, tmp
             kill_a_worker(client)
         return usual(*arguments)
 
-    options = {"loss": loss, "max_iter": 3, "tol": 0}
-    expected = dnmf.fit(wide, 6, **options)
+    start = dnmf.fit(wide, 6, loss=loss, max_iter=2, tol=0)
+    options = {"loss": loss, "init": start, "max_iter": 3, "tol": 0}
+    expected = dnmf.fit(chunked(wide, (375, -1)), 6, client=client, **options)
     monkeypatch.setattr(owner, step, deadly)
     result = dnmf.fit(chunked(wide, (375, -1)), 6, client=client, output=tmp_path / "m", **options)
     assert next(calls) > call
-    assert result.loss == pytest.approx(expected.loss, rel=1e-3)
+    assert result.loss == pytest.approx(expected.loss, rel=1e-3 if loss == "kl" else 1e-9)
     assert result.relative_error == pytest.approx(true_error(wide.toarray(), result))
 
 

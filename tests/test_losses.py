@@ -263,3 +263,16 @@ def test_weights_may_share_tasks_with_the_matrix():
     B = X / X.sum(axis=0)
     expected = dnmf.fit(dense(B), 5, weights=dense(B / B.max()), **FEW)
     np.testing.assert_allclose(dnmf.fit(B, 5, weights=B / B.max(), **FEW).H, expected.H, atol=1e-7)
+
+
+@pytest.mark.parametrize("kind", ["columns", "rows"])
+@pytest.mark.parametrize("least", [1e-11, 1e-22])
+def test_faint_values_count_under_the_itakura_saito_loss_in_float32_too(kind, least):
+    rng, fall = np.random.default_rng(0), np.geomspace(1e-3, least, 60)
+    A = (rng.random((60, 3)) @ rng.random((3, 60))) * rng.gamma(100, 0.01, (60, 60))
+    plain = dnmf.fit(A, 3, loss="is").loss  # this loss does not depend on such scales
+    A = (A * (fall if kind == "columns" else fall[:, None])).astype("f4")
+    result = dnmf.fit(A, 3, loss="is")
+    ratio = A / (result.W.astype(float) @ result.H)
+    assert result.loss == pytest.approx((ratio - np.log(ratio) - 1).sum(), rel=1e-4)
+    assert result.loss < 1.05 * plain

@@ -47,20 +47,21 @@ def test_neither_a_nor_w_is_ever_whole_in_memory(tmp_path):
 
 
 def test_what_cannot_fit_is_refused_with_its_size():
-    with pytest.raises(ValueError, match=r"H takes 512 MB.*limit of 1 GB"):
-        dnmf.fit(
-            da.ones((10**6, 10**6), dtype="f4", chunks=(10, -1))[:200], 120, memory_limit="1GB"
-        )
+    wide = da.ones((10**6, 10**6), dtype="f4", chunks=(10, -1))[:200]
+    with pytest.raises(ValueError, match=r"H takes 2.05 GB.*limit of 1 GB.*not with solver='joint"):
+        dnmf.fit(wide, 120, solver="joint-pg", memory_limit="1GB")
+    with pytest.raises(ValueError, match=r"least block of H takes.*limit of 30 MB"):
+        dnmf.fit(wide, 120, memory_limit="30MB")
     with pytest.raises(ValueError, match=r"chunk of the input takes 4 GB.*limit of 1 GB"):
         dnmf.fit(da.ones((10**6, 1000), dtype="f4", chunks=-1), 5, memory_limit="1GB")
 
 
 @pytest.mark.parametrize("loss", ["frobenius", "kl"])
 def test_the_limit_that_a_refusal_asks_for_is_enough_and_not_much_more(loss):
-    """The columns are as many as Reuters has, where blocks would take far more than all of H."""
+    """The columns are as many as Reuters has."""
     A, options = corpus(300, 19_000).astype("f4"), {"loss": loss, "max_iter": 1, "tol": 0}
     with pytest.raises(ValueError, match="raise the limit to") as refusal:
-        dnmf.fit(A, 10, memory_limit="10MB", **options)
+        dnmf.fit(A, 10, memory_limit="0.5MB", **options)
     asked = 1e6 * float(re.search(r"raise the limit to ([\d.]+) MB", str(refusal.value))[1])
     assert dnmf.fit(A, 10, memory_limit=int(asked), **options).n_iter == 1
     with pytest.raises(ValueError, match="raise the limit to"):

@@ -17,7 +17,7 @@ SPECTRA = spectra(1000, 50, 3, seed=0)
 
 
 @pytest.mark.parametrize("seed", seeds(3, 6))
-def test_five_ways_give_one_answer(seed, client):
+def test_six_ways_give_one_answer(seed, client):
     found = answers.outcomes(answers.drawn(seed), client, seed)
     assert not [each for each in found if each.fails]
 
@@ -120,24 +120,15 @@ def test_a_masked_fit_has_no_cliff_in_its_rank(shape):
 
 
 @pytest.mark.parametrize("fixed", [False, True])
-def test_a_masked_fit_takes_its_components_in_groups_where_memory_is_short(fixed):
+def test_a_masked_fit_goes_by_blocks_where_its_gram_matrices_do_not_fit(fixed):
     A = with_gaps(60, 1500, 12)
     options = {"alpha_W": 1e-3, "fixed": np.nan_to_num(A[:2])} if fixed else {}
     roomy = dnmf.fit(A, 12, mask="nan", **options)
-    cramped = dnmf.fit(A, 12, mask="nan", memory_limit="10MB", max_iter=600, **options)
+    with plans() as seen:
+        cramped = dnmf.fit(A, 12, mask="nan", memory_limit="10MB", **options)
+    assert "blocks" in seen[0]
     assert cramped.converged
-    assert cramped.n_iter > roomy.n_iter
-    start = {"init": (None, np.random.default_rng(0).random((12, 1500))), "accelerate": False}
-    changed = [
-        (
-            start["init"][1].astype("f4")
-            != dnmf.fit(A, 12, mask="nan", memory_limit="10MB", max_iter=n, tol=0, **start).H
-        ).any(axis=1)
-        for n in (1, 2)
-    ]
-    assert [each.sum() for each in changed] == [6, 12]
-    assert cramped.objective == pytest.approx(roomy.objective, rel=0.01)
-    assert cramped.history[-1].objective == pytest.approx(cramped.objective, rel=5e-3)
+    assert cramped.objective == pytest.approx(roomy.objective, rel=1e-3)
 
 
 @pytest.mark.parametrize(

@@ -1,31 +1,34 @@
-"""A model whose H is packed, and whose labels are compact: stored, and read out by blocks."""
+"""A model whose H is in blocks, and whose labels are compact: stored, and read out by blocks."""
 
 import json
 import os
 import pickle
+from functools import partial
 
 import numpy as np
 import pandas
 import pytest
+import scipy.sparse
 from support import corpus
 
 import dnmf
 from dnmf._cli.main import main
-from dnmf._engine import packed
-from dnmf._engine.packed import Packed, as_array, as_packed
+from dnmf._engine.factor import Blocking, Blocks
+from dnmf._engine.panels import as_panel
 from dnmf._formats import labels
+from dnmf._formats.stored import factors
 
 R = 6
 A = corpus(3000)
 NAMES = [f"word {j}" for j in range(A.shape[1])]
-pytestmark = pytest.mark.usefixtures("small_blocks")
+pytestmark = pytest.mark.usefixtures("cramped")
 
 
 @pytest.fixture
 def never_whole(monkeypatch):
     """Gives a function that returns H all the same."""
-    expanded = Packed.expanded
-    monkeypatch.setattr(Packed, "expanded", lambda _: pytest.fail("H was expanded."))
+    expanded = Blocks.expanded
+    monkeypatch.setattr(Blocks, "expanded", lambda _: pytest.fail("H was expanded."))
     monkeypatch.setattr(labels.Labels, "expanded", lambda _: pytest.fail("Labels were listed."))
     return lambda result: expanded(result._Ht)
 
@@ -35,15 +38,20 @@ def test_a_packed_factor_acts_as_its_array(r, dtype):
     rng = np.random.default_rng(0)
     X = (rng.random((700, r)) * (rng.random((700, r)) < 0.3)).astype(dtype)
     X[5], scale, numbers = 1, rng.random(r) + 0.5, np.array([699, 5, 300, 5, 0])
-    factor, X = as_packed(X) * scale, X * scale
-    for each in (factor, pickle.loads(pickle.dumps(factor)), Packed.from_arrays(factor.arrays())):
-        np.testing.assert_allclose(as_array(each), X, rtol=1e-6)
-        np.testing.assert_allclose(each[numbers], X[numbers], rtol=1e-6)
-        np.testing.assert_allclose(each.moments.gram, X.T @ X, rtol=1e-6)
-        np.testing.assert_allclose(each.moments.sums, X.sum(axis=0), rtol=1e-6)
-    marks = rng.random(700) < 0.2
-    np.testing.assert_allclose(as_array(factor.only(marks)), X * marks[:, None], rtol=1e-6)
-    assert factor.nbytes == 0
+    factor, X = Blocking(700, X.dtype, 64).of(X).scaled(scale), X * scale
+    stored = factors.from_arrays(factors.as_arrays(factor))
+    A = scipy.sparse.random_array((90, 700), density=0.1, format="csr", dtype=dtype, rng=0)
+    W, close = rng.random((90, r)).astype(dtype), partial(np.testing.assert_allclose, rtol=1e-5)
+    for each in (factor, pickle.loads(pickle.dumps(factor)), stored):
+        close(each[:], X)
+        close(each[numbers], X[numbers])
+        close(each.gram, X.T @ X)
+        close(each.sums, X.sum(axis=0))
+        for block in (A, A.toarray()):
+            panel = as_panel(block, A.dtype)
+            close(each.product(panel), A @ X)
+            close(each.fitted(panel, W), panel.fitted(W, X.astype(dtype)))
+    assert factor.nbytes < X.nbytes / 5
 
 
 def test_the_read_outs_go_by_blocks(never_whole, tmp_path, capsys, monkeypatch):
@@ -75,13 +83,13 @@ def test_the_read_outs_go_by_blocks(never_whole, tmp_path, capsys, monkeypatch):
 
 
 def test_h_and_the_labels_are_plain_when_asked_for(tmp_path):
-    fitted = dnmf.fit(dnmf.Matrix(A, None, NAMES), R, output=tmp_path / "model")
+    fitted = dnmf.fit(dnmf.Matrix(A, NAMES[:3000], NAMES), R, output=tmp_path / "model")
     loaded = dnmf.load(tmp_path / "model")
     for each in (pickle.loads(pickle.dumps(loaded)), loaded):
-        assert isinstance(each._Ht, Packed)
+        assert isinstance(each._Ht, Blocks)
         assert (type(each.H), type(each.column_names)) == (np.ndarray, list)
         np.testing.assert_array_equal(each.H, fitted.H)
-        assert each.column_names == NAMES
+        assert (each.row_names, each.column_names) == (NAMES[:3000], NAMES)
     loaded.H[0] = np.arange(A.shape[1])
     assert loaded.top_features(1)[0] == NAMES[-1:]
     np.testing.assert_allclose(
@@ -121,25 +129,17 @@ def test_many_labels_match_as_few_do():
             np.testing.assert_array_equal(match(compact, wanted), match(known, wanted))
 
 
-def test_dense_rows_are_transformed_by_blocks_too(never_whole, request):
+def test_dense_rows_are_transformed_by_blocks_too(never_whole):
     result = dnmf.fit(A, R)
-    request.getfixturevalue("cramped")
     np.testing.assert_allclose(result.transform(A[:3].toarray()), result.W[:3], atol=1e-8)
 
 
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
 @pytest.mark.filterwarnings("ignore:.*fork")
 def test_a_forked_child_leaves_the_blocks_alone():
-    factors = [as_packed(X := A[:700, :R].toarray() + 1)]
+    held = [Blocking(700, A.dtype, 64).of(X := A[:700, :R].toarray() + 1)]
     if not (child := os.fork()):
-        factors.clear()
+        held.clear()
         os._exit(0)
     os.waitpid(child, 0)
-    np.testing.assert_array_equal(as_array(factors[0]), X)
-
-
-def test_a_wide_h_with_few_zeros_is_loaded_as_an_array(tmp_path):
-    dnmf.fit(np.random.default_rng(0).random((20, 8000)), 2, max_iter=1, tol=0).save(tmp_path)
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(packed, "BLOCK_BYTES", 1000)
-        assert isinstance(dnmf.load(tmp_path)._Ht, np.ndarray)
+    np.testing.assert_array_equal(held[0][:], X)

@@ -14,7 +14,8 @@ from support import chunked, cluster_client, planted, python
 import dnmf
 from dnmf._engine import sums
 from dnmf._engine.engine import Engine
-from dnmf._engine.panels import as_panel
+from dnmf._engine.factor import Whole
+from dnmf._engine.panels import TransposedProduct, as_panel
 from dnmf._kernels import simd, sparse, sweep, tiles
 from dnmf._kernels.cache import processor
 from dnmf._kernels.workspace import Workspace, aligned
@@ -44,17 +45,16 @@ needs_two_widths = pytest.mark.skipif(not NARROWER, reason="no registers are nar
 
 
 def new_stepper():
-    return Stepper(Divergence(1.0), planted(90, R) + 0.1, Penalty())
+    Ht = Whole(planted(90, R) + 0.1)
+    return Stepper(Divergence(1.0), Ht, Penalty(), Ht.sums)
 
 
 def stepped(stepper, total=None):
     """The stepper after it was used, W after a step, and a total with another product added."""
     A = as_panel(scipy.sparse.csr_array(COUNTS), stepper.Ht.dtype)
     W = np.ones((len(COUNTS), R))
-    gain = stepper.improve_and_sum(A, W, 1, W[:0], 0.0, Workspace())[1].gain
-    total = total or gain
-    total.add(A.indptr, A.indices, A.values, W)
-    return stepper, W, total
+    stepper.improve(A, W, 1, W[:0])
+    return stepper, W, TransposedProduct(A, W).added_to(total, Workspace())
 
 
 @pytest.mark.parametrize("name", ["frobenius", "kl", "masked kl", "masked"])
@@ -96,15 +96,9 @@ def test_a_total_gives_the_same_bits_after_it_has_travelled():
     np.testing.assert_array_equal(there, here)
 
 
-def test_strips_in_a_pickle_from_an_earlier_release_are_not_used():
-    old = new_stepper()
-    vars(old)["_strips"] = np.ones((R, 90, 1))
-    np.testing.assert_array_equal(stepped(old)[1], stepped(new_stepper())[1])
-
-
 def test_kernels_refuse_arrays_of_another_layout(monkeypatch):
     stepper, W, total = stepped(new_stepper())
-    strips, rows, lanes = sparse.in_strips(stepper.Ht).shape
+    strips, rows, lanes = sparse.in_strips(stepper.Ht[:]).shape
     narrower = aligned((2 * strips, rows, lanes // 2), W.dtype)
     total._strips = narrower
     with pytest.raises(RuntimeError, match="Expected float64 strips"):

@@ -10,10 +10,12 @@ import zarr
 from support import chunked, counted, planted, true_error
 
 import dnmf
+from benchmarks.data import dense_rows
 from dnmf import _zarr
 from dnmf._engine.memory import Host
 from dnmf._formats.stored import rows
-from dnmf._run import parts, plan
+from dnmf._run import samples, sizing
+from dnmf._run.stages import Stage
 
 A = planted(40_000, 60, noise=0.3, dtype=np.float32)
 A = A[np.argsort(A.sum(axis=1))]
@@ -22,7 +24,7 @@ TIGHT = {"memory_limit": "16MB"}
 
 @pytest.fixture(autouse=True)
 def worth_a_sample(monkeypatch):
-    monkeypatch.setattr(plan, "_WORTH_A_SAMPLE", 0)
+    monkeypatch.setattr(sizing, "_WORTH_A_SAMPLE", 0)
 
 
 @pytest.mark.parametrize("options", [{}, {"loss": "kl"}, {"n_init": 8}, {"alpha_W": 1e-5}], ids=str)
@@ -47,14 +49,16 @@ def test_with_no_tolerance_it_makes_just_that_many_passes(count, tmp_path):
 
 
 def test_a_fit_resumes_within_its_samples_and_later_without_a_survey(tmp_path, caplog, monkeypatch):
-    (source, reads), sample = counted(A, 500), parts.sample
+    (source, reads), opened = counted(A, 500), samples.opened
     options = {"checkpoint": tmp_path, "tol": 0, **TIGHT}
 
-    def interrupt():
-        raise KeyboardInterrupt
+    def interrupt(whole, sample):
+        if sample.number:
+            raise KeyboardInterrupt
+        return opened(whole, sample)
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):  # noqa: PT012
-        patch.setattr(parts, "sample", lambda *all_: interrupt if all_[-1] else sample(*all_))
+        patch.setattr(samples, "opened", interrupt)
         dnmf.fit(source, 6, **options)
     with caplog.at_level("INFO", "dnmf"):
         first = dnmf.fit(source, 6, max_iter=1, **options)
@@ -68,20 +72,52 @@ def test_a_fit_resumes_within_its_samples_and_later_without_a_survey(tmp_path, c
 
 @pytest.mark.slow
 def test_a_sample_that_is_lost_is_drawn_again(client, monkeypatch):
-    sample, source = parts.sample, chunked(A[::4], 500)
+    opened, source = samples.opened, chunked(A[::4], 500)
     monkeypatch.setattr("dnmf._engine.engine.DRIVER_BYTES", 0)
 
-    def forgetful(engine, *arguments):
-        def opened():
-            engine.scheduler.drop_caches()
-            return sample(engine, *arguments)()
-
-        return opened
+    def forgetful(whole, sample):
+        whole.part.engine.scheduler.drop_caches()
+        return opened(whole, sample)
 
     options = {"client": client, "tol": 1e-2}
     expected = dnmf.fit(source, 6, **options)
-    monkeypatch.setattr(parts, "sample", forgetful)
+    monkeypatch.setattr(samples, "opened", forgetful)
     np.testing.assert_allclose(dnmf.fit(source, 6, **options).H, expected.H, atol=1e-4)
+
+
+def test_faint_columns_come_out_as_in_memory():
+    A, faint = dense_rows(40_000, 400, rank=20), slice(0, 400, 40)
+    A[:, faint] *= 1e-6
+    streamed, roomy = dnmf.fit(counted(A, 500)[0], 20, memory_limit="24MB"), dnmf.fit(A, 20)
+    errors = [
+        np.linalg.norm(A[:, faint] - np.asarray(x.W) @ x.H[:, faint], axis=0)
+        for x in (streamed, roomy)
+    ]
+    assert (errors[0] < 1.02 * errors[1]).all()
+
+
+def test_a_column_that_the_samples_lack_is_fitted_before_the_fit_ends():
+    rare = np.hstack([A, np.zeros((len(A), 20), "f4")])
+    rare[np.arange(20) * 100 + 30_000, 60 + np.arange(20)] = 0.01
+    result = dnmf.fit(counted(rare, 500)[0], 6, **TIGHT)
+    assert result.H[:, 60:].any(axis=0).all()
+    assert result.n_passes == 3
+
+
+def test_one_sample_alone_is_no_ground_to_spare_a_read(monkeypatch):
+    """How much a sample's H lacks is only known from the step between two."""
+    planned, prices, run = sizing.samples, [], Stage.run
+
+    def noted(stage, *arguments):
+        prices.append(stage.stop.read_price)
+        return run(stage, *arguments)
+
+    monkeypatch.setattr(Stage, "run", noted)
+    dnmf.fit(counted(A, 500)[0], 6, **TIGHT)
+    assert prices[-1] == 10
+    monkeypatch.setattr(sizing, "samples", lambda *arguments: planned(*arguments)[:1])
+    dnmf.fit(counted(A, 500)[0], 6, **TIGHT)
+    assert prices[-1] == 1
 
 
 def test_counts_stay_compact_so_that_more_of_them_fit():

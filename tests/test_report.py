@@ -21,6 +21,7 @@ from scipy.spatial.distance import pdist
 from support import planted
 
 import dnmf
+from dnmf._engine.factor import Whole
 from dnmf._report import layout
 
 HOSTILE = ["</script><script>alert(1)</script>", '"><img src=x onerror=alert(1)>', "<!--"]
@@ -120,7 +121,7 @@ def test_models_at_the_edges_have_a_report(written):
 def test_the_map_keeps_like_components_together_and_circles_apart():
     rng, family = np.random.default_rng(0), np.arange(120) % 6
     H = rng.random((120, 600)) ** 8 * (np.arange(600) % 6 == family[:, None]) + 0.001
-    points, radii = layout.circles(layout.cosines(H.T), rng.dirichlet(np.ones(120)), 0.003)
+    points, radii = layout.circles(layout.cosines(Whole(H.T)), rng.dirichlet(np.ones(120)), 0.003)
     first, second = np.triu_indices(120, 1)
     gaps, related = pdist(points), family[first] == family[second]
     assert (gaps > 0.95 * (radii[first] + radii[second])).all()

@@ -82,7 +82,7 @@ def test_the_noise_is_learnt_and_no_unit_matters():
     B = 2 + planted(300, 80, 3, noise=0) + rng.normal(0, 0.1, (300, 80))
     B[rng.random(B.shape) < 0.7] = np.nan
     result = dnmf.fit(B, 6, mask="nan")
-    assert np.sqrt(result._pulls.noise) == pytest.approx(0.1, rel=0.1)
+    assert np.sqrt(result._estimate.shrinkage.noise) == pytest.approx(0.1, rel=0.1)
     plain = dnmf.fit(B, 6, **FEW | {"mask": "nan"})
     for scale, weights in [(1e6, None), (1, np.full(B.shape, 1e-5))]:
         other = dnmf.fit(B * scale, 6, weights=weights, **FEW | {"mask": "nan"})
@@ -179,14 +179,15 @@ def test_with_little_memory_it_goes_by_groups_and_from_samples():
     assert error(result, truth, B.toarray() == 0) < 1.01 * error(expected, truth, B.toarray() == 0)
 
 
-def test_a_pull_on_a_group_has_the_gradient_of_the_whole(model):
-    X, group = np.random.default_rng(0).random((4, 10)), np.array([1, 4, 5])
-    pull = model._pulls.on_W(np.arange(4.0))
-    strengths, triangles, cross = pull.terms(X, group, X.dtype)
-    grams, (i, j) = np.zeros((4, 3, 3)), np.tril_indices(3)
+def test_the_terms_of_a_pull_give_its_gradient(model):
+    X, pull = (
+        np.random.default_rng(0).random((4, 10)),
+        model._estimate.shrinkage.on_W(np.arange(4.0)),
+    )
+    strengths, triangles, cross = pull.terms(X, X.dtype)
+    grams, (i, j) = np.zeros((4, 10, 10)), np.tril_indices(10)
     grams[:, i, j] = grams[:, j, i] = strengths @ triangles
-    found = np.einsum("ikl,il->ik", grams, X[:, group]) - cross
-    np.testing.assert_allclose(found, pull.gradient(X)[:, group])
+    np.testing.assert_allclose(np.einsum("ikl,il->ik", grams, X) - cross, pull.gradient(X))
 
 
 @pytest.mark.slow
@@ -205,7 +206,9 @@ def test_it_goes_with_the_other_options(model):
         dnmf.consensus(A, 5, runs=3, mask="zeros", max_iter=30),
     ):
         assert error(result) < 1.06 * error(model)
-        np.testing.assert_allclose(result._pulls.W.mean, result.W.mean(axis=0), rtol=0.05)
+        np.testing.assert_allclose(
+            result._estimate.shrinkage.W.mean, result.W.mean(axis=0), rtol=0.05
+        )
         np.testing.assert_allclose(result.transform(A), result.W, rtol=1e-3, atol=1e-3)
 
 
@@ -265,7 +268,7 @@ def test_a_component_that_a_row_hardly_sees_does_not_overflow():
 
 def test_nothing_observed_is_no_error(model):
     silent = model.update(np.zeros((1, 300)))
-    np.testing.assert_allclose(silent.W[0], model._pulls.W.mean, rtol=1e-4)
+    np.testing.assert_allclose(silent.W[0], model._estimate.shrinkage.W.mean, rtol=1e-4)
     for shrink in (True, False):
         assert not dnmf.fit(np.full((5, 4), np.nan), 2, mask="nan", shrink=shrink).H.any()
 

@@ -17,8 +17,9 @@ from dnmf._engine.resources import Resources
 from dnmf._inputs.opening import Data, open_engine, problem_of
 from dnmf._losses import loss_of
 from dnmf._methods import agreement, extrapolation
-from dnmf._methods.method import Start, Step
-from dnmf._run import parts, watching
+from dnmf._methods.method import Past, Step
+from dnmf._run import samples, sizing, watching
+from dnmf._run.loop import Run
 from dnmf._run.stopping import Stop
 from dnmf._settings import Settings
 
@@ -121,9 +122,10 @@ def run_through(heights, further=None):
     levels = [0.5 * (1 + 1e-4 * height) for height in heights]
     return SimpleNamespace(
         problem=SimpleNamespace(squares=1, loss=loss_of(2), level=float),
-        start=Start("sample", None),
-        method=SimpleNamespace(turns=1),
-        step=Step(None, 0, levels[-1], further=0.5e-4 * (further or 0), solved=further),
+        past=Past(),
+        step=Step(None, 0, levels[-1], further=0.5e-4 * (further or 0)),
+        best=None,
+        final=further,
         levels=levels,
         level=min(levels),
         history=levels,
@@ -157,7 +159,7 @@ def test_when_a_fit_has_levelled_off(heights, reason):
     ],
 )
 def test_when_a_read_is_not_worth_its_price(heights, further, rehearsed, reason):
-    stop = Stop(200, 1e-4, read=10, rehearsal=run_through(rehearsed).levels)
+    stop = Stop(200, 1e-4, read_price=10, sample_levels=run_through(rehearsed).levels)
     assert stop(run_through(heights, further)) == reason
 
 
@@ -181,6 +183,22 @@ def test_n_init_returns_the_best_start_even_if_it_is_interrupted(options, tmp_pa
         assert dnmf.fit(A, 12, n_init=8, checkpoint=tmp_path, **how).loss < 1.01 * best.loss
 
 
+def test_a_start_that_cannot_catch_up_leaves_the_race(monkeypatch):
+    runs, record = [], Run.record
+
+    def noted(run, *arguments):
+        runs.extend([run] if run not in runs else [])
+        record(run, *arguments)
+
+    monkeypatch.setattr(Run, "record", noted)
+    how = {"solver": "mu", "accelerate": False, "tol": 0, "max_iter": 150}
+    dnmf.fit(clusters(12, seed=1), 12, n_init=8, **how)
+    dropped = [run for run in runs if run.reason == "dropped"]
+    assert runs[0].reason == "max_iter"
+    assert dropped
+    assert max(run.spent for run in dropped) < 150
+
+
 def test_the_best_iterate_is_returned_and_not_the_last():
     A, options = spectra(200, 30, 4, seed=0), {"solver": "als", "init": "random", "tol": 0}
     last, result = (dnmf.fit(A, 4, accelerate=False, max_iter=n, **options) for n in (4, 6))
@@ -191,12 +209,12 @@ def test_the_best_iterate_is_returned_and_not_the_last():
 def test_a_fit_goes_back_after_a_leap_that_wrecks_it(monkeypatch):
     A, leaps = planted(noise=0.3), []
 
-    def leap(method, new, old, weight):
+    def leap(new, old, weight):
         leaps.append(weight)
         old[:] = new
         old[:, 1:] *= len(leaps) != 10
 
-    monkeypatch.setattr(extrapolation.Extrapolating, "leap", leap)
+    monkeypatch.setattr(extrapolation.Extrapolating, "leap", staticmethod(leap))
     after = objectives(dnmf.fit(A, 6, solver="bpp", max_iter=14, tol=0))[9:]
     assert after.max() > 2 * after[0]
     assert after[-1] <= after[0]
@@ -220,9 +238,9 @@ def test_the_core_stands_for_the_whole_matrix():
     A, settings = scipy.sparse.csr_array(rng.poisson(means), dtype="f4"), Settings(3)
     with open_engine(Data(A, A.dtype, Resources()), settings) as engine:
         whole = problem_of(engine, settings)
-        with parts.core(parts.given(whole), np.inf)() as core:
-            assert np.prod(core.problem.shape) < np.prod(A.shape) / 8
-            assert core.problem.squares == pytest.approx(whole.squares, rel=0.03)
+        with samples.opened(whole, sizing.core(whole)) as core:
+            assert np.prod(core.shape) < np.prod(A.shape) / 8
+            assert core.squares == pytest.approx(whole.squares, rel=0.03)
 
 
 @pytest.mark.parametrize(

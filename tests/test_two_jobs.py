@@ -380,6 +380,6 @@ def test_a_job_leaves_no_receipt_for_another_jobs_file(models, run, monkeypatch)
 def test_a_checkpoint_is_written_though_another_job_clears_away_its_draft():
     file = CheckpointFile(Place.of("checkpoint"))
     with interrupted(0, file.check_writable, [(os, "replace")]) as cleared:
-        file.write({"factor": A}, {})
+        file.write({"values": A}, {})
     assert cleared
-    np.testing.assert_array_equal(file.read()[0]["factor"], A)
+    np.testing.assert_array_equal(file.read()[0]["values"], A)

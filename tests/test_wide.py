@@ -12,34 +12,36 @@ from scipy.optimize import nnls
 from support import chunked, corpus, dense, planted, true_error
 
 import dnmf
-from dnmf._engine import engine, thinning, tree
+from dnmf._engine import engine, tree
+from dnmf._engine.factor import Blocking, Whole
 from dnmf._engine.panels import as_panel
-from dnmf._engine.plan import Plan
-from dnmf._methods.columns import Columns, carried
-from dnmf._run import parts, plan
+from dnmf._methods import columns
+from dnmf._methods.columns import Columns
+from dnmf._run import sizing
+from dnmf._run.stages import Stage
 
 R = 6
 
 
-@pytest.fixture(autouse=True)
-def few_columns(monkeypatch):
-    """300 columns then stand for all, from 1,500 on."""
-    monkeypatch.setattr(parts, "SMALL_RANK", 1)
-    monkeypatch.setattr(plan, "_WIDE", 50)
-    monkeypatch.setattr(plan, "_WORTH_A_SAMPLE", 0)
+pytestmark = pytest.mark.usefixtures("few_columns")
 
 
 def stages(A, monkeypatch, **options):
     """The fit, and the shape of each problem that it iterated on."""
-    shapes, iterate = [], dnmf._run.stages._iterate
+    shapes, run = [], Stage.run
 
-    def noted(stage, stop, runs, watch):
-        shapes.append(runs[0].problem.shape)
-        iterate(stage, stop, runs, watch)
+    def noted(stage, problem, *others):
+        shapes.append(problem.shape)
+        return run(stage, problem, *others)
 
     with monkeypatch.context() as patch:
-        patch.setattr("dnmf._run.stages._iterate", noted)
+        patch.setattr(Stage, "run", noted)
         return dnmf.fit(A, R, **options), shapes
+
+
+def carried(X, old, new):
+    rows = len(new.numbers) if new else old.among
+    return columns.carried(Whole(X), old, new, Blocking(rows, X.dtype))[:]
 
 
 def error_of(A, result):
@@ -72,13 +74,13 @@ def test_a_panel_and_a_factor_are_narrowed_alike(kind):
 def test_few_columns_come_first_and_the_result_is_of_all(rows, options, monkeypatch):
     A = corpus(rows)
     result, shapes = stages(A, monkeypatch, **options)
-    assert max(columns for _, columns in shapes[:-1]) < 500
+    assert max(n for _, n in shapes[:-1]) < 500
     assert shapes[-1] == A.shape
     assert result.relative_error == pytest.approx(error_of(A, result))
     if not options:
         best = nnls(result.H.T, A[[0]].toarray()[0])[0]
         np.testing.assert_allclose(result.W[0], best, atol=1e-6)
-    monkeypatch.setattr(plan, "_WIDE", 10**6)
+    monkeypatch.setattr(sizing, "_WIDE", 10**6)
     assert result.objective < 1.002 * dnmf.fit(A, R, **options).objective
 
 
@@ -89,13 +91,13 @@ def test_one_pass_solves_the_light_columns():
 
 def test_the_penalty_on_w_is_that_of_all_columns(monkeypatch):
     """It is scaled by their number."""
-    penalties, made_for = set(), dnmf._run.stages.made_for
+    penalties, run = set(), Stage.run
 
-    def noted(problem, *others):
+    def noted(stage, problem, *others):
         penalties.add(problem.penalties[0])
-        return made_for(problem, *others)
+        return run(stage, problem, *others)
 
-    monkeypatch.setattr("dnmf._run.stages.made_for", noted)
+    monkeypatch.setattr(Stage, "run", noted)
     dnmf.fit(corpus(500), R, alpha_W=1e-4)
     assert len(penalties) == 1
 
@@ -103,8 +105,32 @@ def test_the_penalty_on_w_is_that_of_all_columns(monkeypatch):
 def test_a_graph_has_no_heavy_columns(monkeypatch):
     A = scipy.sparse.random_array((4000, 4000), density=0.003, format="csr", rng=0)
     shapes = stages(A, monkeypatch, max_iter=2, tol=0)[1]
-    assert {columns for _, columns in shapes} == {4000}
+    assert {n for _, n in shapes} == {4000}
     assert min(rows for rows, _ in shapes) > 800
+
+
+def test_columns_are_heavy_if_they_hold_far_more_than_their_share(monkeypatch):
+    light = scipy.sparse.random_array((3000, 60_000), density=0.004, format="csr", rng=0)
+    wide = scipy.sparse.hstack([corpus(3000), light], "csr")
+    assert np.sort(wide.power(2).sum(axis=0))[-300:].sum() < wide.power(2).sum() / 4
+    assert stages(wide, monkeypatch, max_iter=2, tol=0)[1][0][1] < 1000
+
+
+def test_a_video_is_fitted_on_a_few_pixels_first_and_as_well_as_its_transpose(monkeypatch):
+    video = planted(40, 20_000, R, noise=0.3, dtype="f4")
+    result, shapes = stages(video, monkeypatch)
+    assert shapes[0][1] < 400
+    assert result.relative_error == pytest.approx(true_error(video, result), rel=1e-4)
+    assert result.relative_error < 1.002 * dnmf.fit(video.T, R).relative_error
+
+
+def test_the_passes_over_all_columns_go_on_while_h_still_gains(monkeypatch):
+    """A sample that is far too thin leaves much for them to do."""
+    monkeypatch.setattr(sizing, "_WIDE", 3)
+    video = planted(40, 20_000, R, noise=0.3)
+    result = dnmf.fit(video, R)
+    assert result.n_iter > 2
+    assert result.relative_error < 1.01 * dnmf.fit(video.T, R).relative_error
 
 
 def test_a_topic_of_rare_words_is_found():
@@ -155,36 +181,6 @@ def test_sums_that_meet_by_blocks_are_the_same(kind, options, client, tmp_path, 
     np.testing.assert_allclose(result.H, whole.H, atol=1e-9)
     if "mask" not in options:
         assert result.relative_error == pytest.approx(true_error(A, result))
-
-
-@pytest.mark.parametrize(
-    "options",
-    [{}, {"loss": "kl", "diagnostics": True}, {"diagnostics": True}, {"method": "arknls"}],
-    ids=str,
-)
-def test_a_host_gets_only_the_rows_that_it_touches(options, client, monkeypatch):
-    """Each half of this graph has edges only to a part of the other half."""
-    half = scipy.sparse.random_array((400, 400), density=0.05, format="csr", rng=0)
-    used = scipy.sparse.diags_array((np.arange(400) < 300) * 1.0)
-    A = scipy.sparse.block_array(
-        [[None, used @ half @ used], [used @ half.T @ used, None]], format="csr"
-    )
-    fit = dnmf.fit_symmetric if "method" in options else dnmf.fit
-    options = options | {"client": client, "max_iter": 3, "tol": 0}
-    monkeypatch.setattr(plan, "_WIDE", 10**6)
-    whole = fit(chunked(A, (100, -1)), 3, **options)
-    monkeypatch.setattr(engine, "_WIDE_H", 0)
-    monkeypatch.setattr(Plan, "affordable_totals", 1)  # as with a wide H: one run of rows each
-    monkeypatch.setattr(thinning, "_WORTH_TWO_COPIES", 0.95)
-    with get_task_stream(client) as stream:
-        result = fit(chunked(A, (100, -1)), 3, **options)
-    assert sum("thin-H" in task["key"] for task in stream.data) >= 3
-    np.testing.assert_allclose(result.H, whole.H, atol=1e-9)
-    for ours, theirs in zip(result.history, whole.history, strict=True):
-        assert ours.objective == pytest.approx(theirs.objective)
-        if ours.diagnosis:
-            gradient = theirs.diagnosis.projected_gradient
-            assert ours.diagnosis.projected_gradient == pytest.approx(gradient)
 
 
 @pytest.mark.slow

@@ -194,7 +194,7 @@ class Engine:
         suited = list(filter(old.plan.suits, hosts))
         threads = sum(map(old.plan.slots, suited))
         # Each partition's total lies on its worker, so a few workers cannot take very many.
-        totals = len(old.partitions) * old.plan.footprint.factor
+        totals = len(old.partitions) * old.plan.footprint.factor * self.blocking.is_whole
         has_shrunk = _GROWTH * threads < self._threads and totals > sum(h.room for h in suited) / 2
         if not has_shrunk and 0 < threads < _GROWTH * self._threads:
             return

@@ -52,7 +52,10 @@ class Running(Replicating):
         homes, allowances = layout.placement.homes, layout.allowances
         movable, sizes = self._movable(layout), layout.placement.sizes.tolist()
         self._load(layout, numbers, batch, movable)
-        loaded, earlier = self._lockers("partition"), self._lockers("output")
+        is_cached = (
+            layout.keeps.cache or pass_.scope.sampling
+        )  # else a pass needs nothing of the last
+        loaded, earlier = self._lockers("partition"), self._lockers("output") if is_cached else {}
         given = self._sent("given", pass_.given, numbers, homes, batch) if pass_.given else {}
         for i, job in jobs.items():
             inputs = {} if self._is_whole(loaded[i]) else self._inputs_of(layout.partitions, i)

@@ -11,6 +11,7 @@ from dnmf._kernels import multiplicative, newton
 from dnmf._kernels.elementwise import extrapolate_by_ratio, inner
 from dnmf._kernels.sparse import in_strips
 from dnmf._kernels.workspace import Workspace, frozen
+from dnmf._losses import long_rows
 from dnmf._losses.base import Loss, Projection, Solution
 from dnmf._solvers.base import Penalty, gram_of
 from dnmf._types import Array
@@ -212,6 +213,8 @@ class Newton(Projection):
         # The search ends once a step gains less than this share of the row's loss.
         tolerance = 1e-7 if Ht.dtype == np.float32 else 1e-13
         W, A, fitted = W.astype(float), A.expanded(np.dtype(float)), np.empty(A.values.shape)
+        if long_rows.are_long(A, Ht):
+            return W, long_rows.solve_rows(A, Ht, loss.beta, self.penalty, tolerance, steps, W)
         if isinstance(A, SparsePanel):
             places = A.indptr, A.indices
         else:

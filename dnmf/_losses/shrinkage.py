@@ -17,6 +17,7 @@ from dnmf._kernels import weighted
 from dnmf._kernels.elementwise import inner
 from dnmf._kernels.tall import transposed_times
 from dnmf._kernels.workspace import Workspace
+from dnmf._losses import long_rows
 from dnmf._losses.base import Projection, Solution
 from dnmf._losses.divergence import Divergence
 from dnmf._losses.own_grams import is_narrow, row_grams, triangle
@@ -104,7 +105,8 @@ class Shrunk(Projection):
     def rows(self, A: Panel, workspace: Workspace) -> Array:
         r, Ht = self.Ht.shape[1], self.Ht.precise
         # There may be no room for the pairs of all components, which a dense panel would use.
-        A, W = A if is_narrow(Ht) else as_sparse(A), np.empty((A.shape[0], r))
+        are_long, W = long_rows.are_long(A, Ht), np.empty((A.shape[0], r))
+        A = A if is_narrow(Ht) or are_long else as_sparse(A)
         step = max(2**17 // triangle(r), 16)  # the Gram matrices of so many rows stay in cache
         tiles = Ht.tiles(A, Workspace()) if isinstance(A, SparsePanel) else [(slice(None), A, Ht)]
         for rows, tile, own in tiles:
@@ -113,7 +115,10 @@ class Shrunk(Projection):
                 X, weights = W[rows][first : first + step], part.of_weights()
                 pull = self.shrinkage.on_W(counts_of(part)).terms(X, X.dtype)
                 cross = own.product(replace(part, values=part.values * weights.values)) + pull.cross
-                grams = row_grams(weights, own, workspace)
+                if are_long:
+                    grams = long_rows.triangles(long_rows.row_grams(weights.values, own))
+                else:
+                    grams = row_grams(weights, own, workspace)
                 grams += pull.strengths @ pull.triangles
                 weighted.solve_own_grams(X, cross, grams)
         return W.astype(self.Ht.dtype)

@@ -43,8 +43,11 @@ class Columns:
         return {name: value for name, value in vars(self).items() if name != "places"}
 
     def of(self, A: Panel) -> Panel:
-        """Return these columns of a panel that has no weights, each times its scale."""
-        dtype = A.values.dtype
+        """Return these columns of a panel, each times its scale.
+
+        The loss must not be weighted. A panel may still have weights, from a mask that hid nothing.
+        """
+        A, dtype = replace(A, weights=None), A.values.dtype
         if isinstance(A, DensePanel):
             return replace(A, values=frozen(A.values.take(self.numbers, 1) * self.scale, dtype))
         kept = renumbered(A.indptr, A.indices, A.values, self.places, self.scale)

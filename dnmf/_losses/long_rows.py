@@ -1,0 +1,79 @@
+"""The best W for dense rows that are too long for the kernel of Newton's method.
+
+That kernel copies all of a row's columns of H in float64, which for a frame of a video is twice
+the size of H. Here the same steps are taken for all rows of a panel at once, from sums over slabs
+of the columns.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from dnmf._engine.factor import Factor
+from dnmf._engine.panels import DensePanel, Panel
+from dnmf._kernels import weighted
+from dnmf._solvers.base import Penalty
+from dnmf._types import Array
+
+_LONG = 2**21  # entries of H that one row meets
+
+
+def are_long(A: Panel, Ht: Factor) -> bool:
+    return isinstance(A, DensePanel) and A.shape[1] * Ht.shape[1] > _LONG
+
+
+def row_grams(weights: Array, Ht: Factor) -> Array:
+    """Return each row's own Gram matrix, for a dense array of weights."""
+    r = Ht.shape[1]
+    total, step = np.zeros((len(weights), r, r)), max(2**16 // r, 1)  # such a slab stays in cache
+    for first in range(0, len(Ht), step):
+        X = Ht[first : first + step].astype(np.float64, copy=False)
+        for own, row in zip(total, weights[:, first : first + step], strict=True):
+            own += (X.T * row) @ X
+    return total
+
+
+def triangles(grams: Array) -> Array:
+    """Return the lower triangles, which is how the kernels take Gram matrices."""
+    return np.ascontiguousarray(grams[:, *np.tril_indices(grams.shape[1])])
+
+
+def solve_rows(
+    A: Panel, Ht: Factor, beta: float, penalty: Penalty, tolerance: float, steps: int, W: Array
+) -> Array:
+    """Take up to so many steps on W in place, in float64. Return WH."""
+    a, Ht, k, is_used = A.values, Ht.precise, np.arange(W.shape[1]), np.sum(A.values, axis=1) > 0
+    weights = 1.0 if A.weights is None else A.weights
+    sizes = np.where(a > 0, a, np.inf).min(axis=1) if beta < 1 else a.max(axis=1)
+    floor = 1e-14 * np.where(is_used, sizes, 1)[:, None]
+
+    def slopes(fitted: Array) -> tuple[Array, Array]:
+        """Return the first two derivatives of each entry's divergence."""
+        y = np.maximum(fitted, floor)
+        scale = weights * y ** (beta - 2)
+        # Where the divergence is not convex, a part of its expected curvature stands in.
+        return scale * (y - a), scale * np.maximum(beta - 1 - (beta - 2) * a / y, 0.1 * (beta != 1))
+
+    W *= is_used[:, None]
+    fitted = Ht.fitted(A, W)
+    for _ in range(steps):
+        slope, curve = slopes(fitted)
+        gradient = Ht.product(replace(A, values=slope)) + penalty.gradient(W)
+        grams, best = row_grams(curve, Ht), np.empty_like(W)
+        grams[:, k, k] = grams[:, k, k] * (1 + 1e-11) + penalty.l2 + 1e-100  # positive definite
+        target = np.einsum("ikl,il->ik", grams, W) - gradient
+        weighted.solve_own_grams(best, target, triangles(grams))
+        direction = (best - W) * is_used[:, None]
+        gain, change = -(gradient * direction).sum(axis=1), Ht.fitted(A, direction)
+        is_done, t = gain <= tolerance * (curve * fitted**2).sum(axis=1), np.ones((len(W), 1))
+        for _ in range(60):  # shorten a step until the slope at its end is not far uphill
+            end = (slopes(fitted + t * change)[0] * change).sum(axis=1)
+            end += (direction * penalty.gradient(W + t * direction)).sum(axis=1)
+            if not (is_steep := ~is_done & (end > 0.3 * gain)).any():
+                break
+            t[is_steep] *= 0.6
+        t[gain <= 0] = 0
+        W[:], fitted = np.maximum(W + t * direction, 0), np.maximum(fitted + t * change, 0)
+        if is_done.all():
+            break
+    return Ht.fitted(A, W)
