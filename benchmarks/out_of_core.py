@@ -63,13 +63,14 @@ def _noted(log: Path, block: Any) -> Any:
     return block
 
 
-def counted(path: str, limit: str, loss: str = "frobenius") -> list[Any]:
+def counted(path: str, limit: str, r: int = 120, **options: Any) -> list[Any]:
     A, log, model = dnmf.read(path).data, Path(path).parent / "reads", Path(path).parent / "model"
     log.unlink(missing_ok=True)
     A = A.map_blocks(partial(_noted, log), meta=np.empty((0, 0), A.dtype))
     with workers(2, memory_limit=limit):
-        seconds, result = timed(dnmf.fit, A, 120, loss=loss, output=model)
-    return [np.loadtxt(log).sum() / A.shape[0], f"{result.relative_error:.5f}", seconds]
+        seconds, result = timed(dnmf.fit, A, r, output=model, **options)
+    quality = f"{result.loss:,.0f}" if "loss" in options else f"{result.relative_error:.5f}"
+    return [np.loadtxt(log).sum() / A.shape[0], quality, seconds]
 
 
 def reads(folder: Path) -> None:

@@ -12,7 +12,6 @@ import numpy as np
 import psutil
 import zarr
 from distributed import Client
-from dnmf._losses.touched import Touched
 from threadpoolctl import threadpool_limits
 
 import dnmf
@@ -21,15 +20,11 @@ from benchmarks.harness import apart, main, seconds_per_pass, table, workers
 from benchmarks.namespaces import ISOLATED, SCHEDULER, Network
 from benchmarks.passes import R, median_seconds, pass_seconds
 from dnmf import _zarr
-from dnmf._engine.deferred import Deferred, Product, block_of
-from dnmf._engine.packed import as_array, as_packed
 from dnmf._engine.panels import TransposedProduct, as_panel
 from dnmf._kernels.workspace import Workspace
-from dnmf._losses import loss_of
 from dnmf._solvers import arknls
-from dnmf._solvers.base import Penalty, Sweeps
+from dnmf._solvers.base import Sweeps
 from dnmf._solvers.exact import Exact
-from dnmf._storage.scratch import Scratch
 
 FLOAT32 = np.dtype(np.float32)
 COPIES_OF_H = 4  # made in a pass, beside each thread's sum: packed, merged, and two to extrapolate
@@ -49,7 +44,6 @@ class Rates:
     sent_byte: float  # between two processes
     round_trip: float  # scatter, submit and gather of next to nothing
     fresh_byte: float  # written to memory that is new to the process
-    packed_nonzero: float  # both products, by blocks
 
     def seconds(self, A: Any, streamed: bool, on_workers: bool, cores: int = 2) -> float:
         (m, n), nonzeros = A.shape, getattr(A, "nnz", None)
@@ -64,37 +58,12 @@ class Rates:
         waiting = on_workers * (2 * self.round_trip + 4 * n * R * 2 * cores * self.sent_byte)
         return (work / cores + waiting) / 1e9
 
-    def on_hosts(self, A: Any, nonzeros_of_H: int | None, hosts: int = 4, cores: int = 2) -> float:
-        """A pass with links of 1 Gbit/s, and a scheduler that relays. The hosts share the cores.
-
-        With the nonzeros of H, it goes by blocks.
-        """
-        (m, n), h, link = A.shape, 4 * A.shape[1] * R, 8.0
-        if nonzeros_of_H is None:
-            sending = h * (4 + hosts - 1 / hosts) * link
-            return (
-                self.seconds(A, False, True, cores) + (sending + self._fresh(h, hosts, cores)) / 1e9
-            )
-        work = A.nnz * self.packed_nonzero + (m + n) * (self.cold_row + self.gram_row)
-        sending = (5 * nonzeros_of_H * (2 + 2 * hosts) + h * (1 - 1 / hosts)) * link
-        return (work / cores + sending + self._fresh(h, hosts, cores)) / 1e9
-
-    def _fresh(self, h: int, hosts: int, cores: int) -> float:
-        """Each host makes about four arrays of H's size in a pass."""
-        return 4 * hosts * h * self.fresh_byte / cores
-
-
-def _packed_seconds(A: Any, F: Any) -> float:
-    """Without the time to solve W."""
-    panel, H = as_panel(A, FLOAT32), as_packed(F * (F > 0.1))
-    projection, cross = Touched(H, Penalty(), loss_of(2)), A @ as_array(H)
-    solver = Exact(H.moments.gram, FLOAT32)
-
-    def both() -> None:
-        product = Product(panel, projection.solve(panel, Workspace()).W, H.height)
-        block_of(0, [Deferred().plus(product, Scratch(), Scratch())])
-
-    return median_seconds(both) - median_seconds(lambda: solver(cross))
+    def on_hosts(self, A: Any, hosts: int = 4, cores: int = 2) -> float:
+        """A pass with links of 1 Gbit/s, and a scheduler that relays. The hosts share the cores."""
+        h, link = 4 * A.shape[1] * R, 8.0
+        sending = h * (4 + hosts - 1 / hosts) * link
+        fresh = 4 * hosts * h * self.fresh_byte / cores  # each host makes about four arrays like H
+        return self.seconds(A, False, True, cores) + (sending + fresh) / 1e9
 
 
 def measured_rates(folder: Path) -> Rates:
@@ -130,7 +99,6 @@ def measured_rates(folder: Path) -> Rates:
             1e9 * sent / large.nbytes,
             1e9 * round_trip,
             1e9 * median_seconds(lambda: mmap.mmap(-1, large.nbytes).write(large)) / large.nbytes,
-            1e9 * _packed_seconds(sparse, F) / sparse.nnz,
         )
 
 
@@ -159,29 +127,19 @@ def model(folder: Path) -> None:
     table(["", "model, s", "measured, s", "ratio"], (row(*case) for case in cases))
 
 
-def pass_on_hosts(folder: str, path: str, init: str) -> list[Any]:
+def pass_on_hosts(folder: str, path: str) -> float:
     Network(Path(folder), 4, memory="4GB")
     with Client(SCHEDULER):
-        result = dnmf.fit(path, R, init=init, max_iter=5, tol=0)
-    return [seconds_per_pass(result), int(np.count_nonzero(result.H))]
+        return seconds_per_pass(dnmf.fit(path, R, init="random", max_iter=5, tol=0))
 
 
 def hosts(folder: Path) -> None:
-    """Wide data on four separate hosts. A random start keeps H on the driver."""
-    rates = measured_rates(folder)
-
-    def row(label: str, path: Path, init: str) -> list[Any]:
-        with tempfile.TemporaryDirectory(dir=folder) as scratch:
-            seen, nonzeros = apart(pass_on_hosts, scratch, path, init, within=ISOLATED)
-        expected = rates.on_hosts(stores.loaded(path), nonzeros if init == "auto" else None)
-        return [label, expected, seen, seen / expected]
-
-    cases = [
-        ("half of Linux, 300,000 columns, H on the driver", stores.half_linux(folder), "random"),
-        ("the same, by blocks", stores.half_linux(folder), "auto"),
-        ("GCIDE, a million columns, by blocks", stores.wide_dictionary(folder), "auto"),
-    ]
-    table(["", "model, s", "measured, s", "ratio"], (row(*case) for case in cases))
+    """Half of the Linux corpus with 300,000 columns, on four separate hosts."""
+    rates, path = measured_rates(folder), stores.half_linux(folder)
+    with tempfile.TemporaryDirectory(dir=folder) as scratch:
+        seen = apart(pass_on_hosts, scratch, path, within=ISOLATED)
+    expected = rates.on_hosts(stores.loaded(path))
+    table(["model, s", "measured, s", "ratio"], [[expected, seen, seen / expected]])
 
 
 def traffic(folder: Path) -> None:

@@ -63,7 +63,42 @@ def reads(folder: Path) -> None:
 
 
 def kl_reads(folder: Path) -> None:
-    _of_both(folder, ["reads", "error", "seconds"], counted, "1GB", "kl")
+    _of_both(folder, ["reads", "loss", "seconds"], _kl_reads)
+
+
+def _from_a_model(path: str, role: str, model: str) -> list[Any]:
+    options = {"loss": "kl"} if role == "kl" else {role: dnmf.load(model)}
+    return counted(path, "2GB", R + 8 * (role == "fixed"), **options)
+
+
+def options(folder: Path) -> None:
+    """Linux on two 2 GB workers: from a model of every tenth row, beside it, and under KL."""
+    path, model = stores.wide_linux(folder), folder / "earlier_model"
+    dnmf.fit(stores.loaded(path)[::10], R, output=model)
+    rows = ([role, *apart(_from_a_model, path, role, model)] for role in ("init", "fixed", "kl"))
+    table(["", "reads", "error or loss", "seconds"], rows)
+
+
+def _kl_reads(path: str) -> list[Any]:
+    return counted(path, "1GB", loss="kl")
+
+
+def _video(is_transposed: bool, limit: str | None) -> list[Any]:
+    rng = np.random.default_rng(0)
+    scenes = rng.random((20, 921_600), np.float32) ** 4
+    A = rng.dirichlet(np.full(20, 0.3), 132).astype(np.float32) @ scenes
+    A += 0.05 * rng.random(A.shape, np.float32)
+    A = A.T.copy() if is_transposed else A
+    fit = partial(dnmf.fit, A, 20, memory_limit=limit)
+    seconds, result = min((timed(fit) for _ in range(3)), key=lambda pair: pair[0])
+    return [f"{result.relative_error:.5f}", seconds]
+
+
+def video(folder: Path) -> None:
+    """132 frames of 921,600 pixels at r = 20, of twenty scenes and noise. The best of three."""
+    header = ["memory_limit", "error", "seconds", "its transpose: error", "seconds"]
+    rows = ([x, *apart(_video, False, x), *apart(_video, True, x)] for x in (None, "1GB"))
+    table(header, rows)
 
 
 def _kill_during(client: Client, steps: list[str], done: threading.Event) -> None:
@@ -112,7 +147,7 @@ def long_tail(folder: Path) -> None:
 
 def killed(folder: Path) -> None:
     """The same fit, with a worker killed in the survey, a sample, the blocks and the last pass."""
-    steps = ["dnmf-survey", "dnmf-update-W", "dnmf-product", "dnmf-update-W"]
+    steps = ["dnmf-survey", "update-W", "dnmf-product", "dnmf-solve-W"]
     table(_FIT, [apart(on_small_workers, stores.long_tail(folder), steps)])
 
 
@@ -133,8 +168,8 @@ def traffic(folder: Path) -> None:
     table(["error", "trips", "copies of H on the network", "at the driver"], [row])
 
 
-def graph_on_four_hosts(folder: str, path: str, function: str) -> list[Any]:
-    network, moved = Network(Path(folder), 4, memory="3GB"), []
+def graph_on_four_hosts(folder: str, path: str, function: str, memory: str) -> list[Any]:
+    network, moved = Network(Path(folder), 4, memory=memory), []
     options = {"max_iter": 5, "tol": 0} | ({"init": "random"} if function == "fit" else {})
     fit, small = getattr(dnmf, function), data.corpus_rows(50, 50, 5)
     with Client(SCHEDULER):
@@ -148,18 +183,24 @@ def graph_on_four_hosts(folder: str, path: str, function: str) -> list[Any]:
 
 
 def graph(folder: Path) -> None:
-    """Two million nodes with ten random edges each, at r = 16. No column is heavy."""
+    """Two million nodes with ten random edges each, at r = 16. On 1 GB hosts, H is in blocks."""
     if not (path := folder / "graph.zarr").exists():
         ends = np.random.default_rng(0).integers(2 * 10**6, size=(2, 10**7), dtype=np.int32)
         A = scipy.sparse.csr_array((np.ones(10**7, np.float32), tuple(ends)), (2 * 10**6,) * 2)
         stores.write_csr(path, A.shape, [A + A.T])
 
-    def row(function: str) -> list[Any]:
+    def row(*how: str) -> list[Any]:
         with tempfile.TemporaryDirectory(dir=folder) as scratch:
-            return [function, *apart(graph_on_four_hosts, scratch, path, function, within=ISOLATED)]
+            return [*how, *apart(graph_on_four_hosts, scratch, path, *how, within=ISOLATED)]
 
-    header = ["", "a pass, s", "copies of H through the driver in it", "in the driver's memory"]
-    table(header, map(row, ("fit", "fit_symmetric")))
+    header = [
+        "",
+        "each host",
+        "a pass, s",
+        "copies of H through the driver in it",
+        "in the driver's memory",
+    ]
+    table(header, (row(*how) for how in [("fit", "3GB"), ("fit_symmetric", "1GB")]))
 
 
 def communities(folder: Path, nodes: int = 10**7) -> None:
@@ -188,4 +229,6 @@ def communities(folder: Path, nodes: int = 10**7) -> None:
 
 
 if __name__ == "__main__":
-    main(corpora, reads, kl, kl_reads, long_tail, killed, traffic, graph, communities)
+    main(
+        corpora, reads, kl, kl_reads, options, video, long_tail, killed, traffic, graph, communities
+    )
