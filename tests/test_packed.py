@@ -54,6 +54,12 @@ def test_a_packed_factor_acts_as_its_array(r, dtype):
     assert factor.nbytes < X.nbytes / 5
 
 
+def test_a_stored_background_fills_the_rows_that_have_no_entries():
+    rows = {"counts": np.uint8([0, 1]), "components": np.uint8([1]), "values": np.float32([5])}
+    Ht = factors.from_arrays(rows | {"background": np.array([1.0, 2.0])})
+    np.testing.assert_array_equal(Ht[:], [[1, 2], [0, 5]])
+
+
 def test_the_read_outs_go_by_blocks(never_whole, tmp_path, capsys, monkeypatch):
     monkeypatch.chdir(tmp_path)
     dnmf.fit(dnmf.Matrix(A, None, NAMES), R).save("model")

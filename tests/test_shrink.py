@@ -157,6 +157,14 @@ def test_updates_end_near_one_whole_fit_and_learn_new_columns():
     assert result.update(turned, forget=1).loss < 0.8 * result.update(turned).loss
 
 
+def test_an_update_that_forgets_follows_the_new_rows_further(model):
+    turned = scipy.sparse.csr_array((6 - A.data, A.indices, A.indptr), A.shape)[:60]
+    kept, forgotten = (model.update(turned, forget) for forget in (0, 0.9))
+    assert forgotten.loss < 0.9 * kept.loss
+    counts = 0.1 * SEEN.sum(axis=0) + SEEN[:60].sum(axis=0)
+    np.testing.assert_allclose(forgotten._column_counts, counts)
+
+
 def test_one_answer_wherever_it_runs(client, tmp_path):
     expected = dnmf.fit(B := A.astype(float), 5, **FEW)
     for same, how in [(B.toarray(), {}), (chunked(B, (45, 120)), {"client": client})]:
@@ -171,7 +179,7 @@ def test_one_answer_wherever_it_runs(client, tmp_path):
 
 
 @pytest.mark.slow
-def test_with_little_memory_it_goes_by_groups_and_from_samples():
+def test_with_little_memory_it_goes_by_blocks_and_from_samples():
     B, truth = stars(2500, 200, seed=2)
     expected = dnmf.fit(B, 8, mask="zeros")
     result = dnmf.fit(chunked(B, 500), 8, mask="zeros", init="sample", memory_limit="1MB")

@@ -19,6 +19,7 @@ from support import dense
 
 import dnmf
 from benchmarks import kinds
+from dnmf._formats.places import Place, witness_of
 from dnmf._storage import failures
 
 A = kinds.counts(24, 8, 2)
@@ -214,3 +215,12 @@ def test_a_numcodecs_that_lacks_the_checksum_will_do(monkeypatch):
     monkeypatch.delattr(numcodecs, "CRC32C")
     monkeypatch.delitem(numcodecs.registry.codec_registry, "crc32c")
     np.testing.assert_array_equal(dnmf.load("model").W, result.W)
+
+
+def test_files_of_one_size_and_time_are_told_apart_by_their_contents(tmp_path):
+    def seen(content):
+        (file := tmp_path / "a.npy").write_bytes(content)
+        os.utime(file, (0, 0))
+        return witness_of([Place.of(file)])._look()
+
+    assert seen(b"abcd") == seen(b"abcd") != seen(b"abce")

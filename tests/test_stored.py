@@ -165,6 +165,15 @@ def test_a_pickled_result_and_a_checkpoint_with_a_packed_h(tmp_path):
     assert result.history[2].objective <= earlier.objective * (1 + 1e-4)
 
 
+def test_a_checkpoint_of_two_starts_in_blocks(tmp_path):
+    shutil.copytree(STORED / "checkpoint-3", tmp_path / "checkpoint")
+    options = {"n_init": 2, "init": "random", "tol": 0}
+    result = dnmf.fit(WIDE, 3, max_iter=3, checkpoint=tmp_path / "checkpoint", **options)
+    assert result.history[2].objective < result.history[1].objective
+    earlier = dnmf.fit(WIDE, 3, max_iter=2, **options)
+    assert result.history[1].objective == pytest.approx(earlier.history[1].objective, rel=1e-4)
+
+
 @pytest.mark.filterwarnings("ignore:Nothing is observed")
 def test_what_was_stored_with_a_mask_goes_on_without_shrinking(tmp_path):
     model = dnmf.load(STORED / "model-1-masked")

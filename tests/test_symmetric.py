@@ -7,6 +7,7 @@ from sklearn.metrics import adjusted_rand_score
 from support import chunked, objectives, true_error
 
 import dnmf
+from benchmarks.answers import no_room_for_W
 
 
 def graph(size=600, communities=4):
@@ -27,6 +28,17 @@ def test_planted_communities_are_found(seed):
     np.testing.assert_array_equal(result.W, result.H.T)
     assert adjusted_rand_score(labels, result.W.argmax(axis=1)) > 0.99
     assert result.relative_error == pytest.approx(true_error(A, result))
+
+
+def test_two_communities_that_share_a_component_are_parted_by_a_move():
+    rng, size, count = np.random.default_rng(0), 4800, 24
+    source, target = rng.integers(size, size=(2, 8 * size))
+    target = np.where(rng.random(8 * size) < 0.9, target - target % count + source % count, target)
+    A = scipy.sparse.csr_array((np.ones(8 * size), (source, target)), (size, size))
+    for seed in range(4):
+        with no_room_for_W():  # which leaves W no momentum to get past such a place
+            result = dnmf.fit_symmetric(A + A.T, count, random_state=seed)
+        assert adjusted_rand_score(np.arange(size) % count, result.W.argmax(axis=1)) > 0.99
 
 
 def test_chunked_on_workers_equals_unchunked(client, tmp_path):
