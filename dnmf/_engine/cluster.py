@@ -1,6 +1,9 @@
-"""A pass on a Dask cluster: one graph, whose totals are fetched group by group while it runs.
+"""Running a pass over A on a Dask cluster, and the block-by-block steps on H that follow it.
 
-What the driver has fetched stays counted. After a loss it submits only what is missing.
+A pass is submitted as one graph. Its *units* (partitions of the rows, or teams of them in a pass
+over a sample) are summed in *groups*, and the driver fetches each group's total as soon as it is
+ready. What the driver has fetched stays counted, so after a loss it submits only what is missing.
+The units' own results stay on the workers, in *lockers* of the scheduler plugin in `keeper.py`.
 """
 
 import logging
@@ -32,15 +35,24 @@ from dnmf._engine.tree import Leaves, Tree
 
 logger = logging.getLogger("dnmf")
 
-_TASK_SECONDS = 0.002  # what the scheduler spends on a partition in a pass
+_TASK_SECONDS = 0.002  # the time that Dask's scheduler spends on a partition in a pass
+# The kinds of lockers that hold a sample's gathered rows, and the results of passes over them.
 _OF_SAMPLES = "sample", "sample-output"
 
 
 class Cluster(Running):
+    """The `Scheduler` for a Dask client.
+
+    It is built in layers, one to a file: `Remote` submits tasks, `Loading` loads the partitions,
+    `Replicating` copies the blocks of H, and `Running` makes a job's tasks. This class drives a
+    pass to its end.
+    """
+
     def __init__(self, client: Client) -> None:
         super().__init__(client)
-        self._last: Attempt | None = None  # the last pass, if it may have deferred sums
-        self._has_lost_work = False  # in the last pass
+        # The last pass, if H is in blocks. `by_blocks` needs it to find the deferred sums.
+        self._last: Attempt | None = None
+        self._has_lost_work = False  # whether work was lost in the last pass
         # The layout and the sample's number that the results in the lockers were made for.
         self._layout: Layout | None = None
         self._sample: int | None = None
@@ -56,7 +68,9 @@ class Cluster(Running):
             while True:
                 try:
                     self._submit_missing(attempt)
-                    # The driver looks seldom in a large or a long pass, where that costs little.
+                    # Looking at the cluster costs time, and a delay matters little in a large or a
+                    # long pass. So the wait grows with the tasks and by 2% of the time so far, by
+                    # up to 5 s.
                     tick = TICK + min(_TASK_SECONDS * units + (time.monotonic() - started) / 50, 5)
                     self._wait((f for tops in attempt.groups.values() for f in tops), tick)
                     self._collect(attempt)
@@ -74,12 +88,16 @@ class Cluster(Running):
                 attempt.release(group)
 
     def _share_done(self, kind: str, units: int) -> float:
-        """Of the tasks that take time. A first pass spends most of that in its loads."""
+        """Return the fraction of the pass's tasks that have finished, for the progress line.
+
+        Loads that read data count too, since a first pass spends most of its time in them.
+        """
         left = self._workers.view.unfinished
         loads = min(left.get("partition", 0), self._loads)
         return 1 - (left.get(kind, 0) + loads) / (units + self._loads)
 
     def _begin(self, pass_: Pass) -> Attempt:
+        """Drop the results that this pass cannot reuse, choose the homes, and start its record."""
         layout = pass_.layout
         if layout is not self._layout:
             self._drop(list(self._workers.view.lockers))
@@ -95,7 +113,7 @@ class Cluster(Running):
         return attempt
 
     def _submit_missing(self, attempt: Attempt) -> None:
-        """One graph, with all that has yet to be submitted or has been lost."""
+        """Submit one graph with all of the pass's work that is new or has been lost."""
         self._place(attempt.pass_.layout)
         self._give_up_broken(attempt)
         if not (groups := attempt.ungrouped()):
@@ -115,12 +133,17 @@ class Cluster(Running):
         attempt.groups |= {group: [next(futures) for _ in own] for group, own in tops.items()}
 
     def _give_up_broken(self, attempt: Attempt) -> None:
+        """Release the groups whose totals can no longer arrive, so that they are submitted again.
+
+        Raise an error if the same unit has been lost too often.
+        """
         groups = attempt.groups
         if not (broken := [g for g, tops in groups.items() if not all(map(self._is_sound, tops))]):
             return
         lockers, gone = self._lockers(attempt.kind), self._workers.gone
         lost = sorted(unit for group in broken for unit in group if attempt.lacks(unit, lockers))
-        for group in broken if attempt.is_after_loss else list(groups):  # smaller ones follow
+        # At the first loss all groups are released, so that smaller ones can take their place.
+        for group in broken if attempt.is_after_loss else list(groups):
             attempt.release(group)
         if not lost:
             self._hiccup(attempt, "a sum")
@@ -137,7 +160,10 @@ class Cluster(Running):
         self._note_loss(attempt, f"{len(lost)} partition(s)")
 
     def _hiccup(self, attempt: Attempt, what: object) -> None:
-        """A loss that cannot be blamed on any unit, as of the job on its way to a worker."""
+        """Record a loss that no unit can be blamed for, such as a failed transfer of the job.
+
+        Wait before the retry, and raise an error if there have been too many such losses.
+        """
         self._note_loss(attempt, what)
         self._back_off(attempt.hiccups)
         attempt.hiccups += 1
@@ -150,6 +176,7 @@ class Cluster(Running):
         self._has_lost_work = attempt.is_after_loss = True
 
     def _collect(self, attempt: Attempt) -> None:
+        """Fetch the totals of the groups that have finished, and add them to the pass's tally."""
         groups, edges, tally = attempt.groups, attempt.edges, attempt.pass_.tally
         ended = [g for g, tops in groups.items() if all(f.status == "finished" for f in tops)]
         if not ended:
@@ -166,10 +193,14 @@ class Cluster(Running):
         tally.settle()
 
     def by_blocks(self, calls: Iterable[tuple[Call, Block]]) -> Iterator[Any]:
-        """Run a step on each block, with the sums that the last pass deferred. Yield the results.
+        """Run each call on a worker, with the sums that the last pass deferred.
 
-        The hosts take turns. Each new block goes from its host to the others, and once to the
-        driver, whose copy outlives them all. A partition that has been lost is run again first.
+        Each call comes with the empty `Block` that its result is for. The results are yielded in
+        order, as `Call.__call__` returns them.
+
+        The hosts take the calls in turn. A new block goes from its host to the others, and once to
+        the driver, whose copy survives the loss of any worker. If a partition's deferred terms have
+        been lost, the last pass's job is first run on that partition again.
         """
         attempt = self._last
         assert attempt is not None
@@ -193,7 +224,8 @@ class Cluster(Running):
             key = batch.add(task, [home.name], priority=-number)
             return self._submit_with_copies(batch, key, block, hosts if call.width else [])
 
-        # A host holds its sum for each block that is under way, and perhaps the new block too.
+        # For each call that is under way, a host holds its part of the sum and perhaps the new
+        # block too. So these calls take at most a third of the smallest host's room.
         least = min(host.room for host in layout.placement.hosts)
         most = max(2, min(least // (6 * layout.plan.footprint.factor), MOST_IN_FLIGHT))
         return self._in_turn(calls, submit, "solve-H", most)
@@ -208,5 +240,8 @@ class Cluster(Running):
 
 
 def _stepped(parcel: Parcel, *arguments: Any) -> Any:
-    """Run a step on its block. The arguments are the hosts' sums, and then the copies of blocks."""
+    """Run the `Call` in a parcel, on a worker.
+
+    The last argument has the worker's copies of blocks. The others are the hosts' partial sums.
+    """
     return parcel.opened(arguments[-1])(tree.summed(*arguments[:-1]))

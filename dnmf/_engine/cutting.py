@@ -1,4 +1,8 @@
-"""Sizing A and a job's working copies, and cutting A into partitions for some hosts."""
+"""Estimating the memory that A and H need, and cutting A's rows into partitions accordingly.
+
+A *partition* is the run of rows that one task works on, and is read in shorter runs called *bands*.
+A *host* is a process that runs partitions, and the *driver* is the process that called dnmf.
+"""
 
 import logging
 import uuid
@@ -25,12 +29,18 @@ from dnmf._engine.source import Source, carried_bytes
 
 logger = logging.getLogger("dnmf")
 
-_REREAD = 4  # reads of each chunk in a pass at which the user should hear of it
+_REREAD = 4  # the user is warned if loading A reads each chunk more often than this
+# A wide A that is stored by columns is transposed if a row of its chunks takes more bytes than
+# this.
 _WIDE_BAND = 256e6
 
 
 class Cutter:
-    """It holds all that stays the same when the cluster changes and A is cut again."""
+    """Makes plans and partitions for A, at first and again whenever the cluster has changed.
+
+    It also settles what stays the same throughout a call: whether A is transposed, how large its
+    rows are, and whether H is cut into blocks.
+    """
 
     def __init__(
         self,
@@ -43,7 +53,8 @@ class Cutter:
         transpose: bool | None,
     ) -> None:
         self.dtype, self._scheduler, self._reading = reading.dtype, scheduler, reading
-        if needs.whole_for and not np.isnan(A.shape[1]):  # before any work
+        # If H cannot be cut into blocks and is too large, say so before anything is read.
+        if needs.whole_for and not np.isnan(A.shape[1]):
             driver.check(Footprint.of(A.shape[1], needs, self.dtype), 0, needs.whole_for)
         self.source = source = Source(A, scheduler, reading.mask == "nan", weights)
         if 0 in source.shape:
@@ -60,6 +71,7 @@ class Cutter:
         self.is_dense = reading.dense or sizes.total >= m * n * self.dtype.itemsize
         self.needs = needs._replace(register=max(host.register for host in (driver, *hosts)))
         self.sizes = self._as_panels(sizes)
+        # An entrywise loss is allowed six temporary arrays in the shape of a dense panel.
         whole = Footprint.of(n, self.needs, self.dtype, 6 * (reading.entrywise and self.is_dense))
         height = self._block_height(whole, driver, typical(hosts))
         self.blocking = Blocking(n, self.dtype, height if height < n else ONE_BLOCK)
@@ -68,17 +80,20 @@ class Cutter:
         persisted = sum(scheduler.held.get(key, sizes.chunk) for key in source.inputs)
         self._sent_reading: Reading | str = reading
         if scheduler.client and sums.nbytes(vars(reading)) > 1e6:
-            # Its arrays are as long as a row of A, so it is sent once and not with each partition.
+            # The reading has arrays as long as a row of A. So it is sent once, and the partitions
+            # refer to it by its key.
             self._sent_reading = key = f"dnmf-reading-{uuid.uuid4().hex}"
             scheduler.hold({key: DataNode(key, reading)}, [key])
+        # Whether A's data is sent to the workers or mostly persisted there, and not read by tasks.
         self._is_sent = source.on_driver or 2 * persisted >= sizes.total
 
     @property
     def shape(self) -> tuple[int, int]:
-        """Of the matrix that jobs see, which is Aᵀ if the source is transposed."""
+        """The shape of the matrix that jobs see, which is Aᵀ if the source is transposed."""
         return self.source.shape[0], self._reading.width or self.source.shape[1]
 
     def beside(self, array: Any) -> Source:
+        """Return a source for an array that is read along with A, and so must have as many rows."""
         source = Source(array, self._scheduler)
         if source.shape[0] != self.shape[0]:
             raise ValueError(
@@ -100,10 +115,11 @@ class Cutter:
         return replace(sizes, above=above)
 
     def _block_height(self, whole: Footprint, driver: Host, usual: Host) -> int:
-        """Choose between one H and blocks of it. This is the only place that does.
+        """Return the rows in a block of Hᵀ, or `ONE_BLOCK`. No other place makes this choice.
 
-        H stays whole if the driver and a typical worker have room for it and its working copies.
-        Otherwise a block is as large as lets each of them work on it with all its threads.
+        An H that is in blocks already keeps their height if there is room. Otherwise H stays whole
+        if the driver and a typical worker, `usual`, can hold it and its working copies. Failing
+        that, the blocks are as large as lets both of them work with all their threads.
         """
         n, hosts, asked = self.shape[1], (driver, usual), self.needs.height
 
@@ -114,6 +130,7 @@ class Cutter:
             return asked
         if fits(whole) or self.needs.whole_for or self.source.transposed:
             return ONE_BLOCK
+        # As `Host.for_factors` counts, the driver holds eight blocks and each thread four more.
         room = min(max(host.room, 0) / (8 + 4 * host.threads) for host in hosts)
         # Blocks of under 64 rows would spend all their time on calls.
         height = max(block_height(whole.factor // n, room), 64)
@@ -123,10 +140,14 @@ class Cutter:
         return height if is_smaller else ONE_BLOCK
 
     def is_able(self, host: Host) -> bool:
+        """Return whether a host has the memory for H's working copies and one chunk of A."""
         return host.holds(self.footprint, self.sizes.chunk)
 
     def plan(self, hosts: list[Host]) -> Plan:
-        """For those of the hosts that can hold H and a chunk. If none can, the largest says why."""
+        """Return a plan for those of the hosts that can hold H and a chunk of A.
+
+        If none can, raise an error that describes what the largest of them lacks.
+        """
         max(hosts, key=lambda host: host.limit).check(
             self.footprint, self.sizes.chunk, self.needs.whole_for
         )
@@ -134,9 +155,11 @@ class Cutter:
         return Plan.make(self.sizes, self.footprint, able, self._is_sent, is_plain)
 
     def _is_plain(self) -> bool:
+        """Return whether A and its weights are read without any code of the user's."""
         return all(source.is_plain for source in self._sources)
 
     def layout(self, placement: Placement, keeps: Keeps) -> Layout:
+        """Return the layout for a placement. Its partitions are built when they are first used."""
         plan, source = placement.plan, self.source
         for each in self._sources:
             each.share_cut_chunks(np.fromiter(chain(*plan.partitions), int))
@@ -144,12 +167,16 @@ class Cutter:
                 self._scheduler.export(each.inputs, 0)  # refuses futures
         make = partial(self.partition, plan.panel_load)
         every = Partitions(make, plan.partitions, are_kept=source.is_spelled_out)
+        # Reading ahead is allowed if there are tasks to read with, and none runs the user's code.
         return Layout(placement, every, keeps, bool(source.graph) and self._is_plain())
 
     def partition(
         self, panel_load: float, edges: list[int], given: Source | None = None
     ) -> Partition:
-        """Of A, or of a dense array that is given beside it, with bands between these rows."""
+        """Return the partition whose bands lie between the rows in `edges`.
+
+        It reads A, or else `given`, a dense array with as many rows as A.
+        """
         sources, reading = (
             ([given], Reading(self.dtype)) if given else (self._sources, self._sent_reading)
         )
@@ -161,6 +188,7 @@ class Cutter:
             return Band(rows, place, reads, reading, int(size), carried)
 
         cuts: tuple[int, ...] = ()
+        # If the workers build the reading tasks, send one band and let them cut it up.
         if len(edges) > 2 and not any(source.is_spelled_out for source in sources):
             edges, cuts = [edges[0], edges[-1]], tuple(edges)
         bands = map(band, map(slice, edges, edges[1:]), np.diff(self.sizes.at(edges)))
@@ -168,6 +196,7 @@ class Cutter:
         return Partition(tuple(bands), self.dtype, panel_load, row_bytes, (), edges[0], cuts)
 
     def warn_of_rereads(self, every: Partitions) -> None:
+        """Warn if the chunks span so many bands that each is read several times in a pass."""
         graph = self.source.graph
         if not (graph and self.source.is_spelled_out):
             return
@@ -182,9 +211,9 @@ class Cutter:
 
 
 def _pays_to_transpose(source: Source, sizes: Sizes) -> bool:
-    """Whether A is wide and stored by columns, so that any band of rows would read most of it.
+    """Return whether A is wide and stored by columns, so that any band would read most of it.
 
-    Memory plays no part, so that a checkpoint means the same on any cluster.
+    The memory limit plays no part, so that a checkpoint means the same on any cluster.
     """
     m, n = source.shape
     by_columns = len(source.filled(1)) > len(source.filled(0))

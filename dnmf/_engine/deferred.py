@@ -1,8 +1,9 @@
-"""Sums such as AᵀW where they are too large to hold, and so are made one block at a time.
+"""Sums such as AᵀW that are too large for memory, and so are computed one block at a time.
 
-A job returns such a term as it always does, as a `TransposedProduct`. The pass then only stashes
-the panel and its W, and the total that the method gets holds a `Deferred` in place of an array.
-`Blocking.make` multiplies them out, block by block, just before a step needs each.
+A job returns each panel's term of such a sum in the usual way, as a `TransposedProduct`. If Hᵀ is
+in blocks of rows, the pass does not multiply the term out but only stores the panel and its W. The
+pass's total then holds a `Deferred` in place of an array. `Blocking.make` computes each block of
+the sum just before a step needs it.
 """
 
 from collections.abc import Callable
@@ -22,12 +23,12 @@ from dnmf._types import Array
 
 @dataclass(frozen=True)
 class _Term:
-    """One panel's `TransposedProduct`, stashed so that each block can be read by itself."""
+    """One panel's `TransposedProduct`, stored so that each block can be computed by itself."""
 
-    kind: type[TransposedProduct]
+    kind: type[TransposedProduct]  # the term's class, since a subclass computes another product
     A: Stash  # the `Entries` of a sparse panel, or the values of a dense one
-    factor: Stash  # packed
-    ones: Array  # as many as the factor has columns, in its type
+    factor: Stash  # the panel's rows of W, as the arrays of `Packed`
+    ones: Array  # the scale for unpacking W, which also records its width and dtype
 
     @classmethod
     def of(cls, term: TransposedProduct, height: int, scratch: Scratch) -> "_Term":
@@ -37,7 +38,11 @@ class _Term:
         return cls(type(term), scratch.put(*arrays), scratch.put(*Packed.of(factor)), ones)
 
     def added_to(self, total: Any, number: int, columns: slice, plain: Array) -> Any:
-        """Add its part of one block to `total`, or to `plain` if that is quicker."""
+        """Add this term's part of block `number`, which covers these columns of A. Return `total`.
+
+        An ordinary product with a sparse panel is added in place to `plain`, a float64 array with a
+        row for each of the columns. Any other is added to `total`, which begins as None.
+        """
         A, W = self.A.views(), Packed(*self.factor.views())
         panel: Panel
         if len(A) == 1:
@@ -56,14 +61,19 @@ class _Term:
 
 @dataclass(frozen=True)
 class Deferred:
-    """A sum of terms that have yet to be multiplied out."""
+    """A sum of terms that have yet to be multiplied out.
 
-    terms: tuple[_Term, ...] = ()  # those that are in this process
-    # On a cluster the terms stay with their partitions, and this is their place in each one's list.
+    On a cluster the terms stay on the workers, in their partitions' results. The next pass replaces
+    those, so the sum must be used before then. `Blocking.of_sum` makes a lasting copy.
+    """
+
+    terms: tuple[_Term, ...] = ()  # the terms that are in this process
+    # If workers hold terms, the index of this sum in each partition's `Cache.deferred`.
     slot: int | None = None
-    cluster: Any = None  # the scheduler that can reach those partitions
+    cluster: Any = None  # the `Cluster` that can reach those workers
 
     def __add__(self, other: "Deferred") -> "Deferred":
+        """Join the local terms. If both sums have a slot, the two are taken to be the same."""
         return replace(other if self.slot is None else self, terms=self.terms + other.terms)
 
     @property
@@ -71,7 +81,7 @@ class Deferred:
         return sum(term.A.nbytes + term.factor.nbytes for term in self.terms)
 
     def block(self, number: int, columns: slice) -> Array | None:
-        """Return one block of the sum of the terms that are here, or None if there are none."""
+        """Return one block of the sum of this process's terms, or None if it has none."""
         if not self.terms:
             return None
         ones, total = self.terms[0].ones, None
@@ -84,7 +94,10 @@ class Deferred:
 
 
 def deferring(height: int, in_memory: float) -> Callable[[Any], Any]:
-    """Return a function that stashes the products in a job's term that have over `height` rows."""
+    """Return a function that defers each product with over `height` rows in a job's result.
+
+    The deferred terms take up to `in_memory` bytes of memory together, and the rest go to disk.
+    """
     if height == ONE_BLOCK:
         return lambda term: term
     scratch = Scratch.shared(in_memory)
@@ -98,10 +111,12 @@ def deferring(height: int, in_memory: float) -> Callable[[Any], Any]:
 
 
 def left_behind(total: Any, stay: list[Deferred], height: int) -> Any:
-    """Return a partition's total without its deferred terms, which are moved to `stay`.
+    """Return a partition's total in the form that is sent on, without its deferred terms.
 
-    The total lies on its worker until the next pass. So its arrays that are longer than a block,
-    such as the squares of all columns, wait on the disk until they are added up.
+    The terms are appended to `stay`, and the total records only their indices there.
+
+    The total lies on its worker until the next pass. So any of its arrays that is longer than a
+    block, such as the squares of all columns, waits on disk until it is added up.
     """
 
     def slot(terms: Deferred) -> Deferred:

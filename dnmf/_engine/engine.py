@@ -1,4 +1,8 @@
-"""The engine: run a job on every panel of A, wherever the panels are, and add up its terms."""
+"""The engine, which runs a job on all rows of A, wherever they are, and adds up the results.
+
+A *job* is a function of a *panel*, a short run of rows. One *pass* runs it on every panel, and the
+sum of its results is the pass's *total*. The *driver* is the process that called dnmf.
+"""
 
 import logging
 from collections.abc import Callable, Iterator
@@ -30,31 +34,38 @@ logger = logging.getLogger("dnmf")
 
 Total = TypeVar("Total")
 
-_GROWTH = 1.5  # the gain in threads, speed or sample for which A is cut again
-DRIVER_BYTES = 2**27  # a pass over less takes the driver no longer than a round on a cluster
+# A is cut again if the threads, the speed or the sample's size would change by this factor.
+_GROWTH = 1.5
+# A pass over fewer bytes takes the driver no longer than a round of tasks takes a cluster.
+DRIVER_BYTES = 2**27
 
 
 class Engine:
-    """A, cut up for jobs with the given needs. `opened` makes one."""
+    """A matrix that is cut into partitions and ready for passes. Use `opened` to make one."""
 
     def __init__(self, cutter: Cutter, scheduler: Scheduler, driver: Host) -> None:
         self._cutter, self.scheduler, self.driver = cutter, scheduler, driver
         self.source, self.shape, self.dtype = cutter.source, cutter.shape, cutter.dtype
         self.needs, self.is_dense, self.blocking = cutter.needs, cutter.is_dense, cutter.blocking
-        self.passes = 0  # trips over all rows
+        self.passes = 0  # how many passes over all rows there have been
         self.sampling: Sampling | None = None
-        self.bands_seen: list[Trace] = []  # in the first pass
-        # It is told the number of workers, and the share of the pass that is done if it has begun.
+        # The checksums of the bands in the first pass, with which later passes detect a changed A.
+        self.bands_seen: list[Trace] = []
+        # The progress callback. It gets the number of workers, and the fraction of the pass that is
+        # done, or None at the start of a pass.
         self.watch: Callable[[int, float | None], object] = lambda workers, done: None
-        self._reports: list[Report] = []
-        self._choose: Callable[[Placement], Sampling | None] | None = None  # until it is drawn
-        self._brought: list[Tiers] = []  # each partition's part of the small samples
+        self._reports: list[Report] = []  # from the partitions, in the last pass over all rows
+        # The function that chooses the samples for a placement. It is None once they are drawn.
+        self._choose: Callable[[Placement], Sampling | None] | None = None
+        # For each partition, its rows of those samples that are small enough for the driver.
+        self._brought: list[Tiers] = []
 
-        self._hosts = scheduler.hosts()  # at the last check for a new cut
+        self._hosts = scheduler.hosts()  # the hosts when `_follow` last considered a new cut
         placement = Placement.dealt(cutter.plan(self._hosts))
-        self._threads = placement.plan.threads  # of the last plan made, even if it was not used
+        self._threads = placement.plan.threads  # in the last plan made, even if it was not used
         scheduler.require(cutter.is_able)
-        if placement.holds_all:  # then they would only lie in memory twice
+        # If all of A is to be kept, the chunks read to estimate its size would be held twice.
+        if placement.holds_all:
             scheduler.release_probes()
         self.layout = cutter.layout(placement, self._keeps(True, True))
         cutter.warn_of_rereads(self.layout.partitions)
@@ -70,7 +81,11 @@ class Engine:
         weights: Any = None,
         transpose: bool | None = False,
     ) -> Iterator["Engine"]:
-        """`weights` is as tall as A. With `transpose=None` it works on Aᵀ where that pays."""
+        """Yield an engine for A, and release all that it holds afterwards.
+
+        `weights` is an array with as many rows as A. With `transpose=None`, the engine works on Aᵀ
+        if that is quicker to read.
+        """
         with where.scheduler(A) as (scheduler, driver):
             cutter = Cutter(A, needs, reading, scheduler, driver, weights, transpose)
             engine = cls(cutter, scheduler, driver)
@@ -78,6 +93,7 @@ class Engine:
             yield engine
 
     def partition(self, edges: list[int], given: Source | None = None) -> Partition:
+        """Return a partition of A, or of `given`, whose bands lie between the rows in `edges`."""
         return self._cutter.partition(self.plan.panel_load, edges, given)
 
     @property
@@ -86,7 +102,7 @@ class Engine:
 
     @property
     def workers(self) -> int:
-        """How many have partitions. It is 0 where the threads of this process do the work."""
+        """The number of workers that have partitions, or 0 if local threads do the work."""
         return len(self.placement.counts) if self.scheduler.client else 0
 
     @property
@@ -98,7 +114,10 @@ class Engine:
         return self.source.transposed
 
     def is_near(self, r: int) -> bool:
-        """Whether W is no burden to the driver: it is small, and A is there or read there."""
+        """Return whether a W of r columns is best gathered on the driver, instead of left lazy.
+
+        That is so if W is small, and A lies on the driver or is read there.
+        """
         near = self.scheduler.client is None or self.source.on_driver
         return near and self.shape[0] * r * self.dtype.itemsize <= self.driver.room / 4
 
@@ -109,9 +128,10 @@ class Engine:
         cache: bool = True,
         bands: bool = True,
     ) -> None:
-        """Say what later passes are to keep: a sample, the panels' caches, and bands of A.
+        """Say what later passes are to keep in memory: samples, the panels' W, and bands of A.
 
-        The next pass draws the sample. If the cluster grows early in it, `sample` is asked again.
+        `sample` chooses the samples for a placement, and the next pass draws them. If the cluster
+        grows early in that pass, `sample` is called again.
         """
         sampling = sample(self.placement) if sample else None
         if self.sampling or sampling:  # the old sample must go before bands of A take its memory
@@ -120,18 +140,24 @@ class Engine:
         self.layout.keep(self._keeps(cache, bands))
 
     def _keeps(self, cache: bool, bands: bool) -> Keeps:
-        """On a cluster, passes in blocks keep no W if a lost partition must repeat its sums."""
+        """Return what passes may keep, given what the caller would like them to.
+
+        If H is in blocks on a cluster, a lost partition is run again for its deferred sums. They
+        come out the same only if the job did not start from a kept W. So no W is kept for a method
+        that `Needs.is_strict`, except while the engine has samples.
+        """
         must_repeat = self.needs.is_strict and self.scheduler.client and not self.blocking.is_whole
         return Keeps(self._sampled_share(), cache and bool(self.sampling or not must_repeat), bands)
 
     def _sampled_share(self) -> float:
+        """Return the fraction of the rows in the largest sample, which includes the others."""
         return self.sampling.fractions[-1] if self.sampling else 0.0
 
     def suits_driver(self, sample: int) -> bool:
-        """Whether a sample is better fitted in this process than on the workers.
+        """Return whether a sample is better fitted in this process than on the workers.
 
-        Each lost worker would hold up those short passes, while its part is read again. So once
-        one has been lost, this process takes any sample that it has room for.
+        Each lost worker would hold up the sample's short passes while its rows are read again. So
+        once a worker has been lost, this process takes any sample that it has room for.
         """
         assert self.sampling is not None
         size = self.plan.sizes.total + self.plan.footprint.cached_row * self.shape[0]
@@ -139,14 +165,16 @@ class Engine:
         return bool(self.sampling.fractions[sample] * size <= most)
 
     def run(self, job: Job[Total], *, given: Any = None, sample: int | None = None) -> Total:
-        """One pass over A, or over one of its samples.
+        """Make one pass over A, or over the sample with this number, and return the job's total.
 
-        `given` is a dense array as tall as A. Each panel is shown its own rows of it.
+        `given` is a dense array with as many rows as A. The job finds each panel's rows of it in
+        `Work.given`.
         """
         if sample is not None and sample < min(map(len, self._brought), default=0):
             return self._run_here(job, [t for tiers in self._brought for t in tiers[: sample + 1]])
         tally, beside = sums.Tally(), None if given is None else self._cutter.beside(given)
         self.passes += sample is None
+        # The scheduler returns early if A is cut again, and is then called for the missing rows.
         while tally.rows < self.shape[0]:
             self.scheduler.run(self._pass(job, beside, sample, tally))
         total, reports = tally.total
@@ -159,16 +187,17 @@ class Engine:
     def _pass(
         self, job: Job[Any], given: Source | None, sample: int | None, tally: sums.Tally
     ) -> Pass:
+        """Describe a pass on the current layout, for the scheduler to run."""
         layout, client = self.layout, self.scheduler.client
-        # The small samples leave the workers with the first totals, so that they cannot be lost.
+        # The small samples go to the driver with the first totals, so that they cannot be lost.
         to_draw = self.sampling.fractions if self.sampling and self._choose and client else ()
         brought = sum(map(self.suits_driver, range(len(to_draw))))
         scope = Scope(self.sampling, brought, self.blocking.height, is_remote=bool(client))
 
         def goes_on(hosts: list[Host]) -> bool:
-            # Deferred sums lie with the partitions, so a pass that has left some keeps its cut.
-            is_free = sample is None and (self.blocking.is_whole or not tally.covered)
-            if hosts != self._hosts and is_free:
+            # Deferred sums lie with the partitions, so once some are counted the cut must stay.
+            may_cut = sample is None and (self.blocking.is_whole or not tally.covered)
+            if hosts != self._hosts and may_cut:
                 self._follow(hosts, tally)
             return self.layout is layout
 
@@ -181,6 +210,7 @@ class Engine:
         return Pass(job, layout, self.driver, scope, sample, beside, tally, goes_on, watch)
 
     def _run_here(self, job: Job[Total], tiers: list[list[Panel]]) -> Total:
+        """Run a job on the panels of a sample that has been brought to the driver."""
         self.watch(0, None)
         rows = partitions.made_of(self.layout.partitions.blank(0), chain(*tiers))
         allowance = replace(self.layout.allowances[0], cached_rows=0, slots=None)
@@ -215,7 +245,7 @@ class Engine:
         )
 
     def _take_in(self, reports: list[Report]) -> None:
-        """Learn from a pass over all rows."""
+        """Record what a pass over all rows has found, and check that the input has not changed."""
         self._reports, seen = reports, [trace for report in reports for trace in report.traces]
         self.scheduler.release_probes()
         if self.sampling and self._choose:
@@ -231,17 +261,22 @@ class Engine:
             )
 
     def _note_samples(self, sampling: Sampling, reports: list[Report]) -> None:
-        """Reports from before A was cut again may be of a smaller sampling, or of none."""
+        """Settle which samples exist after the pass that drew them: those that all had room for.
+
+        If A was cut again during the pass, the earlier reports may be of smaller samples or of
+        none. Those are left out.
+        """
         own = [report for report in reports if report.sampling == sampling]
         count = min(report.samples for report in own)
-        # A part that is drawn again must have all of these, whatever its size.
+        # A partition that draws again after a loss must have all these samples, whatever their
+        # size.
         self.sampling = replace(sampling, fractions=sampling.fractions[:count], most_bytes=np.inf)
         self._brought = [report.sample for report in own] if len(own) == len(reports) else []
         self._reports = [report._replace(sample=[]) for report in reports]
         self.layout.keep(self.layout.keeps._replace(sampled=self._sampled_share()))
 
     def describe(self) -> str:
-        """The plan in one line, once a pass has shown what fits."""
+        """Return the plan as one line for the log. A pass must first have shown what fits."""
         plan, placement = self.plan, self.placement
         kept = sum(report.kept_bytes for report in self._reports)
         streamed = sum(report.streamed_bytes for report in self._reports)

@@ -1,8 +1,11 @@
-"""Hᵀ, or any matrix with a row for each column of A, wherever it lies.
+"""Hᵀ, or any other matrix with a row for each column of A, in memory or on disk.
 
-A `Factor` is one array in memory (`Whole`), or packed blocks of rows on disk (`Blocks`). Methods,
-losses and read-outs use what the two have in common, and only the engine chooses between them.
-A factor never changes: a step on it makes a new one, as `Blocking.make` describes.
+A `Factor` is either one array in memory (`Whole`), or *blocks* of consecutive rows that are stored
+without their zeros, mostly on disk (`Blocks`). Methods, losses and read-outs use what the two have
+in common, and only the engine chooses between them.
+
+A factor never changes. A *step*, which is a function of some rows, makes a new factor from old
+ones; see `Blocking.make`. A *panel* is a run of A's rows in memory.
 """
 
 import math
@@ -25,24 +28,30 @@ from dnmf._storage.scratch import Scratch
 from dnmf._threads import added, in_order, over_slabs, parallel_gram
 from dnmf._types import Array
 
-BLOCK_BYTES = 2**25  # the most that a block takes with its zeros
+BLOCK_BYTES = 2**25  # the most bytes that a block may take as a dense array
 
 
 def block_height(row_bytes: int, most_bytes: float = math.inf) -> int:
-    """Return the rows in a block. They are a power of two, so that a shift finds a row's block."""
+    """Return how many rows a block may have, if it is to take at most `most_bytes` when dense.
+
+    The number is a power of two, so that a bit shift finds a row's block.
+    """
     return 2 ** int(math.log2(max(min(most_bytes, BLOCK_BYTES) / row_bytes, 1)))
 
 
 class Blocking(NamedTuple):
     """How the factors of one problem are cut into blocks."""
 
-    rows: int  # of a factor, and so the columns of A
+    rows: int  # the rows of a factor, which are as many as the columns of A
     dtype: np.dtype[Any]
-    height: int = ONE_BLOCK
+    height: int = ONE_BLOCK  # the rows of each block but the last
 
     @classmethod
     def at_rest(cls, shape: tuple[int, int], dtype: np.dtype[Any]) -> "Blocking":
-        """For a factor that no engine works on, such as that of a model which is being loaded."""
+        """Return the blocking for a factor that no engine works on, such as a loaded model's.
+
+        No memory limit is known then, so the factor stays whole unless it fills over eight blocks.
+        """
         height = block_height(shape[1] * dtype.itemsize)
         return cls(shape[0], dtype, height if shape[0] > 8 * height else ONE_BLOCK)
 
@@ -57,22 +66,23 @@ class Blocking(NamedTuple):
 
     @property
     def numbers(self) -> range:
-        """Of the blocks."""
+        """The indices of the blocks."""
         return range(-(-self.rows // self.height))
 
     def rows_of(self, number: int) -> slice:
         return slice(number * self.height, min((number + 1) * self.height, self.rows))
 
     def make(self, width: int, step: Step, *inputs: Any) -> tuple["Factor", Any]:
-        """Return a new factor that `step` fills, and the sum of what that returns.
+        """Return a new factor of `width` columns that `step` fills, and the sum of its results.
 
-        It is called as `step(rows, out, *inputs)` for slices of the rows, with those rows of the
-        new factor and of each input. An input is a factor, an array, a sum from the last pass, or
-        None. The step may run in another process, so it must pickle, and must change only `out`.
+        The step is called as `step(rows, out, *inputs)` for slices of the rows, with those rows of
+        the new factor and of each input. An input is a factor, an array, a sum from the last pass,
+        or None. The step may run in another process, so it must pickle, and must change only `out`.
         """
         if self.is_whole:
             out, total = Call(0, slice(0, self.rows), width, self.dtype, step, inputs).filled()
             return Whole(out), total
+        # The new factor may keep one dense block's worth of bytes in memory. The rest goes to disk.
         scratch, total = Scratch.shared(self.height * width * self.dtype.itemsize), None
         blocks = [Block(scratch) for _ in self.numbers]
 
@@ -93,13 +103,14 @@ class Blocking(NamedTuple):
         return Blocks(tuple(blocks), self, np.ones(width, self.dtype)), total
 
     def sum(self, step: Step, *inputs: Any) -> Any:
-        """As `make`, for a step that fills nothing and so takes no `out`."""
+        """Return the sum of `step(rows, *inputs)` over slices of the rows; see `make`."""
         return self.make(0, partial(_without_out, step), *inputs)[1]
 
     def of(self, X: Any, numbers: Array | None = None, scale: Array | None = None) -> "Factor":
-        """Return an array or a factor in these blocks, or its rows with these numbers.
+        """Return X, an array or a factor, as a factor with this blocking.
 
-        The number −1 stands for a row of zeros. Each row is multiplied by its `scale`.
+        With `numbers`, row i of the result is row `numbers[i]` of X, or zeros if that number is −1.
+        With `scale`, row i is multiplied by `scale[i]`.
         """
         if numbers is None and scale is None and isinstance(X, Factor) and X.is_cut_as(self):
             return X
@@ -107,11 +118,14 @@ class Blocking(NamedTuple):
         return self.make(X.shape[1], _copy, source, scale)[0]
 
     def of_sum(self, total: Any, width: int) -> "Factor":
-        """Return a sum of the last pass as a factor, which outlasts the next pass."""
+        """Return a sum from the last pass as a factor, which stays valid after further passes."""
         return Whole(total) if self.is_whole else self.make(width, _copy, total, None)[0]
 
     def _workers_have(self, x: Any) -> bool:
-        """Whether a worker can have this input without being sent a matrix."""
+        """Return whether a worker can get this input without being sent a dense matrix.
+
+        Workers keep copies of blocks, and a vector is small enough to send.
+        """
         is_blocks = isinstance(x, Blocks) and x.blocking.height == self.height
         return is_blocks or x is None or (isinstance(x, np.ndarray) and x.ndim == 1)
 
@@ -139,13 +153,15 @@ class Tile(NamedTuple):
 
 
 class Factor(ABC):
+    """An immutable matrix with a row for each column of A, such as Hᵀ."""
+
     blocking: Blocking
     shape: tuple[int, int]
 
     @property
     @abstractmethod
     def nbytes(self) -> int:
-        """The bytes that it takes in memory."""
+        """The bytes that the factor takes in memory, without any that are on disk."""
 
     @property
     def dtype(self) -> np.dtype[Any]:
@@ -155,14 +171,18 @@ class Factor(ABC):
         return self.shape[0]
 
     def __bool__(self) -> bool:
+        """Return True, so that a test for a missing factor does not depend on `__len__`."""
         return True
 
     def map(self, step: Step, *inputs: Any) -> tuple["Factor", Any]:
-        """As `Blocking.make`, where `out` begins as a copy of this factor's rows."""
+        """Return a copy of this factor that `step` has changed, and the sum of its results.
+
+        This is `Blocking.make`, with `out` holding this factor's rows when the step begins.
+        """
         return self.blocking.make(self.shape[1], partial(_on_copy, step), self, *inputs)
 
     def sum(self, step: Step, *inputs: Any) -> Any:
-        """As `Blocking.sum`, with this factor as the first input."""
+        """Return the sum of `step(rows, X, *inputs)`, where X is those rows of this factor."""
         return self.blocking.sum(step, self, *inputs)
 
     def times(self, small: Array) -> "Factor":
@@ -175,7 +195,8 @@ class Factor(ABC):
         return self.sum(_overlaps, other)
 
     @abstractmethod
-    def is_cut_as(self, blocking: Blocking) -> bool: ...
+    def is_cut_as(self, blocking: Blocking) -> bool:
+        """Return whether this factor has the layout and dtype of `blocking`, so needs no copy."""
 
     @abstractmethod
     def __getitem__(self, rows: slice | Array) -> Array:
@@ -183,16 +204,16 @@ class Factor(ABC):
 
     @abstractmethod
     def blocks(self) -> Iterator[tuple[int, Array]]:
-        """Yield all rows a block at a time, each with the number of its first row."""
+        """Yield the number of each block's first row, and the block as a dense array."""
 
     @abstractmethod
     def scaled(self, scale: Array) -> "Factor":
-        """Return it with each column multiplied by its scale."""
+        """Return this factor with each column multiplied by its entry of `scale`."""
 
     @property
     @abstractmethod
     def precise(self) -> "Factor":
-        """The same in float64."""
+        """This factor in float64."""
 
     @property
     @abstractmethod
@@ -211,15 +232,22 @@ class Factor(ABC):
 
     @abstractmethod
     def tiles(self, A: Panel, workspace: Workspace) -> Iterator[Tile]:
-        """Cut a panel into tiles that each need few rows of this factor. A tile lasts one turn."""
+        """Cut a panel into tiles that each need few rows of this factor.
+
+        A tile is valid only until the next one is yielded, since they share a buffer.
+        """
 
     @abstractmethod
     def product(self, A: Panel, workspace: Workspace | None = None) -> Array:
-        """Return A times this factor. In a workspace it lasts until the next product."""
+        """Return A times this factor. With a workspace, the next product may overwrite it."""
 
     @abstractmethod
     def summed(self, A: Panel, of_tile: Callable[[Panel, "Whole"], Array]) -> Array:
-        """Add up a function of tiles, which gives one row for each of a tile's rows."""
+        """Return a result with a row for each row of A, from `of_tile(panel, factor)` of each tile.
+
+        The function must be a sum over A's columns, as a product is. The results for a dense
+        panel's tiles are added, and those for a sparse panel's are stacked.
+        """
 
     @abstractmethod
     def fitted(self, A: Panel, W: Array) -> Array:
@@ -227,21 +255,21 @@ class Factor(ABC):
 
     @abstractmethod
     def as_H(self) -> Any:
-        """Return the form in which a model keeps it: the array H, or this factor itself."""
+        """Return H as a model keeps it: an r × n array, or this factor if it is in blocks."""
 
 
 class Whole(Factor):
     """A factor that is one array in memory."""
 
     def __init__(self, array: Array, source: tuple["Whole", Array] | None = None) -> None:
-        """`source` is a factor and the scale that this is made of, if it is."""
+        """If `array` is another factor with scaled columns, `source` is that factor and scale."""
         self.array, self.shape, self._source = array, array.shape, source
         self.blocking, self._made = Blocking(len(array), array.dtype), dict[Any, Any]()
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """What `once` has made does not travel, since it may be laid out for this processor.
+        """Leave out the results of `once`, since they may be laid out for this processor.
 
-        A job that holds H at two scales sends it only once.
+        A scaled factor is pickled as its source, so a job that holds H at two scales sends it once.
         """
         return (Whole.scaled, self._source) if self._source else (Whole, (self.array,))
 
@@ -250,7 +278,7 @@ class Whole(Factor):
         return self.array.nbytes
 
     def once(self, function: Callable[[Array], Any]) -> Any:
-        """Return a function of the array, which is computed only the first time."""
+        """Return `function(array)`, which is computed on the first call and then remembered."""
         if function not in self._made:
             self._made[function] = function(self.array)
         return self._made[function]
@@ -309,13 +337,14 @@ class Blocks(Factor):
 
     parts: tuple[Block, ...]
     blocking: Blocking
-    scale: Array  # what the stashed values are multiplied by whenever they are read
-    # The Gram matrix and the sums before that scale, once they are known.
+    scale: Array  # each column's stored values are multiplied by this when they are read
+    # The Gram matrix and the column sums of the unscaled values, once they have been computed.
+    # Scaled copies of this factor share the dict.
     _moments: dict[str, Array] = field(default_factory=dict)
 
     @classmethod
     def from_packed(cls, parts: Iterable[Packed], height: int, width: int) -> "Blocks":
-        """All parts but the last have `height` rows."""
+        """Store packed rows as a factor's blocks. All parts but the last have `height` rows."""
         scratch, blocks, rows = Scratch.shared(BLOCK_BYTES), [], 0
         for part in parts:
             blocks.append(Block(scratch).fill(part))
@@ -331,7 +360,7 @@ class Blocks(Factor):
         return sum(block.stash.nbytes for block in self.parts)
 
     def packed(self) -> Iterator[Packed]:
-        """Yield the blocks as they are stored in files."""
+        """Yield each block's packed rows with the scale applied, as saved files hold them."""
         for rows in (block.packed() for block in self.parts):
             yield rows._replace(values=rows.values * self.scale[rows.components])
 
@@ -361,6 +390,7 @@ class Blocks(Factor):
         )
 
     def _moment(self, name: str, step: Step) -> Array:
+        """Return the sum of `step` over the unscaled values, which is computed only once."""
         if name not in self._moments:
             self._moments[name] = replace(self, scale=np.ones_like(self.scale)).sum(step)
         return self._moments[name]
@@ -427,7 +457,7 @@ def joined(parts: Sequence[Array]) -> Array:
 
 
 class _Picked:
-    """The rows of a matrix with some numbers, read on demand. −1 stands for zeros."""
+    """A lazy view of the rows of X with these numbers. The number −1 gives a row of zeros."""
 
     def __init__(self, X: Any, numbers: Array) -> None:
         self._X, self._numbers, self.shape = X, numbers, (len(numbers), X.shape[1])

@@ -1,4 +1,4 @@
-"""Results as tall as A, as Dask arrays that outlive the fit, its workers and its client."""
+"""W as a lazy Dask array that stays usable after the fit has ended and its cluster is gone."""
 
 import uuid
 import warnings
@@ -25,17 +25,23 @@ from dnmf._storage.witness import Witness
 from dnmf._threads import single_threaded_blas
 from dnmf._types import Array, Client, DaskArray
 
-_HEAVY = 2**20  # bytes that are better sent once than with every graph
+_HEAVY = 2**20  # data of more bytes is uploaded once, instead of sent with every graph
 
 
 class Solver(Protocol):
+    """Computes the rows of W for a panel, a run of A's rows, with H held fixed."""
+
     def rows(self, work: Work) -> Array: ...
 
 
 class LazyRows:
-    """A Dask array whose graph holds all that it needs, however large."""
+    """A Dask array with a row for each row of A, whose graph holds all the data that it needs.
 
-    checksum: int | None = None  # of the stored W that it reads, if it does
+    `data` has the values in the graph that may be large, such as H, by their keys. `client` is the
+    client through which A was read, if the array reads A again.
+    """
+
+    checksum: int | None = None  # the checksum of the saved W, if the array reads one
 
     def __init__(
         self, array: DaskArray, data: dict[Any, Any] | None = None, client: Client | None = None
@@ -49,6 +55,7 @@ class LazyRows:
 
     @classmethod
     def from_blocks(cls, blocks: list[Array]) -> "LazyRows":
+        """Wrap a W that is in memory. Each of the arrays in `blocks` becomes one chunk of rows."""
         name = f"dnmf-W-{uuid.uuid4().hex}"
         data = {(name, i, 0): block for i, block in enumerate(blocks)}
         graph = {key: DataNode(key, block) for key, block in data.items()}
@@ -57,7 +64,7 @@ class LazyRows:
 
     @classmethod
     def from_factor(cls, U: Factor) -> "LazyRows":
-        """The rows of a factor, as the W of a symmetric fit. A block is unpacked on demand."""
+        """Wrap a factor, as the W of a symmetric fit. Each block is unpacked when it is needed."""
         name, blocking = f"dnmf-W-{uuid.uuid4().hex}", U.blocking
         data = {f"{name}-U-{i}": blocking.block_of(U, i) for i in blocking.numbers}
         graph: dict[Any, Any] = {key: DataNode(key, block) for key, block in data.items()}
@@ -68,7 +75,10 @@ class LazyRows:
 
     @classmethod
     def from_bands(cls, engine: Engine, solve: Solver, width: int) -> "LazyRows":
-        """`solve` of each panel, computed when asked for. A band that has changed is refused."""
+        """Return a W whose chunks are solved on demand, each from a new read of a band of A.
+
+        Computing a chunk raises an error if its rows of A have changed since the fit read them.
+        """
         token = uuid.uuid4().hex
         name, model = f"dnmf-W-{token}", f"dnmf-H-{token}"
         planned = (Trace(*ends) for edges in engine.plan.partitions for ends in pairwise(edges))
@@ -76,7 +86,7 @@ class LazyRows:
         singles = [engine.partition([trace.start, trace.stop]) for trace in traces]
         keys = {key for single in singles for key in single.inputs}
         found = engine.scheduler.export(keys, engine.driver.room / 8)
-        # Under new names, since the cluster may still know the old ones as tasks.
+        # The inputs get new keys, since the cluster may still know the old ones as tasks.
         names = {key: (f"dnmf-input-{token}", i) for i, key in enumerate(found)}
         data: dict[Any, Any] = {model: solve}
         data |= {
@@ -84,6 +94,7 @@ class LazyRows:
         }
         graph: dict[Any, Any] = {names[key]: value for key, value in found.items()}
         graph |= {key: DataNode(key, value) for key, value in data.items()}
+        # The input's graph may run code of the user's, so a chunk does not count as a plain read.
         loader = Loader(_solve_band, 0, is_plain=False)
         for i, (single, trace) in enumerate(zip(singles, traces, strict=True)):
             inputs = single.inputs
@@ -102,7 +113,11 @@ class LazyRows:
         return cls(array, data, engine.scheduler.client)
 
     def client(self) -> Client | None:
-        """Where it is best computed: where A was read, while that lasts, and here if W is here."""
+        """Return the client with which the array is best computed, or None for this process.
+
+        That is the client that read A, as long as it runs. Otherwise it is the current client,
+        unless W lies in this process or in files that some worker cannot see.
+        """
         if self._client is not None and self._client.status == "running":
             return self._client
         is_here = self._data and all(
@@ -111,7 +126,10 @@ class LazyRows:
         return None if is_here or self._unseen(current_client()) else current_client()
 
     def _unseen(self, client: Client | None) -> Collection[Witness]:
-        """The stored W that it reads, if some worker does not see that."""
+        """Return the witnesses of a saved W's files that some worker does not see as we do.
+
+        A *witness* is a record of what this process found at a path.
+        """
         if client is None or client.asynchronous or self._data:
             return ()
         from dnmf._engine.talking import unseen_by  # here, since it imports `distributed`
@@ -119,11 +137,11 @@ class LazyRows:
         return unseen_by(client, tasks.witnesses(_dask.tasks_of(self._array)[0].values()))
 
     def plain(self) -> DaskArray:
-        """The array, with all of its data in its graph."""
+        """Return the array with all of its data in its graph."""
         return self._array
 
     def array(self) -> DaskArray:
-        """The array, with its heavy data moved to the current cluster if there is one."""
+        """Return the array, with any large data uploaded to the current cluster if there is one."""
         client = current_client()
         if unseen := self._unseen(client):  # each chunk is read here, as its task is sent
             graph, keys = _dask.tasks_of(self._array)
@@ -159,6 +177,7 @@ def _solve_band(
     keys: list[Any],
     *inputs: Any,
 ) -> Array:
+    """Read a partition's only band, check that it is unchanged, and return its rows of W."""
     (band,), workspace = partition.bands, Workspace()
     with single_threaded_blas():
         whole, found = band.read(dict(zip(keys, inputs, strict=True)))

@@ -1,4 +1,4 @@
-"""A run of A's rows in memory, dense or sparse, and its products."""
+"""Panels, which are runs of A's rows in memory, dense or sparse, and the products with them."""
 
 from dataclasses import dataclass, replace
 from typing import Any, Self, TypeAlias
@@ -15,12 +15,12 @@ _SPARSE_COST = 4  # a nonzero takes about as long as this many dense entries
 
 
 def product_cost(entries: int, nonzeros: int) -> int:
-    """What a product with a matrix costs, in dense entries, in the better of the two formats."""
+    """Return the cost of a product with a matrix, in dense entries, in the quicker format."""
     return min(entries, _SPARSE_COST * nonzeros)
 
 
 def _smallest(values: Array) -> Array:
-    """Counts in one or two bytes each. Other values stay as they are."""
+    """Return the values as one- or two-byte integers if that loses nothing, else unchanged."""
     if values.size and 0 <= values.min() <= values.max() < 2**16:
         counts = values.astype(np.min_scalar_type(int(values.max())))
         if np.array_equal(counts, values):
@@ -29,6 +29,7 @@ def _smallest(values: Array) -> Array:
 
 
 def _words(values: Array) -> Array:
+    """Return the bits of the values as 32-bit words, for a checksum."""
     return frozen(values, None).view(np.uint32)
 
 
@@ -38,6 +39,8 @@ def _part(array: Array | None, index: Any) -> Any:
 
 @dataclass(frozen=True, kw_only=True)
 class _Panel:
+    """What dense and sparse panels have in common."""
+
     values: Array
     weights: Array | None = None  # one for each of the values; where it is 0, so is the value
     row_scale: Array | None = None  # what the rows were multiplied by, for row weights
@@ -50,12 +53,15 @@ class _Panel:
         return sum(array.nbytes for array in self._arrays())
 
     def of_weights(self) -> Self:
-        """The panel whose values are these weights."""
+        """Return a panel of the same shape whose values are this one's weights."""
         assert self.weights is not None
         return replace(self, values=self.weights)
 
     def checksum(self, first_row: int) -> int:
-        """Like `hash`, but far quicker and less thorough. It covers the weights too."""
+        """Return a checksum of the values and weights, to detect a change between two reads.
+
+        It is far quicker than `hash`, and less thorough. `first_row` is the panel's first row in A.
+        """
         of_weights = 0 if self.weights is None else self._checksum(self.weights, first_row)
         return (self._checksum(self.values, first_row) + 3 * of_weights) % 2**64
 
@@ -63,11 +69,15 @@ class _Panel:
         raise NotImplementedError
 
     def compact(self) -> Self:
-        """The same in less memory, for keeping. No product takes it until it is `expanded`."""
+        """Return the panel with small integers in narrow types, so that more of A can be kept.
+
+        The result must be `expanded` before it is used in a product.
+        """
         weights = None if self.weights is None else _smallest(self.weights)
         return replace(self, values=_smallest(self.values), weights=weights)
 
     def expanded(self, dtype: np.dtype[Any]) -> Self:
+        """Return the panel as the kernels take it: read-only, and with values of this dtype."""
         if self.weights is None and self.values.dtype == dtype and not self.values.flags.writeable:
             return self
         weights = None if self.weights is None else frozen(self.weights, dtype)
@@ -84,6 +94,7 @@ class DensePanel(_Panel):
         return replace(self, **{name: _part(array, rows) for name, array in vars(self).items()})
 
     def block(self) -> Any:
+        """Return the values as a NumPy array. A sparse panel returns a SciPy CSR array."""
         return self.values
 
     def columns(self, which: slice | Array) -> Self:
@@ -91,39 +102,52 @@ class DensePanel(_Panel):
         return replace(self, values=self.values[:, which], weights=weights)
 
     def times(self, factor: Array, workspace: Workspace | None = None) -> Array:
-        """A @ factor, in the factor's precision. In a workspace, it lasts until the next one."""
+        """Return A @ factor in the factor's dtype. A workspace's next product overwrites it."""
         shape = self.shape[0], factor.shape[1]
         out = workspace.empty("product", shape, factor.dtype) if workspace else None
         return np.matmul(self.values.astype(factor.dtype, copy=False), factor, out=out)
 
     def fitted(self, W: Array, Ht: Array) -> Array:
-        """WH, in the shape of `values`."""
+        """Return WH in the shape of `values`, so for a sparse panel only at its stored entries."""
         return W @ Ht.T
 
     def survey(self, row_squares: Array, column_squares: Array) -> tuple[float, int, int]:
+        """Return the sum of the values, and the numbers of nonzero and of negative ones.
+
+        Each row's sum of squares is written to `row_squares`, and each column's is added to
+        `column_squares`.
+        """
         return survey.survey_dense(self.values, row_squares, column_squares)
 
     def _checksum(self, values: Array, first_row: int) -> int:
         return int(checksum.of_dense(_words(values), first_row))
 
     def hash(self, first_row: int, mirrored: bool = False) -> int:
-        """The same however A is stored, and a sum over its rows. If `mirrored`, that of Aᵀ."""
+        """Return this panel's term of a hash of A, or of Aᵀ if `mirrored`.
+
+        The hash is a sum over the rows, and is the same however A is stored or cut.
+        """
         return int(survey.hash_dense(self.values, first_row, mirrored))
 
     def mark(self, first_row: int, transposed: bool, marks: Array) -> None:
-        """Add to a hash for each of the user's rows, which does not depend on that row's place."""
+        """Add this panel's entries to `marks`, which has a hash for each of the user's rows.
+
+        A row's hash does not depend on its position. If `transposed`, the user's rows are this
+        panel's columns.
+        """
         survey.mark_dense(self.values, first_row, transposed, marks)
 
     def locate(self, position: int) -> tuple[int, int]:
-        """The row and column of `values.flat[position]`."""
+        """Return the row and column of `values.flat[position]`."""
         return divmod(position, self.shape[1])
 
 
 @dataclass(frozen=True, kw_only=True)
 class SparsePanel(_Panel):
-    """CSR without duplicates. The columns of a row may come in any order.
+    """Rows in CSR form without duplicates. The columns of a row may come in any order.
 
     With `weights`, the entries that are not stored are missing. Without, they are zeros.
+    `DensePanel` documents the methods.
     """
 
     indptr: Array
@@ -190,16 +214,25 @@ Panel: TypeAlias = DensePanel | SparsePanel
 
 @dataclass(frozen=True)
 class TransposedProduct:
-    """The term Aᵀ @ factor. It is as large as H, so it is computed straight into its total."""
+    """A panel's term Aᵀ @ factor of a sum, which a job returns without computing it.
+
+    The product is as large as H. So the engine adds it straight into the sum, or defers it if H is
+    in blocks.
+    """
 
     A: Panel
     factor: Array
 
     def parts(self) -> tuple["TransposedProduct", ...]:
-        """Return the products that it is the sum of."""
+        """Return the products whose sum this term is. A subclass may have more than one."""
         return (self,)
 
     def added_to(self, total: Any, workspace: Workspace) -> Any:
+        """Add the product to `total`, which is None at first, and return the new total.
+
+        `total` may be changed in place. After a sparse panel the total is a `Strips`, which
+        `sums.combine` turns into an array.
+        """
         A, factor = self.A, self.factor
         shape, values = (A.shape[1], factor.shape[1]), frozen(A.values, factor.dtype)
         if isinstance(A, SparsePanel):
@@ -207,7 +240,7 @@ class TransposedProduct:
                 total = sparse.Strips(*shape, factor.dtype, start=total)
             total.add(A.indptr, A.indices, values, factor)
             return total
-        # As (factorᵀ A)ᵀ, which OpenBLAS computes 10 to 30% sooner. `sums.combine` lays it out.
+        # OpenBLAS computes (factorᵀ A)ᵀ 10 to 30% sooner. `sums.combine` makes it row-major again.
         if total is None:
             return transposed_times(factor, values).T
         term = workspace.empty("term", shape[::-1], factor.dtype)
@@ -216,7 +249,7 @@ class TransposedProduct:
 
 
 def as_panel(block: Any, dtype: np.dtype[Any]) -> Panel:
-    """A NumPy or CSR block as a panel, without a copy where its layout allows."""
+    """Return a NumPy or CSR array as a panel, without a copy where its layout allows."""
     if isinstance(block, np.ndarray):
         return DensePanel(values=frozen(block, dtype))
     stored = slice(block.indptr[0], block.indptr[-1])
@@ -245,6 +278,7 @@ def diagonal(rows: slice, columns: int, value: Any, dtype: np.dtype[Any]) -> Spa
 
 
 def as_sparse(panel: Panel) -> SparsePanel:
+    """Return a sparse panel of the nonzeros, or with weights of the entries that are observed."""
     if isinstance(panel, SparsePanel):
         return panel
     stored = (panel.values if panel.weights is None else panel.weights) != 0
@@ -259,7 +293,7 @@ def as_sparse(panel: Panel) -> SparsePanel:
 
 
 def stacked(panels: list[Panel]) -> Panel:
-    """One below the other. If any is sparse, so is the stack."""
+    """Stack panels vertically. If any of them is sparse, so is the result."""
     if any(isinstance(panel, SparsePanel) for panel in panels):
         panels = list(map(as_sparse, panels))
     first = panels[0]

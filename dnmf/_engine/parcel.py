@@ -1,4 +1,7 @@
-"""A job or a step on its way to a worker, without the blocks of H that it refers to."""
+"""Sending a job or a step to a worker without the blocks of H that it refers to.
+
+A large Hᵀ is cut into *blocks* of rows, and each worker keeps its own copies of those.
+"""
 
 import io
 import pickle
@@ -12,17 +15,19 @@ from dnmf._engine.block import Block
 
 
 class Parcel:
-    """A pickle that has a name in place of each `Block`. The worker puts its own copies there.
+    """A value that is pickled with a name in place of each `Block`, which `opened` puts back.
 
     So a method writes its jobs in the same way whether H is one array or many blocks.
     """
 
     def __init__(self, value: Any) -> None:
         self._value, self._pickled = value, b""
-        self.blocks: dict[str, Block] = {}
-        self._dump(buffer_callback=lambda buffer: None)  # to find the blocks; it copies no array
+        self.blocks: dict[str, Block] = {}  # the blocks that the value refers to, by their names
+        # This trial pickle only finds the blocks. The callback keeps arrays from being copied.
+        self._dump(buffer_callback=lambda buffer: None)
 
     def _dump(self, **options: Any) -> bytes:
+        """Return the value's pickle, and record in `blocks` each block that it leaves out."""
         blocks, file = self.blocks, io.BytesIO()
 
         class Pickler(cloudpickle.Pickler):

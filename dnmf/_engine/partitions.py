@@ -1,6 +1,8 @@
-"""The two tasks of a partition: load what is to be kept of it, and run a job on its panels.
+"""The two tasks of a partition: loading the rows that it keeps, and running a job on them all.
 
-The same code runs on a Dask worker and on a thread of this process.
+A *partition* is the run of A's rows that one task works on. It is read in *bands*, and a *job* is
+called on *panels*, which are parts of a band. The sum of the job's results is the partition's
+*total*. The same code runs on a Dask worker and on a thread of this process.
 """
 
 import math
@@ -27,73 +29,80 @@ from dnmf._kernels.workspace import Workspace, recycling
 from dnmf._threads import read_ahead, single_threaded_blas
 from dnmf._types import Array
 
-_STRETCH = 1.25  # a panel may be this much too large, sooner than be halved
+_STRETCH = 1.25  # a panel may exceed its planned size by this factor before it is split
 
 Total_co = TypeVar("Total_co", covariant=True)
 
 
 @dataclass
 class Work:
-    """One panel, as a job sees it."""
+    """What a job is called with: one panel, and what goes with its rows."""
 
     A: Panel
-    rows: slice
+    rows: slice  # the panel's rows in A, or in the sample
     workspace: Workspace = field(default_factory=Workspace)
     given: Array | None = None  # these rows of the array that was passed beside the job
-    cache: Any = None  # whatever the last job left here. It may be lost at any time
+    # What the job of the last pass left here, usually these rows of W. A job may replace it for the
+    # next pass, but must expect to find None at any time.
+    cache: Any = None
 
 
 class Job(Protocol[Total_co]):
+    """A function that a pass calls on every panel. It must pickle."""
+
     @property
     def name(self) -> str:
-        """What its tasks are called on the dashboard."""
+        """The name of the job's tasks on Dask's dashboard."""
 
     def __call__(self, work: Work) -> Total_co:
-        """The panel's term of the total; see `sums`."""
+        """Return the panel's term of the total. `sums.py` says how the terms are added."""
 
 
 @dataclass(frozen=True)
 class Allowance:
     """The memory that a partition may use."""
 
-    cached_rows: int  # rows whose `Work.cache` is kept
-    kept_bytes: int  # of A
+    cached_rows: int  # how many of its first rows keep their `Work.cache` between passes
+    kept_bytes: int  # the bytes of A that it may keep in memory
     compact: bool  # whether space is short enough to keep counts as small integers
-    read_ahead: bool
+    read_ahead: bool  # whether it may read its next band while it works on one
     slots: int | None  # how many of a worker's threads may work at once, if not all
-    deferred_bytes: float  # of the terms that a pass defers; the rest of them go to disk
+    deferred_bytes: float  # the memory for deferred terms, beyond which they go to disk
 
 
 @dataclass(frozen=True)
 class Scope:
-    """What a pass does beside its job."""
+    """The settings of a pass that do not belong to its job."""
 
-    sampling: Sampling | None = None  # the sample is drawn if it is missing, and kept
-    brought: int = 0  # how many of its tiers to report
+    sampling: Sampling | None = None  # the samples to keep, which are drawn if they are missing
+    brought: int = 0  # how many of the samples, from the smallest, to send to the driver
     height: int = ONE_BLOCK  # a sum with more rows than this is deferred
-    is_remote: bool = False  # whether its total leaves this process, which deferred terms do not
+    is_remote: bool = False  # whether the total is sent away, while deferred terms stay behind
 
     def without_sample(self) -> "Scope":
-        """For a pass over a sample, which draws none of its own."""
+        """Return the scope for a pass over a sample, which must not draw a sample of its own."""
         return replace(self, sampling=None, brought=0)
 
 
 @dataclass(frozen=True)
 class Partition:
+    """A run of A's rows: how to read its bands, and those of them that are kept in memory."""
+
     bands: tuple[Band, ...]
     dtype: np.dtype[Any]
     panel_bytes: float  # the most that a panel may take, with `row_bytes` for each of its rows
     row_bytes: int
-    kept: tuple[tuple[Panel, Trace], ...] = ()  # the first bands
+    kept: tuple[tuple[Panel, Trace], ...] = ()  # the leading bands, as `load` has read them
     top: int = 0  # the number of its first row
-    cuts: tuple[int, ...] = ()  # the edges of its bands, if it travels as one that `load` cuts up
+    # If the partition is sent as one long band, the rows at which `load` is to cut that up.
+    cuts: tuple[int, ...] = ()
 
     def __sizeof__(self) -> int:
         return self.kept_bytes + self.carried
 
     @property
     def carried(self) -> int:
-        """The bytes of data that travel with it, from the driver's memory or disk."""
+        """The bytes of A that are sent with the partition, from the driver's memory or disk."""
         return sum(band.carried for band in self.bands)
 
     @cached_property
@@ -102,14 +111,20 @@ class Partition:
 
     @cached_property
     def inputs(self) -> list[Key]:
+        """The keys of the held or persisted Dask results that its reads need."""
         return list(frozenset().union(*(band.inputs for band in self.bands)))
 
     def probes(self, held: set[Key]) -> list[Key]:
+        """Return the keys in `held` of its own chunks, which were read to estimate A's size."""
         reads = (read for band in self.bands for read in band.reads) if held else ()
         return list(held & {key for read in reads for key in read.probe_keys()})
 
     def panels(self, band: Panel, top: int) -> Iterator[tuple[Panel, slice]]:
-        """Cut a band whose first row is `top`. How it was kept must not move the cuts."""
+        """Cut a band whose first row is `top` into panels, and yield each with its rows.
+
+        The cuts do not depend on whether the band was kept in compact form, so neither do the
+        result's bits.
+        """
         height = band.shape[0]
         load = band.values.size * self.dtype.itemsize + height * self.row_bytes
         count = min(math.ceil(load / self.panel_bytes / _STRETCH), height)
@@ -122,11 +137,11 @@ class Partition:
 
 @dataclass
 class Cache:
-    """What one pass leaves for the next."""
+    """What a pass leaves on a partition's worker for later use."""
 
     panels: dict[int, Any] = field(default_factory=dict)  # `Work.cache`, by first row
-    sample: Tiers = field(default_factory=list)
-    deferred: list[Deferred] = field(default_factory=list)  # by their slots
+    sample: Tiers = field(default_factory=list)  # the partition's rows of the samples
+    deferred: list[Deferred] = field(default_factory=list)  # indexed by `Deferred.slot`
 
     def __sizeof__(self) -> int:
         return sums.nbytes([self.panels, self.sample, self.deferred])
@@ -135,17 +150,19 @@ class Cache:
 class Report(NamedTuple):
     """What the engine learns from a partition, beside the job's total."""
 
-    traces: list[Trace]  # of each band
-    kept_bytes: int
-    streamed_bytes: int
+    traces: list[Trace]  # a record of the read of each band, with its checksum
+    kept_bytes: int  # the bytes of A that were in memory already
+    streamed_bytes: int  # the bytes of A that this pass had to read
     sampling: Sampling | None
     samples: int  # how many of its samples there was room for
-    sample: Tiers  # as far as the scope asks for it
+    sample: Tiers  # its rows of the samples that `Scope.brought` asks for
 
 
 @dataclass
 class Output:
-    total: tuple[Any, list[Report]]
+    """The result of a partition's task, or without a cache the sum of several such results."""
+
+    total: tuple[Any, list[Report]]  # the job's total, and a report from each partition
     cache: Cache | None = None
 
     def __sizeof__(self) -> int:
@@ -154,10 +171,12 @@ class Output:
 
 @cache
 def _slots(count: int) -> threading.Semaphore:
+    """Return the one semaphore of this process that admits `count` tasks at a time."""
     return threading.Semaphore(count)
 
 
 def _turn(allowance: Allowance) -> Any:
+    """Return a context that waits until the worker has the memory for one more task."""
     return nullcontext() if allowance.slots is None else _slots(allowance.slots)
 
 
@@ -167,14 +186,16 @@ def load(
     check: Callable[[], object],
     inputs: Mapping[Key, Any],
 ) -> Partition:
-    """Keep the first bands, as far as they fit. A cyclic scan gains nothing from turnover.
+    """Return the partition with as many of its leading bands in memory as its allowance permits.
 
+    Every pass scans the bands in the same order, so evicting one for another would gain nothing.
     `check` is called before each read, and may raise to end the load.
     """
     bands, kept = (
         partition.bands[0].cut(partition.cuts) if partition.cuts else [*partition.bands],
         [],
     )
+    # `shrinkage` is the last band's actual size over its estimate, which predicts the next one's.
     room, shrinkage = allowance.kept_bytes, 1.0
     with _turn(allowance):
         for number, band in enumerate(bands):
@@ -209,9 +230,11 @@ def run(
     check: Callable[[int], object],
     inputs: Mapping[Key, Any],
 ) -> Output:
-    """With no job, it only draws the sample.
+    """Run a job on each panel of a partition, and return the total with the next pass's cache.
 
-    `check` is told how many rows each panel had, and may raise to end the run.
+    `earlier` is the partition's output from the last pass, whose cache this pass uses up. `given`
+    reads the same rows of an array that goes beside A. With no job, only the samples are drawn.
+    `check` is called after each panel with its number of rows, and may raise to end the run.
     """
     last = (earlier and earlier.cache) or Cache()
     traces, workspace, total = list[Trace](), Workspace(), None
@@ -253,13 +276,16 @@ def run(
 
 
 def sample_of(partition: Partition, number: int, drawn: Output) -> Partition:
-    """Its part of a sample, as a partition of its own. The rows are numbered from its top."""
+    """Return a partition of the rows of sample `number` that `drawn` holds.
+
+    The rows are numbered consecutively from the first row of `partition`.
+    """
     assert drawn.cache is not None
     return made_of(partition, chain(*drawn.cache.sample[: number + 1]))
 
 
 def joined(*parts: Partition) -> Partition:
-    """Neighbouring parts of a sample as one, in panels that are large enough to be efficient."""
+    """Join neighbouring partitions of a sample, stacking small panels into efficient ones."""
     runs, size = list[list[Panel]](), math.inf
     for panel, _ in chain(*(part.kept for part in parts)):
         if (size := size + panel.nbytes) > parts[0].panel_bytes:
@@ -269,12 +295,15 @@ def joined(*parts: Partition) -> Partition:
 
 
 def made_of(like: Partition, panels: Iterable[Panel]) -> Partition:
+    """Return a partition with the settings of `like`, whose only rows are these panels."""
     return replace(like, bands=(), kept=tuple((panel, Trace()) for panel in panels))
 
 
 def _bands(
     partition: Partition, inputs: Mapping[Key, Any], ahead: bool, traces: list[Trace]
 ) -> Iterator[Panel]:
+    """Yield the kept bands, then read and yield the rest. Append each one's trace to `traces`."""
+
     def noted(read: tuple[Panel, Trace]) -> Panel:
         traces.append(read[1])
         return read[0]

@@ -1,6 +1,7 @@
-"""Which worker is each partition's home, and how much of its memory the partition may use.
+"""Which worker holds each partition of A's rows, and how much memory the partition may use there.
 
-A partition stays at home for as long as it can. When workers come and go, only the partitions that
+A *host* is a process that can run partitions, and the one that holds a partition is its *home*. A
+partition stays at home for as long as it can. When workers come and go, only the partitions that
 have lost their home and a newcomer's share are moved.
 """
 
@@ -21,19 +22,21 @@ from dnmf._types import Array
 
 
 class Keeps(NamedTuple):
-    """What passes are to keep for later ones."""
+    """What passes are to keep in memory for later passes."""
 
     sampled: float = 0.0  # the share of A's bytes that its samples take
-    cache: bool = True  # the panels' W
-    bands: bool = True  # of A
+    cache: bool = True  # whether to keep W
+    bands: bool = True  # whether to keep rows of A, as far as they fit
 
 
 @dataclass(frozen=True)
 class Placement:
+    """An assignment of a plan's partitions to hosts."""
+
     plan: Plan
-    hosts: list[Host]  # all that it could choose from
-    homes: list[Host]  # of each partition
-    rounds: int  # in which they were first dealt
+    hosts: list[Host]  # the hosts that were available, even if some got no partition
+    homes: list[Host]  # the host of each partition
+    rounds: int  # the number of rounds in which `dealt` first gave the partitions out
 
     @classmethod
     def dealt(cls, plan: Plan) -> "Placement":
@@ -63,7 +66,10 @@ class Placement:
         )
 
     def on(self, hosts: list[Host], strays: Mapping[int, str]) -> "Placement":
-        """For these hosts, with as few moves as can be. Dask has already moved the `strays`."""
+        """Return a placement on these hosts that moves as few partitions as possible.
+
+        `strays` maps the partitions that Dask has already moved to the workers where they now lie.
+        """
         quotas, own = _quotas(self.plan, hosts, Counter(self.homes)), defaultdict(list)
         for number, home in enumerate(self.homes):
             own[home].append(number)
@@ -87,6 +93,7 @@ class Placement:
 
     @cached_property
     def counts(self) -> Counter[Host]:
+        """The number of partitions on each host that has any."""
         return Counter(self.homes)
 
     @cached_property
@@ -100,7 +107,10 @@ class Placement:
         return self.sizes + self.plan.footprint.cached_row * np.diff(self.plan.edges)
 
     def spare(self, host: Host, *, reading: bool) -> float:
-        """The bytes that a host has for its partitions' samples, W and bands."""
+        """Return the bytes that a host has left for its partitions' samples, W and rows of A.
+
+        With `reading`, memory is first set aside for the bands that its threads are reading.
+        """
         return max(0, _spare(self.plan, host, self.counts[host], reading))
 
     @cached_property
@@ -113,15 +123,19 @@ class Placement:
 
     @property
     def sample_room(self) -> float:
-        """In each partition."""
+        """The bytes that every partition has for its rows of the samples."""
         return min(self.spare(host, reading=False) / count for host, count in self.counts.items())
 
     def largest_sample(self) -> float:
-        """The fraction of the rows that can be kept, with some room left for their W."""
+        """Return the fraction of A's rows that fills 60% of `sample_room`. The rest is for W."""
         return 0.6 * self.sample_room * len(self.homes) / self.plan.sizes.total
 
     def allowances(self, keeps: Keeps, may_read_ahead: bool) -> list[Allowance]:
-        """A sample comes first, then W, which is smaller than A and dearer to make again."""
+        """Return the memory budget of each partition.
+
+        The samples are served first. W comes before A, since it is smaller and costs more to make
+        again.
+        """
         plan, row = self.plan, self.plan.footprint.cached_row
 
         def allowance(host: Host, size: float, height: int) -> Allowance:
@@ -140,24 +154,28 @@ class Placement:
             )
 
         each = map(allowance, self.homes, self.sizes.tolist(), np.diff(plan.edges).tolist())
-        alike = dict[Allowance, Allowance]()  # one object for all, which is then pickled once
+        # Equal allowances become one object, which is then pickled only once.
+        alike = dict[Allowance, Allowance]()
         return [alike.setdefault(own, own) for own in each]
 
 
 def _spare(plan: Plan, host: Host, partitions: int, reading: bool) -> float:
+    """Return a host's room less the copies of H and its threads' work space. It may be negative."""
     slots = min(partitions, plan.slots(host))
     work = plan.panel_load + reading * 3 * plan.band_bytes
     return host.room - host.for_factors(plan.footprint, slots, partitions) - slots * work
 
 
 def _quotas(plan: Plan, hosts: list[Host], present: Counter[Host]) -> dict[Host, int]:
-    """How many partitions each host is to have: as many for each thread, as far as memory allows.
+    """Return how many partitions each host gets: equally many per thread, as far as memory allows.
 
-    Where two hosts are equally good, a partition stays with the one that has it at `present`.
+    `present` counts those that each host has now. Of two equally good hosts, the one that already
+    has a partition keeps it.
     """
     slots, limits, quotas = list(map(plan.slots, hosts)), _capacities(plan, hosts), [0] * len(hosts)
 
     def offer(i: int) -> tuple[bool, float, bool, int]:
+        """Rank host i for one more partition. The host with the lowest tuple gets it."""
         more = quotas[i] + 1
         return more > limits[i], more / slots[i], more > present[hosts[i]], i
 
@@ -169,10 +187,11 @@ def _quotas(plan: Plan, hosts: list[Host], present: Counter[Host]) -> dict[Host,
 
 
 def _capacities(plan: Plan, hosts: list[Host]) -> Array:
-    """How many partitions each host has the memory for.
+    """Return how many partitions each host has the memory for.
 
-    That means to keep them whole, if all can be kept with no thread doing over twice its share.
-    Otherwise a partition is to get at least half of the memory that it gets on a typical host.
+    If all of A and W can be kept with no thread doing over twice its share, this is the number of
+    whole partitions that a host can keep. Otherwise a partition is to get at least half of the
+    memory that it would get on a typical host.
     """
     count, footprint = len(plan.partitions), plan.footprint
     slots = np.array(list(map(plan.slots, hosts)))

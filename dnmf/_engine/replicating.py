@@ -1,8 +1,9 @@
-"""Each host's copies of the blocks of H, which it keeps on its own disk.
+"""Giving each worker its own copies of the blocks of H, which it keeps on its disk.
 
-A block that a worker has made goes from there to the other hosts. One that follows from other
-blocks is made again by each host. Only the rest is sent by the driver: a start that the user gave,
-and what a new worker lacks.
+A large Hᵀ is cut into *blocks* of rows, and every *host* (a worker that has rows of A) needs them
+all. A block that a worker has made goes from there to the other hosts. A block with a `recipe` is
+computed again by each host, from its copies of other blocks. The *driver*, which called dnmf, sends
+only the rest: a start that the user gave, and what a new worker lacks.
 """
 
 from collections.abc import Mapping
@@ -23,13 +24,19 @@ from dnmf._storage.scratch import Scratch
 
 
 class Replicating(Loading):
+    """The part of the cluster's scheduler that keeps the hosts' copies of the blocks of H."""
+
     def __init__(self, client: Client) -> None:
         super().__init__(client)
-        # By the host's name. Dask drops the copies of a block once the driver has dropped that.
+        # The futures of each block's copies, by the host's name. The keys are weak, so once the
+        # driver drops a block, its futures go too and Dask frees the copies.
         self._copies = WeakKeyDictionary[Block, dict[str, Future]]()
 
     def _copies_for(self, parcel: Parcel, hosts: list[Host]) -> dict[str, dict[Key, Key]]:
-        """Have the hosts hold the parcel's blocks. Return each one's keys, by the blocks' names."""
+        """Make sure that each host has, or is about to get, a copy of each block in the parcel.
+
+        Return, for each host's name, the Dask keys of its copies by the blocks' names.
+        """
         under_way = list[Future]()
         for block in parcel.blocks.values():
             earlier, under_way = under_way, self._copy(block, hosts)
@@ -44,7 +51,7 @@ class Replicating(Loading):
         }
 
     def _copy(self, block: Block, hosts: list[Host]) -> list[Future]:
-        """Give a block to those of the hosts that lack it. Return the new copies' futures."""
+        """Give a block to those of the hosts that lack it, and return the new copies' futures."""
         copies = self._copies.setdefault(block, {})
         for name in [name for name, copy in copies.items() if not self._is_sound(copy)]:
             copies.pop(name).release()
@@ -63,7 +70,10 @@ class Replicating(Loading):
     def _submit_with_copies(
         self, batch: Batch, key: Key, block: Block, hosts: list[Host]
     ) -> Future:
-        """Submit a task that makes a block, and have these hosts keep copies. Return its future."""
+        """Submit a batch whose task `key` computes `block`, and return that task's future.
+
+        Each of the hosts also fetches the result, and stores it as its copy of the block.
+        """
         keys = [_add_copy(block, key, host, {}, batch) for host in hosts]
         made, *copies = self._submit(batch, [key, *keys])
         self._copies[block] = dict(zip((host.name for host in hosts), copies, strict=True))
@@ -76,11 +86,19 @@ class Replicating(Loading):
 
 
 def _add_copy(block: Block, source: Key, host: Host, parents: dict[Key, Key], batch: Batch) -> Key:
+    """Add a task that stores a copy of a block on a host, and return its key.
+
+    `parents` has the keys of that host's copies of the blocks that a recipe needs.
+    """
     task = with_inputs(batch.key("keep-H"), _kept, parents, block.scratch, TaskRef(source))
-    return batch.add(task, [host.name], priority=2)  # before anything else, to free the memory
+    # These tasks run before all others, since each frees the memory of a block in transit.
+    return batch.add(task, [host.name], priority=2)
 
 
 def _kept(scratch: Scratch, source: Any, parents: Mapping[Key, Any]) -> Block:
-    """Store a block on this worker. `source` is the result of a `Call`, or a parcel with one."""
+    """Store a block on this worker, and return it.
+
+    `source` is a tuple that begins with the packed rows, or a parcel with a `Call` that makes them.
+    """
     rows, *_ = source.opened(parents)() if isinstance(source, Parcel) else source
     return Block(scratch).fill(rows)

@@ -1,4 +1,9 @@
-"""The tasks that run a job on a cluster: on partitions, or on the parts of a sample."""
+"""Building the tasks that run a job on a cluster, on all rows of A or on a sample of them.
+
+Each task works on one *unit*: a partition of the rows, or in a pass over a sample a `Team` of
+partitions. It runs at the unit's *home*, the worker that holds the data. Its result goes into a
+*locker* of the scheduler plugin in `keeper.py`.
+"""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -18,11 +23,13 @@ from dnmf._engine.task_lists import TaskFacts, TaskList
 
 
 class Running(Replicating):
-    def _add_runs(self, attempt: Attempt, todo: list[int]) -> Batch:
-        """Have the job run on some units. Return the batch, which is yet to be submitted.
+    """The part of the cluster's scheduler that builds the tasks of a pass."""
 
-        The job is sent to one worker and the others fetch it there, so H leaves the driver once.
-        An H in blocks does not travel with it. Each host has copies of those.
+    def _add_runs(self, attempt: Attempt, todo: list[int]) -> Batch:
+        """Return a batch, yet to be submitted, that runs the pass's job on the units in `todo`.
+
+        The job is sent to one worker and the others fetch it there, so H leaves the driver once. If
+        H is in blocks, the job travels without them and uses each worker's own copies.
         """
         if not todo:
             return self._batch()
@@ -39,6 +46,7 @@ class Running(Replicating):
             runs = self._on_teams(pass_, attempt.teams, jobs, batch)
         notes = TaskList(partitions.run, pass_.name, attempt.kind)
         for run in runs:
+            # A task that uses its home's copies of blocks must not be moved away from them.
             if own := copies[run.home]:
                 run = run._replace(inputs=run.inputs | own, is_movable=False)
             lockers[run.number] = notes.note(run, batch)
@@ -48,13 +56,16 @@ class Running(Replicating):
     def _on_partitions(
         self, pass_: Pass, jobs: dict[int, Key], batch: Batch
     ) -> Iterator[TaskFacts]:
+        """Yield the description of a task for each partition in `jobs`, and add any loads needed.
+
+        `jobs` maps a partition's number to the key of its job, or to None to only draw the samples.
+        """
         layout, numbers = pass_.layout, list(jobs)
         homes, allowances = layout.placement.homes, layout.allowances
         movable, sizes = self._movable(layout), layout.placement.sizes.tolist()
         self._load(layout, numbers, batch, movable)
-        is_cached = (
-            layout.keeps.cache or pass_.scope.sampling
-        )  # else a pass needs nothing of the last
+        # A task needs the last pass's output only for its W or its samples.
+        is_cached = layout.keeps.cache or pass_.scope.sampling
         loaded, earlier = self._lockers("partition"), self._lockers("output") if is_cached else {}
         given = self._sent("given", pass_.given, numbers, homes, batch) if pass_.given else {}
         for i, job in jobs.items():
@@ -68,7 +79,11 @@ class Running(Replicating):
     def _on_teams(
         self, pass_: Pass, teams: list[Team], jobs: dict[int, Key], batch: Batch
     ) -> Iterator[TaskFacts]:
-        """A part of the sample that has been lost is drawn again, from a read of its rows."""
+        """Yield the description of a task for each team in `jobs`, in a pass over a sample.
+
+        Tasks that gather a team's rows at its home are added to `batch` where needed. If a
+        partition's rows of the sample have been lost, it reads A and draws them again.
+        """
         layout, gathered, drawn = pass_.layout, self._lockers("sample"), self._lockers("output")
         homes, earlier = layout.placement.homes, "sample-output"
         sample = pass_.sample or 0
@@ -98,6 +113,9 @@ class Running(Replicating):
             yield TaskFacts(unit, home, False, arguments, {})
 
     def _movable(self, layout: Layout) -> list[bool]:
-        """Whether Dask may give each partition's task to a worker that is idle."""
+        """Return for each partition whether Dask may give its task to a worker that is idle.
+
+        None may move if the cluster has a worker that the fit avoids, since Dask might pick it.
+        """
         must_avoid_some = bool(self._only(layout.placement.hosts))
         return [False] * len(layout.partitions) if must_avoid_some else layout.movable

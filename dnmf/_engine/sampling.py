@@ -1,4 +1,4 @@
-"""Samples of the rows. The first pass draws them, and each partition keeps its own part."""
+"""Random samples of A's rows. The first pass draws them, and each partition keeps its own part."""
 
 import math
 from collections.abc import Iterable, Iterator
@@ -13,18 +13,23 @@ from dnmf._kernels.survey import Stream, uniform
 from dnmf._types import Array
 
 Tiers: TypeAlias = list[list[Panel]]
-"""For each fraction, panels of the rows that it adds to the one before."""
+"""For each sample, from the smallest, the panels of the rows that it adds to the one before."""
 
 
 @dataclass(frozen=True)
 class Sampling:
-    """Uniform samples of the rows, each within the next. A row's number decides where it falls."""
+    """Nested uniform samples of the rows: each contains the smaller ones.
+
+    The seed and a row's number decide which samples it is in, so chunking makes no difference.
+    """
 
     seed: int
-    fractions: tuple[float, ...]
-    most_bytes: float = math.inf  # in a partition; beyond it, the largest samples are given up
+    fractions: tuple[float, ...]  # the fraction of the rows in each sample, rising
+    # A partition whose samples take more bytes than this gives up the largest of them.
+    most_bytes: float = math.inf
 
     def keys(self, rows: slice) -> Array:
+        """Return a number in [0, 1) for each row. A sample has the rows below its fraction."""
         return uniform(self.seed, Stream.SAMPLE, rows, 1, np.float64, 0, 1).ravel()
 
     def drawing(
@@ -35,9 +40,11 @@ class Sampling:
         panel_bytes: float,
         tiers: Tiers,
     ) -> Iterator[Panel]:
-        """Pass on the bands, which hold the rows at `places`, and put their sample into `tiers`.
+        """Yield the bands unchanged, and meanwhile collect their sampled rows in `tiers`.
 
-        Its pieces are stacked a panel at a time, so that it never lies in memory twice.
+        A band is a run of rows that was read at once, and `places` has the rows of each. The
+        sampled rows are stacked whenever they fill a panel, so that they never all lie in memory
+        twice.
         """
         tiers += [[] for _ in self.fractions]
         loose: Tiers = [[] for _ in self.fractions]

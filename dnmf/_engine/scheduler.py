@@ -1,4 +1,9 @@
-"""What runs the partitions: a Dask cluster, or with no client this process's threads."""
+"""The interface through which the engine runs tasks, and its implementation on local threads.
+
+`Cluster` implements it for a Dask client. A *pass* runs a job on every *partition* of A's rows, and
+a *host* is a process that runs partitions. A *held* result is one that the input's graph needs
+again and again, and so is computed once and kept.
+"""
 
 from abc import ABC, abstractmethod
 from collections import deque
@@ -26,39 +31,49 @@ Call: TypeAlias = tuple[Callable[[Mapping[Key, Any]], Any], Iterable[Key]]
 
 @dataclass(frozen=True)
 class Pass:
+    """All that a scheduler needs to know to run a job on the rows of A, or on a sample of them."""
+
     job: Job[Any]
     layout: Layout
     driver: Host
     scope: Scope
     sample: int | None  # the number of the sample that it covers, in place of all rows
-    given: Partitions | None
-    tally: sums.Tally  # for the job's totals and the partitions' reports, as pairs
-    goes_on: Callable[[list[Host]], bool]  # false once the engine has cut A again for these hosts
-    watch: Callable[[float | None], object]  # is told None at first, then the share that is done
+    given: Partitions | None  # the same partitions of an array that the job gets beside A
+    tally: sums.Tally  # collects pairs of the job's total and the partitions' reports
+    # Is called with the present hosts, and returns False if the engine has cut A again for them.
+    goes_on: Callable[[list[Host]], bool]
+    # Is called with None at the start, and then with the fraction of the pass that is done.
+    watch: Callable[[float | None], object]
 
     @property
     def name(self) -> str:
-        """Of its tasks, on the dashboard."""
+        """The name of the pass's tasks on Dask's dashboard."""
         return self.job.name if self.sample is None else f"sample-{self.job.name}"
 
     @property
     def teams(self) -> list[Team] | None:
+        """The teams of partitions that share a task in a pass over a sample, or else None."""
         return self.layout.teams(self.scope.sampling, self.sample)
 
 
 def applied(function: Callable[[Any], Any], keys: Iterable[Key], name: str) -> Graph:
+    """Return a graph with one task for each key, which applies the function to its result."""
     return {
         f"{name}-{i}": Task(f"{name}-{i}", function, TaskRef(key)) for i, key in enumerate(keys)
     }
 
 
 class Scheduler(ABC):
+    """Runs the tasks of one call of dnmf, and holds their results until it is closed."""
+
     client: Client | None = None
 
     def __init__(self) -> None:
         self.held: dict[Key, int] = {}  # the results that are computed once, with their bytes
-        self.probes: set[Key] = set()  # those of them that last only for the first pass
-        self.verbatim: set[Key] = set()  # the user's tasks that must run under their own keys
+        # The held chunks that were read to estimate A's size. They last only for the first pass.
+        self.probes: set[Key] = set()
+        # The user's tasks that must run under their own keys, as those of a shuffle must.
+        self.verbatim: set[Key] = set()
 
     @property
     def has_lost(self) -> bool:
@@ -73,54 +88,71 @@ class Scheduler(ABC):
             self.release([self.probes.pop()])
 
     @abstractmethod
-    def hosts(self) -> list[Host]: ...
+    def hosts(self) -> list[Host]:
+        """Return the processes that can take work now."""
 
     @abstractmethod
     def hold(self, graph: Graph, keys: list[Key], annotations: Mapping[str, Any] = {}) -> None:
-        """Compute results and keep them. The graph is followed only as far as those held."""
+        """Compute the results with these keys, and keep them until they are released.
+
+        Results that are held already are reused. `annotations` are Dask's, for the new tasks.
+        """
 
     @abstractmethod
     def release(self, keys: list[Key]) -> None: ...
 
     @abstractmethod
     def compute(self, graph: Graph, function: Callable[[Any], Any], keys: list[Key]) -> list[Any]:
-        """A small function of each of some results."""
+        """Return `function` of each key's result. It runs where the result is, to fetch less."""
 
     @abstractmethod
     def each(
         self, calls: Iterable[Call], step: str = "read", where: str | None = None
     ) -> Iterator[Any]:
-        """Run functions where the work is done, a few ahead, and yield their results in order.
+        """Run the calls on the hosts, a few at a time, and yield their results in order.
 
-        `step` names their tasks, and `where` a worker that they would best run on.
+        `step` names their tasks, and `where` is the address of the worker to prefer for them.
         """
 
     def unseen(self, witnesses: list[Witness]) -> dict[Witness, Fault]:
-        """The data that some worker does not see as this process does, each with its fault."""
+        """Return the witnesses of files that some worker sees differently, each with its fault.
+
+        A *witness* is a record of what this process found at a path.
+        """
         return {}
 
     @abstractmethod
     def export(self, keys: Iterable[Key], most_bytes: float) -> dict[Key, Any]:
-        """Held or persisted results, for a graph that outlives this. Small ones are values."""
+        """Return held or persisted results in a form that stays valid after `close`.
+
+        On a cluster they are futures, except that the held ones are fetched if they take at most
+        `most_bytes` together.
+        """
 
     @abstractmethod
     def run(self, pass_: Pass) -> None:
-        """Add what its tally lacks. It returns before that is done only if A has been cut again."""
+        """Run the job on the rows that the pass's tally lacks, and add their totals to it.
+
+        This returns before all rows are done only if the engine has cut A again.
+        """
 
     @abstractmethod
     def drop_caches(self) -> None:
-        """Free what the last pass left for the next: the sample, and W."""
+        """Free what the last pass left for the next: the samples, and W."""
 
     @abstractmethod
     def close(self) -> None: ...
 
 
 class Threads(Scheduler):
+    """The scheduler for a call with no client, which works on this process's threads."""
+
     def __init__(self, host: Host) -> None:
         super().__init__()
         self._host = host
-        self._values: dict[Key, Any] = {}
-        self._loaded: dict[int, tuple[Partition, int]] = {}  # with the bytes that were allowed
+        self._values: dict[Key, Any] = {}  # the held results
+        # Each loaded partition, with the bytes of A that it was allowed to keep when it was loaded.
+        self._loaded: dict[int, tuple[Partition, int]] = {}
         self._outputs: dict[int, Output] = {}
         self._sample_outputs: dict[int, Output] = {}
 
@@ -175,7 +207,7 @@ class Threads(Scheduler):
         scope, is_abandoned = pass_.scope if is_whole else pass_.scope.without_sample(), False
 
         def check(rows: int = 0) -> None:
-            """It stops a thread at its next panel once another has failed or been interrupted."""
+            """Report progress, and stop this thread if another has failed or been interrupted."""
             if is_abandoned:
                 raise _AbandonedError
             if is_whole and rows:
@@ -225,4 +257,6 @@ class Threads(Scheduler):
 
 
 class _AbandonedError(Exception):
+    """Ends a thread's work on a pass because another thread has failed."""
+
     pass

@@ -1,7 +1,7 @@
-"""How the terms that a job returns for its panels are added up.
+"""Adding up the terms that a job returns, one for each panel of A's rows, to a *total*.
 
 Numbers and arrays add, lists join in the order of the rows, tuples add field by field, and None
-is nothing. The order is always the same, so the same panels give the same bits.
+counts as nothing. The order is always the same, so the same panels give the same bits.
 """
 
 import operator
@@ -21,7 +21,7 @@ from dnmf._types import Array
 
 
 def accumulate(total: Any, term: Any, workspace: Workspace) -> Any:
-    """Add a panel's term to a partition's total. Both may be written to."""
+    """Add a panel's term to a partition's total, and return that. Both may be written to."""
     if isinstance(term, tuple):
         totals = total or [None] * len(term)
         return _like(term, [accumulate(a, b, workspace) for a, b in zip(totals, term, strict=True)])
@@ -37,9 +37,11 @@ def accumulate(total: Any, term: Any, workspace: Workspace) -> Any:
 
 
 def combine(totals: Sequence[Any], block: int = 0, blocks: int = 1) -> Any:
-    """Add up partitions' totals. They stay unchanged, because Dask may hand them out again.
+    """Return the sum of some totals. They stay unchanged, because Dask may hand them out again.
 
-    One of several `blocks` has its share of each matrix's rows. The first has all else too.
+    To share the work among tasks, each matrix can be split by rows into `blocks` equal slices,
+    which are unrelated to the blocks of a `Factor`. Only slice number `block` is then returned.
+    Slice 0 also has all fields that are not matrices, and the others have None for those.
     """
     totals = [x.get()[0] if isinstance(x, Stash) else x for x in totals if x is not None]
     if not totals:
@@ -54,30 +56,39 @@ def combine(totals: Sequence[Any], block: int = 0, blocks: int = 1) -> Any:
 
 
 def joined(blocks: Sequence[Any]) -> Any:
-    """The total that `combine` has made in these blocks."""
+    """Return the whole total, from the slices that `combine` has made for each `block`."""
     if isinstance(blocks[0], tuple):
         return _like(blocks[0], map(joined, zip(*blocks, strict=True)))
     return np.concatenate(blocks) if getattr(blocks[0], "ndim", None) == 2 else blocks[0]
 
 
 class Tally:
-    """A pass's total on the driver. Its parts come in any order, and are added from the top."""
+    """The running total of a pass, in the process that called dnmf.
+
+    Its parts, each the total of a run of rows, arrive in any order. They are added in the order of
+    the rows, so that the result does not depend on timing.
+    """
 
     def __init__(self) -> None:
         self.total: Any = None
-        self.covered: dict[int, int] = {}  # for each part, its first row and the one after its last
-        self._waiting: dict[int, Any] = {}
-        self._reached = 0
+        # For each part that has arrived, its first row and the row after its last.
+        self.covered: dict[int, int] = {}
+        self._waiting: dict[int, Any] = {}  # the parts not yet added, by their first rows
+        self._reached = 0  # `total` covers all rows before this one
 
     @property
     def rows(self) -> int:
+        """The number of rows whose parts have arrived."""
         return sum(stop - start for start, stop in self.covered.items())
 
     def add(self, start: int, stop: int, part: Any) -> None:
         self.covered[start], self._waiting[start] = stop, part
 
     def settle(self) -> None:
-        """Add up what can be. The bits do not depend on when, or how often, this is called."""
+        """Add to `total` each waiting part for which all earlier rows have arrived.
+
+        The result's bits do not depend on when, or how often, this is called.
+        """
         ready = []
         while self._reached in self._waiting:
             ready.append(self._waiting.pop(self._reached))
@@ -86,7 +97,7 @@ class Tally:
             self.total = combine([self.total, *ready])
 
     def missing(self, edges: list[int]) -> list[int]:
-        """The numbers of the runs of rows between these edges that no part covers yet."""
+        """Return the indices of the runs of rows between these edges that no part covers yet."""
         is_missing = np.ones(len(edges) - 1, bool)
         for start, stop in self.covered.items():
             is_missing[bisect_left(edges, start) : bisect_left(edges, stop)] = False
@@ -101,7 +112,7 @@ def replaced(total: Any, kind: type, function: Callable[[Any], Any]) -> Any:
 
 
 def nbytes(value: Any) -> int:
-    """The size of the arrays in a total or a cache."""
+    """Return the bytes of all arrays in a value, which may nest tuples, lists and dicts."""
     if isinstance(value, dict):
         return nbytes(list(value.values()))
     if isinstance(value, tuple | list):
@@ -110,10 +121,12 @@ def nbytes(value: Any) -> int:
 
 
 def _like(example: tuple[Any, ...], fields: Iterable[Any]) -> tuple[Any, ...]:
+    """Return the fields as a tuple of the example's class, which may be a named tuple."""
     return tuple.__new__(type(example), fields)
 
 
 def _matrix_sum(terms: list[Any], start: int, stop: int) -> Array:
+    """Return the rows from `start` to `stop` of a sum of arrays and `Strips`, as one array."""
     if len(terms) == 1 and isinstance(terms[0], np.ndarray):
         return np.ascontiguousarray(terms[0][start:stop])
     total = np.empty((stop - start, terms[0].shape[1]), terms[0].dtype)

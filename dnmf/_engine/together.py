@@ -1,4 +1,7 @@
-"""Several jobs in one pass over A, each with a cache of its own."""
+"""Running several jobs in one pass over A, so that A is read only once for them all.
+
+A *job* is a function of a run of A's rows, and its *total* is the sum of its results.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -16,17 +19,17 @@ from dnmf._types import Array
 
 
 class SharesProducts(ABC):
-    """A job that begins with A Hᵀ, and whose total has AᵀW as its field `cross`.
+    """A job that begins by computing A Hᵀ, and whose total has AᵀW as its field `cross`.
 
-    Such jobs make each of those products together, since one wide product is far quicker than
-    many narrow ones.
+    Such jobs in one pass compute each of those two products jointly, since one wide product is far
+    quicker than many narrow ones.
     """
 
     Ht: Factor
 
     @abstractmethod
     def from_product(self, work: Work, cross: Array) -> Any:
-        """Do the job, given A Hᵀ."""
+        """Return the job's term for a panel, given that panel's A Hᵀ as `cross`."""
 
 
 def together(run: Callable[..., Any], jobs: dict[int, Job[Any]], given: Any = None) -> Any:
@@ -41,6 +44,11 @@ def together(run: Callable[..., Any], jobs: dict[int, Job[Any]], given: Any = No
 
 @dataclass(frozen=True)
 class _Together:
+    """A job that runs several others, each with its own cache and workspace.
+
+    Its term is a pair: the jobs' own terms, and the wide AᵀW of those that share their products.
+    """
+
     jobs: dict[int, Any]
 
     @property
@@ -49,7 +57,10 @@ class _Together:
 
     @cached_property
     def columns(self) -> dict[int, slice]:
-        """Each sharing job's columns of the wide products. Factors in blocks are not joined."""
+        """The columns of the wide products that belong to each job, by the job's number.
+
+        A job whose H is in blocks takes no part, and the dict is empty unless two jobs do.
+        """
         widths = {
             number: job.Ht.shape[1]
             for number, job in self.jobs.items()
@@ -60,10 +71,12 @@ class _Together:
 
     @cached_property
     def _wide(self) -> Array:
+        """The sharing jobs' Hᵀ, side by side."""
         return np.hstack([self.jobs[number].Ht.array for number in self.columns])
 
     def __call__(self, work: Work) -> tuple[tuple[Any, ...], Any]:
-        caches = work.cache if isinstance(work.cache, dict) else {}  # that of a lone job
+        # A cache that is not a dict was left by a job that ran alone, and is dropped.
+        caches = work.cache if isinstance(work.cache, dict) else {}
         terms, factors = [], []
         product = work.A.times(self._wide, work.workspace.part(-1)) if self.columns else None
         work.cache = {}
