@@ -13,12 +13,13 @@ from distributed import get_task_stream
 from scipy.optimize import nnls
 from scipy.special import kl_div
 from sklearn.metrics import adjusted_rand_score
-from support import chunked, corpus, objectives, planted, stars, wait_until_clean
+from support import chunked, cluster_client, corpus, objectives, planted, stars, wait_until_clean
 
 import dnmf
 from benchmarks.answers import in_blocks
 from benchmarks.data import clusters
 from benchmarks.trust import clusters_found
+from dnmf._engine.block import Block
 from dnmf._engine.cluster import Cluster
 from dnmf._engine.factor import Blocks
 from dnmf._engine.memory import Host
@@ -171,6 +172,48 @@ def test_the_driver_sends_no_block_and_gets_each_once_in_a_pass(client, tmp_path
     squares = (G.data**2).sum() - 2 * np.vdot(G @ U, U) + ((U.T @ U) ** 2).sum()
     assert result.loss == pytest.approx(squares / 2, rel=1e-6)
     np.testing.assert_array_equal(dnmf.load(tmp_path / "model").W, result.H.T)
+
+
+def held_blocks():
+    return len({id(x.scratch) for x in gc.get_objects() if isinstance(x, Block)})
+
+
+def test_a_long_fit_keeps_only_a_few_versions_of_h_anywhere(client):
+    """Without the garbage collector's help, since it does not know that a disk is filling up."""
+    counts = []
+
+    def count(_):
+        counts.append(max(held_blocks(), *client.run(held_blocks).values()))
+
+    options = {"client": client, "init": "random", "max_iter": 7, "tol": 0, "callback": count}
+    client.run(gc.collect)
+    gc.collect()
+    gc.disable()
+    client.run(gc.disable)
+    try:
+        with in_blocks(128):
+            dnmf.fit(chunked(SMALL, (15, -1)), 4, **options)
+    finally:
+        gc.enable()
+        client.run(gc.enable)
+    assert 2 <= max(counts) <= 5
+
+
+@pytest.mark.slow
+def test_a_worker_may_retire_between_the_steps_on_w_and_h(monkeypatch):
+    by_blocks, options = Cluster.by_blocks, {"init": "random", "max_iter": 2, "tol": 0}
+
+    def after_a_retirement(cluster, *arguments):
+        if len(workers := list(cluster.client.nthreads())) > 1:
+            cluster.client.retire_workers(workers[:1], close_workers=True)
+        return by_blocks(cluster, *arguments)
+
+    with cluster_client() as client, in_blocks(128):
+        expected = dnmf.fit(chunked(SMALL, (15, -1)), 4, client=client, **options)
+        monkeypatch.setattr(Cluster, "by_blocks", after_a_retirement)
+        result = dnmf.fit(chunked(SMALL, (15, -1)), 4, client=client, **options)
+        assert len(client.nthreads()) == 1
+    np.testing.assert_allclose(result.H, expected.H, atol=1e-9)
 
 
 @pytest.mark.slow

@@ -52,6 +52,7 @@ class Cluster(Running):
         super().__init__(client)
         # The last pass, if H is in blocks. `by_blocks` needs it to find the deferred sums.
         self._last: Attempt | None = None
+        self.passes = 0  # that have begun, over all rows or over a sample
         self._has_lost_work = False  # whether work was lost in the last pass
         # The layout and the sample's number that the results in the lockers were made for.
         self._layout: Layout | None = None
@@ -105,6 +106,7 @@ class Cluster(Running):
         elif pass_.sample != self._sample:
             self._drop(_OF_SAMPLES)
         self._layout, self._sample, self._loads = layout, pass_.sample, 0
+        self.passes += 1
         self._place(layout)
         teams, edges = pass_.teams, layout.plan.edges
         edges = edges if teams is None else [0, *(edges[team.members.stop] for team in teams)]
@@ -192,8 +194,10 @@ class Cluster(Running):
         attempt.losses, attempt.hiccups = {}, 0
         tally.settle()
 
-    def by_blocks(self, calls: Iterable[tuple[Call, Block]]) -> Iterator[Any]:
+    def by_blocks(self, number: int, calls: Iterable[tuple[Call, Block]]) -> Iterator[Any]:
         """Run each call on a worker, with the sums that the last pass deferred.
+
+        `number` is what `passes` was after the pass that the sums are from.
 
         Each call comes with the empty `Block` that its result is for. The results are yielded in
         order, as `Call.__call__` returns them.
@@ -203,25 +207,30 @@ class Cluster(Running):
         been lost, the last pass's job is first run on that partition again.
         """
         attempt = self._last
-        assert attempt is not None
+        if attempt is None or number != self.passes:
+            raise RuntimeError("A deferred sum was used after a later pass had replaced it.")
         layout, units = attempt.pass_.layout, range(len(attempt.edges) - 1)
 
-        def submit(number: int, item: tuple[Call, Block]) -> Future:
+        def submit(turn: int, item: tuple[Call, Block]) -> Future:
             self._place(layout)
             lockers = self._lockers(attempt.kind)
             if lost := [unit for unit in units if attempt.lacks(unit, lockers)]:
                 self._submit(self._add_runs(attempt, lost), [attempt.runs[i][0] for i in lost])
             homes = [attempt.home(unit) for unit in units]
             (call, block), hosts = item, list(dict.fromkeys(homes))
-            home, parcel = hosts[number % len(hosts)], Parcel(call)
+            home, parcel = hosts[turn % len(hosts)], Parcel(call)
             copies = self._copies_for(parcel, [home])[home.name]
             self._per_batch["step"] = sent = self._scatter("step", parcel, home)
             batch, outputs = self._batch(), [attempt.runs[i][0] for i in units]
-            terms = tree.add_block(
-                call, Leaves(outputs, [attempt.runs[i][1] for i in units]), batch
-            )
+            # The terms are multiplied out where they were made, unless that worker has stopped.
+            running = {host.name for host in self._workers.hosts}
+            places = [
+                attempt.runs[i][1] if attempt.runs[i][1] in running else homes[i].name
+                for i in units
+            ]
+            terms = tree.add_block(call, Leaves(outputs, places), batch)
             task = with_inputs(batch.key("solve-H"), _stepped, copies, TaskRef(sent.key), *terms)
-            key = batch.add(task, [home.name], priority=-number)
+            key = batch.add(task, [home.name], priority=-turn)
             return self._submit_with_copies(batch, key, block, hosts if call.width else [])
 
         # For each call that is under way, a host holds its part of the sum and perhaps the new

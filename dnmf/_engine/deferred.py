@@ -70,7 +70,7 @@ class Deferred:
     terms: tuple[_Term, ...] = ()  # the terms that are in this process
     # If workers hold terms, the index of this sum in each partition's `Cache.deferred`.
     slot: int | None = None
-    cluster: Any = None  # the `Cluster` that can reach those workers
+    by_blocks: Any = None  # runs a step on those workers, as `Cluster.by_blocks` describes
 
     def __add__(self, other: "Deferred") -> "Deferred":
         """Join the local terms. If both sums have a slot, the two are taken to be the same."""
@@ -119,11 +119,13 @@ def left_behind(total: Any, stay: list[Deferred], height: int) -> Any:
     block, such as the squares of all columns, waits on disk until it is added up.
     """
 
+    disk = Scratch(0)
+
     def slot(terms: Deferred) -> Deferred:
         stay.append(terms)
         return Deferred(slot=len(stay) - 1)
 
     def stashed(array: Array) -> Any:
-        return Scratch(0).put(array) if len(array) > height else array
+        return disk.put(array) if len(array) > height else array
 
     return sums.replaced(sums.replaced(total, Deferred, slot), np.ndarray, stashed)

@@ -143,8 +143,9 @@ class Engine:
         """Return what passes may keep, given what the caller would like them to.
 
         If H is in blocks on a cluster, a lost partition is run again for its deferred sums. They
-        come out the same only if the job did not start from a kept W. So no W is kept for a method
-        that `Needs.is_strict`, except while the engine has samples.
+        come out the same only if the job did not start from a kept W. So no room is set aside for
+        the W of a method that `Needs.is_strict`. Samples are an exception, since they have few
+        columns and defer nothing.
         """
         must_repeat = self.needs.is_strict and self.scheduler.client and not self.blocking.is_whole
         return Keeps(self._sampled_share(), cache and bool(self.sampling or not must_repeat), bands)
@@ -182,7 +183,9 @@ class Engine:
             self._take_in(reports)
         if self.blocking.is_whole or not self.scheduler.client:
             return total
-        return sums.replaced(total, Deferred, partial(replace, cluster=self.scheduler))
+        cluster: Any = self.scheduler
+        by_blocks = partial(cluster.by_blocks, cluster.passes)
+        return sums.replaced(total, Deferred, partial(replace, by_blocks=by_blocks))
 
     def _pass(
         self, job: Job[Any], given: Source | None, sample: int | None, tally: sums.Tally
@@ -192,7 +195,9 @@ class Engine:
         # The small samples go to the driver with the first totals, so that they cannot be lost.
         to_draw = self.sampling.fractions if self.sampling and self._choose and client else ()
         brought = sum(map(self.suits_driver, range(len(to_draw))))
-        scope = Scope(self.sampling, brought, self.blocking.height, is_remote=bool(client))
+        scope = Scope(
+            self.sampling, brought, self.blocking.height, bool(client), self.needs.is_strict
+        )
 
         def goes_on(hosts: list[Host]) -> bool:
             # Deferred sums lie with the partitions, so once some are counted the cut must stay.

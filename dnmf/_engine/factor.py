@@ -93,8 +93,8 @@ class Blocking(NamedTuple):
             return own
 
         # The step runs where its deferred sums lie. With none, it runs on this process's threads.
-        if clusters := [x.cluster for x in inputs if isinstance(x, Deferred) and x.cluster]:
-            results = clusters[0].by_blocks(zip(map(call, self.numbers), blocks, strict=True))
+        if remote := [x.by_blocks for x in inputs if isinstance(x, Deferred) and x.by_blocks]:
+            results = remote[0](zip(map(call, self.numbers), blocks, strict=True))
         else:
             results = in_order(lambda number: call(number)(), self.numbers)
         for block, (rows, own_total) in zip(blocks, results, strict=True):
@@ -361,7 +361,7 @@ class Blocks(Factor):
 
     def packed(self) -> Iterator[Packed]:
         """Yield each block's packed rows with the scale applied, as saved files hold them."""
-        for rows in (block.packed() for block in self.parts):
+        for rows in (Packed(*block.stash.get()) for block in self.parts):
             yield rows._replace(values=rows.values * self.scale[rows.components])
 
     def is_cut_as(self, blocking: Blocking) -> bool:

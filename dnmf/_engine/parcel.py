@@ -28,16 +28,12 @@ class Parcel:
 
     def _dump(self, **options: Any) -> bytes:
         """Return the value's pickle, and record in `blocks` each block that it leaves out."""
-        blocks, file = self.blocks, io.BytesIO()
-
-        class Pickler(cloudpickle.Pickler):
-            def persistent_id(self, value: Any) -> str | None:
-                if not isinstance(value, Block):
-                    return None
-                blocks[name := f"block-{id(value)}"] = value
-                return name
-
-        Pickler(file, pickle.HIGHEST_PROTOCOL, **options).dump(self._value)
+        pickler = _Pickler(file := io.BytesIO(), pickle.HIGHEST_PROTOCOL, **options)
+        pickler.blocks = self.blocks
+        pickler.dump(self._value)
+        # The pickler is part of a cycle, so it would hold the blocks until a garbage collection.
+        pickler.clear_memo()
+        del pickler.blocks
         return file.getvalue()
 
     def __getstate__(self) -> dict[str, Any]:
@@ -45,9 +41,23 @@ class Parcel:
 
     def opened(self, copies: Mapping[Key, Any]) -> Any:
         """Return the job or step. `copies` has this worker's copy of each block, by its name."""
+        unpickler = _Unpickler(io.BytesIO(self._pickled or self._dump()))
+        unpickler.copies = copies
+        return unpickler.load()
 
-        class Unpickler(pickle.Unpickler):
-            def persistent_load(self, name: str) -> Block:
-                return copies[name]
 
-        return Unpickler(io.BytesIO(self._pickled or self._dump())).load()
+class _Pickler(cloudpickle.Pickler):
+    blocks: dict[str, Block]
+
+    def persistent_id(self, value: Any) -> str | None:
+        if not isinstance(value, Block):
+            return None
+        self.blocks[name := f"block-{id(value)}"] = value
+        return name
+
+
+class _Unpickler(pickle.Unpickler):
+    copies: Mapping[Key, Any]
+
+    def persistent_load(self, name: str) -> Block:
+        return self.copies[name]

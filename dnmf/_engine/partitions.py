@@ -78,6 +78,7 @@ class Scope:
     brought: int = 0  # how many of the samples, from the smallest, to send to the driver
     height: int = ONE_BLOCK  # a sum with more rows than this is deferred
     is_remote: bool = False  # whether the total is sent away, while deferred terms stay behind
+    is_strict: bool = False  # whether a pass whose terms stay behind must keep no W, as in `Needs`
 
     def without_sample(self) -> "Scope":
         """Return the scope for a pass over a sample, which must not draw a sample of its own."""
@@ -237,6 +238,7 @@ def run(
     `check` is called after each panel with its number of rows, and may raise to end the run.
     """
     last = (earlier and earlier.cache) or Cache()
+    last.deferred.clear()  # which frees their disk space
     traces, workspace, total = list[Trace](), Workspace(), None
     new = Cache(sample=last.sample if scope.sampling else [])
     job = job.opened(inputs) if isinstance(job, Parcel) else job
@@ -269,10 +271,10 @@ def run(
         len(new.sample),
         new.sample[: scope.brought],
     )
-    return Output(
-        (left_behind(total, new.deferred, scope.height) if scope.is_remote else total, [report]),
-        new,
-    )
+    total = left_behind(total, new.deferred, scope.height) if scope.is_remote else total
+    if new.deferred and scope.is_strict:
+        new.panels.clear()
+    return Output((total, [report]), new)
 
 
 def sample_of(partition: Partition, number: int, drawn: Output) -> Partition:

@@ -37,18 +37,17 @@ class Replicating(Loading):
 
         Return, for each host's name, the Dask keys of its copies by the blocks' names.
         """
-        under_way = list[Future]()
-        for block in parcel.blocks.values():
+        under_way, keys = list[Future](), {host.name: dict[Key, Key]() for host in hosts}
+        for name, block in parcel.blocks.items():
             earlier, under_way = under_way, self._copy(block, hosts)
+            for host, own in keys.items():
+                own[name] = self._copies[block][host].key
             # A block waits in memory until each host has stored it, so only two may be on the way.
             while not self._wait(earlier, TICK):
                 self._workers.look(with_lockers=False)
                 if not all(map(self._is_sound, earlier)):
                     raise LostError("a worker was lost with a block of H")
-        return {
-            host.name: {name: self._copies[b][host.name].key for name, b in parcel.blocks.items()}
-            for host in hosts
-        }
+        return keys
 
     def _copy(self, block: Block, hosts: list[Host]) -> list[Future]:
         """Give a block to those of the hosts that lack it, and return the new copies' futures."""

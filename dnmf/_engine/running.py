@@ -10,6 +10,7 @@ from dataclasses import replace
 from functools import partial
 
 from dask.task_spec import Task, TaskRef
+from distributed import Client
 
 from dnmf._dask import Key
 from dnmf._engine import partitions
@@ -24,6 +25,10 @@ from dnmf._engine.task_lists import TaskFacts, TaskList
 
 class Running(Replicating):
     """The part of the cluster's scheduler that builds the tasks of a pass."""
+
+    def __init__(self, client: Client) -> None:
+        super().__init__(client)
+        self._ran_on: dict[int, str] = {}  # the worker that each partition was last sent to
 
     def _add_runs(self, attempt: Attempt, todo: list[int]) -> Batch:
         """Return a batch, yet to be submitted, that runs the pass's job on the units in `todo`.
@@ -71,7 +76,11 @@ class Running(Replicating):
         for i, job in jobs.items():
             inputs = {} if self._is_whole(loaded[i]) else self._inputs_of(layout.partitions, i)
             inputs |= self._inputs_of(pass_.given, i) if pass_.given else {}
-            arguments = job, loaded[i], earlier.get(i), allowances[i], pass_.scope, given.get(i)
+            # An output with deferred terms is as large as its rows of A, so it is not moved.
+            has_moved = self._ran_on.get(i) != homes[i].name and layout.plan.footprint.lookup
+            last = None if has_moved and not pass_.scope.sampling else earlier.get(i)
+            self._ran_on[i] = homes[i].name
+            arguments = job, loaded[i], last, allowances[i], pass_.scope, given.get(i)
             # To move rows that are kept takes longer than to work on them where they are.
             is_movable = movable[i] and 2 * allowances[i].kept_bytes < sizes[i]
             yield TaskFacts(i, homes[i].name, is_movable, arguments, inputs)

@@ -130,6 +130,7 @@ class _UpdateH:
 
     def __call__(self, rows: slice, X: Array, cross: Array, replacements: Any) -> Any:
         if self.repaired:
+            cross = cross.copy()
             cross[:, self.repaired] = _blocks.dense(replacements)
         if k := self.fixed:
             free = X[:, k:].copy()
@@ -198,7 +199,10 @@ class Alternating(Extrapolating):
         else:
             error = misfit(product, gram_H)
             objective = error / 2 + self.penalty(sums, Ht)
-        worst = partial(repairs.worst_columns, problem, Ht, sums.cross, gram_W)
+        # After a repair of W, the pass's AᵀW no longer tells the residuals.
+        worst = (
+            None if repaired else partial(repairs.worst_columns, problem, Ht, sums.cross, gram_W)
+        )
         count = state.repairs + len(repaired)
         step = Step(Estimate(Ht), error, objective, diagnosis, gram_W, worst, repairs=count)
         return replace(state, loadings=loadings, precision=precision), step, gram_H

@@ -121,5 +121,5 @@ class Stash:
     def __reduce__(self) -> tuple[Any, ...]:
         """A worker cannot see this disk, so the data itself travels."""
         if self._scratch and self._scratch.name:
-            return Scratch.put, (self._scratch, *self.views())
+            return Scratch.put, (self._scratch, *self.get())
         return Stash, (self.get(),)
