@@ -1,1 +1,4 @@
-"""A fit as a few stages on one loop. `plan` has their order, and no file here imports a method."""
+"""How a fit runs: as a few stages, which all use the same loop.
+
+`plan` sets the order of the stages. The loop sees an algorithm only through the interface `Method`.
+"""

@@ -1,4 +1,4 @@
-"""When a fit is saved, and whether a checkpoint belongs to it."""
+"""Saving a fit's progress, resuming from it, and refusing the checkpoint of another fit."""
 
 import logging
 import signal
@@ -29,7 +29,8 @@ from dnmf._settings import Settings
 
 logger = logging.getLogger("dnmf")
 
-_COST_SHARE = 0.04
+_COST_SHARE = 0.04  # saves are spaced so that they take at most this share of the fit's time
+# A fit resumes only if these settings equal the checkpoint's. Others, such as `tol`, may change.
 _DEFINING = (
     "r",
     "loss",
@@ -46,16 +47,19 @@ _DEFINING = (
 class Saved(NamedTuple):
     """What a checkpoint holds."""
 
-    starts: list[Start]  # one for each run that was still in the race
-    transposed: bool
+    starts: list[Start]  # one for each of the `n_init` runs that had not been dropped
+    transposed: bool  # whether the fit worked on Aᵀ
     random_state: int
-    passes: int
-    sample: int | None  # the number of the sample that it was fitting, if it had not got beyond
+    passes: int  # the passes over A so far, as `n_passes` counts them
+    sample: int | None  # the number of the sample that was being fitted, or None for all of A
 
 
 @dataclass
 class _Verifying:
-    """An engine whose first pass also hashes A, in place of the survey that would have done so."""
+    """A wrapper of an engine that also hashes A in its first pass, and gives the hash to `verify`.
+
+    A fit that reuses a stored survey has no other way to notice that A has changed.
+    """
 
     engine: Engine
     verify: Callable[[int], None] | None
@@ -73,13 +77,22 @@ class _Verifying:
 
 
 class Checkpointer:
+    """Reads and writes the checkpoint of one fit.
+
+    A fit's *identity* is all that must match for it to resume: its defining settings, and the
+    shape, type and hash of A.
+    """
+
     def __init__(
         self, folder: Place, settings: Settings, fixed: Factor | None = None, weights: Any = None
     ) -> None:
-        """Reads what is there, so that a wrong or unwritable checkpoint fails before the survey."""
+        """Read any checkpoint now, so that a wrong or unwritable one fails before A is read.
+
+        The fit's `weights` are needed only to convert a checkpoint of dnmf 0.1 or 0.2.
+        """
         self._file, self._survey_file = CheckpointFile(folder), CheckpointFile(folder, "survey")
         self._settings, self._due = settings, 0.0
-        self._written: object = None
+        self._written: object = None  # how far the runs had got at the last save
         self._identity = {name: getattr(settings, name) for name in _DEFINING} | {
             "solver": settings.chosen_solver,
             "shrink": bool(settings.shrink),
@@ -91,7 +104,7 @@ class Checkpointer:
         if found := self._file.read():
             arrays, state = upgraded(*found, weights)
             self._stored_identity = {"shrink": False} | state["identity"]
-            if settings.shrink == "auto":  # the fit goes on as it began
+            if settings.shrink == "auto":  # the checkpoint decides whether the fit shrinks
                 self._identity["shrink"] = self._stored_identity["shrink"]
             begun, runs = list[Start](), [state, *state["rivals"]]
             for i, (Ht, run) in enumerate(zip(arrays.pop("factors"), runs, strict=True)):
@@ -105,7 +118,7 @@ class Checkpointer:
         self._file.check_writable()
 
     def resuming(self, settings: Settings) -> Settings:
-        """With the checkpoint's own seed, and without shrinking if it began without."""
+        """Return the settings with the checkpoint's seed, and its choice of whether to shrink."""
         if not self.saved:
             return settings
         shrink = settings.shrink if self._identity["shrink"] else False
@@ -113,6 +126,7 @@ class Checkpointer:
         return replace(settings, random_state=self.saved.random_state, shrink=shrink)
 
     def _compare(self, identity: dict[str, Any]) -> None:
+        """Raise a ValueError if the checkpoint has another value for any of these entries."""
         for name, value in identity.items():
             stored = (self._stored_identity or {}).get(name, value)
             if stored != value:
@@ -128,12 +142,16 @@ class Checkpointer:
                 )
 
     def stored_survey(self, engine: Engine) -> tuple[Any, Survey] | None:
-        """The survey, to save its read. The first pass then checks that A is the same."""
+        """Return an engine to read A through and the stored survey, or None if no survey matches.
+
+        Reusing the survey saves a read of A. The returned engine checks in its first pass that A is
+        still the same.
+        """
         self._compare({"shape": list(engine.shape)})
         found, identity = self._survey_file.read(), self._stored_identity or {}
         if (
             found is None
-            # Another job may have left it in the same folder.
+            # Another fit may have left its survey in the same folder.
             or {"shrink": False} | found[1]["identity"] != identity
             or identity["dtype"] != engine.dtype.name
         ):
@@ -153,7 +171,10 @@ class Checkpointer:
         return _Verifying(engine, verify), survey
 
     def accept(self, problem: Problem, engine: Engine) -> None:
-        """Refuse a checkpoint of other data. The engine counts on from the checkpoint's passes."""
+        """Add the surveyed matrix to the identity, and refuse a checkpoint of other data.
+
+        If the fit resumes, the checkpoint's passes are added to the engine's count.
+        """
         self._engine = engine
         survey = self._unsaved_survey = problem.survey
         self._identity |= {
@@ -173,6 +194,10 @@ class Checkpointer:
                 )
 
     def save(self, runs: list[Run], sample: int | None) -> None:
+        """Write the checkpoint, unless the runs have made no progress since the last one.
+
+        `sample` is the number of the sample that they fit, or None for all of A.
+        """
         now = sample, [(run.spent, run.reason) for run in runs]
         if now == self._written or not any(run.step for run in runs):
             return
@@ -201,6 +226,7 @@ class Checkpointer:
         self._due = started + (time.monotonic() - started) / _COST_SHARE
 
     def _save_survey(self, survey: Survey) -> None:
+        """Write the survey to a file of its own, since it does not change from pass to pass."""
         heaviest, fields = survey.heaviest.pruned(), survey._asdict()
         arrays = {name: value for name, value in fields.items() if isinstance(value, np.ndarray)}
         arrays |= {
@@ -219,12 +245,13 @@ class Checkpointer:
 
     @contextmanager
     def guarding(self, runs: list[Run], sample: int | None) -> Iterator[None]:
-        """Save when the block ends, be it by Ctrl-C, SIGTERM or an error."""
-        ours = (
+        """Save when the block ends, whether normally or by Ctrl-C, SIGTERM or an error."""
+        # Only the main thread can set a handler, and one that the user has set is left alone.
+        may_handle = (
             threading.current_thread() is threading.main_thread()
             and signal.getsignal(signal.SIGTERM) == signal.SIG_DFL
         )
-        if ours:
+        if may_handle:
             signal.signal(signal.SIGTERM, exit_on_signal)
         try:
             yield
@@ -232,31 +259,36 @@ class Checkpointer:
             try:
                 self.save(runs, sample)
             finally:
-                if ours:
+                if may_handle:
                     signal.signal(signal.SIGTERM, signal.SIG_DFL)
 
 
-def _state_of(run: Run, is_whole: bool) -> dict[str, Any]:
-    """A sample's passes are no part of the history."""
+def _state_of(run: Run, fits_all: bool) -> dict[str, Any]:
+    """Return what is stored of a run as JSON. `fits_all` is false for a run on a sample.
+
+    Passes over a sample count neither in the history nor towards `max_iter`, so they are left out.
+    """
     return {
         "init": run.name,
-        "repairs": run.repairs * is_whole,
-        "history": [asdict(record) for record in run.history] if is_whole else [],
-        "spent": run.spent * is_whole,
-        "converged_at": run.problem.settings.tol if is_whole and run.reason == "tol" else None,
+        "repairs": run.repairs * fits_all,
+        "history": [asdict(record) for record in run.history] if fits_all else [],
+        "spent": run.spent * fits_all,
+        "converged_at": run.problem.settings.tol if fits_all and run.reason == "tol" else None,
     }
 
 
 def _past(state: dict[str, Any], tol: float) -> Past:
+    """Return a stored run's progress. It counts as converged unless `tol` has become stricter."""
     converged = state["converged_at"] is not None and tol >= state["converged_at"]
     history = tuple(map(record_from, state["history"]))
     return Past(history, state["repairs"], state["spent"], converged)
 
 
 def _estimate_of(run: Run) -> Estimate:
-    """Return what to save of a run, with all of A's columns.
+    """Return the estimate to save for a run, with zeros for any columns that its sample lacks.
 
-    A run that is to go on does so from its last update, which may not have been measured yet.
+    A run that has not converged resumes from its last update of H, even if the error of that H has
+    not been measured yet.
     """
     estimate = run.updated if run.updated and run.reason != "tol" else run.best
     if not (columns := run.problem.columns):
@@ -266,7 +298,7 @@ def _estimate_of(run: Run) -> Estimate:
 
 
 def _checksum(Ht: Factor) -> str:
-    """Of the fixed components, one after another in float64."""
+    """Return the CRC-32 of the fixed components, taken one after another in float64."""
     crc = 0
     for k in range(Ht.shape[1]):
         for _, X in Ht.blocks():

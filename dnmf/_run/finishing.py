@@ -1,4 +1,4 @@
-"""From a fit's last H to its model: the factors, their true error, and the warnings."""
+"""Turning a fit's last H into its model: the factors, their true error, and any warnings."""
 
 import logging
 import math
@@ -29,22 +29,26 @@ logger = logging.getLogger("dnmf")
 
 
 class Factors(NamedTuple):
-    """The factors that a fit returns, and how good exactly these are."""
+    """The factors that a fit returns, with the error and the sums of exactly these factors."""
 
     W: Any
     estimate: Estimate
     squared_error: float
     loss: float
-    penalty: float = 0.0  # all that the objective has beyond the loss
+    penalty: float = 0.0  # the objective minus the loss
     gram: Array | None = None  # WᵀW
     column_sums: Array | None = None  # of W
-    peaks: Peaks | None = None
+    peaks: Peaks | None = None  # the largest values of A and W, if entries may be missing
 
 
 def solved_factors(
     engine: Engine, problem: Problem, ending: Ending, final: Final, lazy: bool
 ) -> Factors:
-    """Return the factors of a final pass. A `lazy` W that was not gathered is solved on demand."""
+    """Return the factors from the pass that solved the final W.
+
+    `lazy` says that the user is to get W as a lazy array. If the pass did not bring W to the
+    driver, its rows are solved again from A whenever they are computed.
+    """
     totals, Ht = final.totals, final.estimate.Ht
     if totals.W:
         W = LazyRows.from_blocks(totals.W) if lazy else np.vstack(totals.W)
@@ -63,7 +67,11 @@ def solved_factors(
 
 
 def transposed_factors(problem: Problem, ending: Ending, fitted: Factor, lazy: bool) -> Factors:
-    """End a fit of Aᵀ, which `fitted` the user's W. Solve H exactly, and then W for that H."""
+    """Return the factors of A after a fit of Aᵀ, in which W and H had changed places.
+
+    `fitted` is therefore the user's W. One pass solves H exactly for it. W is then solved for that
+    H from the sums of the same pass, so that W is the best one for H, as after any other fit.
+    """
     penalty_H, penalty_W = problem.penalties
     totals = problem.run(SolveW(LeastSquares(fitted, penalty_H), gather=True, with_cross=True))
     scale = ending.scale(found := Whole(np.vstack(totals.W)))
@@ -79,8 +87,14 @@ def transposed_factors(problem: Problem, ending: Ending, fitted: Factor, lazy: b
 def model_of(
     A: Input, asked: Settings, problem: Problem, factors: Factors, run: Run | None, passes: int
 ) -> Model:
-    """Make the model, and warn of any trouble in it. `run` is None if H was known beforehand."""
+    """Return the model, and warn of any trouble in it.
+
+    `asked` has the settings from before the survey, which drops a mask or weights that turn out to
+    have no effect. `run` is None if H was known beforehand.
+    """
     survey, loss, estimate = problem.survey, max(factors.loss, 0.0), factors.estimate
+    # The summary is what the model remembers of its rows, chiefly for `update`. Its "batches" are
+    # fingerprints of the data, by which an update recognizes rows that it has seen.
     summary: dict[str, Any] | None = None
     if factors.column_sums is not None:
         density = survey.weight / math.prod(survey.shape)
@@ -91,14 +105,16 @@ def model_of(
             "batches": [survey.batch or survey.fingerprint] if survey.batch or survey.hash else [],
         }
         if estimate.shrinkage and survey.observed:
+            # Later rows that come without weights get this mean weight.
             summary["weight"] = survey.weight / survey.observed
         if factors.peaks and 0 < survey.observed < math.prod(survey.shape):
-            # Some entry of WH is at least this large. Finding the largest would take all of WH.
+            # `Model._runaway` warns of predictions far off the data's scale. Finding the largest
+            # would take all of WH, so the largest that one component makes alone is used.
             highest = np.max([X.max(axis=0) for _, X in estimate.Ht.blocks()], axis=0)
             predicted = np.max(factors.peaks.W.astype(float) * highest)
             typical = math.sqrt(problem.squares / survey.weight)
             summary["peaks"] = [typical, float(factors.peaks.A), float(predicted)]
-    beside_H: dict[str, Any] = {field_of(name): x for name, x in estimate.arrays().items()}
+    also_learnt: dict[str, Any] = {field_of(name): x for name, x in estimate.arrays().items()}
     model = Model(
         factors.W,
         estimate.Ht.as_H(),
@@ -120,7 +136,7 @@ def model_of(
         _summary=summary,
         n_passes=passes,
         _column_counts=survey.observed_columns if estimate.shrinkage else None,
-        **beside_H,
+        **also_learnt,
         **frequency_fields(A.frequencies),
     )
     logger.info("%s", model)

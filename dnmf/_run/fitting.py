@@ -1,4 +1,4 @@
-"""What every call does around its stages: open A and survey it, and at the end make the model."""
+"""What every fit does before and after its stages: open and survey A, and make the model."""
 
 import logging
 from collections.abc import Callable, Iterator
@@ -43,24 +43,26 @@ logger = logging.getLogger("dnmf")
 
 @dataclass(frozen=True)
 class Request:
-    """A call whose arguments have been checked."""
+    """The checked arguments of a call such as `fit`, `consensus` or `update`."""
 
-    matrix: Input
-    data: Data
+    matrix: Input  # A with its labels, which go into the model
+    data: Data  # how and where the engine is to read A
     settings: Settings
     watch: Watch
     output: Place | None = None
-    column_scale: Array | None = None  # what the weights of columns multiply A's columns by
-    fixed: Factor | None = None  # the known components as the user gave them, as columns
-    names: list[str] | None = None  # of those
+    # What each column of A, and so of H, is multiplied by, if column weights are applied that way.
+    column_scale: Array | None = None
+    fixed: Factor | None = None  # the fixed components as columns, without `column_scale`
+    names: list[str] | None = None  # the names of the fixed components
 
     @contextmanager
     def surveyed(
         self, init: plan.Init | None, rider: Callable[["Fitting"], Job[Any]] | None = None
     ) -> Iterator["Fitting"]:
-        """Open the matrix and make the first pass, which also draws the samples for this start.
+        """Open the matrix, make the first pass, and yield the `Fitting`.
 
-        `rider` makes another job that is to share that pass. Its total is `Fitting.ridden`.
+        That pass also draws any samples that `init` calls for. `rider` returns a second job to run
+        in the same pass, which saves a read. That job's total is left in `Fitting.ridden`.
         """
         data, checkpointer = self.data, self.watch.checkpointer
         if checkpointer and checkpointer.saved:
@@ -76,13 +78,13 @@ class Request:
 
 
 class Fitting:
-    """A request whose matrix is open."""
+    """A request whose matrix is open, with the steps that lead from there to a model."""
 
     problem: Problem  # all of A, once it has been surveyed
 
     def __init__(self, request: Request, engine: Engine, stack: ExitStack) -> None:
         self.request, self.engine, self.watch = request, engine, request.watch
-        self.ridden: Any = None
+        self.ridden: Any = None  # the total of the job that shared the survey's pass, if any
         rows, names, r = (
             engine.shape[engine.transposed],
             request.matrix.row_names,
@@ -92,7 +94,7 @@ class Fitting:
             raise ValueError(f"There are {len(names)} row_names for {rows} rows.")
         engine.watch = self.watch.progress.within_pass
         engine.watch(engine.workers, None)
-        self.draft: stored.Draft | None = None
+        self.draft: stored.Draft | None = None  # the model at `output`, until it is complete
         if request.output:
             self.draft = stack.enter_context(stored.Draft(request.output, (rows, r), engine.dtype))
         loss, widths = request.settings.divergence, [r, relocation.candidates(r)]
@@ -100,7 +102,10 @@ class Fitting:
         stack.enter_context(compiling_ahead(kernels, engine.driver.room))
 
     def survey(self, init: plan.Init | None, rider: Job[Any] | None) -> None:
-        """Make the first pass, unless a checkpoint has its results. `init` is None in an update."""
+        """Set `problem` from a first pass over A, or from the survey that a checkpoint has stored.
+
+        `init` is None if the call needs no start: in an update, or if all of H is fixed.
+        """
         engine, settings, checkpointer = self.engine, self.request.settings, self.watch.checkpointer
         saved, known = checkpointer and checkpointer.saved, None
         if init:
@@ -109,6 +114,7 @@ class Fitting:
         if init and (not saved or saved.sample is not None):
             engine.keep(partial(sizing.sampling, engine, settings, init))
         elif checkpointer and engine.blocking.is_whole and not engine.placement.holds_all:
+            # Only a streamed A gains from this. A survey is stored only if H is not in blocks.
             known = checkpointer.stored_survey(engine)
         reader, survey = known or (engine, self._first_pass(settings, rider))
         check_range(engine, survey)
@@ -120,6 +126,7 @@ class Fitting:
             checkpointer.accept(self.problem, engine)
 
     def _first_pass(self, settings: Settings, rider: Job[Any] | None) -> Any:
+        """Survey A and return the `Survey`. The rider's total goes to `ridden`."""
         engine, drawing = self.engine, " and drawing a sample" * bool(self.engine.sampling)
         self.watch.progress.stage(f"Surveying the matrix{drawing}")
         job = replace(
@@ -135,21 +142,26 @@ class Fitting:
         return totals[0]
 
     def on_scale(self, Ht: Factor) -> Factor:
-        """Return components that the user gave in the problem's units, type and blocks."""
+        """Return the user's components times `column_scale`, in the engine's dtype and blocks."""
         return self.engine.blocking.of(Ht, scale=self.request.column_scale)
 
     def best_run(self, problem: Problem, init: plan.Init, ending: Ending | None) -> Run:
-        """Go through the stages of a fit."""
+        """Go through the stages of a fit, and return the best run on all of A."""
         if not problem.squares:
             logger.warning("The matrix is all zeros, and so are its factors.")
         run = plan.fit(problem, init, self.watch, ending)
         saved = self.watch.checkpointer and self.watch.checkpointer.saved
-        if saved and not run.step:  # it had ended already, and answers as it did then
+        # A resumed fit that had already ended reports the same `n_passes` as it did then.
+        if saved and not run.step:
             self.engine.passes = saved.passes
         return run
 
     def ending(self, settings: Settings, normalize: bool) -> Ending:
-        """With `normalize`, the components get the size one, unless something else sets it."""
+        """Return how the final W is to be solved, and whether it is gathered or written.
+
+        With `normalize`, each component is scaled to norm one, or under KL to sum one. That is not
+        done if a penalty or fixed components determine the scale.
+        """
         engine, lazy, draft = self.engine, self.request.matrix.lazy, self.draft
         return Ending(
             settings.divergence,
@@ -168,12 +180,15 @@ class Fitting:
         run: Run | None,
         final: Final | None = None,
     ) -> Model:
-        """Solve W for the best H and write it, unless the `final` pass has. Return the model."""
+        """Solve W for the best H, write W to any `output`, and return the model.
+
+        `final` is an earlier pass that has solved this W already, which saves a read of A.
+        """
         request, engine, draft, written = self.request, self.engine, self.draft, None
         if engine.transposed:
             factors = finishing.transposed_factors(problem, ending, best.Ht, request.matrix.lazy)
         else:
-            # A later pass may have begun to write its own W in place of that one's.
+            # The W that `final` wrote is of no use if a later pass has begun to write another.
             written = final.totals.written if final else None
             if not final or (draft and ending.new_writer and not draft.W.is_current(written)):
                 final = ending.final(best)
@@ -182,9 +197,10 @@ class Fitting:
             factors = finishing.solved_factors(engine, problem, ending, final, request.matrix.lazy)
         if draft and not draft.W.finish_with(written):
             write_rows(factors.W, draft.W, try_workers=written is None)
-            engine.passes += written is not None  # then a lazy W was solved again from A
+            engine.passes += written is not None  # in that case W was solved again from A
         if request.column_scale is not None:
-            # A column of weight 0 counts as unobserved, and scaling may have rounded fixed values.
+            # A column of weight 0 counts as unobserved. And the fixed components are put back as
+            # the user gave them, since scaling and unscaling may have rounded them.
             survey = problem.survey._replace(observed_columns=request.column_scale)
             problem, fixed = replace(problem, survey=survey), request.fixed
             Ht = starts.with_known(factors.estimate.Ht, fixed and problem.blocking.of(fixed))
@@ -201,8 +217,8 @@ class Fitting:
         if self.draft:
             self.draft.complete(as_stored(model))
             self.draft.close()
-        if runaway := model._runaway:
+        if runaway := model._runaway:  # it predicts values far off the data's scale in some gap
             warn(runaway)
-        if output and self.request.matrix.lazy:  # so that no use of W reads A again
+        if output and self.request.matrix.lazy:  # W is read from `output`, not solved from A again
             return changed(model, _W=LazyRows(stored.read_W(output)))
         return model

@@ -1,4 +1,4 @@
-"""The one loop: a step on W, a step on H, a record, and the question whether to stop."""
+"""The loop of every fit: update W, update H, record the error, and decide whether to stop."""
 
 import math
 from collections.abc import Callable, Collection, Container, Generator, Sequence
@@ -15,29 +15,34 @@ from dnmf._methods.problem import Problem
 from dnmf._records import Record
 
 Program: TypeAlias = Generator[Job[Any], Any, Any]
-"""Yields jobs and is sent their totals, so that several programs can share each pass."""
+"""A generator that yields a job for each pass over A that it needs, and is sent the job's total.
+
+It makes no pass itself, so `iterate` can let several programs share each one.
+"""
 
 
 class Run:
-    """A method at work from one start, and the record of its passes.
+    """One method's iterations from one start, with their history and the best H so far.
 
     A *level* is an objective on the scale of a relative error, as `Problem.level` gives it.
     """
 
     def __init__(self, method: Method[Any], start: Start, clock: Callable[[], float]) -> None:
         self.method, self.problem, self.clock = method, method.problem, clock
+        # `past` is the progress that a checkpoint had recorded. The start is in a list so that the
+        # first pass can pop it, which frees its H.
         self.name, self.past, self._start = start.name, start.past, [start]
         self.history, self.repairs = list(start.past.history), start.past.repairs
         self.levels = [self.problem.level(record.objective) for record in self.history]
-        self.level = min(self.levels, default=math.inf)  # the lowest
-        self.spent = start.past.spent  # passes, also those of searches and trials
-        self.moves = 0  # of components, that it has kept
+        self.level = min(self.levels, default=math.inf)  # the lowest level so far
+        self.spent = start.past.spent  # passes that count towards `max_iter`, also those for moves
+        self.moves = 0  # how often moving components has paid off; see `moves.py`
         self.best, self.momentum = start.estimate, start.momentum
-        self.final: Final | None = None  # the final W for `best`, if its pass solved that
-        self.updated: Estimate | None = None  # what H's step then made of `best`, not yet measured
-        self.state: Any = None
-        self.step: Step | None = None
-        self.reason: str | None = None  # why it has ended
+        self.final: Final | None = None  # the pass that solved the final W for `best`, if one did
+        self.updated: Estimate | None = None  # that pass's update of `best`, of unknown error
+        self.state: Any = None  # the method's own state between passes
+        self.step: Step | None = None  # the last pass's result, or None before the first
+        self.reason: str | None = None  # why the run has ended, or None while it goes on
 
     def descend(
         self,
@@ -45,13 +50,14 @@ class Run:
         ending: Ending | None = None,
         likely_ends: Container[int] = (),
     ) -> Program:
-        """Make passes until there is a reason to stop, and return that.
+        """Make passes until `reason_to_stop` gives a reason, and return that reason.
 
-        With an `ending`, the passes numbered in `likely_ends` solve the final W and take that for
-        their own. If the run stops on one of them, that saves a read of A.
+        With an `ending`, the passes numbered in `likely_ends` solve the final W exactly, in place
+        of the method's step on W. If the run stops on one of them, that saves a read of A.
         """
         while (reason := reason_to_stop(self)) is None:
-            # Neither the start nor the last AᵀW is kept through a pass, as each is the size of H.
+            # The start and the last AᵀW, which `worst_columns` holds, are each as large as H. So
+            # both are let go before the pass.
             state = self.state or self.method.begin(self._start.pop())
             self.step = self.step and self.step._replace(worst_columns=None)
             job = self.method.W_step(state)
@@ -66,7 +72,11 @@ class Run:
         return reason
 
     def _record_final(self, state: Any, final: Final, totals: Any) -> None:
-        """Record the H that the pass saw. The step on it only tells what going on would gain."""
+        """Record a pass that solved the final W, with the error of the H that W was solved for.
+
+        H is updated as in any pass, but the record is not of the new H, since no final W goes with
+        that. What the update gains is noted as `Step.further`, for the decision whether to go on.
+        """
         state, step = self.method.H_step(state, totals.sums)
         job = replace(final.job, shared_with=None)
         final = Final(final.estimate, job, totals._replace(sums=None))
@@ -78,6 +88,7 @@ class Run:
             self.final, self.updated = final, step.estimate
 
     def record(self, state: Any, step: Step) -> None:
+        """Add a pass to the history, and keep its estimate if that is the best so far."""
         iteration, past = len(self.history) + 1, self.past.history
         if math.isnan(step.objective) or math.isinf(step.squared_error):
             raise FloatingPointError(
@@ -95,6 +106,7 @@ class Run:
         self.momentum = self.method.momentum(state)
 
     def end(self, reason: str) -> None:
+        """Note why the run has ended, and free the memory that only further passes would need."""
         self.reason, self.state = reason, None
         self.step = self.step and self.step._replace(worst_columns=None)
 
@@ -105,10 +117,11 @@ def iterate(
     observe: Callable[[], Collection[int]] = tuple,
     given: Any = None,
 ) -> dict[int, Any]:
-    """Take programs to their ends, `n_init` of them on each pass. Return their answers by number.
+    """Run the programs to their ends, and return what each returned, by its index.
 
-    `observe` is called after each pass, and names any that are to be abandoned. `given` is the
-    user's own W, which goes beside the first pass.
+    Up to `n_init` programs share each pass. `observe` is called after each pass, and returns the
+    indices of any programs to abandon. `given` is a starting W from the user, whose rows the first
+    pass reads along with those of A.
     """
     waiting, jobs, answers = iter(range(len(programs))), dict[int, Job[Any]](), {}
 

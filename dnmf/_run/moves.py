@@ -1,4 +1,8 @@
-"""Once a run has converged: try moving its least useful components, while that pays."""
+"""Leaving a poor local minimum, once a run has converged.
+
+A *move* replaces one of the least useful components by a direction that the residual shows to be
+unexplained. A *search* proposes moves, and a *trial* is a short run that tests them.
+"""
 
 import logging
 
@@ -10,13 +14,15 @@ logger = logging.getLogger("dnmf")
 
 
 def descend_and_move(run: Run, stop: Stop) -> Program:
-    """Descend, and go on from any move that wins. Return the reason for stopping.
+    """Iterate to convergence, and go on from any trial that wins. Return the reason for stopping.
 
-    Searches and trials use up the run's passes, but only a trial that wins leaves a record.
+    Searches and trials count towards `max_iter`, but only a trial that wins leaves a record.
     """
     while (reason := (yield from run.descend(stop))) == "tol" and run.step:
         if not (trial := (yield from _charged(_better(run, stop), run, stop))):
-            return "max_time" if stop.is_late() else reason  # with more time it would search on
+            # A search that ran out of time does not count as convergence, so a resumed fit searches
+            # again.
+            return "max_time" if stop.is_late() else reason
         logger.info("Moved a component to a part that was unexplained.")
         run.record(trial.state, trial.step)
         run.moves += 1
@@ -24,7 +30,10 @@ def descend_and_move(run: Run, stop: Stop) -> Program:
 
 
 def _charged(program: Program, run: Run, stop: Stop) -> Program:
-    """Run a program on a run's remaining passes. Return its answer, or None if they run out."""
+    """Run a program, and count its passes as the run's own.
+
+    Return the program's result, or None if the run reaches `max_iter` or `max_time` first.
+    """
     total = None
     while True:
         try:
@@ -38,10 +47,11 @@ def _charged(program: Program, run: Run, stop: Stop) -> Program:
 
 
 def _better(run: Run, stop: Stop) -> Program:
-    """Return a trial that has fallen below the run by more than its passes were worth, or None."""
+    """Search for moves and try them. Return a trial whose gain was worth its passes, or None."""
     problem, step, before = run.problem, run.step, run.spent
     assert step is not None
-    # A trial takes a window of passes at least. A gain of 1% in level is 2% of the squared error.
+    # A move must promise enough to pay for a trial, which takes at least `window` passes. The
+    # search counts in squared error, of which a gain of 1% in level is 2%.
     least = 2 * stop.worth(problem.loss, run.level, stop.window * stop.trial_price)
     found = yield from relocation.search(
         problem, step, run.state.loadings, least / (run.level or 1)
@@ -54,11 +64,12 @@ def _better(run: Run, stop: Stop) -> Program:
         goal = run.level - stop.worth(problem.loss, run.level, price)
         if trial.levels and trial.levels[-1] < goal:
             return "better"
-        # A good move wins in a few passes. So a trial is given up if, at its last pass's pace, as
-        # many passes again as it has had would not reach the goal.
+        # A good move wins in a few passes. So a trial is given up if it would miss the goal even
+        # after twice as many passes as it has had, at the pace of its last one.
         return "worse" if is_hopeless(trial, goal, 1, len(trial.levels)) else stop(trial)
 
-    for count in dict.fromkeys((len(found.components), 1)):  # all moves, or else only the best
+    # Try all the proposed moves together, and if that fails, the best one alone.
+    for count in dict.fromkeys((len(found.components), 1)):
         start = relocation.moved(problem, step.estimate.Ht, found, count)
         if (yield from (trial := Run(run.method, start, run.clock)).descend(verdict)) == "better":
             return trial

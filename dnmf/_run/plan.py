@@ -1,7 +1,8 @@
-"""The stages of each kind of call, in their order and at their prices.
+"""The stages that each kind of call goes through, and the rule by which each stage stops.
 
 A fit begins with a short *opening* on a simpler matrix, goes through samples of growing size, and
-ends on all of A. Each stage starts from the H of the one before.
+ends on all of A. Each stage starts from the H of the one before. Throughout, `whole` is the problem
+on all of A. `stopping` explains prices and levels.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -26,25 +27,25 @@ from dnmf._run.stopping import Stop
 from dnmf._run.watching import Watch
 from dnmf._settings import Settings
 
-Init = str | Callable[[Problem], Start]
+Init = str | Callable[[Problem], Start]  # the name of a start, or a function that makes one
 
-# The price of a pass that must read A from storage, solve W anew, or go over a wide H. A pass over
-# a matrix in memory has the price 1.
+# The price of a pass that must read A from storage, solve W anew, or go over a wide H. Such a pass
+# must gain this many times as much as one over a matrix in memory, which has the price 1.
 READ = 10
 
 
 class _Lesson(NamedTuple):
-    """What is kept of the fit of a sample, beside its H."""
+    """What the fit of a sample has shown, from which the later stages are planned."""
 
-    levels: list[float]
+    levels: list[float]  # the best run's level after each pass
     has_converged: bool
-    columns: int  # how many of them had entries
+    columns: int  # how many of the sample's columns were not all zeros
 
 
 def fit(whole: Problem, init: Init, watch: Watch, ending: Ending | None) -> Run:
     """Take a fit through its stages, and return the best run on all of A.
 
-    A checkpoint takes the place of the stages before its own.
+    A fit that resumes from a checkpoint skips the stages before the one that was saved.
     """
     settings, engine, stop = whole.settings, whole.part.engine, as_asked(whole.settings, watch)
     saved = watch.checkpointer.saved if watch.checkpointer else None
@@ -58,7 +59,8 @@ def fit(whole: Problem, init: Init, watch: Watch, ending: Ending | None) -> Run:
     for sample in planned:
         if saved and (sample.number or 0) < (saved.sample or 0):
             continue
-        # With tol=0 too, a sample is fitted only as far as it can teach.
+        # A sample only provides a start. So it has its own limit on passes in place of `max_iter`,
+        # and stops at the default `tol` if the user has asked for tol=0.
         rule = Stop(100, stop.tol or Settings.tol, is_late=stop.is_late, trial_price=sample.share)
         if last and not _is_worthwhile(whole, rule, last):
             break
@@ -67,22 +69,24 @@ def fit(whole: Problem, init: Init, watch: Watch, ending: Ending | None) -> Run:
                 begun = _starts(problem, begun, init, numbers, watch)
                 stage = Stage(rule, "Sample", sample.number or 0, settings.accelerate, race_price=1)
                 begun, last = _onward(stage.run(problem, begun, watch))
-        del problem  # which frees its rows
+        del problem  # this frees the sample's rows
 
-    if engine.sampling:  # its memory goes to A and W now
+    if engine.sampling:  # drop the samples, so that their memory can hold A and W
         engine.keep()
     begun = _starts(whole, begun, init, numbers, watch)
     is_sampled = begun[0].name == "sample"
+    # If the samples had only a few of the columns, the last stage has to fill in the rest of H.
     widens = is_sampled and bool(sizing.few_columns(whole, whole.survey.column_squares))
     price = 1 if engine.placement.holds_all and engine.blocking.is_whole and not widens else READ
     if widens:
-        # Under least squares the other columns follow from W at once. Under KL they take long.
+        # Under least squares the other columns follow from W at once, so the second pass may be the
+        # last, and no later gains are expected. Under KL they take many passes.
         levels = () if whole.loss.is_quadratic else None
         stop = replace(stop, price=price, read_price=price, sample_levels=levels, first_end=2)
     elif last:
-        # The step from one sample to the next tells what the step to all rows will gain. With only
-        # one sample that is unknown, so no read is spared. And H is zero in the columns that the
-        # sample lacked, so it must then be updated once before it can be the final one.
+        # The last sample's fit predicts what passes over all rows will gain, but only if it began
+        # from a smaller sample. So with one sample, the price of a read is no reason to stop early.
+        # If the sample had empty columns, H is zero there, and needs one update before it is final.
         stop = replace(
             stop,
             read_price=price if len(planned) > 1 else 1,
@@ -91,19 +95,23 @@ def fit(whole: Problem, init: Init, watch: Watch, ending: Ending | None) -> Run:
         )
     if not (is_sampled and price > 1 and settings.accelerate) or whole.transposed:
         ending = None  # the final W gets a pass of its own
-    elif ending and settings.n_init > 1:  # they cannot all write theirs
+    elif ending and settings.n_init > 1:  # several runs cannot all write their W to `output`
         ending = replace(ending, new_writer=None)
-    # Moves are tried on the samples if there are any, where they cost little. A given start keeps
-    # the meaning of its components, and a textbook method its course.
-    is_ours = isinstance(init, str) or settings.symmetric == "arknls"
-    moves = settings.accelerate and is_ours and not is_sampled
+    # Moves are tried on the samples if there are any, where they cost little. There are none from
+    # the user's start, whose components must keep their meaning, nor with accelerate=False, which
+    # asks for the textbook method. A symmetric fit's `init` is a function, but dnmf's own.
+    is_own_start = isinstance(init, str) or settings.symmetric == "arknls"
+    moves = settings.accelerate and is_own_start and not is_sampled
     stage = Stage(stop, moves=moves, race_price=price, ending=ending)
     return leader(stage.run(whole, begun, watch))
 
 
 def consensus(whole: Problem, count: int, watch: Watch) -> list[Run]:
-    """Fit from so many random starts, on the smallest sample that is as good as all rows."""
-    # A median of many runs needs less of each, so each is judged over a shorter window.
+    """Fit from `count` random starts, and return the runs with the best first.
+
+    They fit the smallest sample of the rows that gives about the same H as all rows.
+    """
+    # The median of many runs evens out their errors, so each may stop on a shorter window.
     stage = Stage(Stop(whole.settings.max_iter, whole.settings.tol, window=3), "Runs")
     with _as_good_as_all(whole) as problem:
         runs = stage.run(problem, _starts(problem, [], "auto", range(1, 1 + count), watch), watch)
@@ -111,7 +119,7 @@ def consensus(whole: Problem, count: int, watch: Watch) -> list[Run]:
 
 
 def shrinkage(whole: Problem, Ht: Factor, watch: Watch) -> Estimate:
-    """Learn how hard to shrink W, for an H that stays as it is."""
+    """Return this H with the shrinkage that suits it: the prior that W's rows are pulled to."""
     settings = replace(whole.settings, fixed=whole.settings.r)
     stage = Stage(Stop(settings.max_iter, settings.tol), "Shrinkage")
     with _as_good_as_all(replace(whole, settings=settings, fixed=Ht)) as problem:
@@ -119,23 +127,32 @@ def shrinkage(whole: Problem, Ht: Factor, watch: Watch) -> Estimate:
 
 
 def ranks(whole: Problem, each: Sequence[int], watch: Watch) -> list[Run]:
-    """Make one start at the highest rank, and fit each rank from its leading components."""
+    """Return one run for each of the ranks in `each`.
+
+    One start is made at the highest rank, and each run begins from its leading components.
+    """
     (start,) = _starts(whole, [], "auto", [0], watch)
     stage = Stage(Stop(whole.settings.max_iter, whole.settings.tol), "Ranks", moves=True)
     return stage.run(whole, [starts.leading(start, r) for r in each], watch)
 
 
 def runs_at_once(r: int, runs: int) -> int:
-    """Return how many runs share a pass. Their products together have up to 128 columns."""
+    """Return how many of the runs should share a pass.
+
+    One wide product with A is quicker than many narrow ones, but takes more memory. So the runs'
+    factors together have at most 128 columns.
+    """
     return min(runs, max(1, 128 // r))
 
 
 def as_asked(settings: Settings, watch: Watch) -> Stop:
+    """Return the stopping rule that the user's arguments ask for."""
     return Stop(settings.max_iter, settings.tol, settings.gradient_tol, watch.clock.is_late)
 
 
 @contextmanager
 def _as_good_as_all(whole: Problem) -> Iterator[Problem]:
+    """Yield the sample that `sizing.as_good_as_all` picks, or all of A if none is usable."""
     sample = sizing.as_good_as_all(whole)
     with ExitStack() as stack:
         problem = sample and stack.enter_context(samples.opened(whole, sample))
@@ -147,7 +164,10 @@ def _as_good_as_all(whole: Problem) -> Iterator[Problem]:
 def _starts(
     problem: Problem, earlier: list[Start], init: Init, numbers: Sequence[int], watch: Watch
 ) -> list[Start]:
-    """Return the starts of a stage: those that earlier ones left, or else the fit's first."""
+    """Return a stage's starts: the `earlier` ones adapted to this problem, or else new ones.
+
+    `numbers` has a number for each new start, which selects its random values.
+    """
     if earlier:
         return [starts.continued(start, problem) for start in earlier]
     if not isinstance(init, str):
@@ -176,17 +196,18 @@ def _opening(problem: Problem, numbers: Sequence[int], watch: Watch) -> list[Sta
 def _from_square_roots(
     problem: Problem, simple: Problem, numbers: Sequence[int], watch: Watch
 ) -> list[Start]:
-    """From a random start, multiplicative updates spend dozens of passes on plateaus.
+    """Return starts for a divergence, from a least-squares fit of the square roots of A.
 
-    But the square roots of counts have about equal variance, so least squares suits them, and a
-    few passes of ARkNLS tell the components apart.
+    From a random start, multiplicative updates spend dozens of passes on plateaus. But the square
+    roots of counts have about equal variance, so least squares suits them, and a few passes of
+    ARkNLS tell the components apart. `simple` is the problem with plain ARkNLS as its settings.
     """
     roots = samples.surveyed(replace(simple, part=simple.part.seen_through(samples.square_roots)))
     if roots is None:
         return []
     begun = [starts.random(roots, number) for number in numbers]
     runs = Stage(Stop(6), "Square roots").run(roots, begun, watch)
-    totals = roots.survey.column_squares  # which are the sums of A's own columns
+    totals = roots.survey.column_squares  # the roots' squares add up to A's column sums
     ends = (Start("roots", run.best, momentum=run.momentum) for run in runs)
     return [starts.spread(end, totals, problem) for end in ends]
 
@@ -194,14 +215,16 @@ def _from_square_roots(
 def _from_core(
     problem: Problem, simple: Problem, core: Sample, numbers: Sequence[int], watch: Watch
 ) -> list[Start]:
-    """In raw counts, a few rows and columns hold most of ‖A‖². Those are soon fitted on the driver.
+    """Return starts from a short fit of the core, which is A's heaviest rows and columns.
 
-    It is no start if the light columns hold over a third of ‖A‖², or more than its fit leaves
-    unexplained, since the true fit then depends on them.
+    In raw counts these hold most of ‖A‖², and are quickly fitted on the driver. The list is empty
+    if the other, light columns hold over a third of ‖A‖², or more than the core's fit leaves
+    unexplained. The fit of A then depends on them, so the core is a poor guide.
     """
     squares = problem.survey.column_squares
     drawn = samples.narrowed(simple, core.columns or 0, squares).columns
     assert drawn is not None
+    # The heavy columns are those that were certain to be drawn, and so have the scale 1.
     if (light := 1 - squares[drawn.numbers[drawn.scale == 1]].sum() / problem.squares) > 1 / 3:
         return []
     with samples.opened(simple, core) as small:
@@ -222,7 +245,7 @@ def _from_core(
 
 
 def _onward(runs: list[Run]) -> tuple[list[Start], _Lesson]:
-    """Return the starts that the fit of a sample leaves, and what else it has shown."""
+    """Return the next stage's starts from the runs on a sample, and what those runs have shown."""
     best = leader(runs)
     columns, used = best.problem.columns, np.count_nonzero(best.problem.survey.column_squares)
     begun = [Start("sample", run.best, momentum=run.momentum, columns=columns) for run in runs]
@@ -230,7 +253,10 @@ def _onward(runs: list[Run]) -> tuple[list[Start], _Lesson]:
 
 
 def _is_worthwhile(whole: Problem, rule: Stop, last: _Lesson) -> bool:
-    """Whether to fit a larger sample, which gains about a third of what the one before it did."""
+    """Return whether the next, larger sample can be expected to gain enough to be fitted.
+
+    It gains about a third of what the last sample gained, and takes at least `window` passes.
+    """
     expected, price = (
         (last.levels[0] - min(last.levels)) / sizing.GROWTH,
         rule.trial_price * rule.window,

@@ -1,4 +1,4 @@
-"""A bar for a person who is watching, and log lines for everyone else."""
+"""Progress reports: a bar on a terminal or in a notebook, and log lines anywhere else."""
 
 import logging
 import sys
@@ -13,6 +13,7 @@ from dnmf._run.loop import Run
 
 logger = logging.getLogger("dnmf")
 
+# tqdm's formats. The %s is filled with the number of workers and the share of the pass done.
 _STAGE = "dnmf: {desc}%s [{elapsed}]"
 _PASSES = "dnmf: All rows%s {bar} pass {n}/{total}{postfix}, at most {remaining} left"
 _LONG_ON_A_BAR, _LONG_IN_A_LOG = 1, 30  # seconds between two reports of how far a pass is
@@ -28,33 +29,38 @@ def _is_watched() -> bool:
 
 
 class Progress:
+    """Reports a fit's progress on a tqdm bar, or in the log if `bar` is None."""
+
     def __init__(self, bar: Any = None) -> None:
         self._bar, self._ended, self._has_compiled = bar, 0, False
+        # `_where` names the workers, as in " on 4 workers". `_said` is when the pass began or was
+        # last reported on.
         self._format, self._where, self._said = _STAGE, "", time.monotonic()
 
     @classmethod
     @contextmanager
     def shown(cls, wanted: bool | None, max_iter: int) -> Iterator["Progress"]:
+        """Yield a reporter, with a bar if `wanted`. None means on a terminal or in a notebook."""
         if not (_is_watched() if wanted is None else wanted):
             with on_compiling((shown := cls())._compiling):
                 yield shown
             return
         from tqdm import tqdm  # the plain bar also works in a notebook, and needs no widgets
 
-        file = sys.stdout if _in_notebook() else sys.stderr  # which a notebook shows in red
+        file = sys.stdout if _in_notebook() else sys.stderr  # a notebook shows stderr in red
         with tqdm(total=max_iter, desc="planning", file=file, bar_format=_STAGE % "") as bar:
             with on_compiling((shown := cls(bar))._compiling):
                 yield shown
-            bar.total = bar.n
+            bar.total = bar.n  # so that a fit that converged early ends with a full bar
 
     def _compiling(self) -> None:
-        """A bar says so each time, until its next news. The log says so once."""
+        """Report that a kernel is being compiled: each time on a bar, but only once in the log."""
         if self._bar is not None or not self._has_compiled:
             self.stage("Compiling kernels for this machine; later fits will find them ready")
         self._has_compiled = True
 
     def stage(self, text: str) -> None:
-        """Something that is not a pass of the fit itself."""
+        """Report work other than the main iterations, such as the survey or a sample's fit."""
         if self._bar is not None:
             self._use(_STAGE)
             self._bar.set_description_str(text)
@@ -62,7 +68,11 @@ class Progress:
             logger.info("%s%s", text, self._where)
 
     def within_pass(self, workers: int, done: float | None) -> None:
-        """Told with no share `done` when a pass begins. No `workers` means this process."""
+        """Report how far a long pass has got. The engine calls this.
+
+        `done` is the share of the pass that is done, or None when the pass begins. `workers` is 0
+        if this process does the work.
+        """
         self._where = f" on {workers} worker{'s' * (workers > 1)}" * bool(workers)
         now, seconds = time.monotonic(), _LONG_IN_A_LOG if self._bar is None else _LONG_ON_A_BAR
         if done is None:
@@ -79,8 +89,12 @@ class Progress:
         self._format, self._bar.bar_format = format_, format_ % (self._where + how_far)
 
     def passing(self, title: str, runs: list[Run], best: Run) -> None:
-        """A pass of a stage that leaves no history. Only the last of a run is logged."""
+        """Report a pass of a stage that is not in the history, such as the fit of a sample.
+
+        A bar shows every pass, but the log only those in which a run has ended.
+        """
         ended = sum(run.reason is not None for run in runs)
+        # Once all runs have ended, the count goes back to 0 for the next stage.
         is_news, self._ended = ended != self._ended and ended > 0, ended % len(runs)
         if best.history and (is_news or self._bar is not None):
             rows, error = best.problem.shape[0], best.history[-1].relative_error
@@ -88,13 +102,14 @@ class Progress:
             self.stage(text + f"; {ended} of {len(runs)} runs have ended" * (len(runs) > 1))
 
     def record(self, record: Record, spent: int) -> None:
-        """`spent` is how many of `max_iter` passes are gone."""
+        """Report an iteration on all of A. `spent` of the `max_iter` passes have been used."""
         if self._bar is None:
             numbers = spent, record.relative_error, record.objective, record.seconds, self._where
             logger.info("Pass %d: relative error %.6f, objective %.7g, %.1f s%s", *numbers)
         self._advance(spent, f"error {record.relative_error:.5f}")
 
     def trial(self, best: Record, spent: int) -> None:
+        """Report a pass that added nothing to the history, such as a search for a move."""
         if self._bar is None:
             logger.info("Pass %d: looking for a better minimum%s", spent, self._where)
         self._advance(spent, f"error {best.relative_error:.5f}, looking for a better minimum")

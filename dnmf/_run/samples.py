@@ -1,8 +1,9 @@
-"""A sample of A's rows and columns, as a problem of its own.
+"""Turning a sample of A's rows and columns into a problem of its own.
 
-There is one kind. Its rows are all of A's, or a uniform draw that the survey made. Its columns are
-all of them, or the heavy ones and a weighted draw of the light. A small sample is brought to the
-driver, where its rows may be thinned out in that second way too.
+A sample has all of A's rows, or a uniform draw of them that the survey made. It has all of A's
+columns, or an importance sample: columns are drawn by their squared norms and rescaled, so that the
+heavy ones are all there and a few light ones stand for the rest. A small sample is brought to the
+driver, where its rows can be importance-sampled too.
 """
 
 from collections.abc import Iterator
@@ -26,10 +27,12 @@ from dnmf._types import Array
 
 
 class Sample(NamedTuple):
-    number: int | None = None  # of one of the survey's draws of rows, or None for all rows
-    share: float = 1.0  # of the rows, that this draw has
-    columns: int | None = None  # about how many to draw by their squares, or None for all
-    rows: int | None = None  # likewise. Only a sample that is small enough for the driver has them
+    """Which rows and columns of A a sample takes."""
+
+    number: int | None = None  # which of the survey's draws of rows, or None for all rows
+    share: float = 1.0  # the share of A's rows that this draw has
+    columns: int | None = None  # about how many columns to draw by importance, or None for all
+    rows: int | None = None  # the same for rows; ignored unless the sample goes to the driver
 
 
 @contextmanager
@@ -47,8 +50,9 @@ def _opened(whole: Problem, sample: Sample, stack: ExitStack) -> Problem | None:
     else:
         is_small = whole.part.engine.suits_driver(sample.number)
         problem = replace(whole, settings=settings, part=replace(whole.part, sample=sample.number))
-        # Columns are drawn by their squares in these rows. By those in all rows, a column that
-        # happens to be common here could be scaled up until it outweighed the rest.
+        # Columns are drawn by their norms in the sampled rows, which takes a survey. By their norms
+        # in all rows, a light column that happens to be common in the sample could be scaled up
+        # until it outweighed the rest.
         problem = surveyed(problem) if sample.columns else problem
     if problem and sample.columns:
         problem = narrowed(problem, sample.columns, problem.survey.column_squares)
@@ -58,7 +62,7 @@ def _opened(whole: Problem, sample: Sample, stack: ExitStack) -> Problem | None:
 
 
 def suits_the_driver(problem: Problem, columns: int) -> bool:
-    """Whether all rows of a problem, with so many of its columns, are best fitted on the driver."""
+    """Return whether all rows, with this many columns, are small enough to fit on the driver."""
     size = (
         product_cost(problem.shape[0] * columns, problem.survey.nonzeros) * problem.dtype.itemsize
     )
@@ -66,7 +70,10 @@ def suits_the_driver(problem: Problem, columns: int) -> bool:
 
 
 def surveyed(problem: Problem) -> Problem | None:
-    """Return the problem with a survey of what it reads now, or None if that is too little."""
+    """Survey the problem's rows and columns, and return the problem with that survey.
+
+    Return None if they are all zeros, or too few for the rank.
+    """
     survey = problem.run(surveying(problem.part.engine, problem.settings.r))
     if survey is None or not survey.squares or min(survey.shape) < problem.settings.r:
         return None
@@ -74,7 +81,10 @@ def surveyed(problem: Problem) -> Problem | None:
 
 
 def narrowed(problem: Problem, count: int, squares: Array) -> Problem:
-    """Return the problem on about so many columns, drawn by these squares, but not surveyed."""
+    """Return the problem on about `count` columns, drawn by their squared norms `squares`.
+
+    The result still has the survey of all columns, which the caller must replace before a fit.
+    """
     columns = Columns.drawn(squares, count, problem.settings.random_state, problem.dtype)
     blocking = problem.blocking._replace(rows=len(columns.numbers))
     fixed = problem.fixed and carried(problem.fixed, None, columns, blocking)
@@ -88,7 +98,11 @@ def square_roots(A: Panel) -> Panel:
 
 
 def _on_the_driver(problem: Problem, count: int | None, stack: ExitStack) -> Problem | None:
-    """Bring the problem's rows into this process, or about so many of them."""
+    """Return the problem with its rows copied into this process, or None if it has no rows.
+
+    With a `count`, about that many rows are drawn by their squared norms and rescaled. The copy
+    gets an engine of its own, which stays open as long as `stack`.
+    """
     if not (panels := problem.run(Take())):
         return None
     A, is_weighted = stacked(panels), problem.loss.weighted

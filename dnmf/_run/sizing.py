@@ -13,36 +13,43 @@ from dnmf._run.samples import Sample, suits_the_driver
 from dnmf._settings import Settings
 
 GROWTH = 3  # each sample has this many times the rows of the one before
-SMALL_RANK = 40  # a lower rank gets the samples of this one, since smaller ones would be no quicker
-_TALL = 200  # rows for each component, from which a sample of them is about as good as all
-_WIDE = 250  # columns for each component, from which a sample of them is about as good as all
-_FREE = 5  # a side of a matrix that is this many times shorter than the other costs next to nothing
-_WORTH_A_SAMPLE = 3e8  # multiplications in a pass, below which a fit is quick without samples
+# Lower ranks get as many columns and as large a core as this rank, since less would be no quicker.
+SMALL_RANK = 40
+_TALL = 200  # a sample with this many rows for each component is about as good as all rows
+_WIDE = 250  # a sample with this many columns for each component is about as good as all columns
+# Once one side of a matrix is this many times shorter than the other, the work on its factor is
+# negligible. So a sample gains nothing by being shorter still on that side.
+_FREE = 5
+_WORTH_A_SAMPLE = 3e8  # if m · n · r is below this, a fit is quick enough without samples
 
 
 def is_automatic(init: Any) -> bool:
-    """Whether this `init` leaves it to dnmf how the fit begins."""
+    """Return whether this `init` leaves it to dnmf how the fit begins."""
     return isinstance(init, str) and init in ("auto", "sample")
 
 
 def sampling(
     engine: Engine, settings: Settings, init: Any, placement: Placement
 ) -> Sampling | None:
-    """Return the draws of rows that the survey is to make, if any.
+    """Return the samples of rows that the survey is to draw, or None if the fit needs none.
 
-    The workers keep them, so they cost no read. The largest has a quarter of the rows, or as many
-    as there is room for. Beyond a quarter, fitting it would cost about as much as a pass over all.
+    The workers keep the samples in memory, so fitting them costs no read of A. The largest has a
+    quarter of the rows, or as many as there is room for. Beyond a quarter, fitting it would cost
+    about as much as a pass over all rows.
     """
     if not is_automatic(init):
         return None
     (m, n), r = engine.shape, settings.r
+    # A sample needs several rows for each component to say anything about H.
     fewest, fractions = 8 * r, [min(0.25, placement.largest_sample())]
     is_large, n = m * n * r >= _WORTH_A_SAMPLE, _enough_columns(engine, settings) or n
     if init == "auto" and not (is_large and m >= max(_TALL * r, n) and fractions[0] * m >= fewest):
         return None
     fractions[0] = min(max(fractions[0], fewest / m), 1.0)
+    # Add ever smaller samples, until one would be too small to be useful or to save any time.
     while fractions[0] / GROWTH * m >= max(fewest, n / _FREE, 500):
         fractions.insert(0, fractions[0] / GROWTH)
+    # If A's size is only an estimate, the survey gives up the samples that outgrow their room.
     most_bytes = math.inf if engine.plan.sizes.exact else placement.sample_room
     return Sampling(settings.random_state, tuple(fractions), most_bytes)
 
@@ -58,14 +65,19 @@ def samples(whole: Problem, init: Any) -> list[Sample]:
     def sample(number: int | None, share: float) -> Sample:
         return Sample(number, share, max(few, min(int(share * m / _FREE), most)))
 
-    # A matrix that is wider than tall has one sample if it can: all rows, the heavy ones too.
+    # A matrix that is wider than tall gets a single sample with all rows, if that suits the driver.
+    # Unlike a uniform draw, this cannot miss the heavy rows.
     if not engine.sampling or (m < n and suits_the_driver(whole, sample(None, 1).columns or n)):
         return [sample(None, 1)]
     return [sample(*each) for each in enumerate(engine.sampling.fractions)]
 
 
 def with_all_columns(whole: Problem, init: Any = "auto") -> list[Sample]:
-    """Return the survey's draws of rows, but not those that are too flat to save any time."""
+    """Return the survey's draws of rows as samples that have all columns.
+
+    A draw with far fewer rows than columns is left out, since the work on H would dominate its
+    passes. The largest draw stays in any case if A is tall, or if the user asked for a sample.
+    """
     (m, n), sampling = whole.shape, whole.part.engine.sampling
     shares = list(sampling.fractions if sampling else ())
     return [
@@ -76,13 +88,20 @@ def with_all_columns(whole: Problem, init: Any = "auto") -> list[Sample]:
 
 
 def as_good_as_all(whole: Problem) -> Sample | None:
-    """Return the smallest draw of rows that gives about the same H as all, or else the largest."""
+    """Return the smallest sample of rows that gives about the same H as all rows.
+
+    If none is so large, return the largest, or None if there are no samples.
+    """
     found, enough = with_all_columns(whole), _TALL * max(whole.settings.r, 100) / whole.shape[0]
     return next((each for each in found if each.share >= enough), found[-1] if found else None)
 
 
 def core(problem: Problem) -> Sample | None:
-    """Return the sample of A's heaviest rows and columns, if A is wide enough to gain from that."""
+    """Return the sample of A's heaviest rows and columns, or None if that would not pay.
+
+    It pays if it leaves out at least two thirds of the columns, and A is small enough for the
+    driver.
+    """
     r = max(problem.settings.r, SMALL_RANK)
     is_worthwhile = problem.shape[1] >= 90 * r and suits_the_driver(problem, problem.shape[1])
     return Sample(columns=30 * r, rows=40 * r) if is_worthwhile else None
@@ -91,20 +110,27 @@ def core(problem: Problem) -> Sample | None:
 def few_columns(whole: Problem, squares: Any) -> int | None:
     """Return how many columns a sample may take in place of all, or None if it needs them all.
 
-    A few will do if they hold much of ‖A‖², as in a corpus, or if each row still has many entries
-    among them, as in a video. In a graph neither is so.
+    `squares` has each column's squared norm. A few columns will do if they hold much of ‖A‖², as in
+    a corpus, or if each row still has many entries among them, as in a video. In a graph neither is
+    so.
     """
     if not (count := _enough_columns(whole.part.engine, whole.settings)):
         return None
     (m, n), heaviest = whole.shape, np.partition(squares, -count)[-count:].sum() / squares.sum()
-    # Even columns would hold a fifth at most, and a random graph's up to five times their share.
+    # The bounds leave a margin over matrices with no heavy columns. If all norms are equal, `count`
+    # columns hold a fifth of ‖A‖² at most where H is whole. In a random graph, the heaviest hold up
+    # to five times their even share.
     are_heavy = heaviest > min(0.25, 10 * count / n)
     are_full = whole.survey.nonzeros / m * count / n >= 10 * whole.settings.r
     return count if are_heavy or are_full else None
 
 
 def _enough_columns(engine: Engine, settings: Settings) -> int | None:
-    """Return how many columns could stand for all, if that is far fewer and the loss allows it."""
+    """Return how many columns could stand for all, judging by the shape and the settings alone.
+
+    Return None if that is not far fewer than A has, or if the loss or accelerate=False rules it
+    out. Where H is in blocks, passes over all columns cost more, so a smaller saving is enough.
+    """
     count, n = _WIDE * max(settings.r, SMALL_RANK), engine.shape[1]
     is_suited = settings.divergence.sums_zeros_at_once and settings.accelerate
     return count if is_suited and n >= count * (_FREE if engine.blocking.is_whole else 2) else None

@@ -15,24 +15,32 @@ from dnmf._run.watching import Watch
 
 @dataclass(frozen=True)
 class Stage:
+    """How to fit one problem: when to stop, how to report, and what to do with several starts.
+
+    In a *race* only the best start is wanted, so those that cannot catch up are dropped early.
+    """
+
     stop: Stop
-    title: str | None = None  # for the progress; None for the stage that makes the history
+    # The stage's name in progress reports. The main stage, which makes the history, has None.
+    title: str | None = None
     sample: int | None = None  # the number of the sample that it fits, for the checkpoint
     moves: bool = False  # whether to try moves once a run has converged
-    # If only the best start is wanted: the price of a pass for the others once the first has ended.
+    # Any price makes the stage a race. It is that of a pass for the other starts, once the first
+    # start has converged.
     race_price: float | None = None
     ending: Ending | None = None  # lets a pass that may be the last solve the final W as well
 
     def run(self, problem: Problem, starts: list[Start], watch: Watch) -> list[Run]:
-        """Return a run for each start, or of a race the first and the best.
+        """Fit the problem, and return a run for each start; after a race, the first and the best.
 
-        The first stays in a race to its end, since a fit with one start would have returned it.
-        The list of starts is emptied, because each is as large as H.
+        The first start is never dropped, since a fit with one start would have returned it. The
+        list `starts` is emptied to free memory, because each start is as large as H.
         """
         runs, given = [_run(problem, start, watch) for start in starts], starts[0].W
         starts.clear()
 
         def observe() -> list[int]:
+            """After a pass: drop hopeless runs, report, and return the indices of ended runs."""
             best = leader(runs)
             for run in runs[1:] if self.race_price else ():
                 run.reason = run.reason or self._reason_to_leave(run, runs[0], best)
@@ -56,15 +64,18 @@ class Stage:
         price = self.race_price or 1
         if run is not best and is_hopeless(run, best.level, self.stop.window, patience=30):
             return "dropped"
-        is_dear = first.reason == "tol" and price > 1  # each read is now for the others alone
-        return "tol" if is_dear and self.stop.has_levelled_off(run, price) else None
+        # Once the first start has converged, each read of A serves only the others, so they must
+        # gain enough to pay its whole price.
+        is_costly = first.reason == "tol" and price > 1
+        return "tol" if is_costly and self.stop.has_levelled_off(run, price) else None
 
 
 def leader(runs: Sequence[Run]) -> Run:
+    """Return the run that has reached the lowest objective."""
     return min(runs, key=lambda run: run.level)
 
 
 def _run(problem: Problem, start: Start, watch: Watch) -> Run:
-    if problem.settings.r > (r := start.Ht.shape[1]):  # as `select_rank` tries several
+    if problem.settings.r > (r := start.Ht.shape[1]):  # `select_rank` has starts of lower ranks
         problem = replace(problem, settings=replace(problem.settings, r=r))
     return Run(method_for(problem.settings)(problem), start, watch.clock)

@@ -1,4 +1,4 @@
-"""What a finished fit should tell its user, who may not look at the factors."""
+"""Warnings about a finished fit, for a user who may never look at the factors."""
 
 import logging
 import math
@@ -12,20 +12,27 @@ from dnmf._types import Array
 
 logger = logging.getLogger("dnmf")
 
-_OUTWEIGHS = 10  # times the mean of the others. Of a few columns, one may well hold over half
-_SEVERAL = 3  # components
-_FIRST = 10  # words
-_FEW = 100  # words or documents, among which almost any word is common and comes early
+# A column dominates if its squares exceed those of all the others together, and this many times
+# their mean. The second test matters among a few columns, where one may well hold over half.
+_OUTWEIGHS = 10
+_SEVERAL = 3  # a term is suspect only if it is prominent in at least this many components
+_FIRST = 10  # a word is prominent in a topic if it is among this many top words
+# With fewer words or documents than this, almost any word is both common and prominent.
+_FEW = 100
 
 
 def warn_of_trouble(model: Model, problem: Problem, learnt_H: bool) -> None:
+    """Warn of each sign that the model is not what the user wanted.
+
+    `learnt_H` is false if all of H was known beforehand, and only W was solved.
+    """
     settings, survey = problem.settings, problem.survey
     if problem.squares and not (model._Ht.sums.any() and abs(model.relative_error - 1) > 1e-9):
         logger.warning("The factors explain nothing. Lower the penalties, or change `init`.")
-    is_whole = learnt_H and model.settings["init"] != "update"
-    if is_whole and problem.squares and not settings.symmetric:
+    is_fresh_fit = learnt_H and model.settings["init"] != "update"
+    if is_fresh_fit and problem.squares and not settings.symmetric:
         _warn_of_one_column(model, problem)
-    counts = survey.observed_columns if is_whole else None
+    counts = survey.observed_columns if is_fresh_fit else None
     columns = 0 if counts is None else int((counts == 0).sum())
     if survey.unobserved_rows or columns:
         fate = "the mean row of W or Hᵀ" if settings.shrink else "zeros in W and H"
@@ -33,8 +40,11 @@ def warn_of_trouble(model: Model, problem: Problem, learnt_H: bool) -> None:
             f"Nothing is observed in {survey.unobserved_rows} row(s) and {columns} column(s). "
             f"They get {fate}."
         )
+    # `spread` is the squared error of predicting the mean everywhere. The data is thin if it has
+    # fewer observed entries than the factors have unknowns.
     spread = problem.squares - survey.total**2 / (survey.weight or 1)
-    is_thin = is_whole and settings.shrink and survey.observed < model._r * sum(survey.shape)
+    is_thin = is_fresh_fit and settings.shrink and survey.observed < model._r * sum(survey.shape)
+    # The model explains under a tenth of the spread, and the data is not simply constant.
     if is_thin and 2 * model.loss > 0.9 * spread > 1e-6 * problem.squares:
         warn(
             "Too little is observed to tell a pattern from noise, so the model predicts about the "
@@ -54,6 +64,7 @@ def warn_of_trouble(model: Model, problem: Problem, learnt_H: bool) -> None:
 
 
 def _warn_of_one_column(model: Model, problem: Problem) -> None:
+    """Warn if a single column or term dominates the fit, and name a remedy."""
     if not (found := _heavy_column(problem) or _leading_term(model, problem)):
         return
     column, fact = found
@@ -74,6 +85,7 @@ def _warn_of_one_column(model: Model, problem: Problem) -> None:
 
 
 def _heavy_column(problem: Problem) -> tuple[int, str] | None:
+    """Return the column that dominates ‖A‖² and a phrase for the warning, or None if none does."""
     survey, n = problem.survey, problem.shape[not problem.transposed]
     squares = survey.heaviest.squares if problem.transposed else survey.column_squares
     place = int(squares.argmax())
@@ -85,9 +97,11 @@ def _heavy_column(problem: Problem) -> tuple[int, str] | None:
 
 
 def _leading_term(model: Model, problem: Problem) -> tuple[int, str] | None:
-    """In text, or in sparse counts under a loss that large ones decide.
+    """Return a column that is prominent in many components and a phrase for the warning, or None.
 
-    Spectra share their brightest band, and raters their best film.
+    This is checked only for text, and for sparse counts under the squared error, which the largest
+    counts decide. In other data it is normal: spectra share their brightest band, and raters their
+    favourite film.
     """
     is_sparse = 2 * problem.survey.nonzeros < math.prod(problem.shape)
     if problem.loss.weighted or not (model._text or (is_sparse and problem.loss.is_squared)):
@@ -99,7 +113,10 @@ def _leading_term(model: Model, problem: Problem) -> tuple[int, str] | None:
 
 
 def _ubiquitous_word(model: Model) -> tuple[int, str] | None:
-    """One that is in most documents, and among the first words of several topics."""
+    """Return a word's column and a phrase for the warning, if the word acts like a stop word.
+
+    Such a word is in most documents, and among the top words of several topics.
+    """
     from dnmf._formats.readers.corpus.corpus import hashes_of  # here, since it imports Arrow
 
     counts, names = model._frequencies, model._columns or []
@@ -112,12 +129,16 @@ def _ubiquitous_word(model: Model) -> tuple[int, str] | None:
 
 
 def _commonest(columns: Array) -> tuple[int, int]:
+    """Return the column that occurs most often among these, and how often it does."""
     distinct, counts = np.unique(columns, return_counts=True)
     return (int(distinct[counts.argmax()]), int(counts.max())) if len(counts) else (0, 0)
 
 
 def _leaders(model: Model) -> Array:
-    """The top column of each component, far sooner than by a ranking."""
+    """Return the column of each component's largest entry, leaving out all-zero components.
+
+    This is far quicker than ranking the columns.
+    """
     peaks, leaders, each = np.zeros(model._r), np.zeros(model._r, int), np.arange(model._r)
     for first, block in model._Ht.blocks():
         own = block.argmax(axis=0)

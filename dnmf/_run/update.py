@@ -1,4 +1,9 @@
-"""`Result.update`: a fit of the new rows together with a few that stand in for the old ones."""
+"""`Result.update`: learning from a batch of new rows, without reading the old ones again.
+
+The batch is fitted together with a few synthetic rows, the *stand-ins*, which `OldRows` makes from
+the model's summary of its old rows. In a model that shrinks, the old rows act as a prior on H
+instead.
+"""
 
 import logging
 from dataclasses import replace
@@ -53,6 +58,11 @@ def update(
     progress: bool | None,
     repeats_count: bool = False,
 ) -> Model:
+    """Return a new model that has also learnt from the rows of B.
+
+    A batch that the model has seen before leaves H as it is, so that a retry does no harm. With
+    `repeats_count`, as in `partial_fit`, such a batch is learnt from again.
+    """
     forget = real_number("forget", forget, 1)
     before, features = model, model._features_after(forget)
     if model.settings.get("symmetric"):
@@ -71,7 +81,9 @@ def update(
         raise ValueError("An update takes no new column weights. Give them to `fit`.")
     scale = column_scale_of(model, data, settings)
     fixed = model._Ht.times(np.eye(model._r, settings.fixed)) if settings.fixed else None
-    text = model._text and (rows.text or model._text)  # the new record counts the new documents
+    text = model._text and (
+        rows.text or model._text
+    )  # the batch's version counts its documents too
     matrix = replace(rows, column_names=model._columns, idf=model._idf, text=text)
     if rows.frequencies and not features.frequencies.has(rows.frequencies):
         counts = features.frequencies.joined(rows.frequencies, model._n)
@@ -83,6 +95,7 @@ def update(
         request = Request(matrix, data, settings, watch, output, scale, fixed, model._names)
         with request.surveyed(None, lambda _: OrderedHashes()) as fitting:
             new, is_retry = _learn(model, 1 - forget, repeats_count, fitting)
+            # Report how the components have changed. A retry repeats the first attempt's report.
             if not (found := comparison.last_changes(before) if is_retry else None):
                 places = np.arange(new._n)
                 found = comparison.compared(before, new, np.where(places < before._n, places, -1))
@@ -93,22 +106,25 @@ def update(
 
 
 def _learn(model: Model, kept: float, repeats_count: bool, fitting: Fitting) -> tuple[Model, bool]:
-    """Return the new model, and whether this batch was also the last one that the old model saw.
+    """Return the new model, and whether this is a retry of the old model's last batch.
 
-    `kept` is the weight that the old rows keep.
+    `kept` is the weight that the old rows keep, which is 1 − `forget`.
     """
     problem, old = fitting.problem, model._summary or {}
     survey, start = problem.survey, replace(model._estimate, Ht=fitting.on_scale(model._Ht))
-    # A model of dnmf 0.2 has noted ordered hashes; of Aᵀ, if the fit of a wide A worked on that.
+    # A model of dnmf 0.2 knows its batches by hashes that depend on the order of the rows. For a
+    # wide batch, that may be the hash of Aᵀ.
     ordered = fitting.ridden[: 1 + (problem.shape[1] > problem.shape[0])]
     hashes = {survey.batch, *(survey._replace(hash=each).fingerprint for each in ordered)}
-    # Text is known by itself, since its matrix changes with the vocabulary.
+    # A batch of text is recognized by the text itself, since its matrix changes with the
+    # vocabulary.
     is_known = model._frequencies.has(fitting.request.matrix.frequencies)
     is_known = not repeats_count and (is_known or not hashes.isdisjoint(old["batches"]))
     # To a model that shrinks, an observed zero says as much as any other value.
     has_values = bool(survey.observed if problem.settings.shrink else problem.squares)
     is_news = has_values and not is_known and problem.settings.fixed < model._r
     ending = fitting.ending(problem.settings, normalize=is_news)
+    # `own` collects the fields of the new model that a fit of the batch alone would get wrong.
     own: dict[str, Any] = {"_column_weights": model._column_weights}
     if model._column_counts is not None and start.shrinkage:
         earlier = Earlier(start.Ht, kept * model._column_counts, kept * old["rows"])
@@ -117,7 +133,9 @@ def _learn(model: Model, kept: float, repeats_count: bool, fitting: Fitting) -> 
         if is_known and has_values:
             warn("The model has learnt from this batch already, so H stays as it is.")
         new = fitting.finish(problem, ending, start, None)
-        if is_retry := not hashes.isdisjoint(old["batches"][-1:]):  # so its history is this batch's
+        if is_retry := not hashes.isdisjoint(
+            old["batches"][-1:]
+        ):  # then the old history still applies
             new = changed(
                 new, history=model.history, stop_reason=model.stop_reason, n_passes=model.n_passes
             )
@@ -142,17 +160,22 @@ def _learn(model: Model, kept: float, repeats_count: bool, fitting: Fitting) -> 
 
 
 def _summary_of(model: Model, is_scaled: bool) -> Summary:
-    """`is_scaled` says that any weights of columns have been multiplied into A and H."""
+    """Return what the model knows of its old rows, from which their stand-ins are made.
+
+    `is_scaled` says that any weights of columns have been multiplied into A and H.
+    """
     old, weights = model._summary or {}, None if is_scaled else model._column_weights
     observed = old["density"] if weights is None else weights
-    is_held = model.objective > 1.01 * model.loss  # a penalty of under 1% can do no harm
+    # Under a strong penalty the stand-ins' W is held fixed, as `old_rows` explains. A penalty of
+    # under 1% of the loss is too weak to need that.
+    is_held = model.objective > 1.01 * model.loss
     return Summary(old["rows"], np.asarray(model._gram), np.array(old["sums"]), observed, is_held)
 
 
 def _joined(old: dict[str, Any], new: dict[str, Any], kept: float, sums: Array) -> dict[str, Any]:
     """Return a model's summary of the old rows and the batch together.
 
-    `sums` are those of the old rows' W under the new H.
+    `sums` are the column sums of the old rows' W under the new H.
     """
     count = new["rows"] + kept * old["rows"]
     both = new | {
@@ -167,8 +190,10 @@ def _joined(old: dict[str, Any], new: dict[str, Any], kept: float, sums: Array) 
 
 
 def _shrunk(batch: Problem, start: Estimate, old: Summary, watch: Watch) -> Run:
-    """Fit the batch of a model that shrinks. The old rows are a pull on H, in `batch.earlier`."""
-    if not batch.squares:  # errors need some scale to be judged on, so they get the model's own
+    """Fit the batch of a model that shrinks. The old rows are a prior on H, in `batch.earlier`."""
+    # Errors are relative to the batch's norm. An all-zero batch has none, so it gets the norm that
+    # it would have if each row were the model's mean row.
+    if not batch.squares:
         means = start.Ht.times(old.sums[:, None] / old.rows)[:][:, 0]
         squares = batch.survey.observed_columns * means**2
         batch = replace(batch, survey=batch.survey._replace(column_squares=squares))
@@ -180,9 +205,11 @@ def _shrunk(batch: Problem, start: Estimate, old: Summary, watch: Watch) -> Run:
 def _with_stand_ins(
     batch: Problem, old: Factor, summary: Summary, kept: float, watch: Watch
 ) -> tuple[Run, OldRows, bool]:
-    """Fit the batch beside stand-ins for the old rows. Also tell whether a component has moved.
+    """Fit the batch together with stand-ins for the old rows.
 
-    Where passes over all columns are dear, the work is first done on a sample of them, as in a fit.
+    Return the last run, the stand-ins, and whether any component was moved. If H is in blocks,
+    passes over all columns are costly, so most of the work is done on a sample of the columns if
+    that is possible.
     """
     settings, rows, few = batch.settings, OldRows(batch, old, summary, kept), None
     joint, stop = rows.with_batch(), plan.as_asked(settings, watch)
@@ -197,24 +224,32 @@ def _with_stand_ins(
     Ht = carried(old, None, narrow.columns, narrow.blocking)
     some = OldRows(narrow, Ht, summary, kept)
     first = _from_old(some.with_batch(), Ht, Stage(stop, "Heavy columns", moves=True), watch)
-    # A penalty on so few columns is no guide to a component's size, so the old sizes come back.
+    # A penalty on so few columns would give the components the wrong norms, so each is scaled back
+    # to its old norm.
     sizes = some.sizes(first.best.Ht)
     Ht = first.best.Ht.scaled(np.where(sizes > 0, sizes, 1))
-    if first.moves:
+    if first.moves:  # the stand-ins' old W does not suit a component that has moved
         rows.hold(some.W(Ht))
     start = starts.continued(Start("sample", Estimate(Ht), columns=narrow.columns), joint)
+    # Under least squares the other columns follow from W at once, so one slow pass ends the fit.
     stage = Stage(replace(stop, window=1, price=plan.READ) if batch.loss.is_quadratic else stop)
     return stage.run(joint, [replace(start, name="update")], watch)[0], rows, first.moves > 0
 
 
 def _from_old(joint: Problem, Ht: Factor, stage: Stage, watch: Watch) -> Run:
-    # Only accelerated multiplicative updates can leave a zero, as new rows may need them to.
+    """Fit the batch and the stand-ins, starting from the old model's H."""
+    # New rows may need entries of H that are zero, and plain multiplicative updates never change a
+    # zero. So zeros are raised a little. Accelerated updates need that only where a whole column or
+    # component is empty.
     Ht = starts.lifted(Ht, joint, only_empty=joint.settings.accelerate)
     return stage.run(joint, [Start("update", Estimate(Ht))], watch)[0]
 
 
 def _summarized(model: Model) -> Model:
-    """A model that dnmf 0.1 saved has no summary of its rows, but it has their W."""
+    """Return the model with a summary of its rows.
+
+    A model that dnmf 0.1 saved has none, so the summary is then computed from its W.
+    """
     if model._summary is not None:
         return model
     if not model._W.shape[0]:
@@ -228,7 +263,11 @@ def _summarized(model: Model) -> Model:
 
 
 def _widened(model: Model, rows: Input, columns: Array | None) -> tuple[Model, Array | None]:
-    """Add the columns that are new, with zeros in H or, if it shrinks, with its mean row."""
+    """Add the batch's new columns to the model. Return the model and the completed `columns`.
+
+    `columns` has the model's column for each of the batch's, or a negative number for a new one.
+    New columns of H are zero, or equal to H's mean column if the model shrinks.
+    """
     if columns is None or not len(new := np.flatnonzero(columns < 0)):
         return model, columns
     columns, ones, Ht = columns.copy(), np.ones(len(new)), model._Ht

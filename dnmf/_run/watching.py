@@ -1,4 +1,4 @@
-"""Who hears of each pass: the clock, the progress, the checkpoint and the user's callback."""
+"""What observes a fit: the clock, the progress reports, the checkpoint and the user's callback."""
 
 import time
 from collections.abc import Callable, Iterator
@@ -13,7 +13,9 @@ from dnmf._run.progress import Progress
 
 @dataclass(frozen=True)
 class Clock:
-    limit: float | None = None
+    """A stopwatch. Calling it returns the seconds since the fit was called."""
+
+    limit: float | None = None  # `max_time`, in seconds
     started: float = field(default_factory=time.perf_counter)
 
     def __call__(self) -> float:
@@ -25,6 +27,8 @@ class Clock:
 
 @dataclass(frozen=True)
 class Watch:
+    """The observers of one call, which all of its stages share."""
+
     clock: Clock = field(default_factory=Clock)
     progress: Progress = field(default_factory=Progress)
     checkpointer: Checkpointer | None = None
@@ -34,8 +38,13 @@ class Watch:
     def over(
         self, runs: list[Run], title: str | None, sample: int | None
     ) -> Iterator[Callable[[Run], bool]]:
-        """Gives a function to call with the leader after each pass. If it is true, the fit ends."""
-        # If time ran out in a sample, the next call is to go on there, and not after it.
+        """Watch one stage, and yield a function to call with the best run after each pass.
+
+        That function saves a checkpoint if one is due, reports progress, and returns True if the
+        user's callback asks to stop. `title` and `sample` are the fields of `Stage`.
+        """
+        # If time ran out in a sample, the one pass over all rows that follows is not saved. The
+        # next call then resumes in that sample, and not after it.
         is_cut_short = runs[0].name == "sample" and not runs[0].history and self.clock.is_late()
         is_saved = sample is not None or (title is None and not is_cut_short)
         checkpointer = self.checkpointer if is_saved else None
@@ -48,7 +57,8 @@ class Watch:
             if title:
                 self.progress.passing(title, runs, best)
             elif len(best.history) > seen:
-                news, seen = best.history[seen:], len(best.history)  # several, from a new leader
+                # Several records can be new at once if another run has taken the lead.
+                news, seen = best.history[seen:], len(best.history)
                 self.progress.record(news[-1], best.spent)
                 return bool(self.callback and any(map(self.callback, news)))
             else:
