@@ -1,4 +1,4 @@
-"""One object for each loss. It owns all that depends on β."""
+"""The losses. All that depends on the β of the beta divergence belongs to a `Loss` object."""
 
 from dnmf._losses.base import Loss
 from dnmf._losses.divergence import Divergence

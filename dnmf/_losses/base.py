@@ -1,4 +1,4 @@
-"""What the rest of dnmf asks of a loss."""
+"""The interface of a loss, and of the solver that finds the best W under it."""
 
 from abc import ABC, abstractmethod
 from typing import Any, NamedTuple
@@ -12,7 +12,8 @@ from dnmf._losses import stand_ins
 from dnmf._solvers.base import Penalty
 from dnmf._types import Array
 
-_INVISIBLE = 1e-3  # below this level, `tol` counts as a share of this instead
+# A lower level counts as this one in the test for convergence, so that an exact fit ends too.
+_INVISIBLE = 1e-3
 
 
 class Solution(NamedTuple):
@@ -22,11 +23,11 @@ class Solution(NamedTuple):
     gram: Array  # WᵀW
     squared_error: float
     loss: float
-    scatter: Any = None  # a `shrinkage.Scatter` of W, if that is shrunk
+    scatter: Any = None  # a `shrinkage.Scatter` of W, if the fit shrinks
 
 
 class Projection(ABC):
-    """Solves any rows of W exactly, for an H that stays as it is."""
+    """A solver that finds the best rows of W for any panel, while H stays constant."""
 
     def __init__(self, Ht: Factor, penalty: Penalty) -> None:
         self.Ht, self.penalty = Ht, penalty
@@ -47,9 +48,11 @@ class Projection(ABC):
 
 
 class Loss(ABC):
+    """A beta divergence between A and WH: β is 2 for Frobenius, 1 for KL, 0 for Itakura-Saito."""
+
     beta: float
     weighted = False  # whether it reads the panels' weights
-    is_quadratic = False  # whether it can be computed from AᵀW and the two Gram matrices
+    is_quadratic = False  # whether it follows from AᵀW and the Gram matrices: β = 2, no weights
 
     @abstractmethod
     def projection(self, Ht: Factor, penalty: Penalty) -> Projection:
@@ -57,7 +60,10 @@ class Loss(ABC):
 
     @abstractmethod
     def gradient_H(self, X: Array, total: Array, gram_W: Array, sums_W: Array) -> Array:
-        """Return the gradient for some rows X of Hᵀ, from those rows of the `gradients`' total."""
+        """Return the gradient for some rows X of Hᵀ.
+
+        `total` has the same rows of the sum whose terms `Projection.gradients` returns.
+        """
 
     @property
     def is_squared(self) -> bool:
@@ -66,29 +72,37 @@ class Loss(ABC):
 
     @property
     def sums_zeros_at_once(self) -> bool:
-        """Whether all zeros of a sparse A count through sums of the factors, and not one by one."""
+        """Whether the loss at all zeros of A follows from small sums of the factors.
+
+        If so, a pass over a sparse A need only visit its nonzeros.
+        """
         return self.beta in (1, 2) and not self.weighted
 
     @property
     def refuses_zeros(self) -> bool:
+        """Whether the loss is undefined where A is zero."""
         return self.beta <= 0
 
     @property
     def has_cusps(self) -> bool:
-        """Whether a zero in A holds a fitted zero in place, so that a row has many minima."""
+        """Whether the loss at a zero of A rises with infinite slope as WH leaves zero.
+
+        Each such entry can trap the fit at zero, so a row's problem has many local minima.
+        """
         return 0 < self.beta < 1
 
     @property
     def weight_power(self) -> float | None:
-        """To weigh a row or column is to multiply it by its weight at this power.
+        """The power p for which scaling a row or column by wᵖ gives it the weight w.
 
-        None where no power will do, or one so high that light columns would drown in round-off.
+        It is None if there is no such power, or if it is so high that rows or columns of small
+        weight would be lost in round-off.
         """
         return 1 / self.beta if self.beta >= 0.5 else None
 
     @property
     def split_gain(self) -> float:
-        """What a moved component gains, over what the positive residual shows.
+        """The ratio of a move's true gain to the one that the positive residual predicts.
 
         Under a divergence, a poor minimum has two true components merged into one, and none left
         out. The positive residual then shows only a quarter of what splitting them would gain.
@@ -96,15 +110,19 @@ class Loss(ABC):
         return 1 if self.is_squared else 4
 
     def scale(self, squares: float, total: float, observed: float) -> float:
-        """A's size in the loss's units, so 2 × loss / size is like a squared relative error."""
+        """Return A's size in the loss's units. 2 × loss / size is like a squared relative error.
+
+        The arguments are the sums of A's squares, of its entries, and of their weights.
+        """
         if self.is_squared or not total:
             return squares
         typical = squares / total
         return float(observed if self.beta == 0 else total * typical ** (self.beta - 1))
 
     def small_gain(self, level: float, tol: float) -> float:
-        """The fall in level that `tol` stands for."""
-        if not self.is_squared:  # a divergence is no square, so `tol` is a share of itself
+        """Return the fall in `Problem.level` below which a pass counts as converged, for `tol`."""
+        # Here `tol` is a share of the objective, and so half that share of its root, the level.
+        if not self.is_squared:
             # Below β = 1 the updates take shorter steps, so a small gain says less.
             return tol * max(level, _INVISIBLE) / 2 / max(1, 2 - self.beta)
         # In a large sparse graph even the best fit leaves an error near 1, and all the gains are
@@ -112,15 +130,18 @@ class Loss(ABC):
         return tol * min(max(level, _INVISIBLE), max(4 * (1 - level), 1e-6))
 
     def stiffness(self, fitted: Array) -> Array:
-        """For each entry that is fitted exactly: the loss's curvature, times the entry's square."""
+        """Return the loss's second derivative times the squared entry, where the fit is exact."""
         return np.power(fitted, self.beta, out=np.zeros_like(fitted), where=fitted > 0)
 
     def stand_ins(self, gram: Array, sums: Array, rows: float) -> tuple[Array, Array]:
-        """Rows of W that stand in for all those with these sums, and for how many each does."""
+        """Return r rows of W that stand in for many, and how many rows each stands for.
+
+        The many rows are known only by their WᵀW, their column sums and their number.
+        """
         if self.is_squared:
             return stand_ins.for_squares(gram, sums)
         return stand_ins.pure(gram, sums) if self.beta == 1 else stand_ins.mixed(gram, sums, rows)
 
     def lengths(self, Ht: Factor) -> Array:
-        """The size of each component, in the norm that suits the loss."""
+        """Return the norm of each component: L1 under the KL loss, and otherwise L2."""
         return Ht.sums if self.beta == 1 else np.sqrt(Ht.squares)

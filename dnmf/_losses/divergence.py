@@ -18,15 +18,18 @@ from dnmf._types import Array
 
 
 def _floor(dtype: np.dtype[Any]) -> float:
-    """The least that WH counts as, so that no quotient overflows."""
+    """Return the least value that an entry of WH counts as, so that no quotient overflows."""
     return float(np.finfo(dtype).tiny ** 0.5)
 
 
 class Parts(NamedTuple):
-    """The two nonnegative parts of the gradient for H, which is `loss − gain`."""
+    """The two nonnegative parts of a factor's gradient, which is `loss − gain`.
+
+    They are the numerator and the denominator of the multiplicative update.
+    """
 
     gain: Any
-    loss: Any  # under the KL loss with no weights, one row that stands for all
+    loss: Any  # under plain KL it is the same for all rows, so one row is enough
 
 
 class Misfit(NamedTuple):
@@ -38,7 +41,7 @@ class Misfit(NamedTuple):
 class Divergence(Loss):
     beta: float
     weighted: bool = False
-    bold: bool = False  # whether multiplicative steps go further than is sure to descend
+    bold: bool = False  # whether multiplicative steps may be longer than those proven to descend
 
     def projection(self, Ht: Factor, penalty: Penalty) -> "Newton":
         return Newton(Stepper(self, Ht, penalty, Ht.sums), Ht.gram if self.is_plain_kl else None)
@@ -48,18 +51,22 @@ class Divergence(Loss):
 
     @property
     def power(self) -> float:
-        """The exponent with which a multiplicative step is sure to descend.
+        """The exponent of the ratio gain / loss in a multiplicative step.
 
-        A `bold` step goes up to twice as far, which descends in practice.
+        The safe exponent is sure to lower the objective. A `bold` step goes up to twice as far,
+        which lowers it in practice.
         """
         safe = 1 / (2 - self.beta) if self.beta < 1 else 1 / max(self.beta - 1, 1)
         return min(2 * safe, 1) if self.bold else safe
 
     def reach(self, sizes: Array) -> Array:
-        """Return below which share of a row's total each entry counts as small, in a bold step.
+        """Return for each component the value below which an entry is small, per unit of total.
 
-        A small entry that would rise gains as if it had half of an even share, so that it can
-        leave zero. `sizes` are the column sums of the other factor.
+        The total is the sum of the entry's row of WH. An entry is small if it explains less than
+        half of an even share of that. In a `bold` step, a small entry that would rise does so as if
+        it were larger, so that it can leave zero. Otherwise no entry counts as small.
+
+        `sizes` are the column sums of the other factor.
         """
         part = 0.5 * self.bold / len(sizes)
         return np.divide(part, sizes, out=np.zeros_like(sizes), where=sizes > _floor(sizes.dtype))
@@ -67,9 +74,10 @@ class Divergence(Loss):
     def rescale(
         self, X: Array, parts: Parts, sizes: Array, penalty: Penalty, fixed: int = 0
     ) -> float:
-        """A step on rows of either factor. Return about how much it lowers the objective.
+        """Take a multiplicative step on rows X of either factor, in place.
 
-        `sizes` are the other factor's column sums.
+        Return an estimate of how much it lowers the objective. `sizes` are the other factor's
+        column sums.
         """
         gain, loss = (np.ascontiguousarray(np.atleast_2d(part), X.dtype) for part in parts)
         sizes, free = sizes.astype(X.dtype), (np.arange(len(sizes)) >= fixed).astype(X.dtype)
@@ -78,10 +86,15 @@ class Divergence(Loss):
 
     @property
     def is_plain_kl(self) -> bool:
+        """Whether this is the KL loss with no weights."""
         return self.beta == 1 and not self.weighted
 
     def misfit(self, A: Panel, fitted: Array, mass: float) -> Misfit:
-        """From WH at A's stored entries. `mass` is the sum of WH over all of them."""
+        """Return a panel's loss and squared error, given WH at its stored entries.
+
+        `mass` is the sum of WH over the whole panel, including the zeros that are not stored. Only
+        the plain KL loss needs it.
+        """
         a, beta = A.values.astype(fitted.dtype, copy=False), self.beta
         weights = None if self.is_plain_kl else A.weights
 
@@ -108,7 +121,11 @@ class Divergence(Loss):
         return Misfit(inner(weighed(a), logs) + mass, squared_error)
 
     def factors(self, A: Panel, fitted: Array) -> tuple[Array, Array | None]:
-        """Each entry's factor in the gradient's two `Parts`. The second is None if it is all 1."""
+        """Return weights × A × (WH)^(β−2) and weights × (WH)^(β−1), at A's stored entries.
+
+        Their products with one factor are the `Parts` of the other's gradient. The second is None
+        under plain KL, where it is all ones.
+        """
         weights = None if self.is_plain_kl else A.weights
         if self.beta == 2 and weights is not None:
             return weights * A.values, weights * fitted
@@ -129,17 +146,18 @@ def flat_rows(A: Panel, H_sums: Array) -> Array:
 
 @dataclass(frozen=True)
 class Stepper:
-    """Multiplicative updates of W for an H that stays as it is."""
+    """Takes multiplicative steps on W, while H stays constant."""
 
     loss: Divergence
-    Ht: Factor  # all of it, or the rows that go with a tile
+    Ht: Factor  # all of Hᵀ, or only the rows that a tile needs
     penalty: Penalty
-    H_sums: Array  # of all of H's rows
+    H_sums: Array  # the column sums of all of Hᵀ, even if `Ht` is only a tile's part
 
     def improve(self, A: Panel, W: Array, steps: int, last: Array, momentum: float = 0.0) -> Array:
-        """Take so many steps on W in place, and return WH at A's stored entries.
+        """Take `steps` steps on W in place, and return WH at A's stored entries.
 
-        Unless `last` is empty, W is then copied into it, and extrapolated away from what it held.
+        Unless `last` is empty, W is then extrapolated away from `last` by `momentum`, and `last` is
+        overwritten with the W before that extrapolation.
         """
         if isinstance(A, SparsePanel):
             tiles = self.Ht.tiles(A, Workspace())
@@ -155,6 +173,7 @@ class Stepper:
         return self.Ht.fitted(A, W)
 
     def _fused(self, tile: Tile, W: Array, steps: int, last: Array, momentum: float) -> Array:
+        """Do the work of `improve` for one sparse tile, in a single compiled loop over its rows."""
         (rows, A, Ht), loss = tile, self.loss
         assert isinstance(A, SparsePanel)
         weights = frozen(A.values[:0], W.dtype) if loss.is_plain_kl else A.weights
@@ -186,14 +205,16 @@ class Newton(Projection):
         gram, (value, error) = gram_of(W), loss.misfit(A.expanded(W.dtype), fitted, mass)
         if isinstance(A, SparsePanel) and self._gram is not None:
             error += float(np.vdot(gram, self._gram))
+        # With β ≤ 1, a positive entry fitted as zero has an infinite loss, which `misfit` hides.
         if loss.beta <= 1 and A.values[fitted == 0].any():
             value = np.inf
         return Solution(W.astype(self.Ht.dtype), gram, error, value)
 
     def improved(self, A: Panel, near: Array | None) -> tuple[Array, Array]:
-        """Return the best W, and WH at A's stored entries, both in float64.
+        """Return an optimized W, and WH at A's stored entries, both in float64.
 
-        `near` is the best W for a similar H, if that is known. One step from there is enough.
+        Without `near`, W is solved from scratch. `near` is the best W for a similar H, and from
+        there a single step of Newton's method is taken, which is enough.
         """
         if isinstance(A, DensePanel):
             return self._of_tile(A, self.Ht, near)
@@ -205,6 +226,7 @@ class Newton(Projection):
         return joined(W), joined(fitted)
 
     def _of_tile(self, A: Panel, Ht: Factor, W: Array | None) -> tuple[Array, Array]:
+        # From scratch, the tolerance is meant to end the search, and 200 steps are only a limit.
         loss, stepper, steps = self._loss, replace(self._stepper, Ht=Ht), 200 if W is None else 1
         if W is None:
             W = flat_rows(A, stepper.H_sums)
@@ -232,7 +254,11 @@ class Newton(Projection):
         return W, fitted
 
     def gradients(self, A: Panel, W: Array) -> tuple[Array, TransposedProduct]:
-        """Under plain KL every entry's slope has a further 1, which counts through the sums."""
+        """Return the gradient for W, and the panel's term of the gradient for H.
+
+        Under plain KL, the derivative at each entry is 1 − A / WH. The 1 applies to unstored zeros
+        too, so it is added through the factors' column sums: here for W, and in `gradient_H` for H.
+        """
         gain, loss = self._loss.factors(A, self.Ht.fitted(A, W))
         slopes = replace(A, values=-gain if loss is None else loss - gain)
         of_ones = self._stepper.H_sums * (loss is None)

@@ -1,4 +1,4 @@
-"""All that a fit learns. W is no part of it, since any row of W follows from it."""
+"""An `Estimate` is all that a fit learns. It leaves out W, since any row of W follows from it."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -22,7 +22,10 @@ class Estimate:
     shrinkage: Shrinkage | None = None
 
     def scaled(self, scale: Array) -> "Estimate":
-        """Return it with H's components multiplied by these. WH stays as it is."""
+        """Return the estimate with H's components multiplied by these scales.
+
+        The W that is solved from it is divided by the same scales, so WH does not change.
+        """
         return Estimate(self.Ht.scaled(scale), self.shrinkage and self.shrinkage.scaled(scale))
 
     def projection(self, loss: Loss, penalty: Penalty) -> Projection:
@@ -32,7 +35,7 @@ class Estimate:
         return loss.projection(self.Ht, penalty)
 
     def arrays(self) -> dict[str, Array]:
-        """Return all but H as it is stored, by the names that checkpoints and models use."""
+        """Return every field but H as an array, under its name in checkpoints and models."""
         return {"shrinkage": self.shrinkage.flat()} if self.shrinkage else {}
 
     @classmethod

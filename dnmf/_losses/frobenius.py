@@ -1,4 +1,4 @@
-"""½‖A − WH‖²."""
+"""The Frobenius loss ½‖A − WH‖² without weights, and the exact solver of W under it."""
 
 from functools import cached_property
 
@@ -13,8 +13,9 @@ from dnmf._solvers.base import Penalty, gram_of
 from dnmf._solvers.exact import Exact
 from dnmf._types import Array
 
-# The error is a difference of large sums. Below these shares of ‖A‖², float32's round-off would
-# show in it: first that of WᵀW, and later that of the product, which averages out over its entries.
+# The squared error is a difference of large sums, so float32's round-off shows in it once it is
+# small. Below the first of these shares of ‖A‖², WᵀW needs float64. Below the second, the product
+# with A does too; its round-off matters later because it averages out over many entries.
 COARSE_GRAM = 1e-2
 COARSE_PRODUCT = 3e-5
 
@@ -31,6 +32,8 @@ class Frobenius(Loss):
 
 
 class LeastSquares(Projection):
+    """Solves each row of W as a nonnegative least squares problem, with the shared matrix HHᵀ."""
+
     def __init__(self, Ht: Factor, penalty: Penalty) -> None:
         super().__init__(Ht, penalty)
         self.gram = Ht.gram

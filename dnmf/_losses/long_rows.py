@@ -15,7 +15,7 @@ from dnmf._kernels import weighted
 from dnmf._solvers.base import Penalty
 from dnmf._types import Array
 
-_LONG = 2**21  # entries of H that one row meets
+_LONG = 2**21  # a dense row is long if H has more entries than this, which is 16 MiB in float64
 
 
 def are_long(A: Panel, Ht: Factor) -> bool:
@@ -23,7 +23,7 @@ def are_long(A: Panel, Ht: Factor) -> bool:
 
 
 def row_grams(weights: Array, Ht: Factor) -> Array:
-    """Return each row's own Gram matrix, for a dense array of weights."""
+    """Return H diag(w) Hᵀ for each row w of a dense array of weights."""
     r = Ht.shape[1]
     total, step = np.zeros((len(weights), r, r)), max(2**16 // r, 1)  # such a slab stays in cache
     for first in range(0, len(Ht), step):
@@ -41,9 +41,14 @@ def triangles(grams: Array) -> Array:
 def solve_rows(
     A: Panel, Ht: Factor, beta: float, penalty: Penalty, tolerance: float, steps: int, W: Array
 ) -> Array:
-    """Take up to so many steps on W in place, in float64. Return WH."""
+    """Take up to `steps` steps of Newton's method on W, which is float64, in place. Return WH.
+
+    The safeguards are like those of `_kernels.newton.solve_rows`.
+    """
     a, Ht, k, is_used = A.values, Ht.precise, np.arange(W.shape[1]), np.sum(A.values, axis=1) > 0
     weights = 1.0 if A.weights is None else A.weights
+    # WH counts as at least `floor`, so that no quotient overflows. Below β = 1 a small entry counts
+    # as much as a large one, so the floor must lie under the row's smallest.
     sizes = np.where(a > 0, a, np.inf).min(axis=1) if beta < 1 else a.max(axis=1)
     floor = 1e-14 * np.where(is_used, sizes, 1)[:, None]
 
@@ -51,7 +56,7 @@ def solve_rows(
         """Return the first two derivatives of each entry's divergence."""
         y = np.maximum(fitted, floor)
         scale = weights * y ** (beta - 2)
-        # Where the divergence is not convex, a part of its expected curvature stands in.
+        # Where the divergence is not convex, a tenth of its curvature at an exact fit is used.
         return scale * (y - a), scale * np.maximum(beta - 1 - (beta - 2) * a / y, 0.1 * (beta != 1))
 
     W *= is_used[:, None]

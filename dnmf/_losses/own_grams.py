@@ -1,7 +1,8 @@
-"""Weights give each row and each column a Gram matrix of its own, stored as a lower triangle.
+"""With weights, each row and column of A has its own Gram matrix, stored as a lower triangle.
 
-All of them are one product of the weights with the other factor's pairs of columns. For a sparse
-panel that pays only while the table of pairs is narrow. Beyond that, each is summed by itself.
+All of them come from one matrix product: the weights times a *table of pairs*, which has the
+entrywise product of each pair of the other factor's columns. For a sparse panel that pays only
+while the table is narrow. At higher ranks, each Gram matrix is summed by itself.
 """
 
 import math
@@ -23,12 +24,12 @@ def triangle(size: int) -> int:
 
 
 def is_narrow(factor: Array | Factor) -> bool:
-    """Whether the table of pairs is the quicker way. At fifteen components it is slower."""
+    """Return whether the table of pairs is the quicker way. At fifteen components it is slower."""
     return factor.shape[1] <= 10
 
 
 def add_grams(indptr: Array, indices: Array, weights: Array, factor: Array, out: Array) -> Array:
-    """To each row of `out`, add the weighted Gram matrix of the factor's rows that it lists."""
+    """Add Fᵀ diag(w) F to each row of `out`, for the factor F and each CSR row w of weights."""
     places = frozen(indptr, np.int64), frozen(indices, np.int32)
     weighted.add_own_grams(*places, frozen(weights, out.dtype), frozen(factor, out.dtype), out)
     return out
@@ -42,7 +43,7 @@ def _paired(X: Array) -> Array:
 
 
 def row_grams(weights: Panel, Ht: Factor, workspace: Workspace) -> Array:
-    """Return the Gram matrix of each row. They last until the workspace's next product."""
+    """Return each row's Gram matrix. The workspace's next product may overwrite the result."""
 
     def of_tile(weights: Panel, Ht: Whole) -> Array:
         if not isinstance(weights, SparsePanel) or is_narrow(Ht):

@@ -1,4 +1,4 @@
-"""Quadratic pulls on the rows of a factor."""
+"""Quadratic penalties that pull the rows of a factor towards a centre, as Gaussian priors do."""
 
 from dataclasses import dataclass
 from functools import cache
@@ -13,7 +13,7 @@ from dnmf._types import Array
 
 
 def counts_of(A: Panel) -> Array:
-    """How much of each row is observed: the sum of its weights."""
+    """Return how much of each row is observed, which is the sum of its weights."""
     assert A.weights is not None
     if isinstance(A, SparsePanel):
         return weighted.row_sums(A.indptr, A.weights)
@@ -21,18 +21,21 @@ def counts_of(A: Panel) -> Array:
 
 
 class Spring(NamedTuple):
-    """½ strength (x − centre)ᵀ stiffness (x − centre), for each row x."""
+    """The penalty ½ strength (x − centre)ᵀ stiffness (x − centre) on each row x of a factor."""
 
     strengths: Array  # one for each row
-    stiffness: Array
+    stiffness: Array  # r × r, shared by all rows
     centre: Array  # one for all rows, or one for each
 
 
 class Terms(NamedTuple):
-    """A pull adds strengths @ triangles to the rows' Gram matrices, and this cross to theirs."""
+    """What a pull adds to the normal equations of some rows.
 
-    strengths: Array
-    triangles: Array
+    `strengths @ triangles` is added to their Gram matrices, and `cross` to their right-hand sides.
+    """
+
+    strengths: Array  # a row for each row of the factor, and a column for each spring
+    triangles: Array  # the lower triangle of each spring's stiffness
     cross: Array
 
 
@@ -43,12 +46,12 @@ def _lower(size: int) -> tuple[Array, Array]:
 
 @dataclass(frozen=True)
 class Pull:
-    """A sum of springs."""
+    """A penalty that is the sum of some springs. With none, it is zero."""
 
     springs: tuple[Spring, ...] = ()
 
     def terms(self, X: Array, dtype: np.dtype[Any]) -> Terms:
-        """Return what it adds to the least squares problems of these rows."""
+        """Return what the pull adds to the least squares problems of the rows X."""
         lower, count = _lower(X.shape[1]), len(self.springs)
         strengths, triangles = (
             np.empty((len(X), count), dtype),

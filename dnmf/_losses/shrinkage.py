@@ -1,8 +1,8 @@
-"""What a fit with gaps learns beside its factors, and the best W by that.
+"""The Gaussian priors of a fit with missing entries, and the solver of W under them.
 
-The rows of each factor scatter around a mean row. A row that is thinly observed is pulled towards
-that mean, and does not lean on the other factor where that is in doubt.
-docs/reference/solvers.md has the model.
+The rows of each factor are taken to scatter around a mean row. A row with few observed entries is
+pulled towards that mean. It is also kept from relying on the other factor in directions where that
+is uncertain. `_methods.evidence` learns the priors, and docs/reference/solvers.md has the model.
 """
 
 from dataclasses import dataclass, replace
@@ -27,7 +27,11 @@ from dnmf._types import Array
 
 
 class Scatter(NamedTuple):
-    """Sums over a factor's observed rows x, with z = (x − the mean row so far, 1)."""
+    """The moments of a factor's rows, from which its prior is learnt.
+
+    For a row x, z is (x − the prior's mean, 1), and its count is the sum of its weights in A. Rows
+    with nothing observed are left out.
+    """
 
     plain: Array  # Σ zzᵀ
     counted: Array  # Σ count · zzᵀ
@@ -36,18 +40,18 @@ class Scatter(NamedTuple):
     @classmethod
     def of(cls, X: Array, counts: Array, mean: Array) -> "Scatter":
         Z, counted = np.empty((2, len(X), X.shape[1] + 1), X.dtype)
-        bins = np.zeros((512, 2))  # two for each doubling of the count
+        bins = np.zeros((512, 2))  # two bins for each doubling of the count
         weighted.centre(np.ascontiguousarray(X), counts, mean.astype(X.dtype), Z, counted, bins)
         return cls(gram_of(Z), transposed_times(counted, Z).astype(np.float64), bins)
 
 
 @dataclass(frozen=True)
 class Spread:
-    """Of one factor's rows."""
+    """The prior mean and covariance of one factor's rows, and the uncertainty left in them."""
 
     mean: Array
     covariance: Array
-    doubt: Array  # the covariance of a row's own error, averaged over the observed entries
+    doubt: Array  # a row's posterior covariance, averaged over the observed entries
 
     def scaled(self, scale: Array) -> "Spread":
         outer = np.outer(scale, scale)
@@ -58,7 +62,7 @@ class Spread:
         return self.precision_of_free(0)
 
     def precision_of_free(self, fixed: int) -> Array:
-        """Zero for the components that are fixed."""
+        """Return the inverse covariance of the free components, with zeros for the fixed ones."""
         out, own = np.zeros_like(self.covariance), self.covariance[fixed:, fixed:]
         outer = np.sqrt(np.outer(own.diagonal(), own.diagonal()))
         out[fixed:, fixed:] = np.linalg.inv(own / outer) / outer
@@ -66,12 +70,14 @@ class Spread:
 
 
 class Shrinkage(NamedTuple):
+    """All that a fit which shrinks learns beside H: the noise, and the prior of each factor."""
+
     noise: float  # the variance of an entry of weight 1 around WH
     W: Spread
     H: Spread
 
     def scaled(self, scale: Array) -> "Shrinkage":
-        """Return it for an H whose components are multiplied by these."""
+        """Return the shrinkage for an H whose components are multiplied by these scales."""
         return Shrinkage(self.noise, self.W.scaled(1 / scale), self.H.scaled(scale))
 
     def on_W(self, counts: Array) -> Pull:
@@ -81,11 +87,12 @@ class Shrinkage(NamedTuple):
         return self._pull(self.H.mean, self.H.precision_of_free(fixed), self.W.doubt, counts)
 
     def _pull(self, mean: Array, precision: Array, doubt: Array, counts: Array) -> Pull:
+        """Return the pull to the prior's mean, plus a ridge from the other factor's `doubt`."""
         to_mean = Spring(np.ones(len(counts)), self.noise * precision, mean)
         return Pull((to_mean, Spring(counts, doubt, 0 * mean)))
 
     def flat(self) -> Array:
-        """As it is stored."""
+        """Return all fields in one vector, as checkpoints and models store them."""
         sides = [np.vstack([x.mean, x.covariance, x.doubt]) for x in (self.W, self.H)]
         return np.append(self.noise, sides)
 
@@ -96,7 +103,7 @@ class Shrinkage(NamedTuple):
 
 
 class Shrunk(Projection):
-    """Each row's least squares problem with its pull, solved exactly in float64."""
+    """Solves each row of W under its prior, as an exact least squares problem in float64."""
 
     def __init__(self, Ht: Factor, shrinkage: Shrinkage) -> None:
         super().__init__(Ht, Penalty())
@@ -104,7 +111,7 @@ class Shrunk(Projection):
 
     def rows(self, A: Panel, workspace: Workspace) -> Array:
         r, Ht = self.Ht.shape[1], self.Ht.precise
-        # There may be no room for the pairs of all components, which a dense panel would use.
+        # A dense panel would use the table of pairs, which at a high rank may not fit in memory.
         are_long, W = long_rows.are_long(A, Ht), np.empty((A.shape[0], r))
         A = A if is_narrow(Ht) or are_long else as_sparse(A)
         step = max(2**17 // triangle(r), 16)  # the Gram matrices of so many rows stay in cache

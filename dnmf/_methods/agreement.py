@@ -1,4 +1,4 @@
-"""The components that many runs agree on, and how well each recurs."""
+"""Combine the components of many runs into a consensus, and measure how stable each one is."""
 
 import numpy as np
 
@@ -7,8 +7,8 @@ from dnmf._types import Array
 
 optimize = on_use("scipy.optimize")
 
-_ROUNDS = 10
-_OUTLYING = 2.0  # times the median distance from the centre
+_ROUNDS = 10  # the most rounds of matching components to centres and updating the centres
+_OUTLYING = 2.0  # a component is an outlier beyond this many median distances from its centre
 
 
 def _unit(X: Array) -> Array:
@@ -17,14 +17,17 @@ def _unit(X: Array) -> Array:
 
 
 def _matched(runs: Array, centres: Array) -> Array:
-    """Each run's components, in the order of the centres that they are most like."""
+    """Return each run's components, reordered to match the centres one to one."""
     return np.stack(
         [H[optimize.linear_sum_assignment(centres @ H.T, maximize=True)[1]] for H in runs]
     )
 
 
 def consensus(factors: list[Array]) -> tuple[Array, Array]:
-    """From several runs' Hᵀ, best first, to the median Hᵀ and each component's stability.
+    """Return the median Hᵀ of several runs, and the stability of each of its components.
+
+    `factors` holds each run's Hᵀ. The run with the lowest objective comes first, since its
+    components are the first centres of the clustering.
 
     Stability is the mean silhouette of the matched components: 1 if all runs found the same one,
     and 0 if they lie as near to some other component as to their own.
@@ -43,9 +46,10 @@ def consensus(factors: list[Array]) -> tuple[Array, Array]:
     centres = _unit(np.array(medians))
     distances = np.sqrt(np.maximum(2 - 2 * runs.astype(np.float64) @ centres.T, 0))
     own = distances[:, range(r), range(r)]
+    # Nonnegative unit vectors are at most √2 apart, so that value masks a component's own centre.
     other = np.where(np.eye(r, dtype=bool), np.sqrt(2), distances).min(axis=2)
     silhouettes = 1 - own / np.maximum(np.maximum(own, other), 1e-6)
-    # A size as in the runs, since a penalty depends on it.
+    # Each component gets the median length that it had in the runs, since a penalty depends on it.
     lengths = np.linalg.norm(_matched(np.stack([Ht.T for Ht in factors]), centres), axis=2)
     Ht = np.ascontiguousarray((centres * np.median(lengths, axis=0)[:, None]).T)
     return Ht, np.clip(silhouettes.mean(axis=0), 0, 1) * centres.any(axis=1)

@@ -1,4 +1,8 @@
-"""Alternating half-steps on the Frobenius loss, by any solver in `_solvers.registry`."""
+"""Alternating updates of W and H under the Frobenius loss, by any solver in `_solvers.registry`.
+
+A *half-step* improves one factor while the other stays constant. A *sweep* is one round of updates
+over all of that factor's components.
+"""
 
 import math
 from dataclasses import dataclass, replace
@@ -27,7 +31,7 @@ from dnmf._solvers.exact import Exact
 from dnmf._solvers.registry import SOLVERS
 from dnmf._types import Array
 
-MOST_SWEEPS = 10  # over a factor's components, for each product with A
+MOST_SWEEPS = 10  # the most sweeps over a factor in one pass
 
 
 def sweeps_per_product(problem: Problem) -> tuple[int, int]:
@@ -37,6 +41,7 @@ def sweeps_per_product(problem: Problem) -> tuple[int, int]:
     """
     if not problem.settings.accelerate:
         return 1, 1
+    # A sweep's cost for a row grows with r, plus an overhead that counts as ten components.
     costs = [rows * (problem.settings.r + 10) for rows in problem.shape]
     fixed = 2 * (problem.survey.cost + sum(costs))
     for_W, for_H = (min(round(1.1 * math.sqrt(fixed / cost)), MOST_SWEEPS) for cost in costs)
@@ -44,17 +49,23 @@ def sweeps_per_product(problem: Problem) -> tuple[int, int]:
 
 
 class Sums(NamedTuple):
+    """What the step on W sums over the panels, for the step on H."""
+
     cross: Any  # AᵀW. In a symmetric fit it is (A + pull I)ᵀ W, which is what H is fitted to
     gram: Array  # WᵀW
-    heavy: list[Array]  # W at A's heaviest rows, for a repair
-    column_sums: Any  # of W, if there is a penalty
-    tied: Any  # in a symmetric fit: ⟨A Hᵀ, W⟩ at the H before its update
-    gradients: Any  # with diagnostics
+    heavy: list[Array]  # the rows of W at A's heaviest rows, which a repair needs
+    column_sums: Any  # of W, if either factor has a penalty
+    tied: Any  # ⟨A Hᵀ, W⟩ with the H before its update, which gives a symmetric fit's error
+    gradients: Any  # a `stationarity.Gradients`, if diagnostics are on
 
 
 @dataclass(frozen=True)
 class _Tied(TransposedProduct):
-    """The term (A + pull I)ᵀ W. It carries W to H's step, which is pulled towards that."""
+    """A panel's term of (A + pull I)ᵀ W, for a symmetric fit.
+
+    The penalty ½ pull ‖W − Hᵀ‖² adds pull × W to the right-hand side of H's problem. Summing that
+    together with AᵀW spares sending W to the driver.
+    """
 
     rows: slice
     pull: float
@@ -66,20 +77,23 @@ class _Tied(TransposedProduct):
 
 @dataclass(frozen=True)
 class UpdateW(WStep, SharesProducts):
-    """For each panel: A Hᵀ, the half-step on W, and then AᵀW and WᵀW while A is still in cache."""
+    """The job that updates a panel's rows of W.
+
+    It computes A Hᵀ, takes the half-step, and then sums AᵀW and WᵀW while A is still in cache.
+    """
 
     loadings: Loadings
     Ht: Factor
     gram: Array  # HHᵀ
     half_step: HalfStep
     penalty: Penalty  # on W
-    is_penalized: bool  # whether either factor is
+    is_penalized: bool  # whether either factor has a penalty
     pull: float  # as in `Problem`
     momentum: Momentum
-    heavy_rows: Array
+    heavy_rows: Array  # the sorted numbers of A's heaviest rows
     precision: Precision
-    is_rough: bool  # whether rows of W that were not kept need only be solved roughly
-    for_gradients: LeastSquares | None  # with diagnostics
+    is_rough: bool  # whether rows of W that are not cached may be solved to a loose tolerance
+    for_gradients: LeastSquares | None  # computes the gradients, if diagnostics are on
 
     @cached_property
     def _exact(self) -> Exact:
@@ -120,11 +134,15 @@ class UpdateW(WStep, SharesProducts):
 
 @dataclass(frozen=True)
 class _UpdateH:
-    """The half-step on some rows X of Hᵀ. It returns their ⟨AᵀW, Hᵀ⟩ and Gram matrix."""
+    """The half-step on some rows X of Hᵀ, in place.
+
+    A call returns those rows' terms of ⟨AᵀW, Hᵀ⟩ and of HHᵀ, from which the error follows. Its
+    `replacements` are the new columns of AᵀW for the `repaired` components.
+    """
 
     half_step: HalfStep  # for the components that are not fixed
     gram_W: Array
-    fixed: int
+    fixed: int  # the number of leading components that must not change
     is_precise: bool  # whether the Gram matrix is to be summed in float64
     repaired: list[int]  # the components whose columns of AᵀW a repair of W has replaced
 
@@ -141,6 +159,8 @@ class _UpdateH:
 
 
 class Alternating(Extrapolating):
+    """Alternating nonnegative least squares, for the Frobenius loss without weights."""
+
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem)
         self._solver, self._sweeps = SOLVERS[self.settings.solver], sweeps_per_product(problem)
@@ -188,11 +208,12 @@ class Alternating(Extrapolating):
             precision = precision._replace(grams=True)
 
         def misfit(product: float, gram_H: Array, extra: float = 0.0) -> float:
-            """‖A − WH‖² from ⟨AᵀW, Hᵀ⟩ and the Gram matrices, as far as the sums can show it."""
+            """Return ‖A − WH‖² + `extra`, but no less than the sums' precision can resolve."""
             error = problem.squares - 2 * product + float(np.vdot(gram_W, gram_H)) + extra
             return problem.squares * precision.seen(error / problem.squares)
 
-        if problem.pull:  # its sums tell the objective at the new H, but the error at the last
+        # The sums give the objective at the new H, but the error only at the old one.
+        if problem.pull:
             error = misfit(sums.tied, state.gram)
             objective = misfit(product, gram_H, 2 * self.penalty(sums, Ht)) / 2
         else:
@@ -204,19 +225,25 @@ class Alternating(Extrapolating):
         return replace(state, loadings=loadings, precision=precision), step, gram_H
 
     def _half_step(self, state: Iterate, gram: Array, side: int) -> HalfStep:
-        """Prepare the solver for W (side 0) or for H (side 1), from the other's Gram matrix."""
+        """Return the solver for W (side 0) or H (side 1), given the other's Gram matrix."""
         turn = 2 * state.loadings.iteration + side
+        # The shuffle's seed repeats after 64 turns, so that the solver's cached orders are reused.
         sweeps = Sweeps(self._sweeps[side], turn % 64 if self.settings.accelerate else None)
-        # A block magnifies round-off, which shows once the fit is exact. One column does not.
+        # Solving several components at once magnifies round-off, which shows when the relative
+        # error is within 100 times the machine epsilon. From there on they are solved one by one.
         is_exact = state.precision.share < float(100 * np.finfo(self.dtype).eps) ** 2
         size = 1 if is_exact else self.settings.block_size
         return self._solver.prepare(gram, self.dtype, sweeps, size, self.problem.penalties[side])
 
     def _with_sound_H(self, state: Iterate, last: Step | None) -> Iterate:
-        """Repair any singular block of H's components, before W is solved against it."""
+        """Return the state with any linearly dependent components of H repaired.
+
+        The next step on W needs this, since it inverts small blocks of HHᵀ.
+        """
         repair = self._repairs and repairs.of_H(self.problem, state.ahead.Ht, state.gram, last)
         if not repair:
             return state
+        # `repair.fixed` edits the factor that is repaired. `repair.moving` makes up for that in W.
         return replace(
             state,
             Ht=repairs.edited(state.Ht, repair.fixed),

@@ -1,4 +1,4 @@
-"""Which method a problem gets, and what that needs of the engine."""
+"""Choose the method for a fit's settings, and tell the engine how much memory it needs."""
 
 from typing import Any
 
@@ -21,6 +21,6 @@ def method_for(settings: Settings) -> type[Method[Any]]:
 
 
 def needs(settings: Settings) -> Needs:
-    """Return the needs of all the starts that share a pass."""
+    """Return the method's memory needs, multiplied by the number of starts that share a pass."""
     one, count = method_for(settings).needs(settings), settings.n_init
     return one._replace(sums=count * one.sums, W=count * one.W)

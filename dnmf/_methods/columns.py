@@ -1,9 +1,12 @@
-"""A few columns that stand for all of them: the heavy ones, and a weighted sample of the light.
+"""Importance sampling of A's columns, so that early stages can fit a much narrower matrix.
 
-Their AAᵀ is that of A on average. So they lead to nearly the same W, and a component that lives in
-light columns alone still shows, if it outweighs a few of them as they are scaled.
-KL takes the same ones. The scales that would make its loss unbiased are their squares, and with
-those a drawn column outweighs the rest of its rows.
+Columns with large norms are always taken. The others are drawn with a probability p in proportion
+to their squared norm, and multiplied by 1/√p. The sample's AAᵀ then equals that of A on average, so
+it leads to nearly the same W. A component that lives only in light columns still shows, if it
+outweighs a few of the scaled ones.
+
+The KL loss uses the same sample and scales. An unbiased KL loss would need the scale 1/p, but with
+that a drawn column outweighs all else in its rows.
 """
 
 from dataclasses import dataclass, replace
@@ -22,8 +25,10 @@ from dnmf._types import Array
 
 @dataclass(frozen=True)
 class Columns:
-    numbers: Array
-    scale: Array  # what each is multiplied by, so that it also stands for those that were not drawn
+    """A sample of A's columns."""
+
+    numbers: Array  # the indices of the sampled columns in A, in rising order
+    scale: Array  # what each column is multiplied by, to make up for those that were not drawn
     among: int  # the number of A's columns
 
     @classmethod
@@ -33,19 +38,20 @@ class Columns:
 
     @cached_property
     def places(self) -> Array:
-        """The place of each of A's columns among these, or −1."""
+        """The position of each of A's columns in the sample, or −1 if it was not drawn."""
         places = np.full(self.among, -1, np.int32)
         places[self.numbers] = np.arange(len(self.numbers))
         return places
 
     def __getstate__(self) -> dict[str, Any]:
-        """`places` is as long as a row of A, so a worker makes its own."""
+        """Leave out `places`, which is as long as a row of A. A worker makes its own."""
         return {name: value for name, value in vars(self).items() if name != "places"}
 
     def of(self, A: Panel) -> Panel:
-        """Return these columns of a panel, each times its scale.
+        """Return the sampled columns of a panel, each multiplied by its scale.
 
-        The loss must not be weighted. A panel may still have weights, from a mask that hid nothing.
+        The loss must not be weighted. Any weights that the panel has are then from a mask that hid
+        nothing, and are dropped.
         """
         A, dtype = replace(A, weights=None), A.values.dtype
         if isinstance(A, DensePanel):
@@ -57,7 +63,11 @@ class Columns:
 
 
 def carried(Ht: Factor, old: Columns | None, new: Columns | None, blocking: Blocking) -> Factor:
-    """Bring Hᵀ from some columns to others, where None is all of them. New ones get zeros."""
+    """Return Hᵀ converted from one sample of columns to another. None means all columns.
+
+    The old sample's scales are undone and the new one's applied. Columns that the old sample lacks
+    get zeros.
+    """
     numbers, scale = (new.numbers, new.scale) if new else (None, None)
     if old:
         numbers = old.places if numbers is None else old.places[numbers]
@@ -66,13 +76,14 @@ def carried(Ht: Factor, old: Columns | None, new: Columns | None, blocking: Bloc
 
 
 def drawn(squares: Array, count: int, seed: int, stream: Stream) -> tuple[Array, Array]:
-    """Draw about `count` numbers, by chances in proportion to the squares.
+    """Draw about `count` indices, with probabilities in proportion to `squares`.
 
-    Return them, and the scale with which each stands for those that were not drawn. The largest
-    are certain to be drawn, and have the scale 1.
+    Return the indices, and the scale 1/√probability of each. The largest are certain to be drawn,
+    and have the scale 1.
     """
     chances = (squares > 0).astype(float)
     if np.count_nonzero(squares) > count:
+        # Find the threshold at which the probabilities min(square / threshold, 1) sum to `count`.
         rising = np.sort(squares)
         levels = np.cumsum(rising)[-count:] / np.arange(1, count + 1)
         certain = np.count_nonzero(rising[-count:] > levels)

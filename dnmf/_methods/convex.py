@@ -1,6 +1,7 @@
-"""The convex restriction of symmetric NMF: the least KL(A, exp X) over semidefinite X.
+"""The convex restriction of symmetric NMF: minimize KL(A, exp X) over semidefinite X.
 
-Projected gradient with a line search, on the driver. The loop keeps X where it would keep Hᵀ.
+The exponential is taken entry by entry. The method is projected gradient descent with a line
+search, and runs on the driver. X takes the place of Hᵀ in the `Estimate`.
 """
 
 from typing import NamedTuple
@@ -20,24 +21,28 @@ from dnmf._types import Array
 
 special = on_use("scipy.special")
 
-MAX_SIZE = 1000  # each step is an eigendecomposition
+MAX_SIZE = 1000  # the most rows that A may have, since each step takes an eigendecomposition
 
 
 def _semidefinite(X: Array) -> Array:
+    """Return the positive semidefinite matrix that is nearest to X."""
     values, vectors = np.linalg.eigh(X)
     return (vectors * np.maximum(values, 0)) @ vectors.T
 
 
 def dense(panels: list[Panel]) -> Array:
+    """Return the panels stacked into one dense float64 array."""
     return _blocks.dense(stacked(panels).block()).astype(np.float64)
 
 
 class State(NamedTuple):
     X: Array
-    length: float = 1.0
+    length: float = 1.0  # the step length that the next line search tries first
 
 
 class ConvexRestriction(Method[State]):
+    """There is no W here. The pass only brings A to the driver, where `H_step` updates X."""
+
     @staticmethod
     def needs(settings: Settings) -> Needs:
         return Needs(settings.r, settings.r, whole_for="method='convex'")
@@ -51,7 +56,7 @@ class ConvexRestriction(Method[State]):
     def H_step(self, state: State, sums: list[Panel]) -> tuple[State, Step]:
         X, length, A = state.X, state.length, dense(sums)
         gradient, here = np.exp(X) - A, special.kl_div(A, np.exp(X)).sum()
-        for _ in range(60):
+        for _ in range(60):  # backtracking; so many halvings take any step below round-off
             move = _semidefinite(X - length * gradient) - X
             with np.errstate(over="ignore", invalid="ignore"):
                 fitted = np.exp(X + move)
@@ -63,4 +68,5 @@ class ConvexRestriction(Method[State]):
         settled = bool(np.linalg.norm(move) / length <= self.settings.tol * np.linalg.norm(A))
         X, error = X + move, float(np.square(A - fitted).sum())
         step = Step(Estimate(Whole(X)), error, float(divergence), settled=settled)
+        # The next search tries a slightly longer step, so that the length can grow again.
         return State(X, 1.25 * length), step

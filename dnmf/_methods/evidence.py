@@ -1,7 +1,11 @@
-"""How hard to shrink: as hard as makes the observed entries most probable, by variational Bayes.
+"""Learn the priors of a fit that shrinks, by variational Bayes.
 
-A row's own covariance is taken to depend on its count alone, and to reach the other factor only
-as an average. So all of this needs just r × r sums of a pass.
+`_losses.shrinkage` describes the model. Its parameters are chosen to maximize a lower bound on the
+probability of the observed entries.
+
+Two approximations reduce all of this to r × r sums of a pass. A row's posterior covariance is taken
+to depend only on its *count*, the sum of its weights. And the other factor sees only the average of
+these covariances.
 """
 
 import math
@@ -17,11 +21,16 @@ from dnmf._losses.shrinkage import Scatter, Shrinkage, Spread
 from dnmf._methods.problem import Problem
 from dnmf._types import Array
 
-_LEAST_NOISE = 1e-10  # of the mean square, so that a pull is left for a row with nothing else
+# The least noise variance, as a share of the entries' mean square. The prior's strength is in
+# proportion to the noise, and a row with few entries has nothing else to determine it.
+_LEAST_NOISE = 1e-10
 
 
 def guessed(problem: Problem, Ht: Factor, unexplained: float) -> Shrinkage:
-    """Return a mild shrinkage, for a start that leaves this share of the entries' variance."""
+    """Return a weak prior for the first pass, from the sizes of A and of the start's H.
+
+    `unexplained` is the share of the entries' variance that the start is assumed to leave.
+    """
     survey, r = problem.survey, Ht.shape[1]
     mean, square = survey.total / survey.weight, problem.squares / survey.weight
     noise = max(unexplained * (square - mean**2), _LEAST_NOISE * square)
@@ -36,9 +45,10 @@ def guessed(problem: Problem, Ht: Factor, unexplained: float) -> Shrinkage:
 
 
 def pull_on_H(problem: Problem, shrinkage: Shrinkage | None) -> tuple[Any, tuple[Any, ...]]:
-    """Return a function that makes the `Pull` on some rows of Hᵀ, and the inputs for it.
+    """Return a function that makes the prior's `Pull` on some rows of Hᵀ, and its inputs.
 
-    A step on H passes it those rows of each input.
+    Each input has a row for each row of Hᵀ, and a step on H calls the function with its own rows of
+    them. Without shrinkage there are no inputs, and the pull is empty.
     """
     if not shrinkage:
         return Pull, ()
@@ -48,9 +58,11 @@ def pull_on_H(problem: Problem, shrinkage: Shrinkage | None) -> tuple[Any, tuple
 
 
 def _pull(shrinkage: Shrinkage, fixed: int, counts: Array, *earlier: Array) -> Pull:
-    """In an update, the old rows hold each column where it was, as firmly as they had observed it.
+    """Return the prior's pull on some rows of Hᵀ, whose columns of A have these counts.
 
-    The old H has had its own pull to the mean, so it also takes the place of that mean.
+    In an update, `earlier` has the same rows of `Earlier.counts` and `Earlier.Ht`. A further spring
+    then ties each row to its old value, as firmly as the old data had observed its column. The old
+    value also replaces the prior's mean, since it has been pulled to that mean already.
     """
     if not earlier:
         return shrinkage.on_H(counts, fixed)
@@ -74,9 +86,12 @@ def _scatter(mean: Array, rows: slice, X: Array, counts: Array) -> Scatter:
 def learnt(
     problem: Problem, old: Shrinkage, of_W: Scatter, Ht: Factor, squared_error: float
 ) -> tuple[Shrinkage, float]:
-    """Return the best shrinkage for these factors, and the objective with it."""
+    """Return the shrinkage re-estimated for these factors, and the objective under it.
+
+    In an update, the objective is the one under the `old` shrinkage.
+    """
     survey, squares_W = problem.survey, _squares(of_W.counted, old.W.mean)
-    if problem.earlier:  # the old pulls are then plain penalties
+    if problem.earlier:  # an update keeps the old priors, which then act as plain penalties
         to_mean = old.noise * np.vdot(old.W.precision, of_W.plain[:-1, :-1])
         on_W, (pull, inputs) = to_mean + np.vdot(old.H.doubt, squares_W), pull_on_H(problem, old)
         objective = float(squared_error + on_W) / 2 + Ht.sum(partial(_pull_value, pull), *inputs)
@@ -90,13 +105,14 @@ def learnt(
     expected = squared_error + np.vdot(W.doubt, squares_H + weight * H.doubt)
     expected += np.vdot(H.doubt, squares_W)
     noise = max(expected, _LEAST_NOISE * problem.squares) / survey.observed
-    # The bound on −log p(A) is observed/2 × log(expected) + the costs. This rises with it.
+    # The bound on −log p(A) is observed/2 × log(expected) + the two costs. The objective is a
+    # rising function of that bound, in the units of a squared error. The cap avoids overflow.
     objective = expected / 2 * math.exp(min(2 * (cost_W + cost_H) / survey.observed, 300))
     return Shrinkage(float(noise), W, H), float(objective)
 
 
 def _squares(moments: Array, mean: Array) -> Array:
-    """Σ xxᵀ, from Σ zzᵀ."""
+    """Return Σ xxᵀ, given the moments Σ zzᵀ of z = (x − mean, 1)."""
     back = np.c_[np.eye(len(mean)), mean]
     return back @ moments @ back.T
 
@@ -104,10 +120,16 @@ def _squares(moments: Array, mean: Array) -> Array:
 def _refitted(
     old: Spread, scatter: Scatter, other: Array, noise: float, fixed: int
 ) -> tuple[Spread, float]:
-    """Also the rows' KL divergence from it. `other` is the other factor's xxᵀ at a mean entry."""
+    """Return one factor's re-estimated `Spread`, and the cost of its rows under that prior.
+
+    The cost is the KL divergence of the rows' posteriors from the prior. `other` is the expected
+    xxᵀ of the other factor's rows, averaged over the observed entries. The first `fixed` components
+    are known, so their covariance is not learnt.
+    """
     (numbers, totals), count = scatter.bins[scatter.bins[:, 0] > 0].T, scatter.plain[-1, -1]
     shift, free = scatter.plain[-1, :-1] / count, np.s_[fixed:, fixed:]
-    # In the basis U, the old covariance is the identity, and each row's own is diagonal.
+    # In the basis U, the old prior's covariance is the identity and every row's posterior
+    # covariance is diagonal. `own` has those diagonals, one for each bin of counts.
     root = np.linalg.cholesky(old.covariance[free])
     gains, turn = np.linalg.eigh(root.T @ other[free] @ root)
     U, own = root @ turn, 1 / (1 + np.outer(totals / numbers, np.maximum(gains, 0)) / noise)
@@ -123,7 +145,7 @@ def _refitted(
         volume = np.linalg.slogdet(spread)[1] - 2 * np.log(root.diagonal()).sum()
         return np.trace(np.linalg.solve(spread, seen)) + volume - len(seen)
 
-    # Since the thick one is not the very best, the old one may be better still.
+    # The 1% makes `thick` slightly worse than the optimum, so the old covariance may beat it.
     least_cost, covariance[free] = min(
         ((cost(x), x) for x in (covariance[free], thick)), key=lambda pair: pair[0]
     )
@@ -133,19 +155,19 @@ def _refitted(
 
 @dataclass(frozen=True)
 class Earlier:
-    """The rows that a model has seen, beside a batch of new ones.
+    """What an update of a model that shrinks knows of the rows that the model has seen.
 
-    They hold each column where it is, as firmly as they had observed it.
+    These rows tie each column of H to its old value, as firmly as they had observed that column.
     """
 
-    Ht: Factor
-    counts: Array  # of the columns, with `forget` applied
-    rows: float
+    Ht: Factor  # the model's, before the update
+    counts: Array  # the sum of each column's weights in the old rows, reduced by `forget`
+    rows: float  # the number of old rows, reduced likewise
 
     def with_batch(
         self, batch: Problem, old: Shrinkage, of_W: Scatter, Ht: Factor, squared_error: float
     ) -> Shrinkage:
-        """The shrinkage of all rows so far."""
+        """Return the shrinkage for old and new rows together, each weighted by its share."""
         survey, weight = batch.survey, self.counts.sum()
         if not survey.observed:
             return old

@@ -1,4 +1,8 @@
-"""What the methods that take turns on W and H share: balance, momentum, and a way back."""
+"""The base of the methods that alternate between W and H.
+
+After each update of H it rescales the components, extrapolates H, and goes back to the best H so
+far if the extrapolation has done harm.
+"""
 
 from abc import abstractmethod
 from collections.abc import Callable
@@ -22,33 +26,34 @@ from dnmf._types import Array
 
 @dataclass(frozen=True)
 class Iterate:
-    Ht: Factor  # what the last step on H gave
-    ahead: Estimate  # where the next pass starts from, which with momentum lies beyond that
-    gram: Array  # of `ahead`
+    """The state of an `Extrapolating` method between two passes."""
+
+    Ht: Factor  # the result of the last step on H
+    ahead: Estimate  # what the next pass starts from: `Ht`, extrapolated if there is momentum
+    gram: Array  # HHᵀ of `ahead`
     loadings: Loadings
     momentum: Momentum
     precision: Precision
-    best: tuple[float, Factor]  # the lowest level so far, and its Hᵀ
-    repairs: int = 0  # those that no `Step` has reported yet
+    best: tuple[float, Factor]  # the lowest `Problem.level` so far, and its Hᵀ
+    repairs: int = 0  # the number of repaired components that no `Step` has reported yet
 
 
 class Extrapolating(Method[Iterate]):
     """A subclass supplies `W_step` and `improve_H`. All that follows H's update is done here."""
 
     extrapolates = True
-    leap = staticmethod(
-        extrapolate
-    )  # given (new, old, weight), it puts a point beyond new into old
+    # `leap(new, old, weight)` overwrites `old` with a point extrapolated beyond `new`.
+    leap = staticmethod(extrapolate)
 
     @abstractmethod
     def W_step(self, state: Iterate) -> WStep: ...
 
     @abstractmethod
     def improve_H(self, state: Iterate, sums: Any) -> tuple[Iterate, Step, Array]:
-        """Update the H in `state.ahead`.
+        """Compute a new H, starting from the one in `state.ahead`.
 
-        Return the state with the next pass's `loadings`, the step, and HHᵀ of the H at which the
-        step's objective was measured.
+        Return the state with the next pass's `loadings`, the step with the new H, and HHᵀ of the H
+        at which the step's objective was measured.
         """
 
     def begin(self, start: Start) -> Iterate:
@@ -73,8 +78,9 @@ class Extrapolating(Method[Iterate]):
         if scale is not None:
             last, gram = last.scaled(scale), gram * np.outer(scale, scale)
         Ht, level, (lowest, best) = step.estimate.Ht, self.problem.level(step.objective), state.best
-        # A leap can wipe out components, which no later pass brings back. So a pass that ends 5%
-        # above the best level is undone, unless the fit is nearly exact and that is only noise.
+        # Extrapolation can wipe out components, which no later pass brings back. So after a pass
+        # that ends 5% above the best level, the method begins again from the best H. Levels below
+        # 0.01 count as 0.01, since a rise in a nearly exact fit is only noise.
         if state.momentum.weight and level > 1.05 * max(lowest, 1e-2):
             return self.begin(Start("given", replace(state.ahead, Ht=best))), step
         momentum, ahead = state.momentum.after(step.objective), Ht
@@ -82,7 +88,7 @@ class Extrapolating(Method[Iterate]):
             ahead, gram = last.map(
                 partial(_leap, self.leap, momentum.leap, self.settings.fixed), Ht
             )
-        elif step.further:  # the Gram matrix is of the H before its update
+        elif step.further:  # `gram` is then of the H before its update
             gram = Ht.sum(_gram)
         return Iterate(
             Ht,
@@ -102,7 +108,7 @@ def _gram(rows: slice, X: Array) -> Array:
 def _leap(
     leap: Callable[..., None], weight: float, fixed: int, rows: slice, X: Array, new: Array
 ) -> Array:
-    """Move some rows of the last Hᵀ to a point beyond the new ones. Return their Gram matrix."""
+    """Extrapolate some rows X of the last Hᵀ beyond the new ones. Return their Gram matrix."""
     leap(new, X, weight)
     X[:, :fixed] = new[:, :fixed]
     return gram_of(X)

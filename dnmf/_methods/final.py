@@ -1,4 +1,4 @@
-"""W from H. The W that a fit returns and the one from `transform` are this same computation."""
+"""Solve W exactly for a given H. Both `transform` and the end of a fit use this computation."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -22,7 +22,10 @@ from dnmf._types import Array
 
 @dataclass(frozen=True)
 class Peaks:
-    """The largest value of A, and of each of W's columns."""
+    """The largest value of A, and of each of W's columns.
+
+    A fit with missing entries uses them to warn of predictions far beyond the data's range.
+    """
 
     A: float
     W: Array
@@ -32,31 +35,32 @@ class Peaks:
 
 
 class Totals(NamedTuple):
-    """What `SolveW` sums. All of it is of exactly the factors that are returned."""
+    """What `SolveW` sums over the panels. All of it is for the factors as they are returned."""
 
     squared_error: float
     loss: float
     penalty: float  # on W
     gram: Array  # WᵀW
     column_sums: Array  # of W
-    W: list[Array]  # if it is gathered
-    written: Any  # what the writer of W returns
+    W: list[Array]  # the panels' rows of W, if `SolveW.gather` is set
+    written: Any  # the sum of what `SolveW.write` returns
     cross: Any = None  # AᵀW, if it was asked for
-    scatter: Any = None  # if W is shrunk
+    scatter: Any = None  # a `shrinkage.Scatter` of W, if the fit shrinks
     peaks: Peaks | None = None  # if entries may be missing
-    sums: Any = None  # those of the method that shares the pass, if one does
+    sums: Any = None  # the total of the job in `SolveW.shared_with`, if there is one
 
 
 @dataclass(frozen=True)
 class SolveW:
-    """The last pass of a fit, and the only one of a transform."""
+    """The job that solves W for a given H: the last pass of a fit, or all of a transform."""
 
     projection: Projection
     gather: bool = False  # whether to bring W to the driver
-    write: Callable[[int, Array], Any] | None = None  # called with a first row and a block of W
-    with_cross: bool = False
-    check: bool = False  # whether to refuse bad values, which `transform` has not seen before
-    # A method's job that takes this W for its own, times these scales, so that the fit can go on.
+    write: Callable[[int, Array], Any] | None = None  # stores a block of W, given its first row
+    with_cross: bool = False  # whether to sum AᵀW as well
+    check: bool = False  # whether to check A's values, as a transform must, since it has no survey
+    # A method's job, and the scales that convert this W to that job's H. The job sums its terms
+    # from this W and caches it, so that the pass also counts as an iteration and the fit can go on.
     shared_with: tuple[WStep, Array] | None = None
     name = "solve-W"
 
@@ -95,18 +99,21 @@ class SolveW:
 
 
 def divided(X: Array, scale: Array | None) -> Array:
-    """Undo the weights of rows, which were multiplied into A and so into W."""
+    """Return X with each row divided by its scale, or set to zero where that is zero.
+
+    This undoes weights of rows or columns, which were multiplied into A and so into a factor.
+    """
     if scale is None:
         return X
     return np.divide(X, scale[:, None], out=np.zeros_like(X), where=scale[:, None] > 0)
 
 
 class Final(NamedTuple):
-    """A pass that solves the W that a fit returns, if the fit ends there."""
+    """A pass that solves W for one estimate. If the fit ends there, it returns these factors."""
 
-    estimate: Estimate  # on the scale at which it is returned
+    estimate: Estimate  # normalized as it would be returned
     job: SolveW
-    totals: Any = None  # once the pass has been made
+    totals: Any = None  # the job's `Totals`, once the pass has been made
 
     def objective(self, problem: Problem) -> float:
         totals, Ht = self.totals, self.estimate.Ht
@@ -117,16 +124,19 @@ class Final(NamedTuple):
 
 @dataclass(frozen=True)
 class Ending:
-    """How a fit's last H becomes the pass that solves the final W."""
+    """The settings for the end of a fit: how to normalize H, and how to solve and store W."""
 
     loss: Loss
     penalty: Penalty  # on W
-    normalize: bool  # whether to give each component the size one
+    normalize: bool  # whether to scale each component of H to the norm one
     gather: bool  # as in `SolveW`
-    new_writer: Callable[[], Any] | None = None  # gives each such pass its `SolveW.write`
+    # Makes the `SolveW.write` of a pass. Several passes may each turn out to be the last, and a new
+    # writer takes the right to write from the ones before.
+    new_writer: Callable[[], Any] | None = None
     column_scale: Array | None = None  # what the weights of columns have multiplied H by
 
     def final(self, estimate: Estimate, shared_with: WStep | None = None) -> Final:
+        """Return the pass that solves the final W for this estimate, ready to be run."""
         scale = self.scale(estimate.Ht)
         estimate = estimate.scaled(scale) if self.normalize else estimate
         job = SolveW(
@@ -138,14 +148,14 @@ class Ending:
         return Final(estimate, job)
 
     def scale(self, Ht: Factor) -> Array:
-        """Return what the components are to be multiplied by."""
+        """Return the scales that normalize H's components, or ones if they are to stay."""
         if not self.normalize:
             return np.ones(Ht.shape[1])
         lengths = self.loss.lengths(self.unscaled(Ht))
         return 1 / np.where(lengths > 0, lengths, 1)
 
     def unscaled(self, Ht: Factor) -> Factor:
-        """Undo the weights of columns, which were multiplied into A and so into H."""
+        """Return Hᵀ without the weights of columns, which were multiplied into A and so into H."""
         return Ht if self.column_scale is None else Ht.map(_divide, self.column_scale)[0]
 
 

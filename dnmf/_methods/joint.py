@@ -27,21 +27,27 @@ from dnmf._types import Array
 
 
 class Sums(NamedTuple):
-    """The first three are of [W, D], and in float64: the search compares nearly equal sums."""
+    """What `StepW` sums over the panels.
+
+    The first three fields are the products of [W, D]: with Aᵀ, with itself, and with ones. They are
+    in float64, because the line search compares nearly equal objectives.
+    """
 
     cross: Any
     gram: Array
     column_sums: Array
-    slope: float
-    gradients: Any  # with diagnostics
+    slope: float  # ⟨gradient, D⟩, which is W's part of the objective's slope in λ
+    gradients: Any  # a `stationarity.Gradients`, if diagnostics are on
 
 
 @dataclass(frozen=True)
 class StepW:
+    """The job that moves W by λD from the last pass, and then finds the next direction D."""
+
     loadings: Loadings
-    exact: LeastSquares
-    taken: float
-    length: float
+    exact: LeastSquares  # holds H, and solves the rows of W that are not cached
+    taken: float  # the λ that the last line search chose
+    length: float  # the step length along the gradient, before the projection
     diagnostics: bool
     name = "step-W"
 
@@ -66,13 +72,14 @@ class StepW:
 class State:
     exact: LeastSquares  # with Hᵀ and its Gram matrix
     loadings: Loadings
-    taken: float = 0.0  # λ of the last pass
-    boost: float = 1.0  # the step's length, over a safe one
+    taken: float = 0.0  # the λ that the last line search chose
+    boost: float = 1.0  # the step length, as a multiple of the safe one from `step_length`
 
 
 class JointGradient(Method[State]):
     @staticmethod
     def needs(settings: Settings) -> Needs:
+        # The sums have 2r columns in float64, which take the room of 4r in float32.
         return Needs(4 * settings.r, settings.r, whole_for="solver='joint-pg'")
 
     def begin(self, start: Start) -> State:
@@ -86,7 +93,7 @@ class JointGradient(Method[State]):
         problem, Ht, r = self.problem, state.exact.Ht[:], self.settings.r
         gram_W, length = sums.gram[:r, :r], self.W_step(state).length
         gradient = Ht @ gram_W - sums.cross[:, :r] + self.penalty_H.gradient(Ht)
-        if self.settings.accelerate:  # each factor on its own scale, not both on W's
+        if self.settings.accelerate:  # H then gets a step length of its own, and not that of W
             length = state.boost * step_length(self.penalty_H.fold_gram(gram_W))
         step = np.maximum(Ht - length * gradient, 0) - Ht
         step[:, : self.settings.fixed] = 0
@@ -112,6 +119,7 @@ class JointGradient(Method[State]):
         taken = next((t for t in trials if at(t)[0].objective <= here + 0.01 * t * slope), 0.0)
         found, scale = balance.balanced(problem, *at(taken))
         loadings = state.loadings.next().rescaled(scale)
+        # The length doubles after a full step, stays after a half step, and otherwise shrinks.
         boost = float(np.clip(state.boost * 2 * taken, 1e-6, 1e6))
         new = State(LeastSquares(found.estimate.Ht, self.penalty_W), loadings, taken, boost)
         diagnosis = stationarity.diagnose(problem, Estimate(state.exact.Ht), sums.gradients)

@@ -1,7 +1,7 @@
-"""W as it lies on the panels between passes.
+"""The rows of W, as they are cached beside their panels between passes.
 
-It is a cache, and any of it may be missing. Such rows are solved to their optimum, so that little
-memory costs time and nothing else.
+Any part of this cache may be missing. Such rows are solved to their optimum from H, so a lack of
+memory costs time but not accuracy.
 """
 
 from collections.abc import Callable
@@ -24,32 +24,37 @@ FirstRows: TypeAlias = Callable[[Work, Factor], Array]
 class Kept(NamedTuple):
     """What a pass leaves in a panel's cache."""
 
-    iteration: int
+    iteration: int  # the number of the pass that stored it
     arrays: tuple[Array, ...]  # W, and anything else of its shape that the method needs
 
 
 @dataclass(frozen=True)
 class Loadings:
-    """What a job knows of the panels' W. The driver makes it, and never sees that W itself."""
+    """Tells a job how to find, update and store a panel's rows of W.
 
-    first: FirstRows | None = None  # in the first pass only
-    iteration: int = 1  # of the pass that this is for
+    The driver sends this with each pass, and never sees W itself.
+    """
+
+    first: FirstRows | None = None  # makes the start's W; it is set in the first pass only
+    iteration: int = 1  # the number of the pass that this is sent with
     edits: tuple[Edit, ...] = ()  # changes to W that the driver has decided on since the last pass
     is_rough: bool = False  # whether W began as a guess, and not at its optimum
-    is_lost: bool = False  # whether to act as if none was kept
+    is_lost: bool = False  # whether to ignore the cache, so that all rows are solved anew
 
     @classmethod
     def starting(cls, first: FirstRows | None) -> "Loadings":
         return cls(first, is_rough=first is not None)
 
     def next(self) -> "Loadings":
+        """Return the loadings for the following pass, with no edits pending."""
         return Loadings(None, self.iteration + 1, (), self.is_rough)
 
     def edited(self, edit: Edit) -> "Loadings":
+        """Return the loadings with an edit that each panel will apply when it recalls its W."""
         return replace(self, edits=(*self.edits, edit))
 
     def rescaled(self, scale: Array | None) -> "Loadings":
-        """Make up in W for an H whose components have been multiplied by these, if they have."""
+        """Return loadings that divide W's columns by the scales that H's were multiplied by."""
         return self if scale is None else self.edited(Edit(np.diag(1 / scale)))
 
     def recall(self, work: Work) -> list[Array] | None:
@@ -77,16 +82,18 @@ class Loadings:
         solve: Callable[[], Array],
         momentum: Momentum,
     ) -> Array:
-        """Return the panel's W for this pass: the last one improved, or else one that is solved.
+        """Return the panel's W for this pass, and cache it.
 
-        With momentum it is a point beyond the improved W, and both are kept.
+        `improve` updates a cached or initial W in place. If there is neither, `solve` makes one.
+        With momentum, the W that is returned is extrapolated beyond the improved one, and the cache
+        holds both.
         """
         kept = self.recall(work)
         if kept and momentum.weight:
             last, ahead = kept[0], kept[-1]
             solved = last.copy() if momentum.restarted or ahead is last else ahead
             improve(solved)
-            extrapolate(solved, last, momentum.weight)
+            extrapolate(solved, last, momentum.weight)  # this overwrites `last` with the new W
             self.store(work, solved, last)
             return last
         if (W := kept[0] if kept else self.begin(work, Ht)) is None:

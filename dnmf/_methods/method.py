@@ -1,4 +1,8 @@
-"""What a method is: a step for W, which is a job for one pass, and a step for H from its total."""
+"""The interface of a method, and the records that go in and out of it.
+
+A method has a step for W, which is a job for one pass over A, and a step for H, which works from
+that job's total.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -20,23 +24,25 @@ State = TypeVar("State")
 
 
 class Past(NamedTuple):
-    """What a start that comes from a checkpoint has been through."""
+    """The progress that a run had made before the checkpoint from which it resumes."""
 
     history: tuple[Record, ...] = ()
     repairs: int = 0
-    spent: int = 0  # of the `max_iter` passes
+    spent: int = 0  # how many of the `max_iter` passes it has used
     converged: bool = False
 
 
 @dataclass(frozen=True)
 class Start:
+    """The initial factors of a run."""
+
     name: str  # as `result.settings["init"]` gives it
     estimate: Estimate
-    first: FirstRows | None = None  # makes the first W. With None, that is solved from H
-    W: Any = None  # the user's own, which the engine shows to `loadings.given_rows`
-    momentum: float = 0.3  # little, since a start that is near its end would overshoot
+    first: FirstRows | None = None  # makes the first W; with None, W is solved from H
+    W: Any = None  # the user's initial W, which the engine passes to `loadings.given_rows`
+    momentum: float = 0.3  # the first weight; small, since a start near its optimum would overshoot
     past: Past = Past()  # noqa: RUF009
-    columns: Columns | None = None  # the sample of A's columns that H has, if it lacks others
+    columns: Columns | None = None  # the sample of A's columns that H is for, or None for all
 
     @property
     def Ht(self) -> Factor:
@@ -47,22 +53,27 @@ class Start:
 
 
 class Step(NamedTuple):
-    """What a pass achieved."""
+    """The result of one iteration: the new H, and how well the factors fit A."""
 
     estimate: Estimate
     squared_error: float
     objective: float
     diagnosis: Diagnosis | None = None
     gram_W: Array | None = None
-    # Returns so many of A's columns, those that fit worst first. It holds until the next pass.
+    # Given a count, this returns the indices of A's columns with the largest residuals, the worst
+    # first. It reads the pass's AᵀW, so it may be called only until the next pass begins.
     worst_columns: Callable[[int], Array] | None = None
-    further: float = 0.0  # what H's step is thought to gain, if `objective` was measured before it
-    repairs: int = 0
-    settled: bool | None = None  # from a method that has its own test of convergence
+    # If `objective` was measured before H's update, this estimates how much that update gained.
+    further: float = 0.0
+    repairs: int = 0  # the number of components that were repaired
+    settled: bool | None = None  # whether the method has converged, if it has its own test for that
 
 
 class WStep(ABC):
-    """The job of a method that takes turns on W and H."""
+    """A job that updates W, in a method that alternates between W and H.
+
+    Its sums can also be made from a W that was solved elsewhere, as `SolveW` and `OldRows` need.
+    """
 
     loadings: Loadings
     Ht: Factor
@@ -78,7 +89,7 @@ class WStep(ABC):
 
 
 class Method(ABC, Generic[State]):
-    """An algorithm. All that changes from pass to pass is in its `State`."""
+    """An NMF algorithm for one problem. All that changes from pass to pass is in its `State`."""
 
     def __init__(self, problem: Problem) -> None:
         self.problem, self.settings, self.dtype = problem, problem.settings, problem.dtype
@@ -86,7 +97,7 @@ class Method(ABC, Generic[State]):
 
     @staticmethod
     def needs(settings: Settings) -> Needs:
-        """Declare to the engine what one start of this method takes."""
+        """Return the widths of the arrays that one start needs, for the engine's memory plan."""
         return Needs(settings.r, settings.r)
 
     @abstractmethod
@@ -98,14 +109,14 @@ class Method(ABC, Generic[State]):
 
     @abstractmethod
     def H_step(self, state: State, sums: Any) -> tuple[State, Step]:
-        """Update H from the job's total."""
+        """Update H from the total of `W_step`'s job. Return the new state and the result."""
 
     def momentum(self, state: State) -> float:
-        """Return the momentum with which the next stage is to go on from this state."""
+        """Return the momentum weight for a later stage that starts from this state's H."""
         return Start.momentum
 
     def penalty(self, sums: Any, Ht: Factor) -> float:
-        """Return the penalty on both factors. W's follows from the `column_sums` and `gram`."""
+        """Return the penalty on both factors. W's is computed from the `sums` of a pass."""
         on_W = self.penalty_W
         of_W = on_W.from_sums(sums.column_sums, sums.gram.diagonal()) if on_W else 0.0
         return of_W + self.problem.penalty_on(Ht)

@@ -1,6 +1,6 @@
-"""How far to extrapolate.
+"""The adaptive weight with which the factors are extrapolated.
 
-After Ang and Gillis, "Accelerating nonnegative matrix factorization algorithms using
+The scheme follows Ang and Gillis, "Accelerating nonnegative matrix factorization algorithms using
 extrapolation".
 """
 
@@ -9,10 +9,12 @@ from typing import NamedTuple
 
 
 class Momentum(NamedTuple):
-    weight: float  # for W, in the coming pass
-    leap: float = 0.0  # for H, after the last one
+    """A factor is extrapolated to new + weight × (new − old)."""
+
+    weight: float  # the weight for W, in the coming pass
+    leap: float = 0.0  # the weight for H, after the pass that has just ended
     restarted: bool = False  # whether the last pass raised the objective
-    ceiling: float = 1.0  # on the weight
+    ceiling: float = 1.0  # the most that the weight may grow to
     objective: float = math.inf  # of the last pass
 
     def after(self, objective: float) -> "Momentum":

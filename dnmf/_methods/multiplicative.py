@@ -32,21 +32,25 @@ from dnmf._types import Array
 
 
 class Sums(NamedTuple):
-    parts: Parts  # of H's gradient. Under plain KL the second is None: `column_sums` serve for it
+    """What the step on W sums over the panels, for the step on H."""
+
+    parts: Parts  # of H's gradient; under plain KL, `column_sums` replace the second part
     loss: float
     squared_error: float
     gram: Array  # WᵀW
-    sparse_gram: Any  # the part of it from panels whose squared error leaves out ‖WH‖²
+    sparse_gram: Any  # WᵀW of the panels whose `squared_error` still lacks the term ‖WH‖²
     column_sums: Array  # of W
-    gradients: Any  # with diagnostics
+    gradients: Any  # a `stationarity.Gradients`, if diagnostics are on
 
 
 @dataclass(frozen=True)
 class UpdateW(WStep):
+    """The job that updates a panel's rows of W, and sums the two parts of H's gradient."""
+
     loadings: Loadings
     Ht: Factor
     stepper: Stepper
-    steps: int  # multiplicative ones; with none, W takes a step of Newton's method
+    steps: int  # how many multiplicative steps W takes; 0 means one step of Newton's method
     momentum: Momentum
     diagnostics: bool
 
@@ -57,7 +61,8 @@ class UpdateW(WStep):
             W, fitted = (x.astype(self.Ht.dtype) for x in Newton(self.stepper).improved(work.A, W))
             self.loadings.store(work, W)
             return self._terms(work, W, fitted)
-        # With momentum W is an extrapolated point, and `last` is the one that it came from.
+        # With momentum, W is an extrapolated point and `last` is the iterate that it came from. An
+        # empty `last` tells the stepper not to extrapolate.
         weight, has_last = self.momentum.weight, bool(kept and kept[1:])
         last = kept[1] if kept and has_last else W.copy() if weight else W[:0]
         if weight and self.momentum.restarted:
@@ -90,13 +95,13 @@ def _update_H(
     X: Array,
     *parts: Any,
 ) -> float:
-    """Take a step on some rows of Hᵀ. Return about how much it lowers the objective."""
+    """Take a multiplicative step on some rows of Hᵀ. Return its estimated gain in the objective."""
     gain, other = parts
     return loss.rescale(X, Parts(gain, W_sums if other is None else other), W_sums, penalty, fixed)
 
 
 def _leap_by_ratio(new: Array, old: Array, weight: float) -> None:
-    """Extrapolate by ratios, which keeps the entries positive."""
+    """Overwrite `old` with about new × (new / old)^weight, which keeps the entries positive."""
     ahead = new.copy()
     extrapolate_by_ratio(ahead, old, weight)
     old[:] = ahead
@@ -107,7 +112,11 @@ class Multiplicative(Extrapolating):
 
     @staticmethod
     def needs(settings: Settings) -> Needs:
-        """Its objective is measured on the panels, so sums of a slightly other W do no harm."""
+        """Return the memory needs, with one sum for each part of H's gradient that is a matrix.
+
+        The needs are not strict. A partition that is run again may give sums of a slightly
+        different W, but that does no harm, since the objective is not computed from them.
+        """
         parts = 1 if settings.divergence.sums_zeros_at_once else 2
         return Needs(parts * settings.r, settings.r, is_strict=False)
 
@@ -118,8 +127,10 @@ class Multiplicative(Extrapolating):
 
     def W_step(self, state: Iterate) -> UpdateW:
         loadings, loss, Ht = state.loadings, self._loss, state.ahead.Ht
+        # A guessed W gets 20 passes of the cheaper multiplicative steps before any of Newton's.
         is_rough = loadings.is_rough and loadings.iteration <= 20
-        # Where a row has many minima it is solved anew in every fifth pass, as the final W will be.
+        # Where a row has many local minima, every fifth pass solves W from scratch. The final W is
+        # solved that way, so H must suit it.
         if loss.bold and loss.has_cusps and not is_rough and loadings.iteration % 5 == 0:
             loadings = Loadings(iteration=loadings.iteration, is_lost=True)
         steps = 1 if not self.settings.accelerate else 2 if is_rough else 0

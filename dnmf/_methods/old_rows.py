@@ -1,10 +1,12 @@
-"""The rows that a model has seen, as a few stand-ins beside a batch of new ones.
+"""In an update, r synthetic rows stand in for all the rows that the model has seen.
 
-The stand-ins are mixtures of the model's components. Each pass runs its job on them too, in this
-process, so they are one further term in every method's sums. Their own W is free, as that of the
-old rows would be, and bears the old rows' penalty. But a strong penalty would use that freedom to
-turn H towards these few rows, where the real ones lie all around. Then their W is held, and is
-only solved again once a component has been moved.
+These *stand-ins* are mixtures of the model's components. Each pass runs its job on them too, on the
+driver, so they are one further term in every method's sums.
+
+Their own W is normally updated like any other, and bears the old rows' penalty. But a strong
+penalty would use that freedom to turn H towards these few rows, whereas the real ones lie all
+around. In that case their W is *held*: it stays constant, and is solved again only after a
+component has been moved.
 """
 
 from collections.abc import Iterator
@@ -31,24 +33,24 @@ from dnmf._types import Array
 
 
 class Summary(NamedTuple):
-    """What a model knows of its rows, with `forget` applied."""
+    """What a model has recorded of its rows, discounted by the `forget` of earlier updates."""
 
-    rows: float
+    rows: float  # their number
     gram: Array  # WᵀW
     sums: Array  # of W's columns
-    observed: Any  # the weight of an entry: one for each column, or the share that was observed
+    observed: Any  # an entry's weight: an array of column weights, or the share that was observed
     is_held: bool  # whether the penalty is so strong that the stand-ins' W is to be held
 
 
 @dataclass(frozen=True)
 class _StandIns:
-    """Fills the stand-ins' values, transposed, from some rows of the old Hᵀ."""
+    """A step that computes the stand-ins' values, transposed, from some rows X of the old Hᵀ."""
 
-    W: Array
+    W: Array  # the stand-ins' rows of W
     loss: Loss
     on_H: Penalty
     fixed: int
-    counts: Array | None  # the weight of each, where the loss reads weights
+    counts: Array | None  # each stand-in's weight, or None if that is multiplied into `W`
 
     def __call__(self, rows: slice, out: Array, X: Array, observed: Array) -> None:
         values = self.W @ X.T
@@ -58,6 +60,7 @@ class _StandIns:
             gradient = self.on_H.gradient(X) * (X > 0) * (np.arange(len(self.W)) >= self.fixed)
             slopes = np.linalg.lstsq(self.W.T, gradient.T, rcond=1e-4)[0]
             weights = 1 if self.counts is None else self.counts * observed
+            # The correction is only of first order, so it may at most halve a value.
             values *= np.maximum(
                 1 + ratio(slopes * values, self.loss.stiffness(values) * weights), 0.5
             )
@@ -65,16 +68,23 @@ class _StandIns:
 
 
 class OldRows:
+    """The stand-ins of one update, and the cache of their W."""
+
     def __init__(self, batch: Problem, Ht: Factor, old: Summary, kept: float) -> None:
-        """`Ht` is the model's, on the batch's columns. The old rows keep the weight `kept`."""
+        """Make the stand-ins from the model's `Ht`, which must be on the batch's columns.
+
+        `kept` is the weight that the old rows keep in this update, which is 1 − `forget`.
+        """
         loss, settings = batch.loss, batch.settings
         self._batch, self._Ht, self._count = batch, Ht, kept * old.rows
         self._gram, self._totals, self._is_held = kept * old.gram, kept * old.sums, old.is_held
         W, counts = loss.stand_ins(old.gram, old.sums, old.rows)
-        # Each row counts so often through its scale, or else through weights.
+        # Each stand-in represents a number of old rows. Where the loss allows it, the row is scaled
+        # to that effect. Otherwise it gets weights.
         self._counts, power = kept * counts[:, None], None if loss.weighted else loss.weight_power
         self._scale, self._is_weighted = self._counts ** (power or 0), power is None
-        # Typical rows have other squares and sums than the real ones, by these factors.
+        # The stand-ins' W does not reproduce the old rows' column norms and column sums exactly.
+        # `_shortfall` has the factors that correct each of the two.
         own = (self._counts * np.array([W**2, W])).sum(axis=1)
         true = np.array([self._gram.diagonal(), self._totals])
         self._shortfall = np.where(own > 0, ratio(true, own), 1) ** np.c_[[0.5, 1]]
@@ -82,14 +92,15 @@ class OldRows:
         on_H, weights = settings.penalties((self._count, len(Ht)))[1], self._counts
         fill = _StandIns(W * self._scale, loss, on_H, settings.fixed, None if power else weights)
         self._values = batch.blocking.make(len(W), fill, Ht, self._observed)[0]
-        # Together they are as large as H, so they are worked on in as many panels as that needs.
+        # The stand-ins are as large as H, so they are cut into panels that each take at most an
+        # eighth of the driver's memory.
         step = int(max(batch.part.engine.driver.room / 8 / len(Ht) / batch.dtype.itemsize, 1))
         self._groups = [slice(i, min(i + step, len(W))) for i in range(0, len(W), step)]
         self._caches: list[Any] = [None] * len(self._groups)
         self.hold(fill.W)
 
     def hold(self, W: Array) -> None:
-        """Let this be their W from the next run's first pass on, if that is held."""
+        """Set the stand-ins' W for the next run, if their W is held. Otherwise do nothing."""
         for i, group in enumerate(self._groups if self._is_held else ()):
             self._caches[i] = Loadings(iteration=0).stored(W[group].astype(self._batch.dtype))
 
@@ -117,30 +128,35 @@ class OldRows:
             total = sums.accumulate(total, deferred(self._term(job, work)), workspace)
             self._caches[i] = work.cache
         if isinstance(job, WStep) and total.column_sums is not None:
-            # Penalties and moves are judged by these sums, so they must be the old rows' own. Under
-            # the plain squared error, the stand-ins were made to have that WᵀW.
+            # Penalties and moves are judged by these sums, so they must be those of the real old
+            # rows. Under the plain Frobenius loss, the stand-ins already have the right WᵀW.
             gram, totals = self._sums_of(np.vstack([each.arrays[0] for each in self._caches]))
             gram = total.gram if batch.loss.is_quadratic else gram
             total = total._replace(column_sums=totals, gram=gram)
         return sums.combine([of_batch, sums.combine([total])])
 
     def _term(self, job: Any, work: Work) -> Any:
+        """Return a job's term for one panel of stand-ins."""
         if not (isinstance(job, WStep) and self._batch.settings.is_penalized):
             return job(work)
-        # The penalty is on the real rows, and has been paid. So the stand-ins are solved without.
+        # The real rows' W has been penalized already, so the stand-ins get no penalty.
         (W,) = (self._is_held and job.loadings.recall(work)) or [self._solved(job.Ht, work.A)]
         job.loadings.store(work, W)
         term = job.terms(work, W)
-        if gradients := term.gradients:  # this W is not meant to be stationary
+        if gradients := term.gradients:  # this W ignores the penalty, so it is not stationary
             term = term._replace(gradients=gradients._replace(violations=np.zeros(2)))
         return term
 
     def W(self, Ht: Factor) -> Array:
-        """Return their best W for a new H, with no penalty."""
+        """Return the stand-ins' best W for a new H, with no penalty."""
         return np.vstack([self._solved(Ht, A) for _, A in self._panels()])
 
     def sizes(self, Ht: Factor) -> Array:
-        """Return the length of each old component, over that which it has in a new H."""
+        """Return each component's norm in the old H, divided by its norm in a new one.
+
+        These scales bring the new components back to their old norms. They also convert a held W to
+        the new H.
+        """
         return np.sqrt(ratio(self._Ht.squares, Ht.squares))
 
     def sums(self, Ht: Factor, has_moved: bool) -> tuple[Array, Array]:
@@ -154,7 +170,7 @@ class OldRows:
         return self._batch.loss.projection(Ht, Penalty()).rows(A, Workspace())
 
     def _sums_of(self, W: Array) -> tuple[Array, Array]:
-        """Return the old rows' WᵀW and column sums, if the stand-ins' W is this one."""
+        """Return the old rows' WᵀW and column sums, estimated from this W of the stand-ins."""
         W = ratio(W, self._scale)
         gram = W.T @ (self._counts * W) * np.outer(*[self._shortfall[0]] * 2)
         return gram, (self._counts * W).sum(axis=0) * self._shortfall[1]

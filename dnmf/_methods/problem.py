@@ -1,4 +1,4 @@
-"""A surveyed matrix, and what to minimize on it."""
+"""A `Problem` is a matrix that has been surveyed, and the objective to minimize on it."""
 
 import math
 from collections.abc import Callable
@@ -22,12 +22,12 @@ Total = TypeVar("Total")
 
 @dataclass(frozen=True)
 class Part:
-    """Which matrix the passes of a problem read: all that an engine holds, or a part of it."""
+    """The matrix that a problem's passes read: the engine's own, or a sample or view of it."""
 
     engine: Any
-    sample: int | None = None  # the number of one of the engine's samples of the rows
-    views: tuple[Callable[[Panel], Panel], ...] = ()  # applied to each panel, as to pick columns
-    old_rows: Any = None  # the `OldRows` that count beside these, in an update
+    sample: int | None = None  # which of the engine's samples of rows to read, or None for all rows
+    views: tuple[Callable[[Panel], Panel], ...] = ()  # applied to each panel, e.g. to pick columns
+    old_rows: Any = None  # in an update, the `OldRows` whose terms are added to each total
 
     def seen_through(self, view: Callable[[Panel], Panel]) -> "Part":
         return replace(self, views=(*self.views, view))
@@ -41,6 +41,8 @@ class Part:
 
 @dataclass(frozen=True)
 class _Viewing:
+    """A job that applies the views to each panel, and then runs another job on the result."""
+
     views: tuple[Callable[[Panel], Panel], ...]
     job: Job[Any]
 
@@ -56,17 +58,21 @@ class _Viewing:
 
 @dataclass(frozen=True)
 class Problem:
-    """W is the factor whose rows go with the panels' rows, and Hᵀ the other one."""
+    """A matrix, its survey and the settings of a fit.
+
+    W always means the factor whose rows go with the panels' rows, and Hᵀ the other one. If the
+    problem is `transposed`, these are the user's Hᵀ and W.
+    """
 
     part: Part
     survey: Survey
     settings: Settings
     transposed: bool = False  # whether the panels hold rows of Aᵀ, so that W and H change places
-    fixed: Factor | None = None  # the components that are known, as columns
-    columns: Columns | None = None  # the sample of A's columns that it has, if it lacks others
-    norm: float | None = None  # ‖A‖, if the survey saw rows that only stand in for A's
+    fixed: Factor | None = None  # the components that the user has fixed, as columns
+    columns: Columns | None = None  # the sample of A's columns that it reads, or None for all
+    norm: float | None = None  # the true ‖A‖ in an update, whose survey sees only stand-in rows
     pull: float = 0.0  # adds ½ pull ‖W − Hᵀ‖², for a symmetric factorization
-    earlier: Any = None  # the `evidence.Earlier` rows of a model that shrinks, in an update
+    earlier: Any = None  # an `evidence.Earlier`, in an update of a model that shrinks
 
     def run(self, job: Job[Total], given: Any = None) -> Total:
         return self.part.run(job, given)
@@ -81,7 +87,7 @@ class Problem:
 
     @property
     def blocking(self) -> Blocking:
-        """Makes factors for this problem, in the blocks that the engine has chosen."""
+        """How this problem's factors are cut into blocks, at the height that the engine chose."""
         return self.part.engine.blocking._replace(rows=self.shape[1])
 
     @cached_property
@@ -99,7 +105,11 @@ class Problem:
 
     @cached_property
     def penalties(self) -> tuple[Penalty, Penalty]:
-        """On W and on H. That on W is scaled by all of A's columns, also in a sample of them."""
+        """The penalties on W and on H.
+
+        That on W grows with the number of A's columns. In a sample of columns it still counts all
+        of them, since the sample is scaled to stand for all.
+        """
         if self.pull:
             return Penalty(l2=self.pull), Penalty(l2=self.pull)
         shape = self.shape[0], self.columns.among if self.columns else self.shape[1]

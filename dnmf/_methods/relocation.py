@@ -1,6 +1,7 @@
-"""A way out of a poor minimum: give the least useful component to the largest unexplained part.
+"""Escape a poor local minimum by moving the least useful components to unexplained parts of A.
 
-Both are judged by squared error. A trial then tests the move on the fit's own loss.
+Both a component's use and a part's size are judged by the squared error. The caller then tests a
+move with a short trial run under the fit's own loss.
 """
 
 import math
@@ -34,16 +35,16 @@ from dnmf._types import Array
 class Moves(NamedTuple):
     components: Array  # those to be moved, the least useful first
     directions: Factor  # the candidates, as unit columns
-    chosen: Array  # the candidate that each of those components is to become
+    chosen: Array  # for each of those components, the column of `directions` that replaces it
 
 
 @dataclass(frozen=True)
 class _PowerStep:
     """One step of a nonnegative power method on the residual R = A − WH: U = [R V]₊, then RᵀU."""
 
-    loadings: Loadings | None  # has W, as far as the panels have kept it
-    exact: Projection  # solves the rest
-    V: Factor
+    loadings: Loadings | None  # finds the rows of W that the panels have cached
+    exact: Projection  # solves the rows that are not cached
+    V: Factor  # the candidate directions, as columns
     overlaps: Array  # H V
     is_weighted: bool
     is_exclusive: bool  # whether each row goes to its best candidate alone, so that gains add up
@@ -70,10 +71,14 @@ def candidates(r: int) -> int:
 def search(
     problem: Problem, step: Step, loadings: Loadings | None, least_gain: float
 ) -> Generator[Job[Any], Any, Moves | None]:
-    """In a few cheap passes, find moves that each promise `least_gain` of the squared error.
+    """Find moves that each promise to remove the share `least_gain` of the squared error.
 
-    A gain is estimated with the other components held still. The search ends early once even
-    twice the best gain so far would not do; but not after one pass, which only rates the seeds.
+    This generator yields the jobs of a few cheap passes, and is sent their totals. It returns the
+    moves, or None if there are none.
+
+    A gain is estimated with the other components held constant. The search ends early once even
+    twice the best gain so far would not be enough. It never ends after the first pass, which only
+    rates the seeds.
     """
     (m, n), survey, fixed, Ht = (
         problem.shape,
@@ -81,17 +86,19 @@ def search(
         problem.settings.fixed,
         step.estimate.Ht,
     )
+    # A fit with a relative error below 0.001 counts as exact.
     if step.gram_W is None or fixed == Ht.shape[1] or step.squared_error < 1e-6 * problem.squares:
         return None
     is_weighted, shrinks = problem.loss.weighted, bool(step.estimate.shrinkage)
     exact = step.estimate.projection(loss_of(2, is_weighted), Penalty())
-    if shrinks:  # noise alone offers this much, and a pull would take it back
+    # A rank-one fit of pure noise would gain this much, and the prior would take that back.
+    if shrinks:
         least_gain += (math.sqrt(m) + math.sqrt(n)) ** 2 / survey.observed
     V, density = _seeds(problem, step), survey.weight / (m * n)
     grams, kept, components = (step.gram_W, Ht.gram), np.arange(Ht.shape[1]), []
 
     def bars() -> Array:
-        """What a direction must gain, to be worth each free component that is still in place."""
+        """Return the gain that would justify moving each free component that is still in place."""
         costs = _costs(*(gram[np.ix_(kept, kept)] for gram in grams))[fixed:] * density
         return (costs + least_gain * step.squared_error) / problem.loss.split_gain
 
@@ -101,10 +108,11 @@ def search(
         product, overlaps, squares = yield _PowerStep(
             loadings, exact, V, Ht.overlaps(V).astype(Ht.dtype), is_weighted, turn > 0, shrinks
         )
-        are_twins = V.gram**2 > 0.5
+        are_twins = V.gram**2 > 0.5  # pairs of candidates less than 45° apart
         V, _ = problem.blocking.make(V.shape[1], partial(_unexplained, overlaps), product, Ht)
         V, lengths = _unit(V), np.sqrt(V.squares)
-        # Thin data is uneven, and its residual shows most where it is observed most.
+        # With gaps, a direction's gain is normalized by how much of its own columns is observed.
+        # Otherwise the columns that are observed most would always seem the best.
         seen = (
             V.sum(_counted_squares, survey.observed_columns) / survey.weight if shrinks else density
         )
@@ -120,7 +128,7 @@ def search(
             return None
     best = np.argsort(-gains)
     for gain in gains[best[: len(kept) - fixed]]:
-        # The bars are worked out anew each time: of two like components, only one can go cheaply.
+        # The bars are recomputed after each move: of two similar components, only one is spare.
         if gain <= (needed := bars()).min():
             break
         components.append(kept[fixed + needed.argmin()])
@@ -129,7 +137,10 @@ def search(
 
 
 def _seeds(problem: Problem, step: Step) -> Factor:
-    """Return random directions to search from. Half begin at the worst columns, if known."""
+    """Return random directions to search from.
+
+    If the columns that fit worst are known, half of the directions each point mainly at one.
+    """
     count = min(candidates(step.estimate.Ht.shape[1]), problem.shape[1])
     V = _unit(problem.blocking.make(count, partial(_fill, problem.settings.random_state))[0])
     if not step.worst_columns:
@@ -140,11 +151,13 @@ def _seeds(problem: Problem, step: Step) -> Factor:
 
 
 def _fill(seed: int, rows: slice, out: Array) -> None:
+    # The fourth power makes the entries uneven, so that the seeds are far from parallel.
     out[:] = uniform(seed, Stream.MOVES, rows, out.shape[1], out.dtype, 0, 1) ** 4
     out[:, 0] = 1  # along the all-ones direction, noise cancels and a missing component does not
 
 
 def _unexplained(overlaps: Array, rows: slice, out: Array, product: Array, X: Array) -> None:
+    """Fill some rows of [RᵀU]₊, from those of AᵀU (`product`) and of Hᵀ (`X`), and from WᵀU."""
     np.maximum(product - X @ overlaps, 0, out=out)
 
 
@@ -157,9 +170,10 @@ def _unit(V: Factor) -> Factor:
 
 
 def _costs(gram_W: Array, gram_H: Array) -> Array:
-    """What the squared error would rise by without each component.
+    """Return how much the squared error would rise if each component were removed.
 
-    Either the others stand in for it in one factor, or it merges with a larger one in both.
+    The cheaper of two ways counts: the other components make up for it in one factor, or it merges
+    with a larger component in both.
     """
     cosines = [unit_diagonal(gram)[0] for gram in (gram_W, gram_H)]
     sizes, ridge = gram_W.diagonal() * gram_H.diagonal(), 1e-6 * np.eye(len(gram_W))
@@ -173,7 +187,10 @@ def _costs(gram_W: Array, gram_H: Array) -> Array:
 
 
 def moved(problem: Problem, Ht: Factor, moves: Moves, count: int) -> Start:
-    """Return a start in which the first `count` moves are made."""
+    """Return a start in which the first `count` moves are made.
+
+    The caller tries all moves together, and if that fails, the best one alone.
+    """
     size = np.sqrt(Ht.squares).mean()
     step = partial(_move, moves.components[:count], moves.chosen[:count], size)
     return Start("given", Estimate(starts.lifted(Ht.map(step, moves.directions)[0], problem)))

@@ -1,4 +1,7 @@
-"""When to apply `_solvers.repair` to W or H. Its unit vectors go where the residual is largest.
+"""Find linearly dependent components in W or H, and repair them with `_solvers.repair`.
+
+A repair hands a dependent or dead component's part in WH to others. It then restarts that component
+as a unit vector, at a row or column of A with a large residual.
 
 A *block* here is one of ARkNLS: a few components that are solved together.
 """
@@ -22,7 +25,7 @@ from dnmf._types import Array
 
 
 def of_H(problem: Problem, Ht: Factor, gram: Array, last: Step | None) -> Repair | None:
-    """Return the repair that H needs, if any. `last` is the step that led to it."""
+    """Return the repair that H needs, if any. `last` is the step that produced this H."""
     blocks = _doubtful(problem, gram, problem.dtype)
     if not len(blocks):
         return None
@@ -66,7 +69,10 @@ def edited(Ht: Factor, edit: Edit) -> Factor:
 
 
 def needs_float64(problem: Problem, gram: Array) -> bool:
-    """Whether W has a block that a float32 Gram matrix cannot tell from a singular one."""
+    """Return whether W has a block that a float32 Gram matrix cannot tell from a singular one.
+
+    A block with a zero column does not count, since any precision shows that.
+    """
     blocks = _doubtful(problem, gram, problem.dtype).tolist()
     return any(gram[block, block].all() for block in blocks)
 
@@ -79,6 +85,7 @@ def worst_columns(problem: Problem, Ht: Factor, cross: Any, gram_W: Array, count
 
 
 def _worst(gram_W: Array, count: int, rows: slice, X: Array, cross: Array, squares: Array) -> Any:
+    """Return the indices and residuals of the worst columns among some rows of Hᵀ, in a list."""
     residuals = _residuals(squares, X, cross, gram_W)
     worst = _largest_first(residuals)[:count]
     return [(rows.start + worst, residuals[worst])]
@@ -100,7 +107,7 @@ def _doubtful(problem: Problem, gram: Array, dtype: np.dtype[np.floating]) -> Ar
 
 
 def _is_singular(problem: Problem, gram: Array) -> bool:
-    """Whether a block is singular even in float64. Most doubtful ones are only ill-conditioned."""
+    """Return whether a block is singular even in float64, and not merely ill-conditioned."""
     return len(_doubtful(problem, gram, np.dtype(np.float64))) > 0
 
 

@@ -1,4 +1,4 @@
-"""Where a fit begins. No start depends on how A is chunked, or on how H is cut."""
+"""Initial factors. No start depends on how A is chunked, or on how H is cut into blocks."""
 
 import math
 from dataclasses import dataclass, replace
@@ -22,11 +22,15 @@ from dnmf._types import Array
 
 optimize = on_use("scipy.optimize")
 
-NAMES = ("auto", "random", "nndsvd", "sample")  # that `init` may be
+NAMES = ("auto", "random", "nndsvd", "sample")  # the strings that `init` accepts
 
 
 def named(name: str, problem: Problem, number: int = 0) -> Start:
-    """Return the start with this number, of several. All but the first are random."""
+    """Return the start for this value of `init`.
+
+    `number` tells the starts of a fit with `n_init` apart. All but the first are random, so that
+    they differ.
+    """
     # The SVD costs more than it saves when A has fewer entries than W and H together. And
     # multiplicative updates do best from a start with no zeros.
     thin = problem.survey.cost < sum(problem.shape) * problem.settings.r
@@ -36,6 +40,7 @@ def named(name: str, problem: Problem, number: int = 0) -> Start:
 
 
 def zeros(problem: Problem, width: int) -> Start:
+    """Return an H of zeros, for a matrix of zeros or for the convex method."""
     return Start("zeros", Estimate(problem.blocking.make(width, _fill_with_zeros)[0]))
 
 
@@ -45,7 +50,7 @@ def _fill_with_zeros(rows: slice, out: Array) -> None:
 
 @dataclass(frozen=True)
 class _Uniform:
-    """Random rows of either factor, from 0 to `high`."""
+    """Makes uniform random rows from 0 to `high`: of W when called, and of Hᵀ through `fill`."""
 
     seed: int
     stream: int
@@ -70,11 +75,12 @@ def random(problem: Problem, number: int = 0) -> Start:
 
 @dataclass(frozen=True)
 class _SweptRows:
-    """The W that some sweeps reach from zero."""
+    """Makes a panel's first W by a few sweeps of the solver, starting from zero."""
 
     step: HalfStep
 
     def __call__(self, work: Work, Ht: Factor) -> Array:
+        # The calling job still needs its own product, so this one uses other memory.
         cross = Ht.product(work.A, work.workspace.part(-2))
         W = np.zeros_like(cross)
         self.step(W, cross)
@@ -82,15 +88,16 @@ class _SweptRows:
 
 
 def _nndsvd(problem: Problem) -> Start:
-    """After Boutsidis and Gallopoulos: a singular vector's positive or negative part, the larger.
+    """Return the NNDSVD start of Boutsidis and Gallopoulos.
 
-    W is then swept from zero. That is as good a start as the left vectors' positive parts, and
-    saves the pass that those would need.
+    Each component of H is the positive or the negative part of a right singular vector, whichever
+    is larger. Under the Frobenius loss, W is then swept from zero. That is as good a start as the
+    left vectors' positive parts, and saves the pass that those would need.
     """
     r = problem.settings.r
     singular, V = svd.right_singular(problem, r, problem.settings.random_state)
     scale = (np.where(V.sum(_lean) < 0, -1, 1) * np.sqrt(singular)).astype(V.dtype)
-    others = random(problem).Ht if len(singular) < r else None  # A has no more directions
+    others = random(problem).Ht if len(singular) < r else None  # used if the rank of A is below r
     Ht, gram = problem.blocking.make(r, partial(_positive_parts, scale), V, others)
     if not problem.loss.is_quadratic:
         return Start("nndsvd", Estimate(lifted(Ht, problem)))
@@ -104,6 +111,7 @@ def _lean(rows: slice, V: Array) -> Array:
 
 
 def _positive_parts(scale: Array, rows: slice, out: Array, V: Array, others: Array | None) -> Array:
+    """Fill some rows of Hᵀ with [V × scale]₊ and then `others`. Return their Gram matrix."""
     np.maximum(V * scale, 0, out=out[:, : len(scale)])
     if others is not None:
         out[:, len(scale) :] = others[:, : out.shape[1] - len(scale)]
@@ -112,6 +120,8 @@ def _positive_parts(scale: Array, rows: slice, out: Array, V: Array, others: Arr
 
 @dataclass(frozen=True)
 class _FlatRows:
+    """Makes a panel's first W, in which all components explain equal parts of each row."""
+
     H_sums: Array
 
     def __call__(self, work: Work, Ht: Factor) -> Array:
@@ -135,16 +145,19 @@ def _spread(rows: slice, X: Array, means: Array) -> None:
 
 
 def leading(start: Start, r: int) -> Start:
-    """Return the first components of a start that was made for a higher rank."""
+    """Return the first r components of a start that was made for a higher rank."""
     first = start.first if start.name == "random" else None
     return replace(start.with_H(start.Ht.times(np.eye(start.Ht.shape[1], r))), first=first)
 
 
 def lifted(Ht: Factor, problem: Problem, share: float = 1e-2, only_empty: bool = False) -> Factor:
-    """Raise H's entries to a small floor for multiplicative updates, which are slow to leave 0.
+    """Return Hᵀ raised to a small floor, since multiplicative updates are slow to leave zero.
 
-    An entry's floor is this share of its component's mean, times the mean size of its column. With
-    `only_empty`, only the columns and the components that are all zeros are raised.
+    For any other solver, Hᵀ is returned as it is.
+
+    An entry's floor is `share` of its component's mean, times the relative size of its column of H.
+    With `only_empty`, only the columns that are all zeros are raised, and with `accelerate` also
+    such components. Fixed components and A's empty columns are never raised.
     """
     if problem.settings.solver != "mu":
         return Ht
@@ -158,6 +171,7 @@ def lifted(Ht: Factor, problem: Problem, share: float = 1e-2, only_empty: bool =
 
 
 def _least_column(sizes: Array, rows: slice, X: Array) -> list[float]:
+    """Return the least positive relative size among some columns of H, in a list."""
     columns = (X / sizes).mean(axis=1)
     return [columns[columns > 0].min(initial=1)]
 
@@ -165,30 +179,37 @@ def _least_column(sizes: Array, rows: slice, X: Array) -> list[float]:
 def _lift(
     sizes: Array, floors: Array, raised: Array, unseen: float, rows: slice, X: Array, is_used: Array
 ) -> None:
-    """`unseen` is the size that a column counts as if A has entries in it and H has none."""
+    """Raise some rows of Hᵀ to their floors, in place.
+
+    A column that has entries in A but none in H is taken to have the relative size `unseen`.
+    """
     columns = (X / sizes).mean(axis=1, keepdims=True)
     own = np.where(columns > 0, columns * raised, X.dtype.type(unseen)) * is_used[:, None]
     np.maximum(X, own * floors, out=X)
 
 
 def continued(start: Start, problem: Problem) -> Start:
-    """Bring a start from an earlier stage or a checkpoint to this problem's columns and blocks."""
+    """Convert a start from an earlier stage or checkpoint to this problem's columns and blocks."""
     Ht = carried(start.Ht, start.columns, problem.columns, problem.blocking)
     if start.name == "sample" and not start.past.history:
-        # The sample lacked some columns, of the fixed components too.
+        # H is zero in the columns that the sample lacked. Multiplicative updates need those lifted,
+        # and the fixed components need their values back.
         Ht = with_known(lifted(Ht, problem, 1e-3), problem.fixed)
     return replace(start.with_H(Ht), columns=None)
 
 
 def with_known(Ht: Factor, fixed: Factor | None) -> Factor:
-    """Put the fixed components in place of the first ones."""
+    """Return Hᵀ with its first components overwritten by the fixed ones, if there are any."""
     if fixed is None:
         return Ht
     return Ht.map(partial(_put_first, slice(fixed.shape[1], None)), fixed)[0]
 
 
 def with_fixed(start: Start, problem: Problem) -> Start:
-    """Put the fixed components first, and drop those of the start that are most like them."""
+    """Return a new start with the fixed components first, in place of those most like them.
+
+    Unlike `with_known`, this is for a start that was made without regard to the fixed components.
+    """
     if (fixed := problem.fixed) is None:
         return start
     lengths = np.sqrt(np.outer(fixed.squares, start.Ht.squares))

@@ -1,4 +1,4 @@
-"""From gradients and Gram matrices to a `Diagnosis`."""
+"""Measure how far the factors are from stationary, and find dead or duplicate components."""
 
 from functools import partial
 from typing import Any, NamedTuple
@@ -20,7 +20,7 @@ class Gradients(NamedTuple):
     """What a pass sums for a diagnosis."""
 
     violations: Array  # of W, as `_violations` gives them
-    for_H: Any  # what `Loss.gradient_H` takes
+    for_H: Any  # the sum that `Loss.gradient_H` takes as its `total`
     gram: Array  # WᵀW
     column_sums: Array  # of W
 
@@ -35,13 +35,18 @@ def _violations(X: Array, gradient: Array, penalty: Penalty) -> Array:
 
 
 def gradients(projection: Projection, A: Panel, W: Array) -> Gradients:
+    """Return a panel's terms of the sums that `diagnose` needs."""
     gradient, for_H = projection.gradients(A, W)
     violations = _violations(W, gradient, projection.penalty)
     return Gradients(violations, for_H, gram_of(W), column_sums(W))
 
 
 def _of_H(rule: tuple[Loss, Penalty, int, Any, Any], rows: slice, X: Array, *inputs: Any) -> Array:
-    """Return the violations of some rows of Hᵀ. Fixed components need not be stationary."""
+    """Return the violations of some rows of Hᵀ. Fixed components need not be stationary.
+
+    `rule` has the loss, H's penalty, the number of fixed components, WᵀW with W's column sums, and
+    the function from `pull_on_H`. `inputs` are `Gradients.for_H` and that function's inputs.
+    """
     (loss, penalty, k, of_W, pull), (total, *own) = rule, inputs
     gradient = loss.gradient_H(X, total, *of_W) + pull(*own).gradient(X)
     return _violations(X[:, k:], gradient[:, k:], penalty)

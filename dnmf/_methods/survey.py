@@ -1,4 +1,4 @@
-"""The first pass: refuse bad values, and learn all that a fit needs to know of A."""
+"""The first pass over A, which refuses bad values and collects the statistics that a fit needs."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -14,27 +14,33 @@ from dnmf._kernels.elementwise import inner
 from dnmf._kernels.survey import unordered
 from dnmf._types import Array
 
-SPARE_PLACES = 8  # for the repair's unit vectors, beyond one for each component
+# A repair restarts a component at one of the heaviest rows or worst columns. Some of those may not
+# be independent of the other components, so there are this many beyond one for each.
+SPARE_PLACES = 8
 
 
 @dataclass(frozen=True)
 class Heaviest:
-    """The rows of A with the largest norms, in their own order."""
+    """The rows of A with the largest norms, in the order that they have in A."""
 
-    count: int
-    rows: Array
-    squares: Array
-    blocks: list[Any]  # NumPy or CSR
+    count: int  # how many rows are wanted
+    rows: Array  # their indices in A
+    squares: Array  # their squared norms
+    blocks: list[Any]  # their values, in NumPy or CSR blocks
 
     @staticmethod
     def choose(squares: Array, count: int) -> Array:
+        """Return the sorted indices of the `count` largest squares. Ties go to the earliest."""
         near = np.arange(len(squares))
         if len(squares) > count:
             near = np.flatnonzero(squares >= np.partition(squares, -count)[-count])
         return np.sort(near[np.argsort(-squares[near], kind="stable")[:count]])
 
     def __add__(self, below: "Heaviest") -> "Heaviest":
-        """It may hold more than `count` rows, so that they are not copied again for each panel."""
+        """Return these rows together with those of later panels.
+
+        The result may hold up to twice `count` rows, so that they are not copied for each panel.
+        """
         rows, squares = np.append(self.rows, below.rows), np.append(self.squares, below.squares)
         both = Heaviest(self.count, rows, squares, self.blocks + below.blocks)
         return both.pruned() if len(rows) > 2 * self.count else both
@@ -52,10 +58,10 @@ class Heaviest:
 
 
 class Survey(NamedTuple):
-    """Sums are weighted, where there are weights."""
+    """The statistics of A. If its entries have weights, the sums are weighted."""
 
     rows: int
-    total: float
+    total: float  # the sum of all entries
     nonzeros: int
     column_squares: Array
     heaviest: Heaviest
@@ -64,9 +70,9 @@ class Survey(NamedTuple):
     weight: float  # the sum of their weights
     uneven: int  # the number of weights other than 0 and 1
     unobserved_rows: int
-    observed_columns: Array | None  # the sum of each one's weights
-    stored_gaps: int = 0  # entries of weight 0 in a sparse panel
-    marks: Any = 0  # as `_marks` gives them, if they were asked for
+    observed_columns: Array | None  # the sum of each column's weights, if there are weights
+    stored_gaps: int = 0  # entries that a sparse panel lists but the mask hides, for a warning
+    marks: Any = 0  # the hashes behind `batch`, if they were asked for
     tiny: int = 0  # the number of positive values below `Surveying.tiny`
 
     @property
@@ -80,7 +86,7 @@ class Survey(NamedTuple):
 
     @property
     def cost(self) -> int:
-        """Of a product with A, in dense entries. It is the same however A is stored."""
+        """The cost of a product with A, in dense entries. It is the same however A is stored."""
         return product_cost(self.rows * len(self.column_squares), self.nonzeros)
 
     @property
@@ -89,7 +95,7 @@ class Survey(NamedTuple):
 
     @property
     def batch(self) -> str | None:
-        """A fingerprint that is the same for any order of the rows."""
+        """A fingerprint that ignores the order of the rows, so `update` knows a repeated batch."""
         found = unordered(self.marks) if isinstance(self.marks, np.ndarray) else self.marks
         return f"{found % 2**64:016x}" if found else None
 
@@ -99,14 +105,20 @@ class Survey(NamedTuple):
 
 
 def _hash(work: Work, mirrored: bool = False) -> int:
-    """Of the values and weights, however they are cut or stored."""
+    """Return a panel's term of the hash of A's values and weights, or of Aᵀ's if `mirrored`.
+
+    The sum of these terms does not depend on how A is cut or stored.
+    """
     A, first = work.A, work.rows.start
     of_weights = 0 if A.weights is None else A.of_weights().hash(first, mirrored)
     return A.hash(first, mirrored) + 3 * of_weights
 
 
 def _marks(work: Work, transposed: bool) -> Any:
-    """A term of `Survey.batch`. A panel of Aᵀ has only a part of each row, so it gives an array."""
+    """Return a panel's term of `Survey.marks`, from a hash of each of the user's rows.
+
+    A panel of Aᵀ has only a part of each such row, so it returns an array of partial hashes.
+    """
     A, first = work.A, work.rows.start
     marks = np.zeros(A.shape[transposed], np.uint64)
     if A.weights is not None:
@@ -117,7 +129,10 @@ def _marks(work: Work, transposed: bool) -> Any:
 
 
 class OrderedHashes:
-    """A job whose totals are the hashes that surveys of A and of Aᵀ find."""
+    """A job that computes `Survey.hash` for both A and Aᵀ.
+
+    Models saved by dnmf 0.2 know their batches by these hashes, so an update must check them too.
+    """
 
     name = "hash"
 
@@ -138,7 +153,7 @@ class Take:
 
 @dataclass(frozen=True)
 class Fingerprint:
-    """Runs another job, and also hashes A as `Surveying` does, to check a resumed fit's input."""
+    """A job that runs another and also computes `Survey.hash`, to check a resumed fit's input."""
 
     job: Job[Any]
     transposed: bool
@@ -157,7 +172,7 @@ class Surveying:
     """The job of the first pass."""
 
     heavy_rows: int  # how many of the heaviest rows to bring to the driver
-    tiny: float = 0.0  # positive values below this are counted
+    tiny: float = 0.0  # positive values below this are counted, as a sign that float32 will not do
     fingerprint: bool = False  # whether to compute `Survey.hash`
     transposed: bool = False  # whether the panels hold rows of Aᵀ
     marks: bool = False  # whether to compute `Survey.marks`

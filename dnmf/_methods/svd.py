@@ -17,19 +17,24 @@ from dnmf._types import Array
 
 @dataclass(frozen=True)
 class _Power:
+    """The job of one power iteration."""
+
     basis: Factor
     is_last: bool
     name = "svd"
 
     def __call__(self, work: Work) -> tuple[Any, Any]:
-        """Sum AᵀA times the basis, and in the last pass the Gram matrix of A times the basis."""
+        """Return the panel's term of AᵀA × basis, and in the last pass of (A × basis)'s Gram."""
         image = self.basis.product(work.A, work.workspace)
         gram = gram_of(image.astype(np.float64, copy=False)) if self.is_last else None
         return TransposedProduct(work.A, image), gram
 
 
 def _spectrum(gram: Array, floor: float) -> tuple[Array, Array]:
-    """Return the eigenvalues over this share of the largest, falling, and their vectors."""
+    """Return the eigenvalues above `floor` times the largest, in falling order, and their vectors.
+
+    The smaller ones are taken for round-off.
+    """
     values, vectors = np.linalg.eigh(gram)
     sound = values > floor * values[-1]
     return values[sound][::-1], vectors[:, sound][:, ::-1]

@@ -1,7 +1,8 @@
-"""Coordinate descent on the Frobenius loss with weights.
+"""Coordinate descent (HALS) on the Frobenius loss with weights or missing entries.
 
-Each row of W, and each column of H, then has a Gram matrix of its own. Shrinking adds a pull to
-each of these small problems, and `evidence` learns that pull anew after each pass.
+Each row of W, and each column of H, then has a Gram matrix of its own. If the fit shrinks, a prior
+adds a quadratic `Pull` to each of these small problems, and `evidence` learns that prior anew after
+each pass.
 """
 
 from dataclasses import dataclass, replace
@@ -34,15 +35,15 @@ from dnmf._types import Array
 
 @dataclass(frozen=True)
 class _HalfStep:
-    """Sweeps over the rows of either factor."""
+    """Coordinate descent on rows of either factor, each with its own Gram matrix."""
 
     penalty: Penalty
-    ridge: Array  # for each component
+    ridge: Array  # a tiny L2 penalty for each component; see `Weighted._half_step`
     sweeps: Sweeps
     fixed: int  # the number of leading components that stay as they are
 
     def __call__(self, X: Array, cross: Array, grams: Array, pull: Pull) -> float:
-        """Improve X. Return the squared error of its rows, less the squares of their entries."""
+        """Improve X in place. Return its rows' weighted squared error, minus Σ weights × A²."""
         own, cross = (np.ascontiguousarray(each, grams.dtype) for each in (X, cross))
         order = np.tile(np.arange(self.fixed, X.shape[1]), (self.sweeps.count, 1))
         if self.sweeps.shuffle is not None:
@@ -54,21 +55,25 @@ class _HalfStep:
 
 
 class Sums(NamedTuple):
+    """What the step on W sums over the panels, for the step on H."""
+
     cross: Any  # (weights ∘ A)ᵀ W
-    grams: Any  # one for each column of A
-    squares: float  # of A, with its weights
+    grams: Any  # Wᵀ diag(weights) W for each column of A, as a lower triangle
+    squares: float  # Σ weights × A²
     gram: Array  # WᵀW
     column_sums: Array  # of W
-    gradients: Any  # with diagnostics
-    scatter: Scatter | None  # of W, with shrinking
+    gradients: Any  # a `stationarity.Gradients`, if diagnostics are on
+    scatter: Scatter | None  # of W, if the fit shrinks
 
 
 @dataclass(frozen=True)
 class UpdateW(WStep):
+    """The job that updates a panel's rows of W, and sums each column's least squares problem."""
+
     loadings: Loadings
     Ht: Factor
     shrinkage: Shrinkage | None
-    exact: Projection  # for the rows of W that were not kept
+    exact: Projection  # solves the rows of W that are not cached
     half_step: _HalfStep
     momentum: Momentum
     is_precise: bool  # whether the sums for H are in float64
@@ -109,7 +114,10 @@ def _counts(work: Work) -> Array:
 def _update_H(
     half_step: _HalfStep, pull: Any, rows: slice, X: Array, cross: Array, grams: Array, *own: Any
 ) -> tuple[float, Array]:
-    """Improve some rows of Hᵀ. `pull` and `own` are from `evidence.pull_on_H`."""
+    """Improve some rows of Hᵀ. Return what `half_step` does, and their Gram matrix.
+
+    `pull` and its inputs `own` are from `evidence.pull_on_H`.
+    """
     return half_step(X, cross, grams, pull(*own)), gram_of(X)
 
 
@@ -127,11 +135,13 @@ class Weighted(Extrapolating):
         return super().begin(replace(start, estimate=Estimate(start.Ht, shrinkage)))
 
     def _half_step(self, state: Iterate, side: int, squares: Array) -> _HalfStep:
-        """Prepare the sweeps of W (side 0) or of H (side 1). `squares` are the other factor's.
+        """Return the solver for W (side 0) or H (side 1).
 
-        Where its observed entries hardly show a component, a row would take up any amount of it,
-        and the fit could overflow. A ridge at the size of round-off stops that and nothing else.
-        Sweeps cost little beside the Gram matrices, so an accelerated fit makes the most of them.
+        `squares` are the squared norms of the other factor's components. If a component is nearly
+        zero at a row's observed entries, the row could take any amount of it, and the fit could
+        overflow. A ridge at the size of round-off prevents that and changes nothing else.
+
+        Sweeps cost little beside the Gram matrices, so an accelerated fit takes `MOST_SWEEPS`.
         """
         survey, turn = self.problem.survey, 2 * state.loadings.iteration + side
         ridge = squares * (float(np.finfo(self.dtype).eps) ** 2 * survey.weight / survey.observed)
@@ -160,7 +170,7 @@ class Weighted(Extrapolating):
         objective = error / 2 + self.penalty(sums, Ht)
         if shrinkage and sums.scatter:
             shrinkage, objective = evidence.learnt(problem, shrinkage, sums.scatter, Ht, error)
-            # An update is pulled as its model was throughout. Only its end takes what it learnt.
+            # An update keeps the model's priors in every pass. Only its result gets the new ones.
             if not problem.earlier:
                 state = replace(state, ahead=replace(state.ahead, shrinkage=shrinkage))
         step = Step(Estimate(Ht, shrinkage), error, objective, diagnosis, sums.gram)
