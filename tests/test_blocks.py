@@ -2,7 +2,7 @@
 
 import gc
 import tracemalloc
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 
 import cloudpickle
 import numpy as np
@@ -24,6 +24,7 @@ from dnmf._engine.cluster import Cluster
 from dnmf._engine.factor import Blocks
 from dnmf._engine.memory import Host
 from dnmf._losses import long_rows
+from dnmf._methods.old_rows import OldRows
 
 R = 6
 A = corpus(3000)
@@ -318,6 +319,31 @@ def test_a_fit_keeps_to_a_budget_that_is_smaller_than_h(kind, options):
     finally:
         tracemalloc.stop()
     assert peak < 19e6
+
+
+def test_an_update_brings_few_of_the_stand_ins_to_the_survey(monkeypatch):
+    model, kept = dnmf.fit(A[:2000], R, max_iter=2, tol=0), []
+    with_batch = OldRows.with_batch
+
+    def spy(rows):
+        joint = with_batch(rows)
+        kept.append(np.count_nonzero(joint.survey.heaviest.rows >= 1000) * joint.shape[1])
+        return joint
+
+    monkeypatch.setattr(OldRows, "with_batch", spy)
+    with in_blocks(2048):
+        model.update(A[2000:])
+    assert 0 < max(kept) <= 2048 * R
+
+
+@pytest.mark.parametrize("is_cut", [False, True])
+@pytest.mark.usefixtures("cramped")
+def test_max_iter_limits_a_sample_that_is_too_large_for_the_driver(is_cut, monkeypatch):
+    monkeypatch.setattr("dnmf._run.samples.DRIVER_BYTES", 0)
+    with nullcontext() if is_cut else roomy():
+        result = dnmf.fit(A[:1000], R, max_iter=2, tol=0)
+    assert (result.settings["init"] == "sample") == is_cut
+    assert result.n_passes <= 12
 
 
 @pytest.mark.parametrize("name", ["kl", "kl with weights", "is", "shrunk", "entries"])

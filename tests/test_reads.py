@@ -63,6 +63,7 @@ def test_a_fit_resumes_within_its_samples_and_later_without_a_survey(tmp_path, c
     with caplog.at_level("INFO", "dnmf"):
         first = dnmf.fit(source, 6, max_iter=1, **options)
     assert "Resuming in sample 1" in caplog.text
+    assert len({line.split(":")[0] for line in caplog.messages if "Sample of" in line}) > 1
     reads.clear()
     assert dnmf.fit(source, 6, max_iter=2, **options).history[:1] == first.history
     assert max(reads.values()) == 1

@@ -88,7 +88,8 @@ def fit(
         alpha_H: The penalty on H, or "same".
         l1_ratio: The share of each penalty that is L1; the rest is L2.
         max_iter: The most passes over A, trials of moves included. The first read, the start and
-            the final W add at most 12 in a call.
+            the final W add at most 12 in a call. If H does not fit in memory, the start may take
+            `max_iter` more.
         tol: Stop when the error falls by less than this share of itself in each pass. 0 never does.
         gradient_tol: Stop when the projected gradient has fallen to this share of the first one.
         max_time: Stop after this many seconds from the call. The start, one pass and the final W

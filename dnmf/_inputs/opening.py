@@ -18,7 +18,7 @@ from dnmf._errors import GapError, warn
 from dnmf._losses.base import Loss
 from dnmf._methods import choice
 from dnmf._methods.problem import Part, Problem
-from dnmf._methods.survey import SPARE_PLACES, Survey, Surveying
+from dnmf._methods.survey import Survey, Surveying, heavy_rows
 from dnmf._settings import Settings
 from dnmf._types import Array
 
@@ -87,9 +87,7 @@ def surveying(engine: Engine, r: int, loss: Loss | None = None) -> Surveying:
 
     With a loss under which small values count as much as large ones, it looks for those too.
     """
-    count = r + SPARE_PLACES
-    if engine.is_dense and not engine.blocking.is_whole:  # so many rows would be larger than H
-        count = min(count, max(engine.blocking.height * r // engine.shape[1], 1))
+    count = heavy_rows(r, engine.blocking, engine.is_dense)
     counts_small = loss is not None and loss.beta < 1 and engine.dtype == np.float32
     return Surveying(count, 1 / _SAFE_MAGNITUDE[4] if counts_small else 0.0)
 

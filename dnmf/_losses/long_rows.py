@@ -1,8 +1,8 @@
 """The best W for dense rows that are too long for the kernel of Newton's method.
 
-That kernel copies all of a row's columns of H in float64, which for a frame of a video is twice
-the size of H. Here the same steps are taken for all rows of a panel at once, from sums over slabs
-of the columns.
+In each thread, that kernel copies all of a row's columns of H in float64, which for a frame of a
+video is twice the size of H. Here the same steps are taken for all rows of a panel at once, from
+sums over slabs of the columns.
 """
 
 from dataclasses import replace

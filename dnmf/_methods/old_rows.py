@@ -27,7 +27,7 @@ from dnmf._losses.stand_ins import ratio
 from dnmf._methods.loadings import Loadings
 from dnmf._methods.method import WStep
 from dnmf._methods.problem import Problem
-from dnmf._methods.survey import Surveying
+from dnmf._methods.survey import Surveying, heavy_rows
 from dnmf._solvers.base import Penalty
 from dnmf._types import Array
 
@@ -106,15 +106,14 @@ class OldRows:
 
     def with_batch(self) -> Problem:
         """Return the problem of the batch and the stand-ins together."""
-        batch, most = self._batch, self._batch.survey.heaviest.count
+        batch = self._batch
+        most = heavy_rows(batch.settings.r, batch.blocking, are_dense=True)
         survey = self.added_to(batch.survey, Surveying(most))
         norm = float(np.sqrt(batch.squares + np.vdot(self._gram, self._Ht.gram)))
         # The penalty on H grows with the number of rows, so it must count the old ones.
         alpha_H = batch.settings.alpha_H * (batch.shape[0] + self._count) / survey.rows
-        part, settings = (
-            replace(batch.part, old_rows=self),
-            replace(batch.settings, alpha_H=alpha_H),
-        )
+        part = replace(batch.part, old_rows=self)
+        settings = replace(batch.settings, alpha_H=alpha_H)
         return replace(batch, part=part, survey=survey, settings=settings, norm=norm)
 
     def added_to(self, of_batch: Any, job: Any) -> Any:

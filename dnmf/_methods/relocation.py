@@ -80,12 +80,8 @@ def search(
     twice the best gain so far would not be enough. It never ends after the first pass, which only
     rates the seeds.
     """
-    (m, n), survey, fixed, Ht = (
-        problem.shape,
-        problem.survey,
-        problem.settings.fixed,
-        step.estimate.Ht,
-    )
+    (m, n), survey, Ht = problem.shape, problem.survey, step.estimate.Ht
+    fixed = problem.settings.fixed
     # A fit with a relative error below 0.001 counts as exact.
     if step.gram_W is None or fixed == Ht.shape[1] or step.squared_error < 1e-6 * problem.squares:
         return None

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dnmf import _blocks
+from dnmf._engine.factor import Blocking
 from dnmf._engine.panels import Panel, SparsePanel, product_cost
 from dnmf._engine.partitions import Job, Work
 from dnmf._engine.reading import inspect
@@ -17,6 +18,15 @@ from dnmf._types import Array
 # A repair restarts a component at one of the heaviest rows or worst columns. Some of those may not
 # be independent of the other components, so there are this many beyond one for each.
 SPARE_PLACES = 8
+
+
+def heavy_rows(r: int, blocking: Blocking, are_dense: bool) -> int:
+    """Return how many of the heaviest rows a survey should bring to the driver.
+
+    If H is in blocks, r dense rows would be as large as H, so they may take only one block's room.
+    """
+    fitting = max(blocking.height * r // blocking.rows, 1)
+    return fitting if are_dense and not blocking.is_whole else r + SPARE_PLACES
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dnmf._engine.engine import Engine
-from dnmf._engine.factor import Blocking, Factor
+from dnmf._engine.factor import Factor
 from dnmf._engine.partitions import Job
 from dnmf._errors import exit_on_signal
 from dnmf._formats.places import Place
@@ -293,7 +293,7 @@ def _estimate_of(run: Run) -> Estimate:
     estimate = run.updated if run.updated and run.reason != "tol" else run.best
     if not (columns := run.problem.columns):
         return estimate
-    blocking = Blocking.at_rest((columns.among, estimate.Ht.shape[1]), estimate.Ht.dtype)
+    blocking = run.problem.blocking._replace(rows=columns.among)
     return replace(estimate, Ht=carried(estimate.Ht, columns, None, blocking))
 
 

@@ -85,12 +85,8 @@ class Fitting:
     def __init__(self, request: Request, engine: Engine, stack: ExitStack) -> None:
         self.request, self.engine, self.watch = request, engine, request.watch
         self.ridden: Any = None  # the total of the job that shared the survey's pass, if any
-        rows, names, r = (
-            engine.shape[engine.transposed],
-            request.matrix.row_names,
-            request.settings.r,
-        )
-        if names is not None and len(names) != rows:
+        rows, r = engine.shape[engine.transposed], request.settings.r
+        if (names := request.matrix.row_names) is not None and len(names) != rows:
             raise ValueError(f"There are {len(names)} row_names for {rows} rows.")
         engine.watch = self.watch.progress.within_pass
         engine.watch(engine.workers, None)
@@ -149,10 +145,10 @@ class Fitting:
         """Go through the stages of a fit, and return the best run on all of A."""
         if not problem.squares:
             logger.warning("The matrix is all zeros, and so are its factors.")
-        run = plan.fit(problem, init, self.watch, ending)
+        before, run = self.engine.passes, plan.fit(problem, init, self.watch, ending)
         saved = self.watch.checkpointer and self.watch.checkpointer.saved
         # A resumed fit that had already ended reports the same `n_passes` as it did then.
-        if saved and not run.step:
+        if saved and self.engine.passes == before and not run.step:
             self.engine.passes = saved.passes
         return run
 

@@ -50,6 +50,7 @@ def _better(run: Run, stop: Stop) -> Program:
     """Search for moves and try them. Return a trial whose gain was worth its passes, or None."""
     problem, step, before = run.problem, run.step, run.spent
     assert step is not None
+    Ht = step.estimate.Ht
     # A move must promise enough to pay for a trial, which takes at least `window` passes. The
     # search counts in squared error, of which a gain of 1% in level is 2%.
     least = 2 * stop.worth(problem.loss, run.level, stop.window * stop.trial_price)
@@ -70,7 +71,7 @@ def _better(run: Run, stop: Stop) -> Program:
 
     # Try all the proposed moves together, and if that fails, the best one alone.
     for count in dict.fromkeys((len(found.components), 1)):
-        start = relocation.moved(problem, step.estimate.Ht, found, count)
-        if (yield from (trial := Run(run.method, start, run.clock)).descend(verdict)) == "better":
+        trial = Run(run.method, relocation.moved(problem, Ht, found, count), run.clock)
+        if (yield from trial.descend(verdict)) == "better":
             return trial
     return None

@@ -5,6 +5,7 @@ ends on all of A. Each stage starts from the H of the one before. Throughout, `w
 on all of A. `stopping` explains prices and levels.
 """
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
@@ -15,7 +16,6 @@ import numpy as np
 from dnmf._engine.factor import Factor
 from dnmf._losses.estimate import Estimate
 from dnmf._methods import starts
-from dnmf._methods.columns import carried
 from dnmf._methods.final import Ending
 from dnmf._methods.method import Start
 from dnmf._methods.problem import Problem
@@ -53,15 +53,18 @@ def fit(whole: Problem, init: Init, watch: Watch, ending: Ending | None) -> Run:
         start = starts.with_fixed(starts.zeros(whole, settings.r), whole)
         return Stage(stop).run(whole, [start], watch)[0]
 
-    begun, numbers, last = saved.starts if saved else [], range(settings.n_init), None
+    # The saved starts are taken out of the checkpoint's list, so that their H is freed after use.
+    begun = [saved.starts.pop(0) for _ in range(len(saved.starts))] if saved else []
+    numbers, last = range(settings.n_init), None
     has_samples = saved.sample is not None if saved else sizing.is_automatic(init)
     planned = sizing.samples(whole, init) if has_samples else []
     for sample in planned:
         if saved and (sample.number or 0) < (saved.sample or 0):
             continue
-        # A sample only provides a start. So it has its own limit on passes in place of `max_iter`,
-        # and stops at the default `tol` if the user has asked for tol=0.
-        rule = Stop(100, stop.tol or Settings.tol, is_late=stop.is_late, trial_price=sample.share)
+        # A sample only provides a start, so it stops at the default `tol` if the user has asked for
+        # tol=0. Its passes are limited by `max_iter` only if they go over all of A.
+        most = min(100, stop.max_iter) if samples.reads_all(whole, sample) else 100
+        rule = Stop(most, stop.tol or Settings.tol, is_late=stop.is_late, trial_price=sample.share)
         if last and not _is_worthwhile(whole, rule, last):
             break
         with samples.opened(whole, sample) as problem:
@@ -69,6 +72,8 @@ def fit(whole: Problem, init: Init, watch: Watch, ending: Ending | None) -> Run:
                 begun = _starts(problem, begun, init, numbers, watch)
                 stage = Stage(rule, "Sample", sample.number or 0, settings.accelerate, race_price=1)
                 begun, last = _onward(stage.run(problem, begun, watch))
+                if saved and (sample.number or 0) == saved.sample:
+                    last.levels.insert(0, math.inf)  # what it gained before the stop is unknown
         del problem  # this frees the sample's rows
 
     if engine.sampling:  # drop the samples, so that their memory can hold A and W
@@ -80,8 +85,8 @@ def fit(whole: Problem, init: Init, watch: Watch, ending: Ending | None) -> Run:
     price = 1 if engine.placement.holds_all and engine.blocking.is_whole and not widens else READ
     if widens:
         # Under least squares the other columns follow from W at once, so the second pass may be the
-        # last, and no later gains are expected. Under KL they take many passes.
-        levels = () if whole.loss.is_quadratic else None
+        # last if the sample has converged. Under KL they take many passes.
+        levels = () if whole.loss.is_quadratic and (not last or last.has_converged) else None
         stop = replace(stop, price=price, read_price=price, sample_levels=levels, first_end=2)
     elif last:
         # The last sample's fit predicts what passes over all rows will gain, but only if it began
@@ -231,17 +236,10 @@ def _from_core(
         if small is None:
             return []
         runs = Stage(Stop(16), "Core").run(small, [starts.random(small, n) for n in numbers], watch)
-    ends = (
-        Start(
-            "core",
-            Estimate(carried(run.best.Ht, drawn, None, problem.blocking)),
-            None,
-            None,
-            run.momentum,
-        )
-        for run in runs
-    )
-    return [starts.with_fixed(end, problem) for end in ends] if runs[0].level ** 2 >= light else []
+    if runs[0].level ** 2 < light:
+        return []
+    ends = (Start("core", run.best, momentum=run.momentum, columns=drawn) for run in runs)
+    return [starts.with_fixed(starts.continued(end, problem), problem) for end in ends]
 
 
 def _onward(runs: list[Run]) -> tuple[list[Start], _Lesson]:
@@ -257,8 +255,5 @@ def _is_worthwhile(whole: Problem, rule: Stop, last: _Lesson) -> bool:
 
     It gains about a third of what the last sample gained, and takes at least `window` passes.
     """
-    expected, price = (
-        (last.levels[0] - min(last.levels)) / sizing.GROWTH,
-        rule.trial_price * rule.window,
-    )
-    return not rule.is_late() and expected > rule.worth(whole.loss, min(last.levels), price)
+    least = rule.worth(whole.loss, best := min(last.levels), rule.trial_price * rule.window)
+    return not rule.is_late() and (last.levels[0] - best) / sizing.GROWTH > least

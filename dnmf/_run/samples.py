@@ -46,7 +46,7 @@ def _opened(whole: Problem, sample: Sample, stack: ExitStack) -> Problem | None:
     settings = replace(whole.settings, gradient_tol=None, diagnostics=False)
     problem: Problem | None = replace(whole, settings=settings)
     if sample.number is None:
-        is_small = suits_the_driver(whole, sample.columns or whole.shape[1])
+        is_small = not reads_all(whole, sample)
     else:
         is_small = whole.part.engine.suits_driver(sample.number)
         problem = replace(whole, settings=settings, part=replace(whole.part, sample=sample.number))
@@ -61,12 +61,17 @@ def _opened(whole: Problem, sample: Sample, stack: ExitStack) -> Problem | None:
     return problem and surveyed(problem)
 
 
+def reads_all(whole: Problem, sample: Sample) -> bool:
+    """Return whether each pass over this sample goes over all of A."""
+    return sample.number is None and not suits_the_driver(whole, sample.columns or whole.shape[1])
+
+
 def suits_the_driver(problem: Problem, columns: int) -> bool:
     """Return whether all rows, with this many columns, are small enough to fit on the driver."""
-    size = (
-        product_cost(problem.shape[0] * columns, problem.survey.nonzeros) * problem.dtype.itemsize
+    entries = product_cost(problem.shape[0] * columns, problem.survey.nonzeros)
+    return entries * problem.dtype.itemsize <= min(
+        DRIVER_BYTES, problem.part.engine.driver.room / 4
     )
-    return size <= min(DRIVER_BYTES, problem.part.engine.driver.room / 4)
 
 
 def surveyed(problem: Problem) -> Problem | None:

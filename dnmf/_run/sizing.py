@@ -67,9 +67,16 @@ def samples(whole: Problem, init: Any) -> list[Sample]:
 
     # A matrix that is wider than tall gets a single sample with all rows, if that suits the driver.
     # Unlike a uniform draw, this cannot miss the heavy rows.
-    if not engine.sampling or (m < n and suits_the_driver(whole, sample(None, 1).columns or n)):
+    # Away from the driver, its passes go over all of A, which pays only if H is in blocks.
+    shares, is_small = _shares(whole), suits_the_driver(whole, sample(None, 1).columns or n)
+    if (m < n and is_small) or not (shares or engine.blocking.is_whole):
         return [sample(None, 1)]
-    return [sample(*each) for each in enumerate(engine.sampling.fractions)]
+    return [sample(*each) for each in enumerate(shares)]
+
+
+def _shares(whole: Problem) -> tuple[float, ...]:
+    """Return the share of the rows that each of the survey's draws has."""
+    return draws.fractions if (draws := whole.part.engine.sampling) else ()
 
 
 def with_all_columns(whole: Problem, init: Any = "auto") -> list[Sample]:
@@ -78,8 +85,7 @@ def with_all_columns(whole: Problem, init: Any = "auto") -> list[Sample]:
     A draw with far fewer rows than columns is left out, since the work on H would dominate its
     passes. The largest draw stays in any case if A is tall, or if the user asked for a sample.
     """
-    (m, n), sampling = whole.shape, whole.part.engine.sampling
-    shares = list(sampling.fractions if sampling else ())
+    (m, n), shares = whole.shape, _shares(whole)
     return [
         Sample(number, share)
         for number, share in enumerate(shares)

@@ -197,9 +197,8 @@ def _shrunk(batch: Problem, start: Estimate, old: Summary, watch: Watch) -> Run:
         means = start.Ht.times(old.sums[:, None] / old.rows)[:][:, 0]
         squares = batch.survey.observed_columns * means**2
         batch = replace(batch, survey=batch.survey._replace(column_squares=squares))
-    return Stage(plan.as_asked(batch.settings, watch)).run(batch, [Start("update", start)], watch)[
-        0
-    ]
+    stage = Stage(plan.as_asked(batch.settings, watch))
+    return stage.run(batch, [Start("update", start)], watch)[0]
 
 
 def _with_stand_ins(
@@ -214,13 +213,13 @@ def _with_stand_ins(
     settings, rows, few = batch.settings, OldRows(batch, old, summary, kept), None
     joint, stop = rows.with_batch(), plan.as_asked(settings, watch)
     if not batch.blocking.is_whole:
-        few = sizing.few_columns(joint, joint.survey.column_squares)
+        few = sizing.few_columns(batch, joint.survey.column_squares)
     if not few:
         run = _from_old(joint, old, Stage(stop, moves=settings.accelerate), watch)
         return run, rows, run.moves > 0
 
     narrow = samples.narrowed(batch, few, joint.survey.column_squares)
-    narrow = replace(narrow, survey=narrow.run(Surveying(settings.r)))
+    narrow = replace(narrow, survey=narrow.run(Surveying(batch.survey.heaviest.count)))
     Ht = carried(old, None, narrow.columns, narrow.blocking)
     some = OldRows(narrow, Ht, summary, kept)
     first = _from_old(some.with_batch(), Ht, Stage(stop, "Heavy columns", moves=True), watch)
@@ -232,7 +231,8 @@ def _with_stand_ins(
         rows.hold(some.W(Ht))
     start = starts.continued(Start("sample", Estimate(Ht), columns=narrow.columns), joint)
     # Under least squares the other columns follow from W at once, so one slow pass ends the fit.
-    stage = Stage(replace(stop, window=1, price=plan.READ) if batch.loss.is_quadratic else stop)
+    window = 1 if batch.loss.is_quadratic else stop.window
+    stage = Stage(replace(stop, window=window, price=plan.READ))
     return stage.run(joint, [replace(start, name="update")], watch)[0], rows, first.moves > 0
 
 
@@ -274,6 +274,7 @@ def _widened(model: Model, rows: Input, columns: Array | None) -> tuple[Model, A
     columns[new] = model._n + np.arange(len(new))
     idf = ones if rows.idf is None or not len(rows.idf) else rows.idf[new]
     blocking = Blocking.at_rest((model._n + len(new), model._r), Ht.dtype)
+    blocking = blocking._replace(height=min(blocking.height, Ht.blocking.height))  # blocks stay so
     Ht = blocking.of(Ht, numbers := np.append(np.arange(model._n), -ones).astype(int))
     if shrinkage := model._estimate.shrinkage:
         mean = shrinkage.H.mean * (np.arange(model._r) >= model.settings["fixed"])
