@@ -25,6 +25,7 @@ from dnmf._engine.factor import Blocks
 from dnmf._engine.memory import Host
 from dnmf._losses import long_rows
 from dnmf._methods.old_rows import OldRows
+from dnmf._storage import scratch
 
 R = 6
 A = corpus(3000)
@@ -179,12 +180,18 @@ def held_blocks():
     return len({id(x.scratch) for x in gc.get_objects() if isinstance(x, Block)})
 
 
+def held_scratches():
+    """Each keeps its file on the disk, even when its blocks are gone."""
+    return len(scratch._shared)
+
+
 def test_a_long_fit_keeps_only_a_few_versions_of_h_anywhere(client):
     """Without the garbage collector's help, since it does not know that a disk is filling up."""
     counts = []
 
     def count(_):
-        counts.append(max(held_blocks(), *client.run(held_blocks).values()))
+        for held in (held_blocks, held_scratches):
+            counts.append(max(held(), *client.run(held).values()))
 
     options = {"client": client, "init": "random", "max_iter": 7, "tol": 0, "callback": count}
     client.run(gc.collect)
@@ -197,7 +204,7 @@ def test_a_long_fit_keeps_only_a_few_versions_of_h_anywhere(client):
     finally:
         gc.enable()
         client.run(gc.enable)
-    assert 2 <= max(counts) <= 5
+    assert 2 <= max(counts) <= 6
 
 
 @pytest.mark.slow

@@ -6,7 +6,8 @@ computed again by each host, from its copies of other blocks. The *driver*, whic
 only the rest: a start that the user gave, and what a new worker lacks.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -89,15 +90,18 @@ def _add_copy(block: Block, source: Key, host: Host, parents: dict[Key, Key], ba
 
     `parents` has the keys of that host's copies of the blocks that a recipe needs.
     """
-    task = with_inputs(batch.key("keep-H"), _kept, parents, block.scratch, TaskRef(source))
+    # A worker remembers a task for as long as any later one descends from it. So the task only
+    # names the scratch, which would otherwise keep its file on the disk until the fit ends.
+    twin = partial(Scratch.shared, block.scratch.in_memory, block.scratch.name)
+    task = with_inputs(batch.key("keep-H"), _kept, parents, twin, TaskRef(source))
     # These tasks run before all others, since each frees the memory of a block in transit.
     return batch.add(task, [host.name], priority=2)
 
 
-def _kept(scratch: Scratch, source: Any, parents: Mapping[Key, Any]) -> Block:
+def _kept(scratch: Callable[[], Scratch], source: Any, parents: Mapping[Key, Any]) -> Block:
     """Store a block on this worker, and return it.
 
     `source` is a tuple that begins with the packed rows, or a parcel with a `Call` that makes them.
     """
     rows, *_ = source.opened(parents)() if isinstance(source, Parcel) else source
-    return Block(scratch).fill(rows)
+    return Block(scratch()).fill(rows)
