@@ -16,7 +16,7 @@ from sklearn.metrics import adjusted_rand_score
 from support import chunked, cluster_client, corpus, objectives, planted, stars, wait_until_clean
 
 import dnmf
-from benchmarks.answers import in_blocks
+from benchmarks.answers import in_blocks, plans
 from benchmarks.data import clusters
 from benchmarks.trust import clusters_found
 from dnmf._engine.block import Block
@@ -137,10 +137,11 @@ def test_a_component_is_moved_in_blocks_too(caplog):
 @pytest.mark.parametrize("name", ["default", "a pair", "a dead start", "n_init", "shrunk", "kl"])
 def test_on_workers_blocks_give_what_they_do_here(name, client):
     options = {"max_iter": 3, "tol": 0} | OPTIONS[name]
-    with in_blocks(128):
+    with in_blocks(128), plans() as seen:
         there = dnmf.fit(chunked(SMALL, (15, -1)), 4, client=client, **options)
+        # On a cluster these passes keep no W, so that a lost partition repeats its sums.
+        assert ("room for 0% of W" in seen[0]) == (name != "kl")
         with pytest.MonkeyPatch.context() as patch:
-            # On a cluster these passes keep no W, so that a lost partition repeats its sums.
             if name != "kl":
                 patch.setattr("dnmf._methods.loadings.Loadings.recall", lambda *_: None)
             assert_same(there, dnmf.fit(SMALL, 4, **options))

@@ -63,3 +63,5 @@ def test_a_dead_column_of_w_is_repaired_on_workers(client):
     result = dnmf.fit(chunked(A, 25), 6, init=(None, H), client=client)
     assert result.repairs > 0
     assert true_error(A, result) < 0.03
+    # The step on H in the same pass already fits the new column.
+    assert np.count_nonzero(dnmf.fit(A, 6, init=(None, H), max_iter=1, tol=0).H, axis=1).min() > 1

@@ -127,6 +127,7 @@ def test_a_video_is_fitted_on_a_few_pixels_first_and_as_well_as_its_transpose(mo
 def test_the_passes_over_all_columns_go_on_while_h_still_gains(monkeypatch):
     """A sample that is far too thin leaves much for them to do."""
     monkeypatch.setattr(sizing, "_WIDE", 3)
+    monkeypatch.setattr(sizing, "SMALL_RANK", 40)
     video = planted(40, 20_000, R, noise=0.3)
     result = dnmf.fit(video, R)
     assert result.n_iter > 2
