@@ -106,10 +106,12 @@ def test_forgetting_is_a_weight_on_the_old_rows(forget, loss):
     np.testing.assert_allclose(model.H, expected.H, atol=5e-3)
 
 
-def test_old_rows_with_gaps_count_for_as_much_as_was_observed():
+@pytest.mark.parametrize("loss", ["frobenius", "kl"])
+@pytest.mark.parametrize("first", [1, np.nan], ids=["a full batch", "one with a gap"])
+def test_old_rows_with_gaps_count_for_as_much_as_was_observed(loss, first):
     old, new = np.tile([3.0, 1], (2000, 20)), np.tile([1.0, 2], (500, 20))
     old[np.random.default_rng(0).random(old.shape) < 0.75] = np.nan
-    options = {"mask": "nan", "shrink": False}
+    new[0, 0], options = first, {"mask": "nan", "shrink": False, "loss": loss}
     expected = dnmf.fit(np.vstack([old, new]), 1, **options)
     np.testing.assert_allclose(dnmf.fit(old, 1, **options).update(new).H, expected.H, rtol=0.1)
 

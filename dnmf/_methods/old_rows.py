@@ -82,7 +82,9 @@ class OldRows:
         # Each stand-in represents a number of old rows. Where the loss allows it, the row is scaled
         # to that effect. Otherwise it gets weights.
         self._counts, power = kept * counts[:, None], None if loss.weighted else loss.weight_power
-        self._scale, self._is_weighted = self._counts ** (power or 0), power is None
+        # Old rows with gaps count for less, even if this batch has none and so needs no weights.
+        self._scale = (self._counts * np.mean(old.observed)) ** (power or 0)
+        self._is_weighted = power is None
         # The stand-ins' W does not reproduce the old rows' column norms and column sums exactly.
         # `_shortfall` has the factors that correct each of the two.
         own = (self._counts * np.array([W**2, W])).sum(axis=1)
