@@ -48,9 +48,9 @@ def test_twins_and_dead_components_are_no_news():
     assert found.appeared == found.vanished == found.new_features == []
 
 
-def test_packed_models_give_the_same_answer(small_blocks):
+def test_models_in_blocks_give_the_same_answer(cramped):
     old, new = (dnmf.fit(corpus(1500, seed=seed), 6) for seed in (0, 1))
-    assert not isinstance(old._Ht, np.ndarray)
+    assert not old._Ht.blocking.is_whole
     packed = dnmf.compare(old, new).matches
     truth = [1 - cosine(old.H[i], new.H[j]) for i, j, _ in packed]
     assert len(packed) > 3

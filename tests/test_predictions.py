@@ -101,7 +101,7 @@ def test_exclude_is_matched_by_label_and_may_be_in_any_form(model, client):
         model.recommend(0)
 
 
-def test_a_packed_h_is_not_expanded(small_blocks, cramped):
+def test_an_h_in_blocks_is_not_expanded(cramped):
     result = dnmf.fit(B := corpus(200), 6)
     found, predicted = result.recommend(3, exclude=B), result.predict([0, 199], [7000, 0])
     assert not isinstance(vars(result)["H"], np.ndarray)

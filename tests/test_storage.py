@@ -220,7 +220,7 @@ def test_a_numcodecs_that_lacks_the_checksum_will_do(monkeypatch):
 def test_files_of_one_size_and_time_are_told_apart_by_their_contents(tmp_path):
     def seen(content):
         (file := tmp_path / "a.npy").write_bytes(content)
-        os.utime(file, (0, 0))
+        os.utime(file, (1, 1))
         return witness_of([Place.of(file)])._look()
 
     assert seen(b"abcd") == seen(b"abcd") != seen(b"abce")

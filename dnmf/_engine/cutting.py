@@ -134,10 +134,10 @@ class Cutter:
         room = min(max(host.room, 0) / (8 + 4 * host.threads) for host in hosts)
         # Blocks of under 64 rows would spend all their time on calls.
         height = max(block_height(whole.factor // n, room), 64)
-        is_smaller = usual.for_factors(whole.in_blocks(height, n), 1, 1) < usual.for_factors(
-            whole, 1, 1
-        )
-        return height if is_smaller else ONE_BLOCK
+        while height > 64 and not fits(whole.in_blocks(height, n)):
+            height //= 2  # vectors that are as long as a row of A take room too
+        cut, uncut = (usual.for_factors(each, 1, 1) for each in (whole.in_blocks(height, n), whole))
+        return height if cut < uncut else ONE_BLOCK
 
     def is_able(self, host: Host) -> bool:
         """Return whether a host has the memory for H's working copies and one chunk of A."""
