@@ -311,6 +311,7 @@ def test_what_needs_all_of_h_is_refused_by_name():
     ],
     ids=str,
 )
+@pytest.mark.timeout(900)  # under so small a budget, each frame goes through all blocks by itself
 def test_a_fit_keeps_to_a_budget_that_is_smaller_than_h(kind, options):
     r, n = 32, 150_000  # H takes 19.2 MB
     wide = corpus(1500, n) if kind == "corpus" else planted(r + 4, n, r, noise=0.5) + 0.1

@@ -192,10 +192,8 @@ def load(
     Every pass scans the bands in the same order, so evicting one for another would gain nothing.
     `check` is called before each read, and may raise to end the load.
     """
-    bands, kept = (
-        partition.bands[0].cut(partition.cuts) if partition.cuts else [*partition.bands],
-        [],
-    )
+    bands = partition.bands[0].cut(partition.cuts) if partition.cuts else [*partition.bands]
+    kept = []
     # `shrinkage` is the last band's actual size over its estimate, which predicts the next one's.
     room, shrinkage = allowance.kept_bytes, 1.0
     with _turn(allowance):

@@ -299,11 +299,9 @@ class Remote(Scheduler):
 
         Raise `LostError` if one of the workers is lost first.
         """
-        client, options, futures = (
-            self.client,
-            {"direct": self._direct, "timeout": 1},
-            dict[Key, Future](),
-        )
+        client = self.client
+        options = {"direct": self._direct, "timeout": 1}
+        futures = dict[Key, Future]()
         sendings = {
             home: begun(client, client.scatter, values, [home.name], **options)
             for home, values in parcels.items()

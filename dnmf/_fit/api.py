@@ -195,10 +195,8 @@ def _solve(request: Request) -> Model:
         None, solve
     ) as fitting:
         check_mask(request.settings, fitting.problem.survey, request.matrix.array)
-        final, ending = (
-            finals[0]._replace(totals=fitting.ridden),
-            fitting.ending(request.settings, False),
-        )
+        final = finals[0]._replace(totals=fitting.ridden)
+        ending = fitting.ending(request.settings, False)
         return fitting.saved(fitting.finish(fitting.problem, ending, final.estimate, None, final))
 
 

@@ -89,10 +89,8 @@ def consensus(
     settings = replace(settings.given(kind), n_init=plan.runs_at_once(settings.r, runs))
     settings.check_shape(matrix.array.shape)
     implied = weights.shape[1] if kind == "columns" else None
-    dtype, scale = (
-        working_dtype(dtype, matrix.array.dtype),
-        arguments.column_scale(weights, settings),
-    )
+    dtype = working_dtype(dtype, matrix.array.dtype)
+    scale = arguments.column_scale(weights, settings)
     data = Data(matrix.array, dtype, where, weights, implied=implied)
     with Progress.shown(progress, settings.max_iter) as shown:
         request = Request(matrix, data, settings, Watch(progress=shown), place, scale)

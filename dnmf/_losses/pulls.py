@@ -53,10 +53,8 @@ class Pull:
     def terms(self, X: Array, dtype: np.dtype[Any]) -> Terms:
         """Return what the pull adds to the least squares problems of the rows X."""
         lower, count = _lower(X.shape[1]), len(self.springs)
-        strengths, triangles = (
-            np.empty((len(X), count), dtype),
-            np.empty((count, len(lower[0])), dtype),
-        )
+        strengths = np.empty((len(X), count), dtype)
+        triangles = np.empty((count, len(lower[0])), dtype)
         shared, own = np.zeros((count, X.shape[1]), dtype), []
         for s, (strength, stiffness, centre) in enumerate(self.springs):
             strengths[:, s], triangles[s] = strength, stiffness[lower]

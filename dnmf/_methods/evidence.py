@@ -66,11 +66,9 @@ def _pull(shrinkage: Shrinkage, fixed: int, counts: Array, *earlier: Array) -> P
     """
     if not earlier:
         return shrinkage.on_H(counts, fixed)
-    (to_mean, doubt), W, (old_counts, old) = (
-        shrinkage.on_H(counts, fixed).springs,
-        shrinkage.W,
-        earlier,
-    )
+    to_mean, doubt = shrinkage.on_H(counts, fixed).springs
+    W = shrinkage.W
+    old_counts, old = earlier
     old_rows = Spring(old_counts, np.outer(W.mean, W.mean) + W.covariance, old)
     return Pull((to_mean._replace(centre=old), doubt, old_rows))
 
@@ -171,10 +169,8 @@ class Earlier:
         survey, weight = batch.survey, self.counts.sum()
         if not survey.observed:
             return old
-        counts, squares_W = (
-            self.counts + survey.observed_columns,
-            _squares(of_W.counted, old.W.mean),
-        )
+        counts = self.counts + survey.observed_columns
+        squares_W = _squares(of_W.counted, old.W.mean)
         of_H = Ht.sum(partial(_scatter, old.H.mean), counts)
         other = _squares(of_H.counted, old.H.mean) / counts.sum() + old.H.doubt
         new, _ = _refitted(old.W, of_W, other, old.noise, 0)

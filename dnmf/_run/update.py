@@ -133,9 +133,8 @@ def _learn(model: Model, kept: float, repeats_count: bool, fitting: Fitting) -> 
         if is_known and has_values:
             warn("The model has learnt from this batch already, so H stays as it is.")
         new = fitting.finish(problem, ending, start, None)
-        if is_retry := not hashes.isdisjoint(
-            old["batches"][-1:]
-        ):  # then the old history still applies
+        # After a retry, the old history still applies.
+        if is_retry := not hashes.isdisjoint(old["batches"][-1:]):
             new = changed(
                 new, history=model.history, stop_reason=model.stop_reason, n_passes=model.n_passes
             )

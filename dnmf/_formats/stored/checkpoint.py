@@ -145,10 +145,8 @@ def upgraded(
     identity, history = absent | state["identity"], state["history"]
     if identity["solver"] == "auto":  # stored so where entries have weights
         identity["solver"] = "hals"
-    beta, plain = (
-        identity["loss"],
-        not (identity["mask"] or identity["alpha_W"] or identity["alpha_H"]),
-    )
+    beta = identity["loss"]
+    plain = not (identity["mask"] or identity["alpha_W"] or identity["alpha_H"])
     if (
         plain
         and identity["weights"] in ("rows", "columns")
