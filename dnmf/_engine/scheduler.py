@@ -243,7 +243,8 @@ class Threads(Scheduler):
 
         pass_.watch(None)
         in_parallel(work, range(min(layout.plan.threads, len(allowances))))
-        pass_.tally.add(0, height, sums.combine([totals[i] for i in sorted(totals)]))
+        for i, total in totals.items():
+            pass_.tally.add(layout.plan.edges[i], layout.plan.edges[i + 1], total)
         pass_.tally.settle()
 
     def drop_caches(self) -> None:
