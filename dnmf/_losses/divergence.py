@@ -234,7 +234,7 @@ class Newton(Projection):
                 stepper.improve(A, W, 8, W[:0])
         # The search ends once a step gains less than this share of the row's loss.
         tolerance = 1e-7 if Ht.dtype == np.float32 else 1e-13
-        W, A, fitted = W.astype(float), A.expanded(np.dtype(float)), np.empty(A.values.shape)
+        W, A = W.astype(float), A.expanded(np.dtype(float))
         if long_rows.are_long(A, Ht):
             return W, long_rows.solve_rows(A, Ht, loss.beta, self.penalty, tolerance, steps, W)
         if isinstance(A, SparsePanel):
@@ -243,6 +243,7 @@ class Newton(Projection):
             indptr = np.arange(len(W) + 1) * A.shape[1]
             places = frozen(indptr, np.int64), frozen(np.arange(A.shape[1]), np.int32)
         weights = A.weights if A.weights is not None and not loss.is_plain_kl else A.values[:0]
+        fitted = np.empty(A.values.shape)
         newton.solve_rows(
             (*places, A.values.reshape(-1), weights.reshape(-1)),
             frozen(Ht[:], None),

@@ -52,27 +52,31 @@ def solve_rows(
     sizes = np.where(a > 0, a, np.inf).min(axis=1) if beta < 1 else a.max(axis=1)
     floor = 1e-14 * np.where(is_used, sizes, 1)[:, None]
 
-    def slopes(fitted: Array) -> tuple[Array, Array]:
-        """Return the first two derivatives of each entry's divergence."""
-        y = np.maximum(fitted, floor)
-        scale = weights * y ** (beta - 2)
-        # Where the divergence is not convex, a tenth of its curvature at an exact fit is used.
-        return scale * (y - a), scale * np.maximum(beta - 1 - (beta - 2) * a / y, 0.1 * (beta != 1))
+    def slope(fitted: Array) -> Array:
+        """Return the first derivative of each entry's divergence."""
+        fitted = np.maximum(fitted, floor)
+        return fitted ** (beta - 2) * weights * (fitted - a)
+
+    def curvature(fitted: Array) -> Array:
+        """Return the second derivative, or a tenth of that at an exact fit if this is larger."""
+        fitted = np.maximum(fitted, floor)
+        relative = np.maximum(beta - 1 - (beta - 2) * a / fitted, 0.1 * (beta != 1))
+        return fitted ** (beta - 2) * weights * relative
 
     W *= is_used[:, None]
     fitted = Ht.fitted(A, W)
     for _ in range(steps):
-        slope, curve = slopes(fitted)
-        gradient = Ht.product(replace(A, values=slope)) + penalty.gradient(W)
-        grams, best = row_grams(curve, Ht), np.empty_like(W)
+        gradient = Ht.product(replace(A, values=slope(fitted))) + penalty.gradient(W)
+        grams, best = row_grams(curvature(fitted), Ht), np.empty_like(W)
+        size = np.einsum("ik,ikl,il->i", W, grams, W)  # of the row's loss, to judge a gain by
         grams[:, k, k] = grams[:, k, k] * (1 + 1e-11) + penalty.l2 + 1e-100  # positive definite
         target = np.einsum("ikl,il->ik", grams, W) - gradient
         weighted.solve_own_grams(best, target, triangles(grams))
         direction = (best - W) * is_used[:, None]
         gain, change = -(gradient * direction).sum(axis=1), Ht.fitted(A, direction)
-        is_done, t = gain <= tolerance * (curve * fitted**2).sum(axis=1), np.ones((len(W), 1))
+        is_done, t = gain <= tolerance * size, np.ones((len(W), 1))
         for _ in range(60):  # shorten a step until the slope at its end is not far uphill
-            end = (slopes(fitted + t * change)[0] * change).sum(axis=1)
+            end = (slope(fitted + t * change) * change).sum(axis=1)
             end += (direction * penalty.gradient(W + t * direction)).sum(axis=1)
             if not (is_steep := ~is_done & (end > 0.3 * gain)).any():
                 break

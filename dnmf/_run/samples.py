@@ -106,7 +106,8 @@ def _on_the_driver(problem: Problem, count: int | None, stack: ExitStack) -> Pro
     """Return the problem with its rows copied into this process, or None if it has no rows.
 
     With a `count`, about that many rows are drawn by their squared norms and rescaled. The copy
-    gets an engine of its own, which stays open as long as `stack`.
+    gets an engine of its own, which keeps to this process's memory limit and stays open as long as
+    `stack`.
     """
     if not (panels := problem.run(Take())):
         return None
@@ -117,5 +118,6 @@ def _on_the_driver(problem: Problem, count: int | None, stack: ExitStack) -> Pro
     if count:
         rows, scale = drawn(inspect(A, 0)[0], count, settings.random_state, Stream.CORE_ROWS)
         block = diags_array(scale.astype(problem.dtype)) @ A[rows].block()
-    data = Data(block, problem.dtype, Resources(), weights, height=problem.blocking.cut_at)
+    here = Resources(memory_limit=problem.part.engine.driver.limit)
+    data = Data(block, problem.dtype, here, weights, height=problem.blocking.cut_at)
     return replace(problem, part=Part(stack.enter_context(open_engine(data, settings))))
