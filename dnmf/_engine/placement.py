@@ -124,7 +124,10 @@ class Placement:
     @property
     def sample_room(self) -> float:
         """The bytes that every partition has for its rows of the samples."""
-        return min(self.spare(host, reading=False) / count for host, count in self.counts.items())
+        return min(
+            max(self.spare(host, reading=False), host.margin) / count
+            for host, count in self.counts.items()
+        )
 
     def largest_sample(self) -> float:
         """Return the fraction of A's rows that fills 60% of `sample_room`. The rest is for W."""
