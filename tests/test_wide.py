@@ -116,6 +116,14 @@ def test_columns_are_heavy_if_they_hold_far_more_than_their_share(monkeypatch):
     assert stages(wide, monkeypatch, max_iter=2, tol=0)[1][0][1] < 1000
 
 
+def test_the_pixels_that_a_sample_lacked_are_solved_in_the_first_pass(few_columns):
+    rng = np.random.default_rng(0)
+    video = rng.dirichlet(np.full(R, 0.9), 40) @ rng.random((R, 20_000)) ** 4
+    video += 0.05 * rng.random(video.shape)
+    first = dnmf.fit(video, R).history[0].relative_error
+    assert first < 1.01 * dnmf.fit(video.T, R).relative_error
+
+
 def test_a_video_is_fitted_on_a_few_pixels_first_and_as_well_as_its_transpose(monkeypatch):
     video = planted(40, 20_000, R, noise=0.3, dtype="f4")
     result, shapes = stages(video, monkeypatch)

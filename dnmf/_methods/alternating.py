@@ -133,6 +133,24 @@ class UpdateW(WStep, SharesProducts):
 
 
 @dataclass(frozen=True)
+class _Widening:
+    """A half-step that first solves the rows of Hᵀ that are still all zeros.
+
+    Those are the columns that a sample lacked. Where components overlap, as in a video, a few
+    sweeps from zero would leave them far from their optimum.
+    """
+
+    half_step: HalfStep
+    exact: Exact
+    penalty: Penalty
+
+    def __call__(self, X: Array, cross: Array) -> None:
+        if len(blank := np.flatnonzero(~X.any(axis=1))):
+            X[blank] = self.exact(self.penalty.fold_cross(cross[blank]))
+        self.half_step(X, cross)
+
+
+@dataclass(frozen=True)
 class _UpdateH:
     """The half-step on some rows X of Hᵀ, in place.
 
@@ -166,10 +184,14 @@ class Alternating(Extrapolating):
         super().__init__(problem)
         self._solver, self._sweeps = SOLVERS[self.settings.solver], sweeps_per_product(problem)
         self.extrapolates, self._is_penalized = self._solver.extrapolates, any(problem.penalties)
+        self._widens = False  # whether the first step on H is a `_Widening`
         # A repair keeps WH but changes the factors, and so would change a penalty.
         self._repairs = self._solver.repairs and not self._is_penalized
 
     def begin(self, start: Start) -> Iterate:
+        # In a matrix as sparse as a corpus, components hardly overlap, and sweeps do as well.
+        is_full = self.problem.survey.nonzeros > math.prod(self.problem.shape) / 10
+        self._widens = start.name == "sample" and self.settings.accelerate and is_full
         return self._with_sound_H(super().begin(start), None)
 
     def W_step(self, state: Iterate) -> UpdateW:
@@ -202,7 +224,10 @@ class Alternating(Extrapolating):
             last, Ht = (repairs.edited(each, repair.moving) for each in (state.Ht, Ht))
             state, loadings = replace(state, Ht=last), loadings.edited(repair.fixed)
             gram_W, (repaired, replacements) = repair.gram, repairs.new_cross(problem, repair)
-        half_step = self._half_step(state, np.ascontiguousarray(gram_W[k:, k:]), side=1)
+        half_step = self._half_step(state, free := np.ascontiguousarray(gram_W[k:, k:]), side=1)
+        if self._widens and state.loadings.iteration == 1:
+            exact = Exact(self.penalty_H.fold_gram(free), self.dtype, rough=True)
+            half_step = _Widening(half_step, exact, self.penalty_H)
         update = _UpdateH(half_step, gram_W, k, precision.grams, repaired)
         Ht, (product, gram_H) = Ht.map(update, sums.cross, replacements)
         if self._repairs and not precision.grams and repairs.needs_float64(problem, sums.gram):
