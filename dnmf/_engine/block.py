@@ -149,6 +149,7 @@ def touching(
 
 def _runs(A: SparsePanel, entries: int) -> Iterator[tuple[int, SparsePanel]]:
     """Cut a panel into runs of rows with about so many entries. Yield (first row, run) for each."""
-    cuts = A.indptr.searchsorted(range(0, len(A.values), max(entries, 1)))
+    fewest = 2**10  # a shorter run would spend all its time on calls
+    cuts = A.indptr.searchsorted(range(0, len(A.values), max(entries, fewest)))
     for start, stop in pairwise(np.unique([0, *cuts, A.shape[0]]).tolist()):
         yield start, A[start:stop]
