@@ -38,7 +38,7 @@ class ReadHere:
 
     def __reduce__(self) -> tuple[Any, ...]:
         try:
-            return ReadHere, (_itself, failures.patiently(self.get, "a chunk to send"))
+            return ReadHere, (itself, failures.patiently(self.get, "a chunk to send"))
         except Exception as error:  # Dask would call it a fault of pickling
             return ReadHere, (_raise, error)
 
@@ -46,7 +46,7 @@ class ReadHere:
         return id(self)  # or Dask would read it for a hash
 
 
-def _itself(block: Any) -> Any:
+def itself(block: Any) -> Any:
     return block
 
 

@@ -126,10 +126,6 @@ class Loading(Remote):
         probes = every[number].probes(self.probes) if self.probes else []
         return self._inputs([*every.inputs(number), *probes])
 
-    def _is_whole(self, key: Key) -> bool:
-        """Return whether the loaded partition with this key is known to keep all of its rows."""
-        return self._loaded[key].whole_bytes is not None
-
     def _note(self, key: Key, report: Report) -> None:
         """Record a loaded partition's size, if a pass found all of its rows in memory."""
         if not report.streamed_bytes and key in self._loaded:

@@ -25,6 +25,7 @@ from dask.task_spec import DataNode, List, Task, TaskRef
 from dask.utils import key_split
 from distributed import Client, Future, KilledWorker, LocalCluster
 
+from dnmf._blocks import itself
 from dnmf._dask import Graph, Key, culled, needs
 from dnmf._engine.batch import Batch
 from dnmf._engine.memory import FAR_SMALLER, Host, typical
@@ -195,7 +196,7 @@ class Remote(Scheduler):
         ours = [key for key in keys if key in self.held]
         found = {key: Future(self._input(key).key, self.client) for key in keys}
         if sum(self.held[key] for key in ours) <= most_bytes:
-            found.update(zip(ours, self.compute({}, _identity, ours), strict=True))
+            found.update(zip(ours, self.compute({}, itself, ours), strict=True))
         return found
 
     def close(self) -> None:
@@ -433,10 +434,6 @@ def _release_sent(sending: concurrent.futures.Future[Any]) -> None:
     """Release the futures of a scatter that has completed after the driver gave up on it."""
     if not (sending.cancelled() or sending.exception()):
         release_all(sending.result())
-
-
-def _identity(value: Any) -> Any:
-    return value
 
 
 def release_all(futures: dict[Any, Future]) -> None:

@@ -74,7 +74,8 @@ class Running(Replicating):
         loaded, earlier = self._lockers("partition"), self._lockers("output") if is_cached else {}
         given = self._sent("given", pass_.given, numbers, homes, batch) if pass_.given else {}
         for i, job in jobs.items():
-            inputs = {} if self._is_whole(loaded[i]) else self._inputs_of(layout.partitions, i)
+            keeps_all = self._loaded[loaded[i]].whole_bytes is not None  # so it reads nothing
+            inputs = {} if keeps_all else self._inputs_of(layout.partitions, i)
             inputs |= self._inputs_of(pass_.given, i) if pass_.given else {}
             # An output with deferred terms is as large as its rows of A, so it is not moved.
             has_moved = self._ran_on.get(i) != homes[i].name and layout.plan.footprint.lookup

@@ -259,5 +259,3 @@ class Threads(Scheduler):
 
 class _AbandonedError(Exception):
     """Ends a thread's work on a pass because another thread has failed."""
-
-    pass

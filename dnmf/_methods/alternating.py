@@ -132,22 +132,15 @@ class UpdateW(WStep, SharesProducts):
         )
 
 
-@dataclass(frozen=True)
-class _Widening:
-    """A half-step that first solves the rows of Hᵀ that are still all zeros.
+def _widening(half_step: HalfStep, exact: Exact, penalty: Penalty, X: Array, cross: Array) -> None:
+    """Take a half-step, but first solve the rows of Hᵀ that are still all zeros.
 
     Those are the columns that a sample lacked. Where components overlap, as in a video, a few
     sweeps from zero would leave them far from their optimum.
     """
-
-    half_step: HalfStep
-    exact: Exact
-    penalty: Penalty
-
-    def __call__(self, X: Array, cross: Array) -> None:
-        if len(blank := np.flatnonzero(~X.any(axis=1))):
-            X[blank] = self.exact(self.penalty.fold_cross(cross[blank]))
-        self.half_step(X, cross)
+    if len(blank := np.flatnonzero(~X.any(axis=1))):
+        X[blank] = exact(penalty.fold_cross(cross[blank]))
+    half_step(X, cross)
 
 
 @dataclass(frozen=True)
@@ -184,7 +177,7 @@ class Alternating(Extrapolating):
         super().__init__(problem)
         self._solver, self._sweeps = SOLVERS[self.settings.solver], sweeps_per_product(problem)
         self.extrapolates, self._is_penalized = self._solver.extrapolates, any(problem.penalties)
-        self._widens = False  # whether the first step on H is a `_Widening`
+        self._widens = False  # whether the first step on H is a `_widening`
         # A repair keeps WH but changes the factors, and so would change a penalty.
         self._repairs = self._solver.repairs and not self._is_penalized
 
@@ -227,7 +220,7 @@ class Alternating(Extrapolating):
         half_step = self._half_step(state, free := np.ascontiguousarray(gram_W[k:, k:]), side=1)
         if self._widens and state.loadings.iteration == 1:
             exact = Exact(self.penalty_H.fold_gram(free), self.dtype, rough=True)
-            half_step = _Widening(half_step, exact, self.penalty_H)
+            half_step = partial(_widening, half_step, exact, self.penalty_H)
         update = _UpdateH(half_step, gram_W, k, precision.grams, repaired)
         Ht, (product, gram_H) = Ht.map(update, sums.cross, replacements)
         if self._repairs and not precision.grams and repairs.needs_float64(problem, sums.gram):

@@ -27,7 +27,7 @@ logger = logging.getLogger("dnmf")
 
 
 class _UnreachableError(Exception):
-    pass
+    """Ends a pass in which a worker has found that it cannot write to the output."""
 
 
 @dataclass(frozen=True)
