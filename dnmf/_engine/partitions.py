@@ -194,19 +194,19 @@ def load(
     """
     bands = partition.bands[0].cut(partition.cuts) if partition.cuts else [*partition.bands]
     kept = []
-    # `shrinkage` is the last band's actual size over its estimate, which predicts the next one's.
-    room, shrinkage = allowance.kept_bytes, 1.0
+    # `size_ratio` is the last band's actual size over its estimate, which predicts the next one's.
+    room, size_ratio = allowance.kept_bytes, 1.0
     with _turn(allowance):
         for number, band in enumerate(bands):
             # Data that came from the driver takes its space anyway, and cannot be read again.
             resident = not band.reads or 2 * band.carried >= band.nbytes
             if number < len(partition.kept):
                 panel, trace = partition.kept[number]
-            elif resident or shrinkage * band.nbytes <= room:
+            elif resident or size_ratio * band.nbytes <= room:
                 check()
                 panel, trace = band.read(inputs)
                 panel = panel.compact() if allowance.compact else panel
-                shrinkage = panel.nbytes / max(band.nbytes, 1)
+                size_ratio = panel.nbytes / max(band.nbytes, 1)
             else:
                 break
             room -= panel.nbytes
