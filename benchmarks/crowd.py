@@ -46,6 +46,7 @@ class _Child:
     workers: list[Any] = field(default_factory=list)
     reads: Counter[str] = field(default_factory=Counter)  # rows, by the worker that read them
     churn: Any = None
+    replacing: asyncio.Lock = field(default_factory=asyncio.Lock)
     replaced: int = 0
 
     async def join(self, count: int, threads: int, memory: float) -> None:
@@ -70,12 +71,15 @@ class _Child:
             dice, started, self.replaced = random.Random(0), time.monotonic(), 0
             while True:
                 await asyncio.sleep(started + (self.replaced + 1) * seconds - time.monotonic())
-                await asyncio.shield(self.replace(dice.randrange(len(self.workers))))
+                async with self.replacing:
+                    await self.replace(dice.randrange(len(self.workers)))
 
         self.churn = asyncio.create_task(churn())
 
     async def stop_churn(self) -> int:
-        self.churn.cancel()
+        # A replacement that is under way ends first, or its worker would join at some later time.
+        async with self.replacing:
+            self.churn.cancel()
         return self.replaced
 
     async def take_counts(self) -> tuple[dict[str, int], int]:
