@@ -82,11 +82,12 @@ def fit(whole: Problem, init: Init, watch: Watch, ending: Ending | None) -> Run:
     is_sampled = begun[0].name == "sample"
     # If the samples had only a few of the columns, the last stage has to fill in the rest of H.
     widens = is_sampled and bool(sizing.few_columns(whole, whole.survey.column_squares))
-    price = 1 if engine.placement.holds_all and engine.blocking.is_whole and not widens else READ
+    # Under least squares the other columns follow from W at once, so the second pass may be the
+    # last if the sample has converged. Under KL they take many passes, like any other columns.
+    at_once = widens and whole.loss.is_quadratic
+    price = 1 if engine.placement.holds_all and engine.blocking.is_whole and not at_once else READ
     if widens:
-        # Under least squares the other columns follow from W at once, so the second pass may be the
-        # last if the sample has converged. Under KL they take many passes.
-        levels = () if whole.loss.is_quadratic and (not last or last.has_converged) else None
+        levels = () if at_once and (not last or last.has_converged) else None
         stop = replace(stop, price=price, read_price=price, sample_levels=levels, first_end=2)
     elif last:
         # The last sample's fit predicts what passes over all rows will gain, but only if it began
