@@ -17,7 +17,7 @@ from dnmf._engine.factor import Blocking, Whole
 from dnmf._engine.panels import as_panel
 from dnmf._methods import columns
 from dnmf._methods.columns import Columns
-from dnmf._run import sizing
+from dnmf._run import plan, sizing
 from dnmf._run.stages import Stage
 
 R = 6
@@ -213,3 +213,16 @@ def test_a_long_pass_leaves_no_sums_to_the_garbage_collector(client, monkeypatch
         assert totals[0]() is None
     finally:
         gc.enable()
+
+
+def test_a_sample_of_the_columns_may_start_from_its_core(monkeypatch):
+    monkeypatch.setattr(sizing, "_WIDE", 150)
+    A, carry, starts = corpus(9000, 30_000), plan.starts.with_fixed, []
+    A = (A @ scipy.sparse.diags_array(A.sum(axis=0) ** 0.5)).tocsr()
+    noted = lambda start, problem: starts.append((start, problem)) or carry(start, problem)  # noqa: E731
+    monkeypatch.setattr(plan.starts, "with_fixed", noted)
+    dnmf.fit(A, R)
+    ((start, sample),) = starts
+    assert (start.name, sample.columns.among) == ("core", A.shape[1])
+    squares = sample.survey.column_squares
+    assert squares[start.Ht[:].any(axis=1)].sum() > 2 / 3 * squares.sum()

@@ -239,8 +239,10 @@ def _from_core(
         runs = Stage(Stop(16), "Core").run(small, [starts.random(small, n) for n in numbers], watch)
     if runs[0].level ** 2 < light:
         return []
+    # The problem may have only a sample of A's columns. The core's were drawn among those, which
+    # `simple` takes for all.
     ends = (Start("core", run.best, momentum=run.momentum, columns=drawn) for run in runs)
-    return [starts.with_fixed(starts.continued(end, problem), problem) for end in ends]
+    return [starts.with_fixed(starts.continued(end, simple), problem) for end in ends]
 
 
 def _onward(runs: list[Run]) -> tuple[list[Start], _Lesson]:
