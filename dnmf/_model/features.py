@@ -53,6 +53,7 @@ def top_columns(blocks: Blocks, sizes: Array, count: int, by: str = "weight") ->
 
 
 def _largest(scores: Array, count: int) -> Array:
-    least = np.partition(scores, -count)[-count] if len(scores) > count else 0
-    near = np.flatnonzero((scores >= least) & (scores > 0))
+    near = np.flatnonzero(scores > 0)  # `partition` is very slow among many equal values
+    if len(near) > count:
+        near = near[scores[near] >= np.partition(scores[near], -count)[-count]]
     return near[np.argsort(-scores[near], kind="stable")[:count]]
