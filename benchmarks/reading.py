@@ -1,4 +1,4 @@
-"""From other people's files to a stored matrix. `tenfold` writes about 20 GB."""
+"""From other people's files to a stored matrix."""
 
 import json
 import multiprocessing
@@ -95,16 +95,6 @@ def corpus(folder: Path) -> None:
     table(HEADER, [converted(path, "--workers", 2), converted(path), vectorized(path)])
 
 
-def tenfold(folder: Path) -> None:
-    once, ten_times = json_lines(folder), folder / "corpus-10.jsonl"
-    if not ten_times.exists():
-        with open(ten_times, "wb") as target:
-            for _ in range(10):
-                with open(once, "rb") as source:
-                    shutil.copyfileobj(source, target)
-    table(HEADER, (converted(path, "--workers", 2) for path in (once, ten_times)))
-
-
 def _write_matrix_market(path: Path) -> None:
     blocks, rows = 160, 10_000
     body = path.with_suffix(".block")
@@ -157,4 +147,4 @@ def formats(folder: Path) -> None:
 
 
 if __name__ == "__main__":
-    main(corpus, tenfold, formats)
+    main(corpus, formats)

@@ -78,12 +78,17 @@ def sparse(path: Path, rows: int) -> None:
     write_csr(path, (rows, 30_000), blocks)
 
 
-def _linux_documents() -> Iterator[str]:
+def linux_files() -> Iterator[tuple[str, bytes]]:
     with tarfile.open(LINUX) as archive:
         for member in archive:
             if member.isfile() and member.name.endswith((".c", ".rst")):
-                lines = archive.extractfile(member).read().decode("latin-1").splitlines()
-                yield from (" ".join(lines[i : i + 20]) for i in range(0, len(lines), 20))
+                yield member.name, archive.extractfile(member).read()
+
+
+def linux_documents(length: int = 20, between: str = " ") -> Iterator[str]:
+    for _, content in linux_files():
+        lines = content.decode("latin-1").splitlines()
+        yield from (between.join(lines[i : i + length]) for i in range(0, len(lines), length))
 
 
 @_kept
@@ -92,7 +97,7 @@ def linux(path: Path) -> None:
     from sklearn.feature_extraction.text import CountVectorizer, TfidfTransformer
 
     words = CountVectorizer(token_pattern="[a-z]{3,}", dtype=np.float32)
-    counts = scipy.sparse.csr_array(words.fit_transform(_linux_documents()))
+    counts = scipy.sparse.csr_array(words.fit_transform(linux_documents()))
     commonest = np.argsort(-np.bincount(counts.indices), kind="stable")[:30_000]
     A = TfidfTransformer().fit_transform(counts[:, np.sort(commonest)].log1p())
     A.sort_indices()
@@ -113,7 +118,7 @@ def _with_pairs(path: Path, documents: Iterable[str]) -> None:
 
 @_kept
 def wide_linux(path: Path) -> None:
-    _with_pairs(path, _linux_documents())
+    _with_pairs(path, linux_documents())
 
 
 @_kept
@@ -147,7 +152,7 @@ def long_tail(path: Path) -> None:
     numbers: dict[str, int] = {}
     documents = [
         np.array([numbers.setdefault(word, len(numbers) + 1) for word in words], np.uint64)
-        for each in _linux_documents()
+        for each in linux_documents()
         if (words := re.findall("[a-z]{3,}", each.lower()))
     ]
     words = np.concatenate(documents)
@@ -172,7 +177,7 @@ def long_tail(path: Path) -> None:
         for start, length in zip(places[example[kept]].tolist(), lengths.tolist(), strict=True)
     ]
     A = TfidfTransformer().fit_transform(counts[:, kept].log1p())
-    converted.write(Place.of(path), dnmf.Matrix(A, None, labels), iter([(0, 0, A)]))
+    converted.write(Place.of(path), dnmf.Matrix(A, None, labels))
 
 
 def community_of(nodes: Any) -> Any:

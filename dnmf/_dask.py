@@ -11,6 +11,8 @@ Dask's private names are used here and nowhere else:
                            that nobody wants its result any more.
     client_desires_keys    It is how Dask's own variables and queues keep results that no client
                            has a future for. `client_releases_keys` undoes it.
+    get_task_status        The one question to the scheduler that tells a task which it has
+                           forgotten from one whose result is lost.
 """
 
 from collections.abc import Iterable, Mapping, Sequence
@@ -131,6 +133,11 @@ def is_unwanted(worker: Any) -> bool:
     """Whether the task that calls this has been cancelled. Dask cannot stop its thread."""
     task = worker.state.tasks.get(worker.get_current_task())
     return task is not None and task.state == "cancelled"
+
+
+async def is_known(worker: Any, key: Key) -> bool:
+    """On a worker: return whether the scheduler still has a task with this key."""
+    return (await worker.scheduler.get_task_status(keys=[key]))[key] is not None
 
 
 def hold_for(scheduler: Any, holder: str, keys: Iterable[Key]) -> None:

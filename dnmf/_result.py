@@ -5,8 +5,10 @@ from typing import Any, Literal
 
 from dnmf._engine.factor import Blocks
 from dnmf._engine.lazy import LazyRows
+from dnmf._formats import row_table
 from dnmf._formats.places import PathLike, Place
 from dnmf._formats.stored import factors
+from dnmf._formats.stored.outline import has_new_text_rules
 from dnmf._formats.traced import Traced
 from dnmf._inputs import arguments
 from dnmf._model import cubes, findings, frames, predictions, saving
@@ -17,7 +19,9 @@ from dnmf._report.notebook import view
 from dnmf._run.update import update
 from dnmf._types import Array, Client
 
-_PICKLE_VERSION = 2  # which has H in blocks, or shrinks. Any other result is still of version 1
+# A result gets the lowest version that can hold it: 2 if it shrinks or has H in blocks, and 3 if it
+# keeps columns or splits text by the second rules.
+_PICKLE_VERSION = 3
 
 
 class Result(Model):
@@ -48,9 +52,11 @@ class Result(Model):
             x and list(x) for x in (self._rows, self._columns)
         )
         if self._shrinkage is not None:
-            state["version"] = _PICKLE_VERSION
+            state["version"] = 2
         if isinstance(self._Ht, Blocks):
-            state |= {"H": factors.as_arrays(self._Ht), "version": _PICKLE_VERSION}
+            state |= {"H": factors.as_arrays(self._Ht), "version": 2}
+        if self._kept or has_new_text_rules(self._text):
+            state |= {"_kept": self._kept and row_table.to_bytes(self._kept.whole()), "version": 3}
         return state
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -58,6 +64,8 @@ class Result(Model):
             raise ValueError("This result was pickled by a later dnmf. Upgrade dnmf.")
         if isinstance(state["H"], dict):
             state["H"] = factors.from_arrays(state["H"])
+        if state.get("_kept") is not None:
+            state["_kept"] = row_table.RowTable.of(row_table.from_bytes(state["_kept"]))
         vars(self).update(state)  # a field that an earlier release lacked keeps its default
 
     @property
@@ -186,7 +194,8 @@ class Result(Model):
     def to_pandas(self) -> tuple[Any, Any]:
         """W and H as DataFrames with their labels. All of W is brought into memory.
 
-        W's index has the name and the type of the column that labelled the rows.
+        W's index has the name and the type of the column that labelled the rows. Any columns that
+        `keep` named follow the components, with their types.
         """
         return frames.to_pandas(self)
 

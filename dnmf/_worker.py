@@ -5,7 +5,7 @@ from contextlib import suppress
 from contextvars import ContextVar
 from typing import Any
 
-_worker = ContextVar[str | None]("worker", default=None)
+_worker = ContextVar[Any]("worker", default=None)
 
 
 def current_worker() -> Any:
@@ -15,8 +15,13 @@ def current_worker() -> Any:
     return None
 
 
-def worker_address() -> str | None:
-    """Of that worker. A thread that reads ahead inherits it."""
+def task_worker() -> Any:
+    """As `current_worker`, but also in a thread that reads ahead for a task."""
     if worker := current_worker():
-        _worker.set(worker.address)
+        _worker.set(worker)
     return _worker.get()
+
+
+def worker_address() -> str | None:
+    """The address of the `task_worker`, if there is one."""
+    return worker.address if (worker := task_worker()) else None

@@ -329,8 +329,8 @@ def test_a_graph_that_the_scheduler_cannot_read_is_the_cause_that_is_named(of):
 def test_the_progress_names_the_stage_and_the_workers_and_follows_a_long_pass(
     of, caplog, capsys, monkeypatch
 ):
-    monkeypatch.setattr(progress, "_LONG_IN_A_LOG", 0)
-    monkeypatch.setattr(progress, "_LONG_ON_A_BAR", 0)
+    monkeypatch.setattr(progress, "LONG_IN_A_LOG", 0)
+    monkeypatch.setattr(progress, "LONG_ON_A_BAR", 0)
     cluster, source = of(3), tall(0.04, ROWS)
     with caplog.at_level("INFO", "dnmf"):
         dnmf.fit(source, R, client=cluster.client, **FEW)

@@ -3,8 +3,6 @@
 import gzip
 import json
 import logging
-import re
-import unicodedata
 from pathlib import Path
 
 import dask.bag
@@ -20,7 +18,7 @@ from support import dense
 import dnmf
 from dnmf._formats.places import zstd
 from dnmf._formats.readers import text
-from dnmf._formats.readers.corpus import documents, vocabulary
+from dnmf._formats.readers.corpus import documents, tallies
 from dnmf._inputs.matrices import Features, matched
 
 WORDS = ["the", "River", "and", "floods", "naïve", "bakers", "knead", "dough", "rain", "valley"]
@@ -39,7 +37,7 @@ JSON = "\n".join(map(json.dumps, RECORDS)).encode()
 def small_batches(monkeypatch, tmp_path):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(documents, "BLOCK_BYTES", 400)
-    monkeypatch.setattr(vocabulary, "_TALLIED_AT_ONCE", 10)
+    monkeypatch.setattr(tallies, "_TALLIED_AT_ONCE", 10)
     monkeypatch.setattr("dnmf._storage.scratch.IN_MEMORY_BYTES", 500)
 
 
@@ -113,27 +111,6 @@ def test_ranges_of_bytes_give_each_line_once(size, monkeypatch):
 @pytest.mark.parametrize("sizes", [(1, 2), (2, 2), (2, 4)])
 def test_ngrams(sizes):
     assert_counts(dnmf.read(TEXTS, ngram_range=sizes, min_df=2), ngram_range=sizes, min_df=2)
-
-
-def test_words_are_those_of_the_stated_rule():
-    alphabet = [
-        *"abIZ 19_-’.éÉßİΣσя²½भ",
-        "\u0301",
-        "\u093e",
-        "\u1112",
-        "\u1161",
-        "\u212b",
-        "😀",
-        "𝒜",
-    ]
-    texts = ["".join(np.random.default_rng(seed).choice(alphabet, 12)) for seed in range(300)]
-    marks = "".join(c for c in map(chr, range(0x300, 0x2000)) if unicodedata.category(c) in "MnMc")
-    word = re.compile(rf"[^\W\d_][\w{marks}]+")
-
-    def split(text):
-        return word.findall(unicodedata.normalize("NFC", text.lower()))
-
-    assert_counts(dnmf.read(texts, stop_words=None), texts, analyzer=split, stop_words=None)
 
 
 @pytest.mark.parametrize(

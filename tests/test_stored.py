@@ -214,3 +214,29 @@ def test_a_model_of_text_goes_on_updating(name, has_counts):
     assert ("okapi" in model.update(texts[:20]).column_names) == has_counts
     assert "okapi" in model.update(texts[:20]).update(texts[:10]).column_names
     assert model.to_pandas()[0].index[0] == (100 if has_counts else "100")
+
+
+PHONES = [f"5G phone{i % 3} 21st mast{i % 5}\nsent from here" for i in range(30)]
+
+
+def test_a_checkpoint_of_raw_text_goes_on_with_the_words_of_its_release(tmp_path):
+    shutil.copytree(STORED / "checkpoint-1-text", tmp_path / "checkpoint")
+    for last in (5, 6):
+        seen, options = [], {"max_iter": last, "tol": 0, "checkpoint": tmp_path / "checkpoint"}
+        result = dnmf.fit(PHONES, 3, callback=seen.append, **options)
+        assert [record.iteration for record in seen] == [last]
+        assert ("st" in result.column_names, "5g" in result.column_names) == (True, False)
+
+
+def test_what_was_stored_of_a_cleaned_text_with_kept_columns():
+    pickled = pickle.loads((STORED / "result-3.pickle").read_bytes())
+    options = {"max_iter": 4, "tol": 0}
+    for model in (
+        dnmf.load(STORED / "model-3"),
+        dnmf.fit(STORED / "matrix-2", 3, **options),
+        pickled,
+    ):
+        W = model.to_pandas()[0]
+        assert list(W["day"]) == list(pd.date_range("2020-01-01", periods=30))
+        assert model.settings["weights"] == "rows"
+        np.testing.assert_allclose(model.transform(PHONES), W.iloc[:, :3], atol=1e-4)

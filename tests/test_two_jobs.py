@@ -216,12 +216,12 @@ def test_a_fit_is_refused_if_another_job_saved_while_it_ran(paths, models):
 
 
 def test_a_fit_does_not_return_the_w_of_the_next_jobs_model(models, monkeypatch):
-    def late(place):
+    def late(*arguments):
         models[3].save("model")
-        return read_W(place)
+        return read_rows(*arguments)
 
-    read_W = model.read_W
-    monkeypatch.setattr(model, "read_W", late)
+    read_rows = model.read_rows
+    monkeypatch.setattr(model, "read_rows", late)
     with pytest.raises(OSError, match="just after this one had saved it"):
         dnmf.fit(da.from_array(A), 3, output="model")
 
@@ -262,7 +262,7 @@ def test_a_disk_is_freed_of_a_killed_jobs_stage_but_not_of_a_live_one(models):
 
 def test_a_task_that_runs_twice_or_writes_after_its_pass_changes_nothing(paths):
     place = Place.of(next(paths))
-    with converted.filled_by_rows(place, A.shape, A.dtype, None, None) as rows:
+    with converted.filled_by_rows(place, A.shape, A.dtype, dnmf.Matrix(A), None) as rows:
         earlier, writer = rows.new_writer(), rows.new_writer()
         for _ in range(2):
             written = reduce(operator.add, (writer(i, A[i : i + 10]) for i in range(0, 40, 10)))
@@ -276,7 +276,7 @@ def test_a_task_that_runs_twice_or_writes_after_its_pass_changes_nothing(paths):
 def test_a_matrix_that_is_replaced_after_it_was_opened_is_not_read(chunks, monkeypatch):
     def convert(values):
         matrix = dnmf.Matrix(da.from_array(values, chunks))
-        converted.write(Place.of("matrix"), matrix, commands.stream(matrix.data))
+        converted.write(Place.of("matrix"), matrix)
 
     monkeypatch.setattr("dnmf._formats.readers.containers._WIDE_BAND", 0)
     convert(A)

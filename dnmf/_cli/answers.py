@@ -24,6 +24,7 @@ def summary(result: Outline) -> Answer:
     )
     facts = {"shape": [m, n], "r": r, **{name: getattr(result, name) for name in names}}
     facts |= {} if result.stability is None else {"stability": result.stability.tolist()}
+    facts |= _cleaned(result._text)
     return facts, (
         f"{m:,} x {n:,} at r={r}: relative error {result.relative_error:.5g} after "
         f"{result._passes}, {'converged' if result.converged else 'stopped'} by "
@@ -39,9 +40,15 @@ def saved(result: Outline, output: Place, changes: Any = None) -> Answer:
     return {"output": str(output), **facts}, "\n".join(lines)
 
 
-def wrote(output: Place, shape: tuple[int, ...]) -> Answer:
+def _cleaned(text: dict[str, Any] | None) -> dict[str, Any]:
+    """What `clean` did to the text that was read last, if it was cleaned."""
+    return {"cleaned": text["cleaned"]} if text and text.get("cleaned") else {}
+
+
+def wrote(output: Place, shape: tuple[int, ...], text: dict[str, Any] | None) -> Answer:
     m, n = map(int, shape)
-    return {"output": str(output), "shape": [m, n]}, f"Wrote {m:,} x {n:,} to {output}"
+    facts = {"output": str(output), "shape": [m, n]} | _cleaned(text)
+    return facts, f"Wrote {m:,} x {n:,} to {output}"
 
 
 def listed(output: Place, count: int, what: str) -> Answer:

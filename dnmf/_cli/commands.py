@@ -70,7 +70,7 @@ def _earlier_answer(options: Namespace, output: Place) -> Answer | None:
         case "model":
             return _saved(_model(options, "output"), output)
         case "matrix":
-            return answers.wrote(output, dnmf.read(output).data.shape)
+            return answers.wrote(output, (matrix := dnmf.read(output)).data.shape, matrix._text)
     return jobs.read_receipt(options.job, output)
 
 
@@ -217,11 +217,11 @@ def transform(options: Namespace) -> Answer:
         absent = getattr(options, "absent", None)
         W = loadings_of(model, rows, _weights(options)["weights"], None, limit, absent)
         if table:
-            names, ids = model.component_names, restored(rows.row_names, row_key_of(rows))
-            exported.write(output, stream(W.plain()), rows.row_names, names, "row", ids)
+            names, ids = model.component_names, restored(rows._rows, row_key_of(rows))
+            exported.write(output, stream(W.plain()), rows._rows, names, "row", ids, rows._kept)
         else:
-            save_loadings(W, rows.row_names, model._Ht.dtype, output, options.job)
-    return answers.wrote(output, W.shape)
+            save_loadings(W, rows, model._Ht.dtype, output, options.job)
+    return answers.wrote(output, W.shape, rows._text)
 
 
 @_once
@@ -250,8 +250,8 @@ def convert(options: Namespace) -> Answer:
     output = outputs.checked(options, "matrix")
     with _streaming(options):
         matrix = _input(options)
-        converted.write(output, matrix, stream(matrix.data), options.job)
-    return answers.wrote(output, matrix.data.shape)
+        converted.write(output, matrix, options.job)
+    return answers.wrote(output, matrix.data.shape, matrix._text)
 
 
 def export(options: Namespace) -> Answer:

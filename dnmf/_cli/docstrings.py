@@ -13,7 +13,6 @@ from pathlib import Path
 
 import dnmf
 from dnmf._cli.clusters import local_cluster
-from dnmf._engine.stream import stream
 from dnmf._formats.places import Place
 from dnmf._formats.stored import converted
 from dnmf._result import Result
@@ -59,7 +58,7 @@ def fitted(output: str | None, page: Path, progress: bool | None) -> Iterator[Re
             "\n".join(json.dumps({"text": text}) for text in dict.fromkeys(_docstrings()))
         )
         matrix = dnmf.read(texts, weighting="tfidf", min_df=5, max_df=0.08)
-        converted.write(Place.of(stored), matrix, stream(matrix.data))
+        converted.write(Place.of(stored), matrix)
         logger.info("Stored %d docstrings by %d words in zarr.", *matrix.data.shape)
         logger.info("Starting two workers. A first run also compiles the kernels.")
         with local_cluster(2):

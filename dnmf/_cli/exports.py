@@ -42,7 +42,8 @@ def write_tables(model: Result, places: Mapping[str, Place]) -> None:
     # Every job begins with the same file, so that one which is refused there has written none.
     for name in sorted(places.keys() & {"W", "usages"}):
         blocks = stream(getattr(model, name))
-        exported.write(places[name], blocks, model._rows, components, "row", model._row_ids)
+        beside = model._row_ids, model._kept
+        exported.write(places[name], blocks, model._rows, components, "row", *beside)
     if "communities" in places:
         write_communities(model, places["communities"])
     blocks = ((first, 0, block) for first, block in model._Ht.blocks())
@@ -55,7 +56,11 @@ def write_communities(model: Result, place: Place) -> int:
 
     def table(first: int, U: Array) -> pyarrow.Table:
         rows, lacks = slice(first, first + len(U)), ~U.any(axis=1)
-        nodes = ids.values[rows] if ids else pyarrow.array((names or range(model._n))[rows])
+        nodes = (
+            ids.between(rows.start, rows.stop)
+            if ids
+            else pyarrow.array((names or range(model._n))[rows])
+        )
         found = {"community": U.argmax(axis=1), "share": shares_of(U).max(axis=1)}
         columns = {name: pyarrow.array(values, mask=lacks) for name, values in found.items()}
         return pyarrow.table({"node": nodes, **columns})

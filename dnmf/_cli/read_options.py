@@ -31,6 +31,7 @@ READ_OPTIONS: dict[str, dict[str, Any]] = {
     "zero_based": {**EITHER, "help": "svmlight: whether indices count from 0"},
     "encoding": {"help": "any text: its code page, such as cp1250"},
     "label_column": {"help": "tables and JSON: the column that names the rows"},
+    "keep": {"help": "tables, JSON and obs: columns to carry beside the rows, as in 'date,source'"},
     "columns": {
         "help": "tables: the values, as in 'a,b', 's*' or '!total'; triplets and edges: "
         "row,column,value; svmlight: the number of columns"
@@ -47,6 +48,8 @@ READ_OPTIONS: dict[str, dict[str, Any]] = {
     "skip_rows": {"type": int, "help": "CSV and Excel: lines to skip at the top"},
     "field": {"help": "tables and JSON: the column or field with the documents (text)"},
     "weighting": {"help": "raw text: counts or tfidf (counts)"},
+    "clean": {**SWITCH, "help": "raw text: count copies once, and drop lines that recur"},
+    "token_pattern": {"help": "raw text: a regular expression for a word, as scikit-learn's"},
     "stop_words": {"help": "raw text: english, none or a file (english)"},
     "ngram_range": {"type": _sizes, "help": "raw text: fewest and most words in a term (1,1)"},
     "character_pairs": {

@@ -2,6 +2,7 @@
 
 from argparse import Namespace
 
+from dnmf import _progress
 from dnmf._cli.read_options import READ_OPTIONS
 from dnmf._formats.matrix import Features, Matrix, Purpose
 from dnmf._formats.readers.read import Reader
@@ -15,7 +16,8 @@ def read_input(
     given = {name: getattr(options, name) for name in READ_OPTIONS if name in options}
     reader = Reader(model, purpose, keep_missing=masks_nan(getattr(options, "mask", None)))
     storage_options = getattr(options, "storage_options", None)
-    found = reader.of(options.input, storage_options=storage_options, **given)
+    with _progress.wanted(False if options.quiet else getattr(options, "progress", None)):
+        found = reader.of(options.input, storage_options=storage_options, **given)
     # The fit will refuse too high a rank. Log nothing before that, so the error stands alone.
     too_high = (getattr(options, "rank", None) or 0) > min(found.matrix.data.shape)
     return found.matrix if too_high else found.reported()

@@ -13,12 +13,14 @@ import logging
 import time
 import uuid
 import warnings
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import CancelledError
 from functools import partial
-from itertools import count
+from itertools import count, takewhile
 from typing import Any
 
+import cloudpickle
 import dask
 from dask.sizeof import sizeof
 from dask.task_spec import DataNode, List, Task, TaskRef
@@ -59,6 +61,10 @@ def _call_with_inputs(function: Any, names: list[Key], values: Any, *arguments: 
     return function(*arguments, dict(zip(names, values, strict=True)))
 
 
+def _unpacked(function: bytes, values: Mapping[Key, Any]) -> Any:
+    return cloudpickle.loads(function)(values)
+
+
 class Remote(Scheduler):
     """The part of the cluster's scheduler that runs everything but the passes over A.
 
@@ -96,6 +102,10 @@ class Remote(Scheduler):
         hosts = self._workers.running(with_lockers=False)
         least = typical(hosts).limit / FAR_SMALLER
         return [host for host in hosts if host.limit >= least]
+
+    def addresses(self) -> list[str]:
+        self._workers.look(with_lockers=False)
+        return list(self._workers.present)
 
     def hold(self, graph: Graph, keys: list[Key], annotations: Mapping[str, Any] = {}) -> None:
         tasks = culled(graph, keys, stop=self.held)
@@ -139,6 +149,30 @@ class Remote(Scheduler):
             return batch.submit(self.client, [task.key])[0]
 
         return self._in_turn(calls, submit, step, MOST_IN_FLIGHT)
+
+    def spread(self, calls: Sequence[Call], step: str) -> Iterator[Any]:
+        waiting, token = deque(range(len(calls))), uuid.uuid4().hex
+
+        def first() -> list[Future]:
+            """Submit the calls that are new or lost, and return the futures that come next."""
+            if lost := [i for i in waiting if not self._is_sound(self._futures.get((token, i)))]:
+                batch, only = self._batch(), self._only(self.hosts())
+                for i, key in zip(lost, keys := [batch.key(step) for _ in lost], strict=True):
+                    # The scheduler may lack the libraries to unpickle the function.
+                    packed, inputs = cloudpickle.dumps(calls[i][0]), self._inputs(calls[i][1])
+                    batch.add(with_inputs(key, _unpacked, inputs, packed), only, priority=-i)
+                futures = batch.submit(self.client, keys)
+                self._futures.update(((token, i), f) for i, f in zip(lost, futures, strict=True))
+            in_order = (self._futures[token, i] for i in waiting)
+            return [next(in_order), *takewhile(lambda each: each.status == "finished", in_order)]
+
+        try:
+            while waiting:
+                for result in self._retrying(step, first):
+                    del self._futures[token, waiting.popleft()]
+                    yield result
+        finally:
+            release_all({i: f for i in waiting if (f := self._futures.pop((token, i), None))})
 
     def _home(self, number: int, where: str | None = None) -> Host:
         """Return the worker for call `number`: the one named `where` if it runs, or else the next.

@@ -7,7 +7,7 @@ again and again, and so is computed once and kept.
 
 from abc import ABC, abstractmethod
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import Future
 from dataclasses import dataclass
 from typing import Any, TypeAlias
@@ -83,6 +83,10 @@ class Scheduler(ABC):
     def require(self, is_able: Callable[[Host], bool]) -> None:  # noqa: B027
         """From now on, count as hosts only the workers that pass this test."""
 
+    def addresses(self) -> list[str]:
+        """Return the addresses of all workers that the cluster has now, with or without work."""
+        return []
+
     def release_probes(self) -> None:
         while self.probes:
             self.release([self.probes.pop()])
@@ -113,6 +117,10 @@ class Scheduler(ABC):
 
         `step` names their tasks, and `where` is the address of the worker to prefer for them.
         """
+
+    def spread(self, calls: Sequence[Call], step: str) -> Iterator[Any]:
+        """As `each`, for calls and results that are small, so that all can be under way at once."""
+        return self.each(calls, step)
 
     def unseen(self, witnesses: list[Witness]) -> dict[Witness, Fault]:
         """Return the witnesses of files that some worker sees differently, each with its fault.

@@ -180,7 +180,7 @@ class NMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         names = list(getattr(self, "feature_names_in_", ())) or None
         # Without W, so that it is small and pickles.
         self._model = replace(
-            result, _W=H.T[:0], H=H, row_names=None, column_names=names, _origin=None
+            result, _W=H.T[:0], H=H, row_names=None, _kept=None, column_names=names, _origin=None
         )
         if result.stop_reason == "max_iter" and self.tol:
             warnings.warn(

@@ -7,11 +7,12 @@ from typing import Any, Literal
 
 import numpy as np
 
+from dnmf import _progress
 from dnmf._engine.factor import Factor
 from dnmf._fit import given
 from dnmf._formats.places import PathLike, Place
 from dnmf._inputs import arguments
-from dnmf._inputs.matrices import Input
+from dnmf._inputs.matrices import Input, split_as
 from dnmf._inputs.opening import Data, check_mask
 from dnmf._losses.estimate import Estimate
 from dnmf._methods.final import Final, SolveW
@@ -19,7 +20,7 @@ from dnmf._model import cubes
 from dnmf._model.model import Model
 from dnmf._records import Record
 from dnmf._result import Result
-from dnmf._run.checkpointing import Checkpointer
+from dnmf._run.checkpointing import Checkpointer, splitting_of
 from dnmf._run.fitting import Fitting, Request
 from dnmf._run.progress import Progress
 from dnmf._run.watching import Clock, Watch
@@ -142,10 +143,13 @@ def fit(
         raise ValueError("n_init is for starts that dnmf makes. Leave it out, or leave out `init`.")
     models = {"init": init, "fixed": fixed}
     A = cubes.along(A, feature_dim, storage_options)
-    with where.as_current():
-        matrix, first, known = given.read_for_models(
-            A, settings.r, init, fixed, mask, storage_options
-        )
+    folder = None if checkpoint is None else Place.of(checkpoint, storage_options)
+    with where.as_current(), _progress.wanted(progress):
+        others = settings.r, init, fixed, mask, storage_options
+        matrix, first, known = given.read_for_models(A, *others)
+        # A fit that an earlier release began goes on with that release's words.
+        if folder and matrix.corpus and 0 < (saved := splitting_of(folder)) < matrix.splitting:
+            matrix, first, known = given.read_for_models(split_as(matrix, saved), *others)
     fixed, names = known or (None, None)
     weights, kind = arguments.weights_for(weights, matrix, storage_options)
     given.check_gaps(mask, kind, **models)
@@ -155,8 +159,8 @@ def fit(
     scale = arguments.column_scale(weights, settings)
     start = given.start_for(first, matrix, settings.r, scale)
     checkpointer = None
-    if checkpoint is not None:
-        checkpointer = Checkpointer(Place.of(checkpoint, storage_options), settings, fixed, weights)
+    if folder:
+        checkpointer = Checkpointer(folder, settings, fixed, weights, matrix.splitting)
     place = arguments.output_place(output, storage_options)
     as_wide = None if isinstance(start, str) else start.estimate.Ht, fixed
     implied = next(

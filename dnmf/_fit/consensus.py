@@ -3,6 +3,7 @@
 from dataclasses import replace
 from typing import Any, Literal
 
+from dnmf import _progress
 from dnmf._checks import whole_number
 from dnmf._compact import changed
 from dnmf._engine.memory import Footprint, Needs
@@ -83,7 +84,7 @@ def consensus(
     )
     place = arguments.output_place(output, storage_options)
     A = cubes.along(A, feature_dim, storage_options)
-    with where.as_current():
+    with where.as_current(), _progress.wanted(progress):
         matrix = as_input(A, storage_options=storage_options, keep_missing=masks_nan(mask))
     weights, kind = arguments.weights_for(weights, matrix, storage_options)
     settings = replace(settings.given(kind), n_init=plan.runs_at_once(settings.r, runs))

@@ -58,12 +58,19 @@ def diagnose(
     where = resources(client, memory_limit)
     with where.as_current():
         if result._text:  # raw text must be prepared as the model's was
-            matrix = matched(A, result._features, "transform")[0]
+            # The copies of a document get their weights only where rows are read to be fitted.
+            matrix = matched(
+                A, result._features, "init" if result._text.get("clean") else "transform"
+            )[0]
         else:
             matrix = as_input(cubes.as_fitted(A, result._cube), keep_missing=result._masks_nan)
     if matrix.column_names and result.column_names not in (None, matrix.column_names):
         raise ValueError("The matrix's column labels differ. Pass the matrix that was fitted.")
-    if weights is None and result.settings.get("weights") in ("rows", "entries"):
+    if (
+        weights is None
+        and matrix.weights is None
+        and result.settings.get("weights") in ("rows", "entries")
+    ):
         raise ValueError("This model was fitted with `weights`. Pass the same ones.")
     weights = weights if result._column_weights is None else None  # the model has them
     data, settings = model_data(result, matrix, None, weights, where)

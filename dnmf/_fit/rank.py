@@ -127,6 +127,7 @@ def select_rank(
     with where.as_current():
         matrix = as_input(A, keep_missing=masks_nan(mask))
     weights, kind = arguments.weights_for(weights, matrix)
+    arguments.check_copies(matrix, settings.given(kind))
     dtype = working_dtype(None, matrix.array.dtype)
     implied = weights.shape[1] if kind == "columns" else None
     data, whole = _sample(

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from scipy.special import kl_div
 
+from dnmf import _progress
 from dnmf._checks import one_of
 from dnmf._compact import changed
 from dnmf._engine.engine import Engine
@@ -100,7 +101,7 @@ def fit_symmetric(
     if checkpoint is not None:
         checkpointer = Checkpointer(Place.of(checkpoint, storage_options), settings)
     place = arguments.output_place(output, storage_options)
-    with where.as_current():
+    with where.as_current(), _progress.wanted(progress):
         matrix = as_input(A, storage_options=storage_options)
     _check_shape(matrix.array.shape, method)
     settings.check_shape(matrix.array.shape)

@@ -12,6 +12,8 @@ from dnmf._types import Array
 SPARE_TERMS = 1_000_000
 # A model keeps the hashes of this many of its latest batches, to notice one that is given again.
 REMEMBERED = 1000
+# `clean` drops at most this many distinct lines, since a model must remember them.
+MOST_LINES = 200_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,6 +24,8 @@ class Frequencies:
     counts: Array = field(default_factory=lambda: np.empty(0, np.float32))
     documents: float = 0
     batches: tuple[str, ...] = ()  # a hash of each text that was counted
+    # The hashes of the lines that `clean` drops. Those of the latest text come first.
+    lines: Array = field(default_factory=lambda: np.empty(0, np.uint64))
 
     def of(self, hashes: Array) -> Array:
         if not len(self.hashes):
@@ -45,11 +49,19 @@ class Frequencies:
             kept = np.sort(np.argsort(-counts, kind="stable")[:room])
         kept = kept[np.argsort(hashes[kept], kind="stable")]
         batches = (*self.batches, *later.batches)[-REMEMBERED:]
-        return Frequencies(hashes[kept], counts[kept], self.documents + later.documents, batches)
+        lines = np.append(later.lines, self.lines[~np.isin(self.lines, later.lines)])[:MOST_LINES]
+        documents = self.documents + later.documents
+        return Frequencies(hashes[kept], counts[kept], documents, batches, lines)
 
-    def stored(self) -> tuple[Array, Array, dict[str, Any]]:
-        return self.hashes, self.counts, {"documents": self.documents, "batches": [*self.batches]}
+    def stored(self) -> tuple[dict[str, Array], dict[str, Any]]:
+        """Return the arrays by the names under which they are stored, and the rest as JSON."""
+        arrays = {"term_hashes": self.hashes, "term_counts": self.counts}
+        arrays |= {"line_hashes": self.lines} if len(self.lines) else {}
+        return arrays, {"documents": self.documents, "batches": [*self.batches]}
 
     @classmethod
-    def from_stored(cls, hashes: Any, counts: Any, note: dict[str, Any]) -> "Frequencies":
-        return cls(hashes, counts, note["documents"], tuple(note["batches"]))
+    def from_stored(
+        cls, hashes: Any, counts: Any, lines: Any, note: dict[str, Any]
+    ) -> "Frequencies":
+        found = cls(hashes, counts, note["documents"], tuple(note["batches"]))
+        return found if lines is None else replace(found, lines=lines)

@@ -14,8 +14,10 @@ from dask.task_spec import Alias, DataNode, Task, TaskRef
 
 from dnmf import _blocks, _dask
 from dnmf._compact import expands
+from dnmf._formats import row_table
 from dnmf._formats.frequencies import Frequencies
 from dnmf._formats.labels import Labels
+from dnmf._formats.row_table import RowTable
 from dnmf._storage.witness import Witness, witnessed
 from dnmf._types import Array, DaskArray
 
@@ -56,6 +58,9 @@ class Matrix:
     _text: dict[str, Any] | None = field(default=None, repr=False)  # how it was prepared, as JSON
     _corpus: Any = field(default=None, repr=False)  # the text, to count again for a model
     _frequencies: Any = field(default=None, repr=False)  # of all its terms, not only its columns
+    _kept: RowTable | None = field(default=None, repr=False)  # the columns that `keep` named
+    # Under `clean`, a column with each row's weight: one over the number of its document's copies.
+    _weights: DaskArray | None = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
         if not _dask.is_array(self.data):
@@ -174,17 +179,25 @@ def from_loader(
     chunk_bytes: int,
     on_driver: bool = False,
     witnesses: Sequence[Witness | None] = (None,),
+    shared: Any = None,
 ) -> DaskArray:
     """Rows `edges[i]` to `edges[i + 1]` are `load(*arguments[i])`, called when they are needed.
 
     If that opens a path, `witnesses` tell what lies there: one for all chunks, or one for each.
+    A `shared` value comes before the arguments in each call, and is sent to each worker only once.
     """
     check_shape((edges[-1], columns))
     loader = _blocks.Loader(load, int(chunk_bytes), on_driver)
     calls = [witnessed(loader, witness, nbytes=loader.chunk_bytes) for witness in witnesses]
-    graph: Any = _Loads(_new_name(), calls, arguments)
+    name, inputs = _new_name(), {}
+    if shared is not None:
+        key = f"{name}-shared"
+        inputs[key] = DataNode(key, shared)
+        arguments = [(TaskRef(key), *each) for each in arguments]
+    graph: Any = _Loads(name, calls, arguments)
+    graph = {**graph, **inputs} if inputs else graph
     heights = [int(stop - start) for start, stop in pairwise(edges)]
-    return _dask.array_from(graph, graph.name, (heights, [columns]), _meta(dtype, sparse))
+    return _dask.array_from(graph, name, (heights, [columns]), _meta(dtype, sparse))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -284,7 +297,9 @@ def selected(matrix: Matrix, *, rows: Array | None = None, columns: Array | None
         names and list(compress(names, mark))
         for names, mark in zip((matrix.row_names, matrix.column_names), marks, strict=True)
     )
-    return Matrix(_array(tasks, chunks, _dask.meta_of(array), graph), row_names, column_names)
+    kept = matrix._kept and RowTable.of(matrix._kept.whole().filter(marks[0]))
+    data = _array(tasks, chunks, _dask.meta_of(array), graph)
+    return Matrix(data, row_names, column_names, _kept=kept)
 
 
 def _sums(block: Any) -> Array:
@@ -319,6 +334,10 @@ def transposed_array(array: DaskArray) -> DaskArray:
 
 
 def transposed(matrix: Matrix) -> Matrix:
+    if matrix._kept or matrix._weights is not None:
+        raise ValueError(
+            "`keep` and `clean` are for the rows, which `transpose` would make columns."
+        )
     return Matrix(transposed_array(matrix.data), matrix.column_names, matrix.row_names)
 
 
@@ -352,9 +371,17 @@ def stacked(shards: dict[str, Matrix]) -> Matrix:
     row_names = None
     if all(shard.row_names for shard in shards.values()):
         row_names = [name for shard in shards.values() for name in shard.row_names or ()]
-    return Matrix(
-        _array(tasks, chunks, _meta(dtype, sparse), parents), row_names, first.column_names
-    )
+    data, kept, weights = _array(tasks, chunks, _meta(dtype, sparse), parents), None, None
+    if all(shard._kept for shard in shards.values()):
+        kept = RowTable.of(row_table.joined([s._kept.whole() for s in shards.values() if s._kept]))
+    if any(shard._weights is not None for shard in shards.values()):
+        weights = stacked({name: Matrix(_weights_of(s)) for name, s in shards.items()}).data
+    return Matrix(data, row_names, first.column_names, _kept=kept, _weights=weights)
+
+
+def _weights_of(matrix: Matrix) -> Any:
+    own = matrix._weights
+    return np.ones((matrix.data.shape[0], 1), np.float32) if own is None else own
 
 
 def _column_order(shard: Matrix, first: Matrix, both: str) -> Any:

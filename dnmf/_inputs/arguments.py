@@ -49,7 +49,12 @@ def shapes_match(shape: tuple[Any, ...], wanted: tuple[Any, ...]) -> bool:
 def weights_for(weights: Any, A: Input, storage_options: Any = None) -> tuple[Any, str | None]:
     """The array, and whether it weighs "entries", "rows" or "columns"."""
     if weights is None:
-        return None, None
+        return A.weights, None if A.weights is None else "rows"
+    if A.weights is not None:
+        raise ValueError(
+            "`clean` weighs the copies of a document, so it does not go with `weights`. Leave one "
+            "of them out."
+        )
     m, n = A.array.shape
     shapes = {"entries": (m, n), "rows": (m, 1), "columns": (1, n)}
     flat = isinstance(weights, list | tuple) or getattr(weights, "ndim", 2) != 2
@@ -79,6 +84,20 @@ def weights_for(weights: Any, A: Input, storage_options: Any = None) -> tuple[An
         return given.array, kind
     check_values("weights", block := in_memory(given))
     return block.astype(np.float64), kind
+
+
+def check_copies(A: Input, settings: Settings) -> None:
+    """Refuse a fit in which the copies of a document could not count as that document does.
+
+    That holds even if this text has no copies, since the batch of a later update may have some.
+    """
+    is_clean = A.weights is not None or (A.text or {}).get("clean")
+    if is_clean and (settings.is_penalized or settings.shrink or settings.weights == "columns"):
+        raise ValueError(
+            "Under `clean` the copies of a document share its weight. That does not go with a "
+            "penalty, `shrink` or the columns' `weights`. Leave those out, or read the text "
+            "with clean=False."
+        )
 
 
 def in_memory(given: Input) -> Array:

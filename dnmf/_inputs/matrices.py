@@ -32,6 +32,14 @@ class Input:
     text: dict[str, Any] | None = None
     origin: dict[str, Any] | None = None  # as in `Traced`
     frequencies: Frequencies | None = None
+    kept: Any = None  # as in `Matrix`
+    weights: Any = None  # likewise
+    corpus: Any = None  # likewise
+
+    @property
+    def splitting(self) -> int:
+        """For raw text, the version of the rules by which it was split into words."""
+        return (self.text or {}).get("splitting", 1)
 
 
 def is_lazy(A: Any) -> bool:
@@ -95,6 +103,9 @@ def _as_input(
             matrix = for_model(matrix, model, purpose)
         labels, text = (matrix._rows, matrix._columns), (matrix._idf, matrix._text)
         found = Input(matrix.data, lazy, *labels, *text, frequencies=matrix._frequencies)
+        # A row's weight says how much it is to teach, and so plays no part in its scores.
+        weights = None if model and purpose == "transform" else matrix._weights
+        found = replace(found, kept=matrix._kept, weights=weights, corpus=matrix._corpus)
     elif _is_array(A):
         found = Input(A, lazy)
     elif lazy and not dask.is_dask_collection(A):
@@ -117,6 +128,13 @@ def _check(array: Any, given: Any) -> None:
     if array.shape[1] >= 2**31:
         raise ValueError(f"The matrix has {array.shape[1]} columns; the limit is 2³¹ − 1.")
     _blocks.check_dtype(array.dtype)
+
+
+def split_as(rows: Input, splitting: int) -> Input:
+    """Return raw text counted again by this version of the rules for words."""
+    given = rows.corpus.given | {"splitting": splitting}
+    counted = as_input(replace(rows.corpus, given=given).matrix())
+    return replace(counted, lazy=rows.lazy, origin=rows.origin)
 
 
 def matched(

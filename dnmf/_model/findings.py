@@ -58,8 +58,12 @@ class RowFindings(NamedTuple):
     leaders: Leaders
 
     def top_rows(self, names: list[str] | None) -> list[list[Any]]:
-        numbers = (self.leaders.of(k)["row"].tolist() for k in range(len(self.masses)))
-        return [[names[i] for i in rows] if names else rows for rows in numbers]
+        numbers = [self.leaders.of(k)["row"].tolist() for k in range(len(self.masses))]
+        if not names:
+            return numbers
+        # Labels may be read in pieces, so they are looked up in their order.
+        found = {i: names[i] for i in sorted({i for rows in numbers for i in rows})}
+        return [[found[i] for i in rows] for rows in numbers]
 
 
 @dataclass(frozen=True)

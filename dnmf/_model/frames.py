@@ -11,9 +11,11 @@ from dnmf._engine.stream import stream
 from dnmf._extras import require
 from dnmf._formats.labels import places_among
 from dnmf._formats.readers.notes import some
-from dnmf._lazy import is_a
+from dnmf._lazy import is_a, on_use
 from dnmf._model.model import Model
 from dnmf._types import Array
+
+pyarrow = on_use("pyarrow")
 
 
 def blocks_of(W: Array | LazyRows) -> Any:
@@ -34,12 +36,26 @@ def rows_of(W: Array | LazyRows, rows: Array) -> Array:
 def to_pandas(result: Model) -> tuple[Any, Any]:
     pandas, names = require("pandas", "pandas", "to_pandas"), result.component_names
     W = np.vstack([block for _, _, block in blocks_of(result._W)])
-    ids = result._row_ids
-    index = pandas.Index(ids.values.to_pandas(), name=ids.name) if ids else result.row_names
-    return (
-        pandas.DataFrame(W, index, names),
-        pandas.DataFrame(result.H.copy(), names, result.column_names),
-    )
+    ids, levels = result._row_ids, ((result._origin or {}).get("rows") or {}).get("levels", ())
+    index = pandas.Index(_values(ids.between(0, len(W))), name=ids.name) if ids else None
+    table = result._kept and result._kept.whole()
+    kept = {name: _values(table[name]) for name in table.column_names} if table else {}
+    if levels and kept.keys() >= set(levels):
+        titles = [None if name.startswith("__index_level_") else name for name in levels]
+        index = pandas.MultiIndex.from_arrays([kept.pop(name) for name in levels], names=titles)
+    loadings = pandas.DataFrame(W, index if ids else result.row_names, names)
+    for name, values in kept.items():
+        loadings.insert(loadings.shape[1], name, values, allow_duplicates=True)
+    return loadings, pandas.DataFrame(result.H.copy(), names, result.column_names)
+
+
+def _values(column: Any) -> Any:
+    """Return an Arrow column for pandas. Arrow would make floats of long ids that have gaps."""
+    values = column.to_pandas()
+    if column.null_count and pyarrow.types.is_integer(column.type):
+        numbers, gaps = np.array(column.fill_null(0)), np.array(column.is_null())
+        return require("pandas", "pandas", "to_pandas").arrays.IntegerArray(numbers, gaps)
+    return values.array if values.dtype.kind not in "biuf" else values.to_numpy()
 
 
 def annotate(result: Model, adata: Any, key: str) -> None:

@@ -46,13 +46,15 @@ class Outline:
     _term_counts: Array | None = None
     _counted: dict[str, Any] | None = None
     _changes: dict[str, Any] | None = None  # what the last update did, as `comparison.noted` has it
+    _line_hashes: Array | None = None  # of the lines that `clean` drops
+    _kept: Any = None  # a `RowTable` of the columns that `keep` named
 
     @classmethod
     def _of(cls, found: Stored, H: Any) -> Self:
         facts = {**found.facts, "history": tuple(map(record_from, found.facts["history"]))}
         extras = {field_of(name): value for name, value in found.extras.items()}
         labels: dict[str, Any] = {"row_names": found.row_names, "column_names": found.column_names}
-        return cls(found.W, H, **labels, **facts, **extras)
+        return cls(found.W, H, **labels, **facts, **extras, _kept=found.kept)
 
     @property
     def _rows(self) -> Any:
@@ -76,7 +78,9 @@ class Outline:
     def _frequencies(self) -> Frequencies:
         if self._counted is None:
             return Frequencies()
-        return Frequencies.from_stored(self._term_hashes, self._term_counts, self._counted)
+        return Frequencies.from_stored(
+            self._term_hashes, self._term_counts, self._line_hashes, self._counted
+        )
 
     @property
     def _row_ids(self) -> RowIds | None:
@@ -130,5 +134,6 @@ def field_of(extra: str) -> str:
 
 
 def frequency_fields(found: Frequencies | None) -> dict[str, Any]:
-    values = found.stored() if found and len(found.hashes) else (None,) * 3
-    return dict(zip(("_term_hashes", "_term_counts", "_counted"), values, strict=True))
+    arrays, note = found.stored() if found and len(found.hashes) else ({}, None)
+    names = "term_hashes", "term_counts", "line_hashes"
+    return {field_of(name): arrays.get(name) for name in names} | {"_counted": note}

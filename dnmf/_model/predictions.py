@@ -239,7 +239,7 @@ def write_recommended(model: Model, count: int, exclude: Any, client: Any, place
 
     def table(first: int, scores: Array, columns: Array) -> pyarrow.Table:
         rows, ranks = (listed := scores > NONE).nonzero()
-        own = model.row_names and in_arrow(model.row_names[first : first + len(scores)])
+        own = model._rows and in_arrow(model._rows[first : first + len(scores)])
         found = {
             "row": own.take(rows) if own else first + rows,
             "rank": ranks + 1,

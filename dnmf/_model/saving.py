@@ -15,6 +15,7 @@ from dnmf._engine.partitions import Work
 from dnmf._engine.reading import Reading
 from dnmf._engine.resources import Resources, current_client
 from dnmf._engine.stream import stream
+from dnmf._formats.matrix import Matrix
 from dnmf._formats.places import Place
 from dnmf._formats.stored import converted
 from dnmf._formats.stored import model as stored
@@ -60,11 +61,9 @@ def write_rows(W: Any, rows: Rows, try_workers: bool = True) -> None:
         raise OSError(f"Could not write all rows to {rows.stage.slot.output}. Try again.")
 
 
-def save_loadings(
-    W: Any, row_names: list[str] | None, dtype: Any, place: Place, job: str | None
-) -> None:
-    """Write W in the layout of `dnmf convert`."""
-    with converted.filled_by_rows(place, W.shape, dtype, row_names, job) as rows:
+def save_loadings(W: Any, of: Matrix, dtype: Any, place: Place, job: str | None) -> None:
+    """Write the W `of` a matrix in the layout of `dnmf convert`, with that matrix's labels."""
+    with converted.filled_by_rows(place, W.shape, dtype, of, job) as rows:
         write_rows(W, rows)
 
 
@@ -73,7 +72,8 @@ def as_stored(model: Model) -> Stored:
     facts["history"] = [asdict(record) for record in model.history]
     extras = {name: getattr(model, field_of(name)) for name in (*ARRAYS, *NOTES)}
     checksum = getattr(model._W, "checksum", None)
-    return Stored(model._W, model._Ht, model._rows, model._columns, facts, extras, checksum)
+    labels = model._rows, model._columns
+    return Stored(model._W, model._Ht, *labels, facts, extras, checksum, model._kept)
 
 
 def save(model: Model, place: Place) -> None:

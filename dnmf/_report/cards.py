@@ -180,8 +180,8 @@ class Cards:
 
     def _row_label(self, row: int) -> str:
         cube = self.result._cube
-        if cube is None or self.result.row_names:
-            return label(self.result.row_names, row, "row")
+        if cube is None or self.result._rows:
+            return label(self.result._rows, row, "row")
         place = zip(cube["dims"][:-1], np.unravel_index(row, cube["shape"][:-1]), strict=True)
         return ", ".join(f"{dim} #{index}" for dim, index in place)
 

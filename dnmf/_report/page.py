@@ -139,7 +139,7 @@ def _reconstructions(
             )
             for kind, images in versions.items()
         ]
-        name = result.row_names[row] if result.row_names else f"row {row}"
+        name = result._rows[row] if result._rows else f"row {row}"
         figures.append(tag("figure", pictures, tag("figcaption", name)))
     about = "A few rows as the model rebuilds them"
     about += "" if data is None else ", each below its original"

@@ -76,6 +76,12 @@ class _Verifying:
         return total
 
 
+def splitting_of(folder: Place) -> int:
+    """Return the version of the rules by which a checkpoint's text was split. With none, 0."""
+    found = CheckpointFile(folder).read()
+    return found[1].get("splitting", 1) if found else 0
+
+
 class Checkpointer:
     """Reads and writes the checkpoint of one fit.
 
@@ -84,14 +90,20 @@ class Checkpointer:
     """
 
     def __init__(
-        self, folder: Place, settings: Settings, fixed: Factor | None = None, weights: Any = None
+        self,
+        folder: Place,
+        settings: Settings,
+        fixed: Factor | None = None,
+        weights: Any = None,
+        splitting: int = 1,
     ) -> None:
         """Read any checkpoint now, so that a wrong or unwritable one fails before A is read.
 
-        The fit's `weights` are needed only to convert a checkpoint of dnmf 0.1 or 0.2.
+        The fit's `weights` are needed only to convert a checkpoint of dnmf 0.1 or 0.2. If A is raw
+        text, `splitting` is the version of its rules for words.
         """
         self._file, self._survey_file = CheckpointFile(folder), CheckpointFile(folder, "survey")
-        self._settings, self._due = settings, 0.0
+        self._settings, self._due, self._splitting = settings, 0.0, splitting
         self._written: object = None  # how far the runs had got at the last save
         self._identity = {name: getattr(settings, name) for name in _DEFINING} | {
             "solver": settings.chosen_solver,
@@ -214,6 +226,7 @@ class Checkpointer:
             "passes": self._engine.passes,
             "stage": sample,
             "rivals": rivals,
+            "splitting": self._splitting,
         }
         try:
             if self._unsaved_survey is not None and self._engine.blocking.is_whole:

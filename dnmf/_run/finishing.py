@@ -131,6 +131,7 @@ def model_of(
         column_names=A.column_names,
         _idf=A.idf if A.idf is not None and len(A.idf) else None,
         _text=A.text,
+        _kept=A.kept,
         _origin=(A.origin or {}) | {"date": datetime.now(UTC).isoformat(timespec="seconds")},
         _gram=factors.gram,
         _summary=summary,

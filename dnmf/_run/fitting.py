@@ -16,6 +16,7 @@ from dnmf._engine.together import together
 from dnmf._errors import warn
 from dnmf._formats.places import Place
 from dnmf._formats.stored import model as stored
+from dnmf._inputs.arguments import check_copies
 from dnmf._inputs.matrices import Input
 from dnmf._inputs.opening import (
     Data,
@@ -65,6 +66,7 @@ class Request:
         in the same pass, which saves a read. That job's total is left in `Fitting.ridden`.
         """
         data, checkpointer = self.data, self.watch.checkpointer
+        check_copies(self.matrix, self.settings)
         if checkpointer and checkpointer.saved:
             data = replace(data, transpose=checkpointer.saved.transposed)
 
@@ -216,5 +218,9 @@ class Fitting:
         if runaway := model._runaway:  # it predicts values far off the data's scale in some gap
             warn(runaway)
         if output and self.request.matrix.lazy:  # W is read from `output`, not solved from A again
-            return changed(model, _W=LazyRows(stored.read_W(output)))
+            # So are labels and kept columns that are not in this process's memory.
+            tables = getattr(model._rows, "table", None), model._kept
+            rows = stored.read_rows(output, any(each and each.is_lazy for each in tables))
+            names, kept = rows.get("row_names", model._rows), rows.get("kept", model._kept)
+            return changed(model, _W=LazyRows(rows["W"]), row_names=names, _kept=kept)
         return model

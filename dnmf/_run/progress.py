@@ -1,13 +1,13 @@
 """Progress reports: a bar on a terminal or in a notebook, and log lines anywhere else."""
 
 import logging
-import sys
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
 from dnmf._kernels.jit import on_compiling
+from dnmf._progress import LONG_IN_A_LOG, LONG_ON_A_BAR, has_bar, new_bar
 from dnmf._records import Record
 from dnmf._run.loop import Run
 
@@ -16,16 +16,6 @@ logger = logging.getLogger("dnmf")
 # tqdm's formats. The %s is filled with the number of workers and the share of the pass done.
 _STAGE = "dnmf: {desc}%s [{elapsed}]"
 _PASSES = "dnmf: All rows%s {bar} pass {n}/{total}{postfix}, at most {remaining} left"
-_LONG_ON_A_BAR, _LONG_IN_A_LOG = 1, 30  # seconds between two reports of how far a pass is
-
-
-def _in_notebook() -> bool:
-    ipython = sys.modules.get("IPython")
-    return ipython is not None and hasattr(ipython.get_ipython(), "kernel")
-
-
-def _is_watched() -> bool:
-    return _in_notebook() or (sys.stderr is not None and sys.stderr.isatty())
 
 
 class Progress:
@@ -41,14 +31,11 @@ class Progress:
     @contextmanager
     def shown(cls, wanted: bool | None, max_iter: int) -> Iterator["Progress"]:
         """Yield a reporter, with a bar if `wanted`. None means on a terminal or in a notebook."""
-        if not (_is_watched() if wanted is None else wanted):
+        if not has_bar(wanted):
             with on_compiling((shown := cls())._compiling):
                 yield shown
             return
-        from tqdm import tqdm  # the plain bar also works in a notebook, and needs no widgets
-
-        file = sys.stdout if _in_notebook() else sys.stderr  # a notebook shows stderr in red
-        with tqdm(total=max_iter, desc="planning", file=file, bar_format=_STAGE % "") as bar:
+        with new_bar(total=max_iter, desc="planning", bar_format=_STAGE % "") as bar:
             with on_compiling((shown := cls(bar))._compiling):
                 yield shown
             bar.total = bar.n  # so that a fit that converged early ends with a full bar
@@ -74,7 +61,7 @@ class Progress:
         if this process does the work.
         """
         self._where = f" on {workers} worker{'s' * (workers > 1)}" * bool(workers)
-        now, seconds = time.monotonic(), _LONG_IN_A_LOG if self._bar is None else _LONG_ON_A_BAR
+        now, seconds = time.monotonic(), LONG_IN_A_LOG if self._bar is None else LONG_ON_A_BAR
         if done is None:
             self._said = now
         elif now - self._said >= seconds:

@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from dnmf import _progress
 from dnmf._compact import changed
 from dnmf._engine.factor import Blocking, Factor
 from dnmf._engine.resources import Resources
@@ -67,7 +68,7 @@ def update(
     before, features = model, model._features_after(forget)
     if model.settings.get("symmetric"):
         raise ValueError("A symmetric model cannot learn from rows alone. Use `fit_symmetric`.")
-    with where.as_current():
+    with where.as_current(), _progress.wanted(progress):
         rows, columns = matched(
             B,
             features,

@@ -1,6 +1,7 @@
 """anndata's layout, in h5ad or zarr, and the bare zarr arrays and sparse groups within it."""
 
 import zipfile
+from collections.abc import Callable, Sequence
 from functools import partial
 from itertools import pairwise
 from typing import Any
@@ -16,45 +17,68 @@ from zarr.storage import ZipStore
 from dnmf._compact import changed
 from dnmf._formats import matrix
 from dnmf._formats.frequencies import Frequencies
+from dnmf._formats.labels import AT_ONCE, strings
 from dnmf._formats.labels import read as read_labels
-from dnmf._formats.labels import strings
 from dnmf._formats.matrix import Matrix
 from dnmf._formats.places import Place
-from dnmf._formats.readers import containers, notes
+from dnmf._formats.readers import containers, kept, notes
 from dnmf._formats.readers.containers import Container, labels
 from dnmf._formats.readers.hdf5 import Hdf5
-from dnmf._formats.stored import saves, stage, store
+from dnmf._formats.row_table import RowTable
+from dnmf._formats.stored import frames, saves, stage, store
+from dnmf._formats.stored.converted import WEIGHTS
 from dnmf._types import Array
 
 MARKS = ("zarr.json", ".zarray", ".zgroup")
 
 
-def read_h5ad(place: Place, *, layer: str | None = None) -> Matrix:
-    return from_container(Hdf5(place), layer)
+def read_h5ad(place: Place, *, layer: str | None = None, keep: Any = None) -> Matrix:
+    return from_container(Hdf5(place), layer, keep)
 
 
-def read_zarr(place: Place, *, layer: str | None = None) -> Matrix:
+def read_zarr(place: Place, *, layer: str | None = None, keep: Any = None) -> Matrix:
     if place.plain_name.endswith(".zip") and place.is_file():
-        return read_zarr_node(_zipped(place), layer=layer)
+        return read_zarr_node(_zipped(place), layer=layer, keep=keep)
     if store.manifest(place) or (not place.is_web and stage.FOLDER in place.children()):
-        return store.read(place, "matrix", partial(_converted, place, layer))
-    return read_zarr_node(_opened(store.backend(place, read_only=True)), layer=layer)
+        return store.read(place, "matrix", partial(_converted, place, layer, keep))
+    return read_zarr_node(_opened(store.backend(place, read_only=True)), layer=layer, keep=keep)
 
 
-def _converted(place: Place, layer: str | None, group: Any, noted: dict[str, Any]) -> Matrix:
+def _converted(
+    place: Place, layer: str | None, keep: Any, group: Any, noted: dict[str, Any]
+) -> Matrix:
     guard = partial(saves.unchanged, place, saves.version_of(noted))
-    found = from_container(containers.Zarr(group, guard), layer)
+    container = containers.Zarr(group, guard)
+    found = from_container(container, layer)
+    own, count = frames.own_names(group["obs"]), found.data.shape[0]
+    if names := _kept_names(own if keep is None else keep, own):
+        read = partial(_obs_rows, container, names)
+        is_large = count > AT_ONCE
+        table = (
+            frames.lazily(read(slice(0)), count, read)
+            if is_large
+            else RowTable.of(read(slice(None)))
+        )
+        found = changed(found, _kept=table)
+    if "obsm" in noted["inventory"]:
+        found = changed(found, _weights=element(container, group, WEIGHTS))
     if key := (group.attrs.get("origin") or {}).get("rows"):
-        notes.key_rows(key["name"], key["type"])
+        notes.key_rows(key["name"], key["type"], key.get("levels", ()))
     if "counted" in noted:
         hashes, counts = (group[f"uns/term_{name}"][:] for name in ("hashes", "counts"))
-        found = changed(
-            found, _frequencies=Frequencies.from_stored(hashes, counts, noted["counted"])
-        )
+        has_lines = ((noted.get("text") or {}).get("cleaned") or {}).get("recurring_lines")
+        lines = group["uns/line_hashes"][:] if has_lines else None
+        frequencies = Frequencies.from_stored(hashes, counts, lines, noted["counted"])
+        found = changed(found, _frequencies=frequencies)
     if "weighting" not in noted:
         return found
     idf = group["var/idf"][:] if noted["weighting"] == "tfidf" else np.empty(0)
     return changed(found, _idf=np.asarray(idf), _text=noted.get("text"))
+
+
+def _obs_rows(container: Container, names: Sequence[str], rows: slice) -> Any:
+    with container.open() as root:
+        return kept.table_of(names, frames.read_columns(root["obs"], names, rows))
 
 
 def _opened(backend: Any, path: str = "") -> Any:
@@ -75,17 +99,35 @@ def _zipped(place: Place) -> Any:
     return _opened(store.backend(Place(archive, root), read_only=True))
 
 
-def read_zarr_node(node: Any, *, layer: str | None = None) -> Matrix:
-    return from_container(containers.Zarr(node), layer)
+def read_zarr_node(node: Any, *, layer: str | None = None, keep: Any = None) -> Matrix:
+    return from_container(containers.Zarr(node), layer, keep)
 
 
-def from_container(container: Container, layer: str | None) -> Matrix:
+def from_container(container: Container, layer: str | None, keep: Any = None) -> Matrix:
     with container.open() as root:
         if layer is None and (not hasattr(root, "keys") or _sparse_format(root)):
-            return Matrix(element(container, root, ""))
+            return Matrix(element(container, root, ""), _kept=_kept(keep, [], list))
         key, var = _locate(root, layer)
         data = element(container, root, key)
-        return Matrix(data, _index(root, "obs", data.shape[0]), _index(root, var, data.shape[1]))
+        names = _index(root, "obs", data.shape[0]), _index(root, var, data.shape[1])
+        obs = root["obs"] if keep and "obs" in root and hasattr(root["obs"], "keys") else None
+        columns = [] if obs is None else frames.names_in(obs)
+        return Matrix(data, *names, _kept=_kept(keep, columns, partial(frames.read_columns, obs)))
+
+
+def _kept(keep: Any, columns: list[str], read: Callable[[Any], list[Any]]) -> RowTable | None:
+    """Return those of the `columns` of an `obs` that are to be kept. `read` takes their names."""
+    names = _kept_names(keep, columns)
+    return RowTable.of(kept.table_of(names, read(names))) if names else None
+
+
+def _kept_names(keep: Any, columns: list[str]) -> tuple[str, ...]:
+    names = kept.checked([keep] if keep in columns else kept.names_in(keep))
+    if lacking := [name for name in names if name not in columns]:
+        raise ValueError(
+            f"Its obs has no column {lacking[0]!r} for `keep`; it has {notes.some(columns)}."
+        )
+    return names
 
 
 def _locate(root: Any, layer: str | None) -> tuple[str, str]:
@@ -144,10 +186,16 @@ def _index(root: Any, key: str, count: int) -> Any:
     return strings(labels(index["values"], count))
 
 
-def read_anndata(adata: Any, *, layer: str | None = None) -> Matrix:
+def read_anndata(adata: Any, *, layer: str | None = None, keep: Any = None) -> Matrix:
+    def columns(names: list[str]) -> list[Any]:
+        return [kept.from_python(adata.obs[name], name) for name in names]
+
+    beside = _kept(keep, list(adata.obs.columns), columns)
     if adata.isbacked and layer in (None, "X", "raw"):
         owner = adata.raw if layer == "raw" else adata
-        return Matrix(_backed(adata, layer), list(adata.obs_names), list(owner.var_names))
+        return Matrix(
+            _backed(adata, layer), list(adata.obs_names), list(owner.var_names), _kept=beside
+        )
     choices = {name: (values, adata) for name, values in adata.layers.items() if name}
     if adata.raw is not None:
         choices["raw"] = adata.raw.X, adata.raw
@@ -158,7 +206,7 @@ def read_anndata(adata: Any, *, layer: str | None = None) -> Matrix:
             f"The AnnData has no {layer or 'X'!r}. Choose `layer` from {sorted(choices)}."
         )
     values, owner = choices[layer or "X"]
-    return Matrix(values, list(adata.obs_names), list(owner.var_names))
+    return Matrix(values, list(adata.obs_names), list(owner.var_names), _kept=beside)
 
 
 def _backed(adata: Any, layer: str | None) -> da.Array:

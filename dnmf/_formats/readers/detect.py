@@ -9,9 +9,9 @@ from contextlib import suppress
 
 from dnmf._extras import MissingExtraError
 from dnmf._formats.places import Place
-from dnmf._formats.readers import annotated, coordinates, hdf5, notes, single_cell, text
+from dnmf._formats.readers import annotated, coordinates, hdf5, manifests, notes, single_cell, text
 from dnmf._formats.readers.corpus import json_lines
-from dnmf._formats.readers.tables import dialects, layout
+from dnmf._formats.readers.tables import dialects, layout, variants
 from dnmf._formats.readers.tables.numerals import is_missing, is_number, is_text
 from dnmf._formats.stored import stage
 from dnmf._storage import listing
@@ -33,6 +33,10 @@ _AS_A_CUBE = "Open it with rioxarray, and fit that with feature_dim='band'."
 _MUDATA = "MuData (.h5mu). Fit one modality, as in `mudata.read_h5ad(path, 'rna')`."
 _FOREIGN = {  # by how they start
     rb"\xd0\xcf\x11\xe0": "in Excel's old format, or has a password. Save it as plain .xlsx.",
+    rb"%PDF-\d": "a PDF. Extract its text first.",
+    rb"Obj\x01": "Avro. Write it as Parquet.",
+    rb"ORC[\0-\x20]\0|ORC[\0-\x08\x0e-\x1f]": "ORC. Read it with pyarrow.orc, and pass the table.",
+    rb"SQLite format 3\0": "an SQLite database. Query it with pandas, and pass the frame.",
     rb"MuData \(format": _MUDATA,
     rb"II[*+]\0|MM\0[*+]": f"a TIFF image. {_AS_A_CUBE}",
     rb"ENVI\s+[\w ]+=": f"the header of an ENVI image, whose data lies beside it. {_AS_A_CUBE}",
@@ -44,13 +48,16 @@ class UnsureError(ValueError):
     """A text file could be a table, or could have a document in each line."""
 
 
-def shards(place: Place, of_a_table: bool = False) -> list[Place]:
-    """The files that a path or glob names. `of_a_table` says that a folder is one table."""
+def shards(place: Place, of_a_table: bool = False, as_text: bool = False) -> list[Place]:
+    """The files that a path or glob names.
+
+    `of_a_table` says that a folder is one table, and `as_text` that its files are plain text.
+    """
     if place.is_web:
         if "*" not in place.path and (_is_zarr_on_the_web(place) or place.exists()):
             return [place]
     elif place.exists():
-        return [place] if place.is_file() else _dataset(place, of_a_table) or [place]
+        return [place] if place.is_file() else _dataset(place, of_a_table, as_text) or [place]
     folder, names = (
         listing.matching(place.fs, place.path) if glob.has_magic(place.path) else ("", [])
     )
@@ -83,26 +90,39 @@ def _visible(folder: Place) -> list[str]:
     return [name for name in folder.files() if not re.search(r"(^|/)[._]", name)]
 
 
-def _dataset(folder: Place, of_a_table: bool) -> list[Place]:
-    """The files of a folder that holds one table: Parquet, or the parts that Spark wrote."""
+def _dataset(folder: Place, of_a_table: bool, as_text: bool) -> list[Place]:
+    """The files of a folder that holds one table or one stream of lines, or else none."""
     children = folder.children()
     if {*annotated.MARKS, stage.FOLDER}.intersection(children):
         return []
-    if any(name.endswith(".txt") and name[0] not in "._" for name in children):
+    if listed := manifests.listed(folder):
+        return listed
+    is_job = "_SUCCESS" in children  # which Spark and Hadoop write after the parts of one output
+    if not is_job and any(name.endswith(".txt") and name[0] not in "._" for name in children):
         return []  # which spares a large folder of documents a listing
     files = [folder / name for name in sorted(_visible(folder), key=_natural_order)]
-    if "dataset_info.json" in children:  # as Hugging Face saves one split
+    if "dataset_info.json" in children:  # as Hugging Face caches one split
         files = [f for f in files if f.name.endswith(".arrow") and not f.name.startswith("cache-")]
     kinds = {by_suffix(file) for file in files}
-    if kinds == {None} and not any("." in file.name for file in files):  # as Hive names them
-        kinds = {_by_signature(files[0]) if files[0].is_file() else None}
-    if kinds == {"parquet"} and "_delta_log" in children:
-        raise ValueError(
-            f"{folder} is a Delta table, whose folder may hold rows that were deleted. Read it "
-            "with the deltalake package; or name the files with a pattern."
-        )
-    are_shards = kinds in ({"csv"}, {"jsonl"}) and (of_a_table or "_SUCCESS" in children)
+    if kinds == {None} and is_job:
+        return [file for file in files if file.size()] or files
+    if kinds == {None} and not as_text and not any("." in file.plain_name for file in files):
+        # Hive and WikiExtractor give their files no suffix.
+        kinds = {_by_contents(file) for file in (files[0], files[-1])}
+        of_a_table = True
+    are_shards = kinds in ({"csv"}, {"jsonl"}) and (of_a_table or is_job)
     return files if are_shards or kinds in ({"parquet"}, {"arrow"}) else []
+
+
+def _by_contents(file: Place) -> str | None:
+    """The format of a binary file, or "jsonl" for one whose lines are whole records."""
+    if not file.is_file():
+        return None
+    if kind := _by_signature(file):
+        return kind
+    with suppress(text.NotTextError):
+        return "jsonl" if json_lines.first_record(file, None) else None
+    return None
 
 
 def _natural_order(path: str) -> list[int | str]:
@@ -214,7 +234,38 @@ def _of_folder(folder: Place, encoding: str | None) -> str:
         if on_top or len(others) > len(names) / 2:
             raise ValueError(doubt)
         notes.warn(doubt)
+    with suppress(text.NotTextError, IsADirectoryError):  # the reader will say so
+        for name in names[:1]:
+            _check_readable(text.first_lines(folder / name, encoding, _LINES), folder / name)
     return "text"
+
+
+def _check_readable(lines: list[str], place: Place) -> None:
+    """Refuse the formats that would pass for prose."""
+    remedy = "If it is plain text after all, pass format='text'."
+    if lines and re.fullmatch(r"WARC/\d\.\d+\s*", lines[0]):
+        raise ValueError(
+            f"{place.name} is a web archive (WARC or WET), which is not read. Take its records out "
+            f"with the warcio package. {remedy}"
+        )
+    if lines and lines[0].startswith("<mediawiki"):
+        raise ValueError(
+            f"{place.name} is a MediaWiki dump, which is not read. Run WikiExtractor with --json "
+            f"on it. {remedy}"
+        )
+    rows = [line.split()[:200] for line in lines]
+    counts = [
+        sum(bool(re.fullmatch(r"[^:]*[^\W\d][^:]*:[\d.]*\d", w)) for w in row) for row in rows
+    ]
+    is_prose = any(word.endswith((".", ",", ":", ";")) for row in rows for word in row)
+    is_usual = sum(map(bool, counts)) >= 0.8 * len(rows) and sum(counts) > 0.15 * sum(
+        map(len, rows)
+    )
+    if rows and (".vw" in place.plain_name or (is_usual and not is_prose)):
+        raise ValueError(
+            f"{place.name} has words with their counts, as in Vowpal Wabbit's format, which is not "
+            f"read. Write it as triplets of document, word and count. {remedy}"
+        )
 
 
 def _holds_numbers(file: Place, encoding: str | None) -> bool:
@@ -226,7 +277,7 @@ def _holds_numbers(file: Place, encoding: str | None) -> bool:
 
 
 def _words(lines: list[str]) -> list[str]:
-    last = [line for line in lines[len(lines) // 2 :] if not line.startswith("#")]
+    last = [line for line in lines[len(lines) // 2 :] if not line.startswith(("#", "% "))]
     return [
         word for line in last for word in re.split(r"[\s;,|]+", line.strip(), maxsplit=200)[:200]
     ]
@@ -250,7 +301,16 @@ def _of_lines(place: Place, lines: list[str]) -> str:
     words = _words(lines)
     if sum(bool(re.fullmatch(r"\d+:\S+", word)) for word in words) > 0.3 * len(words):
         return "svmlight"
-    if _is_mostly_numbers(words) or _is_table(lines):
+    if variants.lists_edges(lines):
+        return "edges"
+    if graph := re.match(
+        r"% (sym|asym|bip) \w+\s*$", "".join(lines[:1])
+    ):  # as KONECT's files begin
+        return "edges" if graph[1] == "sym" else "triplets"
+    if _is_mostly_numbers(words):
+        return "csv"
+    _check_readable(lines, place)
+    if _is_table(lines):
         return "csv"
     if place.plain_name.endswith((".txt", ".text")):
         return "text"

@@ -49,11 +49,15 @@ def say(fact: str) -> None:
     _CURRENT.get(Notes()).facts[fact] = None
 
 
-def key_rows(name: Any, kind: str | None) -> None:
-    """Note the column that labels the rows, and its Arrow type if the source has types."""
-    is_named = isinstance(name, str) and name and not name.startswith("__index_")
+def key_rows(name: Any, kind: str | None, levels: Sequence[str] = ()) -> None:
+    """Note the column that labels the rows, and its Arrow type if the source has types.
+
+    `levels` names the kept columns that make up an index of several levels.
+    """
+    is_named = isinstance(name, str) and name and not name.startswith(("__index_", "__null_"))
     notes = _CURRENT.get(Notes())
-    notes.row_key = notes.row_key or {"name": name if is_named else None, "type": kind}
+    key: dict[str, Any] = {"name": name if is_named else None, "type": kind}
+    notes.row_key = notes.row_key or key | ({"levels": list(levels)} if levels else {})
 
 
 def warn(doubt: str) -> None:

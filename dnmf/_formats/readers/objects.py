@@ -2,7 +2,7 @@
 
 import os
 import sys
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence, ValuesView
 from functools import partial
 from typing import Any
 
@@ -87,13 +87,21 @@ def as_table(source: Any) -> Any:
 
 
 def is_documents(source: Any) -> bool:
-    """Whether it is a Dask Bag, or a list of strings or of records."""
-    is_list = isinstance(source, list | tuple) or (
-        isinstance(source, np.ndarray) and source.ndim == 1
-    )
-    filled = (each for each in source if not isinstance(each, float | None)) if is_list else ()
-    first = next(iter(filled), None)
-    return isinstance(first, str | Mapping) or is_a(source, "dask.bag.Bag")
+    """Whether it is a Dask Bag, or any sequence of strings, of lists of tokens or of records."""
+    if is_a(source, "dask.bag.Bag"):
+        return True
+    if isinstance(source, str | bytes | Mapping) or getattr(source, "ndim", 1) != 1:
+        return False
+    is_sequence = hasattr(source, "__len__") and hasattr(source, "__getitem__")
+    if not (is_sequence or isinstance(source, ValuesView)) or dask.is_dask_collection(source):
+        return False
+    if getattr(getattr(source, "dtype", None), "kind", "O") in "biufc":
+        return False
+    for each in source:
+        first = next(iter(each), None) if documents.is_list(each) else each
+        if not documents.is_gap(first):
+            return isinstance(first, str) or isinstance(each, Mapping)
+    return False
 
 
 def document_parts(source: Any, fields: Fields, needs_records: bool) -> list[Part]:

@@ -3,10 +3,11 @@
 import logging
 import os
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
+from dnmf._compact import changed
 from dnmf._formats.matrix import Features, Matrix, Purpose, stacked, transposed
 from dnmf._formats.places import Place
 from dnmf._formats.readers import (
@@ -15,6 +16,7 @@ from dnmf._formats.readers import (
     coordinates,
     cubes,
     detect,
+    kept,
     notes,
     objects,
     single_cell,
@@ -65,7 +67,7 @@ TABLES: dict[str, Callable[..., Table]] = {
 _LONG: dict[Any, Callable[..., Matrix]] = {"triplets": triplets.read, "edges": triplets.read_edges}
 FORMATS = (*_READERS, *TABLES, *_LONG, "svmlight", "text", "jsonl")
 
-_FIELDS = ("field", "label_column")
+_FIELDS = ("field", "label_column", "keep")
 _ONLY_FOR_TABLES = {"delimiter", "decimal", "header", "labels", "missing", "skip_rows"}
 
 
@@ -79,18 +81,20 @@ def read(
 ) -> Matrix:
     """Open a matrix with its labels. Binary formats are read lazily; text is parsed once, now.
 
-    The words of a corpus are counted by the current Dask client's workers, or else on all cores.
+    The words of a corpus are counted by the current Dask client's workers, which keep the counts,
+    or else on all cores. Once those workers are gone, the text is counted again when it is needed.
 
     Args:
-        source: A path, URL or glob of shards; a table of pandas, Dask, polars or Arrow; a list,
-            Series or Dask Bag of documents; an `AnnData` or `xarray.DataArray`; or an open zarr,
-            HDF5 or netCDF array.
+        source: A path, URL or glob of shards; a table of pandas, Dask, polars or Arrow; any
+            sequence or Dask Bag of documents, as strings or as lists of tokens; an `AnnData` or
+            `xarray.DataArray`; or an open zarr, HDF5 or netCDF array.
         format: "zarr", "h5ad", "10x", "loom", "mtx", "docword", "npy", "npz", "mat", "csv", "gct",
             "geo", "featurecounts", "xlsx", "parquet", "arrow", "triplets", "edges", "svmlight",
             "text" or "jsonl". By default it is told from the name and the first lines.
         transpose: Swap rows and columns, where the source has its samples in columns.
         storage_options: For fsspec, such as a bucket's endpoint and keys. Never logged or stored.
-        **options: The format's own, such as `field="body"` or `layer="raw"`. A cube takes
+        **options: The format's own, such as `field="body"`, `clean=True` or `layer="raw"`.
+            `keep=["date"]` carries columns of a table or of `obs` beside the rows. A cube takes
             `feature_dim`, and `key` if its file holds several. See docs/reference/formats.md.
 
     Raises:
@@ -101,9 +105,10 @@ def read(
 
 
 def is_readable(source: Any) -> bool:
-    reader = objects.matrix_reader(source) or objects.table_reader(source)
+    if objects.matrix_reader(source) or objects.table_reader(source):
+        return True
     is_text = objects.as_table(source) is not None or objects.is_documents(source)
-    return isinstance(source, str | os.PathLike) or reader is not None or is_text
+    return isinstance(source, str | os.PathLike) or is_text
 
 
 @dataclass(frozen=True)
@@ -154,14 +159,15 @@ class Reader:
         with notes.collected() as heard, listing.in_one_look():
             if isinstance(source, str | os.PathLike | Place) or not is_readable(source):
                 place = Place.of(source, storage_options)
-                places = shards(place, of_a_table="field" in options or format in _LONG)
+                places = shards(place, "field" in options or format in _LONG, format == "text")
                 with blaming(place):
                     matrix, kind = reader._files(places, format, options)
                 name = f"{place} ({len(places):,} files)" if len(places) > 1 else str(place)
             else:
                 name = type(source).__name__
                 matrix, kind = reader._object(source, format, options)
-        matrix = transposed(matrix) if transpose else matrix
+        if transpose:  # columns that were kept unasked belong to the rows that are now columns
+            matrix = transposed(matrix if options.get("keep") else changed(matrix, _kept=None))
         if isinstance(source, str | os.PathLike | Place):
             matrix = traced(matrix, input=place.name)
         if heard.row_key and matrix._rows and not transpose:
@@ -189,11 +195,16 @@ class Reader:
         if (reader := objects.matrix_reader(source)) is not None:
             return reader(source, **checked(options, reader, kind)), "a matrix"
         check(options, (*_FIELDS, *preparation.OPTIONS), kind)
+        first = source[0] if isinstance(source, list | tuple) else None
+        if isinstance(first, Mapping) and (usual := self._usual(first.__contains__).get("keep")):
+            options = {"keep": usual} | options
         fields = json_lines.Fields(
-            options.get("field", self._remembered.get("field", "text")), options.get("label_column")
+            options.get("field", self._remembered.get("field", "text")),
+            options.get("label_column"),
+            keep := kept.checked(kept.names_in(options.get("keep"))),
         )
         parts = objects.document_parts(source, fields, any(name in options for name in _FIELDS))
-        return self._corpus(parts, options), "documents"
+        return self._corpus(parts, options, keep), "documents"
 
     def _files(
         self, places: list[Place], format: str | None, options: dict[str, Any]
@@ -202,6 +213,8 @@ class Reader:
             return self._cube(places, format, options), "a cube"
         with blaming(places[0]):
             kind = self._format(places[0], format, options)
+        if kind in _LONG:  # its own lines say so
+            format, kind = kind, "csv"
         usual = self._remembered.get("encoding")
         if usual and kind in ("text", "jsonl", "csv") and text.lacks_utf8(places[0]):
             options = {"encoding": usual} | options
@@ -263,17 +276,24 @@ class Reader:
     def _lines(self, places: list[Place], kind: str, options: dict[str, Any]) -> tuple[Matrix, str]:
         fields = _FIELDS if kind == "jsonl" else ()
         check(options, (*fields, *preparation.OPTIONS, "encoding"), kind)
-        encoding, parts = options.get("encoding"), []
+        encoding, parts, keep = options.get("encoding"), [], tuple[str, ...]()
         if "field" not in options and len({detect.by_suffix(p) == "jsonl" for p in places}) > 1:
             raise ValueError("Only some of these files are JSON Lines. Narrow the pattern.")
         if kind == "jsonl":
-            known = self._remembered
-            first = json_lines.first_record(places[0], encoding) if known else {}
-            options = {name: known[name] for name in _FIELDS if known.get(name) in first} | options
-            record = json_lines.Fields(options.get("field", "text"), options.get("label_column"))
+            with blaming(places[0]):
+                first = json_lines.first_record(places[0], encoding)
+            options = self._usual(first.__contains__) | options
+            keep = kept.checked(kept.names_in(options.get("keep")))
+            record = json_lines.Fields(
+                options.get("field", "text"), options.get("label_column"), keep
+            )
             notes.say(f"text from {record.text!r}")
             if record.label is not None:
                 notes.say(f"rows named by {record.label!r}")
+            left = [name for name in first if name not in (record.text, record.label, *keep)]
+            for fate, names in (("kept", keep), ("left out", left)):
+                if names:
+                    notes.say(f"{fate} {notes.some(names)}")
         for place in places:
             with blaming(place):
                 if kind == "jsonl":
@@ -283,7 +303,7 @@ class Reader:
                 else:
                     parts += documents.folder_parts(place, encoding)
         unit = "record" if kind == "jsonl" else "line" if places[0].is_file() else "file"
-        matrix = self._corpus(parts, options, lines=unit == "line")
+        matrix = self._corpus(parts, options, keep, lines=unit == "line")
         return matrix, f"text, a document in each {unit}"
 
     def _tables(
@@ -299,15 +319,16 @@ class Reader:
         field = None if is_long else options.get("field", self._usual_field(tables[0], options))
         if field is not None:
             check(options, (*own, *_FIELDS, *preparation.OPTIONS), f"a corpus in {kind}")
-            label = self._remembered.get("label_column")
-            usual = {"label_column": label} if label and tables[0].find(label) is not None else {}
-            options = usual | options | {"field": field}
-            parts = [
-                part
-                for table in tables
-                for part in prose.parts(table, field, options.get("label_column"))
-            ]
-            return self._corpus(parts, options), "a corpus"
+            usual = self._usual(lambda name: tables[0].find(name) is not None)
+            options, parts, chosen = usual | options | {"field": field}, [], []
+            for table in tables:
+                with blaming(table.place):
+                    asked = options.get("label_column"), options.get("keep")
+                    chosen.append(prose.selection(table, field, *asked))
+                    parts += table.parts(chosen[-1])
+            keep = kept.checked(tables[0].names[i] for i in chosen[0].kept)
+            may_count = chosen[0].label == tables[0].numbering and "label_column" not in options
+            return self._corpus(parts, options, keep, may_count_rows=may_count), "a corpus"
         reader = _LONG.get(format, wide.read)
         check(options, (*own, *keywords(reader), *["field"] * (not is_long)), kind)
         given = {name: value for name, value in options.items() if name not in own}
@@ -324,14 +345,31 @@ class Reader:
     def _usual_field(self, table: Table, options: dict[str, Any]) -> Any:
         """The column of text, where something else shows that the table is a corpus."""
         asked = self._remembered or not options.keys().isdisjoint(preparation.OPTIONS)
-        if not asked and roles.has_values(table):
+        if not asked and roles.has_values(table, options.get("keep")):
             return None
         for name in (self._remembered.get("field", "text"), "text"):
             if (column := table.find(name)) is not None and table.may_be_text(column):
                 return name
-        return None
+        lists = roles.token_lists(table)
+        return table.names[lists[0]] if len(lists) == 1 else None
 
-    def _corpus(self, parts: list[Part], options: dict[str, Any], lines: bool = False) -> Matrix:
+    def _usual(self, has: Callable[[str], bool]) -> dict[str, Any]:
+        """Return the options with which the model's text was read, for columns that are there."""
+        known = self._remembered
+        usual = {name: known[name] for name in _FIELDS[:2] if name in known and has(known[name])}
+        return usual | (
+            {"keep": keep} if (keep := list(filter(has, known.get("keep", ())))) else {}
+        )
+
+    def _corpus(
+        self,
+        parts: list[Part],
+        options: dict[str, Any],
+        keep: tuple[str, ...],
+        lines: bool = False,
+        may_count_rows: bool = False,
+    ) -> Matrix:
         given = preparation.checked({k: v for k, v in options.items() if k in preparation.OPTIONS})
-        origin = {k: str(options[k]) for k in (*_FIELDS, "encoding") if options.get(k) is not None}
-        return Corpus(parts, given, origin | {"lines": lines}).matrix(self.model, self.purpose)
+        named = (k for k in (*_FIELDS[:2], "encoding") if options.get(k) is not None)
+        origin = {k: str(options[k]) for k in named} | {"lines": lines}
+        return Corpus(parts, given, origin, keep, may_count_rows).matrix(self.model, self.purpose)

@@ -1,91 +1,172 @@
 """What `dnmf convert` writes: a matrix by rows, in anndata's zarr layout."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
-from itertools import chain
+from functools import partial
+from itertools import chain, pairwise
 from typing import Any
 
 import numpy as np
 import scipy.sparse
 
+from dnmf import _blocks, _dask
+from dnmf._engine.resources import Resources, current_client
+from dnmf._engine.source import Source
+from dnmf._engine.stream import stream
 from dnmf._formats import spool
 from dnmf._formats.matrix import CHUNK_BYTES, Matrix
 from dnmf._formats.places import Place
-from dnmf._formats.stored import store
+from dnmf._formats.row_table import RowTable
+from dnmf._formats.stored import frames, outline, pieces, store
+from dnmf._formats.stored.frames import encoding
 from dnmf._formats.stored.rows import Rows
 from dnmf._formats.traced import row_key_of
 from dnmf._types import Array
 
 Chunk = tuple[int, int, Any]  # first row, first column, values
 
+WEIGHTS = "obsm/dnmf_weights"  # where the rows' weights lie, if the text was cleaned
 # The number of values in each zarr chunk of the long one-dimensional arrays: the three of a CSR
 # matrix, an index of row or column numbers, and the terms' hashes and counts.
 _SPARSE_CHUNK = 2**19
-
-
-def _encoding(kind: str, version: str) -> dict[str, Any]:
-    return {"encoding-type": kind, "encoding-version": version}
 
 
 @contextmanager
 def _replacing(place: Place, **origin: Any) -> Iterator[store.Staging]:
     """`origin` is as in `Traced`."""
     with store.replacing(place, "matrix") as staging:
-        staging.group.attrs.update(_encoding("anndata", "0.1.0"), origin=origin)
+        staging.group.attrs.update(encoding("anndata", "0.1.0"), origin=origin)
+        # A matrix gets the lowest version whose readers would fit it rightly.
+        staging.manifest["version"] = 1
         yield staging
 
 
-def write(place: Place, matrix: Matrix, chunks: Iterator[Chunk], job: str | None = None) -> None:
-    with _replacing(place, job=job, rows=row_key_of(matrix)) as (_, group, noted):
-        first = next(chunks)
-        write_values = _write_dense if isinstance(first[2], np.ndarray) else _write_sparse
-        write_values(group, matrix, chain([first], chunks))
-        _write_frame(group, "obs", matrix.row_names, matrix.data.shape[0])
-        words = _write_frame(group, "var", matrix._columns, matrix.data.shape[1])
+def write(place: Place, matrix: Matrix, job: str | None = None) -> None:
+    with _replacing(place, job=job, rows=row_key_of(matrix)) as staging:
+        (_, group, noted), (m, n) = staging, matrix.data.shape
+        if not _written_by_workers(staging, matrix.data):
+            first = next(chunks := stream(matrix.data))
+            write_values = _write_dense if isinstance(first[2], np.ndarray) else _write_sparse
+            write_values(group, matrix, chain([first], chunks))
+        _write_frame(staging, "obs", matrix._rows, m, matrix._kept)
+        words = _write_frame(staging, "var", matrix._columns, n)
+        if matrix._weights is not None:
+            _write_weights(staging, matrix._weights)
+        if outline.has_new_text_rules(matrix._text) or matrix._weights is not None:
+            noted["version"] = 2
         if matrix._idf is not None:
             noted["weighting"] = "tfidf" if len(matrix._idf) else "counts"
             noted["text"] = matrix._text
         if matrix._idf is not None and len(matrix._idf):
-            size, attributes = [len(matrix._idf)], _encoding("array", "0.2.0")
+            size, attributes = [len(matrix._idf)], encoding("array")
             store.create(words, "idf", size, size, float, **attributes)[:] = matrix._idf
             words.attrs["column-order"] = ["idf"]
         if matrix._frequencies:
-            hashes, counts, noted["counted"] = matrix._frequencies.stored()
-            notes = group.create_group("uns", attributes=_encoding("dict", "0.1.0"))
-            for name, values in (("term_hashes", hashes), ("term_counts", counts)):
+            arrays, noted["counted"] = matrix._frequencies.stored()
+            notes = group.create_group("uns", attributes=encoding("dict", "0.1.0"))
+            for name, values in arrays.items():
                 layout = values.shape, [_SPARSE_CHUNK], values.dtype
-                store.create(notes, name, *layout, **_encoding("array", "0.2.0"))[:] = values
+                store.create(notes, name, *layout, **encoding("array"))[:] = values
 
 
 @contextmanager
 def filled_by_rows(
-    place: Place, shape: tuple[int, int], dtype: Any, row_names: list[str] | None, job: str | None
+    place: Place, shape: tuple[int, int], dtype: Any, rows: Matrix, job: str | None
 ) -> Iterator[Rows]:
-    """A dense matrix whose rows the workers fill in, as `dnmf transform` writes it."""
-    with _replacing(place, job=job) as staging:
-        yield Rows(staging, "X", shape, dtype, **_encoding("array", "0.2.0"))
-        _write_frame(staging.group, "obs", row_names, shape[0])
-        _write_frame(staging.group, "var", None, shape[1])
+    """A dense matrix for the workers to fill in, as `dnmf transform` writes it for these `rows`."""
+    with _replacing(place, job=job, rows=row_key_of(rows)) as staging:
+        yield Rows(staging, "X", shape, dtype, **encoding("array"))
+        _write_frame(staging, "obs", rows._rows, shape[0], rows._kept)
+        _write_frame(staging, "var", None, shape[1])
 
 
-def _write_frame(group: Any, name: str, labels: list[str] | None, length: int) -> Any:
-    attributes = {**_encoding("dataframe", "0.2.0"), "_index": "_index", "column-order": []}
-    frame = group.create_group(name, attributes={**attributes, "unlabelled": labels is None})
+def _write_frame(
+    staging: store.Staging,
+    name: str,
+    labels: Sequence[str] | None,
+    length: int,
+    kept: RowTable | None = None,
+) -> Any:
+    attributes = {**encoding("dataframe"), "_index": "_index", "column-order": []}
+    frame = staging.group.create_group(name, attributes=attributes | {"unlabelled": labels is None})
+    if kept:
+        frames.write_columns(staging, name, kept)
     if labels is not None:
-        store.write_labels(frame, "_index", labels, **_encoding("string-array", "0.2.0"))
+        frames.write_labels(staging, f"{name}/_index", labels, **encoding("string-array"))
         return frame
     step = min(length, _SPARSE_CHUNK)  # anndata needs an index, so it gets numbers
-    index = store.create(frame, "_index", [length], [step], np.int64, **_encoding("array", "0.2.0"))
+    index = store.create(frame, "_index", [length], [step], np.int64, **encoding("array"))
     store.write_rows(index, (np.arange(i, min(i + step, length)) for i in range(0, length, step)))
     return frame
+
+
+@contextmanager
+def _by_rows(array: Any) -> Iterator[tuple[Any, Source, list[Any], Array]]:
+    """Yield a scheduler, the array's source, a read of each row of chunks, and their edges."""
+    with Resources(current_client()).scheduler(array) as (scheduler, _):
+        edges = np.unique((source := Source(array, scheduler)).edges[0])
+        yield scheduler, source, [source.read(slice(*e)) for e in pairwise(edges.tolist())], edges
+
+
+def _written_by_workers(staging: store.Staging, array: Any) -> bool:
+    """Have the workers write a sparse matrix whose rows they can read. Return whether they did.
+
+    They read it twice, since a chunk's place depends on the number of entries before it.
+    """
+    is_sparse = _blocks.is_sparse(_dask.meta_of(array))
+    if not (current_client() and is_sparse and array.numblocks[1] == 1):
+        return False
+    with _by_rows(array) as (scheduler, source, reads, edges):
+        if source.on_driver:
+            return False
+        counts = scheduler.spread(
+            [(partial(_entries, read), read.inputs) for read in reads], "size"
+        )
+        offsets, plain = np.cumsum([0, *counts]), encoding("array")
+        shape = {"shape": tuple(map(int, array.shape))}
+        staging.group.create_group("X", attributes=encoding("csr_matrix", "0.1.0") | shape)
+        targets = [
+            pieces.Target("X/data", array.dtype, offsets, _SPARSE_CHUNK, plain),
+            pieces.Target("X/indices", np.int32, offsets, _SPARSE_CHUNK, plain),
+            pieces.Target("X/indptr", np.int64, edges + (edges > 0), _SPARSE_CHUNK, plain),
+        ]
+        calls = [
+            (partial(_csr_arrays, read, *span, is_first=not i), read.inputs)
+            for i, (read, span) in enumerate(zip(reads, pairwise(offsets), strict=True))
+        ]
+        pieces.fill(staging, targets, calls, scheduler)
+    return True
+
+
+def _entries(read: Any, inputs: Mapping[Any, Any]) -> int:
+    return read(inputs, "the copy of it").nnz
+
+
+def _csr_arrays(read: Any, start: int, stop: int, inputs: Any, is_first: bool) -> tuple[Array, ...]:
+    if (block := read(inputs, "the copy of it")).nnz != stop - start:
+        raise ValueError("The input changed while it was converted. Convert it again.")
+    ends = block.indptr[not is_first :].astype(np.int64) + start
+    return block.data[: block.nnz], block.indices[: block.nnz], ends
+
+
+def _write_weights(staging: store.Staging, weights: Any) -> None:
+    staging.group.create_group("obsm", attributes=encoding("dict", "0.1.0"))
+    with _by_rows(weights) as (scheduler, _, reads, edges):
+        target = pieces.Target(WEIGHTS, np.float32, edges, _SPARSE_CHUNK, encoding("array"), (1,))
+        calls = [(partial(_weights, read), read.inputs) for read in reads]
+        pieces.fill(staging, [target], calls, scheduler)
+
+
+def _weights(read: Any, inputs: Mapping[Any, Any]) -> list[Array]:
+    return [read(inputs, "the rows' weights")]
 
 
 def _write_dense(group: Any, matrix: Matrix, chunks: Iterable[Chunk]) -> None:
     data = matrix.data
     rows = int(np.clip(CHUNK_BYTES // (data.shape[1] * data.dtype.itemsize), 1, data.shape[0]))
     shape = rows, max(data.chunks[1])
-    X = store.create(group, "X", data.shape, shape, data.dtype, **_encoding("array", "0.2.0"))
+    X = store.create(group, "X", data.shape, shape, data.dtype, **encoding("array"))
     if data.numblocks[1] == 1:
         store.write_rows(X, (block for _, _, block in chunks))
         return
@@ -102,7 +183,7 @@ def _write_sparse(group: Any, matrix: Matrix, chunks: Iterable[Chunk]) -> None:
             (c.row.astype(np.int64) + row, c.col + column, c.data) for row, column, c in pieces
         )
         blocks = spool.sorted_by_row(entries, (shape[0], shape[1]))
-    X = group.create_group("X", attributes={**_encoding("csr_matrix", "0.1.0"), "shape": shape})
+    X = group.create_group("X", attributes={**encoding("csr_matrix", "0.1.0"), "shape": shape})
     data, indices, indptr = (
         _Growing(store.create(X, name, [0], [_SPARSE_CHUNK], dtype))
         for name, dtype in (

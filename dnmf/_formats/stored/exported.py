@@ -2,7 +2,6 @@
 
 import os
 from collections.abc import Iterable, Iterator, Sequence
-from functools import partial
 from itertools import chain
 from typing import IO, Any
 
@@ -14,10 +13,17 @@ import pyarrow.parquet
 
 from dnmf._formats.places import Place
 from dnmf._formats.row_ids import RowIds
+from dnmf._formats.row_table import RowTable
 from dnmf._types import Array
 
-# Few values repeat, so dictionaries would take half of the time and save little.
-_Parquet = partial(pyarrow.parquet.ParquetWriter, use_dictionary=False)
+
+def _parquet(file: IO[bytes], schema: pyarrow.Schema) -> pyarrow.parquet.ParquetWriter:
+    """Few values repeat, so dictionaries would take half of the time and save little.
+
+    But a column of categories would lose their order without one.
+    """
+    categorical = [field.name for field in schema if pyarrow.types.is_dictionary(field.type)]
+    return pyarrow.parquet.ParquetWriter(file, schema, use_dictionary=categorical or False)
 
 
 def format_of(place: Place) -> str | None:
@@ -38,8 +44,11 @@ def write(
     components: list[str],
     label_name: str,
     ids: RowIds | None = None,
+    kept: RowTable | None = None,
 ) -> None:
     """A factor, with a column for each component. Rows that have no labels are numbered from 0."""
+    if clashes := set(kept.names if kept else ()).intersection(components):
+        raise ValueError(f"A kept column and a component are both called {min(clashes)!r}.")
 
     rows_at_once = 20_000  # A block is converted in pieces, so that Arrow's copy stays small.
 
@@ -51,6 +60,11 @@ def write(
                 table = pyarrow.table(
                     [list(names[rows]), *block[rows].T], [label_name, *components]
                 )
+                if kept:
+                    beside = kept.between(first + start, first + start + len(table))
+                    table = pyarrow.table(
+                        table.columns + beside.columns, table.column_names + kept.names
+                    )
                 yield with_ids(table, place, ids, first + start + np.arange(len(table)))
 
     write_tables(place, tables())
@@ -60,7 +74,8 @@ def with_ids(table: pyarrow.Table, place: Place, ids: RowIds | None, rows: Array
     """Parquet gets the labels of these rows as they came in. They go last, so no column moves."""
     if ids is None or format_of(place) != "parquet" or ids.name in (None, *table.schema.names):
         return table
-    return table.append_column(ids.name, ids.values.take(rows))
+    first, last = rows[[0, -1]].tolist() if len(rows) else (0, 0)  # the rows rise
+    return table.append_column(ids.name, ids.between(first, last + 1).take(rows - first))
 
 
 def write_tables(place: Place, tables: Iterator[pyarrow.Table]) -> int:
@@ -68,7 +83,7 @@ def write_tables(place: Place, tables: Iterator[pyarrow.Table]) -> int:
     first, count = next(tables), 0
     with place.replacing() as file:
         is_csv = format_of(place) == "csv"
-        with (_Csv if is_csv else _Parquet)(file, first.schema) as writer:
+        with (_Csv if is_csv else _parquet)(file, first.schema) as writer:
             for table in chain([first], tables):
                 writer.write_table(table)
                 count += len(table)
@@ -77,6 +92,8 @@ def write_tables(place: Place, tables: Iterator[pyarrow.Table]) -> int:
 
 def _as_text(cells: Any) -> Any:
     """A spreadsheet would run `=1+1`, even in quotes. It shows `'=1+1` as text."""
+    if pyarrow.types.is_dictionary(cells.type):
+        cells = cells.cast(cells.type.value_type)
     if cells.type not in (pyarrow.string(), pyarrow.large_string()):
         return cells
     # A formula begins with =, +, - or @ after any white space, or with a tab or a carriage return.
@@ -84,12 +101,17 @@ def _as_text(cells: Any) -> Any:
     return pyarrow.compute.replace_substring_regex(cells, formula, r"'\1", max_replacements=1)
 
 
+def _as_table(table: pyarrow.Table) -> pyarrow.Table:
+    return pyarrow.table(list(map(_as_text, table.columns)), table.column_names)
+
+
 class _Csv(pyarrow.csv.CSVWriter):
     def __init__(self, file: IO[bytes], schema: pyarrow.Schema) -> None:
         names = _as_text(pyarrow.array(schema.names)).to_pylist()
         quoted = (n if n.isidentifier() else '"' + n.replace('"', '""') + '"' for n in names)
         file.write((",".join(quoted) + "\n").encode())
+        schema = _as_table(schema.empty_table()).schema
         super().__init__(file, schema, write_options=pyarrow.csv.WriteOptions(include_header=False))
 
     def write_table(self, table: pyarrow.Table) -> None:
-        super().write_table(pyarrow.table(list(map(_as_text, table.columns)), schema=table.schema))
+        super().write_table(_as_table(table))

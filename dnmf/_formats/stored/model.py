@@ -1,9 +1,10 @@
 """The saved model: a zarr group with W, H, their labels, and the fit's facts as attributes."""
 
 import math
+from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import pairwise
 from typing import Any
 
@@ -14,13 +15,17 @@ from dnmf._engine.factor import Blocking, Blocks, Factor, Whole, block_height
 from dnmf._engine.packed import Packed
 from dnmf._formats import labels, matrix
 from dnmf._formats.places import Place
-from dnmf._formats.stored import outline, saves, store
+from dnmf._formats.row_table import LABEL, LazyLabels, RowTable
+from dnmf._formats.stored import frames, outline, saves, store
 from dnmf._formats.stored.outline import ARRAYS, NOTES, Stored, damage_reported
 from dnmf._formats.stored.output import Output
 from dnmf._formats.stored.rows import Rows
+from dnmf._lazy import on_use
 from dnmf._storage.failures import ConflictError
 from dnmf._threads import in_order
 from dnmf._types import Array
+
+pyarrow = on_use("pyarrow")
 
 _CHUNK_BYTES = 8_000_000
 
@@ -39,12 +44,12 @@ class Draft(ExitStack):
     @cached_property
     def W(self) -> Rows:
         staging = self.enter_context(store.replacing(self._place, "model"))
-        self._group, self._noted = staging.group, staging.manifest
+        self._staging = staging
         return Rows(staging, "W", self._shape, self._dtype)
 
     def complete(self, model: Stored) -> None:
         """Write all but W."""
-        group, facts = self._group, _strict_json(model.facts)
+        (_, group, noted), facts = self._staging, _strict_json(model.facts)
         arrays = {name: model.extras[name] for name in ARRAYS}
         _write_H(group, model.Ht)
         for name, array in arrays.items():
@@ -54,13 +59,17 @@ class Draft(ExitStack):
                 store.create(group, name, array.shape, chunks, array.dtype)[:] = array
         for name in ("row_names", "column_names"):
             if (names := getattr(model, name)) is not None:
-                store.write_labels(group, name, names)
+                frames.write_labels(self._staging, name, names)
+        if model.kept:
+            group.create_group("kept")
+            frames.write_columns(self._staging, "kept", model.kept)
         group.attrs.update(facts | {name: model.extras[name] for name in NOTES})
         if model.checksum is not None:  # so that a model loaded from here can still read its W
             self.W.array.attrs["checksum"] = model.checksum
-        if arrays["shrinkage"] is None:  # else an earlier release would transform wrongly with it
-            self._noted["version"] = 1
-        self._noted["lazy_W"] = not isinstance(model.W, np.ndarray)
+        # A model gets the lowest version whose readers would transform new rows rightly with it.
+        if not outline.has_new_text_rules(model.extras["text"]):
+            noted["version"] = 1 if arrays["shrinkage"] is None else 2
+        noted["lazy_W"] = not isinstance(model.W, np.ndarray)
 
 
 def _write_H(group: Any, Ht: Factor) -> None:
@@ -93,44 +102,87 @@ def _strict_json(value: Any) -> Any:
     )
 
 
-def _W_rows(place: Place, group: Any, checksum: int, start: int, stop: int) -> Array:
-    def take(group: Any, _: object = None) -> Array | None:
+def _read_later(place: Place, group: Any, checksum: int, read: Callable[[Any], Any]) -> Any:
+    """Return `read(group)`, if the model at the place still has the W of this checksum."""
+
+    def take(group: Any, _: object = None) -> Any:
         with damage_reported(place):
-            W = group["W"]
-            return W[start:stop] if W.attrs["checksum"] == checksum else None
+            return read(group) if group["W"].attrs["checksum"] == checksum else None
 
     try:
         with saves.unchanged(place, saves.version_of(group.attrs["dnmf"])):
-            rows = take(group)
+            found = take(group)
     except ConflictError:  # a later save may hold the same W
-        rows = store.read(place, "model", take)
-    if rows is None:
+        found = store.read(place, "model", take)
+    if found is None:
         raise ValueError(f"The model at {place} was replaced after it was loaded. Load it again.")
-    return rows
+    return found
+
+
+def _W_rows(place: Place, group: Any, checksum: int, start: int, stop: int) -> Array:
+    return _read_later(place, group, checksum, lambda group: group["W"][start:stop])
+
+
+def _table_rows(place: Place, group: Any, checksum: int, read: Any, rows: slice) -> Any:
+    return _read_later(place, group, checksum, partial(read, rows))
+
+
+def _labels(rows: slice, group: Any) -> Any:
+    return pyarrow.table({LABEL: labels.in_arrow(labels.strings(group["row_names"][rows]))})
+
+
+def _kept(rows: slice, group: Any) -> Any:
+    names = frames.own_names(frame := group["kept"])
+    return pyarrow.Table.from_arrays(frames.read_columns(frame, names, rows), names)
+
+
+def _of_rows(place: Place, group: Any, noted: dict[str, Any]) -> dict[str, Any]:
+    """Return W, the rows' labels and the kept columns, as fields of `Stored`.
+
+    If W is lazy and has very many rows, the other two are read only when they are needed, as it is.
+    """
+    members, W = noted["inventory"], group["W"]
+    found = {
+        "W": _lazy_W(place, group) if noted["lazy_W"] else W[:],
+        "row_names": None,
+        "kept": None,
+    }
+    is_large = noted["lazy_W"] and W.shape[0] > labels.AT_ONCE
+
+    def lazily(read: Any) -> RowTable:
+        later = partial(_table_rows, place, group, W.attrs["checksum"], read)
+        return frames.lazily(read(slice(0), group), W.shape[0], later)
+
+    if "row_names" in members:
+        found["row_names"] = (
+            LazyLabels(lazily(_labels)) if is_large else labels.read(group["row_names"])
+        )
+    if "kept" in members:
+        found["kept"] = lazily(_kept) if is_large else RowTable.of(_kept(slice(None), group))
+    return found
 
 
 def read(place: Place) -> Stored:
     def take(group: Any, noted: dict[str, Any]) -> Stored:
-        found, members = outline.of_group(place, group, noted), noted["inventory"]
+        found = outline.of_group(place, group, noted)
         with damage_reported(place):
-            rows = labels.read(group["row_names"]) if "row_names" in members else None
-            W = _lazy_W(place, group) if noted["lazy_W"] else group["W"][:]
-            return replace(found, W=W, Ht=_read_Ht(group["H"]), row_names=rows)
+            return replace(found, Ht=_read_Ht(group["H"]), **_of_rows(place, group, noted))
 
     return store.read(place, "model", take)
 
 
-def read_W(place: Place) -> Any:
-    """The W that this job has just saved there, as a Dask array."""
+def read_rows(place: Place, with_labels: bool) -> dict[str, Any]:
+    """Return what `_of_rows` does, or only W, of the model that this job has just saved there."""
 
-    def take(group: Any, noted: dict[str, Any]) -> Any:
+    def take(group: Any, noted: dict[str, Any]) -> dict[str, Any]:
         if isinstance(place, Output) and saves.version_of(noted) != place.seen.version:
             raise ConflictError(
                 f"Another job replaced the model at {place} just after this one had saved it. "
                 "Run it again, or give each job its own output."
             )
         with damage_reported(place):
-            return _lazy_W(Place(place.fs, place.path), group)
+            plain = Place(place.fs, place.path)
+            return _of_rows(plain, group, noted) if with_labels else {"W": _lazy_W(plain, group)}
 
     return store.read(place, "model", take)
 

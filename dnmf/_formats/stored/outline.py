@@ -17,7 +17,7 @@ FACTS = ("relative_error", "loss", "objective", "stop_reason", "repairs", "setti
 # The arrays that the group may hold beside W, H and the labels. Each is optional.
 ARRAYS = (
     *("idf", "column_weights", "stability", "gram", "shrinkage", "column_counts"),
-    *("term_hashes", "term_counts"),
+    *("term_hashes", "term_counts", "line_hashes"),
 )
 # The group's optional attributes. One that is absent is read as None.
 NOTES = ("text", "summary", "origin", "n_passes", "names", "counted", "changes")
@@ -32,6 +32,13 @@ class Stored:
     facts: dict[str, Any]
     extras: dict[str, Any]  # by the names in `ARRAYS` and `NOTES`
     checksum: int | None = None  # that W had where it was read from
+    kept: Any = None  # a `RowTable` of the columns that `keep` named
+
+
+def has_new_text_rules(text: dict[str, Any] | None) -> bool:
+    """Whether text was prepared by rules that the readers of the earlier format versions lack."""
+    text = text or {}
+    return bool(text.get("splitting", 1) > 1 or text.get("clean") or text.get("token_pattern"))
 
 
 @contextmanager

@@ -94,16 +94,21 @@ class Rows:
         self,
         staging: store.Staging,
         name: str,
-        shape: tuple[int, int],
+        shape: tuple[int, ...],
         dtype: Any,
+        height: int | None = None,
         **attributes: Any,
     ) -> None:
-        row = shape[1] * np.dtype(dtype).itemsize
-        height = np.clip(np.clip(shape[0] * row / _FEW_FILES, *_CHUNK_BYTES) // row, 1, shape[0])
-        self._layout = name, shape, (height, shape[1]), dtype
+        """`height` is that of a stored chunk, and is chosen by the array's size if it is None."""
+        if height is None:
+            row = shape[1] * np.dtype(dtype).itemsize
+            height = np.clip(
+                np.clip(shape[0] * row / _FEW_FILES, *_CHUNK_BYTES) // row, 1, shape[0]
+            )
+        self._layout = name, shape, (height, *shape[1:]), dtype
         self.array = store.create(staging.group, *self._layout, **attributes)
         self.stage, self._name = staging.stage, name
-        self._marker, self._token = self.stage.place / ".writer", b""
+        self._marker, self._token = self.stage.place / f".writer-{uuid.uuid4().hex[:8]}", b""
         self._folder: Place | None = None  # of the current pass
 
     def new_writer(self) -> Writer:
@@ -135,20 +140,28 @@ class Rows:
 
     def finish_with(self, written: Written | None) -> bool:
         """Return whether that pass wrote all of it."""
-        if written is None or not self.is_current(written) or written.rows < self.array.shape[0]:
+        if written is None or not self.is_current(written):
+            return self.finish(-1)
+        if is_whole := self.finish(written.rows):
+            self.array.attrs["checksum"] = written.checksum
+        return is_whole
+
+    def finish(self, rows: int) -> bool:
+        """Return whether the current writer, which has written so many rows, wrote all of it."""
+        if rows < self.array.shape[0]:
             self.stage.check()  # the winner of a race removes the marker too
             return False
         self._marker.discard()
-        if self._folder and not self._take_chunks(self._folder):
+        if self._folder and rows and not self._take_chunks(self._folder):
             return False
         self._drop_folder()
-        self.array.attrs["checksum"] = written.checksum
         return True
 
     def _take_chunks(self, folder: Place) -> bool:
         """Return whether this process finds all the chunks that the workers say they wrote."""
         chunks, own = f"{self._name}/c", self.stage.place
-        keys = [key for key in settling.files_of(folder, [self._name]) if key.startswith(chunks)]
+        files = settling.files_of(folder, self._name.split("/")[:1])
+        keys = [key for key in files if key.startswith(chunks)]
         if len(keys) < self.array.nchunks:
             return False
         if folder.is_local:

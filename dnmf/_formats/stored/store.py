@@ -30,7 +30,7 @@ portable = on_use("dnmf._formats.stored.portable")
 Value = TypeVar("Value")
 
 # The format version that is written for each kind of group. Earlier versions can still be read.
-VERSIONS = {"model": 2, "matrix": 1}
+VERSIONS = {"model": 3, "matrix": 2}
 
 
 def backend(place: Place, *, read_only: bool) -> Any:

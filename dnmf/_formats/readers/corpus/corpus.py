@@ -1,39 +1,44 @@
 """A corpus to a document-term matrix, out of core and in one reading of the text.
 
-Workers count each batch with a vocabulary of its own, and the driver puts the counts aside. Once
-the corpus's terms are chosen, each batch only has its columns renumbered.
+Each batch is counted with a vocabulary of its own, and its counts are put aside where they were
+made. The corpus's terms are chosen from the sum of the batches' tallies. `clean` takes one more
+reading, before the counting.
 """
 
+import logging
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
-import scipy.sparse
 from dask.delayed import Delayed
 
+from dnmf._engine.resources import Resources, current_client
 from dnmf._engine.stream import computed
-from dnmf._formats import spool
+from dnmf._formats import frequencies, row_ids
+from dnmf._formats.frequencies import Frequencies
 from dnmf._formats.labels import Labels, extended, in_arrow
 from dnmf._formats.matrix import Features, Matrix, Purpose
 from dnmf._formats.readers import notes
-from dnmf._formats.readers.corpus import documents, vocabulary, words, workers
+from dnmf._formats.readers.corpus import cleaning, counts, documents, vocabulary, words
+from dnmf._formats.readers.corpus.chunks import ChangedError, Chunks, Lookup
+from dnmf._formats.readers.corpus.cleaning import Cleaning
+from dnmf._formats.readers.corpus.counts import Counter
+from dnmf._formats.readers.corpus.crew import Crew, Made
 from dnmf._formats.readers.corpus.documents import Part
-from dnmf._formats.readers.corpus.hashing import Index
 from dnmf._formats.readers.corpus.preparation import Preparation
+from dnmf._formats.readers.corpus.shares import Text
 from dnmf._formats.readers.corpus.stop_words import ENGLISH
-from dnmf._formats.readers.corpus.vocabulary import Stashed
-from dnmf._storage.scratch import Scratch, Stash
-from dnmf._threads import in_order
+from dnmf._formats.readers.corpus.tallies import Tallied
+from dnmf._storage.witness import UnseenError
 from dnmf._types import Array
 
-# Chinese, Thai and the like count as split into words already, if this share of their characters
-# lies in short runs between spaces.
-_SPACED = 0.8
+logger = logging.getLogger("dnmf")
 
-
-class ChangedError(ValueError):
-    """The text is not what it was when it was first counted."""
+# Counts of up to this many bytes are fetched from the workers. The steps that follow are then
+# quicker in this process, and the matrix no longer depends on the workers or on the text.
+_FETCHED_BYTES = 4e6
 
 
 @dataclass(frozen=True)
@@ -41,8 +46,12 @@ class Corpus:
     parts: list[Part]
     given: dict[str, Any]  # the options of `Preparation` that the user gave
     origin: dict[str, Any]  # the options that said where the text lies, for a model to remember
+    keep: tuple[str, ...] = ()  # the names of the columns that the parts' batches keep
+    may_count_rows: bool = False  # whether the labels are an index that may only count the rows
     checksums: tuple[int, ...] | None = None  # of the text, once it has been read
-    after: tuple[str, ...] = ()  # the earlier batches whose counts its terms were chosen with
+    # The hashes of a model's earlier batches, if their counts had a say in the choice of terms.
+    earlier_batches: tuple[str, ...] = ()
+    lines: Array | None = None  # the hashes of the lines that `clean` dropped when it was read
 
     def preparation(self, model: Features | None, purpose: Purpose) -> tuple[Preparation, bool]:
         """How to prepare this text for a model, and whether with the model's words."""
@@ -50,7 +59,7 @@ class Corpus:
             return Preparation(**self.given), False
         if model.text is None:
             # Nothing tells how its text was prepared, but none of its words was a stop word.
-            unknown: dict[str, Any] = {"joiners": False, "character_pairs": False}
+            unknown: dict[str, Any] = {"joiners": False, "character_pairs": False, "splitting": 1}
             unknown["stop_words"] = tuple(sorted(ENGLISH.difference(model.names)))
             weighting: dict[str, Any] = {} if model.idf is None else {"weighting": "tfidf"}
             if purpose == "init" and self.given:
@@ -62,57 +71,150 @@ class Corpus:
         return own, True
 
     def matrix(self, model: Features | None = None, purpose: Purpose = "transform") -> Matrix:
-        preparation, keeps_words = self.preparation(model, purpose)
-        tally = _Tally.of(self.parts, preparation)
-        if preparation.character_pairs is None:
-            preparation = replace(preparation, character_pairs=not tally.is_spaced)
-            if tally.is_spaced:
-                notes.say("spaces part the words of its Asian script, so no character pairs")
-                tally = _Tally.of(self.parts, preparation)
-        if self.checksums not in (None, tuple(tally.checksums)):
-            raise ChangedError("The text has changed since it was read.")
-        batches, total = tally.batches, sum(batch.rows for batch in tally.batches)
-        if not total:
+        """Read the text: with the current client's workers, or else on this process's threads."""
+        if not self.parts:
             raise ValueError("It holds no documents.")
+        client = current_client()
+        client = client if client and not client.asynchronous and client.nthreads() else None
+        with Resources(client).scheduler(self.parts[0].loads) as (scheduler, driver):
+            text = Text(self.parts, scheduler)
 
+            def read(crew: Crew) -> Matrix:
+                return crew.outlasting_losses(partial(self._read, text, crew, model, purpose))
+
+            if scheduler.client and text.is_portable:
+                try:
+                    return read(Crew(scheduler, driver, is_remote=True))
+                except (OSError, UnseenError) as error:
+                    if self.parts[0].place is None:
+                        raise
+                    fault = str(error).partition(". ")[0]
+                    logger.warning("%s. This process reads the text instead.", fault)
+            return read(Crew(scheduler, driver, is_remote=False))
+
+    def _read(self, text: Text, crew: Crew, model: Features | None, purpose: Purpose) -> Matrix:
+        preparation, keeps_words = self.preparation(model, purpose)
         old = model if model is not None and keeps_words else Features(0, [], np.empty(0))
+        # Rows that are only to be scored must not depend on the other rows that come with them.
+        learns = not keeps_words or purpose != "transform"
+        chunks = self._counted(text, crew, preparation, old.frequencies.lines, learns)
+        cleaned, counted = chunks.counter.cleaning, chunks.counted
+        total = sum(size.rows for size in chunks.sizes) - (cleaned.extra if cleaned else 0)
+        seen, adds = (
+            total + (old.text or {}).get("documents", 0),
+            keeps_words and purpose == "update",
+        )
+
         terms: Any = extended(old.names or [], [])
-        hashes, idf, earlier = hashes_of(terms), old.idf, old.frequencies
-        seen, new = total + (old.text or {}).get("documents", 0), None
-        if not keeps_words:
-            limits = preparation.limits(total)
-            new = vocabulary.chosen(batches, limits, hashes, earlier, preparation.max_features)
-        own = vocabulary.counted(batches, len(new.terms if new else terms))
-        if idf is None and preparation.weighting == "tfidf":
-            idf = idf_of(total, own.of(hashes))
-        if adds := keeps_words and purpose == "update":
-            limits = preparation.later_limits(earlier, own, len(terms))
-            new = vocabulary.chosen(batches, limits, hashes, earlier)
-        if new:
-            terms, hashes = extended(terms, new.terms), np.append(hashes, new.hashes)
-            more = idf_of(seen, new.frequencies)
-            idf = None if idf is None else np.append(idf, more)
+        hashes, idf, earlier, own = hashes_of(terms), old.idf, old.frequencies, None
+        if learns or (idf is None and preparation.weighting == "tfidf"):
+            entries, new = sum(size.terms for size in chunks.sizes), None
+            tallied = Tallied.of(
+                crew, "terms", crew.shelf, chunks.tickets, counts.tallies_in, entries
+            )
+            if not keeps_words:
+                limits, most = preparation.limits(total), preparation.max_features
+                new = vocabulary.chosen(tallied, limits, hashes, earlier, most)
+            own = _frequencies(tallied, len(new.terms if new else terms), total, chunks)
+            if idf is None and preparation.weighting == "tfidf":
+                idf = idf_of(total, own.of(hashes))
+            if adds:
+                limits = preparation.later_limits(earlier, own, len(terms))
+                new = vocabulary.chosen(tallied, limits, hashes, earlier)
+            if new:
+                terms, hashes = extended(terms, new.terms), np.append(hashes, new.hashes)
+                idf = None if idf is None else np.append(idf, idf_of(seen, new.frequencies))
         if not terms:
             raise ValueError(
                 f"No words are left in its {total:,} documents. Lower min_df, raise max_df, or "
                 "use fewer stop_words."
+                + " Or leave `clean` out." * preparation.clean
+                + " `token_pattern` sees the text in lower case." * bool(preparation.token_pattern)
             )
-        idf = idf if preparation.weighting == "tfidf" else None
-        data, known = _renumbered(tally, hashes, idf)
+        lookup = Lookup.of(hashes, idf if preparation.weighting == "tfidf" else None)
         if keeps_words:
-            self._report(old, preparation, known, sum(batch.entries for batch in batches))
-        record = preparation.record() | self.origin | {"documents": seen}
-        if old.text is not None and purpose != "update":
-            record = old.text
-        source = replace(self, checksums=tuple(tally.checksums), after=earlier.batches * adds)
-        labels = tally.labels if len(tally.labels) == total else None
-        if name := self.origin.get("label_column"):  # a table has named its own already
-            notes.key_rows(name, "string" if tally.has_text_labels else None)
-        idf = np.empty(0) if idf is None else idf
-        return Matrix(data, labels, terms, idf, record, source, own)
+            self._report(old, preparation, chunks.known_fraction(lookup))
+
+        record = self._record(preparation, chunks, old.text or {}) | {"documents": seen}
+        record = old.text if old.text is not None and purpose != "update" else record
+        record = record | ({"cleaned": _cleaned(cleaned, counted)} if cleaned else {})
+        source = replace(
+            self,
+            checksums=_checksums(counted),
+            earlier_batches=earlier.batches * adds,
+            lines=cleaned.lines if cleaned else None,
+        )
+        (labels, kept), idf = chunks.rows(), np.empty(0) if lookup.idf is None else lookup.idf
+        seen_batches = (each for made in counted for each in made.report.seen if each.rows)
+        if self.may_count_rows and row_ids.are_row_numbers(each.span for each in seen_batches):
+            labels = None
+        for name in chunks.all_null:
+            notes.warn(f"No row has a value for {name!r}, which `keep` names.")
+        if label := self.origin.get("label_column"):  # a table has named its own already
+            is_text = any(made.report.summary.has_text_labels for made in counted)
+            notes.key_rows(label, "string" if is_text else None)
+        data = chunks.data(lookup)
+        return Matrix(data, labels, terms, idf, record, source, own, kept, chunks.weights())
+
+    def _record(self, preparation: Preparation, chunks: Chunks, old: dict[str, Any]) -> Any:
+        """Return how the text was read, as JSON. `old` is the same of the model that it is for."""
+        are_tokens = any(made.report.summary.are_tokens for made in chunks.counted)
+        if any(made.report.summary.look_like_lists for made in chunks.counted):
+            notes.warn(
+                "Its documents look like lists of tokens that became strings, as in CSV or a "
+                "Dask frame. They are split again; to avoid that, give Parquet or a list."
+            )
+        if old.get("tokens", are_tokens) != are_tokens:
+            notes.warn(
+                f"The model was fitted to {'strings' if are_tokens else 'lists of tokens'}, and "
+                "these documents are not, so their terms may differ. Give it the same form."
+            )
+        if are_tokens and not preparation.has_own_stop_words:
+            preparation = replace(preparation, stop_words=())
+        # One batch that lacks the kept columns does not make a model forget them.
+        keep = [*self.keep] or old.get("keep", [])
+        return (
+            preparation.record()
+            | self.origin
+            | {"keep": keep, "tokens": old.get("tokens", are_tokens)}
+        )
+
+    def _counted(
+        self, text: Text, crew: Crew, preparation: Preparation, lines: Array, learns: bool
+    ) -> Chunks:
+        """Count all documents. `lines` are those that a model drops, if the text is cleaned."""
+        shares, expected = text.shares(crew) if crew.is_remote else [], self.checksums
+        cleaned = Cleaning(lines) if preparation.clean else None
+        if cleaned and learns:
+            title = "Looking for copies and recurring lines"
+            hashed = text.read(crew, shares, "hash-text", cleaning.hash_all, crew.temporary, title)
+            if not any(made.report.summary for made in hashed):
+                raise ValueError("It holds no documents.")
+            cleaned, expected = (
+                cleaning.found_in(crew, hashed, lines),
+                expected or _checksums(hashed),
+            )
+        # Counting takes about twelve times the memory of the text, and more for runs of words.
+        limit = min(2 * documents.BLOCK_BYTES, crew.room // 12)
+        limit = max(limit // (2 * preparation.ngram_range[1] - 1), 1)
+        counter = Counter(preparation, self.keep, limit, cleaned)
+        counted = text.read(crew, shares, "count-words", counter, crew.shelf, "Counting words")
+        if expected not in (None, _checksums(counted)):
+            raise ChangedError("The text has changed since it was read.")
+        chunks = Chunks(crew, counter, shares, counted)
+        if not chunks.sizes:
+            raise ValueError("It holds no documents.")
+        size = sum(20 * each.rows + 5 * each.entries + 30 * each.terms for each in chunks.sizes)
+        if crew.is_remote and size <= _FETCHED_BYTES:
+            pairs = zip(counted, crew.bring_home(chunks.tickets), strict=True)
+            return replace(chunks, counted=[Made(made.report, ticket) for made, ticket in pairs])
+        if crew.is_remote and cleaned and cleaned.copies:
+            holders = list(dict.fromkeys(ticket.holder or "" for ticket in chunks.tickets))
+            cleaned = replace(cleaned, copies=cleaned.copies.later(holders, shares))
+        return replace(chunks, counter=replace(counter, cleaning=cleaned))
 
     def texts_at(self, rows: Collection[int]) -> dict[int, str]:
-        """It reads no further than the last of them."""
+        """Return the text of these rows, and read no further than the last of them."""
         found, first = dict[int, str](), 0
         for part in self.parts:
             is_graph = isinstance(part.loads, Delayed)
@@ -121,17 +223,16 @@ class Corpus:
                 for load in loads:
                     texts = load().texts
                     own = (row for row in rows if 0 <= row - first < len(texts))
-                    found |= {row: texts[row - first].as_py() or "" for row in own}
+                    found |= {row: documents.as_text(texts[row - first]) for row in own}
                     first += len(texts)
                     if len(found) == len(rows):
                         return found
         return found
 
-    def _report(self, model: Features, preparation: Preparation, kept: int, entries: int) -> None:
-        notes.say(
-            f"prepared for the model, whose words are {kept / (entries or 1):.0%} of the entries"
-        )
-        if entries and not kept:
+    def _report(self, model: Features, preparation: Preparation, share: float | None) -> None:
+        """`share` is that of the text's entries whose terms the model has."""
+        notes.say(f"prepared for the model, whose words are {share or 0:.0%} of the entries")
+        if share == 0:
             report_no_word(model)
         if ignored := preparation.differs_from(self.given):
             notes.warn(
@@ -156,91 +257,35 @@ def report_no_word(model: Features) -> None:
     notes.warn(f"{problem} Each document counts as empty.")
 
 
-@dataclass
-class _Tally:
-    """What the workers have sent."""
-
-    scratch: Scratch = field(default_factory=Scratch)
-    batches: list[Stashed] = field(default_factory=list)
-    labels: list[str] = field(default_factory=list)
-    checksums: list[int] = field(default_factory=list)
-    is_spaced: bool = False
-    has_text_labels: bool = False
-
-    @classmethod
-    def of(cls, parts: list[Part], preparation: Preparation) -> "_Tally":
-        self, spacing, doubts = cls(), np.zeros(2, int), dict[str, str]()
-        place, line = None, 1
-        for part, counted in workers.counted(parts, preparation) if parts else ():
-            if part.place != place:
-                place, line = part.place, 1
-            if counted.error is not None:
-                before, problem = counted.error.args
-                with notes.blaming(place):
-                    raise ValueError(f"{'Line' if place else 'Record'} {line + before} {problem}")
-            for doubt, where in counted.batch.doubts.items():
-                if isinstance(where, int):
-                    where = f"{place}, line {line + where}," if place else f"Record {line + where}"
-                doubts.setdefault(doubt, where)
-            for warning in counted.warnings:
-                notes.warn(warning)
-            line += counted.batch.lines
-            self.batches += [Stashed.of(counts, self.scratch) for counts in counted.counts]
-            self.labels += map(str, own := counted.batch.labels or ())
-            self.has_text_labels |= any(isinstance(label, str) for label in own[:1])
-            self.checksums.append(counted.checksum)
-            spacing += counted.spacing
-        for doubt, where in doubts.items():
-            notes.warn(f"{where} {doubt}")
-        self.is_spaced = bool(spacing[1] > _SPACED * spacing[0])
-        return self
+def _checksums(shares: list[Made]) -> tuple[int, ...]:
+    return tuple(checksum for made in shares for checksum in made.report.checksums)
 
 
-def _renumbered(tally: _Tally, hashes: Array, idf: Array | None) -> tuple[Any, int]:
-    """The matrix whose columns have these hashes, and the number of its entries."""
-    index, arguments, known = Index(hashes), [], 0
+def _frequencies(tallied: Tallied, columns: int, total: int, chunks: Chunks) -> Frequencies:
+    """Return what a model with so many columns remembers of a text with `total` documents."""
+    hashes, numbers, _ = tallied.commonest(columns + frequencies.SPARE_TERMS)
+    mark = sum(made.report.summary.mark for made in chunks.counted) % 2**64
+    found = Frequencies(hashes, numbers.astype(np.float32), total, (f"{mark:016x}",))
+    return replace(found, lines=cleaned.lines) if (cleaned := chunks.counter.cleaning) else found
 
-    def columns_of(batch: Stashed) -> tuple[Array, int]:
-        (own, frequencies), (columns,) = batch.tally.get(), batch.columns.get()
-        places, numbers = index.places(own), np.empty(len(own), np.int32)
-        numbers[columns] = places
-        return numbers, int(frequencies.sum(where=places >= 0))
 
-    for batch, (numbers, entries) in zip(
-        tally.batches, in_order(columns_of, tally.batches), strict=True
-    ):
-        weights = () if idf is None else (idf[numbers],)
-        arguments.append((batch.csr, tally.scratch.put(numbers, *weights), len(hashes)))
-        known += entries
-    edges = np.cumsum([0, *(batch.rows for batch in tally.batches)]).tolist()
-    largest = max(8 * batch.entries + 4 * batch.rows for batch in tally.batches)
-    data = spool.from_stashes(
-        tally.scratch, _block, arguments, edges, len(hashes), np.float32, True, largest
+def _cleaned(cleaned: Cleaning, counted: list[Made]) -> dict[str, Any]:
+    """Tell the user what cleaning has done, and return the same as JSON."""
+    summaries = [made.report.summary for made in counted]
+    examples = {line: text for each in summaries[::-1] for line, text in each.examples.items()}
+    facts = cleaned.facts(sum((each.dropped for each in summaries), np.zeros(2, int)), examples)
+    lines = ", ".join(f"{each['line']!r} in {each['documents']:,}" for each in facts["commonest"])
+    if cleaned.shown or cleaned.extra or not len(cleaned.lines):
+        notes.say(f"{cleaned.extra:,} documents are copies, which count once with their originals")
+    notes.say(
+        f"dropped {len(cleaned.lines):,} recurring lines in {facts['dropped_lines']:,} places"
+        + f", most often {lines}" * bool(lines)
     )
-    return data, known
-
-
-def _block(csr: Stash, columns: Stash, width: int) -> Any:
-    return renumbered(csr.get(), width, *columns.get())
-
-
-def renumbered(
-    csr: tuple[Array, ...], width: int, numbers: Array, weights: Array | None = None
-) -> Any:
-    """A CSR block with column j moved to `numbers[j]`, or dropped if that is −1.
-
-    With `weights`, each column is scaled by its weight, and then each row to length one.
-    """
-    data, indices, indptr = csr
-    data, moved = data.astype(np.float32), numbers.take(indices)
-    if weights is not None:
-        data *= weights.take(indices)
-    if len(numbers) and numbers.min() < 0:
-        kept = np.flatnonzero(moved >= 0)
-        data, moved, indptr = data[kept], moved[kept], kept.searchsorted(indptr)
-    block = scipy.sparse.csr_array((data, moved, indptr.astype(np.int32)), (len(indptr) - 1, width))
-    block.sort_indices()
-    if weights is not None:
-        lengths = np.sqrt(block.power(2).sum(axis=1))
-        block.data /= np.repeat(np.where(lengths > 0, lengths, 1), np.diff(block.indptr))
-    return block
+    if emptied := facts["emptied_documents"]:
+        notes.say(f"{emptied:,} documents have no other line")
+    if 2 * emptied > sum(size.rows for each in summaries for size in each.sizes):
+        notes.warn(
+            f"Most documents ({emptied:,}) have nothing but lines that recur, so `clean` leaves "
+            "them empty. If those lines are the content, pass clean=False."
+        )
+    return facts

@@ -1,117 +1,133 @@
-"""A worker's job: count a batch of documents, with a vocabulary of the batch's own."""
+"""Counting a share of the documents, in batches that each have a vocabulary of their own."""
 
-import zlib
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass, replace
+import re
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 import scipy.sparse
 
-from dnmf._formats.readers import notes
-from dnmf._formats.readers.corpus import documents, hashing, words
-from dnmf._formats.readers.corpus.documents import Batch, LineError, Load
+from dnmf._formats import row_table
+from dnmf._formats.readers import kept
+from dnmf._formats.readers.corpus import documents, terms, words
+from dnmf._formats.readers.corpus.cleaning import Cleaning
+from dnmf._formats.readers.corpus.documents import Batch
 from dnmf._formats.readers.corpus.preparation import Preparation
+from dnmf._formats.readers.corpus.tallies import StashedTally, Tally, by_prefix
 from dnmf._kernels.survey import unordered
+from dnmf._storage.scratch import Scratch, Stash
 from dnmf._types import Array
 
+_PRINTED_LIST = re.compile(r"""\[(['"])[^\n]{0,80}?\1,? ['"]""")
+
+
+class Counts(NamedTuple):
+    """The counts of one batch, put aside."""
+
+    csr: Stash  # its columns are the batch's terms in alphabetical order
+    tally: StashedTally  # the terms, with the number of documents that hold each
+    columns: Stash  # the column of each term of the tally
+    rows: Stash | None  # the labels and the kept columns, as a table in bytes
+    copies: Stash | None  # for each document, how often the corpus has it
+
+
+class Size(NamedTuple):
+    rows: int
+    entries: int
+    terms: int
+
+
+@dataclass
+class Summary:
+    """What the driver hears of a share's counts."""
+
+    sizes: list[Size] = field(default_factory=list)  # of each batch
+    types: list[kept.Types] = field(default_factory=list)  # of each batch's `rows`
+    mark: int = 0  # a hash of the documents, which adds up over batches in any order
+    has_text_labels: bool = False
+    are_tokens: bool = False  # whether the documents are lists of tokens
+    look_like_lists: bool = False  # whether they are strings such as "['a', 'b']"
+    dropped: Any = 0  # as in `Cleaned`
+    examples: dict[int, str] = field(default_factory=dict)  # the text of some, by their hashes
+
 
 @dataclass(frozen=True)
-class Counts:
-    csr: tuple[Array, Array, Array]  # its columns are the terms in alphabetical order
-    terms: tuple[Array, Array]  # their bytes and offsets
-    hashes: Array  # of the terms, in the order of their first 16 bits
-    columns: Array  # for each hash
-    frequencies: Array  # for each hash: the documents that hold its term
-    mark: int  # a hash of the documents, which adds up over batches in any order
+class Counter:
+    """The work of counting a share. The same share always gives the same batches."""
 
+    preparation: Preparation
+    keep: tuple[str, ...]  # the names of the kept columns
+    limit: int  # about the most bytes of text that are counted at once
+    cleaning: Cleaning | None = None
 
-@dataclass(frozen=True)
-class Counted:
-    batch: Batch  # without its text
-    counts: list[Counts]
-    checksum: int = 0
-    spacing: tuple[int, int] = (0, 0)
-    warnings: tuple[str, ...] = ()
-    error: LineError | None = None  # only the driver can tell the line's number
+    def __call__(self, batches: Iterator[Batch], scratch: Scratch) -> tuple[Summary, list[Counts]]:
+        summary, found = Summary(), list[Counts]()
+        for group in documents.grouped(batches, self.limit // 4):
+            texts, rows = documents.texts_of(group), self._rows(group, summary)
+            for run in documents.runs(np.diff(documents.buffers(texts)[1]), 2_000_000, self.limit):
+                own = None if rows is None else scratch.put(row_table.to_bytes(rows[run]))
+                found.append(self._counted(texts[run], own, summary, scratch))
+        summary.types = summary.types and [kept.Types.common(summary.types)]
+        return summary, found
 
+    def _rows(self, group: list[Batch], summary: Summary) -> pa.Table | None:
+        """Return the batches' labels and kept columns as one table, if they have any."""
+        tables = []
+        for batch in group:
+            table = kept.table_of(self.keep, batch.kept)
+            if batch.labels is not None:
+                labels = documents.encoded(map(str, batch.labels))
+                table = pa.Table.from_arrays(
+                    [labels, *table.columns], [row_table.LABEL, *self.keep]
+                )
+                summary.has_text_labels |= isinstance(batch.labels[0], str)
+            tables.append(table)
+        summary.types.append(kept.Types.of(rows := row_table.joined(tables), group[0].guesses))
+        if any(batch.labels is None for batch in group):  # then no row gets a label
+            summary.types[-1] = summary.types[-1].with_nulls(row_table.LABEL)
+        return rows if rows.num_columns else None
 
-def count_all(preparation: Preparation, loads: Callable[[], Iterable[Load]]) -> list[Counted]:
-    with notes.collected() as heard:  # the driver gives the warnings
-        found = _count_each(preparation, loads)
-    return [*found[:-1], replace(found[-1], warnings=tuple(heard.doubts))] if found else []
-
-
-def _count_each(preparation: Preparation, loads: Callable[[], Iterable[Load]]) -> list[Counted]:
-    found: list[Counted] = []
-    for load in loads():
-        try:
-            batch = load()
-        except LineError as error:
-            return [*found, Counted(Batch(None), [], error=error)]
-        data, offsets = documents.buffers(batch.texts)
-        limit = 2 * documents.BLOCK_BYTES // (2 * preparation.ngram_range[1] - 1)
-        runs = documents.runs(np.diff(offsets), 2_000_000, limit)
-        found.append(
-            Counted(
-                replace(batch, texts=None),
-                [_count(batch.texts[run], preparation) for run in runs],
-                zlib.crc32(data[offsets[0] : offsets[-1]]),
-                words.spacing(batch.texts) if preparation.character_pairs is None else (0, 0),
-            )
+    def _counted(
+        self, texts: pa.Array, rows: Stash | None, summary: Summary, scratch: Scratch
+    ) -> Counts:
+        copies = None
+        summary.are_tokens |= documents.are_tokens(texts)
+        summary.look_like_lists |= bool(_PRINTED_LIST.match(documents.as_text(texts[0])))
+        if self.cleaning:
+            texts, copies, dropped, examples = self.cleaning.applied(texts)
+            summary.dropped += dropped
+            summary.examples = examples | summary.examples
+        spelled, block = _by_alphabet(terms.uses_in(texts, self.preparation), texts)
+        hashes = words.hashes(spelled)
+        # All copies of a document count as one document together.
+        weights = None if copies is None else np.repeat(1 / copies, np.diff(block.indptr))
+        frequencies = np.bincount(block.indices, weights, len(hashes))
+        frequencies = frequencies.astype(np.int32) if copies is None else frequencies
+        summary.sizes.append(Size(len(texts), block.nnz, len(hashes)))
+        summary.mark += unordered(block @ hashes)
+        return Counts(
+            scratch.put(block.data, block.indices.astype(np.int32, copy=False), block.indptr),
+            Tally(hashes, frequencies, spelled).at(order := by_prefix(hashes)).stashed(scratch),
+            scratch.put(order),
+            rows,
+            None if copies is None else scratch.put(copies),
         )
-    return found
 
 
-def _count(texts: pa.Array, preparation: Preparation) -> Counts:
-    pairs = preparation.character_pairs is not False
-    terms, rows, numbers = words.split(texts, preparation.stop_words, preparation.joiners, pairs)
-    if preparation.ngram_range != (1, 1):
-        terms, rows, numbers = _grams(terms, rows, numbers, *preparation.ngram_range)
+def tallies_in(batches: Iterable[Counts]) -> list[StashedTally]:
+    return [batch.tally for batch in batches]
 
-    order = words.alphabetical(terms)
-    terms, places = documents.taken(terms, order), np.empty(len(order), np.int32)
+
+def _by_alphabet(uses: terms.Uses, texts: pa.Array) -> tuple[pa.Array, scipy.sparse.csr_array]:
+    """Return the terms in alphabetical order, and how often each document has each of them."""
+    order = words.alphabetical(uses.terms)
+    places: Array = np.empty(len(order), np.int32)
     places[order] = np.arange(len(order))
-    numbers = places[numbers]
     # By columns first: that adds up the repeats and sorts the indices in linear time.
-    ones = np.ones(len(rows), np.min_scalar_type(np.diff(documents.buffers(texts)[1]).max()))
-    by_term = scipy.sparse.coo_array((ones, (rows, numbers)), (len(texts), len(terms))).tocsc()
+    ones = np.ones(len(uses.rows), np.min_scalar_type(np.diff(documents.buffers(texts)[1]).max()))
+    entries = ones, (uses.rows, places[uses.numbers])
+    by_term = scipy.sparse.coo_array(entries, (len(texts), len(order))).tocsc()
     by_term.data = by_term.data.astype(np.min_scalar_type(by_term.data.max(initial=0)))
-    block, hashes = by_term.tocsr(), words.hashes(terms)
-    columns = np.argsort((hashes >> 48).astype(np.uint16), kind="stable").astype(np.int32)
-    data, offsets = documents.buffers(terms)
-    return Counts(
-        (block.data, block.indices.astype(np.int32, copy=False), block.indptr),
-        (data, offsets.astype(np.int32)),
-        hashes[columns],
-        columns,
-        np.diff(by_term.indptr).astype(np.int32)[columns],
-        unordered(block @ hashes),
-    )
-
-
-def _grams(
-    spelled: pa.Array, rows: Array, numbers: Array, low: int, high: int
-) -> tuple[pa.Array, Array, Array]:
-    """From words to runs of `low` to `high` words: the terms, and each use's row and number."""
-    terms, starts, grams = spelled, np.arange(len(rows)), numbers
-    found: list[tuple[pa.Array, Array, Array]] = []
-    for size in range(1, high + 1):
-        if size > 1:
-            ends = starts + size - 1
-            whole = (ends < len(rows)) & (rows[starts] == rows[np.minimum(ends, len(rows) - 1)])
-            starts, before, last = starts[whole], grams[whole], numbers[ends[whole]]
-            grams, examples = hashing.distinct(
-                before.astype(np.uint64) << 32 | last.astype(np.uint64)
-            )
-            halves = (
-                documents.taken(terms, before[examples]),
-                documents.taken(spelled, last[examples]),
-            )
-            terms = pc.binary_join_element_wise(*halves, documents.encoded([" "])[0])
-        if size >= low:
-            earlier = sum(len(each[0]) for each in found)
-            found.append((terms, rows[starts], grams + earlier))
-    all_terms, all_rows, all_numbers = zip(*found, strict=True)
-    return pa.concat_arrays(all_terms), np.concatenate(all_rows), np.concatenate(all_numbers)
+    return documents.taken(uses.terms, order), by_term.tocsr()

@@ -1,9 +1,11 @@
 """Documents wherever they lie, cut into parts that can each be read by another worker."""
 
+import reprlib
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any, TypeAlias
+from itertools import pairwise
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pyarrow as pa
@@ -12,12 +14,16 @@ import pyarrow.compute as pc
 from dnmf._formats.places import Place
 from dnmf._formats.readers import text
 from dnmf._formats.readers.notes import blaming
-from dnmf._kernels.jit import kernel
+from dnmf._kernels.jit import inlined, kernel
 from dnmf._threads import for_each_request
 from dnmf._types import Array
 
 BLOCK_BYTES = 16_000_000
+# A list of tokens is held as one string, with this before each token. Unicode keeps the character
+# for such uses, so no text has it.
+TOKEN = "\uffff"
 _NEWLINE = ord("\n")
+_NO_DOCUMENT = "The documents must all be strings, or all be lists of strings; any may be null."
 _MOST_FILES = 2000  # in one part
 _LARGEST_FILE = 256_000_000  # bytes of a file that is read as one document
 
@@ -32,6 +38,27 @@ class Batch:
     labels: list[Any] | None = None
     lines: int = 0  # of its file, so that the lines of later batches can be numbered
     doubts: dict[str, int | str] = field(default_factory=dict)  # each with its line or file
+    kept: list[pa.Array] = field(default_factory=list)  # the columns that `keep` names
+    guesses: Sequence[pa.DataType] = ()  # the types that those of them that are text may stand for
+
+
+class Selection(NamedTuple):
+    """The columns of a table that a `Batch` is made from, by their numbers or names."""
+
+    text: Any  # None if only the kept columns are wanted
+    label: Any
+    kept: Sequence[Any] = ()
+
+    @property
+    def columns(self) -> list[Any]:
+        """Each of them once."""
+        every = self.text, self.label, *self.kept
+        return [column for column in dict.fromkeys(every) if column is not None]
+
+    def mapped(self, function: Callable[[Any], Any]) -> "Selection":
+        """Return the selection with `function` of each column in its place."""
+        text, label = (None if each is None else function(each) for each in (self.text, self.label))
+        return Selection(text, label, list(map(function, self.kept)))
 
 
 Load: TypeAlias = Callable[[], Batch]
@@ -46,11 +73,16 @@ class Part:
     place: Place | None = None  # the file or folder, if a worker that sees it could read the part
     size: int = 0  # the bytes that are read there
     files: Sequence[str] = ()  # those that it reads, if the place is a folder
+    is_one_batch: bool = False  # whether it is known to have about `BLOCK_BYTES` of text at most
 
 
 def strings(values: Any) -> pa.Array:
-    """Any column of text as one Arrow array. What is missing becomes null."""
+    """Any column of text, or of lists of tokens, as one Arrow array. What is missing is null."""
+    if isinstance(values, pa.Array | pa.ChunkedArray) and pa.types.is_nested(values.type):
+        values = values.to_pylist()
     if not isinstance(values, pa.Array | pa.ChunkedArray):
+        if is_list(next((each for each in values if not is_gap(each)), None)):
+            values = list(map(_joined, values))
         try:
             values = pa.array(values, pa.large_string(), from_pandas=True)
         except UnicodeEncodeError:  # half of a surrogate pair, as in a tweet that was cut short
@@ -58,9 +90,40 @@ def strings(values: Any) -> pa.Array:
                 [v.encode("utf-8", "replace") if isinstance(v, str) else v for v in values]
             )
         except (pa.ArrowTypeError, pa.ArrowInvalid) as error:
-            raise ValueError(f"Each document must be a string or null. {error}.") from None
+            raise ValueError(f"{_NO_DOCUMENT} {error}.") from None
     values = values.cast(pa.large_string())
     return values.combine_chunks() if isinstance(values, pa.ChunkedArray) else values
+
+
+def is_list(document: Any) -> bool:
+    return isinstance(document, list | tuple | np.ndarray)
+
+
+def is_gap(document: Any) -> bool:
+    """Whether it is None, or the NaN with which pandas marks a missing string."""
+    return document is None or (isinstance(document, float) and document != document)
+
+
+def _joined(tokens: Any) -> str | None:
+    if is_gap(tokens):
+        return None
+    if not is_list(tokens) or not all(isinstance(token, str | None) for token in tokens):
+        raise ValueError(f"{_NO_DOCUMENT} One is {reprlib.repr(tokens)}.")
+    return TOKEN + TOKEN.join(filter(None, tokens))
+
+
+def as_text(document: pa.Scalar) -> str:
+    """Return a document for a person to read."""
+    return (document.as_py() or "").replace(TOKEN, " ")
+
+
+def are_tokens(texts: pa.Array) -> bool:
+    """Return whether the documents are lists of tokens. Refuse a mixture of those and strings."""
+    if not (lists := pc.starts_with(texts, TOKEN).true_count):
+        return False
+    if lists < np.count_nonzero(np.diff(buffers(texts)[1])):
+        raise ValueError(f"{_NO_DOCUMENT} It has some of each.")
+    return True
 
 
 def buffers(texts: pa.Array) -> tuple[Any, Any]:
@@ -89,6 +152,19 @@ def integers(places: pa.Array) -> Array:
 def taken(texts: pa.Array, places: Any) -> pa.Array:
     indices = pa.py_buffer(places.astype(np.int64))
     return texts.take(pa.Array.from_buffers(pa.int64(), len(places), [None, indices]))
+
+
+@inlined
+def character(data: Array, at: int) -> tuple[Any, int]:
+    """The code point at a place in sound UTF-8, and the place of the next."""
+    point = np.int64(data[np.uint64(at)])
+    if point < 0x80:
+        return point, at + 1
+    size = 2 if point < 0xE0 else 3 if point < 0xF0 else 4
+    point &= 0x7F >> size
+    for following in range(at + 1, at + size):
+        point = point << 6 | data[np.uint64(following)] & 0x3F
+    return point, at + size
 
 
 def lines_of(block: bytes) -> pa.Array:
@@ -125,9 +201,10 @@ def file_parts(place: Place, encoding: str | None, parse: Parse) -> list[Part]:
             text.marked_encoding(start) in (None, "utf-8")
             and b"\r" not in start.replace(b"\r\n", b"")[:-1]
         ):
+            spans = pairwise([*range(0, size, BLOCK_BYTES), size])
             return [
-                Part(partial(_span, place, first, min(first + BLOCK_BYTES, size), parse), place)
-                for first in range(0, size, BLOCK_BYTES)
+                Part(partial(_span, place, first, last, parse), place, last - first, (), True)
+                for first, last in spans
             ]
     return [Part(partial(_stream, place, encoding, parse), place, size)]
 
@@ -137,7 +214,11 @@ def _span(place: Place, start: int, stop: int, parse: Parse) -> list[Load]:
 
 
 def _stream(place: Place, encoding: str | None, parse: Parse) -> Iterator[Load]:
-    return (partial(_parsed, raw, parse) for raw in text.raw_blocks(place, encoding, BLOCK_BYTES))
+    return of_blocks(text.raw_blocks(place, encoding, BLOCK_BYTES), parse)
+
+
+def of_blocks(blocks: Iterable[bytes], parse: Parse) -> Iterator[Load]:
+    return (partial(_parsed, raw, parse) for raw in blocks)
 
 
 def _parsed(raw: bytes, parse: Parse) -> Batch:
@@ -159,9 +240,12 @@ def folder_parts(folder: Place, encoding: str | None) -> list[Part]:
         for name, size in sorted(folder.files().items())
         if not any(part.startswith(".") for part in name.split("/"))
     }
-    names = list(sizes)
-    groups = (names[run] for run in runs(sizes.values(), _MOST_FILES))
-    return [Part(partial(_folder, folder, own, encoding), folder, files=own) for own in groups]
+    # A task opens its files one after another, so a large folder is worth a thousand tasks.
+    names, most = list(sizes), min(max(len(sizes) // 1000, 20), _MOST_FILES)
+    return [
+        Part(partial(_folder, folder, own, encoding), folder, sum(sizes[n] for n in own), own, True)
+        for own in (names[run] for run in runs(sizes.values(), most))
+    ]
 
 
 def _folder(folder: Place, names: list[str], encoding: str | None) -> list[Load]:
@@ -207,6 +291,47 @@ def runs(sizes: Iterable[int], most: int = 200_000, limit: int | None = None) ->
         yield slice(start, start := min(stop, start + most, len(ends)))
 
 
-def slices(texts: Sequence[Any], labels: Sequence[Any] | None = None) -> Iterator[Load]:
-    for run in runs(len(each) if isinstance(each, str | bytes) else 0 for each in texts):
-        yield partial(Batch, strings(texts[run]), None if labels is None else list(labels[run]))
+def grouped(batches: Iterable[Batch], least: int) -> Iterator[list[Batch]]:
+    """Gather the batches that are not empty, until they have at least so many bytes together."""
+    group, size = list[Batch](), 0
+    for batch in batches:
+        if len(batch.texts):
+            group.append(batch)
+            size += batch.texts.nbytes
+        if size >= max(least, 1):
+            yield group
+            group, size = [], 0
+    if group:
+        yield group
+
+
+def texts_of(group: list[Batch]) -> pa.Array:
+    """Return the batches' documents as one array, with an empty one for each null."""
+    texts = pa.concat_arrays([each.texts for each in group]) if group[1:] else group[0].texts
+    return texts.fill_null(encoded([""])[0]) if texts.null_count else texts
+
+
+def slices(texts: Any, labels: Any = None, kept: Sequence[pa.Array] = ()) -> Iterator[Load]:
+    """Cut columns in memory into batches. `texts` and `labels` are Arrow's arrays or Python's."""
+    if texts is None:  # only the kept columns are wanted
+        yield partial(Batch, None, kept=list(map(_copied, kept)))
+        return
+    is_arrow = isinstance(texts, pa.Array)
+    sizes = np.diff(buffers(texts)[1]) if is_arrow else map(_size, texts)
+    for run in runs(sizes):
+        own = _copied(texts[run]) if is_arrow else strings(texts[run])
+        names: Any = None if labels is None else labels[run]
+        names = names.to_pylist() if hasattr(names, "to_pylist") else names
+        yield partial(Batch, own, names, kept=[_copied(column[run]) for column in kept])
+
+
+def _size(document: Any) -> int:
+    """About how many bytes a document takes."""
+    if is_list(document):
+        return 8 * len(document)
+    return len(document) if isinstance(document, str | bytes) else 0
+
+
+def _copied(column: Any) -> pa.Array:
+    """A slice of an array would be pickled with all of that array."""
+    return pa.concat_arrays(getattr(column, "chunks", None) or [column])

@@ -3,8 +3,10 @@
 import json
 import re
 from collections.abc import Iterable, Iterator, Mapping
+from contextlib import closing
 from dataclasses import dataclass
 from functools import partial
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -13,7 +15,7 @@ import pyarrow.compute as pc
 import pyarrow.json
 
 from dnmf._formats.places import Place
-from dnmf._formats.readers import text
+from dnmf._formats.readers import kept, text
 from dnmf._formats.readers.corpus import documents
 from dnmf._formats.readers.corpus.documents import Batch, LineError, Load, Part
 from dnmf._formats.readers.notes import some
@@ -24,6 +26,7 @@ SUFFIXES = (".jsonl", ".ndjson", ".json")
 DEEPEST = 500
 
 _QUOTE, _ESCAPE, _OPENS, _CLOSES = b'"\\{}'
+_ARRAY = re.compile(rb"(\xef\xbb\xbf)?\s*\[\s*\{")  # how an array of records begins
 _CURLY = 0x20  # the bit that makes a square bracket curly
 
 
@@ -43,16 +46,24 @@ def first_record(place: Place, encoding: str | None) -> dict[str, Any]:
 
 @dataclass(frozen=True)
 class Fields:
-    """Which fields of a record hold the document and its label."""
+    """Which fields of a record hold the document, its label and what is kept beside it."""
 
     text: str
     label: str | None = None
+    keep: tuple[str, ...] = ()
 
     def parts(self, place: Place, encoding: str | None) -> list[Part]:
-        start = "".join(text.first_lines(place, encoding, 2))
-        if re.match(r"\s*\[\s*\{", start):
-            return [Part(partial(self._array, place, encoding), place, place.size())]
-        return documents.file_parts(place, encoding, self.parse)
+        """A small file is not opened here, since there may be very many."""
+        if (size := place.size()) > documents.BLOCK_BYTES and not _is_array(place, encoding):
+            return documents.file_parts(place, encoding, self.parse)
+        return [Part(partial(self._loads, place, encoding), place, size)]
+
+    def _loads(self, place: Place, encoding: str | None) -> Iterable[Load]:
+        with closing(text.raw_blocks(place, encoding, documents.BLOCK_BYTES)) as blocks:
+            if not _ARRAY.match(first := next(blocks, b"")):
+                yield from documents.of_blocks(chain([first] * bool(first), blocks), self.parse)
+                return
+        yield from self._array(place, encoding)
 
     def parse(self, block: bytes) -> Batch:
         lines = documents.lines_of(block)
@@ -68,7 +79,8 @@ class Fields:
             batch = self.batch(records(filled))
         else:
             labels = None if self.label is None else table[self.label].to_pylist()
-            batch = Batch(documents.strings(table[self.text]), labels)
+            columns = [table[name].combine_chunks() for name in self.keep]
+            batch = Batch(documents.strings(table[self.text]), labels, 0, {}, columns, kept.DATES)
             nulls = filled[_where(batch.texts.is_null())]
             lacking = next((i for i, record in records(nulls) if self.text not in record), None)
             if lacking is not None:
@@ -82,6 +94,11 @@ class Fields:
         if self.label is not None:
             is_number = isinstance(first, dict) and isinstance(first.get(self.label), int)
             types.setdefault(self.label, pa.int64() if is_number else pa.large_string())
+        usual = {str: pa.large_string(), int: pa.int64(), float: pa.float64(), bool: pa.bool_()}
+        for name in self.keep:
+            if not isinstance(first, dict) or name not in first:
+                return None
+            types.setdefault(name, usual.get(type(first[name]), pa.null()))
         try:
             table = pyarrow.json.read_json(
                 pa.BufferReader(block),
@@ -95,13 +112,13 @@ class Fields:
 
     def batch(self, records: Iterable[tuple[int, Any]]) -> Batch:
         """From records that are parsed already, each with its number."""
-        texts, labels, lacking = [], [], []
+        texts, labels, lacking, beside = [], [], [], []
         for number, record in records:
             if not isinstance(record, Mapping):
                 raise LineError(number, self._no_text({}))
             if self.text not in record:
                 lacking.append((number, record))
-            elif not isinstance(record[self.text], str | None):
+            elif not _is_document(record[self.text]):
                 raise LineError(number, f"holds neither text nor null in {self.text!r}.")
             if self.label is not None and self.label not in record:
                 raise LineError(
@@ -110,9 +127,12 @@ class Fields:
                 )
             texts.append(record.get(self.text))
             labels.append(record.get(self.label))
+            beside.append([record.get(name) for name in self.keep])
         if lacking and len(lacking) == len(texts):
             raise LineError(lacking[0][0], self._no_text(lacking[0][1]))
         batch = Batch(documents.strings(texts), None if self.label is None else labels, len(texts))
+        columns = ([row[i] for row in beside] for i in range(len(self.keep)))
+        batch.kept, batch.guesses = list(map(kept.from_python, columns, self.keep)), kept.DATES
         if lacking:
             batch.doubts[self._lacking] = lacking[0][0]
         return batch
@@ -140,6 +160,15 @@ class Fields:
             return [partial(self.batch, list(enumerate(json.loads(whole))))]
         except json.JSONDecodeError as error:
             raise ValueError(f"Line {error.lineno} is not JSON ({error.msg}).") from None
+
+
+def _is_array(place: Place, encoding: str | None) -> bool:
+    return bool(_ARRAY.match("".join(text.first_lines(place, encoding, 2)).encode()))
+
+
+def _is_document(value: Any) -> bool:
+    is_tokens = documents.is_list(value) and all(isinstance(each, str) for each in value)
+    return is_tokens or isinstance(value, str | None)
 
 
 def _where(marks: pa.Array) -> Any:

@@ -7,11 +7,13 @@ from typing import Any
 import numpy as np
 
 from dnmf._compact import changed
+from dnmf._formats.frequencies import Frequencies
 from dnmf._formats.labels import extended, first_places
 from dnmf._formats.matrix import Features, Matrix, Purpose, mapped
 from dnmf._formats.readers import notes
-from dnmf._formats.readers.corpus import corpus, words
+from dnmf._formats.readers.corpus import chunks, corpus, words
 from dnmf._formats.readers.corpus.preparation import Preparation
+from dnmf._formats.readers.corpus.terms import stop_words_of
 from dnmf._storage.failures import is_outage
 from dnmf._types import Array
 
@@ -26,12 +28,14 @@ def for_model(matrix: Matrix, model: Features, purpose: Purpose) -> Matrix:
     elif model.text is not None:
         wanted = Preparation.of(model.text)
     names = model.names if keeps_words else None
-    is_chosen = source is not None and source.after == model.frequencies.batches
+    is_chosen = source is not None and source.earlier_batches == model.frequencies.batches
     differences = _differences(matrix, wanted, names, purpose, is_chosen) if wanted else []
+    if wanted and wanted.clean and not _drops_the_lines_of(model, matrix, purpose):
+        differences = list(dict.fromkeys([*differences, "clean"]))
     if differences and source is not None:
         try:
             return source.matrix(model, purpose)
-        except (OSError, notes.FileError, corpus.ChangedError) as error:
+        except (OSError, notes.FileError, chunks.ChangedError) as error:
             if is_outage(error):  # else the text is gone
                 raise
     if "weighting" in differences and keeps_words:
@@ -47,6 +51,13 @@ def for_model(matrix: Matrix, model: Features, purpose: Purpose) -> Matrix:
     if keeps_words:
         return _aligned(matrix, model, purpose, None if is_chosen and not differences else wanted)
     return matrix if source is not None and not differences else _weighted(matrix, model)
+
+
+def _drops_the_lines_of(model: Features, matrix: Matrix, purpose: Purpose) -> bool:
+    """Whether the matrix dropped all of the model's lines and, for a transform, no others."""
+    own, wanted = matrix._corpus and matrix._corpus.lines, model.frequencies.lines
+    own = (matrix._frequencies or Frequencies()).lines if own is None else own
+    return bool(np.isin(wanted, own).all()) and (purpose != "transform" or len(own) == len(wanted))
 
 
 def _is_tfidf(matrix: Matrix) -> bool:
@@ -68,9 +79,7 @@ def _differences(
         return ["weighting"] * (_is_tfidf(matrix) and wanted.weighting == "counts")
     own, terms = Preparation.of(matrix._text), matrix._columns or []
     differences, harmless = own.differs_from(vars(wanted)), set()
-    if wanted.character_pairs is None or not any(
-        map(words.depend_on_splitting, (terms, names or []))
-    ):
+    if not any(map(words.depend_on_splitting, (terms, names or []))):
         harmless |= {"joiners", "character_pairs"}
     if names is None:
         return [name for name in differences if name not in harmless]
@@ -79,7 +88,7 @@ def _differences(
     adds = purpose == "update"
     if not adds or (matrix._corpus is None and matrix._frequencies):
         harmless |= {"min_df", "max_df", "max_features"}
-    if not adds and own.ngram_range == (1, 1) and set(own.stop_words).isdisjoint(names):
+    if not adds and own.ngram_range == (1, 1) and stop_words_of(own).isdisjoint(names):
         harmless.add("stop_words")
     pruned = own.prunes and bool((adds and not is_chosen) or (first_places(terms, names) < 0).any())
     return [name for name in differences if name not in harmless] + ["pruning"] * pruned
@@ -123,7 +132,10 @@ def _aligned(
     as_it_is = terms == matrix._columns and np.array_equal(own_idf, [] if idf is None else idf)
     text = model.text
     if text and purpose == "update":
-        text = text | {"documents": text.get("documents", 0) + matrix.data.shape[0]}
+        cleaned = (matrix._text or {}).get("cleaned")
+        count = matrix.data.shape[0] - (cleaned["copies"] if cleaned else 0)
+        text = text | {"documents": text.get("documents", 0) + count}
+        text |= {"cleaned": cleaned} if cleaned or "cleaned" in text else {}
     if as_it_is:
         return changed(matrix, _text=(limiting and text) or matrix._text)
     return _moved(matrix, numbers, terms, idf, text)
@@ -137,8 +149,8 @@ def _moved(
         matrix.data, partial(_block, len(terms), numbers.astype(np.int32), weights), len(terms)
     )
     idf = np.empty(0) if idf is None else idf
-    return Matrix(data, matrix.row_names, terms, idf, text, None, matrix._frequencies)
+    return changed(matrix, data=data, column_names=terms, _idf=idf, _text=text, _corpus=None)
 
 
 def _block(width: int, numbers: Array, weights: Array | None, block: Any) -> Any:
-    return corpus.renumbered((block.data, block.indices, block.indptr), width, numbers, weights)
+    return chunks.renumbered((block.data, block.indices, block.indptr), width, numbers, weights)

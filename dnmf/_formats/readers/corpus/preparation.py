@@ -1,6 +1,7 @@
 """How text becomes numbers: the options, checked, in the form that a model stores."""
 
 import math
+import re
 from collections.abc import Iterable
 from dataclasses import asdict, dataclass, fields
 from numbers import Integral
@@ -13,7 +14,8 @@ from dnmf._formats.frequencies import Frequencies
 from dnmf._formats.places import Place
 from dnmf._formats.readers import text
 from dnmf._formats.readers.corpus import stop_words as lists
-from dnmf._formats.readers.corpus.words import folded
+from dnmf._formats.readers.corpus.folding import folded
+from dnmf._formats.readers.corpus.words import Rule
 
 _LONGEST_GRAM = 5
 
@@ -23,26 +25,40 @@ class Preparation:
     weighting: str = "counts"
     stop_words: tuple[str, ...] = tuple(sorted(lists.ENGLISH))
     ngram_range: tuple[int, int] = (1, 1)
-    character_pairs: bool | None = None  # None until the text has shown which
+    character_pairs: bool | None = None  # None leaves it to each document
     min_df: float = 1
     max_df: float = 1.0
     max_features: int | None = None
+    token_pattern: str | None = None
+    clean: bool = False
+    # The fields below are no options.
+    has_own_stop_words: bool = False  # whether the user gave `stop_words`
     joiners: bool = True  # False only for models that do not say how their text was prepared
+    # The version of the rules for words. Under 1, a word begins with a letter, only case and
+    # accents are folded, stop words are not split, and runs of words cross the ends of sentences.
+    splitting: int = 2
 
     @classmethod
     def of(cls, record: dict[str, Any]) -> "Preparation":
         """From what a model stores, which also tells where the text lay."""
-        values = {each.name: record[each.name] for each in fields(cls)}
+        values: dict[str, Any] = {"splitting": 1} | {
+            f.name: record[f.name] for f in fields(cls) if f.name in record
+        }
         for name in ("stop_words", "ngram_range"):
             values[name] = tuple(values[name])
         return cls(**values)
+
+    @property
+    def rule(self) -> Rule:
+        return Rule(self.joiners, digits=self.splitting > 1)
 
     def record(self) -> dict[str, Any]:
         return {k: list(v) if isinstance(v, tuple) else v for k, v in asdict(self).items()}
 
     def differs_from(self, given: dict[str, Any]) -> list[str]:
         """The options that have another value here. A count of 1 is not a share of 1.0."""
-        return [name for name, value in given.items() if repr(value) != repr(getattr(self, name))]
+        differ = (name for name, value in given.items() if repr(value) != repr(getattr(self, name)))
+        return [name for name in differ if name != "has_own_stop_words"]
 
     def limits(self, documents: float) -> tuple[float, float]:
         """The fewest and the most documents that a term may be in."""
@@ -70,16 +86,23 @@ class Preparation:
         return bool(self.differs_from({"min_df": 1, "max_df": 1.0, "max_features": None}))
 
 
-OPTIONS = tuple(each.name for each in fields(Preparation) if each.name != "joiners")
+OPTIONS = tuple(each.name for each in fields(Preparation))[:-3]
 
 
 def checked(options: dict[str, Any]) -> dict[str, Any]:
     """The options that were given, each as `Preparation` holds it."""
-    given = {k: v for k, v in options.items() if (k, v is None) != ("character_pairs", True)}
+    may_be_none = "character_pairs", "token_pattern"
+    given = {k: v for k, v in options.items() if v is not None or k not in may_be_none}
     if (weighting := given.get("weighting", "counts")) not in ("counts", "tfidf"):
         raise ValueError(f"weighting must be 'counts' or 'tfidf', not {weighting!r}.")
-    if (pairs := given.get("character_pairs")) not in (None, True, False):
-        raise ValueError(f"character_pairs must be True or False, not {pairs!r}.")
+    for name in given.keys() & {"character_pairs", "clean"}:
+        if given[name] not in (True, False):
+            raise ValueError(f"{name} must be True or False, not {given[name]!r}.")
+        given[name] = bool(given[name])
+    if "token_pattern" in given:
+        if "character_pairs" in given:
+            raise ValueError("`token_pattern` alone says what a word is. Drop `character_pairs`.")
+        _check_pattern(given["token_pattern"])
     for name in given.keys() & {"min_df", "max_df"}:
         limit = given[name]
         is_share = isinstance(limit, float) and 0 <= limit <= 1
@@ -94,7 +117,24 @@ def checked(options: dict[str, Any]) -> dict[str, Any]:
         given["ngram_range"] = _ngram_range(given["ngram_range"])
     if "stop_words" in given:
         given["stop_words"] = tuple(sorted(_stop_words(given["stop_words"])))
+        given["has_own_stop_words"] = True
     return given
+
+
+def _check_pattern(pattern: Any) -> None:
+    if not isinstance(pattern, str) or not pattern:
+        raise ValueError(
+            f"token_pattern must be a regular expression in a string, not {pattern!r}."
+        )
+    try:
+        groups = re.compile(pattern).groups
+    except re.error as error:
+        raise ValueError(f"token_pattern {pattern!r} is no regular expression: {error}.") from None
+    if groups > 1:
+        raise ValueError(
+            f"token_pattern {pattern!r} has {groups} groups, but only one can be the token. Write "
+            "the others as (?:...)."
+        )
 
 
 def _ngram_range(sizes: Any) -> tuple[int, int]:

@@ -5,20 +5,27 @@ import sys
 import unicodedata
 from collections.abc import Iterable
 from functools import cache
-from itertools import chain
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from dnmf._formats.readers.corpus.documents import buffers, encoded, from_buffers, integers, taken
+from dnmf._formats.readers.corpus.documents import (
+    buffers,
+    character,
+    encoded,
+    from_buffers,
+    integers,
+    taken,
+)
 from dnmf._formats.readers.corpus.hashing import mixed, slot_of, table_of
 from dnmf._kernels.jit import helper, inlined, kernel
 from dnmf._types import Array
 
-# What a character is to a word. The first three may continue one.
-_LETTER, _MARK, _DIGIT, _JOINER, _UNSPACED, _OTHER = range(6)
+# What a character is to a word. The first four may continue one, and a letter or a digit may begin
+# one. An unspaced character belongs to a script that has no spaces between its words.
+_LETTER, _MARK, _DIGIT, _INNER, _JOINER, _UNSPACED, _OTHER = range(7)
 
 _JOINERS = "\u200c\u200d"  # Persian and Indic words hold them
 _HAN_AND_KANA = (
@@ -27,73 +34,58 @@ _HAN_AND_KANA = (
 )
 _THAI_TO_KHMER = "\u0e01-\u0eff\u1000-\u109f\u1780-\u17ff"  # with Lao and Burmese
 _UNSPACED_SCRIPTS = _HAN_AND_KANA + _THAI_TO_KHMER
-_UNSPACED_RUN = re.compile(rf"[{_UNSPACED_SCRIPTS}]+")
-_SHORT_RUN = rf"(?:[{_HAN_AND_KANA}]{{1,4}}|[{_THAI_TO_KHMER}]{{1,10}})"
-_SPACED_WORD = re.compile(rf"(?<= ){_SHORT_RUN}(?!\S)|(?<!\S){_SHORT_RUN}(?= )")
 _SENSITIVE = re.compile(rf"[{_JOINERS}{_UNSPACED_SCRIPTS}]")
+_SPACE = ord(" ")
 
 
-def folded(text: str) -> str:
-    """An accent may be a character of its own, as macOS writes it. That would split the word."""
-    return unicodedata.normalize("NFC", text.lower())
+class Rule(NamedTuple):
+    """The ways in which the words of earlier models differ from today's."""
+
+    joiners: bool  # whether a zero-width joiner stays inside a word
+    digits: bool  # whether a word may begin with a digit
 
 
 def depend_on_splitting(words: Iterable[str]) -> bool:
-    """Whether `joiners` or `pairs` could have made a difference to these words."""
+    """Whether joiners or character pairs could have made a difference to these words."""
     return bool(_SENSITIVE.search("".join(word for word in words if not word.isascii())))
 
 
-def spacing(texts: pa.Array) -> tuple[int, int]:
-    """Of a sample's characters in scripts without spaces: all, and those in spaced words."""
-    others = texts.take(pc.indices_nonzero(pc.invert(pc.string_is_ascii(texts)))[:50]).to_pylist()
-    sample = "\n".join(text[:1000] for text in others)
-    every, spaced = (sum(map(len, r.findall(sample))) for r in (_UNSPACED_RUN, _SPACED_WORD))
-    return every, spaced
+def are_spaced(texts: pa.Array, character_pairs: bool | None) -> Array:
+    """Return which documents have spaces between the words of a script that usually has none.
+
+    Unless `character_pairs` is None, it gives the answer for all.
+    """
+    if character_pairs is None and pc.string_is_ascii(texts).false_count:
+        return _spaced(*buffers(texts), _kinds(Rule(True, True))[0])
+    return np.full(len(texts), character_pairs is False)
 
 
 @cache
-def _kinds(joiners: bool, pairs: bool) -> Array:
+def _kinds(rule: Rule) -> Array:
+    """Return each character's kind: in row 0 for most documents, and in row 1 for spaced ones."""
     characters = np.arange(sys.maxunicode + 1, dtype=np.uint32).view("U1")
     kinds = np.where(np.strings.isalnum(characters), _LETTER, _OTHER).astype(np.uint8)
-    kinds[np.strings.isdecimal(characters)] = kinds[ord("_")] = _DIGIT
-    for first, last in re.findall("(.)-(.)", _UNSPACED_SCRIPTS) if pairs else ():
-        script = kinds[ord(first) : ord(last) + 1]
-        script[script == _LETTER] = _UNSPACED
+    kinds[np.strings.isdecimal(characters)] = _DIGIT if rule.digits else _INNER
+    kinds[ord("_")] = _INNER
     marks = [c for c in range(0x300, 0x2000) if unicodedata.category(chr(c)) in ("Mn", "Mc")]
     kinds[marks] = _MARK  # Indic vowels are marks
-    if joiners:
+    if rule.joiners:
         kinds[list(map(ord, _JOINERS))] = _JOINER
-    return kinds
-
-
-@cache
-def _changed_by_folding() -> Array:
-    """Marks each character beyond ASCII that `folded` may change, alone or with its neighbour."""
-    marked = np.ones(sys.maxunicode + 1, np.uint8)
-    for point in chain(range(0x1100), range(0x1200, 0xD800), range(0x1F300, 0x1FB00)):
-        c = chr(point)
-        marked[point] = point > 0x7F and (folded(c) != c or unicodedata.category(c)[0] == "M")
-    return marked
-
-
-def _folded_all(texts: pa.Array) -> pa.Array:
-    """Only the documents that need it go through Python."""
-    texts = texts.fill_null(encoded([""])[0]) if texts.null_count else texts
-    if pc.string_is_ascii(texts).false_count:
-        hard = np.flatnonzero(_holding(*buffers(texts), _changed_by_folding()))
-        if len(hard):
-            places = np.arange(len(texts))
-            places[hard] = np.arange(len(texts), len(texts) + len(hard))
-            lower = encoded(map(folded, taken(texts, hard).to_pylist()))
-            texts = taken(pa.concat_arrays([texts, lower]), places)
-    return pc.ascii_lower(texts)
+    both = np.stack([kinds, kinds])
+    for first, last in re.findall("(.)-(.)", _UNSPACED_SCRIPTS):
+        script = both[0, ord(first) : ord(last) + 1]
+        script[script == _LETTER] = _UNSPACED
+    return both
 
 
 def split(
-    texts: pa.Array, stop_words: Iterable[str], joiners: bool, pairs: bool
+    texts: pa.Array, spaced: Array, stop_words: Iterable[str], rule: Rule
 ) -> tuple[pa.Array, Array, Array]:
-    """The distinct words; and for each use of one, its document and its number."""
-    data, offsets = buffers(_folded_all(texts))
+    """Return the distinct words of folded texts; and for each use of one, its document and number.
+
+    A script without spaces gives pairs of characters, except in the documents that are `spaced`.
+    """
+    data, offsets = buffers(texts)
     stop = np.unique(hashes(encoded(stop_words)))
     # A word takes two bytes or more. Of these arrays, only the pages that are used cost anything.
     most, longest = (int(n) // 2 + 1 for n in (offsets[-1] - offsets[0], np.diff(offsets).max()))
@@ -106,7 +98,8 @@ def split(
         count, used = _number_words(
             data,
             offsets,
-            _kinds(joiners, pairs),
+            spaced,
+            _kinds(rule),
             *scratch,
             table_of(stop, size),
             seen,
@@ -136,27 +129,14 @@ def hashes(words: pa.Array) -> Array:
 
 
 @inlined
-def _character(data: Array, at: int) -> tuple[Any, int]:
-    """The code point at a place in sound UTF-8, and the place of the next."""
-    point = np.int64(data[np.uint64(at)])
-    if point < 0x80:
-        return point, at + 1
-    size = 2 if point < 0xE0 else 3 if point < 0xF0 else 4
-    point &= 0x7F >> size
-    for following in range(at + 1, at + size):
-        point = point << 6 | data[np.uint64(following)] & 0x3F
-    return point, at + size
-
-
-@inlined
 def _kind(data: Array, at: int, end: int, kinds: Array) -> int:
-    return kinds[_character(data, at)[0]] if at < end else _OTHER
+    return kinds[character(data, at)[0]] if at < end else _OTHER
 
 
 @inlined
 def _after_marks(data: Array, at: int, end: int, kinds: Array) -> int:
     while _kind(data, at, end, kinds) == _MARK:
-        at = _character(data, at)[1]
+        at = character(data, at)[1]
     return at
 
 
@@ -164,7 +144,7 @@ def _after_marks(data: Array, at: int, end: int, kinds: Array) -> int:
 def _hash(data: Array, start: int, stop: int) -> Any:
     code = np.uint64(1)
     while start < stop:
-        point, start = _character(data, start)
+        point, start = character(data, start)
         code = mixed(code, point)
     return code
 
@@ -175,25 +155,26 @@ def _find_words(data: Array, at: int, end: int, kinds: Array, spans: Array, code
     found, paired_to = 0, -1
     while at < end:
         start = at
-        point, at = _character(data, at)
+        point, at = character(data, at)
         kind, code = kinds[np.uint64(point)], mixed(np.uint64(1), point)
-        if kind == _LETTER:
-            second = at
+        if kind in (_LETTER, _DIGIT):
+            second, has_letter = at, kind == _LETTER
             while at < end:
-                point, following = _character(data, at)
+                point, following = character(data, at)
                 kind = kinds[np.uint64(point)]
-                if kind > _DIGIT and (
+                if kind > _INNER and (
                     kind != _JOINER or _kind(data, following, end, kinds) > _MARK
                 ):
                     break
                 code, at = mixed(code, point), following
-            if at > second:
+                has_letter |= kind == _LETTER
+            if at > second and has_letter:
                 spans[found, 0], spans[found, 1], codes[found] = start, at, code
                 found += 1
         elif kind == _UNSPACED:
             at = stop = _after_marks(data, at, end, kinds)
             if _kind(data, at, end, kinds) == _UNSPACED:
-                stop = _after_marks(data, _character(data, at)[1], end, kinds)
+                stop = _after_marks(data, character(data, at)[1], end, kinds)
             if stop > paired_to:  # a pair, or a character that stands alone
                 spans[found, 0], spans[found, 1] = start, stop
                 codes[found], paired_to = _hash(data, start, stop), stop
@@ -205,6 +186,7 @@ def _find_words(data: Array, at: int, end: int, kinds: Array, spans: Array, code
 def _number_words(
     data: Array,
     offsets: Array,
+    spaced: Array,
     kinds: Array,
     spans: Array,
     codes: Array,
@@ -221,9 +203,8 @@ def _number_words(
     """
     count, used = stop_words, 0
     for document in range(len(offsets) - 1):
-        for i in range(
-            _find_words(data, offsets[document], offsets[document + 1], kinds, spans, codes)
-        ):
+        start, end, own = offsets[document], offsets[document + 1], kinds[int(spaced[document])]
+        for i in range(_find_words(data, start, end, own, spans, codes)):
             slot = slot_of(table, seen, codes[i])
             if table[slot] < 0:
                 if 2 * count + 2 > len(table):
@@ -237,14 +218,26 @@ def _number_words(
 
 
 @kernel
-def _holding(data: Array, offsets: Array, marked: Array) -> Array:
-    """Which documents hold one of the marked characters."""
-    found = np.zeros(len(offsets) - 1, np.uint8)
+def _spaced(data: Array, offsets: Array, kinds: Array) -> Array:
+    """Return the documents in which four fifths of the unspaced characters lie in single words.
+
+    A single word is a short run of them with a space on at least one side.
+    """
+    found = np.zeros(len(offsets) - 1, np.bool_)
     for document in range(len(found)):
-        at = offsets[document]
-        while at < offsets[document + 1] and not found[document]:
-            point, at = _character(data, at)
-            found[document] = marked[np.uint64(point)]
+        at, end, every, in_words = offsets[document], offsets[document + 1], 0, 0
+        while at < end:
+            start, length = at, 1
+            point, at = character(data, at)
+            if kinds[np.uint64(point)] == _UNSPACED:
+                while _kind(data, at, end, kinds) in (_UNSPACED, _MARK):
+                    at, length = character(data, at)[1], length + 1
+                longest = 10 if point < 0x3000 else 4  # Thai and its like spell words at length
+                before = start > offsets[document] and data[start - 1] == _SPACE
+                after = at < end and data[at] == _SPACE
+                every += length
+                in_words += length if length <= longest and (before or after) else 0
+        found[document] = 5 * in_words > 4 * every
     return found
 
 

@@ -1,22 +1,26 @@
 """Arrow's tables and files, which polars gives too, and what Parquet shares with them."""
 
-from collections.abc import Generator, Iterator
+import json
+from collections.abc import Callable, Generator, Iterator
 from contextlib import closing
 from functools import partial
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
+import scipy.sparse
 from pyarrow import types
 
 from dnmf._formats.places import Place
 from dnmf._formats.readers import text
 from dnmf._formats.readers.corpus import documents
-from dnmf._formats.readers.corpus.documents import Batch, Load, Part
+from dnmf._formats.readers.corpus.documents import Load, Part, Selection
 from dnmf._formats.readers.notes import blaming
 from dnmf._formats.readers.tables.table import (
     SAMPLE_ROWS,
+    SPARK_VECTOR,
     UNEVEN,
     Cells,
     Table,
@@ -26,6 +30,7 @@ from dnmf._formats.readers.tables.table import (
 from dnmf._storage.failures import is_lasting, is_outage
 from dnmf._types import Array
 
+UNNAMED = "__index_level_0__"  # what pandas calls an index with no name
 BATCH_ROWS = 500_000
 _TEXT_ROWS = 50_000
 _NUMERIC = types.is_integer, types.is_floating, types.is_boolean, types.is_decimal, types.is_null
@@ -39,6 +44,39 @@ def name_of(kind: pa.DataType) -> str:
     return str(kind.value_type if types.is_dictionary(kind) else kind)
 
 
+def range_of(schema: pa.Schema, rows: int | None = None) -> tuple[str, range] | None:
+    """Return the name and the values of a pandas index that a schema has in place of a column.
+
+    Return None for one that only counts the rows, or that is not as long as a table of so many.
+    """
+    match (schema.pandas_metadata or {}).get("index_columns"):
+        case [{"kind": "range", "name": name, "start": start, "stop": stop, "step": step}]:
+            values, name = range(start, stop, step), name and str(name)
+            is_plain = (start, step) == (0, 1) or name in schema.names
+            return (
+                None if is_plain or rows not in (None, len(values)) else (name or UNNAMED, values)
+            )
+    return None
+
+
+def range_names(schema: pa.Schema) -> list[str]:
+    """Return the name of a pandas index that a schema describes as a range, in a list."""
+    levels = (schema.pandas_metadata or {}).get("index_columns", ())
+    return [str(level["name"]) for level in levels if isinstance(level, dict)]
+
+
+def with_range(schema: pa.Schema, index: tuple[str, range] | None) -> pa.Schema:
+    """Return the schema with a last column for this index."""
+    if index is None:
+        return schema
+    notes = json.dumps(schema.pandas_metadata | {"index_columns": [index[0]]})
+    return schema.append(pa.field(index[0], pa.int64())).with_metadata({"pandas": notes})
+
+
+def range_column(values: range) -> pa.Array:
+    return pa.array(np.arange(values.start, values.stop, values.step))
+
+
 class Typed(Table):
     """A table that an Arrow schema describes."""
 
@@ -50,8 +88,13 @@ class Typed(Table):
         levels = [self.names.index(name) for name in stored if name in self.names]
         for i in levels[:1]:
             self.numeric[i] = types.is_integer(schema.types[i])
-            if not (self.numeric[i] and self.names[i].startswith("__")):  # a count of the rows
+            if not (self.numeric[i] and self.names[i].startswith("__")):
                 self.index = i
+            elif len(levels) == 1:
+                self.numbering = i
+        plain = types.is_primitive, types.is_string, types.is_large_string, types.is_dictionary
+        are_plain = all(any(check(schema.types[i]) for check in plain) for i in levels)
+        self.levels = levels if len(levels) > 1 and are_plain else ()
         self.annotations = frozenset(annotations | set(levels) - {self.index})
 
     def type_of(self, column: int) -> str | None:
@@ -68,7 +111,10 @@ class Typed(Table):
 
 class ArrowTable(Typed):
     def __init__(self, table: Any) -> None:
-        self._table = pa.table(table)
+        self._table = table = pa.table(table)
+        if index := range_of(table.schema, len(table)):
+            columns = [*table.columns, range_column(index[1])]
+            self._table = pa.table(columns, schema=with_range(table.schema, index))
         self._describe(self._table.schema)
 
     def sample(self, column: int) -> list[Any]:
@@ -85,9 +131,8 @@ class ArrowTable(Typed):
         for batch in self._table.select(values + labels).to_batches(BATCH_ROWS):
             yield split(batch, len(values), missing)
 
-    def parts(self, field: int, label: int | None) -> list[Part]:
-        columns = [self._table.column(i) for i in (field, label) if i is not None]
-        return [Part(partial(loads, *columns))]
+    def parts(self, selection: Selection) -> list[Part]:
+        return [Part(partial(loads, self._table.column, selection))]
 
 
 class ArrowFile(ArrowTable):
@@ -110,12 +155,25 @@ class ArrowFile(ArrowTable):
         for batch in _stored(self.place):
             yield split(batch.select(values + labels), len(values), missing)
 
-    def parts(self, field: int, label: int | None) -> list[Part]:
+    def parts(self, selection: Selection) -> list[Part]:
         place: Any = self.place
-        return [Part(partial(_stored_loads, place, field, label), place, place.size())]
+        return [Part(partial(_stored_loads, place, selection), place, place.size())]
 
 
 def _stored(place: Any) -> Generator[Any, None, None]:
+    """Yield the file's batches, with a column for any index that its schema describes."""
+    first, index = 0, None
+    for batch in _batches(place):
+        if not first and range_of(batch.schema):  # a filtered table keeps its stale description
+            index = range_of(batch.schema, sum(map(len, _batches(place))))
+        rows = slice(first, first := first + len(batch))
+        if index:
+            columns = [*batch.columns, range_column(index[1][rows])]
+            batch = pa.record_batch(columns, with_range(batch.schema, index))
+        yield batch
+
+
+def _batches(place: Any) -> Iterator[Any]:
     is_stream = not text.head(place).startswith(b"ARROW1")
     with place.streaming() if is_stream else place.open() as file:
         try:
@@ -138,9 +196,9 @@ def has_rows(place: Place) -> bool:
         return next(batches, None) is not None
 
 
-def _stored_loads(place: Place, field: int, label: int | None) -> Iterator[Load]:
+def _stored_loads(place: Place, selection: Selection) -> Iterator[Load]:
     for batch in _stored(place):
-        yield from loads(*(batch.column(i) for i in (field, label) if i is not None))
+        yield from loads(batch.column, selection)
 
 
 def dtype_of(kind: pa.DataType, has_nulls: bool) -> np.dtype[Any]:
@@ -169,7 +227,9 @@ def split(table: Any, count: int, missing: float | None) -> tuple[Array, Cells]:
     return block(values, len(table), dtype, missing), [column.to_pylist() for column in labels]
 
 
-def stacked(vectors: Any, missing: float | None) -> Array:
+def stacked(vectors: Any, missing: float | None) -> Any:
+    if types.is_struct(vectors.type):
+        return _of_spark(vectors, missing)
     if not len(vectors):
         return np.empty((0, 0))
     if vectors.null_count or len(pc.list_value_length(vectors).unique()) > 1:
@@ -178,9 +238,28 @@ def stacked(vectors: Any, missing: float | None) -> Array:
     return split(flat, 1, missing)[0].reshape(len(vectors), -1)
 
 
-def loads(texts: Any, labels: Any = None) -> Iterator[Load]:
-    for start in range(0, len(texts), _TEXT_ROWS):
-        own = documents.strings(texts.slice(start, _TEXT_ROWS))
-        for run in documents.runs(np.diff(documents.buffers(own)[1])):
-            names = None if labels is None else labels.slice(start, _TEXT_ROWS)[run].to_pylist()
-            yield partial(Batch, pa.concat_arrays([own[run]]), names)  # a slice would pickle whole
+def _of_spark(vectors: Any, missing: float | None) -> Any:
+    """Return Spark's vectors as a CSR matrix. The dense ones have neither a size nor indices."""
+    kinds, sizes, indices, values = (pc.struct_field(vectors, name) for name in SPARK_VECTOR)
+    if vectors.null_count or values.null_count:
+        raise ValueError(UNEVEN)
+    lengths, is_dense = np.asarray(pc.list_value_length(values)), np.asarray(kinds) == 1
+    if len(widths := np.unique(np.where(is_dense, lengths, np.asarray(sizes.fill_null(0))))) > 1:
+        raise ValueError(UNEVEN)
+    indptr = np.append(0, np.cumsum(lengths))
+    columns = np.arange(indptr[-1]) - np.repeat(indptr[:-1], lengths)
+    columns[np.repeat(~is_dense, lengths)] = pc.list_flatten(indices.filter(~is_dense))
+    data = filled(np.asarray(pc.list_flatten(values), float), missing)
+    found = scipy.sparse.csr_array((data, columns, indptr), (len(lengths), widths.max(initial=0)))
+    found.check_format()
+    return found
+
+
+def loads(column: Callable[[Any], Any], selection: Selection) -> Iterator[Load]:
+    """Cut the selected columns, which `column` returns, into batches."""
+    whole = selection.mapped(column)
+    for start in range(0, len(column(selection.columns[0])), _TEXT_ROWS):
+        texts, labels, kept = whole.mapped(itemgetter(slice(start, start + _TEXT_ROWS)))
+        yield from documents.slices(
+            None if texts is None else documents.strings(texts), labels, kept
+        )

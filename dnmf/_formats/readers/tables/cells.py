@@ -14,9 +14,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
-from dnmf._formats.readers import notes, text
+from dnmf._formats.readers import kept, notes, text
 from dnmf._formats.readers.corpus import documents
-from dnmf._formats.readers.corpus.documents import Batch
+from dnmf._formats.readers.corpus.documents import Batch, Selection
 from dnmf._formats.readers.tables import layout, numerals
 from dnmf._formats.readers.tables.layout import Row, is_blank
 from dnmf._formats.readers.tables.table import Cells
@@ -101,17 +101,18 @@ class Parser:
         names = [[cells[i].strip() for _, cells in rows] for i in labels]
         return self._by_cell(rows, values, missing), names
 
-    def documents(self, block: Records, field: int, label: int | None) -> Batch:
-        columns = [field] if label is None else [field, label]
+    def documents(self, block: Records, selection: Selection) -> Batch:
+        columns = selection.columns
         table = self._table(block, dict.fromkeys(columns, pa.large_string()), ".", False)
         if table is not None and not _has_blank_row(table, columns):
-            names = (
-                None if label is None else [cell.strip() for cell in table[str(label)].to_pylist()]
-            )
-            return Batch(documents.strings(table[str(field)]), names)
-        rows = [cells for _, cells in self._rows(block)[0]]
-        names = None if label is None else [cells[label].strip() for cells in rows]
-        return Batch(documents.encoded(cells[field] for cells in rows), names)
+            found = {i: table[str(i)].combine_chunks() for i in columns}
+        else:
+            rows = [cells for _, cells in self._rows(block)[0]]
+            found = {i: documents.encoded(cells[i] for cells in rows) for i in columns}
+        texts, labels, beside = selection.mapped(found.get)
+        names = None if labels is None else [cell.strip() for cell in labels.to_pylist()]
+        beside = list(map(pc.utf8_trim_whitespace, beside))
+        return Batch(texts, names, kept=beside, guesses=kept.ANY)
 
     def _attempts(self, block: Records) -> list[tuple[pa.DataType, str]]:
         """The ways in which pyarrow may read the numbers, with no guess at the decimal mark."""
@@ -214,10 +215,15 @@ class Parser:
                 rows.append((line, cells[self.left :] if self.left else cells))
                 gap = empty
         except csv.Error as error:
-            raise ValueError(
-                f"Line {block.first_line - 1 + reader.line_num}: {error}. Check the quotes up to "
-                "there; or pass quotes=False, if they are plain characters."
-            ) from None
+            remedy = (
+                "Check the quotes up to there; or pass quotes=False, if they are plain characters."
+            )
+            if '\\"' in "".join(lines[reader.line_num - 1 : reader.line_num]):
+                remedy = (
+                    "It has a backslash before a quote. Write it again with such quotes doubled."
+                )
+            line = block.first_line - 1 + reader.line_num
+            raise ValueError(f"Line {line}: {error}. {remedy}") from None
         return rows, gap
 
     def _by_cell(self, rows: list[Row], values: list[int], missing: float | None) -> Array:

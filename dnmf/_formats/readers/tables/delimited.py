@@ -4,6 +4,7 @@ import re
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import astuple, dataclass, replace
 from functools import partial
+from itertools import takewhile
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -11,8 +12,8 @@ import numpy as np
 from dnmf._formats.places import Place
 from dnmf._formats.readers import text
 from dnmf._formats.readers.corpus import documents
-from dnmf._formats.readers.corpus.documents import Load, Part
-from dnmf._formats.readers.tables import cells, dialects, layout, numerals
+from dnmf._formats.readers.corpus.documents import Load, Part, Selection
+from dnmf._formats.readers.tables import cells, dialects, layout, numerals, variants
 from dnmf._formats.readers.tables.table import SAMPLE_ROWS, Cells, Table
 from dnmf._types import Array
 
@@ -56,8 +57,12 @@ def open_file(
 ) -> Table:
     delimiter = delimiter and delimiter.replace("\\t", "\t")
     first, blocks = text.first_lines(place, encoding, 2), partial(text.blocks, place, encoding)
-    if delimiter == "::" or (delimiter is None and layout.has_double_colons(first)):
-        delimiter, blocks = "\x1f", partial(_without_double_colons, blocks)
+    if variant := variants.of(text.first_lines(place, encoding, SAMPLE_ROWS), delimiter, quotes):
+        delimiter, blocks = (
+            variant.delimiter or delimiter,
+            partial(_rewritten, variant.plain, blocks),
+        )
+        header = variant.header if header is None else header
     form = Form(delimiter, decimal, quotes, header, labels, skip_rows)
     if (name := dialects.name_of(first)) is None or skip_rows or header is False:
         return Delimited(place, blocks, form)
@@ -74,7 +79,12 @@ class Delimited(Table):
         head, is_all = _head(_from_line(blocks(_HEAD_BYTES[0]), skip_rows + 1))
         if head and (hint := _SEPARATOR_LINE.fullmatch(head[0])):
             delimiter, head[0] = delimiter or hint[1], "\n"
-        delimiter = delimiter or layout.find_delimiter(head, quotes)
+        remarks = len(list(takewhile(lambda line: line.startswith("%"), head)))
+        delimiter = delimiter or layout.find_delimiter(head[remarks:] or head, quotes)
+        # KONECT and Matrix Market begin a comment so. But "% cover,depth" or "%GC len" is a header.
+        for i in range(remarks):
+            is_remark = delimiter == " " and head[i].startswith(("% ", "%%"))
+            head[i] = "\n" if is_remark or delimiter not in head[i].rstrip() else head[i]
         rows = layout.split(head, delimiter, skip_rows + 1, quotes)
         if not is_all and len(rows) > 2 and rows[-1][0] == skip_rows + len(head):
             rows.pop()  # a quoted cell may go on
@@ -106,17 +116,17 @@ class Delimited(Table):
         for block in cells.records(self._body(BLOCK_BYTES), parser.delimiter, parser.quotes):
             yield parser.numbers(block, values, labels, missing)
 
-    def parts(self, field: int, label: int | None) -> list[Part]:
-        loads = partial(_loads, self._blocks, self._layout.first_line, self._parser, field, label)
+    def parts(self, selection: Selection) -> list[Part]:
+        loads = partial(_loads, self._blocks, self._layout.first_line, self._parser, selection)
         return [Part(loads, self.place, self.place.size() if self.place else 0)]
 
 
 def _loads(
-    blocks: Blocks, first_line: int, parser: cells.Parser, field: int, label: int | None
+    blocks: Blocks, first_line: int, parser: cells.Parser, selection: Selection
 ) -> Iterator[Load]:
     body = _from_line(blocks(documents.BLOCK_BYTES), first_line)
     for block in cells.records(body, parser.delimiter, parser.quotes):
-        yield partial(parser.documents, block, field, label)
+        yield partial(parser.documents, block, selection)
 
 
 class _Declared(Delimited):
@@ -147,8 +157,8 @@ class _Declared(Delimited):
         return data, names
 
 
-def _without_double_colons(blocks: Blocks, size: int) -> Iterator[tuple[int, bytes]]:
-    return ((number, block.replace(b"::", b"\x1f")) for number, block in blocks(size))
+def _rewritten(plain: Any, blocks: Blocks, size: int) -> Iterator[tuple[int, bytes]]:
+    return ((number, plain(block)) for number, block in blocks(size))
 
 
 def _until(last_line: bytes, blocks: Blocks, size: int) -> Iterator[tuple[int, bytes]]:

@@ -32,7 +32,9 @@ def check_not_triplets(table: Table, values: list[int]) -> None:
     if has_labels or not 2 <= len(own) <= 5:
         return
     keys = table.keys
-    rest = [i for i in own if i not in keys and not table.is_called(i, headings.TIME)]
+    if any(_mean_words(table, i) >= _PROSE_WORDS for i in keys[:2]):  # prose names no row or column
+        return
+    rest = [i for i in own if i not in keys and not table.is_time(i)]
     if (
         len(keys) >= 2
         and len(rest) <= 1
@@ -72,7 +74,7 @@ def _are_places(table: Table, first: int, second: int) -> bool:
 
 def check_not_prose(table: Table, texts: list[int], values: list[int]) -> None:
     for i in texts if 0 < len(values) <= _FEW_VALUES else ():
-        length = np.mean([_word_count(cell) for cell in _filled(table, i)] or [0])
+        length = _mean_words(table, i)
         is_named = table.is_called(i, headings.TEXT) and length >= 2
         if is_named or length >= _PROSE_WORDS:
             name = table.names[i]
@@ -90,6 +92,10 @@ def _filled(table: Table, column: int) -> list[str]:
     return [cell for cell in table.sample(column) if isinstance(cell, str) and cell]
 
 
+def _mean_words(table: Table, column: int) -> float:
+    return float(np.mean([_word_count(cell) for cell in _filled(table, column)] or [0]))
+
+
 def _word_count(text: str) -> float:
     """A script without spaces has a word for every two characters or so."""
     return max(len(text.split()), sum(c >= "\u2e80" for c in text) / 2)
@@ -97,7 +103,12 @@ def _word_count(text: str) -> float:
 
 def of_values(table: Table, values: list[int], labels: list[int]) -> None:
     """Numbers near the table's edges that are fitted, though they may well be something else."""
-    edges = sorted({*values[:_EDGE], *values[-_EDGE:]}) if table.has_header else []
+    edges = sorted({*values[:_EDGE], *values[-_EDGE:]})
+    if (
+        not table.has_header
+    ):  # a bare matrix is taken at its word, but for a time among other values
+        times = list(filter(table.is_time, edges))
+        edges = times if times != edges else []
     inner = values[_EDGE:]  # what describes a row mostly comes first
     inner = (inner[:-_EDGE] if len(inner) > 2 * _EDGE else inner) or values
     inner = inner[:: 1 + len(inner) // _INNER]
@@ -108,7 +119,7 @@ def of_values(table: Table, values: list[int], labels: list[int]) -> None:
 
     def is_odd(i: int) -> bool:
         is_class = i in (values[0], values[-1]) and table.is_called(i, headings.CLASS)
-        is_time, is_id = table.is_called(i, headings.TIME), table.is_called(i, headings.ID)
+        is_time, is_id = table.is_time(i), table.is_called(i, headings.ID)
         numbers = samples[i]
         least = numbers.min(initial=np.inf)
         if (is_class or (is_time and least >= 1000) or (is_id and least > 0)) and table.is_whole(i):

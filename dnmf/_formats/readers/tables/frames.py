@@ -10,9 +10,11 @@ import pyarrow as pa
 import scipy.sparse
 
 from dnmf._engine.stream import computed
+from dnmf._formats import row_ids
 from dnmf._formats.matrix import from_partitions
+from dnmf._formats.readers import kept
 from dnmf._formats.readers.corpus import documents
-from dnmf._formats.readers.corpus.documents import Load, Part
+from dnmf._formats.readers.corpus.documents import Load, Part, Selection
 from dnmf._formats.readers.tables import arrow
 from dnmf._formats.readers.tables.table import SAMPLE_ROWS, Cells, Table, common_dtype, filled
 from dnmf._types import Array
@@ -30,15 +32,21 @@ class Frame(Table):
             kinds = "decimal", "floating", "integer", "mixed-integer-float"
             return pd.api.types.infer_dtype(self._head_or_all().iloc[:, i]) in kinds
 
+        self.has_header = not isinstance(frame.columns, pd.RangeIndex)
+        if levels := _levels(frame):
+            self.levels = range(frame.shape[1], frame.shape[1] + len(levels))
+            frame, self.annotations = frame.assign(**levels), frozenset(self.levels)
         self._frame, self._head = frame, None
         self.names = list(frame.columns)
-        self.has_header = not isinstance(frame.columns, pd.RangeIndex)
         self.numeric = [
             pd.api.types.is_numeric_dtype(dtype) or (dtype == "object" and holds_numbers(i))
             for i, dtype in enumerate(frame.dtypes)
         ]
         if self._has_labels():
             self.index = len(self.names)
+        elif self._may_be_numbered():
+            self.numbering, self.annotations = len(self.names), frozenset([len(self.names)])
+        if self.index is not None or self.numbering is not None:
             self.names.append(frame.index.name or "")
             self.numeric.append(frame.index.dtype.kind in "iu")
 
@@ -46,6 +54,12 @@ class Frame(Table):
         import pandas as pd
 
         return not isinstance(self._frame.index, pd.RangeIndex) or bool(self._frame.index.name)
+
+    def _may_be_numbered(self) -> bool:
+        return (self._frame.index.start, self._frame.index.step) != (0, 1)
+
+    def may_name_rows(self) -> bool:
+        return True  # a Dask frame finds out when it reads its labels
 
     def _head_or_all(self) -> Any:
         return self._frame
@@ -96,8 +110,24 @@ class Frame(Table):
                 block = _values(piece.iloc[:, values], missing)
             yield block, [_cells(piece, i) for i in labels]
 
-    def parts(self, field: int, label: int | None) -> list[Part]:
-        return [Part(partial(_loads, self._frame, field, label))]
+    def parts(self, selection: Selection) -> list[Part]:
+        return [Part(partial(_loads, self._frame, selection))]
+
+
+def _levels(frame: Any) -> dict[str, Any]:
+    """Return the levels of a MultiIndex by names for columns, if they can be kept as such."""
+    import pandas as pd
+
+    if not isinstance(index := frame.index, pd.MultiIndex) or frame.columns.nlevels > 1:
+        return {}
+    names = [f"__index_level_{i}__" if name is None else name for i, name in enumerate(index.names)]
+    plain = "string", "integer", "floating", "boolean", "datetime64", "date", "categorical"
+    are_new = len({*names} - {*frame.columns}) == len(names) and all(
+        isinstance(n, str) for n in names
+    )
+    if not are_new or any(level.inferred_type not in plain for level in index.levels):
+        return {}
+    return {name: index.get_level_values(i) for i, name in enumerate(names)}
 
 
 class DaskFrame(Frame):
@@ -106,6 +136,9 @@ class DaskFrame(Frame):
 
     def _has_labels(self) -> bool:
         return self._frame.index.dtype.kind not in "iu" or bool(self._frame.index.name)
+
+    def _may_be_numbered(self) -> bool:
+        return True
 
     def _head_or_all(self) -> Any:
         if self._head is None:
@@ -127,6 +160,10 @@ class DaskFrame(Frame):
         data = from_partitions(
             frame, partial(_block, values, dtype, missing), heights, len(values), dtype
         )
+        if labels == [self.numbering]:
+            spans = (row_ids.span_of(part[0]) for part in cells if len(part[0]))
+            if row_ids.are_row_numbers(spans):
+                return data, []
         return data, [
             [cell for part in column for cell in part] for column in zip(*cells, strict=True)
         ]
@@ -134,14 +171,14 @@ class DaskFrame(Frame):
     def _pieces(self) -> Iterator[Any]:
         return computed(self._frame.to_delayed())
 
-    def parts(self, field: int, label: int | None) -> list[Part]:
-        kept = [self.names[i] for i in dict.fromkeys((field, label)) if i not in (None, self.index)]
-        columns = [
-            None if i is None else len(kept) if i == self.index else kept.index(self.names[i])
-            for i in (field, label)
-        ]
-        loads = dask.delayed(_all_loads)
-        return [Part(loads(part, *columns)) for part in self._frame[kept].to_delayed()]
+    def parts(self, selection: Selection) -> list[Part]:
+        own = [i for i in selection.columns if i < len(self._frame.columns)]  # without the index
+        narrow = selection.mapped(lambda i: own.index(i) if i in own else len(own))
+        loads, frame = (
+            dask.delayed(partial(_all_loads, narrow)),
+            self._frame[[self.names[i] for i in own]],
+        )
+        return [Part(loads(part)) for part in frame.to_delayed()]
 
 
 def steady(collection: Any) -> Any:
@@ -172,20 +209,26 @@ def _values(frame: Any, missing: float | None) -> Array:
     )
 
 
-def _look(part: Any, labels: list[int]) -> tuple[int, Cells]:
-    return len(part), [list(_column(part, i)) for i in labels]
+def _look(part: Any, labels: list[int]) -> tuple[int, list[Any]]:
+    """Return a partition's length and labels. Those that count its rows take no room."""
+    cells: list[Any] = [list(_column(part, i)) for i in labels]
+    span = row_ids.span_of(cells[0]) if cells else None
+    is_range = span and span[1] - span[0] == len(part) - 1 and cells[0].count(0) <= (span[0] == 0)
+    return len(part), [range(span[0], span[1] + 1), *cells[1:]] if span and is_range else cells
 
 
 def _block(values: list[int], dtype: np.dtype[Any], missing: float | None, part: Any) -> Array:
     return _values(_columns(part, values), missing).astype(dtype, copy=False)
 
 
-def _loads(frame: Any, field: int, label: int | None) -> Iterator[Load]:
+def _loads(frame: Any, selection: Selection) -> Iterator[Load]:
+    text, label, beside = selection
     for start in range(0, len(frame), _BATCH_ROWS):
         piece = frame.iloc[start : start + _BATCH_ROWS]
         labels = None if label is None else list(_column(piece, label))
-        yield from documents.slices(_cells(piece, field), labels)
+        columns = [kept.from_python(cells := _column(piece, i), cells.name) for i in beside]
+        yield from documents.slices(None if text is None else _cells(piece, text), labels, columns)
 
 
-def _all_loads(frame: Any, field: int, label: int | None) -> list[Load]:
-    return list(_loads(frame, field, label))
+def _all_loads(selection: Selection, frame: Any) -> list[Load]:
+    return list(_loads(frame, selection))

@@ -103,7 +103,10 @@ def find_layout(rows: list[Row], header: bool | None) -> Layout:
             header = _is_header(line, top, below, width)
         else:  # only a column of numbers can tell its name from its cells
             narrow = [[cells[i] for i in kept] for cells in (top, *below) if len(cells) >= width]
-            header = not any(numeric) or _is_header(line, narrow[0], narrow[1:], len(kept))
+            has_corner = not top[0].strip() and all(map(is_text, top[1:]))  # as pandas writes one
+            header = (
+                has_corner or not any(numeric) or _is_header(line, narrow[0], narrow[1:], len(kept))
+            )
     if header and not below:
         raise ValueError("It has a header, but no rows of numbers.")
     short = header and len(top) == width - 1  # R writes no cell above the row names

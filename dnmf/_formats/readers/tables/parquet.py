@@ -1,5 +1,6 @@
 """Parquet files as one table. Workers read its row groups."""
 
+import io
 import re
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
@@ -15,7 +16,7 @@ import pyarrow.parquet as pq
 from dnmf._formats import matrix
 from dnmf._formats.places import Place, witness_of
 from dnmf._formats.readers.corpus import documents
-from dnmf._formats.readers.corpus.documents import Load, Part
+from dnmf._formats.readers.corpus.documents import Load, Part, Selection
 from dnmf._formats.readers.notes import blaming
 from dnmf._formats.readers.tables import arrow
 from dnmf._formats.readers.tables.table import SAMPLE_ROWS, Cells, common_dtype
@@ -23,7 +24,10 @@ from dnmf._storage.failures import is_lasting, is_outage
 from dnmf._types import Array
 
 _LARGE_GROUP = 256e6
-_PACKING = 4  # the assumed compression ratio, since `Part.size` counts stored bytes
+# A footer describes all row groups of its file, so it is too long to be read again for each of
+# them. The last one is kept, and is known by the file's path, its last bytes and its size.
+_TAIL = 2**14
+_last_footer: list[tuple[Any, Any]] = [(None, None)]
 
 
 @contextmanager
@@ -31,9 +35,15 @@ def _opened(place: Place) -> Iterator[Any]:
     with ExitStack() as stack:
         source = stack.enter_context(place.open())
         if place.compression and source.read(4) != b"PAR1":  # else the suffix names its own codec
-            source = stack.enter_context(place.streaming())
+            source, key = stack.enter_context(place.streaming()), None
+        else:
+            source.seek(max(source.seek(0, io.SEEK_END) - _TAIL, 0))
+            key = place.path, source.read(), source.tell()
         try:
-            file = pq.ParquetFile(source, buffer_size=2**16, pre_buffer=False)
+            known, footer = _last_footer[0]
+            footer = footer if key and key == known else None
+            file = pq.ParquetFile(source, metadata=footer, buffer_size=2**16, pre_buffer=False)
+            _last_footer[0] = key, file.metadata
         except (ValueError, OSError) as error:
             if is_outage(error) or is_lasting(error):
                 raise
@@ -48,16 +58,25 @@ def _partition(place: Place) -> dict[str, str]:
 
 def _batches(place: Place, groups: list[int], names: list[str], rows: int) -> Iterator[Any]:
     with _opened(place) as file:
-        stored, partition = set(file.schema_arrow.names), _partition(place)
+        stored, partition = set((schema := file.schema_arrow).names), _partition(place)
         own = [name for name in dict.fromkeys(names) if name in stored]
+        name, index = arrow.range_of(schema, file.metadata.num_rows) or (None, range(0))
+        # The row groups are neighbours, but for empty ones.
+        first = sum(file.metadata.row_group(i).num_rows for i in range(min(groups, default=0)))
+
+        def column(batch: Any, n: str) -> Any:
+            if n == name:
+                return arrow.range_column(index[first : first + len(batch)])
+            if n in stored:
+                return batch[n]
+            if n not in partition and (n.startswith("__") or n in arrow.range_names(schema)):
+                # This shard has the plain index from 0, which the others continue.
+                return arrow.range_column(range(first, first + len(batch)))
+            return pa.repeat(partition.get(n), len(batch))
+
         for batch in file.iter_batches(rows, groups, own, use_threads=False):
-            yield pa.table(
-                [
-                    batch[n] if n in stored else pa.repeat(partition.get(n), len(batch))
-                    for n in names
-                ],
-                names=names,
-            )
+            yield pa.table([column(batch, n) for n in names], names=names)
+            first += len(batch)
 
 
 def _row_group(
@@ -68,9 +87,9 @@ def _row_group(
     return arrow.block(table.select(names).columns, len(table), dtype, missing)
 
 
-def _loads(place: Place, groups: list[int], names: list[str], rows: int) -> Iterator[Load]:
-    for batch in _batches(place, groups, names, rows):
-        yield from arrow.loads(*batch.columns)
+def _loads(place: Place, groups: list[int], selection: Selection, rows: int) -> Iterator[Load]:
+    for batch in _batches(place, groups, selection.columns, rows):
+        yield from arrow.loads(batch.column, selection)
 
 
 @dataclass(frozen=True)
@@ -101,6 +120,21 @@ class _File:
         return {arrow.dtype_of(kind, nulls) for kind in {kinds[name] for name in names}}
 
 
+def _stores_an_index(schema: pa.Schema) -> bool:
+    """Whether the file has an index as a column, or did not come from pandas."""
+    levels = (schema.pandas_metadata or {}).get("index_columns", [""])
+    return any(isinstance(level, str) for level in levels)
+
+
+def _index_of(file: _File) -> tuple[str, range] | None:
+    """As `arrow.range_of`, but also for an index of whole numbers that is stored as a column."""
+    match (file.schema.pandas_metadata or {}).get("index_columns", [arrow.UNNAMED]):
+        case [str(name)] if name in file.schema.names:
+            is_whole = pa.types.is_integer(file.schema.field(name).type)
+            return (name, range(0)) if is_whole else None
+    return arrow.range_of(file.schema, file.metadata.num_rows)
+
+
 class Parquet(arrow.Typed):
     def __init__(self, places: list[Place]) -> None:
         files = []
@@ -110,8 +144,12 @@ class Parquet(arrow.Typed):
         self._files = [file for file in files if file.metadata.num_rows] or files[:1]
         matrix.check_shape((self._files[0].metadata.num_rows, len(files[0].schema)))
         self._samples: dict[int, list[Any]] = {}
-        self._describe(self._files[0].schema)
-        self._stored = list(self.names)
+        # The first shard of a frame may have the plain index from 0, and the others what follows.
+        schema = self._files[0].schema
+        others = () if _stores_an_index(schema) else map(_index_of, self._files)
+        index = next(filter(None, others), None)
+        self._describe(arrow.with_range(schema, index))
+        self._stored = list(schema.names)
         partition = [name for name in _partition(places[0]) if name not in self.names]
         self.annotations |= set(range(len(self.names), len(self.names) + len(partition)))
         self.names += partition
@@ -185,8 +223,9 @@ class Parquet(arrow.Typed):
             _row_group, arguments, *layout, sparse=False, chunk_bytes=size, witnesses=witnesses
         ), cells
 
-    def parts(self, field: int, label: int | None) -> list[Part]:
-        names, parts = self._named([field] if label is None else [field, label]), []
+    def parts(self, selection: Selection) -> list[Part]:
+        self._named(selection.columns)
+        names, parts = selection.mapped(self.names.__getitem__), []
         for file in self._files:
             numbers, groups = list(file.groups), list(file.groups.values())
             for run in documents.runs(group.total_byte_size for group in groups):
@@ -198,5 +237,6 @@ class Parquet(arrow.Typed):
                     // (size + 1)
                 )
                 loads = partial(_loads, file.place, numbers[run], names, min(rows + 1, 50_000))
-                parts.append(Part(loads, file.place, size // _PACKING))
+                is_short = size <= 2 * documents.BLOCK_BYTES
+                parts.append(Part(loads, file.place, size, is_one_batch=is_short))
         return parts

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from dnmf._formats.readers import notes
+from dnmf._formats.readers.corpus.documents import is_list
 from dnmf._formats.readers.tables import doubts, headings
 from dnmf._formats.readers.tables.table import Table
 
@@ -19,11 +20,17 @@ class Roles:
     values: list[int]
 
 
-def choose(table: Table, label_column: Any, columns: Any, known: Collection[str]) -> Roles:
-    """`known` are the columns of a model that the table is read for. They are values."""
+def choose(
+    table: Table, label_column: Any, columns: Any, known: Collection[str], kept: list[int]
+) -> Roles:
+    """`known` are the columns of a model that the table is read for. They are values.
+
+    The `kept` columns are neither values nor labels, unless an option names them as such.
+    """
     everything = range(len(table.names))
     asked = [table.column(name, "label_column") for name in table.named_by(label_column)]
     picked, dropped = _selection(table, columns)
+    dropped |= set(kept) - {table.index, *map(table.find, table.named_by(columns))}
     sure = picked or table.values | {i for i in everything if str(table.names[i]) in known}
     sure = {i for i in sure - {*asked, *dropped} if table.numeric[i]}
     taken = {*asked, *dropped, *sure, *table.annotations, *table.vectors}
@@ -52,7 +59,9 @@ def choose(table: Table, label_column: Any, columns: Any, known: Collection[str]
         )
     values = _without_total(table, values, guessed)
     labels = labels or [i for i in index if i == 0 and table.names[0]] or ids[:1] or index
-    used = {*labels, *values}
+    if not labels and table.numbering is not None and table.may_name_rows():
+        labels = [table.numbering]
+    used = {*labels, *values, *kept, table.numbering}
     if left := [i for i in everything if i not in used]:
         notes.say(f"left out {table.listed(left)}")
     if not picked:
@@ -80,20 +89,36 @@ def _vectors(
     return found
 
 
-def has_values(table: Table) -> bool:
-    """Whether it has numbers beyond an index and ids."""
-    numbers = [i for i, is_numeric in enumerate(table.numeric) if is_numeric]
+def has_values(table: Table, keep: Any) -> bool:
+    """Whether it has numbers beyond an index, ids and the columns that `keep` names."""
+    others = {table.numbering, *table.levels, *map(table.find, table.named_by(keep))}
+    numbers = [i for i, each in enumerate(table.numeric) if each and i not in others]
     ids = {table.index, *(i for i in numbers if table.is_called(i, headings.ID))}
     return bool(numbers and (table.vectors or not ids.issuperset(numbers)))
 
 
+def token_lists(table: Table) -> list[int]:
+    """Return the columns whose cells are lists of strings."""
+
+    def has_tokens(cells: list[Any]) -> bool:
+        return any(is_list(cell) and len(cell) and isinstance(cell[0], str) for cell in cells)
+
+    others = (i for i, is_numeric in enumerate(table.numeric) if not is_numeric)
+    return [i for i in others if has_tokens(table.sample(i))]
+
+
 def document_names(table: Table, text: int) -> int | None:
-    """What names a corpus's rows: the index, or else the first id that does not repeat."""
+    """What names a corpus's rows: an index of text, else an id, else an index of numbers.
+
+    Of several ids, the first that does not repeat at the top of the table is preferred.
+    """
     index = None if table.index == text else table.index
     if index is not None and not table.numeric[index]:
         return index
-    ids = (i for i in range(len(table.names)) if i != text and table.is_called(i, headings.ID))
-    return next(filter(table.is_distinct, ids), index)
+    ids = [i for i in range(len(table.names)) if i != text and table.is_called(i, headings.ID)]
+    plain = [i for i in ids if i == table.find("id")]
+    choices = *filter(table.is_distinct, ids), *plain, index, *ids, table.numbering
+    return next((i for i in choices if i is not None), None)
 
 
 def _selection(table: Table, columns: Any) -> tuple[set[int], set[int]]:
@@ -146,7 +171,9 @@ def _ids(table: Table, free: list[int], has_labels: bool) -> list[int]:
             is_sure = i == 0 or (leading and not may_be_a_word)
             is_id = is_sure or len(numbers) > 9 or (len(numbers) > 2 and numbers.min() > 0)
         elif is_id:  # as of a patient with several visits
-            is_id = leading and not may_be_a_word and np.median(table.numbers(i)) > 0
+            numbers = table.numbers(i)
+            is_varied = len(numbers) > 9 and len(set(numbers)) > len(numbers) / 2
+            is_id = leading and (is_varied or not may_be_a_word) and np.median(numbers) > 0
         ids += [i] * bool(is_id)
         leading &= bool(is_id)
     return ids

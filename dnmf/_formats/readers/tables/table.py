@@ -10,17 +10,19 @@ from typing import Any
 
 import numpy as np
 
-from dnmf._formats import spool
+from dnmf._formats import row_ids, spool
 from dnmf._formats.places import Place
-from dnmf._formats.readers import notes
-from dnmf._formats.readers.corpus.documents import Part
+from dnmf._formats.readers import kept, notes
+from dnmf._formats.readers.corpus.documents import Part, Selection
 from dnmf._formats.readers.notes import some
 from dnmf._formats.readers.tables import headings
 from dnmf._types import Array
 
 SAMPLE_ROWS = 100
 UNEVEN = "Some of its vectors are missing, or differ in length. Drop those rows, or pad them."
+SPARK_VECTOR = "type", "size", "indices", "values"  # the fields of one; type 0 is sparse
 _DATE = re.compile(r"\d{4}-\d\d-\d\d|\d\d?[./]\d\d?[./]\d{4}")
+_CLOCK = 7.9e8, 2.2e9  # Unix times from 1995 to 2039
 
 Cells = list[list[Any]]  # for each of some columns, its cells
 
@@ -33,6 +35,10 @@ class Table(ABC):
     has_header: bool = True
     header_is_assumed: bool = False  # no number below it shows that the first row is one
     index: int | None = None  # what the source itself marks as the rows' labels
+    # An index of whole numbers that has no name. It is among the annotations, and labels the rows
+    # if nothing else does, unless it only counts them.
+    numbering: int | None = None
+    levels: Sequence[int] = ()  # of an index that has several. They are kept, to make it again
     annotations: frozenset[int] = frozenset()  # never values, and labels only on request
     values: frozenset[int] = frozenset()  # what the user has called values
     place: Place | None = None
@@ -56,7 +62,7 @@ class Table(ABC):
 
         def blocks() -> Iterator[Array]:
             for block, more in self.batches(values, labels, missing):
-                if len(block) and block.shape[1] != width:
+                if block.shape[0] and block.shape[1] != width:
                     raise ValueError(UNEVEN)
                 for column, each in zip(cells, more, strict=True):
                     column += each
@@ -65,24 +71,37 @@ class Table(ABC):
         return spool.from_blocks(blocks()), cells
 
     @abstractmethod
-    def parts(self, field: int, label: int | None) -> list[Part]:
-        """One column as documents."""
+    def parts(self, selection: Selection) -> list[Part]:
+        """Some columns as batches of documents."""
+
+    def may_name_rows(self) -> bool:
+        """Whether the `numbering` does more than count the rows, as far as can be told now."""
+        batches = self.batches([], [self.numbering], None) if self.numbering is not None else ()
+        return not row_ids.are_row_numbers(
+            row_ids.span_of(cells) for _, (cells,) in batches if cells
+        )
 
     def type_of(self, column: int) -> str | None:
         """As Arrow names it. None where the source has no types."""
         return None
 
     def key_rows(self, column: int) -> None:
-        notes.key_rows(self.names[column], self.type_of(column))
+        levels = [str(self.names[i]) for i in self.levels if column == self.index]
+        notes.key_rows(self.names[column], self.type_of(column), levels)
 
     @cached_property
     def vectors(self) -> dict[int, int]:
-        """The columns whose cells are lists of equally many numbers, with that length."""
-        found, others = {}, [i for i, is_numeric in enumerate(self.numeric) if not is_numeric]
+        """The columns of Spark's vectors, or of lists of equally many numbers, with that length."""
+        found, others = (
+            {},
+            [i for i, each in enumerate(self.numeric) if not each and i != self.index],
+        )
         for i, cells in zip(others, self.samples(others), strict=True):
             lists = [cell for cell in cells if isinstance(cell, list | tuple | np.ndarray)]
             if len(set(map(len, lists))) == 1 and len(lists[0]) and isinstance(lists[0][0], Real):
                 found[i] = len(lists[0])
+            elif cells and isinstance(first := cells[0], dict) and tuple(first) == SPARK_VECTOR:
+                found[i] = len(first["values"]) if first["type"] else int(first["size"])
         return found
 
     def width(self, values: list[int]) -> int:
@@ -109,6 +128,14 @@ class Table(ABC):
             is_one = self.find(option.removeprefix("!")) is not None
             return [option] if is_one else [name.strip() for name in option.split(",")]
         return list(option) if isinstance(option, Iterable) else [option] * (option is not None)
+
+    def kept(self, keep: Any) -> list[int]:
+        """The columns that the option `keep` names, and the `levels`."""
+        columns = list(dict.fromkeys(self.column(name, "keep") for name in self.named_by(keep)))
+        if columns:
+            notes.say(f"kept {self.listed(columns)}")
+        levels = [i for i in self.levels if not kept.is_taken(str(self.names[i]))]
+        return list(dict.fromkeys([*columns, *levels]))
 
     @cached_property
     def _headings(self) -> list[str]:
@@ -153,13 +180,25 @@ class Table(ABC):
             for i in self.own_columns
             if not self.numeric[i] or (self.is_called(i, headings.KEY) and self.is_whole(i))
         ]
-        timeless = [i for i in keys if not self._is_time(i)]
+        timeless = [i for i in keys if not self.is_time(i)]
         are_first = keys[:2] == self.own_columns[:2] and keys[:3] != self.own_columns[:3]
         return timeless if len(timeless) > 1 and not are_first else keys
 
-    def _is_time(self, column: int) -> bool:
-        is_date = any(_DATE.match(str(cell)) for cell in self.sample(column)[:1])
-        return is_date or self.is_called(column, headings.TIME)
+    def is_time(self, column: int) -> bool:
+        """Whether it holds dates, or a Unix clock's seconds or parts of them, or is called a time.
+
+        A time since any other moment is a number like any other, so only its name can tell.
+        """
+        if self.is_called(column, headings.TIME):
+            return True
+        if not self.numeric[column]:
+            return any(_DATE.match(str(cell)) for cell in self.sample(column)[:1])
+        if self.is_called(column, headings.KEY) or not len(numbers := self.numbers(column)):
+            return False
+        low, high = numbers.min(), numbers.max()
+        return any(
+            low >= _CLOCK[0] * unit and high < _CLOCK[1] * unit for unit in 1e3 ** np.arange(4)
+        )
 
     def listed(self, columns: Sequence[int]) -> str:
         return some([self.names[i] for i in columns[:6]])

@@ -134,7 +134,8 @@ def roles(table: Table, asked: Any, may_be_pairs: bool = False) -> tuple[list[in
     row, column, value = [*(table.listed([i]) for i in chosen), "counting"][:3]
     notes.say(f"rows from {row}, columns from {column}, values from {value}")
     if left := [i for i in own if i not in chosen]:
-        notes.say(f"left out {table.listed(left)}")
+        times = " (a time)" * (asked is None and len(left) == 1 and table.is_time(left[0]))
+        notes.say(f"left out {table.listed(left)}{times}")
     return chosen[:2], chosen[2:]
 
 
@@ -146,7 +147,7 @@ def _evident(table: Table) -> list[int]:
             return []
         keys = own[:2]
     values = [i for i in own if i not in (*keys, table.index) and table.numeric[i]]
-    values = [i for i in values if not table.is_called(i, headings.TIME)]
+    values = [i for i in values if not table.is_time(i)]
     # Text after the value, such as a title, only describes an entry.
     if any(table.numeric[i] or i < max(values, default=0) for i in keys[2:]):
         return []

@@ -2,14 +2,20 @@
 
 from collections.abc import Collection
 from functools import partial
+from itertools import chain
 from typing import Any
 
 import numpy as np
+from dask.delayed import Delayed
 
+from dnmf._engine.stream import computed
+from dnmf._formats import row_table
 from dnmf._formats.matrix import Matrix, column_sums, selected
-from dnmf._formats.readers import notes
+from dnmf._formats.readers import kept, notes
+from dnmf._formats.readers.corpus.documents import Selection
 from dnmf._formats.readers.tables import headings, roles
 from dnmf._formats.readers.tables.table import Cells, Table
+from dnmf._formats.row_table import RowTable
 
 # What HTSeq and STAR report beside the genes.
 _SUMMARIES = {
@@ -27,13 +33,15 @@ def read(
     columns: Any = None,
     missing: float | None = None,
     keep_totals: bool = False,
+    keep: Any = None,
 ) -> Matrix:
-    chosen = roles.choose(table, label_column, columns, known)
+    beside = table.kept(keep)
+    chosen = roles.choose(table, label_column, columns, known, beside)
     has_vectors = chosen.values[0] in table.vectors  # which any table gives in batches
     reading = partial(Table.read, table) if has_vectors else table.read
     data, cells = reading(chosen.values, chosen.labels, missing)
     used = len(cells) if label_column is not None else _needed(cells)
-    if cells:
+    if cells and chosen.labels != [table.numbering]:
         notes.say(f"rows named by {table.listed(chosen.labels[:used])}")
     if cells and used == 1:
         table.key_rows(chosen.labels[0])
@@ -43,8 +51,22 @@ def read(
         [table.names[i] for i in chosen.values] if table.has_header and not has_vectors else None
     )
     rows = [" ".join(map(str, row)) for row in zip(*cells[:used], strict=True)] if cells else None
-    matrix = Matrix(data, rows, names)
+    matrix = Matrix(data, rows, names, _kept=_kept(table, beside, data.shape[0]))
     return matrix if keep_totals else _without_totals(matrix)
+
+
+def _kept(table: Table, columns: list[int], rows: int) -> RowTable | None:
+    """Read these columns into memory. That takes a reading of the table of its own."""
+    if not columns:
+        return None
+    names = kept.checked(table.names[i] for i in columns)
+    parts = [part.loads for part in table.parts(Selection(None, None, columns))]
+    loads = computed(parts) if isinstance(parts[0], Delayed) else (each() for each in parts)
+    batches = [load() for load in chain.from_iterable(loads)]
+    found = row_table.joined([kept.table_of(names, batch.kept) for batch in batches])
+    if len(found) != rows:
+        raise ValueError(f"It has {rows:,} rows of values, but {len(found):,} of {names[0]!r}.")
+    return kept.in_memory(found, batches[0].guesses)
 
 
 def _needed(cells: Cells) -> int:
