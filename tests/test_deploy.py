@@ -161,6 +161,7 @@ def test_the_cron_job_resumes_on_a_retry_and_starts_from_the_last_model(folder, 
     assert os.listdir(folder / "checkpoints") == ["dnmf-nightly-2"]
 
 
+@pytest.mark.slow
 def test_the_cron_job_updates_over_three_nights_and_a_retry_changes_nothing(folder, night):
     batches, stored = (
         np.split(planted(1200, 130, 8, dtype=np.float32), 3),

@@ -82,6 +82,7 @@ def test_columns_come_out_as_they_went_in(hold, frame):
 
 
 @pytest.mark.parametrize("many", [False, True])
+@pytest.mark.slow
 def test_through_the_commands_and_the_workers(run, client, many, monkeypatch):
     monkeypatch.setattr("dnmf._formats.labels.AT_ONCE", 5 if many else 100)
     monkeypatch.setattr("dnmf._formats.stored.frames._HEIGHT", 7)

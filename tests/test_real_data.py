@@ -20,6 +20,7 @@ import dnmf
         ("20newsgroups", 120, 0.5349),
     ],
 )
+@pytest.mark.slow
 def test_text_reaches_the_papers_error(name, r, published, data):
     A = scipy.sparse.csr_array(scipy.sparse.load_npz(data / f"{name}.npz"))
     result = dnmf.fit(da.from_array(A, (1000, -1), asarray=False), r)
@@ -30,6 +31,7 @@ def test_text_reaches_the_papers_error(name, r, published, data):
     assert error <= 1.003 * published
 
 
+@pytest.mark.slow
 def test_raw_pixels_get_a_real_fit(data):
     assert dnmf.fit(data / "orl.npz", 120).relative_error <= 0.1135
 

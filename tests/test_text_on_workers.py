@@ -103,6 +103,7 @@ def test_the_workers_read_the_text_once_and_the_driver_gets_none_of_it(clean, cl
     assert result.relative_error == pytest.approx(here.relative_error, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_the_workers_let_go_of_the_counts_with_the_matrix(client):
     def shelves():
         gc.collect()
