@@ -6,7 +6,7 @@ import sys
 import threading
 import time
 from collections import Counter
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
 import dask
 import dask.array as da
@@ -101,7 +101,15 @@ def task_count(client):
 
 def wait_until_clean(client):
     gc.collect()
-    wait_until(lambda: task_count(client) == 0, 10)
+    with suppress(AssertionError):
+        wait_until(lambda: task_count(client) == 0, 10)
+
+    def tasks(dask_scheduler):
+        every = dask_scheduler.tasks.values()
+        return [(t.key, t.state, [c.client_key for c in t.who_wants or ()]) for t in every]
+
+    left = client.run_on_scheduler(tasks)
+    assert not left, left
     held = lambda dask_worker: len(dask_worker.data)  # noqa: E731
     wait_until(lambda: not any(client.run(held).values()), 10)
 

@@ -344,11 +344,11 @@ def test_the_progress_names_the_stage_and_the_workers_and_follows_a_long_pass(
 
 
 @slow
-def test_what_a_dead_driver_kept_is_released(of):
-    client = of(2).client
+def test_what_a_dead_driver_kept_is_released():
     code = (
         "import os, sys, distributed, dnmf, numpy as np; distributed.Client(sys.argv[1]); "
         "dnmf.fit(np.ones((400, 9)), 2, callback=lambda record: os._exit(7))"
     )
-    assert python(code, client.scheduler.address).returncode == 7
-    wait_until_clean(client)
+    with crowd(2) as cluster:  # of its own, so that any task that is left is that driver's
+        assert python(code, cluster.client.scheduler.address).returncode == 7
+        wait_until_clean(cluster.client)
