@@ -115,6 +115,7 @@ OUTCOMES = {
 
 
 @pytest.mark.parametrize("page", list(filter(examples, PAGES)), ids=lambda page: page.name)
+@pytest.mark.slow
 def test_examples(page, tmp_path, run, client, monkeypatch):
     for name, package in packages().items():
         monkeypatch.setitem(sys.modules, name, package)
