@@ -147,3 +147,17 @@ def test_documents_that_are_left_empty_are_counted(others, recwarn):
     texts = [f"disk error on node {i}" for i in range(12)] + DISTINCT[30 : 30 + others]
     assert dnmf.read(texts, clean=True)._text["cleaned"]["emptied_documents"] == 12
     assert any("Most documents" in str(each.message) for each in recwarn) == (others == 11)
+
+
+@pytest.mark.parametrize(("most", "kept"), [(2, False), (1, True)])
+def test_only_so_many_of_the_commonest_lines_are_dropped(most, kept, monkeypatch):
+    monkeypatch.setattr("dnmf._formats.readers.corpus.cleaning.MOST_LINES", most)
+    terms = dnmf.read(DISTINCT, clean=True, stop_words="none").column_names
+    assert ("phone" in terms, "ten" in terms) == (False, kept)
+
+
+def test_a_diagnosis_weighs_the_copies_as_the_fit_did():
+    result = dnmf.fit(dnmf.read(TEXTS, clean=True), 3, tol=1e-9, max_iter=2000, dtype="f8")
+    early = dnmf.fit(dnmf.read(TEXTS, clean=True), 3, tol=0, max_iter=1, dtype="f8")
+    gradients = [dnmf.diagnose(TEXTS, each).projected_gradient for each in (result, early)]
+    assert gradients[0] < gradients[1] / 100
