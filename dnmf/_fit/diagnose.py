@@ -59,9 +59,8 @@ def diagnose(
     with where.as_current():
         if result._text:  # raw text must be prepared as the model's was
             # The copies of a document get their weights only where rows are read to be fitted.
-            matrix = matched(
-                A, result._features, "init" if result._text.get("clean") else "transform"
-            )[0]
+            is_clean = result._text.get("clean")
+            matrix, _ = matched(A, result._features, "init" if is_clean else "transform")
         else:
             matrix = as_input(cubes.as_fitted(A, result._cube), keep_missing=result._masks_nan)
     if matrix.column_names and result.column_names not in (None, matrix.column_names):

@@ -18,6 +18,7 @@ import pyarrow as pa
 from dask.task_spec import DataNode
 
 from dnmf import _progress
+from dnmf._blocks import itself
 from dnmf._dask import Key
 from dnmf._engine.memory import Host
 from dnmf._engine.scheduler import Call, Scheduler, Threads
@@ -135,7 +136,7 @@ class Crew:
 
     def bring_home(self, tickets: list[Ticket]) -> list[Ticket]:
         """Fetch these values of the shelf, and go on in this process. Return their new tickets."""
-        values = self.shelf.ask(tickets, _itself)
+        values = self.shelf.ask(tickets, itself)
         self.is_remote, self.shelf, self.temporary = False, Shelf(), Shelf()
         self._made.clear()
         return [self.shelf.put(key, value) for (key, _), value in zip(tickets, values, strict=True)]
@@ -149,10 +150,6 @@ class Crew:
 
 def _holder(made: Made) -> str | None:
     return made.ticket and made.ticket.holder
-
-
-def _itself(value: Any) -> Any:
-    return value
 
 
 def _emptied(first: deque[Call], rest: Iterator[Call]) -> Iterator[Call]:

@@ -56,8 +56,9 @@ def open_file(
     encoding: str | None = None,
 ) -> Table:
     delimiter = delimiter and delimiter.replace("\\t", "\t")
-    first, blocks = text.first_lines(place, encoding, 2), partial(text.blocks, place, encoding)
-    if variant := variants.of(text.first_lines(place, encoding, SAMPLE_ROWS), delimiter, quotes):
+    lines = text.first_lines(place, encoding, SAMPLE_ROWS)
+    first, blocks = lines[:2], partial(text.blocks, place, encoding)
+    if variant := variants.of(lines, delimiter, quotes):
         delimiter, blocks = (
             variant.delimiter or delimiter,
             partial(_rewritten, variant.plain, blocks),

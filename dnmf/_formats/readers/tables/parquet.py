@@ -61,8 +61,10 @@ def _batches(place: Place, groups: list[int], names: list[str], rows: int) -> It
         stored, partition = set((schema := file.schema_arrow).names), _partition(place)
         own = [name for name in dict.fromkeys(names) if name in stored]
         name, index = arrow.range_of(schema, file.metadata.num_rows) or (None, range(0))
-        # The row groups are neighbours, but for empty ones.
-        first = sum(file.metadata.row_group(i).num_rows for i in range(min(groups, default=0)))
+        # Only an index that is not stored needs the number of the first row. The row groups are
+        # neighbours, but for empty ones.
+        before = () if stored.issuperset(names) else range(min(groups, default=0))
+        first = sum(file.metadata.row_group(i).num_rows for i in before)
 
         def column(batch: Any, n: str) -> Any:
             if n == name:
