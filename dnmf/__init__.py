@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from dnmf._fit.diagnose import diagnose
     from dnmf._fit.rank import RankSelection, select_rank
     from dnmf._fit.symmetric import fit_symmetric
+    from dnmf._fit.topics import topics
     from dnmf._formats.matrix import Matrix
     from dnmf._formats.readers.read import read
     from dnmf._model.comparison import Comparison
@@ -42,6 +43,7 @@ __all__ = [
     "load",
     "read",
     "select_rank",
+    "topics",
 ]
 
 # The module that defines each public name, from which `__getattr__` imports it on first use.
@@ -62,6 +64,7 @@ _HOMES = {
     "non_negative_factorization": "_estimator",
     "read": "_formats.readers.read",
     "select_rank": "_fit.rank",
+    "topics": "_fit.topics",
 }
 
 

@@ -15,12 +15,13 @@ from dnmf._model import cubes, findings, frames, predictions, saving
 from dnmf._model.comparison import Comparison, compared
 from dnmf._model.model import Model
 from dnmf._model.new_rows import loadings_of
+from dnmf._model.prevalence import prevalence
 from dnmf._report.notebook import view
 from dnmf._run.update import update
 from dnmf._types import Array, Client
 
 # A result gets the lowest version that can hold it: 2 if it shrinks or has H in blocks, and 3 if it
-# keeps columns or splits text by the second rules.
+# keeps columns, has a weighting or batches, or splits text by the second rules.
 _PICKLE_VERSION = 3
 
 
@@ -55,7 +56,7 @@ class Result(Model):
             state["version"] = 2
         if isinstance(self._Ht, Blocks):
             state |= {"H": factors.as_arrays(self._Ht), "version": 2}
-        if self._kept or has_new_text_rules(self._text):
+        if self._kept or self._weighting or self._batches or has_new_text_rules(self._text):
             state |= {"_kept": self._kept and row_table.to_bytes(self._kept.whole()), "version": 3}
         return state
 
@@ -81,6 +82,7 @@ class Result(Model):
         B: Any,
         *,
         absent: Literal["zero", "missing"] | None = None,
+        batch: Any = None,
         weights: Any = None,
         client: Client | None = None,
         memory_limit: str | int | None = None,
@@ -94,10 +96,14 @@ class Result(Model):
 
         `absent` says what the model's columns that B lacks are: "zero", as a word that a text does
         not use, or "missing", as a gene that was not measured. By default they are zeros, unless
-        there is a `mask` or a weight for each entry.
+        there is a `mask`, a weight for each entry, or batches of anything but text.
+
+        B holds raw counts if the model has a weighting. `batch` is as for `fit`, and by default the
+        model's own column. A batch that the model knows keeps its factors. A new one gets them now,
+        with H as it is, which takes a read of B.
         """
         B = cubes.as_fitted(B, self._cube)
-        W = loadings_of(self, B, weights, client, memory_limit, absent)
+        W = loadings_of(self, B, weights, client, memory_limit, absent, batch)
         W = W.array() if isinstance(W, LazyRows) else W
         layout = B._origin.get("cube") if isinstance(B, Traced) else None
         return self._named(cubes.folded_W(W, layout)) if layout else W
@@ -107,6 +113,7 @@ class Result(Model):
         B: Any,
         forget: float = 0.0,
         *,
+        batch: Any = None,
         weights: Any = None,
         client: Client | None = None,
         memory_limit: str | int | None = None,
@@ -117,15 +124,16 @@ class Result(Model):
         """A new result that has also learnt from the rows of B, without reading the old rows.
 
         Components keep their numbers, though the least useful may turn to a new subject. Columns
-        with new labels are added. Those that B lacks count as zeros in it, or as missing if the
-        model has a `mask`. The W, errors and history that come back are B's. A batch that was
-        learnt before, in any order of its rows, changes nothing, and warns. What has changed is
-        logged, as `compare` tells it. A word is added once it passes the model's `min_df` and
-        other limits in all text so far.
+        with new labels are added, except to a model that has batches and is not of text. Those that
+        B lacks count as zeros in it, or as missing if the model has a `mask`. The W, errors and
+        history that come back are B's. A batch that was learnt before, in any order of its rows,
+        changes nothing, and warns. What has changed is logged, as `compare` tells it. A word is
+        added once it passes the model's `min_df` and other limits in all text so far.
 
         Args:
             B: Anything that `fit` takes.
             forget: The share of their weight that the old rows and their words lose, from 0 to 1.
+            batch: As for `transform`.
 
         The other arguments are those of `fit`.
         """
@@ -133,9 +141,8 @@ class Result(Model):
         where = arguments.resources(client, memory_limit)
         place = arguments.output_place(output, storage_options)
         B = cubes.as_fitted(B, self._cube, storage_options)
-        return Result(
-            **vars(update(self, B, forget, weights, where, place, storage_options, progress))
-        )
+        new = update(self, B, forget, weights, where, place, storage_options, progress, batch)
+        return Result(**vars(new))
 
     def predict(self, rows: Any, columns: Any, *, client: Client | None = None) -> Array:
         """WH at these pairs of a row and a column, as a NumPy array.
@@ -190,6 +197,19 @@ class Result(Model):
         It takes one pass over W, in bounded memory. Rows with a loading of zero are left out.
         """
         return findings.scan_rows(self._W, self._Ht, count).top_rows(self._rows)
+
+    def prevalence(self, column: str, *, every: str | None = None) -> Any:
+        """Each component's mean usage, as a DataFrame with a row for each value of a kept column.
+
+        Rows in which the column is empty are left out. `attrs["explains"]` has the share of each
+        component's variance that lies between the groups.
+
+        Args:
+            column: One that `keep` or `batch` named.
+            every: For times: "day", "week", "month" or "year". A period is labelled by its first
+                day, which for a week is Monday. By default, days.
+        """
+        return prevalence(self, column, every)
 
     def to_pandas(self) -> tuple[Any, Any]:
         """W and H as DataFrames with their labels. All of W is brought into memory.

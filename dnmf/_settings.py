@@ -45,6 +45,7 @@ class Settings:
     fixed: int = 0  # how many of H's first rows are held fixed
     n_init: int = 1
     shrink: bool | str = False  # "auto" stays only where it means True, unless there are no gaps
+    allow_negative: bool = False
 
     def __post_init__(self) -> None:
         def put(name: str, value: Any) -> None:
@@ -59,7 +60,7 @@ class Settings:
             if getattr(self, name) is not None or name not in ("gradient_tol", "max_time"):
                 put(name, real_number(name, getattr(self, name)))
         put("l1_ratio", real_number("l1_ratio", self.l1_ratio, 1))
-        for name in ("accelerate", "diagnostics"):
+        for name in ("accelerate", "diagnostics", "allow_negative"):
             put(name, bool(one_of(name, getattr(self, name), (True, False))))
         put("diagnostics", self.diagnostics or self.gradient_tol is not None)
         put("random_state", _seed(self.random_state))
@@ -106,6 +107,11 @@ class Settings:
             raise ValueError(
                 f"solver={solver!r} needs one Gram matrix for all rows, which this `mask` or "
                 "these `weights` rule out. Leave it out, or choose solver='hals' or solver='mu'."
+            )
+        if self.allow_negative and (solver == "mu" or not self.divergence.is_squared):
+            raise ValueError(
+                "allow_negative=True is for loss='frobenius', and for any solver but 'mu', whose "
+                "steps are ratios of sums. Leave `loss` and `solver` out."
             )
         may_be_arknls = self.solver in ("auto", "arknls") and self.divergence.is_squared
         sizes = _OWN_BLOCK_SIZE.get(solver), _DEFAULT_BLOCK_SIZE

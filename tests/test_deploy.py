@@ -142,7 +142,7 @@ def night(folder, run):
 
     def night(number, **given):
         settings = {each["name"]: each.get("value") for each in container["env"]}
-        settings |= {"INPUT": folder / "corpus.zarr", "OUTPUT": folder, **given}
+        settings |= {"INPUT": folder / "corpus.zarr", "OUTPUT": folder, "COMMAND": "fit"} | given
         settings |= {"NIGHT": f"dnmf-nightly-{number}", "PATH": f"{echo.parent}:{os.defpath}"}
         words = subprocess.check_output(container["command"], env=settings, text=True)
         code, _, log = run(*words.splitlines())
@@ -159,6 +159,20 @@ def test_the_cron_job_resumes_on_a_retry_and_starts_from_the_last_model(folder, 
     assert "Resuming" not in night(2, MODE="refit")
     assert dnmf.load(folder / "model").settings["init"] == "given"
     assert os.listdir(folder / "checkpoints") == ["dnmf-nightly-2"]
+
+
+def test_the_cron_job_finds_topics_by_default(folder, night):
+    assert "{name: COMMAND, value: topics}" in (DEPLOY / "kubernetes/cronjob.yaml").read_text()
+    for number, mode in enumerate(("update", "update", "refit")):
+        texts = [
+            f"{each} night{number} {'xy'[i % 2] * 2}{i}"
+            for i, each in enumerate(["rain river", "warm bread"] * 4)
+        ]
+        (path := folder / "texts.txt").write_text("\n".join(texts))
+        night(number, INPUT=path, COMMAND="topics", RANK="2", MODE=mode, OPTIONS="--format=text")
+        model = dnmf.load(folder / "model")
+        assert model.settings["weighting"] == "balanced"
+        assert any({"rain", "river"} <= set(top) for top in model.top_features(3))
 
 
 @pytest.mark.slow

@@ -41,7 +41,7 @@ def write_dictionary():
     words = [["tree", "flowers", "white"], ["writ", "court", "judge"]]
     words += [[f"s{k}w{j}" for j in range(3)] for k in range(2, 20)]
     entries = ["(Xy.) " + " ".join(rng.choice(each, 12)) for each in words * 15]
-    entries += ["(Naut.) sail mast"] * 25
+    entries += ["(Naut.) " + " ".join(rng.choice(["sail", "mast"], 12)) for _ in range(25)]
     Path("gcide.dict.dz").write_bytes(gzip.compress("\n".join(entries).encode()))
 
 
@@ -50,9 +50,9 @@ def packages():
     ratings = pd.DataFrame(
         {"userId": rated.row + 1, "movieId": rated.col + 1, "rating": rated.data}
     )
-    counts = rng.poisson(0.05 + np.kron(np.eye(6), np.full((20, 10), 5)))
+    counts = rng.poisson(0.05 + np.kron(np.eye(7), np.full((20, 10), 9)))
     cells = anndata.AnnData(scipy.sparse.csr_array(np.log1p(counts, dtype="float32")))
-    cells.raw = cells
+    cells.obs["n_counts"], cells.raw = 1e4, cells
     wavelength = np.linspace(400, 900, 21)
     spectra = np.exp(-(((wavelength - np.c_[[450, 650, 850]]) / 60) ** 2))
     pixels = rng.dirichlet([0.2] * 3, (8, 9)) @ spectra + 0.01 * rng.random((8, 9, 21))
@@ -83,8 +83,8 @@ def found_communities(names):
 
 
 def found_programs(names):
-    planted = np.arange(120) // 20
-    assert pd.crosstab(planted, names["adata"].obs["program"].values).max().tolist() == [20] * 6
+    planted = np.arange(140) // 20
+    assert pd.crosstab(planted, names["adata"].obs["program"].values).max().tolist() == [20] * 7
 
 
 def found_materials(names):

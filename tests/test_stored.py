@@ -240,3 +240,17 @@ def test_what_was_stored_of_a_cleaned_text_with_kept_columns():
         assert list(W["day"]) == list(pd.date_range("2020-01-01", periods=30))
         assert model.settings["weights"] == "rows"
         np.testing.assert_allclose(model.transform(PHONES), W.iloc[:, :3], atol=1e-4)
+
+
+def test_what_was_stored_with_a_weighting_and_batches(tmp_path):
+    batches, pickled = ["x", "y"] * 6, (STORED / "result-3-batches.pickle").read_bytes()
+    for model in (dnmf.load(STORED / "model-3-batches"), pickle.loads(pickled)):
+        np.testing.assert_allclose(model.transform(A, batch=batches), model.W, atol=1e-4)
+        np.testing.assert_allclose(
+            model.prevalence("batch").iloc[0], model.usages[::2].mean(0), 1e-5
+        )
+    weighted = dnmf.read(STORED / "matrix-2-balanced")
+    np.testing.assert_allclose(weighted.data, dnmf.read(A, weighting="balanced").data, rtol=1e-5)
+    options = {"checkpoint": shutil.copytree(STORED / "checkpoint-1-batches", tmp_path / "saved")}
+    resumed = dnmf.fit(A, 2, weighting="balanced", batch=batches, max_iter=4, tol=0, **options)
+    assert resumed.history[0] == model.history[0]

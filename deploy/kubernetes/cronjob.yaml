@@ -28,14 +28,15 @@ spec:
             - name: fit
               image: example.com/dnmf:0.3.0
               env:
-                - {name: INPUT, value: /data/corpus.zarr}
+                - {name: INPUT, value: /data/corpus.parquet}
                 - {name: OUTPUT, value: /data/results}
                 - {name: MODE, value: update}
                 # The share of their weight that old rows lose each night. To follow news, try 0.2.
                 - {name: FORGET, value: "0"}
                 - {name: RANK, value: "120"}
-                # Flags of the fit, which updates remember. If INPUT is raw text, something like
-                # --weighting tfidf --min-df 5 --max-df 0.1
+                # `topics` is for raw text or word counts. For any other matrix, use `fit`.
+                - {name: COMMAND, value: topics}
+                # Its flags, such as --keep date,source. Updates remember them.
                 - {name: OPTIONS, value: ""}
                 - name: NIGHT  # the same for each retry, and new each night
                   valueFrom: {fieldRef: {fieldPath: "metadata.labels['job-name']"}}
@@ -57,8 +58,9 @@ spec:
                           --forget "$FORGET" --json ;;
                       *) echo "MODE is update or refit, not $MODE." >&2; exit 2 ;;
                   esac
-                  exec dnmf fit "$INPUT" -r "${RANK:-120}" -o "$model" --overwrite --json \
-                      --init "$start" --checkpoint "$OUTPUT/checkpoints/$NIGHT" ${OPTIONS:-}
+                  exec dnmf "${COMMAND:-topics}" "$INPUT" -r "${RANK:-120}" -o "$model" \
+                      --overwrite --json --init "$start" \
+                      --checkpoint "$OUTPUT/checkpoints/$NIGHT" ${OPTIONS:-}
               volumeMounts:
                 - {name: data, mountPath: /data}
               resources:

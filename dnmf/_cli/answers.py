@@ -7,6 +7,7 @@ from dnmf._formats.labels import printable
 from dnmf._formats.places import Place
 from dnmf._model.features import shares_of
 from dnmf._model.outline import Outline
+from dnmf._model.tallies import explained_by
 
 Answer = tuple[dict[str, Any], str]
 
@@ -25,6 +26,8 @@ def summary(result: Outline) -> Answer:
     facts = {"shape": [m, n], "r": r, **{name: getattr(result, name) for name in names}}
     facts |= {} if result.stability is None else {"stability": result.stability.tolist()}
     facts |= _cleaned(result._text)
+    if shares := explained_by(result._stored_tallies):
+        facts["explained_by"] = shares
     return facts, (
         f"{m:,} x {n:,} at r={r}: relative error {result.relative_error:.5g} after "
         f"{result._passes}, {'converged' if result.converged else 'stopped'} by "
@@ -66,6 +69,11 @@ def components(result: Outline, count: int, by: str = "weight", found: Any = Non
         lines = [
             f"{text}  (stability {each:.2f})"
             for text, each in zip(lines, result.stability, strict=True)
+        ]
+    for name, shares in facts.get("explained_by", {}).items():
+        lines = [
+            f"{text}  ({printable([name])} explains {each:.0%})"
+            for text, each in zip(lines, shares, strict=True)
         ]
     if found is not None:
         facts["shares"] = shares_of(found.masses).tolist()

@@ -17,9 +17,9 @@ _FIT_EXAMPLES = """Factorize a matrix and save the model.
 
 examples:
   topics in a folder of text files, or a table with a column "text"
-    dnmf fit texts/ -r 20 -o model --weighting tfidf --min-df 5 --max-df 0.1
+    dnmf topics texts/ -r 20 -o model
   programs in counts, on four local workers
-    dnmf fit cells.h5ad -r 10 -o model --loss kl --workers 4
+    dnmf fit cells.h5ad -r 10 -o model --weighting balanced --workers 4
   ratings, with a line for each
     dnmf fit ratings.csv -r 10 -o model --format triplets --mask unlisted
   each node's community in a graph
@@ -61,6 +61,10 @@ def _mapping(text: str) -> dict[str, Any]:
     return options
 
 
+def _batch(text: str) -> str | bool:
+    return False if text == "none" else text
+
+
 def _ranks(text: str) -> list[int]:
     ranks: list[int] = []
     try:
@@ -86,6 +90,8 @@ FIT_OPTIONS: dict[str, dict[str, Any]] = {
     "solver": {"help": "arknls, hals, rtri, bpp, als, mu, pgd, anls-pg, joint-pg, admm (auto)"},
     "block_size": {"type": int, "help": "columns that arknls solves at a time (3)"},
     "loss": {"type": _loss, "help": "frobenius, kl, is, or a beta divergence's number (frobenius)"},
+    "batch": {"type": _batch, "help": "the column that tells each row's batch, or none"},
+    "allow_negative": {**SWITCH, "help": "fit data whose noise goes below zero"},
     "mask": {"help": "what is missing: nan, zeros, or what a sparse input leaves unlisted"},
     "shrink": {**EITHER, "help": "pull thin rows and columns towards the mean (on with a mask)"},
     "weights": {"help": "a file with a weight for each entry, row or column"},
@@ -117,13 +123,16 @@ SYMMETRIC_OPTIONS = _some(
     "max_iter", "tol", "max_time", "dtype", "random_state", "checkpoint", "progress"
 )
 # The flags that define what is minimized. `dnmf consensus` and `dnmf rank` take them too.
-_OBJECTIVE = "loss", "mask", "shrink", "weights", "alpha_W", "alpha_H", "l1_ratio"
+_OBJECTIVE = (
+    *("batch", "allow_negative", "loss", "mask", "shrink", "weights"),
+    *("alpha_W", "alpha_H", "l1_ratio"),
+)
 # The flags that `dnmf consensus` passes to `dnmf.consensus`.
 CONSENSUS_OPTIONS = _some(*_OBJECTIVE, "max_iter", "tol", "dtype", "random_state", "progress") | {
     "runs": {"type": int, "help": "how many random starts (50)"}
 }
 # The flags that `dnmf update` passes to `Result.update`.
-UPDATE_OPTIONS = _some("weights", "progress") | {
+UPDATE_OPTIONS = _some("batch", "weights", "progress") | {
     "forget": {"type": float, "help": "the share of their weight that the old rows lose (0)"}
 }
 # The flags that `dnmf rank` passes to `dnmf.select_rank`.
@@ -220,6 +229,12 @@ def parser() -> ArgumentParser:
         _add_common(command)
         return command
 
+    command = add("topics", "find the topics of a corpus, with the best settings for text")
+    command.add_argument("-r", "--rank", type=int, required=True, help="the number of topics")
+    _add_output(command, "the model's folder or URL")
+    _add_input(command)
+    _add_all(command, "the fit (defaults in brackets)", FIT_OPTIONS)
+
     _add_fit(commands)
 
     command = add("consensus", "find the components that many random starts agree on")
@@ -243,7 +258,7 @@ def parser() -> ArgumentParser:
         "choices": ("zero", "missing"),
         "help": "what the model's columns that INPUT lacks are (zero, unless it has a mask)",
     }
-    _add_all(command, "the loadings", _some("weights") | {"absent": absent})
+    _add_all(command, "the loadings", _some("batch", "weights") | {"absent": absent})
     _add_output(command, "a .csv or .parquet file, or else a zarr folder")
     _add_input(command)
 

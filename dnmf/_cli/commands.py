@@ -23,6 +23,7 @@ from dnmf._cli.clusters import placed
 from dnmf._cli.read_options import READ_OPTIONS
 from dnmf._cli.reading import read_input
 from dnmf._engine.stream import stream
+from dnmf._fit.topics import READING, usual_weighting
 from dnmf._formats.matrix import Features, Matrix, Purpose
 from dnmf._formats.places import Place
 from dnmf._formats.readers.pairs import read_pairs
@@ -103,6 +104,12 @@ def _input(
     return traced(read_input(options, model, purpose), job=options.job)
 
 
+def _to_fit(options: Namespace, like: Features | None = None) -> dict[str, Any]:
+    """Return the arguments that give a fit its input. The fit itself learns any weighting."""
+    A = traced(read_input(options, like, "init", is_for_fit=True), job=options.job)
+    return {"A": A} | _given(options, ["weighting"])
+
+
 def _new_rows(options: Namespace, model: Result, purpose: Purpose) -> Matrix:
     """The input, read as the model's own was."""
     options.mask = model.settings.get("mask")
@@ -168,17 +175,26 @@ def fit(options: Namespace) -> Answer:
         is_model = (store.manifest(outputs.place_of(options, "fixed")) or {}).get("kind") == "model"
         earlier["fixed"] = (_model if is_model else _matrix)(options, "fixed")
     like = next((each._features for each in earlier.values() if isinstance(each, Result)), None)
+    if options.command == "topics" and "weighting" not in options:
+        options.weighting = usual_weighting(earlier.get("fixed"))
 
     def learn(**given: Any) -> Result:
-        return dnmf.fit(_input(options, like, "init"), options.rank, **given | earlier)
+        return dnmf.fit(r=options.rank, **_to_fit(options, like) | given | earlier)
 
     return _fitted(options, FIT_OPTIONS, learn)
+
+
+def topics(options: Namespace) -> Answer:
+    options.usual = READING
+    facts, text = fit(options)
+    more, lines = answers.components(_model(options, "output"), 8)
+    return facts | {"top_features": more["top_features"]}, "\n".join([*lines.split("\n")[1:], text])
 
 
 @_once
 def consensus(options: Namespace) -> Answer:
     def learn(**given: Any) -> Result:
-        return dnmf.consensus(_input(options), options.rank, **given)
+        return dnmf.consensus(r=options.rank, **_to_fit(options) | given)
 
     return _fitted(options, CONSENSUS_OPTIONS, learn)
 
@@ -214,8 +230,8 @@ def transform(options: Namespace) -> Answer:
     output, model = outputs.checked(options, None if table else "matrix"), _model(options)
     with _placed(options) as limit:
         rows = _new_rows(options, model, "transform")
-        absent = getattr(options, "absent", None)
-        W = loadings_of(model, rows, _weights(options)["weights"], None, limit, absent)
+        weights, more = _weights(options)["weights"], _given(options, ("absent", "batch"))
+        W = loadings_of(model, rows, weights, None, limit, **more)
         if table:
             names, ids = model.component_names, restored(rows._rows, row_key_of(rows))
             exported.write(output, stream(W.plain()), rows._rows, names, "row", ids, rows._kept)
@@ -297,7 +313,9 @@ def rank(options: Namespace) -> Answer:
             raise ValueError(f"The plot is a .png, .svg or .pdf file; not {output.name}.")
     with _placed(options) as limit:
         given = _given(options, RANK_OPTIONS) | _weights(options)
-        found = dnmf.select_rank(_input(options), options.ranks, **given, memory_limit=limit)
+        found = dnmf.select_rank(
+            ranks=options.ranks, **_to_fit(options) | given, memory_limit=limit
+        )
     if output:
         with output.replacing() as file:
             draw(found).savefig(file, format=kind, dpi=150)

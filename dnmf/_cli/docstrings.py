@@ -13,8 +13,6 @@ from pathlib import Path
 
 import dnmf
 from dnmf._cli.clusters import local_cluster
-from dnmf._formats.places import Place
-from dnmf._formats.stored import converted
 from dnmf._result import Result
 from dnmf._storage.scratch import in_temporary_folder
 
@@ -24,7 +22,7 @@ logger = logging.getLogger("dnmf")
 NEXT_STEPS = """Open the report in a browser: {page}
 
 Then try your own text, as a folder of files or a table with a column "text":
-    dnmf fit my-texts/ -r 20 -o model --weighting tfidf --min-df 5 --max-df 0.1
+    dnmf topics my-texts/ -r 20 -o model
     dnmf report model -o report.html --data my-texts/
 `dnmf fit --help` has examples for counts, ratings and graphs."""
 
@@ -53,15 +51,10 @@ def place_for_the_report() -> Path:
 @contextmanager
 def fitted(output: str | None, page: Path, progress: bool | None) -> Iterator[Result]:
     with in_temporary_folder(), tempfile.TemporaryDirectory(prefix="dnmf-demo-") as folder:
-        texts, stored = Path(folder, "docstrings.jsonl"), Path(folder, "docstrings.zarr")
-        texts.write_text(
-            "\n".join(json.dumps({"text": text}) for text in dict.fromkeys(_docstrings()))
-        )
-        matrix = dnmf.read(texts, weighting="tfidf", min_df=5, max_df=0.08)
-        converted.write(Place.of(stored), matrix)
-        logger.info("Stored %d docstrings by %d words in zarr.", *matrix.data.shape)
+        texts = Path(folder, "docstrings.jsonl")
+        texts.write_text("\n".join(json.dumps({"text": text}) for text in _docstrings()))
         logger.info("Starting two workers. A first run also compiles the kernels.")
         with local_cluster(2):
-            result = dnmf.fit(stored, r=20, output=output, progress=progress)
-            result.report(page, title="Topics in Python's docstrings", data=matrix)
+            result = dnmf.topics(texts, 20, output=output, progress=progress)
+            result.report(page, title="Topics in Python's docstrings", data=texts)
             yield result

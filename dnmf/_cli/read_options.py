@@ -1,6 +1,6 @@
 """The flags that say how an input is read."""
 
-from argparse import BooleanOptionalAction
+from argparse import Action, BooleanOptionalAction
 from typing import Any
 
 
@@ -10,6 +10,13 @@ def _count_or_share(text: str) -> float:
 
 def _sizes(text: str) -> tuple[int, ...]:
     return tuple(map(int, text.split(",")))
+
+
+class _Joined(Action):
+    """A flag whose values are joined with commas if it is given again."""
+
+    def __call__(self, parser: Any, options: Any, value: Any, flag: Any = None) -> None:
+        setattr(options, self.dest, ",".join(filter(None, (vars(options).get(self.dest), value))))
 
 
 # Arguments for argparse's `add_argument` that make a flag take no value. A SWITCH can only turn
@@ -31,7 +38,10 @@ READ_OPTIONS: dict[str, dict[str, Any]] = {
     "zero_based": {**EITHER, "help": "svmlight: whether indices count from 0"},
     "encoding": {"help": "any text: its code page, such as cp1250"},
     "label_column": {"help": "tables and JSON: the column that names the rows"},
-    "keep": {"help": "tables, JSON and obs: columns to carry beside the rows, as in 'date,source'"},
+    "keep": {
+        "action": _Joined,
+        "help": "tables, JSON and obs: columns to carry beside the rows, as in 'date,source'",
+    },
     "columns": {
         "help": "tables: the values, as in 'a,b', 's*' or '!total'; triplets and edges: "
         "row,column,value; svmlight: the number of columns"
@@ -47,8 +57,8 @@ READ_OPTIONS: dict[str, dict[str, Any]] = {
     "labels": {**EITHER, "help": "CSV and Excel: whether the first column names the rows"},
     "skip_rows": {"type": int, "help": "CSV and Excel: lines to skip at the top"},
     "field": {"help": "tables and JSON: the column or field with the documents (text)"},
-    "weighting": {"help": "raw text: counts or tfidf (counts)"},
-    "clean": {**SWITCH, "help": "raw text: count copies once, and drop lines that recur"},
+    "weighting": {"help": "any counts: balanced, tfidf or counts (counts)"},
+    "clean": {**EITHER, "help": "raw text: count copies once, and drop lines that recur"},
     "token_pattern": {"help": "raw text: a regular expression for a word, as scikit-learn's"},
     "stop_words": {"help": "raw text: english, none or a file (english)"},
     "ngram_range": {"type": _sizes, "help": "raw text: fewest and most words in a term (1,1)"},

@@ -1,6 +1,7 @@
 """From a command's flags to the matrix that they name."""
 
 from argparse import Namespace
+from dataclasses import replace
 
 from dnmf import _progress
 from dnmf._cli.read_options import READ_OPTIONS
@@ -10,11 +11,19 @@ from dnmf._settings import masks_nan
 
 
 def read_input(
-    options: Namespace, model: Features | None = None, purpose: Purpose = "transform"
+    options: Namespace,
+    model: Features | None = None,
+    purpose: Purpose = "transform",
+    is_for_fit: bool = False,
 ) -> Matrix:
-    """Raw text is prepared as the model's was, if there is a model."""
+    """Raw text is prepared as the model's was, if there is a model.
+
+    `is_for_fit` is as in `Reader`.
+    """
     given = {name: getattr(options, name) for name in READ_OPTIONS if name in options}
     reader = Reader(model, purpose, keep_missing=masks_nan(getattr(options, "mask", None)))
+    batch, usual = getattr(options, "batch", None) or None, getattr(options, "usual", {})
+    reader = replace(reader, usual=usual, is_for_fit=is_for_fit, batch=batch)
     storage_options = getattr(options, "storage_options", None)
     with _progress.wanted(False if options.quiet else getattr(options, "progress", None)):
         found = reader.of(options.input, storage_options=storage_options, **given)

@@ -56,6 +56,7 @@ class Cutter:
         # If H cannot be cut into blocks and is too large, say so before anything is read.
         if needs.whole_for and not np.isnan(A.shape[1]):
             driver.check(Footprint.of(A.shape[1], needs, self.dtype), 0, needs.whole_for)
+        self.is_signed = reading.signed
         self.source = source = Source(A, scheduler, reading.mask == "nan", weights)
         if 0 in source.shape:
             raise ValueError(f"The matrix is empty: its shape is {source.shape}.")

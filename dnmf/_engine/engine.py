@@ -47,6 +47,7 @@ class Engine:
         self._cutter, self.scheduler, self.driver = cutter, scheduler, driver
         self.source, self.shape, self.dtype = cutter.source, cutter.shape, cutter.dtype
         self.needs, self.is_dense, self.blocking = cutter.needs, cutter.is_dense, cutter.blocking
+        self.is_signed = cutter.is_signed  # whether A may have negative values
         self.passes = 0  # how many passes over all rows there have been
         self.sampling: Sampling | None = None
         # The checksums of the bands in the first pass, with which later passes detect a changed A.

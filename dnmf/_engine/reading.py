@@ -5,6 +5,7 @@ a weight for each of its values. See `panels.py`.
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -45,6 +46,9 @@ class Reading:
     absent: Array | None = None
     # The diagonal of D^-½, with which a symmetric fit normalizes a graph as D^-½ A D^-½.
     node_scale: Array | None = None
+    # What is done to the values first, such as a weighting. Each takes the rows and their panel.
+    preparations: tuple[Callable[[slice, Panel], Panel], ...] = ()
+    signed: bool = False  # whether negative values are allowed
 
     def __call__(self, rows: slice, block: Any, weights: Any = None) -> Panel:
         """Return the panel for `block`, which holds these `rows` of A.
@@ -54,6 +58,8 @@ class Reading:
         if weights is not None:
             inspect(as_panel(weights, self.dtype), rows.start, name="`weights`")
         panel = as_panel(block, self.dtype)
+        for prepare in self.preparations:
+            panel = prepare(rows, panel)
         if self.node_scale is not None:
             factors = _outer(self.node_scale[rows], self.node_scale, panel)
             panel = replace(panel, values=(panel.values * factors).astype(self.dtype))
@@ -68,7 +74,7 @@ class Reading:
             )
         if self.columns is not None or self.power is not None:
             # Check now, while an error can still quote the user's own value and column.
-            inspect(panel, rows.start)
+            inspect(panel, rows.start, signed=self.signed)
         if self.power is not None:
             row_scale = (
                 None
@@ -206,9 +212,13 @@ def _with_zeros(panel: Panel, weights: Array) -> Panel:
 
 
 def inspect(
-    A: Panel, first_row: int, transposed: bool = False, name: str = "The matrix"
+    A: Panel,
+    first_row: int,
+    transposed: bool = False,
+    name: str = "The matrix",
+    signed: bool = False,
 ) -> tuple[Array, Array, float, int]:
-    """Check that a panel is finite and nonnegative, and return statistics of its values.
+    """Check that a panel is finite, and nonnegative unless `signed`. Return statistics of it.
 
     These are the sums of squares of each row and of each column, the sum of all values, and the
     number of nonzeros. The other arguments serve the error message, which locates the first bad
@@ -216,16 +226,20 @@ def inspect(
     """
     row_squares, column_squares = np.empty(A.shape[0]), np.zeros(A.shape[1])
     total, nonzeros, negatives = A.survey(row_squares, column_squares)
-    if negatives or not math.isfinite(total):
+    if (negatives and not signed) or not math.isfinite(total):
         values = A.values.ravel()
-        position = int(np.argmax(~np.isfinite(values) | (values < 0)))
+        position = int(np.argmax(~np.isfinite(values) | ((values < 0) & (not signed))))
         row, column = A.locate(position)
         place, value = (first_row + row, column)[:: -1 if transposed else 1], values[position]
         remedy = "Fill in or drop such entries."
         if name != "The matrix":
             remedy = "Give an entry that is missing the weight 0."
-        elif value < 0:
-            remedy = "Shift or clip the data; scaled or centred values need their raw counts."
+        elif -np.inf < value < 0:
+            remedy = (
+                "Noise around zero is fitted with allow_negative=True and no `weighting`. A value "
+                "that marks a gap should be NaN, with mask='nan'. Scaled or centred values need "
+                "their raw counts, which an AnnData may have as a `layer`."
+            )
         elif np.isnan(value):
             remedy = "Fill such entries in."
         elif values.dtype == np.float32:

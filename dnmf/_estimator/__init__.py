@@ -57,6 +57,9 @@ class NMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
     fixed: Any = None
     n_init: int = 1
     shrink: bool | str = "auto"
+    weighting: str | None = None
+    batch: Any = None
+    allow_negative: bool = False
 
     def __init__(
         self,
@@ -77,6 +80,9 @@ class NMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         shrink: bool | str = "auto",
         fixed: Any = None,
         n_init: int = 1,
+        weighting: str | None = None,
+        batch: Any = None,
+        allow_negative: bool = False,
         block_size: int = 3,
         accelerate: bool = True,
         max_time: float | None = None,
@@ -98,6 +104,9 @@ class NMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         self.shrink = shrink
         self.fixed = fixed
         self.n_init = n_init
+        self.weighting = weighting
+        self.batch = batch
+        self.allow_negative = allow_negative
         self.block_size = block_size
         self.accelerate = accelerate
         self.max_time = max_time
@@ -115,15 +124,25 @@ class NMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         return self._fit(X, W, H, weights)
 
     def partial_fit(
-        self, X: Any, y: Any = None, W: Any = None, H: Any = None, weights: Any = None
+        self,
+        X: Any,
+        y: Any = None,
+        W: Any = None,
+        H: Any = None,
+        weights: Any = None,
+        batch: Any = None,
     ) -> Self:
         """Learn from one more batch of rows, as `Result.update` does. The first call is a `fit`.
 
         As in scikit-learn, a batch that is given twice counts twice, and only the first call uses
-        a custom start. A later one may change `max_iter`, `tol` and `max_time`.
+        a custom start. A later one may change `max_iter`, `tol` and `max_time`. `batch` is
+        as for `dnmf.fit`, for these rows.
         """
-        if not hasattr(self, "components_"):
+        if not hasattr(self, "components_") and batch is None:
             return self.fit(X, W=W, H=H, weights=weights)
+        if not hasattr(self, "components_"):
+            self._fit(X, W, H, weights, batch=batch)
+            return self
         X, model = self._labelled(X, reset=False), self._current_model()
         if model._summary is None:
             raise ValueError("This estimator has kept nothing of its rows to add to. Call `fit`.")
@@ -131,24 +150,26 @@ class NMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         where, progress = arguments.resources(None, self.memory_limit), bool(self.verbose)
 
         def learn(model: Result, B: Any) -> Result:
-            new = update(model, B, 0.0, weights, where, None, None, progress, repeats_count=True)
+            new = update(
+                model, B, 0.0, weights, where, None, None, progress, batch, repeats_count=True
+            )
             return Result(**vars(new))
 
         self._learn(X, lambda: padding.update_any_rank(learn, model, X, weights))
         return self
 
-    def _fit(self, X: Any, W: Any, H: Any, weights: Any) -> Any:
-        if not is_plain(X):
+    def _fit(self, X: Any, W: Any, H: Any, weights: Any, **own: Any) -> Any:
+        if not self._is_plain(X):
             self.__dict__.pop("feature_names_in_", None)
         X = self._labelled(X, reset=True)
-        options = parameters.for_fit(self._parameters, X, W, H)
+        options = parameters.for_fit(self._parameters | own, X, W, H)
         return self._learn(X, lambda: padding.fit_any_rank(X, weights=weights, **options)).W
 
-    def transform(self, X: Any) -> Any:
-        """The W of new rows, solved exactly against `components_`."""
+    def transform(self, X: Any, batch: Any = None) -> Any:
+        """The W of new rows, solved exactly against `components_`. `batch` tells their batches."""
         check_is_fitted(self)
         X = self._checked(X, reset=False)
-        return self._current_model().transform(X, memory_limit=self.memory_limit)
+        return self._current_model().transform(X, batch=batch, memory_limit=self.memory_limit)
 
     def inverse_transform(self, X: Any) -> Any:
         """The rows that these loadings stand for."""
@@ -178,9 +199,16 @@ class NMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         if result.column_names and not isinstance(X, Input):  # else scikit-learn has set them
             self.feature_names_in_ = np.array(result.column_names, object)
         names = list(getattr(self, "feature_names_in_", ())) or None
+        layer = result._features.layer
         # Without W, so that it is small and pickles.
         self._model = replace(
-            result, _W=H.T[:0], H=H, row_names=None, _kept=None, column_names=names, _origin=None
+            result,
+            _W=H.T[:0],
+            H=H,
+            row_names=None,
+            _kept=None,
+            column_names=names,
+            _origin={"layer": layer} if layer else None,
         )
         if result.stop_reason == "max_iter" and self.tol:
             warnings.warn(
@@ -202,9 +230,14 @@ class NMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         settings = {"r": len(H), "solver": self.solver, **parameters.objective(self._parameters)}
         return Result(H.T[:0], H, np.nan, np.nan, np.nan, (), "max_iter", 0, settings)
 
+    def _is_plain(self, X: Any) -> bool:
+        """A data frame that has the column of the batches is not just numbers."""
+        has_batch = isinstance(self.batch, str) and self.batch in getattr(X, "columns", ())
+        return is_plain(X) and not has_batch
+
     def _checked(self, X: Any, reset: bool) -> Any:
         """Validate an X in memory. Any other is left to `fit`, lest it be loaded or unmasked."""
-        if not is_plain(X):
+        if not self._is_plain(X):
             return X
         X = validate_data(
             self,
@@ -214,12 +247,13 @@ class NMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
             dtype=(np.float64, np.float32),
             ensure_all_finite="allow-nan" if masks_nan(self.mask) else True,
         )
-        check_non_negative(X, "NMF (input X)")
+        if not self.allow_negative:
+            check_non_negative(X, "NMF (input X), which takes them with allow_negative=True")
         return X
 
     def _labelled(self, X: Any, reset: bool) -> Any:
         """Validation drops a data frame's labels, by which `fit` matches its other arguments."""
-        if not is_plain(X):
+        if not self._is_plain(X):
             return X
         axes = X.axes if is_a(X, "pandas.DataFrame") else ()
         rows, columns = [
@@ -233,7 +267,7 @@ class NMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
-        tags.input_tags.positive_only = tags.input_tags.sparse = True
+        tags.input_tags.positive_only, tags.input_tags.sparse = not self.allow_negative, True
         tags.input_tags.allow_nan = masks_nan(self.mask)
         tags.transformer_tags.preserves_dtype = ["float64", "float32"]
         return tags
@@ -258,6 +292,8 @@ def non_negative_factorization(
         return estimator._fit(X, W, H, None), estimator.components_, estimator.n_iter_
     if H is None:
         raise ValueError("update_H=False solves W against H, so it needs H.")
+    if estimator.weighting or estimator.batch is not None:
+        raise ValueError("update_H=False takes no `weighting` or `batch`. Use `NMF.transform`.")
     if W is not None:
         message = "When update_H=False, the provided initial W is not used. W is solved exactly."
         warnings.warn(message, RuntimeWarning, stacklevel=2)

@@ -65,6 +65,7 @@ def _room(X: Any, r: Any, options: dict[str, Any]) -> tuple[int, int] | None:
     refused = Settings(1, loss=options["loss"]).divergence.refuses_zeros
     harmless = options["weights"] is None and options["mask"] in (None, "nan") and not refused
     harmless = harmless and options.get("shrink") is not True
+    harmless = harmless and not options.get("weighting") and options.get("batch") is None
     m, n = X.array.shape
     return (max(m, int(r)), max(n, int(r))) if harmless else None
 

@@ -21,7 +21,9 @@ def objective(given: dict[str, Any]) -> dict[str, Any]:
         long_names = {"kullback-leibler": "kl", "itakura-saito": "is"}
         one_of("beta_loss", loss, (*long_names, "frobenius", *long_names.values()))
         loss = long_names.get(loss, loss)
-    own = {name: given[name] for name in ("alpha_W", "alpha_H", "l1_ratio", "mask")}
+    own = {
+        name: given[name] for name in ("alpha_W", "alpha_H", "l1_ratio", "mask", "allow_negative")
+    }
     checked = Settings(1, loss=loss, **own)
     return {name: getattr(checked, name) for name in ("loss", *own)}
 
@@ -30,7 +32,7 @@ def for_fit(given: dict[str, Any], X: Any, W: Any, H: Any) -> dict[str, Any]:
     """All arguments but the matrix and its weights."""
     limits = "tol", "max_iter", "max_time", "memory_limit"
     same_in_fit = *limits, "random_state", "block_size", "n_init", "fixed", "shrink"
-    found = objective(given) | {name: given[name] for name in same_in_fit}
+    found = objective(given) | {name: given[name] for name in (*same_in_fit, "weighting", "batch")}
     if given["solver"] == "cd" and found["loss"] != "frobenius":
         raise ValueError(
             f"solver='cd' is for the Frobenius loss only. For beta_loss={given['beta_loss']!r}, "

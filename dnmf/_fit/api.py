@@ -10,9 +10,10 @@ import numpy as np
 from dnmf import _progress
 from dnmf._engine.factor import Factor
 from dnmf._fit import given
+from dnmf._fit.preparing import preparer
 from dnmf._formats.places import PathLike, Place
 from dnmf._inputs import arguments
-from dnmf._inputs.matrices import Input, split_as
+from dnmf._inputs.matrices import Asked, Input, split_as
 from dnmf._inputs.opening import Data, check_mask
 from dnmf._losses.estimate import Estimate
 from dnmf._methods.final import Final, SolveW
@@ -20,7 +21,7 @@ from dnmf._model import cubes
 from dnmf._model.model import Model
 from dnmf._records import Record
 from dnmf._result import Result
-from dnmf._run.checkpointing import Checkpointer, splitting_of
+from dnmf._run.checkpointing import Checkpointer, batches_of, splitting_of
 from dnmf._run.fitting import Fitting, Request
 from dnmf._run.progress import Progress
 from dnmf._run.watching import Clock, Watch
@@ -35,6 +36,9 @@ def fit(
     feature_dim: str | None = None,
     solver: str = "auto",
     block_size: int = 3,
+    weighting: str | None = None,
+    batch: Any = None,
+    allow_negative: bool = False,
     loss: str | float = "frobenius",
     mask: str | None = None,
     shrink: bool | Literal["auto"] = "auto",
@@ -71,6 +75,12 @@ def fit(
         solver: "auto" is the fastest for the loss. Or "arknls", "hals", "rtri", "bpp", "als", "mu",
             "pgd", "anls-pg", "joint-pg" or "admm".
         block_size: The columns that "arknls" solves at a time, from 1 to 8.
+        weighting: For counts. "balanced" evens out the columns, and gives the best topics and
+            gene programs; "tfidf" is scikit-learn's. The model remembers it, and so takes counts.
+        batch: A column of `obs` or of a table, or a label for each row. Each batch gets a factor
+            for each column, so that the components are what the batches share. False keeps several
+            files of cells from being batches.
+        allow_negative: Fit data whose noise goes below zero, under the Frobenius loss.
         loss: "frobenius", "kl" for counts, "is" for spectrograms, or the β of a beta divergence.
         mask: "nan" if NaN and masked entries are missing; "zeros" if only nonzeros were observed;
             "unlisted" if only what a sparse matrix or a table of triplets lists was, zeros too.
@@ -137,6 +147,7 @@ def fit(
         random_state=random_state,
         mask=mask,
         shrink=shrink,
+        allow_negative=allow_negative,
         n_init=n_init,
     )
     if settings.n_init > 1 and not isinstance(init, str):
@@ -145,7 +156,8 @@ def fit(
     A = cubes.along(A, feature_dim, storage_options)
     folder = None if checkpoint is None else Place.of(checkpoint, storage_options)
     with where.as_current(), _progress.wanted(progress):
-        others = settings.r, init, fixed, mask, storage_options
+        prepare = preparer(Asked(weighting, batch), settings, where)
+        others = init, fixed, replace(prepare, settled=batches_of(folder)), storage_options
         matrix, first, known = given.read_for_models(A, *others)
         # A fit that an earlier release began goes on with that release's words.
         if folder and matrix.corpus and 0 < (saved := splitting_of(folder)) < matrix.splitting:
@@ -160,16 +172,25 @@ def fit(
     start = given.start_for(first, matrix, settings.r, scale)
     checkpointer = None
     if folder:
-        checkpointer = Checkpointer(folder, settings, fixed, weights, matrix.splitting)
+        checkpointer = Checkpointer(folder, settings, fixed, weights, matrix)
     place = arguments.output_place(output, storage_options)
     as_wide = None if isinstance(start, str) else start.estimate.Ht, fixed
     implied = next(
         (len(Ht) for Ht in as_wide if Ht), weights.shape[1] if kind == "columns" else None
     )
     # The engine may work on Aᵀ only if nothing sets the rows apart from the columns.
-    plain = settings.divergence.is_quadratic and accelerate and not (kind or implied)
+    is_even = not (kind or implied or matrix.preparations)
+    plain = settings.divergence.is_quadratic and accelerate and is_even
     dtype, transpose = _dtype_for(dtype, matrix, fixed), None if plain else False
-    data = Data(matrix.array, dtype, where, weights, transpose=transpose, implied=implied)
+    data = Data(
+        matrix.array,
+        dtype,
+        where,
+        weights,
+        transpose=transpose,
+        implied=implied,
+        preparations=matrix.preparations,
+    )
     with Progress.shown(progress, settings.max_iter) as shown:
         watch = Watch(Clock(settings.max_time, started), shown, checkpointer, callback)
         request = Request(matrix, data, settings, watch, place, scale, fixed, names)

@@ -7,9 +7,11 @@ from dnmf import _progress
 from dnmf._checks import whole_number
 from dnmf._compact import changed
 from dnmf._engine.memory import Footprint, Needs
+from dnmf._fit.given import read_for_models
+from dnmf._fit.preparing import preparer
 from dnmf._formats.places import PathLike
 from dnmf._inputs import arguments
-from dnmf._inputs.matrices import as_input
+from dnmf._inputs.matrices import Asked
 from dnmf._inputs.opening import Data
 from dnmf._losses.estimate import Estimate
 from dnmf._methods import agreement, starts
@@ -20,7 +22,7 @@ from dnmf._run import plan
 from dnmf._run.fitting import Fitting, Request
 from dnmf._run.progress import Progress
 from dnmf._run.watching import Watch
-from dnmf._settings import Settings, masks_nan, working_dtype
+from dnmf._settings import Settings, working_dtype
 from dnmf._types import Client
 
 
@@ -30,6 +32,9 @@ def consensus(
     runs: int = 50,
     *,
     feature_dim: str | None = None,
+    weighting: str | None = None,
+    batch: Any = None,
+    allow_negative: bool = False,
     loss: str | float = "frobenius",
     mask: str | None = None,
     shrink: bool | Literal["auto"] = "auto",
@@ -75,6 +80,7 @@ def consensus(
         loss=loss,
         mask=mask,
         shrink=shrink,
+        allow_negative=allow_negative,
         alpha_W=alpha_W,
         alpha_H=alpha_H,  # type: ignore[arg-type]
         l1_ratio=l1_ratio,
@@ -85,14 +91,17 @@ def consensus(
     place = arguments.output_place(output, storage_options)
     A = cubes.along(A, feature_dim, storage_options)
     with where.as_current(), _progress.wanted(progress):
-        matrix = as_input(A, storage_options=storage_options, keep_missing=masks_nan(mask))
+        prepare = preparer(Asked(weighting, batch), settings, where)
+        matrix = read_for_models(A, None, None, prepare, storage_options)[0]
     weights, kind = arguments.weights_for(weights, matrix, storage_options)
     settings = replace(settings.given(kind), n_init=plan.runs_at_once(settings.r, runs))
     settings.check_shape(matrix.array.shape)
     implied = weights.shape[1] if kind == "columns" else None
     dtype = working_dtype(dtype, matrix.array.dtype)
     scale = arguments.column_scale(weights, settings)
-    data = Data(matrix.array, dtype, where, weights, implied=implied)
+    data = Data(
+        matrix.array, dtype, where, weights, implied=implied, preparations=matrix.preparations
+    )
     with Progress.shown(progress, settings.max_iter) as shown:
         request = Request(matrix, data, settings, Watch(progress=shown), place, scale)
         with request.surveyed("auto") as fitting:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from dnmf._engine.partitions import Work
+from dnmf._formats.matrix import Purpose
 from dnmf._inputs.arguments import resources
 from dnmf._inputs.matrices import as_input, matched
 from dnmf._inputs.opening import open_engine
@@ -16,7 +17,7 @@ from dnmf._methods.method import Step
 from dnmf._methods.problem import Part, Problem
 from dnmf._methods.survey import Survey, Surveying
 from dnmf._model import cubes
-from dnmf._model.new_rows import estimate_of, model_data, projection_of
+from dnmf._model.new_rows import as_fitted, estimate_of, model_data, projection_of
 from dnmf._records import Diagnosis
 from dnmf._result import Result
 from dnmf._run.loop import iterate
@@ -26,7 +27,7 @@ from dnmf._types import Client
 @dataclass(frozen=True)
 class _Gradients:
     projection: Projection
-    survey = Surveying(1)
+    survey: Surveying
     name = "diagnose"
 
     def __call__(self, work: Work) -> tuple[Survey, stationarity.Gradients]:
@@ -57,14 +58,16 @@ def diagnose(
         raise ValueError(f"result must be a `dnmf.Result`, not {type(result).__name__!r}.")
     where = resources(client, memory_limit)
     with where.as_current():
-        if result._text:  # raw text must be prepared as the model's was
+        A = cubes.as_fitted(A, result._cube)
+        if result._text or result._features.layer or result._kept:  # read it as the model's was
             # The copies of a document get their weights only where rows are read to be fitted.
-            is_clean = result._text.get("clean")
-            matrix, _ = matched(A, result._features, "init" if is_clean else "transform")
+            purpose: Purpose = "init" if (result._text or {}).get("clean") else "transform"
+            matrix, _ = matched(A, result._features, purpose, keep_missing=result._masks_nan)
         else:
-            matrix = as_input(cubes.as_fitted(A, result._cube), keep_missing=result._masks_nan)
+            matrix = as_input(A, keep_missing=result._masks_nan)
     if matrix.column_names and result.column_names not in (None, matrix.column_names):
         raise ValueError("The matrix's column labels differ. Pass the matrix that was fitted.")
+    matrix = as_fitted(result, matrix, where)
     if (
         weights is None
         and matrix.weights is None
@@ -85,7 +88,7 @@ def diagnose(
                 f"{fitted}. Pass the matrix that was fitted."
             )
         estimate = estimate_of(result, data, settings, engine.blocking)
-        job = _Gradients(projection_of(estimate, settings))
+        job = _Gradients(projection_of(estimate, settings), Surveying(1, signed=engine.is_signed))
         survey, sums = engine.run(job, given=W if isinstance(W, np.ndarray) else None)
         problem = Problem(Part(engine), survey, replace(settings, n_init=1))
         found = stationarity.diagnose(problem, estimate, sums)

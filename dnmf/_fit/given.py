@@ -8,16 +8,18 @@ import numpy as np
 
 from dnmf import _dask
 from dnmf._checks import one_of
-from dnmf._engine.factor import Blocking, Factor, Whole
+from dnmf._engine.factor import Factor, Whole
 from dnmf._errors import warn
 from dnmf._inputs.arguments import check_values, in_memory, shapes_match
 from dnmf._inputs.matrices import Input, as_input, match_columns, matched
+from dnmf._inputs.preparing import Preparer
 from dnmf._losses.estimate import Estimate
 from dnmf._methods import starts
 from dnmf._methods.loadings import given_rows
 from dnmf._methods.method import Start
 from dnmf._methods.problem import Problem
 from dnmf._model.model import Model
+from dnmf._model.new_rows import on_columns
 from dnmf._settings import masks_nan
 from dnmf._types import Array
 
@@ -30,18 +32,21 @@ class Known(NamedTuple):
 
 
 def read_for_models(
-    A: Any, r: int, init: Any, fixed: Any, mask: str | None, storage_options: Any = None
+    A: Any, init: Any, fixed: Any, preparer: Preparer, storage_options: Any = None
 ) -> tuple[Input, Any, Known | None]:
-    """Read A, and bring a start or fixed rows that have labels to its columns.
+    """Read and prepare A, and bring a start or fixed rows that have labels to its columns.
 
     Return the matrix, the start as `start_for` takes it, and the fixed components.
     """
-    model = next((each for each in (init, fixed) if isinstance(each, Model)), None)
-    how: dict[str, Any] = {"storage_options": storage_options, "keep_missing": masks_nan(mask)}
+    model, r = next((x for x in (init, fixed) if isinstance(x, Model)), None), preparer.settings.r
+    how: dict[str, Any] = {"storage_options": storage_options, "asked": preparer.asked}
+    how["keep_missing"] = masks_nan(preparer.settings.mask)
     if model:
         use = "The first start at zero, and the second are dropped."
         matrix, columns = matched(A, model._features, "init", use=use, **how)
-        estimate = replace(model._estimate, Ht=_on_columns(model._Ht, columns))
+        estimate = replace(model._estimate, Ht=on_columns(model._Ht, columns))
+        asked = preparer.asked._replace(weighting=preparer.asked.weighting or matrix.weighting_name)
+        preparer = replace(preparer, asked=asked, model=model._features, columns=columns)
     else:
         matrix = as_input(A, **how)
     known = None
@@ -51,14 +56,9 @@ def read_for_models(
     elif fixed is not None:
         rows = Input(fixed, False) if isinstance(fixed, np.ndarray) else as_input(fixed)
         known = _known(_checked(in_memory(rows), r), rows.column_names, rows.row_names, matrix, r)
-    return matrix, estimate if isinstance(init, Model) else init, known
-
-
-def _on_columns(Ht: Factor, columns: Array | None) -> Factor:
-    """`columns` has the place in Ht of each column of A, or −1. With None they are the same."""
-    if columns is None:
-        return Ht
-    return Blocking.at_rest((len(columns), Ht.shape[1]), Ht.dtype).of(Ht, columns)
+    if known and known.Ht.shape[1] == r:
+        preparer = replace(preparer, basis=known.Ht)
+    return preparer(matrix), estimate if isinstance(init, Model) else init, known
 
 
 def check_gaps(mask: str | None, weights: str | None, **models: Any) -> None:
@@ -91,7 +91,7 @@ def _known(Ht: Factor, labels: Any, names: list[str] | None, A: Input, r: int) -
     _check_count(Ht.shape[::-1], r)
     use = "The first are zero in the fixed components, and the second are dropped."
     columns = match_columns(A, labels, len(Ht), use)
-    return Known(_on_columns(Ht, columns), names and _distinct(names, r))
+    return Known(on_columns(Ht, columns), names and _distinct(names, r))
 
 
 def _distinct(names: list[str], r: int) -> list[str]:

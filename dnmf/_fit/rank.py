@@ -15,8 +15,10 @@ from dnmf._engine.resources import Resources
 from dnmf._engine.sampling import Sampling
 from dnmf._errors import warn
 from dnmf._fit import held_out
+from dnmf._fit.given import read_for_models
+from dnmf._fit.preparing import preparer
 from dnmf._inputs import arguments
-from dnmf._inputs.matrices import as_input
+from dnmf._inputs.matrices import Asked
 from dnmf._inputs.opening import (
     Data,
     check_mask,
@@ -32,7 +34,7 @@ from dnmf._methods.survey import Surveying, Take
 from dnmf._model.features import top_columns
 from dnmf._run import plan
 from dnmf._run.watching import Watch
-from dnmf._settings import Settings, masks_nan, working_dtype
+from dnmf._settings import Settings, working_dtype
 from dnmf._types import Array, Client
 
 logger = logging.getLogger("dnmf")
@@ -77,6 +79,9 @@ def select_rank(
     A: Any,
     ranks: Iterable[int],
     *,
+    weighting: str | None = None,
+    batch: Any = None,
+    allow_negative: bool = False,
     loss: str | float = "frobenius",
     mask: str | None = None,
     shrink: bool | Literal["auto"] = "auto",
@@ -118,6 +123,7 @@ def select_rank(
         loss=loss,
         mask=mask,
         shrink=shrink,
+        allow_negative=allow_negative,
         alpha_W=alpha_W,
         alpha_H=alpha_H,  # type: ignore[arg-type]
         l1_ratio=l1_ratio,
@@ -125,13 +131,19 @@ def select_rank(
     )
     where = arguments.resources(client, memory_limit)
     with where.as_current():
-        matrix = as_input(A, keep_missing=masks_nan(mask))
+        prepare = preparer(Asked(weighting, batch), settings, where)
+        matrix = read_for_models(A, None, None, prepare)[0]
     weights, kind = arguments.weights_for(weights, matrix)
     arguments.check_copies(matrix, settings.given(kind))
+    if matrix.preparations:
+        arguments.check_prepared(settings.given(kind))
     dtype = working_dtype(None, matrix.array.dtype)
     implied = weights.shape[1] if kind == "columns" else None
     data, whole = _sample(
-        Data(matrix.array, dtype, where, weights, implied=implied), settings.given(kind)
+        Data(
+            matrix.array, dtype, where, weights, implied=implied, preparations=matrix.preparations
+        ),
+        settings.given(kind),
     )
     settings, (m, n) = whole.settings, whole.shape
     _check_ranks(ranks[-1], (m, n))
@@ -165,7 +177,7 @@ def _sample(data: Data, settings: Settings) -> tuple[Data, Problem]:
         panel, here = stacked(rows), Resources(None, data.where.memory_limit)
         weights = panel.of_weights().block() if settled.is_weighted else None
         own = replace(settled, mask=None, weights="entries" if settled.is_weighted else None)
-        problem = Problem(Part(engine), engine.run(Surveying(1), sample=0), own)
+        problem = Problem(Part(engine), engine.run(Surveying(1, signed=True), sample=0), own)
         return Data(panel.block(), engine.dtype, here, weights), problem
 
     with in_enough_precision(draw, data, settings, width=1) as found:

@@ -103,6 +103,8 @@ def fit_symmetric(
     place = arguments.output_place(output, storage_options)
     with where.as_current(), _progress.wanted(progress):
         matrix = as_input(A, storage_options=storage_options)
+    if matrix.weighting:
+        raise ValueError("A `weighting` would leave the matrix asymmetric. Read it with none.")
     _check_shape(matrix.array.shape, method)
     settings.check_shape(matrix.array.shape)
     with Progress.shown(progress, settings.max_iter) as shown:

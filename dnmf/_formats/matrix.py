@@ -14,9 +14,11 @@ from dask.task_spec import Alias, DataNode, Task, TaskRef
 
 from dnmf import _blocks, _dask
 from dnmf._compact import expands
+from dnmf._engine.batch_factors import Batches
+from dnmf._engine.weighting import Weighting
 from dnmf._formats import row_table
 from dnmf._formats.frequencies import Frequencies
-from dnmf._formats.labels import Labels
+from dnmf._formats.labels import Labels, places_among
 from dnmf._formats.row_table import RowTable
 from dnmf._storage.witness import Witness, witnessed
 from dnmf._types import Array, DaskArray
@@ -37,6 +39,10 @@ class Features:
     idf: Array | None = None
     text: dict[str, Any] | None = None
     frequencies: Frequencies = field(default_factory=Frequencies)
+    weighting: Weighting | None = None
+    layer: str | None = None  # of the AnnData or the loom file that it was fitted to
+    batches: Batches | None = None
+    kept: Sequence[str] = ()  # the names of the columns that it keeps beside its rows
 
 
 @expands("row_names", "column_names")
@@ -61,11 +67,17 @@ class Matrix:
     _kept: RowTable | None = field(default=None, repr=False)  # the columns that `keep` named
     # Under `clean`, a column with each row's weight: one over the number of its document's copies.
     _weights: DaskArray | None = field(default=None, repr=False)
+    # Unless it is a raw text's TF-IDF: the weighting that made `data`; and the counts, with the
+    # name of the `data` that was made from them.
+    _weighting: Weighting | None = field(default=None, repr=False)
+    _counts: tuple[DaskArray, str] | None = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
         if not _dask.is_array(self.data):
             object.__setattr__(self, "data", from_memory(self.data))
         check_shape(self.data.shape)
+        if self._counts and self._counts[1] != self.data.name:  # the user has replaced the values
+            vars(self).update(_counts=None, _weighting=None)
         for axis, name in enumerate(("row_names", "column_names")):
             names, length = vars(self)[name], self.data.shape[axis]
             if names is None:
@@ -263,11 +275,14 @@ def _derived(graph: _dask.Graph, parent: _dask.Key, function: Any) -> Callable[[
     return lambda key: Task(key, call, TaskRef(parent))
 
 
-def mapped(array: DaskArray, function: Callable[[Any], Any], columns: int) -> DaskArray:
-    """Apply a function to each chunk of whole rows. It keeps their number and their type."""
+def mapped(
+    array: DaskArray, function: Callable[[Any], Any], columns: int, dtype: Any = None
+) -> DaskArray:
+    """Apply a function to each chunk of whole rows. It keeps their number."""
     graph, keys = _chunks_of(array)
     tasks = {(i, 0): _derived(graph, keys[i, 0], function) for i in range(array.numblocks[0])}
-    return _array(tasks, (array.chunks[0], [columns]), _dask.meta_of(array), graph)
+    meta = _meta(dtype or array.dtype, _blocks.is_sparse(_dask.meta_of(array)))
+    return _array(tasks, (array.chunks[0], [columns]), meta, graph)
 
 
 def _pick(rows: Array, columns: Array, block: Any) -> Any:
@@ -389,9 +404,8 @@ def _column_order(shard: Matrix, first: Matrix, both: str) -> Any:
     if shard.data.shape[1] == first.data.shape[1]:
         if names == wanted:
             return None
-        if names and wanted and len(set(names)) == len(names) and set(names) == set(wanted):
-            places = {name: place for place, name in enumerate(names)}
-            return np.array([places[name] for name in wanted])
+        if names and wanted and sorted(names) == sorted(wanted):
+            return places_among(names, wanted)
     raise ValueError(
         f"The shards {both} do not have the same columns ({shard.data.shape[1]} and "
         f"{first.data.shape[1]}, {'with other labels' if names != wanted else 'unlabelled'}). "

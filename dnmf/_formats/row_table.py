@@ -19,6 +19,7 @@ from dnmf._types import Array
 pyarrow, compute = on_use("pyarrow"), on_use("pyarrow.compute")
 
 LABEL = "__label__"  # the column that has the rows' labels, as text
+FILE = "file"  # the kept column that tells which of several files a row is from
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,6 +72,23 @@ class RowTable:
             pieces.append(piece[max(start - self.edges[i], 0) : stop - self.edges[i]])
         return pyarrow.concat_tables(pieces or [self.blank])
 
+    def recipe(self, start: int, stop: int) -> Callable[[Any], Any]:
+        """Return a function that makes these rows from `shared`, and can be sent to a worker.
+
+        Unless the workers have the pieces, the rows are read now: they may not see the same files.
+        """
+        if not self.shelf:  # a pickled slice of a table would take all of the table along
+            return partial(_from_stream, to_bytes(self.between(start, stop)))
+        first, last = bisect_right(self.edges, start) - 1, bisect_left(self.edges, stop)
+        own = replace(
+            self,
+            edges=self.edges[first : last + 1],
+            loads=self.loads[first:last],
+            shelf=None,
+            shared=None,
+        )
+        return partial(_between, own, start, stop)
+
     def whole(self) -> Any:
         return self.between(0, len(self))
 
@@ -118,6 +136,14 @@ def to_bytes(table: Any) -> Array:
 
 def from_bytes(stream: Array) -> Any:
     return pyarrow.ipc.open_stream(pyarrow.py_buffer(stream)).read_all()
+
+
+def _from_stream(stream: Array, _: Any) -> Any:
+    return from_bytes(stream)
+
+
+def _between(table: RowTable, start: int, stop: int, shared: Any) -> Any:
+    return replace(table, shared=shared).between(start, stop)
 
 
 def _itself(table: Any) -> Any:

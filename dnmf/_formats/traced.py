@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 from typing import Any
 
+from dnmf._compact import changed
 from dnmf._formats.matrix import Matrix
 
 
@@ -18,6 +19,11 @@ def traced(matrix: Matrix, **facts: Any) -> Traced:
     known = matrix._origin if isinstance(matrix, Traced) else {}
     fields: dict[str, Any] = vars(matrix) | {"_origin": known | facts}
     return Traced(**fields)
+
+
+def in_memory(matrix: Matrix) -> Traced:
+    """Mark a matrix as read from memory, so that its W is to be NumPy."""
+    return changed(traced(matrix), _in_memory=True)
 
 
 def row_key_of(matrix: Matrix) -> dict[str, Any] | None:

@@ -82,7 +82,13 @@ def weights_for(weights: Any, A: Input, storage_options: Any = None) -> tuple[An
             )
     if kind != "columns":
         return given.array, kind
-    check_values("weights", block := in_memory(given))
+    if len(odd := np.flatnonzero(~np.isfinite(block := in_memory(given)) | (block < 0))):
+        name = A.column_names[odd[0]] if A.column_names else int(odd[0])
+        raise ValueError(
+            f"`weights` has {block.flat[odd[0]]:g} for the column {name!r}, and {len(odd) - 1:,} "
+            "more that are not finite and nonnegative. One over the variance of a constant column "
+            "is infinite; give such a column the weight 0."
+        )
     return block.astype(np.float64), kind
 
 
@@ -97,6 +103,14 @@ def check_copies(A: Input, settings: Settings) -> None:
             "Under `clean` the copies of a document share its weight. That does not go with a "
             "penalty, `shrink` or the columns' `weights`. Leave those out, or read the text "
             "with clean=False."
+        )
+
+
+def check_prepared(settings: Settings) -> None:
+    if settings.mask or settings.weights == "entries":
+        raise ValueError(
+            "`weighting` and `batch` are for values with no gaps, so they do not go with a `mask` "
+            "or with a weight for each entry. Leave them out; for several files, pass batch=False."
         )
 
 

@@ -46,6 +46,7 @@ class Data:
     absent: Array | None = None  # as in `Reading`
     node_scale: Array | None = None  # and so is this
     usual_weight: float = 1.0  # of an observed entry, if there are no `weights`
+    preparations: tuple[Any, ...] = ()  # as in `Reading`
 
 
 @contextmanager
@@ -70,6 +71,8 @@ def open_engine(data: Data, settings: Settings, width: int | None = None) -> Ite
         width=data.width,
         absent=data.absent,
         node_scale=data.node_scale,
+        preparations=data.preparations,
+        signed=settings.allow_negative,
     )
     needs = (Needs(width, width) if width else choice.needs(settings))._replace(height=data.height)
     beside = None if by_columns else data.weights
@@ -89,7 +92,9 @@ def surveying(engine: Engine, r: int, loss: Loss | None = None) -> Surveying:
     """
     count = heavy_rows(r, engine.blocking, engine.is_dense)
     counts_small = loss is not None and loss.beta < 1 and engine.dtype == np.float32
-    return Surveying(count, 1 / _SAFE_MAGNITUDE[4] if counts_small else 0.0)
+    return Surveying(
+        count, 1 / _SAFE_MAGNITUDE[4] if counts_small else 0.0, signed=engine.is_signed
+    )
 
 
 def problem_of(engine: Engine, settings: Settings, survey: Survey | None = None) -> Problem:
@@ -160,7 +165,7 @@ def in_enough_precision(
         engine.passes += passes
         if magnitude:
             logger.warning("Values around %.0e are beyond float32; using float64.", magnitude)
-        elif engine.run(Surveying(1)).nonzeros:
+        elif engine.run(Surveying(1, signed=True)).nonzeros:
             raise ValueError(
                 "The matrix's values are too small for float32, where all of them are 0. "
                 "Rescale it, or leave `dtype` out."

@@ -32,7 +32,7 @@ def guessed(problem: Problem, Ht: Factor, unexplained: float) -> Shrinkage:
     `unexplained` is the share of the entries' variance that the start is assumed to leave.
     """
     survey, r = problem.survey, Ht.shape[1]
-    mean, square = survey.total / survey.weight, problem.squares / survey.weight
+    mean, square = max(survey.total, 0) / survey.weight, problem.squares / survey.weight
     noise = max(unexplained * (square - mean**2), _LEAST_NOISE * square)
     of_H, squares = Ht.sums / len(Ht), Ht.squares / len(Ht)
     usual = math.sqrt(squares.max() or mean or 1)  # for a component that is dead

@@ -62,6 +62,7 @@ class SolveW:
     # A method's job, and the scales that convert this W to that job's H. The job sums its terms
     # from this W and caches it, so that the pass also counts as an iteration and the fit can go on.
     shared_with: tuple[WStep, Array] | None = None
+    signed: bool = False  # whether that check allows negative values
     name = "solve-W"
 
     def __sizeof__(self) -> int:
@@ -94,7 +95,7 @@ class SolveW:
 
     def _solution(self, work: Work) -> Solution:
         if self.check:
-            inspect(work.A, work.rows.start)
+            inspect(work.A, work.rows.start, signed=self.signed)
         return self.projection.solve(work.A, work.workspace)
 
 

@@ -110,7 +110,7 @@ class OldRows:
         """Return the problem of the batch and the stand-ins together."""
         batch = self._batch
         most = heavy_rows(batch.settings.r, batch.blocking, are_dense=True)
-        survey = self.added_to(batch.survey, Surveying(most))
+        survey = self.added_to(batch.survey, Surveying(most, signed=True))
         norm = float(np.sqrt(batch.squares + np.vdot(self._gram, self._Ht.gram)))
         # The penalty on H grows with the number of rows, so it must count the old ones.
         alpha_H = batch.settings.alpha_H * (batch.shape[0] + self._count) / survey.rows

@@ -67,7 +67,7 @@ class _Uniform:
 def random(problem: Problem, number: int = 0) -> Start:
     """Return uniform factors whose product has the mean of A. An empty column gets zeros."""
     survey, r, seed = problem.survey, problem.settings.r, problem.settings.random_state
-    high, skip = 2 * math.sqrt(survey.total / (survey.weight * r)), len(Stream) * number
+    high, skip = 2 * math.sqrt(survey.mean / r), len(Stream) * number
     fill = _Uniform(seed, Stream.H + skip, high).fill
     Ht, _ = problem.blocking.make(r, fill, survey.column_squares > 0)
     return Start("random", Estimate(Ht), _Uniform(seed, Stream.W + skip, high), momentum=0.5)

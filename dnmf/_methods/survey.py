@@ -95,6 +95,11 @@ class Survey(NamedTuple):
         return float(self.column_squares.sum())
 
     @property
+    def mean(self) -> float:
+        """The mean of the entries. If negative ones cancel it, a size that the others may have."""
+        return self.total / self.weight if self.total > 0 else (self.squares / self.weight) ** 0.5
+
+    @property
     def cost(self) -> int:
         """The cost of a product with A, in dense entries. It is the same however A is stored."""
         return product_cost(self.rows * len(self.column_squares), self.nonzeros)
@@ -167,13 +172,14 @@ class Fingerprint:
 
     job: Job[Any]
     transposed: bool
+    signed: bool  # whether negative values are allowed
 
     @property
     def name(self) -> str:
         return self.job.name
 
     def __call__(self, work: Work) -> tuple[Any, int]:
-        inspect(work.A, work.rows.start, self.transposed)
+        inspect(work.A, work.rows.start, self.transposed, signed=self.signed)
         return self.job(work), _hash(work)
 
 
@@ -186,11 +192,14 @@ class Surveying:
     fingerprint: bool = False  # whether to compute `Survey.hash`
     transposed: bool = False  # whether the panels hold rows of Aᵀ
     marks: bool = False  # whether to compute `Survey.marks`
+    signed: bool = False  # whether negative values are allowed
     name = "survey"
 
     def __call__(self, work: Work) -> Survey:
         A, first = work.A, work.rows.start
-        row_squares, column_squares, total, nonzeros = inspect(A, first, self.transposed)
+        row_squares, column_squares, total, nonzeros = inspect(
+            A, first, self.transposed, signed=self.signed
+        )
         observed, uneven, unobserved, columns = A.shape[0] * A.shape[1], 0, 0, None
         weight = float(observed)
         if A.weights is not None:
@@ -199,7 +208,7 @@ class Surveying:
             roots = np.sqrt(A.weights)
             columns = inspect(replace(A, values=roots), first)[1] if uneven else columns
             weighed = replace(A, values=A.values * roots)
-            row_squares, column_squares, _, _ = inspect(weighed, first)
+            row_squares, column_squares, _, _ = inspect(weighed, first, signed=True)
             total = inner(A.values, A.weights)
         if A.row_scale is not None:
             unobserved = int((A.row_scale == 0).sum())

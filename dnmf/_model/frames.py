@@ -97,7 +97,8 @@ def _places(axis: str, wanted: list[str], own: list[str] | None, count: int) -> 
     if unclear := [name for name in ours if name in theirs and ours[name] != theirs[name]]:
         raise ValueError(
             f"Some {axis}_names repeat ({some(unclear)}), so it is unclear which were fitted. "
-            f"Call `adata.{axis}_names_make_unique()` before you filter and fit."
+            f"Call `adata.{axis}_names_make_unique()` before you filter and fit. For a model of "
+            "several files, annotate their `anndata.concat`, in the same order."
         )
     if ours.keys().isdisjoint(theirs):
         raise ValueError(

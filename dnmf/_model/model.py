@@ -6,8 +6,10 @@ from typing import Any
 import numpy as np
 
 from dnmf._compact import expands
+from dnmf._engine.batch_factors import Batches
 from dnmf._engine.factor import Factor, Whole
 from dnmf._engine.lazy import LazyRows
+from dnmf._engine.weighting import Weighting
 from dnmf._formats.matrix import Features
 from dnmf._formats.stored.outline import ARRAYS
 from dnmf._losses.estimate import Estimate
@@ -15,6 +17,14 @@ from dnmf._model.features import top_columns
 from dnmf._model.outline import Outline, field_of
 from dnmf._settings import Settings, masks_nan, real_number
 from dnmf._types import Array
+
+
+def prepared_fields(weighting: Weighting | None, batches: Batches | None) -> dict[str, Any]:
+    """Return the fields in which a model remembers how its rows were prepared."""
+    own: dict[str, Any] = dict.fromkeys(("_scales", "_weighting", "_batch_factors", "_batches"))
+    own |= {"_scales": weighting.scales, "_weighting": weighting.note()} if weighting else {}
+    own |= {"_batch_factors": batches.factors, "_batches": batches.note()} if batches else {}
+    return own
 
 
 @expands("H", "row_names", "column_names")
@@ -45,7 +55,14 @@ class Model(Outline):
 
     @property
     def _features(self) -> Features:
-        return Features(self._n, self._columns, self._idf, self._text, self._frequencies)
+        text, scales, factors = (self._idf, self._text), self._scales, self._batch_factors
+        return Features(
+            *(self._n, self._columns, *text, self._frequencies),
+            weighting=None if scales is None else Weighting(scales=scales, **self._weighting or {}),
+            kept=self._kept.names if self._kept else (),
+            layer=(self._origin or {}).get("layer"),
+            batches=None if factors is None else Batches(factors=factors, **self._batches or {}),
+        )
 
     def _features_after(self, forget: float) -> Features:
         kept = 1 - real_number("forget", forget, 1)

@@ -7,18 +7,46 @@ import numpy as np
 
 from dnmf._checks import one_of
 from dnmf._compact import changed
-from dnmf._engine.factor import Blocking
+from dnmf._engine.factor import Blocking, Factor
 from dnmf._engine.lazy import LazyRows
 from dnmf._engine.resources import Resources
 from dnmf._inputs import arguments
-from dnmf._inputs.matrices import Input, matched, warn_of_unmatched
+from dnmf._inputs.matrices import Asked, Input, matched, warn_of_unmatched
 from dnmf._inputs.opening import Data, open_engine
+from dnmf._inputs.preparing import Preparer
 from dnmf._losses.base import Projection
 from dnmf._losses.estimate import Estimate
 from dnmf._methods.final import SolveW
 from dnmf._model.model import Model
 from dnmf._settings import Settings
 from dnmf._types import Array
+
+
+def on_columns(Ht: Factor, columns: Array | None) -> Factor:
+    """`columns` has the place in Ht of each column of A, or −1. With None they are the same."""
+    if columns is None:
+        return Ht
+    return Blocking.at_rest((len(columns), Ht.shape[1]), Ht.dtype).of(Ht, columns)
+
+
+def preparer_of(result: Model, columns: Array | None, batch: Any, where: Resources) -> Preparer:
+    """Return what prepares new rows as the model's own were."""
+    has_batches = result._batches or batch is not None
+    Ht = on_columns(result._Ht, columns) if has_batches else result._Ht
+    return Preparer(Asked(None, batch), result._settings(), where, Ht, result._features, columns)
+
+
+def as_fitted(result: Model, rows: Input, where: Resources) -> Input:
+    """Return the matrix that a model was fitted to, prepared as it was then."""
+    is_whole = result._batches and result._kept and len(result._kept) == rows.array.shape[0]
+    if is_whole:  # it has the batches, even if they were given by hand
+        rows = replace(rows, kept=result._kept, origin=result._origin)
+    return preparer_of(result, None, None, where)(replace(rows, weighting=None))
+
+
+def is_of_assays(result: Model) -> bool:
+    """Return whether a column that an input lacks was not measured, as in batches of cells."""
+    return bool(result._batches and not result._text)
 
 
 def model_data(
@@ -31,13 +59,24 @@ def model_data(
             "degrees. Use its W, or fit the graph again."
         )
     weights, kind = arguments.weights_for(weights, rows)
+    if rows.preparations:
+        arguments.check_prepared(result._settings(weights=kind))
     if result._column_weights is not None:
         if kind is not None:
             raise ValueError("This model has column weights, which apply. Leave `weights` out.")
         own = result._column_weights
         weights, kind = (own if columns is None else own[columns])[None], "columns"
     width = None if columns is None else result._n
-    data = Data(rows.array, result._Ht.dtype, where, weights, columns, width, implied=result._n)
+    data = Data(
+        rows.array,
+        result._Ht.dtype,
+        where,
+        weights,
+        columns,
+        width,
+        implied=result._n,
+        preparations=rows.preparations,
+    )
     # The noise that a model has learnt is in the units of its weights.
     usual = (result._summary or {}).get("weight", 1.0) if result._shrinkage is not None else 1.0
     return replace(data, usual_weight=usual), result._settings(weights=kind)
@@ -108,22 +147,31 @@ def _without_absent(
 
 
 def loadings_of(
-    result: Model, B: Any, weights: Any, client: Any, memory_limit: Any, absent: str | None = None
+    result: Model,
+    B: Any,
+    weights: Any,
+    client: Any,
+    memory_limit: Any,
+    absent: str | None = None,
+    batch: Any = None,
 ) -> Any:
     """`transform`, with a lazy W still as `LazyRows`."""
     if absent is not None:
         one_of("absent", absent, ("zero", "missing"))
     with arguments.resources(client, None).as_current():
-        rows, columns = matched(B, result._features, "transform", keep_missing=result._masks_nan)
+        how: dict[str, Any] = {"keep_missing": result._masks_nan, "asked": Asked(None, batch)}
+        rows, columns = matched(B, result._features, "transform", **how)
+    absent = absent or ("missing" if is_of_assays(result) else None)
     if absent == "missing" and rows.text and result._text:
         raise ValueError("A word that a text lacks is a zero, and not missing. Leave `absent` out.")
     where = arguments.resources(client, memory_limit, use_current=rows.lazy)
+    rows = replace(preparer_of(result, columns, batch, where), grows=False)(rows)
     (data, settings), r = model_data(result, rows, columns, weights, where), result._r
     if columns is not None:
         result, data, settings = _without_absent(result, rows, data, settings, absent)
     with open_engine(replace(data, height=result._Ht.blocking.cut_at), settings, r) as engine:
         projection = projection_of(estimate_of(result, data, settings, engine.blocking), settings)
-        job = SolveW(projection, gather=True, check=True)
+        job = SolveW(projection, gather=True, check=True, signed=settings.allow_negative)
         if rows.lazy and not (engine.source.on_driver and engine.is_near(r)):
             return LazyRows.from_bands(engine, job, r)
         engine.keep(bands=False)

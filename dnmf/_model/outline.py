@@ -9,6 +9,7 @@ import numpy as np
 from dnmf._formats.frequencies import Frequencies
 from dnmf._formats.row_ids import RowIds, restored
 from dnmf._formats.stored.outline import Stored
+from dnmf._model import tallies
 from dnmf._model.features import top_columns
 from dnmf._records import Record, record_from
 from dnmf._types import Array
@@ -48,6 +49,14 @@ class Outline:
     _changes: dict[str, Any] | None = None  # what the last update did, as `comparison.noted` has it
     _line_hashes: Array | None = None  # of the lines that `clean` drops
     _kept: Any = None  # a `RowTable` of the columns that `keep` named
+    # A `Weighting`, the `Batches` and the kept columns' `Tally`s are each kept as they are stored:
+    # as an array, and a note in JSON. The tallies are summed when the model is saved.
+    _scales: Array | None = None
+    _weighting: dict[str, Any] | None = None
+    _batch_factors: Array | None = None
+    _batches: dict[str, Any] | None = None
+    _tallies: Array | None = None
+    _tallied: list[Any] | None = None
 
     @classmethod
     def _of(cls, found: Stored, H: Any) -> Self:
@@ -81,6 +90,10 @@ class Outline:
         return Frequencies.from_stored(
             self._term_hashes, self._term_counts, self._line_hashes, self._counted
         )
+
+    @property
+    def _stored_tallies(self) -> dict[str, tallies.Tally]:
+        return tallies.from_fields(self._tallies, self._tallied or [])
 
     @property
     def _row_ids(self) -> RowIds | None:

@@ -8,6 +8,7 @@ from functools import reduce
 from typing import Any
 
 from dnmf import _dask
+from dnmf._compact import changed
 from dnmf._engine.engine import Engine
 from dnmf._engine.lazy import LazyRows
 from dnmf._engine.memory import Needs
@@ -23,6 +24,8 @@ from dnmf._formats.stored.outline import ARRAYS, FACTS, NOTES, Stored
 from dnmf._formats.stored.rows import Rows, Writer, Written
 from dnmf._model.model import Model
 from dnmf._model.outline import field_of
+from dnmf._model.prevalence import tallies_of
+from dnmf._model.tallies import stored_fields
 
 logger = logging.getLogger("dnmf")
 
@@ -76,10 +79,24 @@ def as_stored(model: Model) -> Stored:
     return Stored(model._W, model._Ht, *labels, facts, extras, checksum, model._kept)
 
 
+def completed(draft: stored.Draft, model: Model) -> Model:
+    """Write all but W, which is there already. Return the model with the tallies that it stores."""
+    if model._kept and model._tallied is None:
+        # To read a lazy W back is quicker than to solve it from A again.
+        W = (
+            LazyRows(draft.written_W(), client=model._W.client())
+            if isinstance(model._W, LazyRows)
+            else None
+        )
+        model = changed(model, **stored_fields(tallies_of(model, W)))
+    draft.complete(as_stored(model))
+    return model
+
+
 def save(model: Model, place: Place) -> None:
     with stored.Draft(place, model._W.shape, model._Ht.dtype) as draft:
         write_rows(model._W, draft.W)
-        draft.complete(as_stored(model))
+        completed(draft, model)
 
 
 def load(place: Place) -> Model:

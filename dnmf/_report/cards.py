@@ -11,6 +11,8 @@ from dnmf._checks import whole_number
 from dnmf._model import findings, geometry
 from dnmf._model.features import profiles_of, scores_of, shares_of
 from dnmf._model.model import Model
+from dnmf._model.prevalence import tallies_of
+from dnmf._model.tallies import Tally, explained_by
 from dnmf._report import drawings
 from dnmf._report.markup import Html, label, tag
 from dnmf._report.quality import STABLE
@@ -123,6 +125,7 @@ class Cards:
                 tag("span", f"{self.shares[k]:.1%}"),
             ),
             tag("p", self._reach(k), self._stability(k), class_="note"),
+            self._explained(k),
             figures,
             [self._features(k, by) for by in self.features],
             tag("p", class_="found"),
@@ -140,6 +143,21 @@ class Cards:
         return (
             f"Largest in {count:,} {'row' if self.maps is None else 'pixel'}{'s' * int(count != 1)}"
         )
+
+    @cached_property
+    def tallies(self) -> dict[str, Tally]:
+        return tallies_of(self.result)
+
+    @cached_property
+    def _explained_by(self) -> dict[str, list[float]]:
+        return explained_by(self.tallies)
+
+    def _explained(self, k: int) -> Html | None:
+        shares = [
+            tag("span", tag("bdi", name[:40]), f" explains {each[k]:.0%} ")
+            for name, each in self._explained_by.items()
+        ]
+        return tag("p", shares, class_="note") if shares else None
 
     def _stability(self, k: int) -> Html | None:
         if self.result.stability is None:

@@ -7,11 +7,14 @@ from typing import Any
 import numpy as np
 
 from dnmf import _blocks
+from dnmf._engine.panels import as_panel
+from dnmf._engine.resources import Resources, current_client
 from dnmf._engine.stream import stream
 from dnmf._inputs.matrices import as_input
 from dnmf._model import curves, geometry
 from dnmf._model.frames import rows_of
 from dnmf._model.model import Model
+from dnmf._model.new_rows import as_fitted
 from dnmf._report import drawings, layout, quality
 from dnmf._report.cards import Cards, longest_side, thinned
 from dnmf._report.document import document
@@ -151,8 +154,8 @@ def _reconstructions(
 
 
 def _originals(data: Any, rows: Array, result: Model) -> Array:
-    array, shape = as_input(data, keep_missing=True).array, (result._W.shape[0], result._n)
-    if array.shape != shape:
+    matrix, shape = as_input(data, keep_missing=True), (result._W.shape[0], result._n)
+    if (array := matrix.array).shape != shape:
         raise ValueError(
             f"`data` has shape {array.shape}, but the matrix that was fitted had {shape}."
         )
@@ -161,6 +164,10 @@ def _originals(data: Any, rows: Array, result: Model) -> Array:
         inside = (first <= rows) & (rows < first + block.shape[0])
         part = block[rows[inside] - first]
         found[inside, left : left + block.shape[1]] = _blocks.dense(part)
+    for prepare in as_fitted(result, matrix, Resources(current_client())).preparations:
+        for place, row in enumerate(rows):
+            panel = as_panel(found[place : place + 1], found.dtype)
+            found[place] = prepare(slice(row, row + 1), panel).values
     return found
 
 
@@ -180,7 +187,7 @@ def _curves(result: Model) -> list[Html]:
 
 def _settings(result: Model) -> str:
     method = "loss", "solver", "init", "n_init"
-    shown = *method, "alpha_W", "alpha_H", "l1_ratio", "mask", "shrink", "weights"
+    shown = *method, "weighting", "alpha_W", "alpha_H", "l1_ratio", "mask", "shrink", "weights"
     given = [f"{name}={value}" for name in shown if (value := result.settings.get(name))]
     seed = result.settings.get("random_state")
     return f"Fitted with {', '.join(given)} and seed {seed}. Report by dnmf {__version__}."

@@ -12,12 +12,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from dnmf._engine.batch_factors import Batches
 from dnmf._engine.engine import Engine
 from dnmf._engine.factor import Factor
 from dnmf._engine.partitions import Job
 from dnmf._errors import exit_on_signal
 from dnmf._formats.places import Place
 from dnmf._formats.stored.checkpoint import CheckpointFile, upgraded
+from dnmf._inputs.matrices import Input
 from dnmf._losses.estimate import Estimate
 from dnmf._methods.columns import carried
 from dnmf._methods.method import Past, Start
@@ -70,7 +72,9 @@ class _Verifying:
     def run(self, job: Job[Any], **options: Any) -> Any:
         if not self.verify:
             return self.engine.run(job, **options)
-        total, found = self.engine.run(Fingerprint(job, self.engine.transposed), **options)
+        total, found = self.engine.run(
+            Fingerprint(job, self.engine.transposed, self.engine.is_signed), **options
+        )
         self.verify(found)
         self.verify = None
         return total
@@ -80,6 +84,14 @@ def splitting_of(folder: Place) -> int:
     """Return the version of the rules by which a checkpoint's text was split. With none, 0."""
     found = CheckpointFile(folder).read()
     return found[1].get("splitting", 1) if found else 0
+
+
+def batches_of(folder: Place | None) -> Batches | None:
+    """Return a checkpoint's batches. Learnt again, their factors could differ by round-off."""
+    found = folder and CheckpointFile(folder, "batches").read()
+    if not (folder and found and CheckpointFile(folder).exists()):
+        return None
+    return Batches(found[1]["column"], found[1]["names"], found[0]["batch_factors"])
 
 
 class Checkpointer:
@@ -95,21 +107,29 @@ class Checkpointer:
         settings: Settings,
         fixed: Factor | None = None,
         weights: Any = None,
-        splitting: int = 1,
+        matrix: Input | None = None,
     ) -> None:
         """Read any checkpoint now, so that a wrong or unwritable one fails before A is read.
 
-        The fit's `weights` are needed only to convert a checkpoint of dnmf 0.1 or 0.2. If A is raw
-        text, `splitting` is the version of its rules for words.
+        The fit's `weights` are needed only to convert a checkpoint of dnmf 0.1 or 0.2. Of the
+        `matrix`, its batches are stored, and the version of the rules that split it into words.
         """
         self._file, self._survey_file = CheckpointFile(folder), CheckpointFile(folder, "survey")
-        self._settings, self._due, self._splitting = settings, 0.0, splitting
+        self._settings, self._due, self._splitting = (
+            settings,
+            0.0,
+            matrix.splitting if matrix else 1,
+        )
+        self._unsaved_batches = matrix.correction.batches if matrix and matrix.correction else None
         self._written: object = None  # how far the runs had got at the last save
         self._identity = {name: getattr(settings, name) for name in _DEFINING} | {
             "solver": settings.chosen_solver,
             "shrink": bool(settings.shrink),
             "fixed": fixed and _checksum(fixed),
         }
+        if matrix and matrix.preparations:  # so that an error can name them
+            column = self._unsaved_batches and self._unsaved_batches.column
+            self._identity |= {"weighting": matrix.weighting_name, "batch": column}
         self.saved: Saved | None = None
         self._stored_identity: dict[str, Any] | None = None
         self._unsaved_survey: Survey | None = None
@@ -143,7 +163,8 @@ class Checkpointer:
             stored = (self._stored_identity or {}).get(name, value)
             if stored != value:
                 what = {
-                    "data": "other data: the values of the matrix differ",
+                    "data": "other data: the values of the matrix differ"
+                    + ", or its batches do" * bool(identity.get("batch")),
                     "shape": f"other data: its shape was {stored}, and is {value} now",
                     "r": f"another rank: r={stored}, not r={value}",
                     "fixed": "other `fixed` components",
@@ -229,6 +250,10 @@ class Checkpointer:
             "splitting": self._splitting,
         }
         try:
+            if batches := self._unsaved_batches:
+                file = CheckpointFile(self._file.location, "batches")
+                file.write({"batch_factors": batches.factors}, batches.note())
+                self._unsaved_batches = None
             if self._unsaved_survey is not None and self._engine.blocking.is_whole:
                 self._save_survey(self._unsaved_survey)
                 self._unsaved_survey = None

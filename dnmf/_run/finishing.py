@@ -17,7 +17,7 @@ from dnmf._losses.estimate import Estimate
 from dnmf._losses.frobenius import LeastSquares
 from dnmf._methods.final import Ending, Final, Peaks, SolveW
 from dnmf._methods.problem import Problem
-from dnmf._model.model import Model
+from dnmf._model.model import Model, prepared_fields
 from dnmf._model.outline import field_of, frequency_fields
 from dnmf._run.loop import Run
 from dnmf._run.trouble import warn_of_trouble
@@ -125,7 +125,7 @@ def model_of(
         stop_reason=(run and run.reason) or "tol",
         repairs=run.repairs if run else 0,
         settings=vars(problem.settings)
-        | {"mask": asked.mask, "weights": asked.weights}
+        | {"mask": asked.mask, "weights": asked.weights, "weighting": A.weighting_name}
         | {"init": run.name if run else "given", "dtype": estimate.Ht.dtype.name},
         row_names=A.row_names,
         column_names=A.column_names,
@@ -138,6 +138,7 @@ def model_of(
         n_passes=passes,
         _column_counts=survey.observed_columns if estimate.shrinkage else None,
         **also_learnt,
+        **prepared_fields(A.weighting, A.correction.batches if A.correction else None),
         **frequency_fields(A.frequencies),
     )
     logger.info("%s", model)

@@ -16,7 +16,7 @@ from dnmf._engine.together import together
 from dnmf._errors import warn
 from dnmf._formats.places import Place
 from dnmf._formats.stored import model as stored
-from dnmf._inputs.arguments import check_copies
+from dnmf._inputs.arguments import check_copies, check_prepared
 from dnmf._inputs.matrices import Input
 from dnmf._inputs.opening import (
     Data,
@@ -31,7 +31,7 @@ from dnmf._methods import relocation, starts
 from dnmf._methods.final import Ending, Final
 from dnmf._methods.problem import Part, Problem
 from dnmf._model.model import Model
-from dnmf._model.saving import as_stored, write_rows
+from dnmf._model.saving import completed, write_rows
 from dnmf._run import finishing, plan, sizing
 from dnmf._run.ahead import Kernels, compiling_ahead
 from dnmf._run.loop import Run
@@ -67,6 +67,8 @@ class Request:
         """
         data, checkpointer = self.data, self.watch.checkpointer
         check_copies(self.matrix, self.settings)
+        if self.matrix.preparations:
+            check_prepared(self.settings)
         if checkpointer and checkpointer.saved:
             data = replace(data, transpose=checkpointer.saved.transposed)
 
@@ -90,6 +92,7 @@ class Fitting:
         rows, r = engine.shape[engine.transposed], request.settings.r
         if (names := request.matrix.row_names) is not None and len(names) != rows:
             raise ValueError(f"There are {len(names)} row_names for {rows} rows.")
+        engine.passes += request.matrix.reads
         engine.watch = self.watch.progress.within_pass
         engine.watch(engine.workers, None)
         self.draft: stored.Draft | None = None  # the model at `output`, until it is complete
@@ -213,7 +216,7 @@ class Fitting:
         """Save the model if there is an `output`, and return it as the user is to get it."""
         output = self.request.output
         if self.draft:
-            self.draft.complete(as_stored(model))
+            model = completed(self.draft, model)
             self.draft.close()
         if runaway := model._runaway:  # it predicts values far off the data's scale in some gap
             warn(runaway)

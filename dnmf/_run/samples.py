@@ -116,7 +116,9 @@ def _on_the_driver(problem: Problem, count: int | None, stack: ExitStack) -> Pro
     block, weights = A.block(), A.of_weights().block() if is_weighted else None
     settings = replace(problem.settings, mask=None, weights="entries" if is_weighted else None)
     if count:
-        rows, scale = drawn(inspect(A, 0)[0], count, settings.random_state, Stream.CORE_ROWS)
+        rows, scale = drawn(
+            inspect(A, 0, signed=True)[0], count, settings.random_state, Stream.CORE_ROWS
+        )
         block = diags_array(scale.astype(problem.dtype)) @ A[rows].block()
     here = Resources(memory_limit=problem.part.engine.driver.limit)
     data = Data(block, problem.dtype, here, weights, height=problem.blocking.cut_at)

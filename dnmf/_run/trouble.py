@@ -32,6 +32,14 @@ def warn_of_trouble(model: Model, problem: Problem, learnt_H: bool) -> None:
     is_fresh_fit = learnt_H and model.settings["init"] != "update"
     if is_fresh_fit and problem.squares and not settings.symmetric:
         _warn_of_one_column(model, problem)
+        _warn_of_single_words(model, problem)
+    if settings.allow_negative and survey.total < 0.1 * math.sqrt(
+        survey.nonzeros * problem.squares
+    ):
+        warn(
+            "The values average about zero or less, which is no nonnegative signal with noise. "
+            "Do not centre them, and make any value that marks a gap NaN, with mask='nan'."
+        )
     counts = survey.observed_columns if is_fresh_fit else None
     columns = 0 if counts is None else int((counts == 0).sum())
     if survey.unobserved_rows or columns:
@@ -69,19 +77,40 @@ def _warn_of_one_column(model: Model, problem: Problem) -> None:
         return
     column, fact = found
     name = model._columns[column] if model._columns else column
+    weighting = model.settings.get("weighting")
     if model._text:
-        options = "a lower `max_df`" if model._idf is not None else "weighting='tfidf' and `max_df`"
+        options = "a lower `max_df`" if weighting else "weighting='tfidf' and `max_df`"
+        other = " Or use `dnmf.topics`, which balances the words." * (weighting != "balanced")
         warn(
             f"The term {name!r} {fact}, so it crowds out more telling ones. Read the text with "
-            f"{options}, such as max_df=0.1, or add the term to `stop_words`."
+            f"{options}, such as max_df=0.1, or add the term to `stop_words`.{other}"
         )
         return
     option = f", as columns={f'!{name}'!r} does in a table" if model._columns else ""
-    other = ", or fit counts with loss='kl'" * problem.loss.is_squared
+    other = ", or fit counts with loss='kl' or weighting='balanced'" * problem.loss.is_squared
     warn(
         f"The column {name!r} {fact}, so the fit is mostly about it. If it is an id, a total or "
         f"the like, leave it out{option}. If not, even out the columns with `weights`{other}."
     )
+
+
+def _warn_of_single_words(model: Model, problem: Problem) -> None:
+    """Warn if over a quarter of the components have over half of their squares in one column.
+
+    Like `_leading_term`, this is only for counts that are mostly zeros.
+    """
+    is_sparse = 10 * problem.survey.nonzeros < math.prod(problem.shape)
+    if problem.loss.weighted or not is_sparse or min(problem.shape) < _FEW:
+        return
+    peaks = np.max([block.max(axis=0) for _, block in model._Ht.blocks()], axis=0)
+    count = int((2 * peaks.astype(float) ** 2 > model._Ht.squares).sum())
+    if not 4 * count > model._r > _SEVERAL:
+        return
+    remedy = "For counts, pass weighting='balanced'" + ", or use `dnmf.topics`" * bool(model._text)
+    if model.settings.get("weighting") == "balanced":
+        remedy = "Lower r"
+    what = "word" if model._text else "column"
+    warn(f"{count} of the {model._r} components are little more than a single {what}. {remedy}.")
 
 
 def _heavy_column(problem: Problem) -> tuple[int, str] | None:

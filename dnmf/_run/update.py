@@ -21,7 +21,7 @@ from dnmf._errors import warn
 from dnmf._formats.frequencies import REMEMBERED
 from dnmf._formats.labels import extended
 from dnmf._formats.places import Place
-from dnmf._inputs.matrices import Input, matched
+from dnmf._inputs.matrices import Asked, Input, matched, warn_of_unmatched
 from dnmf._kernels.elementwise import column_sums
 from dnmf._losses.estimate import Estimate
 from dnmf._methods import starts
@@ -32,8 +32,8 @@ from dnmf._methods.old_rows import OldRows, Summary
 from dnmf._methods.problem import Problem
 from dnmf._methods.survey import OrderedHashes, Surveying
 from dnmf._model import comparison
-from dnmf._model.model import Model
-from dnmf._model.new_rows import column_scale_of, model_data
+from dnmf._model.model import Model, prepared_fields
+from dnmf._model.new_rows import column_scale_of, is_of_assays, model_data, preparer_of
 from dnmf._model.outline import frequency_fields
 from dnmf._run import plan, samples, sizing
 from dnmf._run.fitting import Fitting, Request
@@ -57,6 +57,7 @@ def update(
     output: Place | None,
     storage_options: dict[str, Any] | None,
     progress: bool | None,
+    batch: Any = None,
     repeats_count: bool = False,
 ) -> Model:
     """Return a new model that has also learnt from the rows of B.
@@ -75,17 +76,24 @@ def update(
             "update",
             storage_options=storage_options,
             keep_missing=model._masks_nan,
+            asked=Asked(None, batch),
         )
-    model, columns = _widened(_summarized(model), rows, columns)
+    # The old cells were not measured in a new gene, and zeros there would set the new ones apart.
+    grows, model = not is_of_assays(model), _summarized(model)
+    rows = replace(preparer_of(model, columns, batch, where), grows=grows)(rows)
+    if grows:
+        model, columns = _widened(model, rows, columns)
+    elif columns is not None:
+        use = "The first are ignored, and the second count as zeros."
+        warn_of_unmatched(rows, model._columns or [], columns, use)
     data, settings = model_data(model, rows, columns, weights, where)
     if weights is not None and settings.weights == "columns":
         raise ValueError("An update takes no new column weights. Give them to `fit`.")
     scale = column_scale_of(model, data, settings)
     fixed = model._Ht.times(np.eye(model._r, settings.fixed)) if settings.fixed else None
-    text = model._text and (
-        rows.text or model._text
-    )  # the batch's version counts its documents too
-    matrix = replace(rows, column_names=model._columns, idf=model._idf, text=text)
+    text = model._text and (rows.text or model._text)  # the new rows' has what `clean` did to them
+    origin = ({"layer": features.layer} if features.layer else {}) | (rows.origin or {})
+    matrix = replace(rows, column_names=model._columns, idf=model._idf, text=text, origin=origin)
     if rows.frequencies and not features.frequencies.has(rows.frequencies):
         counts = features.frequencies.joined(rows.frequencies, model._n)
     else:
@@ -103,7 +111,19 @@ def update(
             for line in found._lines():
                 logger.info("%s", line)
             notes = {"_changes": comparison.noted(found), **frequency_fields(counts)}
+            notes |= _prepared(model, rows, columns)
             return fitting.saved(changed(new, **notes))
+
+
+def _prepared(model: Model, rows: Input, columns: Array | None) -> dict[str, Any]:
+    """Return the new model's weighting and batches, in the order of its own columns."""
+    known = model._features.batches
+    if rows.correction:
+        places = np.full(model._n + 1, -1)  # the last takes the columns that the model lacks
+        places[slice(-1) if columns is None else columns] = np.arange(rows.array.shape[1])
+        new = rows.correction.batches.on_columns(places[:-1])
+        known = known.joined(new, max(REMEMBERED, len(known.names))) if known else new
+    return prepared_fields(model._features.weighting, known)
 
 
 def _learn(model: Model, kept: float, repeats_count: bool, fitting: Fitting) -> tuple[Model, bool]:
@@ -219,7 +239,7 @@ def _with_stand_ins(
         return run, rows, run.moves > 0
 
     narrow = samples.narrowed(batch, few, joint.survey.column_squares)
-    narrow = replace(narrow, survey=narrow.run(Surveying(batch.survey.heaviest.count)))
+    narrow = replace(narrow, survey=narrow.run(Surveying(batch.survey.heaviest.count, signed=True)))
     Ht = carried(old, None, narrow.columns, narrow.blocking)
     some = OldRows(narrow, Ht, summary, kept)
     first = _from_old(some.with_batch(), Ht, Stage(stop, "Heavy columns", moves=True), watch)
@@ -283,11 +303,16 @@ def _widened(model: Model, rows: Input, columns: Array | None) -> tuple[Model, A
     def longer(own: Array | None, more: Array) -> Array | None:
         return None if own is None else np.append(own, more)
 
+    factors = model._batch_factors
     widened = changed(
         model,
         H=Ht.as_H(),
         column_names=extended(model._columns or [], [rows.column_names[j] for j in new]),
         _idf=longer(model._idf, idf),
+        _scales=longer(model._scales, rows.weighting.scales[new] if rows.weighting else ones),
+        _batch_factors=None
+        if factors is None
+        else np.pad(factors, ((0, 0), (0, len(new))), constant_values=1),
         _column_weights=longer(model._column_weights, ones),
         _column_counts=longer(model._column_counts, 0 * ones),
     )

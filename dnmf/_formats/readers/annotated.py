@@ -15,6 +15,7 @@ from fsspec.implementations.zip import ZipFileSystem
 from zarr.storage import ZipStore
 
 from dnmf._compact import changed
+from dnmf._engine.weighting import Weighting
 from dnmf._formats import matrix
 from dnmf._formats.frequencies import Frequencies
 from dnmf._formats.labels import AT_ONCE, strings
@@ -27,6 +28,8 @@ from dnmf._formats.readers.hdf5 import Hdf5
 from dnmf._formats.row_table import RowTable
 from dnmf._formats.stored import frames, saves, stage, store
 from dnmf._formats.stored.converted import WEIGHTS
+from dnmf._formats.traced import traced
+from dnmf._formats.weighted import weighted
 from dnmf._types import Array
 
 MARKS = ("zarr.json", ".zarray", ".zgroup")
@@ -51,7 +54,7 @@ def _converted(
     container = containers.Zarr(group, guard)
     found = from_container(container, layer)
     own, count = frames.own_names(group["obs"]), found.data.shape[0]
-    if names := _kept_names(own if keep is None else keep, own):
+    if names := _kept_names(keep, own, unasked=own):
         read = partial(_obs_rows, container, names)
         is_large = count > AT_ONCE
         table = (
@@ -62,7 +65,12 @@ def _converted(
         found = changed(found, _kept=table)
     if "obsm" in noted["inventory"]:
         found = changed(found, _weights=element(container, group, WEIGHTS))
-    if key := (group.attrs.get("origin") or {}).get("rows"):
+    origin = group.attrs.get("origin") or {}
+    if origin.get("layer"):
+        found = traced(found, layer=origin["layer"])
+    if origin.get("batch") in names:
+        found = traced(found, batch=origin["batch"])
+    if key := origin.get("rows"):
         notes.key_rows(key["name"], key["type"], key.get("levels", ()))
     if "counted" in noted:
         hashes, counts = (group[f"uns/term_{name}"][:] for name in ("hashes", "counts"))
@@ -70,6 +78,8 @@ def _converted(
         lines = group["uns/line_hashes"][:] if has_lines else None
         frequencies = Frequencies.from_stored(hashes, counts, lines, noted["counted"])
         found = changed(found, _frequencies=frequencies)
+    if "weighted" in noted:
+        found = weighted(found, Weighting(scales=group["var/scales"][:], **noted["weighted"]))
     if "weighting" not in noted:
         return found
     idf = group["var/idf"][:] if noted["weighting"] == "tfidf" else np.empty(0)
@@ -121,11 +131,14 @@ def _kept(keep: Any, columns: list[str], read: Callable[[Any], list[Any]]) -> Ro
     return RowTable.of(kept.table_of(names, read(names))) if names else None
 
 
-def _kept_names(keep: Any, columns: list[str]) -> tuple[str, ...]:
-    names = kept.checked([keep] if keep in columns else kept.names_in(keep))
+def _kept_names(keep: Any, columns: list[str], unasked: Sequence[str] = ()) -> tuple[str, ...]:
+    keep, batch, usual = keep if isinstance(keep, kept.Wanted) else kept.Wanted(keep)
+    asked = [keep] if keep in columns else kept.names_in(unasked if keep is None else keep)
+    names = kept.checked([*asked, *filter(None, [batch]), *(n for n in usual if n in columns)])
     if lacking := [name for name in names if name not in columns]:
+        option = "batch" if lacking[0] == batch else "keep"
         raise ValueError(
-            f"Its obs has no column {lacking[0]!r} for `keep`; it has {notes.some(columns)}."
+            f"Its obs has no column {lacking[0]!r} for `{option}`; it has {notes.some(columns)}."
         )
     return names
 
@@ -147,7 +160,7 @@ def _locate(root: Any, layer: str | None) -> tuple[str, str]:
         choices = (
             f"Choose `layer` from {sorted(places)}." if places else "It holds no other matrix."
         )
-        raise ValueError(f"It has no {f'layer {layer!r}' if layer else 'X'}. {choices}")
+        raise notes.NoLayerError(f"It has no {f'layer {layer!r}' if layer else 'X'}. {choices}")
     return places[layer or "X"]
 
 
@@ -202,7 +215,7 @@ def read_anndata(adata: Any, *, layer: str | None = None, keep: Any = None) -> M
     if adata.X is not None:
         choices["X"] = adata.X, adata
     if (layer or "X") not in choices:
-        raise ValueError(
+        raise notes.NoLayerError(
             f"The AnnData has no {layer or 'X'!r}. Choose `layer` from {sorted(choices)}."
         )
     values, owner = choices[layer or "X"]

@@ -16,6 +16,14 @@ DATES = pa.date32(), pa.timestamp("us"), pa.timestamp("us", "UTC")
 ANY = pa.int64(), pa.float64(), pa.bool_(), *DATES
 
 
+class Wanted(NamedTuple):
+    """The option `keep` for a reader of `obs`, with the columns that the call needs besides."""
+
+    keep: Any
+    batch: str | None = None  # which must be there
+    usual: Sequence[str] = ()  # a model's, which are kept if they are there
+
+
 def names_in(keep: Any) -> list[Any]:
     """Return the names in the option: a list, or one name, or several with commas between them."""
     if isinstance(keep, str):

@@ -49,6 +49,10 @@ def say(fact: str) -> None:
     _CURRENT.get(Notes()).facts[fact] = None
 
 
+class NoLayerError(ValueError):
+    """The input lacks the layer that was asked for."""
+
+
 def key_rows(name: Any, kind: str | None, levels: Sequence[str] = ()) -> None:
     """Note the column that labels the rows, and its Arrow type if the source has types.
 

@@ -22,18 +22,39 @@ from dnmf._formats.readers.tables.table import Table
 from dnmf._lazy import is_a
 
 _RECORDS_AT_ONCE = 10_000
+_ANNDATA = "anndata.AnnData"
 
 
 def matrix_reader(source: Any) -> Callable[..., Matrix] | None:
+    is_array = isinstance(source, np.ndarray | da.Array) or _blocks.is_sparse(source)
+    if isinstance(source, Matrix) or (is_array and source.ndim == 2):
+        return _read_array
     if isinstance(source, zarr.Array | zarr.Group):
         return annotated.read_zarr_node
-    if is_a(source, "anndata.AnnData"):
+    if is_a(source, _ANNDATA):
         return annotated.read_anndata
     if is_a(source, "xarray.DataArray"):
         return _read_xarray
     if is_a(source, "h5py.Dataset", "anndata.abc.CSRDataset", "anndata.abc.CSCDataset"):
         return _read_stored
     return _read_netcdf if is_a(source, "netCDF4.Variable", "h5netcdf.Variable") else None
+
+
+def annotated_parts(source: Any) -> dict[str, Any]:
+    """Return the items of a list or a dict of `AnnData`, by their names. Of others, return none."""
+    if not isinstance(source, list | tuple | dict) or not source:
+        return {}
+    items = source.items() if isinstance(source, dict) else enumerate(source)
+    if not is_a(next(iter(source.values() if isinstance(source, dict) else source)), _ANNDATA):
+        return {}
+    parts = {str(name): each for name, each in items}
+    if not all(is_a(each, _ANNDATA) for each in parts.values()):
+        raise ValueError("Only some of these items are AnnData. Give AnnData alone.")
+    return parts
+
+
+def _read_array(array: Any) -> Matrix:
+    return array if isinstance(array, Matrix) else Matrix(array)
 
 
 def _read_xarray(array: Any, *, feature_dim: str | None = None) -> Matrix:

@@ -1,13 +1,16 @@
 """`dnmf.read`: tell the format, and hand over to its reader."""
 
+import dataclasses
 import logging
 import os
 import warnings
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
 from dnmf._compact import changed
+from dnmf._formats import weighted
 from dnmf._formats.matrix import Features, Matrix, Purpose, stacked, transposed
 from dnmf._formats.places import Place
 from dnmf._formats.readers import (
@@ -16,6 +19,7 @@ from dnmf._formats.readers import (
     coordinates,
     cubes,
     detect,
+    joined,
     kept,
     notes,
     objects,
@@ -41,6 +45,7 @@ from dnmf._formats.readers.tables import (
     workbook,
 )
 from dnmf._formats.readers.tables.table import Table
+from dnmf._formats.row_table import FILE
 from dnmf._formats.traced import traced
 from dnmf._storage import listing
 
@@ -57,6 +62,7 @@ _READERS: dict[str, Callable[..., Matrix]] = {
     "npz": arrays.read_npz,
     "mat": arrays.read_mat,
 }
+_OF_CELLS = ("h5ad", "10x", "loom")
 TABLES: dict[str, Callable[..., Table]] = {
     **dict.fromkeys(("csv", *dialects.NAMES), delimited.open_file),
     "xlsx": workbook.open_file,
@@ -107,6 +113,8 @@ def read(
 def is_readable(source: Any) -> bool:
     if objects.matrix_reader(source) or objects.table_reader(source):
         return True
+    if objects.annotated_parts(source):
+        return True
     is_text = objects.as_table(source) is not None or objects.is_documents(source)
     return isinstance(source, str | os.PathLike) or is_text
 
@@ -131,6 +139,10 @@ class Reader:
     model: Features | None = None
     purpose: Purpose = "transform"
     keep_missing: bool = False  # whether a table's gaps are NaN, unless `missing` says otherwise
+    weighting: str | None = None  # the option of that name, which any input takes
+    usual: Mapping[str, Any] = dataclasses.field(default_factory=dict)  # defaults for raw text
+    is_for_fit: bool = False  # if so, the fit learns the weighting, in one read with any batches
+    batch: str | None = None  # a column to keep as well, since it tells the batches
 
     def of(
         self,
@@ -155,7 +167,8 @@ class Reader:
             raise ValueError(
                 "`feature_dim` already says what a cube's columns are. Drop `transpose`."
             )
-        reader = replace(self, model=None) if transpose else self
+        weighted.check_name(weighting := options.pop("weighting", self.weighting))
+        reader = replace(self, model=None if transpose else self.model, weighting=weighting)
         with notes.collected() as heard, listing.in_one_look():
             if isinstance(source, str | os.PathLike | Place) or not is_readable(source):
                 place = Place.of(source, storage_options)
@@ -167,7 +180,11 @@ class Reader:
                 name = type(source).__name__
                 matrix, kind = reader._object(source, format, options)
         if transpose:  # columns that were kept unasked belong to the rows that are now columns
+            origin, matrix = traced(matrix)._origin, weighted.unweighted(matrix)
             matrix = transposed(matrix if options.get("keep") else changed(matrix, _kept=None))
+            matrix = traced(matrix, layer=origin["layer"]) if "layer" in origin else matrix
+        if weighting and self._learns(weighting, heard):
+            matrix = weighted.learnt(matrix, weighting)
         if isinstance(source, str | os.PathLike | Place):
             matrix = traced(matrix, input=place.name)
         if heard.row_key and matrix._rows and not transpose:
@@ -175,6 +192,54 @@ class Reader:
         shape = " x ".join(f"{side:,}" for side in matrix.data.shape) + ", transposed" * transpose
         summary = "; ".join([f"Read {name} as {kind}: {shape}", *heard.facts])
         return Found(matrix, f"{summary}.", list(heard.doubts))
+
+    def _learns(self, weighting: str, heard: notes.Notes) -> bool:
+        """Whether a weighting is to be learnt from this input, rather than taken from the model."""
+        if not self.model or not (self.model.weighting or self.model.text):
+            return not self.is_for_fit
+        own = self.model.weighting.name if self.model.weighting else None
+        if self.purpose != "init" and own != weighting and (own or weighting == "balanced"):
+            doubt = f"The model's weighting applies, and not {weighting!r}. Leave it out."
+            heard.doubts[doubt] = None
+        return False
+
+    @property
+    def _batch(self) -> str | None:
+        known = self.model.batches if self.model else None
+        return self.batch or (known.column if known else None)
+
+    def _beside(self, options: dict[str, Any]) -> list[str]:
+        """Return the columns to keep where they are: the batch's, and by default a model's."""
+        usual = self.model.kept if self.model and options.get("keep") is None else ()
+        return [*usual, *filter(None, [self._batch])]
+
+    def _keeping(self, options: dict[str, Any], has: Callable[[str], bool]) -> dict[str, Any]:
+        """Return the options with those columns in `keep`."""
+        names = kept.names_in(options.get("keep"))
+        more = [
+            name for name in dict.fromkeys(self._beside(options)) if name not in names and has(name)
+        ]
+        return options | {"keep": names + more} if more else options
+
+    def _cells(self, parts: dict[str, Matrix], are_batches: bool = False) -> Matrix:
+        is_weighted = self.weighting not in (None, "counts")
+        return joined.cells(parts, are_batches or is_weighted or self._batch == FILE)
+
+    def _layered(self, read: Callable[..., Matrix], source: Any, **options: Any) -> Matrix:
+        """Call a reader, with the model's layer unless the options name another."""
+        usual, takes = self.model and self.model.layer, keywords(read)
+        if "keep" in takes and (beside := self._beside(options)):
+            needed = None if self.batch == FILE else self.batch
+            options["keep"] = kept.Wanted(options.get("keep"), needed, beside)
+        if "layer" not in takes:
+            return read(source, **options)
+        if usual and "layer" not in options:
+            with suppress(notes.NoLayerError):
+                return traced(read(source, layer=usual, **options), layer=usual)
+        matrix = traced(read(source, **options))
+        # With no layer named, a converted matrix tells which one it was made from.
+        layer = options.get("layer") or matrix._origin.get("layer")
+        return traced(matrix, layer=layer)
 
     @property
     def _remembered(self) -> dict[str, Any]:
@@ -193,11 +258,17 @@ class Reader:
         if opener is not None:
             return self._tables([opener(source)], format, options, kind, ())
         if (reader := objects.matrix_reader(source)) is not None:
-            return reader(source, **checked(options, reader, kind)), "a matrix"
+            return self._layered(reader, source, **checked(options, reader, kind)), "a matrix"
+        if named := objects.annotated_parts(source):
+            own = checked(options, read := annotated.read_anndata, "AnnData")
+            matrices = {name: self._layered(read, each, **own) for name, each in named.items()}
+            return self._cells(matrices, are_batches=True), "cells"
         check(options, (*_FIELDS, *preparation.OPTIONS), kind)
         first = source[0] if isinstance(source, list | tuple) else None
         if isinstance(first, Mapping) and (usual := self._usual(first.__contains__).get("keep")):
             options = {"keep": usual} | options
+        if isinstance(first, Mapping):
+            options = self._keeping(options, first.__contains__)
         fields = json_lines.Fields(
             options.get("field", self._remembered.get("field", "text")),
             options.get("label_column"),
@@ -222,8 +293,12 @@ class Reader:
             matrices, reader = {}, _READERS[kind]
             for place in places:
                 with blaming(place):
-                    matrices[str(place)] = reader(place, **checked(options, reader, kind))
-            return (stacked(matrices) if len(places) > 1 else matrices[str(places[0])]), kind
+                    matrices[str(place)] = self._layered(
+                        reader, place, **checked(options, reader, kind)
+                    )
+            if len(places) == 1 and not (kind in _OF_CELLS and self._batch == FILE):
+                return matrices[str(places[0])], kind
+            return (self._cells if kind in _OF_CELLS else joined.shards)(matrices), kind
         if kind == "svmlight":
             return svmlight.read(places, **checked(options, svmlight.read, kind)), kind
         if kind in ("text", "jsonl"):
@@ -282,7 +357,7 @@ class Reader:
         if kind == "jsonl":
             with blaming(places[0]):
                 first = json_lines.first_record(places[0], encoding)
-            options = self._usual(first.__contains__) | options
+            options = self._keeping(self._usual(first.__contains__) | options, first.__contains__)
             keep = kept.checked(kept.names_in(options.get("keep")))
             record = json_lines.Fields(
                 options.get("field", "text"), options.get("label_column"), keep
@@ -315,16 +390,21 @@ class Reader:
         own: Sequence[str],
     ) -> tuple[Matrix, str]:
         """`own` are the options that have served to open the tables."""
-        is_long = format in _LONG
+
+        def has(name: str) -> bool:
+            return tables[0].find(name) is not None
+
+        asked, is_long = options, format in _LONG
+        options = options if is_long else self._keeping(options, has)
         field = None if is_long else options.get("field", self._usual_field(tables[0], options))
         if field is not None:
             check(options, (*own, *_FIELDS, *preparation.OPTIONS), f"a corpus in {kind}")
-            usual = self._usual(lambda name: tables[0].find(name) is not None)
-            options, parts, chosen = usual | options | {"field": field}, [], []
+            options = self._keeping(self._usual(has) | asked | {"field": field}, has)
+            parts, chosen = [], []
             for table in tables:
                 with blaming(table.place):
-                    asked = options.get("label_column"), options.get("keep")
-                    chosen.append(prose.selection(table, field, *asked))
+                    beside = options.get("label_column"), options.get("keep")
+                    chosen.append(prose.selection(table, field, *beside))
                     parts += table.parts(chosen[-1])
             keep = kept.checked(tables[0].names[i] for i in chosen[0].kept)
             may_count = chosen[0].label == tables[0].numbering and "label_column" not in options
@@ -344,7 +424,9 @@ class Reader:
 
     def _usual_field(self, table: Table, options: dict[str, Any]) -> Any:
         """The column of text, where something else shows that the table is a corpus."""
-        asked = self._remembered or not options.keys().isdisjoint(preparation.OPTIONS)
+        asked = (
+            self._remembered or self.weighting or not options.keys().isdisjoint(preparation.OPTIONS)
+        )
         if not asked and roles.has_values(table, options.get("keep")):
             return None
         for name in (self._remembered.get("field", "text"), "text"):
@@ -369,6 +451,9 @@ class Reader:
         lines: bool = False,
         may_count_rows: bool = False,
     ) -> Matrix:
+        options = {**self.usual, **options}
+        if self.weighting:  # TF-IDF comes with the counting, and any other weighting after it
+            options = options | {"weighting": "tfidf" if self.weighting == "tfidf" else "counts"}
         given = preparation.checked({k: v for k, v in options.items() if k in preparation.OPTIONS})
         named = (k for k in (*_FIELDS[:2], "encoding") if options.get(k) is not None)
         origin = {k: str(options[k]) for k in named} | {"lines": lines}

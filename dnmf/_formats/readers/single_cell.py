@@ -110,10 +110,10 @@ def _read_h5(place: Place, key: str | None) -> tuple[Matrix, list[str]]:
 def read_loom(place: Place, *, layer: str | None = None) -> Matrix:
     container = Hdf5(place)
     with container.open() as root:
-        key = "matrix" if layer is None else f"layers/{layer}"
+        key = "matrix" if layer in (None, "X") else f"layers/{layer}"
         if not hasattr(root.get(key), "shape"):
             layers = notes.some(list(root.get("layers", ())))
-            raise ValueError(f"It has no {key!r}. Its choices for `layer` are {layers}.")
+            raise notes.NoLayerError(f"It has no {key!r}. Its choices for `layer` are {layers}.")
         data = containers.dense(container, root, key, transpose=True)
         cells = (f"col_attrs/{name}" for name in ("CellID", "obs_names", "cell_names"))
         genes = (f"row_attrs/{name}" for name in ("Gene", "var_names", "gene_names", "Accession"))

@@ -3,6 +3,7 @@
 import errno
 import io
 import json
+import re
 import sys
 import zipfile
 from collections.abc import Iterable, Iterator, Sequence
@@ -31,12 +32,15 @@ class CheckpointFile:
                 "Name a folder, or a path that does not exist yet."
             )
 
+    def exists(self) -> bool:
+        return self._file.exists()
+
     def read(self) -> tuple[dict[str, Any], dict[str, Any]] | None:
         """Return the arrays and the state, or None if nothing has been saved.
 
         Among the arrays, "factors" is a list with each run's Hᵀ.
         """
-        if not self._file.exists():
+        if not self.exists():
             return None
         with self._file.open() as file:
             try:
@@ -97,7 +101,7 @@ class CheckpointFile:
         except (PermissionError, NotADirectoryError, FileExistsError, FileNotFoundError) as error:
             raise ValueError(f"Cannot write a checkpoint at {self.location}: {error}") from None
         for name in self.location.children():
-            if name.startswith((".checkpoint.npz.", ".survey.npz.")) and name.endswith(".tmp"):
+            if re.fullmatch(r"\.(checkpoint|survey|batches)\.npz\..*\.tmp", name):
                 (self.location / name).discard()
 
 

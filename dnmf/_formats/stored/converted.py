@@ -21,7 +21,8 @@ from dnmf._formats.row_table import RowTable
 from dnmf._formats.stored import frames, outline, pieces, store
 from dnmf._formats.stored.frames import encoding
 from dnmf._formats.stored.rows import Rows
-from dnmf._formats.traced import row_key_of
+from dnmf._formats.traced import row_key_of, traced
+from dnmf._formats.weighted import unweighted
 from dnmf._types import Array
 
 Chunk = tuple[int, int, Any]  # first row, first column, values
@@ -43,7 +44,9 @@ def _replacing(place: Place, **origin: Any) -> Iterator[store.Staging]:
 
 
 def write(place: Place, matrix: Matrix, job: str | None = None) -> None:
-    with _replacing(place, job=job, rows=row_key_of(matrix)) as staging:
+    weighting, matrix = matrix._weighting, unweighted(matrix)
+    origin = {k: v for k, v in traced(matrix)._origin.items() if k in ("batch", "layer")}
+    with _replacing(place, job=job, rows=row_key_of(matrix), **origin) as staging:
         (_, group, noted), (m, n) = staging, matrix.data.shape
         if not _written_by_workers(staging, matrix.data):
             first = next(chunks := stream(matrix.data))
@@ -62,6 +65,13 @@ def write(place: Place, matrix: Matrix, job: str | None = None) -> None:
             size, attributes = [len(matrix._idf)], encoding("array")
             store.create(words, "idf", size, size, float, **attributes)[:] = matrix._idf
             words.attrs["column-order"] = ["idf"]
+        if weighting:
+            size, attributes = [n], encoding("array")
+            store.create(words, "scales", size, size, np.float32, **attributes)[:] = (
+                weighting.scales
+            )
+            words.attrs["column-order"] = ["scales"]
+            noted |= {"version": 2, "weighted": weighting.note()}
         if matrix._frequencies:
             arrays, noted["counted"] = matrix._frequencies.stored()
             notes = group.create_group("uns", attributes=encoding("dict", "0.1.0"))

@@ -47,6 +47,10 @@ class Draft(ExitStack):
         self._staging = staging
         return Rows(staging, "W", self._shape, self._dtype)
 
+    def written_W(self) -> Any:
+        """Return the W that has been written here, as a Dask array."""
+        return _lazily(self.W.array, partial(_slice_of, self.W.array))
+
     def complete(self, model: Stored) -> None:
         """Write all but W."""
         (_, group, noted), facts = self._staging, _strict_json(model.facts)
@@ -67,7 +71,8 @@ class Draft(ExitStack):
         if model.checksum is not None:  # so that a model loaded from here can still read its W
             self.W.array.attrs["checksum"] = model.checksum
         # A model gets the lowest version whose readers would transform new rows rightly with it.
-        if not outline.has_new_text_rules(model.extras["text"]):
+        is_prepared = model.extras["weighting"] or model.extras["batches"]
+        if not (is_prepared or outline.has_new_text_rules(model.extras["text"])):
             noted["version"] = 1 if arrays["shrinkage"] is None else 2
         noted["lazy_W"] = not isinstance(model.W, np.ndarray)
 
@@ -188,17 +193,18 @@ def read_rows(place: Place, with_labels: bool) -> dict[str, Any]:
 
 
 def _lazy_W(place: Place, group: Any) -> Any:
-    stored = group["W"]
+    return _lazily(group["W"], partial(_W_rows, place, group, group["W"].attrs["checksum"]))
+
+
+def _slice_of(stored: Any, start: int, stop: int) -> Array:
+    return stored[start:stop]
+
+
+def _lazily(stored: Any, read: Callable[[int, int], Array]) -> Any:
+    """Return a stored W as a Dask array, given a function that reads from one row to another."""
     (m, r), height = stored.shape, stored.chunks[0]
     step = height * max(1, _CHUNK_BYTES // (height * r * stored.dtype.itemsize))
     edges = [*range(0, m, step), m]
-    return matrix.from_loader(
-        _W_rows,
-        [(place, group, stored.attrs["checksum"], *span) for span in pairwise(edges)],
-        edges,
-        r,
-        stored.dtype,
-        sparse=False,
-        chunk_bytes=_CHUNK_BYTES,
-        witnesses=[_zarr.witness(stored)],
-    )
+    sizes: dict[str, Any] = {"sparse": False, "chunk_bytes": _CHUNK_BYTES}
+    spans, witnesses = list(pairwise(edges)), [_zarr.witness(stored)]
+    return matrix.from_loader(read, spans, edges, r, stored.dtype, **sizes, witnesses=witnesses)

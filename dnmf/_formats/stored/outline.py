@@ -17,10 +17,13 @@ FACTS = ("relative_error", "loss", "objective", "stop_reason", "repairs", "setti
 # The arrays that the group may hold beside W, H and the labels. Each is optional.
 ARRAYS = (
     *("idf", "column_weights", "stability", "gram", "shrinkage", "column_counts"),
-    *("term_hashes", "term_counts", "line_hashes"),
+    *("term_hashes", "term_counts", "line_hashes", "scales", "batch_factors", "tallies"),
 )
 # The group's optional attributes. One that is absent is read as None.
-NOTES = ("text", "summary", "origin", "n_passes", "names", "counted", "changes")
+NOTES = (
+    *("text", "summary", "origin", "n_passes", "names", "counted", "changes"),
+    *("weighting", "batches", "tallied"),
+)
 
 
 @dataclass(frozen=True)

@@ -127,8 +127,8 @@ class Corpus:
         if not terms:
             raise ValueError(
                 f"No words are left in its {total:,} documents. Lower min_df, raise max_df, or "
-                "use fewer stop_words."
-                + " Or leave `clean` out." * preparation.clean
+                f"use fewer stop_words. Now min_df={preparation.min_df}."
+                + " Or pass clean=False, since copies count once." * preparation.clean
                 + " `token_pattern` sees the text in lower case." * bool(preparation.token_pattern)
             )
         lookup = Lookup.of(hashes, idf if preparation.weighting == "tfidf" else None)
