@@ -1,12 +1,13 @@
 """Whole jobs from the command line: a month of nightly updates, and a graph's communities."""
 
-import gzip
 import json
 import os
 import subprocess
 import sys
 import tempfile
+import warnings
 from collections.abc import Iterator
+from itertools import product
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -16,7 +17,7 @@ import yaml
 from sklearn.metrics import adjusted_rand_score
 
 import dnmf
-from benchmarks import data, stores
+from benchmarks import data, text
 from benchmarks.harness import ROOT, main, table, timed
 
 NIGHTS, DOCUMENTS = 30, 4000
@@ -34,11 +35,14 @@ LARGE = Stories("large", dict.fromkeys((3, 8, 14, 20, 27), 0.15), 20)
 FAINT = Stories("faint", {3: 0.15, 8: 0.05, 14: 0.15, 20: 0.03, 27: 0.08}, 6)
 
 
+def _paragraphs() -> Any:
+    """Those of GCIDE that are not very short. They have about twenty words each."""
+    return np.array([each for each in text.paragraphs() if len(each) > 100], object)
+
+
 def texts(stories: Stories) -> Iterator[list[str]]:
-    """GCIDE's paragraphs at random, which have about twenty words each."""
     rng = np.random.default_rng(0)
-    paragraphs = gzip.decompress(stores.DICTIONARY.read_bytes()).decode("latin-1").split("\n\n")
-    paragraphs = rng.permutation(np.array([each for each in paragraphs if len(each) > 100], object))
+    paragraphs = rng.permutation(_paragraphs())
     for night in range(1, NIGHTS + 1):
         own = paragraphs[(night - 1) * DOCUMENTS : night * DOCUMENTS].tolist()
         for first, share in stories.shares.items():
@@ -96,6 +100,31 @@ def _month(folder: Path, stories: Stories, forget: float) -> list[Any]:
     return [stories.name, forget, told, others, f"{share:.1%}", times[0], times[-1]]
 
 
+def _quiet_month(documents: Any, size: int, forget: float, how: str) -> list[Any]:
+    """Fit 15,000 documents, and update with others. A small corpus comes round again."""
+    rng = np.random.default_rng(0)
+    drawn = np.concatenate([rng.permutation(documents) for _ in range(3)])
+    first = dnmf.read(drawn[:15_000].tolist(), **WORDS) if how == "fit" else drawn[:15_000].tolist()
+    model = start = getattr(dnmf, how)(first, 120)
+    appeared, warned = 0, 0
+    for own in np.split(drawn[15_000 : 15_000 + NIGHTS * size], NIGHTS):
+        with warnings.catch_warnings(record=True) as heard:
+            old, model = model, model.update(own.tolist(), forget)
+        appeared += len(dnmf.compare(old, model).appeared)
+        warned += any("recent rows" in str(each.message) for each in heard)
+    before, after = (each.transform(drawn[:3000].tolist()).argmax(1) for each in (start, model))
+    return [how, size, forget, appeared, f"{np.mean(before == after):.0%}", warned]
+
+
+def quiet(folder: Path) -> None:
+    """Nights with nothing new, for a model from `topics` and for one under TF-IDF."""
+    dirty = pd.read_parquet(text.dirty(folder))["text"].to_numpy(object)
+    corpora = {"GCIDE": _paragraphs(), "dirty": dirty}
+    cases = product(corpora, (300, 4000), (0, 0.2), ("topics", "fit"))
+    header = ["corpus", "from", "a night", "forget", "appeared", "keep their topic", "warnings"]
+    table(header, ([name, *_quiet_month(corpora[name], *case)] for name, *case in cases))
+
+
 def communities(folder: Path) -> None:
     """100,000 nodes with hubs, from the edge list to a table of communities."""
 
@@ -118,4 +147,4 @@ def communities(folder: Path) -> None:
 
 
 if __name__ == "__main__":
-    main(nights, communities)
+    main(nights, quiet, communities)

@@ -60,7 +60,7 @@ def raw_linux(folder: Path) -> Path:
     return _written(folder / "raw_linux.parquet", stores.linux_documents(60, "\n"), 2**20)
 
 
-def _paragraphs() -> list[str]:
+def paragraphs() -> list[str]:
     return gzip.decompress(stores.DICTIONARY.read_bytes()).decode("latin-1").split("\n\n")
 
 
@@ -68,9 +68,9 @@ def prose(folder: Path, gigabytes: int) -> Path:
     """Each document has twelve of GCIDE's paragraphs, drawn at random, so all are distinct."""
 
     def documents() -> Iterator[str]:
-        paragraphs, rng, size = np.array(_paragraphs(), object), np.random.default_rng(0), 0
+        every, rng, size = np.array(paragraphs(), object), np.random.default_rng(0), 0
         while size < gigabytes * 1e9:
-            for text in map("\n".join, paragraphs[rng.integers(len(paragraphs), size=(1000, 12))]):
+            for text in map("\n".join, every[rng.integers(len(every), size=(1000, 12))]):
                 size += len(text)
                 yield text
 
@@ -234,7 +234,7 @@ def on_a_crowd(folder: Path, shards: int, workers: int, seconds: float) -> list[
     from distributed.comm.tcp import TCP
 
     (folder := folder / f"shards-{shards}").mkdir(exist_ok=True)
-    for number, text in zip(range(shards), filter(str.strip, _paragraphs()), strict=False):
+    for number, text in zip(range(shards), filter(str.strip, paragraphs()), strict=False):
         (folder / f"{number}.jsonl").write_text(json.dumps({"text": text}))
     running, done, messages, write = [], threading.Event(), count(), TCP.write
 
@@ -281,7 +281,7 @@ def cleaning(folder: Path) -> None:
         return [name, *(f"{n:,}" for n in counts), f"{1 - sums[1] / sums[0]:.1%}", plain, seconds]
 
     paths = {"dirty": dirty(folder), "Linux": raw_linux(folder)}
-    paths["GCIDE"] = _written(folder / "dictionary.parquet", _paragraphs(), 50_000)
+    paths["GCIDE"] = _written(folder / "dictionary.parquet", paragraphs(), 50_000)
     header = ["", "documents", "copies", "recurring lines", "words dropped", "plain, s", "clean, s"]
     table(header, (row(*case) for case in paths.items()))
 

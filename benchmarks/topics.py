@@ -209,7 +209,7 @@ def _run(folder: Path, peer: str, name: str, r: int, seed: int, **settings: Any)
 def _compared(folder: Path, peer: str, choices: list[dict[str, Any]], *more: Any) -> None:
     """Print a peer's means, under the choice with the best sum of the three scores at one seed.
 
-    Each of `more` gives another line, with these further settings.
+    Each of `more` gives another line, with these further settings and for the first seed alone.
     """
 
     def merit(name: str, r: int, settings: dict[str, Any]) -> float:
@@ -221,7 +221,8 @@ def _compared(folder: Path, peer: str, choices: list[dict[str, Any]], *more: Any
             for r in RANKS:
                 best = max(choices, key=partial(merit, name, r))
                 for own in (best, *(best | each for each in more)):
-                    runs = [_run(folder, peer, name, r, seed, **own) for seed in SEEDS]
+                    seeds = SEEDS if own is best else SEEDS[:1]
+                    runs = [_run(folder, peer, name, r, seed, **own) for seed in seeds]
                     yield [name, r, ", ".join(map(str, own.values())), *np.mean(runs, axis=0)]
 
     table(["corpus", "r", "settings", *Scores._fields, "processor seconds"], lines())

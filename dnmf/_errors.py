@@ -12,6 +12,10 @@ class GapError(ValueError):
     """A value is missing. Only some calls can be told to expect that."""
 
 
+class EmptyError(ValueError):
+    """The input has no rows. That is no failure for `update` or `transform`."""
+
+
 class ConvergenceWarning(UserWarning):
     """The fit reached `max_iter` while it was still improving by more than `tol`."""
 

@@ -1,23 +1,28 @@
 """What a fit returns: the record of `_model`, with all that can be done with it."""
 
 import os
+from collections.abc import Mapping
+from functools import partial
 from typing import Any, Literal
 
+from dnmf._checks import whole_number
 from dnmf._engine.factor import Blocks
-from dnmf._engine.lazy import LazyRows
+from dnmf._errors import EmptyError
 from dnmf._formats import row_table
 from dnmf._formats.places import PathLike, Place
 from dnmf._formats.stored import factors
 from dnmf._formats.stored.outline import has_new_text_rules
 from dnmf._formats.traced import Traced
 from dnmf._inputs import arguments
-from dnmf._model import cubes, findings, frames, predictions, saving
+from dnmf._model import cubes, findings, frames, predictions, saving, scores
 from dnmf._model.comparison import Comparison, compared
 from dnmf._model.model import Model
-from dnmf._model.new_rows import loadings_of
+from dnmf._model.names import renamed
 from dnmf._model.prevalence import prevalence
+from dnmf._model.transform import Options, transformed
+from dnmf._model.tree import likeness, linkage
 from dnmf._report.notebook import view
-from dnmf._run.update import update
+from dnmf._run.update import unchanged, update
 from dnmf._types import Array, Client
 
 # A result gets the lowest version that can hold it: 2 if it shrinks or has H in blocks, and 3 if it
@@ -81,6 +86,7 @@ class Result(Model):
         self,
         B: Any,
         *,
+        top: int | None = None,
         absent: Literal["zero", "missing"] | None = None,
         batch: Any = None,
         weights: Any = None,
@@ -101,12 +107,36 @@ class Result(Model):
         B holds raw counts if the model has a weighting. `batch` is as for `fit`, and by default the
         model's own column. A batch that the model knows keeps its factors. A new one gets them now,
         with H as it is, which takes a read of B.
+
+        With `top`, only so many of each row's largest loadings are kept, in a SciPy CSR array or a
+        Dask array of those. It warns if the model covers B much worse than it did its own rows.
         """
         B = cubes.as_fitted(B, self._cube)
-        W = loadings_of(self, B, weights, client, memory_limit, absent, batch)
-        W = W.array() if isinstance(W, LazyRows) else W
         layout = B._origin.get("cube") if isinstance(B, Traced) else None
+        if layout and top is not None:
+            raise ValueError("The loadings of a cube are a dense cube. Leave `top` out.")
+        form = scores.loadings if top is None else partial(scores.largest, whole_number("top", top))
+        W = transformed(self, B, form, Options(absent, batch, weights, client, memory_limit))
         return self._named(cubes.folded_W(W, layout)) if layout else W
+
+    def explained(
+        self,
+        B: Any,
+        *,
+        absent: Literal["zero", "missing"] | None = None,
+        batch: Any = None,
+        weights: Any = None,
+        client: Client | None = None,
+        memory_limit: str | int | None = None,
+    ) -> Any:
+        """For each row of B, the share of its squares that the model explains, from 0 to 1.
+
+        That is 1 − ‖b − wH‖² / ‖b‖², after any weighting and over what is observed. An empty row
+        gets 0, and so does a document with no word that the model knows. The arguments are those of
+        `transform`, and the answer is NumPy or Dask as it is there.
+        """
+        options = Options(absent, batch, weights, client, memory_limit)
+        return transformed(self, cubes.as_fitted(B, self._cube), scores.explained, options)
 
     def update(
         self,
@@ -123,16 +153,21 @@ class Result(Model):
     ) -> "Result":
         """A new result that has also learnt from the rows of B, without reading the old rows.
 
-        Components keep their numbers, though the least useful may turn to a new subject. Columns
-        with new labels are added, except to a model that has batches and is not of text. Those that
-        B lacks count as zeros in it, or as missing if the model has a `mask`. The W, errors and
-        history that come back are B's. A batch that was learnt before, in any order of its rows,
-        changes nothing, and warns. What has changed is logged, as `compare` tells it. A word is
-        added once it passes the model's `min_df` and other limits in all text so far.
+        Components keep their numbers, though the least useful may turn to a new subject, if that
+        also explains rows of B that it was not fitted to. It then loses its name. What has changed
+        is logged, as `compare` tells it. The W, errors and history that come back are B's.
+
+        Columns with new labels are added, except to a model that has batches and is not of text. A
+        word is added once it passes the model's `min_df` and other limits in all text so far.
+        Columns that B lacks count as zeros in it, or as missing if the model has a `mask`.
+
+        A batch with no rows changes nothing. Nor does one that was learnt before, in any order of
+        its rows, which brings a warning.
 
         Args:
             B: Anything that `fit` takes.
             forget: The share of their weight that the old rows and their words lose, from 0 to 1.
+                Below 1, a component is still held in place until B shows that it has changed.
             batch: As for `transform`.
 
         The other arguments are those of `fit`.
@@ -140,8 +175,11 @@ class Result(Model):
         arguments.check_watchers(None, progress)
         where = arguments.resources(client, memory_limit)
         place = arguments.output_place(output, storage_options)
-        B = cubes.as_fitted(B, self._cube, storage_options)
-        new = update(self, B, forget, weights, where, place, storage_options, progress, batch)
+        try:
+            B = cubes.as_fitted(B, self._cube, storage_options)
+            new = update(self, B, forget, weights, where, place, storage_options, progress, batch)
+        except EmptyError:
+            new = unchanged(self, place)
         return Result(**vars(new))
 
     def predict(self, rows: Any, columns: Any, *, client: Client | None = None) -> Array:
@@ -201,8 +239,9 @@ class Result(Model):
     def prevalence(self, column: str, *, every: str | None = None) -> Any:
         """Each component's mean usage, as a DataFrame with a row for each value of a kept column.
 
-        Rows in which the column is empty are left out. `attrs["explains"]` has the share of each
-        component's variance that lies between the groups.
+        After updates it is of all rows so far, whatever was forgotten; a component that has turned
+        to a new subject has zeros before that. Rows in which the column is empty are left out.
+        `attrs["explains"]` has the share of each component's variance that lies between the groups.
 
         Args:
             column: One that `keep` or `batch` named.
@@ -210,6 +249,23 @@ class Result(Model):
                 day, which for a week is Monday. By default, days.
         """
         return prevalence(self, column, every)
+
+    def rename(self, names: Mapping[int | str, str | None]) -> "Result":
+        """A new result in which some components have these names, as in `{3: "Audio"}`.
+
+        A key is a component's number or its present name, and a value of None takes a name away.
+        Names are saved, head the columns of tables, and are shown in reports and comparisons. They
+        last through `update`, and through a fit that starts from this model, for as long as
+        `compare` finds the component again.
+        """
+        return renamed(self, names)
+
+    def tree(self) -> Array:
+        """The components' hierarchy, as a linkage matrix for `scipy.cluster.hierarchy`.
+
+        It is Ward's, and two components are near if they share columns of H and rows of W.
+        """
+        return linkage(likeness(self))
 
     def to_pandas(self) -> tuple[Any, Any]:
         """W and H as DataFrames with their labels. All of W is brought into memory.
@@ -259,7 +315,7 @@ class Result(Model):
             top: How many features to list for each component.
             image_shape: (height, width), or with 3 after them for colour, if each row is an
                 image. If the rows are the pixels of one image, its (height, width).
-            data: What was fitted. Of text, the page then shows how each top document begins; of
+            data: What was fitted. Of text, the page then shows a passage of each top document; of
                 images, a few beside their reconstructions.
             storage_options: For fsspec, if `path` is a URL.
         """

@@ -138,7 +138,7 @@ def test_new_text_is_counted_once_for_its_scores(monkeypatch):
     model, readings = dnmf.fit(dnmf.read(TEXTS, clean=True), 2), []
     read = corpus.Corpus.matrix
     monkeypatch.setattr(corpus.Corpus, "matrix", lambda *own: readings.append(1) or read(*own))
-    model.transform(DISTINCT)
+    model.transform(DISTINCT, memory_limit="1GB")
     assert len(readings) == 1
 
 

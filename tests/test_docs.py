@@ -35,14 +35,18 @@ def examples(page):
     return re.findall(rf"```({languages})\n(.*?)```", page.read_text("utf-8"), re.S)
 
 
-def write_dictionary():
-    """Subject 0 is botany, subject 1 is law, and the last is seafaring, of which there is more."""
-    rng = np.random.default_rng(0)
-    words = [["tree", "flowers", "white"], ["writ", "court", "judge"]]
-    words += [[f"s{k}w{j}" for j in range(3)] for k in range(2, 20)]
-    entries = ["(Xy.) " + " ".join(rng.choice(each, 12)) for each in words * 15]
-    entries += ["(Naut.) " + " ".join(rng.choice(["sail", "mast"], 12)) for _ in range(25)]
-    Path("gcide.dict.dz").write_bytes(gzip.compress("\n".join(entries).encode()))
+def write_changelog():
+    """Thirty subjects, of which the third grows in 2024. The entries of 2025 bring a new one."""
+    rng, entries = np.random.default_rng(0), []
+    words = [["systemd", "service", "restart"], ["translation", "french", "updated"]]
+    words += [[f"s{k}w{j}" for j in range(3)] for k in range(2, 30)]
+    years = {2023: words * 20, 2024: words * 20 + words[2:3] * 50}
+    years[2025] = words * 12 + [["sail", "mast", "rope"]] * 140
+    for year, subjects in years.items():
+        for each in subjects:
+            text, date = " ".join(rng.choice(each, 12)), f"Mon,  6 Jan {year} 12:00:00 +0000"
+            entries.append(f"a (1) unstable; urgency=low\n\n  * {text}\n\n -- A <a@b>  {date}\n")
+    Path("changelog.Debian.gz").write_bytes(gzip.compress("\n".join(entries).encode()))
 
 
 def packages():
@@ -70,11 +74,14 @@ def packages():
 
 
 def found_topics(names):
-    words = [names["model"].top_features(3)[k] for k in names["scores"].argmax(axis=1)]
-    assert list(map(sorted, words)) == [["flowers", "tree", "white"], ["court", "judge", "writ"]]
+    tops = names["model"].top_features(3)
+    service, translations = names["scores"].argmax(axis=1)
+    assert ("systemd" in tops[service], "s2w0" in tops[names["k"]]) == (True, True)
     changes = json.loads(Path("changes.json").read_text())
     assert "sail" in changes["top_features"]["new"][changes["appeared"][0]]
-    assert pd.read_parquet("scores.parquet")["id"].tolist() == list(range(300, 325))
+    assert changes["names"]["old"][translations] == "Translations"
+    assert set(pd.read_parquet("scores.parquet")["id"]) <= set(names["table"].index[-500:])
+    assert len(pd.read_csv("months.csv")) == 3
 
 
 def found_communities(names):
@@ -128,12 +135,12 @@ def test_examples(page, tmp_path, run, client, monkeypatch):
             stack.callback(connected.close)
             return connected
 
-        write_dictionary()
+        write_changelog()
         for language, code in examples(page):
             if language == "python":
                 names["Client"] = on_the_running_cluster
                 code = code.replace("from distributed import Client\n", "\n")
-                exec(compile(code.replace("/usr/share/dictd/", ""), page.name, "exec"), names)
+                exec(compile(code.replace("/usr/share/doc/*/", ""), page.name, "exec"), names)
             for line in code.splitlines() if language == "sh" else ():
                 line, _, target = line.partition(" > ")
                 program, *words = shlex.split(line)

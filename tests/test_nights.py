@@ -4,7 +4,9 @@ import json
 import logging
 import pickle
 import warnings
+from contextlib import nullcontext
 
+import anndata
 import numpy as np
 import pandas as pd
 import pytest
@@ -154,3 +156,135 @@ def test_a_retry_and_a_finished_job_tell_the_nights_changes_again(tmp_path, run)
     assert "Appeared as" in run(*in_place[:-1])[1]
     as_file(batch, night(2, story=60))
     assert json.loads(run(*in_place)[1])["appeared"] == []
+
+
+def prose(seed, count):
+    """Short documents on forty subjects of unequal size, with a long tail of rare words."""
+    rng = np.random.default_rng(seed)
+    subjects = rng.choice(40, count, p=(sizes := 1 / np.arange(5, 45)) / sizes.sum())
+    return [
+        " ".join(
+            [
+                *(f"s{k}w{j}" for j in rng.zipf(1.3, 5)),
+                *(f"w{j}" for j in rng.zipf(1.1, 8) + rng.integers(50)),
+            ]
+        )
+        for k in subjects
+    ]
+
+
+@pytest.mark.parametrize("loss", ["frobenius", "kl"])
+def test_quiet_nights_leave_the_topics_as_they_were(loss):
+    warnings.filterwarnings("ignore", "With forget")
+    first = model = dnmf.topics(prose(0, 2000), 20, loss=loss)
+    for seed in range(1, 13):
+        model = model.update(prose(seed, 40), forget=0.5)
+    assert min(cosine for *_, cosine in dnmf.compare(first, model).matches) > 0.9
+    assert not dnmf.compare(first, model).appeared
+
+
+@pytest.mark.parametrize(("forget", "warns"), [(0, False), (0.5, False), (0.51, True)])
+def test_the_warning_of_too_few_rows(forget, warns):
+    with pytest.warns(UserWarning, match="recent rows") if warns else nullcontext():
+        assert fitted(max_df=0.1).update(night(1, count=200), forget).converged
+
+
+@pytest.mark.parametrize(("rows", "is_news"), [(6, False), (40, True)])
+def test_a_few_heavy_rows_are_no_news_but_many_light_ones_are(rows, is_news):
+    noise = np.random.default_rng(0).random((2, 300, 300))
+    old, new = np.pad(noise, ((0, 0), (0, 0), (0, 5)))
+    new[:rows] = np.append(np.zeros(300), np.full(5, np.sqrt(100 / rows)))
+    model = dnmf.fit(old, 2)
+    assert (model.update(new).H[:, 300:].max() > 0.3) == is_news
+
+
+def test_a_story_takes_the_topic_that_has_long_been_unused():
+    def without_subject_0(texts):
+        return [text for text in texts if "s0w" not in text]
+
+    model = fitted(max_df=0.1).update(night(1) + [night(2)[0], night(3)[0]] * 30)
+    (k,) = (k for k, top in enumerate(model.top_features(1)) if top[0].startswith("s0w"))
+    for seed in range(4, 9):
+        model = model.update(without_subject_0(night(seed)), 0.5)
+    batch = without_subject_0(night(9, story=20))
+    assert dnmf.compare(model, model.update(batch, 0.5)).appeared == [k]
+    plain = fitted(max_df=0.1).update(night(1))
+    assert not dnmf.compare(plain, plain.update(batch)).appeared
+
+
+@pytest.mark.parametrize("loss", ["frobenius", "kl"])
+def test_only_a_component_that_has_changed_forgets(loss):
+    rng, H = np.random.default_rng(0), np.kron(np.eye(2), [4.0, 2, 1])
+
+    def rows(H):
+        return rng.poisson(10 * np.tile(H, (200, 1))).astype(float)
+
+    model = dnmf.fit(rows(H), 2, loss=loss, init=(None, H / 7))
+    H[1] = H[1, [0, 1, 2, 5, 4, 3]]
+    batch = rows(H)
+    faded, plain = model.update(batch, 0.8), model.update(batch)
+    ratios = faded._gram.diagonal() / plain._gram.diagonal()
+    assert ratios == pytest.approx([1, 0.6], abs=0.1)
+    assert faded.H[1, 5] / faded.H[1, 3] > 2 > plain.H[1, 5] / plain.H[1, 3]
+
+
+EMPTY = {
+    "a.parquet": lambda path: as_file(path, pd.Series([], dtype=str)),
+    "b.parquet": lambda path: as_file(path, []),
+    "a.csv": lambda path: path.write_text("text\n"),
+    "b.csv": lambda path: path.write_text(""),
+    "a.jsonl": lambda path: path.write_text(""),
+    "a.txt": lambda path: path.write_text("\n"),
+    "folder": lambda path: path.mkdir(),
+}
+
+
+@pytest.mark.parametrize("name", EMPTY)
+def test_an_empty_night_is_no_failure(name, tmp_path, run):
+    old = fitted(max_df=0.1).update(night(1, story=60), output=(model := tmp_path / "model"))
+    EMPTY[name](batch := tmp_path / name)
+    for output in (("-o", model, "--overwrite"), *[("-o", tmp_path / "new")] * 2):
+        code, out, _ = run("update", model, batch, *output, "--forget=0.2", "--json")
+        assert (code, json.loads(out)["appeared"]) == (0, [])
+        new = dnmf.load(output[1])
+        np.testing.assert_array_equal(new.H, old.H)
+        np.testing.assert_array_equal(new._term_counts, old._term_counts)
+        assert new._summary == old._summary
+    assert not run("transform", model, batch, "-o", tmp_path / "scores.parquet")[0]
+    assert pd.read_parquet(tmp_path / "scores.parquet").shape == (0, 21)
+    assert run("update", model, tmp_path / "absent.csv", "-o", tmp_path / "other")[0] == 2
+
+
+def test_empty_objects_are_none_either_but_one_empty_shard_is_no_empty_night(tmp_path):
+    text, numbers = fitted(max_df=0.1), dnmf.fit(A := pd.DataFrame(planted()).add_prefix("x"), 4)
+    cases = [(text, each) for each in ([], pd.Series([], dtype=str), pd.DataFrame({"text": []}))]
+    cases += [(numbers, each) for each in (A[:0], planted()[:0], chunked(planted(), 50)[:0])]
+    for model, batch in cases:
+        np.testing.assert_array_equal(model.update(batch, 0.5).H, model.H)
+        assert np.asarray(model.transform(batch)).shape == (0, len(model.H))
+    A[:0].to_csv(tmp_path / "0.csv", index=False)
+    (A + 1).to_csv(tmp_path / "1.csv", index=False)
+    with pytest.raises(ValueError, match="0.csv: It has a header, but no rows"):
+        numbers.update(tmp_path / "*.csv")
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "<html>403 Forbidden</html>",
+        "text,day,store\napple pear, plum,2024-01-02,north",
+        "s1w1,north",
+    ],
+)
+def test_a_table_that_has_something_else_is_no_empty_night(content, tmp_path):
+    (tmp_path / "a.csv").write_text(content)
+    with pytest.raises(ValueError, match="a.csv"):
+        fitted(max_df=0.1).update(tmp_path / "a.csv")
+
+
+def test_nor_is_a_batch_beside_something_empty():
+    model, B = dnmf.fit(planted(), 4), planted(seed=1)
+    cells = [anndata.AnnData(B), anndata.AnnData(B[:0])]
+    assert model.update(cells).W.shape == (120, 4)
+    with pytest.raises(ValueError, match="`weights` has no rows"):
+        model.update(B, weights=B[:0])

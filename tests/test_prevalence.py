@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from support import dense, planted
+from test_nights import night
 
 import dnmf
 
@@ -89,3 +90,60 @@ def test_errors():
         result.prevalence("source", every="day")
     with pytest.raises(ValueError, match="every must be one of"):
         result.prevalence("when", every="hour")
+
+
+@pytest.mark.parametrize("place", ["memory", "saved", "workers"])
+def test_updates_carry_it_on_and_count_a_retry_once(place, client):
+    table, kept = TABLE.drop(columns="rating"), KEPT.drop(columns="rating")
+    model = dnmf.fit(dnmf.read(table[:150], keep=list(kept)), 3)
+    usages, how = [dense(model.usages)], {"client": client} if place == "workers" else {}
+    how |= {} if place == "memory" else {"output": "model"}
+    for batch in (table[150:220], table[220:]):
+        model = model.update(batch, 0.3, **how)
+        usages.append(dense(model.usages))
+    with pytest.warns(UserWarning, match="already"):
+        model = model.update(table[150:220], **how)
+    model = model.update(table[:0], **how)
+    check(model if place == "memory" else dnmf.load("model"), kept, np.vstack(usages))
+
+
+def test_the_history_of_a_new_subject_begins_with_it():
+    def table(day, **options):
+        return pd.DataFrame({"text": night(day, **options), "day": pd.Timestamp(2025, 1, day)})
+
+    old = dnmf.fit(dnmf.read(table(1), weighting="tfidf", max_df=0.1, keep=["day"]), 20)
+    new = old.update(table(2, story=60))
+    (k,) = dnmf.compare(old, new).appeared
+    expected = old.prevalence("day").to_numpy()[0] * (np.arange(20) != k)
+    np.testing.assert_allclose(new.prevalence("day"), [expected, dense(new.usages).mean(0)], 1e-5)
+
+
+def test_a_history_that_outgrows_its_room_ends_aloud(monkeypatch):
+    monkeypatch.setattr("dnmf._model.prevalence._MOST_GROUPS", 4)
+    model = dnmf.fit(dnmf.read(TABLE[:100], keep=COLUMNS), 3).update(TABLE[100:150])
+    assert len(model.prevalence("year")) == 4
+    with pytest.warns(UserWarning, match="no longer keeps the history of 'year'"):
+        model = model.update(TABLE[150:200].assign(year=2003))
+    model = model.update(TABLE[200:].assign(year=2004))
+    for column, count in (("year", 1), ("rating", 2)):
+        with pytest.warns(UserWarning, match="of the last batch alone"):
+            assert len(model.prevalence(column)) == count
+
+
+def test_the_command(run):
+    model = dnmf.fit(dnmf.read(TABLE, keep=COLUMNS), 3, output="model")
+    assert not run("prevalence", "model", "when", "--every=year", "-o", "years.parquet")[0]
+    found = pd.read_parquet("years.parquet").set_index("when")
+    np.testing.assert_array_equal(found, model.prevalence("when", every="year"))
+    assert list(found.index.year) == [1969, 1970, 1971]
+
+
+def test_one_untidy_night_costs_only_its_own_rows():
+    table = TABLE.drop(columns="rating")
+    model = dnmf.fit(dnmf.read(table[:100], keep=list(KEPT.drop(columns="rating"))), 3)
+    gaps = table["year"].mask(table.index == 120)
+    with pytest.warns(UserWarning, match="left out of the model's history of 'when'"):
+        model = model.update(table.assign(year=gaps, when="soon")[100:200])
+    tallies = model.update(table[200:])._stored_tallies
+    assert (tallies["when"].counts.sum(), tallies["year"].counts.sum()) == (200, 299)
+    assert sorted(tallies["year"].groups) == [1999, 2000, 2001, 2002]

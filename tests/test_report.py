@@ -15,8 +15,10 @@ from pathlib import Path
 
 import matplotlib.image
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
+from scipy.cluster.hierarchy import fcluster
 from scipy.spatial.distance import pdist
 from support import planted
 
@@ -57,7 +59,10 @@ def test_cards_hold_the_results_own_findings(topics, written):
         assert (
             list(map(unescape, re.findall(r'">([^<]*)</li>', listed))) == topics.top_features(4)[k]
         )
-        assert list(map(unescape, re.findall(r"<bdi>(.*?)</bdi>", card))) == topics.top_rows(5)[k]
+        assert list(map(unescape, re.findall(r"<bdi>(.*?)</bdi>", card))) == [
+            ", ".join(word[:30] for word in topics.top_features(3, "distinct")[k]),
+            *topics.top_rows(5)[k],
+        ]
         assert "Largest in 20 rows" in card
     assert not [text for text in (*HOSTILE, "<i>doc") if text in page]
     index = json.loads(re.search(r'id="index">(.*?)</script>', page)[1])
@@ -128,42 +133,121 @@ def test_the_map_keeps_like_components_together_and_circles_apart():
     assert gaps[related].mean() < 0.5 * gaps[~related].mean()
 
 
-DRIVER = """<script>
-const set = (id, value, event) => {
-  byId(id).value = value;
-  byId(id).dispatchEvent(new Event(event));
-};
-set("by", "weight", "change");
-set("order", "k", "change");
-set("search", "WORD26", "input");
-const open = cards.filter((card) => !card.hidden);
-document.body.textContent = JSON.stringify([
-  [...byId("cards").children].map((card) => +card.dataset.k),
-  open.map((card) => [+card.dataset.k, card.querySelector(".found").textContent]),
-  document.querySelector("main").dataset.by,
-]);
-</script>"""
+LICENCE = "Permission is hereby granted to use this text. " * 8
 
 
-@pytest.mark.skipif(not shutil.which("chromium"), reason="needs chromium on the PATH")
-def test_the_controls_work_in_a_browser(topics, written, tmp_path):
-    page = written(topics, top=3)
-    # The page's policy lets only its own script run, so the driver's hash is added to it.
-    digest = hashlib.sha256(DRIVER[len("<script>") : -len("</script>")].encode()).digest()
-    page = page.replace("script-src ", f"script-src 'sha256-{base64.b64encode(digest).decode()}' ")
-    (tmp_path / "driven.html").write_text(page.replace("</body>", f"{DRIVER}</body>"), "utf-8")
+@pytest.fixture(scope="module")
+def news():
+    """A year of twelve subjects in three families. Of these, 7 grows in December and 2 in July."""
+    rng = np.random.default_rng(0)
+    days, subjects = rng.integers(365, size=2400), np.arange(2400) % 12
+    subjects[(days >= 335) & (rng.random(2400) < 0.4)] = 7
+    subjects[(days >= 182) & (days < 300) & (rng.random(2400) < 0.3)] = 2
+
+    def text(k):
+        words = [f"s{k}w{j}" for j in rng.integers(10, size=9)]
+        words += [f"family{k // 4}w{j}" for j in rng.integers(20, size=2)]
+        return f"{LICENCE}\n{'and so on, ' * 30}{HOSTILE[2] * int(k == 5)} {' '.join(words)}"
+
+    table = pd.DataFrame({"text": list(map(text, subjects))})
+    table.loc[:99, "text"] = " ".join([f"s3w{j}" for j in range(10)] * 5)
+    table.loc[50:99, "text"] += [f" variant{i}" * (i % 3 + 1) for i in range(50)]
+    table["date"] = pd.Timestamp("2025-01-01") + pd.to_timedelta(days, "D")
+    table["source"] = np.where(subjects < 4, HOSTILE[1], "wire")
+    model = dnmf.topics(table, 12, keep=["date", "source"], n_init=4)
+    number = {int(top[0][1:].partition("w")[0]): k for k, top in enumerate(model.top_features(1))}
+    return model.rename({number[9]: HOSTILE[0]}), table, number
+
+
+def test_top_documents_are_distinct_and_shown_where_the_topics_words_are(news, written):
+    model, table, number = news
+    assert set(model.top_rows(5)[number[3]]) < set(range(100))
+    page = written(model, data=table)
+    assert not [text for text in (*HOSTILE, "hereby") if text in page]
+    for subject, k in number.items():
+        card = re.search(rf'<section id="component-{k}".*?</section>', page)[0]
+        rows = list(map(int, re.findall(r"<bdi>row (\d+)</bdi>", card)))
+        assert (len(rows), sum(row < 100 for row in rows)) == (5, subject == 3)
+        for passage in re.findall("<q .*?</q>", card):
+            assert passage.count(f"<mark>s{subject}w") >= 9
+    rows = re.search(rf'id="component-{number[3]}".*?</section>', written(model))[0]
+    assert sum(int(row) < 50 for row in re.findall(r"<bdi>row (\d+)</bdi>", rows)) <= 1
+
+
+def test_the_tree_joins_a_family_first(news):
+    model, _, number = news
+    found = fcluster(model.tree(), 3, "maxclust")[[number[subject] for subject in range(12)]]
+    assert sorted(map(set, found.reshape(3, 4)), key=min) == [{1}, {2}, {3}]
+    assert dnmf.fit(BLOCKS, 1).tree().shape == (0, 4)
+
+
+def test_nothing_rises_by_chance(news, written):
+    table = news[1].assign(date=news[1]["date"].sample(frac=1, random_state=0).to_numpy())
+    page = written(dnmf.topics(table, 12, keep=["date"]))
+    assert "None, beyond chance" in page
+    assert ">▲<" not in page
+
+
+def driven(page, script, folder):
+    """Open a page in Chromium, run the script there, and return its `seen`."""
+    script = f"const seen = {{}};{script};document.body.textContent = JSON.stringify(seen)"
+    # The page's policy lets only its own script run, so this one's hash is added to it.
+    digest = base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()
+    page = page.replace("script-src ", f"script-src 'sha256-{digest}' ")
+    (path := folder / "driven.html").write_text(f"{page}<script>{script}</script>", "utf-8")
     flags = "--headless --disable-gpu --disable-quic --no-first-run --disable-sync"
     flags += " --disable-background-networking --disable-component-update --dump-dom"
     flags += " --no-sandbox" * (hasattr(os, "geteuid") and os.geteuid() == 0)
-    profile, address = (
-        f"--user-data-dir={tmp_path / 'profile'}",
-        (tmp_path / "driven.html").as_uri(),
-    )
-    done = subprocess.run(
-        ["chromium", *flags.split(), profile, address], capture_output=True, text=True
-    )
-    seen = json.loads(re.search(r"<body>(.*)</body>", done.stdout, re.S)[1])
-    assert seen == [[0, 1, 2], [[topics.H[:, -1].argmax(), "Also: word26"]], "weight"]
+    words = ["chromium", *flags.split(), f"--user-data-dir={folder / 'profile'}", path.as_uri()]
+    done = subprocess.run(words, capture_output=True, text=True)
+    return json.loads(unescape(re.search(r"<body>(.*)</body>", done.stdout, re.S)[1]))
+
+
+READER = """
+const set = (element, value, event) => {
+  element.value = value;
+  element.dispatchEvent(new Event(event));
+};
+const visible = (selector) => all(selector).filter((each) => each.offsetParent);
+const numbers = (selector) => visible(selector).map((each) => +each.dataset.k);
+const risers = () => visible(".rising li a").map((link) => link.hash);
+set(byId("by"), "distinct", "change");
+set(byId("order"), "k", "change");
+seen.by = main.dataset.by;
+seen.ordered = numbers("section");
+seen.latest = risers();
+set(all(".trends select")[0], "the later half", "change");
+seen.half = risers();
+set(byId("search"), "S4W1", "input");
+seen.found = [numbers("section"), numbers("#overview li"), visible(".trends").length];
+set(byId("search"), "s4w1 s4w0", "input");
+seen.both = numbers("section");
+set(byId("search"), "<script>alert(1)", "input");
+seen.named = numbers("section");
+byId("all").click();
+seen.members = all("li", branches[1]).map((each) => +each.dataset.k).sort((a, b) => a - b);
+branches[1].querySelector("button").click();
+seen.group = numbers("section");
+branches[1].querySelector("button").click();
+seen.again = numbers("section");
+seen.apart = all(".by-group tr").slice(1).map((row) => [
+  row.firstChild.textContent, all("a", row).map((link) => link.hash),
+]);
+"""
+
+
+@pytest.mark.skipif(not shutil.which("chromium"), reason="needs chromium on the PATH")
+def test_search_groups_and_trends_work_in_a_browser(news, written, tmp_path):
+    model, _, number = news
+    seen = driven(written(model, top=3), READER, tmp_path)
+    links = {subject: f"#component-{k}" for subject, k in number.items()}
+    assert (seen["by"], seen["ordered"], seen["again"]) == ("distinct", *[list(range(12))] * 2)
+    assert (seen["latest"], seen["half"][0]) == ([links[7]], links[2])
+    assert (seen["found"], seen["named"]) == ([[number[4]], [number[4]], 0], [number[9]])
+    assert seen["both"] == [number[4]]
+    assert seen["group"] == seen["members"]
+    assert len({subject // 4 for subject, k in number.items() if k in seen["group"]}) == 1
+    assert set(dict(seen["apart"])[HOSTILE[1]]) == {links[subject] for subject in range(4)}
 
 
 @pytest.mark.parametrize(

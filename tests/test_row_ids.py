@@ -82,7 +82,7 @@ def test_an_update_has_the_ids_of_its_own_batch():
     assert model.update(TEXTS[:7]).to_pandas()[0].index.tolist() == list(range(7))
 
 
-def test_the_report_shows_how_the_top_documents_begin(tmp_path, run):
+def test_the_report_finds_the_top_documents_by_their_ids(tmp_path, run):
     frame = pd.DataFrame(
         {"id": IDS, "text": [f"<b>no{i}</b> " + t * 20 for i, t in enumerate(TEXTS)]}
     )
@@ -94,7 +94,7 @@ def test_the_report_shows_how_the_top_documents_begin(tmp_path, run):
     for name in ("1.html", "2.html"):
         entry = (tmp_path / name).read_text("utf-8").partition(f"<bdi>{top}</bdi>")[2]
         entry = entry.partition("</li>")[0]
-        assert f"&lt;b&gt;no{model.row_names.index(top)}&lt;/b&gt; alpha" in entry
+        assert f"<mark>no{model.row_names.index(top)}</mark>&lt;/b&gt; <mark>alpha" in entry
         assert entry.endswith(" …</q>")
     for wrong, words in (
         (TEXTS[:5], "has 5 documents"),

@@ -213,7 +213,7 @@ def test_the_counting_shows_its_progress(client, capsys, caplog, monkeypatch):
 
 @pytest.mark.slow
 def test_every_thread_of_a_crowd_counts(tmp_path, monkeypatch):
-    monkeypatch.setattr("benchmarks.text._paragraphs", lambda: TEXTS)
+    monkeypatch.setattr("benchmarks.text.paragraphs", lambda: TEXTS)
     assert on_a_crowd(tmp_path, 600, 12, 0.5)[0] >= 90
 
 

@@ -2,6 +2,7 @@
 #   update: INPUT holds the new rows alone, and last night's model learns from them.
 #   refit:  INPUT holds all rows, and is fitted again from last night's model.
 # The first night is a plain fit. A retry is safe: an update never counts a batch twice.
+# An update with no rows leaves the model as it is, and exits 0.
 # The log and the JSON of each update say which components appeared and which vanished.
 apiVersion: batch/v1
 kind: CronJob

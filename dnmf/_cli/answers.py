@@ -23,7 +23,12 @@ def summary(result: Outline) -> Answer:
         "stop_reason",
         "repairs",
     )
-    facts = {"shape": [m, n], "r": r, **{name: getattr(result, name) for name in names}}
+    facts = {
+        "shape": [m, n],
+        "r": r,
+        "model_id": result._id,
+        **{name: getattr(result, name) for name in names},
+    }
     facts |= {} if result.stability is None else {"stability": result.stability.tolist()}
     facts |= _cleaned(result._text)
     if shares := explained_by(result._stored_tallies):
@@ -39,7 +44,7 @@ def saved(result: Outline, output: Place, changes: Any = None) -> Answer:
     """`changes` is the `Comparison` of an update."""
     facts, line = summary(result)
     facts |= changes._facts() if changes else {}
-    lines = [line, *(changes._lines() if changes else ()), f"Saved to {output}"]
+    lines = [line, *(changes._lines(of_update=True) if changes else ()), f"Saved to {output}"]
     return {"output": str(output), **facts}, "\n".join(lines)
 
 
@@ -54,6 +59,11 @@ def wrote(output: Place, shape: tuple[int, ...], text: dict[str, Any] | None) ->
     return facts, f"Wrote {m:,} x {n:,} to {output}"
 
 
+def scored(output: Place, model: Outline, coverage: Any, text: dict[str, Any] | None) -> Answer:
+    facts, line = wrote(output, (coverage.rows, model._r), text)
+    return facts | coverage.facts(model), line
+
+
 def listed(output: Place, count: int, what: str) -> Answer:
     return {"output": str(output), what: count}, f"Wrote {count:,} {what} to {output}"
 
@@ -63,7 +73,8 @@ def components(result: Outline, count: int, by: str = "weight", found: Any = Non
     facts, line = summary(result)
     facts["top_features"] = result._top_features(count, by)
     facts["component_names"] = result.component_names
-    titles = [f"{printable([name])}: " for name in result._names or ()] + [""] * result._r
+    names = (result._title(k, "") for k in range(result._r))
+    titles = [name and f"{printable([name])}: " for name in names]
     lines = [f"{k:>4}  {titles[k]}{printable(top)}" for k, top in enumerate(facts["top_features"])]
     if result.stability is not None:
         lines = [
@@ -84,10 +95,10 @@ def components(result: Outline, count: int, by: str = "weight", found: Any = Non
 
 
 def compared(found: Any) -> Answer:
-    lines, tops = found._lines(), found._tops["new"]
+    lines = found._lines()
     lines += ["", " old   new  cosine"] * bool(found.matches)
     lines += [
-        f"{i:>4}  {j:>4}  {each:.3f}   {printable(tops[j][:5])}" for i, j, each in found.matches
+        f"{i:>4}  {j:>4}  {each:.3f}   {found._told('new', j, 5)}" for i, j, each in found.matches
     ]
     return found._facts(), "\n".join(lines)
 

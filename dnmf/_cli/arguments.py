@@ -65,6 +65,13 @@ def _batch(text: str) -> str | bool:
     return False if text == "none" else text
 
 
+def _naming(text: str) -> tuple[int | str, str | None]:
+    component, sign, name = text.partition("=")
+    if not sign:
+        raise ArgumentTypeError(f"{text!r} is not like 3=Audio")
+    return int(component) if component.isdecimal() else component, name or None
+
+
 def _ranks(text: str) -> list[int]:
     ranks: list[int] = []
     try:
@@ -258,9 +265,26 @@ def parser() -> ArgumentParser:
         "choices": ("zero", "missing"),
         "help": "what the model's columns that INPUT lacks are (zero, unless it has a mask)",
     }
-    _add_all(command, "the loadings", _some("batch", "weights") | {"absent": absent})
+    forms = {
+        "top": {"type": int, "help": "write a line for each of a row's so many largest loadings"},
+        "explained": {**SWITCH, "help": "add the share of each row that the model explains"},
+    }
+    _add_all(command, "the loadings", forms | _some("batch", "weights") | {"absent": absent})
     _add_output(command, "a .csv or .parquet file, or else a zarr folder")
     _add_input(command)
+
+    command = add("prevalence", "write each component's mean usage by group or time", model=True)
+    command.add_argument("column", metavar="COLUMN", help="one that --keep named")
+    command.add_argument(
+        "--every", choices=("day", "week", "month", "year"), help="for dates (day)"
+    )
+    _add_output(command, "a .csv or .parquet file")
+
+    command = add("rename", "give components names", model=True)
+    command.add_argument(
+        "names", metavar="K=NAME", nargs="+", type=_naming, help="as in 3=Audio; 3= takes it away"
+    )
+    _add_output(command, "the new model's folder or URL; with --overwrite, it may be MODEL")
 
     command = add("predict", "fill in the entries that a table names", model=True)
     command.add_argument(

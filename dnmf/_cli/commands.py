@@ -9,7 +9,8 @@ from typing import Any
 import pyarrow
 
 import dnmf
-from dnmf._cli import answers, docstrings, exports, jobs, outputs
+from dnmf._checks import whole_number
+from dnmf._cli import answers, docstrings, exports, jobs, outputs, scoring
 from dnmf._cli.answers import Answer
 from dnmf._cli.arguments import (
     CONSENSUS_OPTIONS,
@@ -22,20 +23,21 @@ from dnmf._cli.arguments import (
 from dnmf._cli.clusters import placed
 from dnmf._cli.read_options import READ_OPTIONS
 from dnmf._cli.reading import read_input
-from dnmf._engine.stream import stream
+from dnmf._compact import changed
+from dnmf._errors import EmptyError
 from dnmf._fit.topics import READING, usual_weighting
 from dnmf._formats.matrix import Features, Matrix, Purpose
 from dnmf._formats.places import Place
 from dnmf._formats.readers.pairs import read_pairs
-from dnmf._formats.row_ids import restored
-from dnmf._formats.stored import converted, exported, settling, store
-from dnmf._formats.traced import row_key_of, traced
+from dnmf._formats.stored import converted, exported, saves, settling, store
+from dnmf._formats.traced import traced
 from dnmf._methods import starts
 from dnmf._model import cubes
 from dnmf._model.comparison import last_changes
-from dnmf._model.new_rows import loadings_of
 from dnmf._model.predictions import write_recommended
 from dnmf._model.saving import save_loadings
+from dnmf._model.scores import Coverage
+from dnmf._model.transform import Options, scores_of
 from dnmf._report import changes
 from dnmf._result import Result
 from dnmf._settings import Settings
@@ -71,7 +73,9 @@ def _earlier_answer(options: Namespace, output: Place) -> Answer | None:
         case "model":
             return _saved(_model(options, "output"), output)
         case "matrix":
-            return answers.wrote(output, (matrix := dnmf.read(output)).data.shape, matrix._text)
+            matrix, save = dnmf.read(output), saves.current(output)
+            facts, text = answers.wrote(output, matrix.data.shape, matrix._text)
+            return facts | (save.attributes.get("scored", {}) if save else {}), text
     return jobs.read_receipt(options.job, output)
 
 
@@ -203,9 +207,36 @@ def consensus(options: Namespace) -> Answer:
 def update(options: Namespace) -> Answer:
     def learn(**given: Any) -> Result:
         model = _model(options)
-        return model.update(_new_rows(options, model, "update"), **given)
+        try:
+            return model.update(_new_rows(options, model, "update"), **given)
+        except EmptyError:
+            facts["empty"] = True
+            return _of_this_job(model, options).update([], **given)
 
-    return _fitted(options, UPDATE_OPTIONS, learn)
+    facts: dict[str, Any] = {}
+    more, text = _fitted(options, UPDATE_OPTIONS, learn)
+    return more | facts, text
+
+
+def _of_this_job(model: Result, options: Namespace) -> Result:
+    """Mark a model as this job's output, so that the job knows it when it is run again."""
+    return changed(model, _origin=(model._origin or {}) | {"job": options.job})
+
+
+@_once
+def rename(options: Namespace) -> Answer:
+    output, model = outputs.checked(options, "model"), _model(options)
+    model = _of_this_job(changed(model.rename(dict(options.names)), _changes=None), options)
+    model.save(output)  # type: ignore[arg-type]
+    return _saved(model, output)
+
+
+@_once
+def prevalence(options: Namespace) -> Answer:
+    output, model = exported.check_name(outputs.checked(options)), _model(options)
+    frame = model.prevalence(options.column, every=options.every).reset_index()
+    table = pyarrow.Table.from_pandas(frame, preserve_index=False).replace_schema_metadata()
+    return answers.listed(output, exported.write_tables(output, iter([table])), "groups")
 
 
 @_once
@@ -227,17 +258,26 @@ def transform(options: Namespace) -> Answer:
         (".tsv", ".txt", ".gz", ".npy", ".npz", ".h5ad", ".nc")
     ):
         raise ValueError("The output is a .csv or .parquet file, or a zarr folder. Name it so.")
+    layout = whole_number("top", options.top) if "top" in options else None, "explained" in options
+    if any(layout) and not table:
+        raise ValueError("--top and --explained are for tables. Name a .csv or .parquet output.")
     output, model = outputs.checked(options, None if table else "matrix"), _model(options)
     with _placed(options) as limit:
-        rows = _new_rows(options, model, "transform")
-        weights, more = _weights(options)["weights"], _given(options, ("absent", "batch"))
-        W = loadings_of(model, rows, weights, None, limit, **more)
+        try:
+            rows = _new_rows(options, model, "transform")
+        except EmptyError:
+            if not table:
+                raise
+            scoring.write_empty_table(model, output, *layout)
+            return answers.scored(output, model, Coverage(), None)
+        given = _given(options, ("absent", "batch")) | _weights(options)
+        found: Any = scores_of(model, rows, Options(**given, memory_limit=limit))[0]
         if table:
-            names, ids = model.component_names, restored(rows._rows, row_key_of(rows))
-            exported.write(output, stream(W.plain()), rows._rows, names, "row", ids, rows._kept)
+            coverage = scoring.write_table(model, rows, found, output, *layout)
         else:
-            save_loadings(W, rows, model._Ht.dtype, output, options.job)
-    return answers.wrote(output, W.shape, rows._text)
+            coverage = save_loadings(found, rows, model, output, options.job)
+    coverage.check(model._coverage)
+    return answers.scored(output, model, coverage, rows._text)
 
 
 @_once

@@ -7,6 +7,7 @@ import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 import dask
 import pyarrow
@@ -37,17 +38,22 @@ def _local_draft(place: Place) -> Iterator[Path]:
             shutil.copyfileobj(source, target)
 
 
+def about(model: Result) -> dict[str, Any]:
+    """Return what a Parquet file says of the model that made it."""
+    return {"model_id": model._id, "fitted": (model._origin or {}).get("date"), "r": model._r}
+
+
 def write_tables(model: Result, places: Mapping[str, Place]) -> None:
-    components = model.component_names
+    components = exported.wide(model.component_names)
     # Every job begins with the same file, so that one which is refused there has written none.
     for name in sorted(places.keys() & {"W", "usages"}):
         blocks = stream(getattr(model, name))
-        beside = model._row_ids, model._kept
+        beside = model._row_ids, model._kept, about(model)
         exported.write(places[name], blocks, model._rows, components, "row", *beside)
     if "communities" in places:
         write_communities(model, places["communities"])
     blocks = ((first, 0, block) for first, block in model._Ht.blocks())
-    exported.write(places["H"], blocks, model._columns, components, "feature")
+    exported.write(places["H"], blocks, model._columns, components, "feature", model=about(model))
 
 
 def write_communities(model: Result, place: Place) -> int:

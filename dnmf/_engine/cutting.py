@@ -26,6 +26,7 @@ from dnmf._engine.plan import Plan, Sizes
 from dnmf._engine.reading import Reading
 from dnmf._engine.scheduler import Scheduler
 from dnmf._engine.source import Source, carried_bytes
+from dnmf._errors import EmptyError
 
 logger = logging.getLogger("dnmf")
 
@@ -59,7 +60,8 @@ class Cutter:
         self.is_signed = reading.signed
         self.source = source = Source(A, scheduler, reading.mask == "nan", weights)
         if 0 in source.shape:
-            raise ValueError(f"The matrix is empty: its shape is {source.shape}.")
+            kind = ValueError if source.shape[0] else EmptyError
+            raise kind(f"The matrix is empty: its shape is {source.shape}.")
         self._sources = [source, *([] if weights is None else [self.beside(weights)])]
         sizes = source.sizes(self.dtype)
         if transpose is None:  # the driver gathers H at the end of a fit of Aᵀ

@@ -57,7 +57,9 @@ class Reading:
         """
         if weights is not None:
             inspect(as_panel(weights, self.dtype), rows.start, name="`weights`")
-        panel = as_panel(block, self.dtype)
+        return self.of_panel(rows, as_panel(block, self.dtype), weights)
+
+    def of_panel(self, rows: slice, panel: Panel, weights: Any = None) -> Panel:
         for prepare in self.preparations:
             panel = prepare(rows, panel)
         if self.node_scale is not None:

@@ -43,7 +43,7 @@ class Weighting:
                 f"{column} (counted from 0), but the model was fitted to whole counts, which it "
                 "weights by itself. Give it the raw counts; or round these, if they are raw."
             )
-        values = _damped(self.name, A.values) * of_columns(A, self.scales.astype(A.values.dtype))
+        values = _damped(self.name, A.values) * of_columns(A, self.scales).astype(A.values.dtype)
         squares = inspect(A := replace(A, values=values), rows.start)[0]
         squares = np.where(squares > 0, squares + self.pivot, 1)
         values *= of_rows(A, (squares**-0.5).astype(values.dtype))

@@ -30,6 +30,7 @@ from dnmf._estimator import padding, parameters
 from dnmf._inputs import arguments
 from dnmf._inputs.matrices import Input, is_lazy, is_plain
 from dnmf._lazy import is_a
+from dnmf._model.scorer import check_for_edits
 from dnmf._result import Result
 from dnmf._run.update import update
 from dnmf._settings import masks_nan
@@ -221,6 +222,9 @@ class NMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
 
     def _current_model(self) -> Result:
         """The model with `components_`, which may have been set by hand, even with no fit."""
+        if hasattr(self, "_model") and self.components_ is self._model.H:
+            check_for_edits(self._model)
+            return self._model  # the very same, so that what it has prepared for scoring is kept
         H = parameters.factor(self.components_, "components_")
         if hasattr(self, "_model"):
             is_edited = not np.array_equal(H, self._model.H)  # the shrinkage then suits it no more

@@ -12,9 +12,11 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
+from dnmf._engine.resources import Resources
 from dnmf._fit.api import fit
 from dnmf._fit.given import check_gaps, read_for_models
-from dnmf._inputs.matrices import Input
+from dnmf._fit.preparing import preparer
+from dnmf._inputs.matrices import NOTHING, Input
 from dnmf._losses.estimate import Estimate
 from dnmf._result import Result
 from dnmf._settings import Settings
@@ -24,7 +26,8 @@ def fit_any_rank(X: Any, r: Any, **options: Any) -> Result:
     if (sides := _room(X, r, options)) is None:
         return fit(X, r, **options)
     check_gaps(options["mask"], None, init=options["init"], fixed=options["fixed"])
-    _, init, known = read_for_models(X, r, options["init"], options["fixed"], options["mask"])
+    plain = preparer(NOTHING, Settings(r, mask=options["mask"]), Resources(None))
+    _, init, known = read_for_models(X, options["init"], options["fixed"], plain)
     m, n = (X := X.array).shape
     init = (None, init.Ht[:].T) if isinstance(init, Estimate) else init
     if isinstance(init, tuple):

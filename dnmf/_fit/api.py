@@ -18,7 +18,9 @@ from dnmf._inputs.opening import Data, check_mask
 from dnmf._losses.estimate import Estimate
 from dnmf._methods.final import Final, SolveW
 from dnmf._model import cubes
+from dnmf._model.comparison import compared
 from dnmf._model.model import Model
+from dnmf._model.names import carried
 from dnmf._records import Record
 from dnmf._result import Result
 from dnmf._run.checkpointing import Checkpointer, batches_of, splitting_of
@@ -195,15 +197,19 @@ def fit(
         watch = Watch(Clock(settings.max_time, started), shown, checkpointer, callback)
         request = Request(matrix, data, settings, watch, place, scale, fixed, names)
         is_known = settings.fixed == settings.r and not settings.shrink
-        return Result(**vars(_solve(request) if is_known else _learn(request, start)))
+        return Result(**vars(_solve(request) if is_known else _learn(request, start, init)))
 
 
-def _learn(request: Request, init: str | given.Given) -> Model:
+def _learn(request: Request, init: str | given.Given, earlier: Any) -> Model:
+    """If the start is an `earlier` model, the components that go on from it keep their names."""
     with request.surveyed(init) as fitting:
         problem = fitting.problem
         ending = fitting.ending(problem.settings, normalize=isinstance(init, str))
         run = fitting.best_run(problem, init, ending)
-        return fitting.saved(fitting.finish(problem, ending, run.best, run, run.final))
+        model = fitting.finish(problem, ending, run.best, run, run.final)
+        if isinstance(earlier, Model) and earlier._names:
+            model = carried(earlier, model, compared(earlier, model))
+        return fitting.saved(model)
 
 
 def _solve(request: Request) -> Model:

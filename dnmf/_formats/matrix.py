@@ -16,6 +16,7 @@ from dnmf import _blocks, _dask
 from dnmf._compact import expands
 from dnmf._engine.batch_factors import Batches
 from dnmf._engine.weighting import Weighting
+from dnmf._errors import EmptyError
 from dnmf._formats import row_table
 from dnmf._formats.frequencies import Frequencies
 from dnmf._formats.labels import Labels, places_among
@@ -102,6 +103,8 @@ class Matrix:
 
 
 def check_shape(shape: tuple[Any, ...]) -> None:
+    if shape[:1] == (0,):
+        raise EmptyError(f"The matrix is empty: its shape is {shape}.")
     if len(shape) != 2:
         remedy = (
             "It is a cube. Reshape it, as in `x.reshape(-1, x.shape[-1])`; or name its dimensions, "

@@ -8,6 +8,7 @@ import numpy as np
 import scipy.sparse
 
 from dnmf import _blocks
+from dnmf._errors import EmptyError
 from dnmf._formats.matrix import CHUNK_BYTES, from_loader, from_memory
 from dnmf._storage.scratch import Scratch, Stash
 from dnmf._types import Array, DaskArray
@@ -40,7 +41,7 @@ def from_blocks(blocks: Iterable[Any]) -> DaskArray:
             dtypes.add(block.dtype)
             columns, largest = max(columns, block.shape[1]), max(largest, _blocks.nbytes(block))
     if not stashes:
-        raise ValueError("It holds no rows of numbers.")
+        raise EmptyError("It holds no rows of numbers.")
     dtype = np.result_type(*dtypes)
     arguments = [
         (stash, (stop - start, columns), dtype)

@@ -7,6 +7,7 @@ import numpy as np
 from dnmf import _blocks, _dask
 from dnmf._checks import memory_bytes, one_of
 from dnmf._engine.resources import Resources, current_client
+from dnmf._errors import EmptyError
 from dnmf._formats.matrix import computed
 from dnmf._formats.places import PathLike, Place
 from dnmf._formats.stored import store
@@ -58,11 +59,11 @@ def weights_for(weights: Any, A: Input, storage_options: Any = None) -> tuple[An
     m, n = A.array.shape
     shapes = {"entries": (m, n), "rows": (m, 1), "columns": (1, n)}
     flat = isinstance(weights, list | tuple) or getattr(weights, "ndim", 2) != 2
-    given = (
-        None
-        if flat and np.ndim(weights) != 2
-        else as_input(weights, storage_options=storage_options)
-    )
+    try:
+        is_matrix = not flat or np.ndim(weights) == 2
+        given = as_input(weights, storage_options=storage_options) if is_matrix else None
+    except EmptyError:  # which the caller would take for an empty A
+        raise ValueError(f"`weights` has no rows, but the matrix has {m:,}.") from None
     shape = np.shape(weights) if given is None else given.array.shape
     # An unknown length matches any other. So the kind whose known lengths agree best is taken.
     fitting = [kind for kind, wanted in shapes.items() if shapes_match(shape, wanted)]

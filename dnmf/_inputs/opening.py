@@ -49,14 +49,12 @@ class Data:
     preparations: tuple[Any, ...] = ()  # as in `Reading`
 
 
-@contextmanager
-def open_engine(data: Data, settings: Settings, width: int | None = None) -> Iterator[Engine]:
-    """`width` is that of the jobs, if it is not what the settings' own method needs."""
+def reading_of(data: Data, settings: Settings) -> Reading:
     by_columns, loss = settings.weights == "columns", settings.divergence
     listed = settings.mask in ("zeros", "unlisted") or (
         settings.weights == "entries" and _blocks.is_sparse(_dask.meta_of(data.weights))
     )
-    reading = Reading(
+    return Reading(
         data.dtype,
         settings.mask,
         loss.weighted,
@@ -74,8 +72,14 @@ def open_engine(data: Data, settings: Settings, width: int | None = None) -> Ite
         preparations=data.preparations,
         signed=settings.allow_negative,
     )
+
+
+@contextmanager
+def open_engine(data: Data, settings: Settings, width: int | None = None) -> Iterator[Engine]:
+    """`width` is that of the jobs, if it is not what the settings' own method needs."""
     needs = (Needs(width, width) if width else choice.needs(settings))._replace(height=data.height)
-    beside = None if by_columns else data.weights
+    reading = reading_of(data, settings)
+    beside = None if settings.weights == "columns" else data.weights
     with Engine.opened(data.array, needs, reading, data.where, beside, data.transpose) as engine:
         if data.implied not in (None, columns := engine.shape[not engine.transposed]):
             raise ValueError(

@@ -85,7 +85,10 @@ def _fill_uniform(out: Array, seed: np.uint64, first_row: int, low: float, high:
 
 
 class Stream(IntEnum):
-    """What random numbers are for. The streams of one seed are independent of each other."""
+    """What random numbers are for. The streams of one seed are independent of each other.
+
+    Further starts skip `len(Stream)` streams each, so a new member would change their results.
+    """
 
     SAMPLE, W, H, SVD, SYMMETRY, MOVES, COLUMNS, CORE_ROWS = range(8)
 

@@ -46,10 +46,16 @@ class LeastSquares(Projection):
         """Return the best W, given A Hᵀ."""
         return self._exact(self.penalty.fold_cross(cross))
 
-    def solve(self, A: Panel, workspace: Workspace) -> Solution:
+    def _cross(self, A: Panel, workspace: Workspace) -> Array:
         # Where components are nearly dependent, float32's round-off in A Hᵀ would move W far.
         is_flat = self._exact.curvature < 1e-5
-        cross = (self.Ht.precise if is_flat else self.Ht).product(A, workspace)
+        return (self.Ht.precise if is_flat else self.Ht).product(A, workspace)
+
+    def rows(self, A: Panel, workspace: Workspace) -> Array:
+        return self.from_cross(self._cross(A, workspace))
+
+    def solve(self, A: Panel, workspace: Workspace) -> Solution:
+        cross = self._cross(A, workspace)
         W, squares = self.from_cross(cross), inner(A.values, A.values)
         gram, product = gram_of(W), inner(cross, W)
         if squares - 2 * product + np.vdot(gram, self.gram) < COARSE_GRAM * squares:

@@ -1,4 +1,4 @@
-"""Solve W exactly for a given H. Both `transform` and the end of a fit use this computation."""
+"""Solve W exactly for a given H. This ends a fit."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -9,9 +9,8 @@ import numpy as np
 from dnmf._engine.factor import Factor
 from dnmf._engine.panels import TransposedProduct
 from dnmf._engine.partitions import Work
-from dnmf._engine.reading import inspect
 from dnmf._kernels.elementwise import column_sums
-from dnmf._losses.base import Loss, Projection, Solution
+from dnmf._losses.base import Loss, Projection
 from dnmf._losses.estimate import Estimate
 from dnmf._methods.evidence import learnt
 from dnmf._methods.method import WStep
@@ -52,24 +51,27 @@ class Totals(NamedTuple):
 
 @dataclass(frozen=True)
 class SolveW:
-    """The job that solves W for a given H: the last pass of a fit, or all of a transform."""
+    """The job that solves W for a given H: the last pass of a fit."""
 
     projection: Projection
     gather: bool = False  # whether to bring W to the driver
     write: Callable[[int, Array], Any] | None = None  # stores a block of W, given its first row
     with_cross: bool = False  # whether to sum AᵀW as well
-    check: bool = False  # whether to check A's values, as a transform must, since it has no survey
     # A method's job, and the scales that convert this W to that job's H. The job sums its terms
     # from this W and caches it, so that the pass also counts as an iteration and the fit can go on.
     shared_with: tuple[WStep, Array] | None = None
-    signed: bool = False  # whether that check allows negative values
     name = "solve-W"
 
     def __sizeof__(self) -> int:
         return self.projection.Ht.nbytes
 
     def __call__(self, work: Work) -> Totals:
-        A, found, sums, work.cache = work.A, self._solution(work), None, None
+        A, found, sums, work.cache = (
+            work.A,
+            self.projection.solve(work.A, work.workspace),
+            None,
+            None,
+        )
         if self.shared_with:
             job, scale = self.shared_with
             sums = job.terms(work, own := found.W * scale.astype(found.W.dtype))
@@ -91,12 +93,7 @@ class SolveW:
 
     def rows(self, work: Work) -> Array:
         """Return the panel's W alone, for a W that is computed when the user asks for it."""
-        return divided(self._solution(work).W, work.A.row_scale)
-
-    def _solution(self, work: Work) -> Solution:
-        if self.check:
-            inspect(work.A, work.rows.start, signed=self.signed)
-        return self.projection.solve(work.A, work.workspace)
+        return divided(self.projection.rows(work.A, work.workspace), work.A.row_scale)
 
 
 def divided(X: Array, scale: Array | None) -> Array:

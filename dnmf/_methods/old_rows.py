@@ -7,6 +7,10 @@ Their own W is normally updated like any other, and bears the old rows' penalty.
 penalty would use that freedom to turn H towards these few rows, whereas the real ones lie all
 around. In that case their W is *held*: it stays constant, and is solved again only after a
 component has been moved.
+
+The old rows have two weights for each component. The *faded* one is what `forget` leaves of them,
+and decides whether a new subject may take the component. The other is at least as large, and holds
+the component in place for as long as the new rows show no change in it.
 """
 
 from collections.abc import Iterator
@@ -33,13 +37,21 @@ from dnmf._types import Array
 
 
 class Summary(NamedTuple):
-    """What a model has recorded of its rows, discounted by the `forget` of earlier updates."""
+    """What a model has recorded of its rows, less what earlier updates have forgotten."""
 
     rows: float  # their number
     gram: Array  # WᵀW
     sums: Array  # of W's columns
     observed: Any  # an entry's weight: an array of column weights, or the share that was observed
     is_held: bool  # whether the penalty is so strong that the stand-ins' W is to be held
+    recent: Array  # the share of each component's weight that is left if `forget` applies in full
+
+    def weighed(self, weights: Array) -> "Summary":
+        """Return the summary of these rows with a weight for each component's part in them."""
+        sums = weights * self.sums
+        share = sums.sum() / self.sums.sum() if self.sums.any() else weights.mean()
+        gram = self.gram * np.sqrt(np.outer(weights, weights))
+        return self._replace(rows=self.rows * float(share), gram=gram, sums=sums)
 
 
 @dataclass(frozen=True)
@@ -70,13 +82,19 @@ class _StandIns:
 class OldRows:
     """The stand-ins of one update, and the cache of their W."""
 
-    def __init__(self, batch: Problem, Ht: Factor, old: Summary, kept: float) -> None:
+    def __init__(
+        self, batch: Problem, Ht: Factor, old: Summary, weights: Array, faded: Array
+    ) -> None:
         """Make the stand-ins from the model's `Ht`, which must be on the batch's columns.
 
-        `kept` is the weight that the old rows keep in this update, which is 1 − `forget`.
+        `weights` are those that the old rows keep in this update, one for each component. `faded`
+        has those that `forget` alone would leave them.
         """
-        loss, settings = batch.loss, batch.settings
-        self._batch, self._Ht, self._count = batch, Ht, kept * old.rows
+        loss, settings, kept = batch.loss, batch.settings, float(weights.max())
+        old = old.weighed(weights / kept) if kept else old
+        self.batch, self._Ht, self.count = batch, Ht, kept * old.rows
+        self.weights, self._faded = weights, faded
+        self.next_weights: Array | None = None  # set if the fit is to be repeated with these
         self._gram, self._totals, self._is_held = kept * old.gram, kept * old.sums, old.is_held
         W, counts = loss.stand_ins(old.gram, old.sums, old.rows)
         # Each stand-in represents a number of old rows. Where the loss allows it, the row is scaled
@@ -91,8 +109,8 @@ class OldRows:
         true = np.array([self._gram.diagonal(), self._totals])
         self._shortfall = np.where(own > 0, ratio(true, own), 1) ** np.c_[[0.5, 1]]
         self._observed = np.broadcast_to(old.observed, len(Ht))
-        on_H, weights = settings.penalties((self._count, len(Ht)))[1], self._counts
-        fill = _StandIns(W * self._scale, loss, on_H, settings.fixed, None if power else weights)
+        on_H, counts = settings.penalties((self.count, len(Ht)))[1], self._counts
+        fill = _StandIns(W * self._scale, loss, on_H, settings.fixed, None if power else counts)
         self._values = batch.blocking.make(len(W), fill, Ht, self._observed)[0]
         # The stand-ins are as large as H, so they are cut into panels that each take at most an
         # eighth of the driver's memory.
@@ -104,23 +122,45 @@ class OldRows:
     def hold(self, W: Array) -> None:
         """Set the stand-ins' W for the next run, if their W is held. Otherwise do nothing."""
         for i, group in enumerate(self._groups if self._is_held else ()):
-            self._caches[i] = Loadings(iteration=0).stored(W[group].astype(self._batch.dtype))
+            self._caches[i] = Loadings(iteration=0).stored(W[group].astype(self.batch.dtype))
+
+    @property
+    def recent(self) -> Array:
+        """The faded weights, as shares of those that are in use."""
+        return np.where(self.weights > self._faded, ratio(self._faded, self.weights), 1)
+
+    def discounts(self, Ht: Factor, gram_W: Array) -> Array:
+        """Return the share of each component's usefulness that is left under the faded weights."""
+        if (self.recent == 1).all():
+            return self.recent
+        old = self.sums(Ht, has_moved=False)[0].diagonal()
+        return 1 - (1 - self.recent) * np.minimum(ratio(old, gram_W.diagonal()), 1)
+
+    def ask_to_fade(self, components: Array) -> bool:
+        """Give these components their faded weights in `next_weights`, so that they can be moved.
+
+        Return False if they have those weights already.
+        """
+        if (self.recent[components] < 1).any():
+            self.next_weights = self.weights.copy()
+            self.next_weights[components] = self._faded[components]
+        return self.next_weights is not None
 
     def with_batch(self) -> Problem:
         """Return the problem of the batch and the stand-ins together."""
-        batch = self._batch
+        batch = self.batch
         most = heavy_rows(batch.settings.r, batch.blocking, are_dense=True)
         survey = self.added_to(batch.survey, Surveying(most, signed=True))
         norm = float(np.sqrt(batch.squares + np.vdot(self._gram, self._Ht.gram)))
         # The penalty on H grows with the number of rows, so it must count the old ones.
-        alpha_H = batch.settings.alpha_H * (batch.shape[0] + self._count) / survey.rows
+        alpha_H = batch.settings.alpha_H * (batch.shape[0] + self.count) / survey.rows
         part = replace(batch.part, old_rows=self)
         settings = replace(batch.settings, alpha_H=alpha_H)
         return replace(batch, part=part, survey=survey, settings=settings, norm=norm)
 
     def added_to(self, of_batch: Any, job: Any) -> Any:
         """Run a job on the stand-ins, and return its total together with that of the batch."""
-        batch, workspace = self._batch, Workspace()
+        batch, workspace = self.batch, Workspace()
         total: Any = None
         deferred = deferring(batch.blocking.height, batch.part.engine.driver.room / 8)
         for i, (group, A) in enumerate(self._panels()):
@@ -138,7 +178,7 @@ class OldRows:
 
     def _term(self, job: Any, work: Work) -> Any:
         """Return a job's term for one panel of stand-ins."""
-        if not (isinstance(job, WStep) and self._batch.settings.is_penalized):
+        if not (isinstance(job, WStep) and self.batch.settings.is_penalized):
             return job(work)
         # The real rows' W has been penalized already, so the stand-ins get no penalty.
         (W,) = (self._is_held and job.loadings.recall(work)) or [self._solved(job.Ht, work.A)]
@@ -168,7 +208,7 @@ class OldRows:
         return self._sums_of(self.W(Ht))
 
     def _solved(self, Ht: Factor, A: Panel) -> Array:
-        return self._batch.loss.projection(Ht, Penalty()).rows(A, Workspace())
+        return self.batch.loss.projection(Ht, Penalty()).rows(A, Workspace())
 
     def _sums_of(self, W: Array) -> tuple[Array, Array]:
         """Return the old rows' WᵀW and column sums, estimated from this W of the stand-ins."""
@@ -185,12 +225,12 @@ class OldRows:
         return self._panel(self._groups[0])
 
     def _panel(self, group: slice) -> Panel:
-        loss, weights = self._batch.loss, None
+        loss, weights = self.batch.loss, None
         values = np.hstack([X[:, group].T.copy() for _, X in self._values.blocks()])
         if self._is_weighted:
             weights = (
                 self._counts[group] * self._observed * ((values > 0) | (not loss.refuses_zeros))
             )
-        A = DensePanel(values=values, weights=weights).expanded(self._batch.dtype)
+        A = DensePanel(values=values, weights=weights).expanded(self.batch.dtype)
         # Under KL each stand-in is one component, and its many zeros are best left out.
         return as_sparse(A) if loss.sums_zeros_at_once and not loss.is_quadratic else A

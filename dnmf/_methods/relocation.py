@@ -5,9 +5,10 @@ move with a short trial run under the fit's own loss.
 """
 
 import math
-from collections.abc import Generator
+from collections.abc import Callable, Generator
 from dataclasses import dataclass, replace
 from functools import partial, reduce
+from itertools import permutations
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -23,6 +24,7 @@ from dnmf._losses.base import Projection
 from dnmf._losses.estimate import Estimate
 from dnmf._losses.pulls import counts_of
 from dnmf._methods import starts
+from dnmf._methods.halves import Half, halves, standard_error
 from dnmf._methods.loadings import Loadings
 from dnmf._methods.method import Start, Step
 from dnmf._methods.problem import Problem
@@ -49,9 +51,15 @@ class _PowerStep:
     is_weighted: bool
     is_exclusive: bool  # whether each row goes to its best candidate alone, so that gains add up
     is_counted: bool  # whether U's squares are weighed by how much of each row is observed
+    half: Half | None = None  # the rows that count, if not all do
     name = "find-residual"
 
-    def __call__(self, work: Work) -> tuple[Any, Array, Array]:
+    def __call__(self, work: Work) -> tuple[Any, Array, Array, Array]:
+        """Return AᵀU, WᵀU and the sums of U's squares.
+
+        With a `half`, the last result has the sums of U's fourth powers, and those of the squares
+        that the stand-ins would have added.
+        """
         A, kept = work.A, self.loadings and self.loadings.recall(work)
         W = kept[0] if kept else self.exact.rows(A, work.workspace)
         if self.is_weighted:  # the residual must be made entry by entry
@@ -59,8 +67,13 @@ class _PowerStep:
         U = np.maximum(self.V.product(A) - W @ self.overlaps, 0)
         if self.is_exclusive:
             U *= reduce(np.maximum, U.T)[:, None] == U  # NumPy is slow along short rows
+        more = np.zeros((2, U.shape[1]))
+        if self.half:
+            more[1] = column_squares(U) * (work.rows.start >= self.half.rows)
+            U *= self.half(work)
+            more[0] = column_squares(np.square(U, dtype=np.float64))
         squares = counts_of(A) @ U**2 if self.is_counted else column_squares(U)
-        return TransposedProduct(A, U), transposed_times(W, U), squares
+        return TransposedProduct(A, U), transposed_times(W, U), squares, more
 
 
 def candidates(r: int) -> int:
@@ -92,20 +105,29 @@ def search(
         least_gain += (math.sqrt(m) + math.sqrt(n)) ** 2 / survey.observed
     V, density = _seeds(problem, step), survey.weight / (m * n)
     grams, kept, components = (step.gram_W, Ht.gram), np.arange(Ht.shape[1]), []
+    old_rows = problem.part.old_rows
+    discounts = old_rows.discounts(Ht, step.gram_W) if old_rows else np.ones(len(kept))
 
     def bars() -> Array:
         """Return the gain that would justify moving each free component that is still in place."""
-        costs = _costs(*(gram[np.ix_(kept, kept)] for gram in grams))[fixed:] * density
-        return (costs + least_gain * step.squared_error) / problem.loss.split_gain
+        costs = _costs(*(gram[np.ix_(kept, kept)] for gram in grams)) * density * discounts[kept]
+        return (costs[fixed:] + least_gain * step.squared_error) / problem.loss.split_gain
+
+    def power_step(V: Factor, is_exclusive: bool = True, half: Half | None = None) -> _PowerStep:
+        overlaps = Ht.overlaps(V).astype(Ht.dtype)
+        return _PowerStep(loadings, exact, V, overlaps, is_weighted, is_exclusive, shrinks, half)
+
+    def direction(product: Any, overlaps: Array) -> Factor:
+        return problem.blocking.make(len(overlaps.T), partial(_unexplained, overlaps), product, Ht)[
+            0
+        ]
 
     # Three steps are enough from the columns that fit worst. Random seeds need three more first.
     lowest, blind = bars().min(), 0 if step.worst_columns else 3
     for turn in range(blind + 3):
-        product, overlaps, squares = yield _PowerStep(
-            loadings, exact, V, Ht.overlaps(V).astype(Ht.dtype), is_weighted, turn > 0, shrinks
-        )
+        product, overlaps, squares, _ = yield power_step(V, turn > 0)
         are_twins = V.gram**2 > 0.5  # pairs of candidates less than 45° apart
-        V, _ = problem.blocking.make(V.shape[1], partial(_unexplained, overlaps), product, Ht)
+        V = direction(product, overlaps)
         V, lengths = _unit(V), np.sqrt(V.squares)
         # With gaps, a direction's gain is normalized by how much of its own columns is observed.
         # Otherwise the columns that are observed most would always seem the best.
@@ -122,6 +144,10 @@ def search(
             V = V.scaled(1.0 - is_dropped)
         elif 2 * gains.max() <= lowest:
             return None
+    # If an update keeps nothing of the past, its batch is fitted as any matrix is.
+    if old_rows and old_rows.count and gains.max() > lowest:
+        sure = yield from _held_out_gains(problem, V, step.squared_error, power_step, direction)
+        gains = np.minimum(gains, sure / density)
     best = np.argsort(-gains)
     for gain in gains[best[: len(kept) - fixed]]:
         # The bars are recomputed after each move: of two similar components, only one is spare.
@@ -130,6 +156,29 @@ def search(
         components.append(kept[fixed + needed.argmin()])
         kept = np.delete(kept, fixed + needed.argmin())
     return Moves(np.array(components), V, best[: len(components)]) if components else None
+
+
+def _held_out_gains(
+    problem: Problem,
+    V: Factor,
+    error: float,
+    power_step: Callable[..., _PowerStep],
+    direction: Callable[[Any, Array], Factor],
+) -> Generator[Job[Any], Any, Array]:
+    """In an update, return what each direction gains on rows that it was not fitted to.
+
+    It is fitted again to each half of the batch, and measured on the other half and the old rows.
+    A gain that may be due to a few rows counts as none, unless it is a tenth of all the `error`.
+    """
+    batch, totals = problem.part.old_rows.batch, np.zeros((3, V.shape[1]))
+    for own, other in permutations(halves(batch)):
+        product, overlaps, _, _ = yield power_step(V, half=own)
+        _, _, squares, more = yield power_step(_unit(direction(product, overlaps)), half=other)
+        totals += squares, *more
+    of_batch, fourths, of_old_rows = totals
+    least = np.minimum(3 * standard_error(of_batch, fourths, batch.shape[0]), error / 10)
+    # The old rows were measured twice, once with each half.
+    return (of_batch + of_old_rows / 2) * (of_batch > least)
 
 
 def _seeds(problem: Problem, step: Step) -> Factor:

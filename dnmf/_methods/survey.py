@@ -84,6 +84,7 @@ class Survey(NamedTuple):
     stored_gaps: int = 0  # entries that a sparse panel lists but the mask hides, for a warning
     marks: Any = 0  # the hashes behind `batch`, if they were asked for
     tiny: int = 0  # the number of positive values below `Surveying.tiny`
+    empty_rows: int = 0  # rows with nothing but zeros and gaps
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -232,4 +233,5 @@ class Surveying:
             stored_gaps=max(A.values.size - int(observed), 0) * isinstance(A, SparsePanel),
             marks=_marks(work, self.transposed) if self.marks else 0,
             tiny=int(((A.values > 0) & (A.values < self.tiny)).sum()) if self.tiny else 0,
+            empty_rows=len(row_squares) - int(np.count_nonzero(row_squares)),
         )

@@ -1,6 +1,6 @@
 """What has changed from one model to another."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -33,6 +33,16 @@ class Comparison:
     vanished: list[int]
     new_features: list[str]
     _tops: dict[str, list[list[Any]]] = field(compare=False)  # of the "old" and the "new" model
+    # Likewise, each component's name or "". A model with no names is left out.
+    _names: dict[str, list[str]] = field(default_factory=dict, compare=False)
+
+    def _name(self, model: str, k: int) -> str:
+        return self._names[model][k] if model in self._names else ""
+
+    def _told(self, model: str, k: int, count: int = _TOP) -> str:
+        """Return a component's top features, after its name if it has one."""
+        name = self._name(model, k)
+        return f"{printable([name])}: " * bool(name) + printable(self._tops[model][k][:count])
 
     @property
     def _headline(self) -> str:
@@ -43,9 +53,12 @@ class Comparison:
             f"{count:,} feature{' is' if count == 1 else 's are'} new."
         )
 
-    def _lines(self) -> list[str]:
-        lines = [f"Appeared as {k}: {printable(self._tops['new'][k])}" for k in self.appeared]
-        lines += [f"Vanished from {k}: {printable(self._tops['old'][k])}" for k in self.vanished]
+    def _lines(self, of_update: bool = False) -> list[str]:
+        """An update seldom changes a component's number, so there that is news too."""
+        lines = [f"Appeared as {k}: {self._told('new', k)}" for k in self.appeared]
+        lines += [f"Vanished from {k}: {self._told('old', k)}" for k in self.vanished]
+        moved = [(i, j) for i, j, _ in self.matches if i != j and of_update]
+        lines += [f"Moved from {i} to {j}: {self._told('new', j)}" for i, j in moved]
         if features := self.new_features:
             lines.append(
                 f"New features: {printable(features[:_TOP])}{', ...' * (len(features) > _TOP)}"
@@ -54,8 +67,14 @@ class Comparison:
 
     def _facts(self) -> dict[str, Any]:
         """As JSON."""
-        facts = {name: value for name, value in vars(self).items() if name != "_tops"}
-        return facts | {"top_features": self._tops}
+        facts = {name: value for name, value in vars(self).items() if name[0] != "_"}
+        return facts | {"top_features": self._tops, "names": self._names}
+
+    def _named(self, old: Model, new: Model) -> "Comparison":
+        """Return the comparison with the names that the components have in these models."""
+        models = {"old": old, "new": new}.items()
+        names = {key: [m._title(k, "") for k in range(m._r)] for key, m in models if m._names}
+        return replace(self, _names=names)
 
     def __repr__(self) -> str:
         return "\n".join(self._lines())
@@ -87,7 +106,7 @@ def compared(old: Model, new: Model, places: Array | None = None) -> Comparison:
     features = [names[j] for j in np.flatnonzero(places < 0)]
     models = {"old": old, "new": new}
     tops = {name: model._top_features(_TOP, new._ranking) for name, model in models.items()}
-    return Comparison(matches, appeared, vanished, features, tops)
+    return Comparison(matches, appeared, vanished, features, tops)._named(old, new)
 
 
 def _least_cosine(gram: Array) -> float:
@@ -122,6 +141,5 @@ def last_changes(model: Model) -> Comparison | None:
         return None
     features = list((model._columns or [])[model._n - facts["new_features"] :])
     matches = list(map(tuple, facts["matches"]))
-    return Comparison(
-        matches, facts["appeared"], facts["vanished"], features, facts["top_features"]
-    )
+    told = facts["top_features"], facts.get("names", {})
+    return Comparison(matches, facts["appeared"], facts["vanished"], features, *told)

@@ -51,6 +51,14 @@ class Leaders:
     def of(self, component: int) -> Array:
         return self.entries[self.entries["component"] == component]
 
+    def distinct(self, component: int) -> Array:
+        """As `of`, without any copy: a row with the weight and usage of the one before."""
+        own = self.of(component)
+        is_same = [
+            np.isclose(own[name][1:], own[name][:-1], 1e-4, 0) for name in ("weight", "usage")
+        ]
+        return np.delete(own, 1 + np.flatnonzero(np.all(is_same, axis=0)))
+
 
 class RowFindings(NamedTuple):
     masses: Array  # each component's part of the sum of WH
@@ -70,12 +78,14 @@ class RowFindings(NamedTuple):
 class _Scan:
     sizes: Array  # the sums of H's rows
     count: int
+    skips_copies: bool  # whether only one of the rows that are alike may be a leader
     name = "scan-W"
 
     def __call__(self, work: Work) -> RowFindings:
         W = work.A.values
         parts, count = W * self.sizes, min(self.count, len(W))
         totals = parts.sum(axis=1)
+        W = W * _are_firsts(parts)[:, None] if self.skips_copies else W
         # Cut the rows into `count` groups. The least of the groups' maxima is a lower bound on a
         # column's `count` largest entries, so only entries from that bound up need be sorted.
         strides = W[: len(W) // count * count].reshape(count, -1, W.shape[1]).max(axis=1)
@@ -88,9 +98,20 @@ class _Scan:
         return RowFindings(parts.sum(axis=0), main_rows, Leaders.among(entries, self.count))
 
 
-def scan_rows(W: Array | LazyRows, Ht: Factor, count: int) -> RowFindings:
+def _are_firsts(X: Array) -> Array:
+    """Return which rows are no copy of an earlier one, judged by two sums to four digits."""
+    sums = X @ np.random.default_rng(0).random((X.shape[1], 2))
+    digits = np.rint(1e4 * np.log(np.maximum(sums, 1e-300))).astype(np.int64)
+    found = np.zeros(len(X), bool)
+    found[np.unique(digits @ [2**32, 1], return_index=True)[1]] = True
+    return found
+
+
+def scan_rows(
+    W: Array | LazyRows, Ht: Factor, count: int, skips_copies: bool = False
+) -> RowFindings:
     """One pass over W, on the workers if there are any. Only the findings come back."""
-    job = _Scan(Ht.sums, whole_number("count", count))
+    job = _Scan(Ht.sums, whole_number("count", count), skips_copies)
     array, client = (W.plain(), W.client()) if isinstance(W, LazyRows) else (W, None)
     with Engine.opened(
         array, Needs(Ht.shape[1], 0), Reading(Ht.dtype, dense=True), Resources(client)

@@ -1,22 +1,19 @@
-"""Rows that a model has not seen: how they are read into its columns, and their W."""
+"""Rows that a model has not seen: how they are read into its columns."""
 
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from dnmf._checks import one_of
 from dnmf._compact import changed
 from dnmf._engine.factor import Blocking, Factor
-from dnmf._engine.lazy import LazyRows
 from dnmf._engine.resources import Resources
 from dnmf._inputs import arguments
-from dnmf._inputs.matrices import Asked, Input, matched, warn_of_unmatched
-from dnmf._inputs.opening import Data, open_engine
+from dnmf._inputs.matrices import Asked, Input, warn_of_unmatched
+from dnmf._inputs.opening import Data
 from dnmf._inputs.preparing import Preparer
 from dnmf._losses.base import Projection
 from dnmf._losses.estimate import Estimate
-from dnmf._methods.final import SolveW
 from dnmf._model.model import Model
 from dnmf._settings import Settings
 from dnmf._types import Array
@@ -103,7 +100,7 @@ def projection_of(estimate: Estimate, settings: Settings) -> Projection:
     return estimate.projection(settings.divergence, settings.penalties((0, len(estimate.Ht)))[0])
 
 
-def _without_absent(
+def without_absent(
     result: Model, rows: Input, data: Data, settings: Settings, absent: str | None
 ) -> tuple[Model, Data, Settings]:
     """Settle what the model's columns that the rows lack are, and say so."""
@@ -144,36 +141,3 @@ def _without_absent(
         replace(data, columns=columns, width=len(shared), implied=len(shared)),
         replace(settings, alpha_W=settings.alpha_W * result._n / len(shared)),
     )
-
-
-def loadings_of(
-    result: Model,
-    B: Any,
-    weights: Any,
-    client: Any,
-    memory_limit: Any,
-    absent: str | None = None,
-    batch: Any = None,
-) -> Any:
-    """`transform`, with a lazy W still as `LazyRows`."""
-    if absent is not None:
-        one_of("absent", absent, ("zero", "missing"))
-    with arguments.resources(client, None).as_current():
-        how: dict[str, Any] = {"keep_missing": result._masks_nan, "asked": Asked(None, batch)}
-        rows, columns = matched(B, result._features, "transform", **how)
-    absent = absent or ("missing" if is_of_assays(result) else None)
-    if absent == "missing" and rows.text and result._text:
-        raise ValueError("A word that a text lacks is a zero, and not missing. Leave `absent` out.")
-    where = arguments.resources(client, memory_limit, use_current=rows.lazy)
-    rows = replace(preparer_of(result, columns, batch, where), grows=False)(rows)
-    (data, settings), r = model_data(result, rows, columns, weights, where), result._r
-    if columns is not None:
-        result, data, settings = _without_absent(result, rows, data, settings, absent)
-    with open_engine(replace(data, height=result._Ht.blocking.cut_at), settings, r) as engine:
-        projection = projection_of(estimate_of(result, data, settings, engine.blocking), settings)
-        job = SolveW(projection, gather=True, check=True, signed=settings.allow_negative)
-        if rows.lazy and not (engine.source.on_driver and engine.is_near(r)):
-            return LazyRows.from_bands(engine, job, r)
-        engine.keep(bands=False)
-        blocks = engine.run(job).W
-    return LazyRows.from_blocks(blocks) if rows.lazy else np.vstack(blocks)

@@ -1,5 +1,6 @@
 """What a model says without a kernel or a Dask array, so that `dnmf show` starts at once."""
 
+import hashlib
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Self
@@ -42,7 +43,7 @@ class Outline:
     n_passes: int | None = None
     _shrinkage: Array | None = None  # a flat `Shrinkage`,
     _column_counts: Array | None = None  # and with it how much of each column was observed
-    _names: list[str] | None = None  # of the fixed components
+    _names: list[str] | None = None  # of the first components, or of all
     _term_hashes: Array | None = None  # these three are the `Frequencies` of all text so far
     _term_counts: Array | None = None
     _counted: dict[str, Any] | None = None
@@ -96,6 +97,23 @@ class Outline:
         return tallies.from_fields(self._tallies, self._tallied or [])
 
     @property
+    def _untallied(self) -> list[str]:
+        """The kept columns whose history updates could not carry on."""
+        return (self._summary or {}).get("untallied", [])
+
+    @property
+    def _coverage(self) -> float | None:
+        """The `Coverage.share` of the rows that were fitted, if it is above zero."""
+        share = (self._summary or {}).get("coverage", 1 - self.relative_error**2)
+        return share if share > 0 else None
+
+    @property
+    def _id(self) -> str:
+        """Tells this model from others. Saving, loading and renaming do not change it."""
+        facts = [self._r, self._n, *([self.objective] if self._gram is None else self._gram.flat)]
+        return hashlib.sha256(np.array(facts, float).tobytes()).hexdigest()[:16]
+
+    @property
     def _row_ids(self) -> RowIds | None:
         return restored(self._rows, (self._origin or {}).get("rows"))
 
@@ -121,13 +139,22 @@ class Outline:
 
     @property
     def component_names(self) -> list[str]:
-        """The labels of the `fixed` rows, if they had any, and "component_k" for all others."""
+        """The names from `rename` or from the labels of `fixed` rows, and else "component_k"."""
         known = self._names or []
         return [*known, *(f"component_{k}" for k in range(len(known), self._r))]
 
     def _title(self, k: int, usual: str) -> str:
         """What to call a component, where one with no name of its own is called so."""
-        return self._names[k] if self._names and k < len(self._names) else usual
+        name = self._names[k] if self._names and k < len(self._names) else None
+        return usual if name in (None, f"component_{k}") else str(name)
+
+    def _captions(self, tops: list[list[Any]] | None = None) -> list[str]:
+        """How to show each component: by its name, or else by its top features, if any."""
+        if tops is None:
+            tops = self._top_features(3, self._ranking) if self._columns else [[]] * self._r
+        return [
+            self._title(k, ", ".join(name[:30] for name in top[:3])) for k, top in enumerate(tops)
+        ]
 
     def _top_columns(self, count: int, by: str) -> list[Array]:
         H: Any = self.H

@@ -1,7 +1,7 @@
 """Each component's mean usage by a kept column. One pass over W sums them, where W lies."""
 
 import uuid
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Container, Mapping
 from functools import partial
 from itertools import pairwise, starmap, takewhile
 from typing import Any
@@ -15,6 +15,7 @@ from dnmf._engine.lazy import LazyRows
 from dnmf._engine.resources import Resources
 from dnmf._engine.scheduler import Call
 from dnmf._engine.source import Source
+from dnmf._errors import warn
 from dnmf._extras import require
 from dnmf._formats import row_table
 from dnmf._formats.readers.notes import some
@@ -32,14 +33,18 @@ _ROWS_AT_ONCE = 100_000
 _UNITS = {"day": "D", "week": "W", "month": "M", "year": "Y"}
 
 
-def tallies_of(model: Model, W: Any = None) -> dict[str, Tally]:
-    """Return the stored tallies, or else sum them. `W` is a copy that is quicker to read."""
+def tallies_of(model: Model, W: Any = None, also: Container[str] = ()) -> dict[str, Tally]:
+    """Return the stored tallies, or else sum them. `W` is a copy that is quicker to read.
+
+    A column of floats gets a tally only if it is named in `also`.
+    """
     if model._tallied is not None or not model._kept:
         return model._stored_tallies
     types = pyarrow.types
     fields = [(f.name, getattr(f.type, "value_type", f.type)) for f in model._kept.blank.schema]
     tests = _is_time, row_table.is_text, types.is_integer, types.is_boolean
     names = [name for name, kind in fields if any(test(kind) for test in tests)]
+    names += [name for name, kind in fields if types.is_floating(kind) and name in also]
     return _summed(model, model._W if W is None else W, names, is_bounded=True) if names else {}
 
 
@@ -61,7 +66,7 @@ def _summed(model: Model, W: Any, names: list[str], is_bounded: bool) -> dict[st
         for found in scheduler.each(takewhile(lambda _: names, calls), "tally"):
             both = {n: total[n] + found[n] if total else found[n] for n in names if n in found}
             total = {
-                n: x for n, x in both.items() if not is_bounded or _is_small(x.is_time, x.groups)
+                n: x for n, x in both.items() if not is_bounded or is_small(x.is_time, x.groups)
             }
             names[:] = total
     return total
@@ -71,7 +76,7 @@ def _is_time(kind: Any) -> bool:
     return bool(pyarrow.types.is_date(kind) or pyarrow.types.is_timestamp(kind))
 
 
-def _is_small(is_time: bool, groups: Any) -> bool:
+def is_small(is_time: bool, groups: Any) -> bool:
     return len(groups) <= (_MOST_DAYS if is_time else _MOST_GROUPS)
 
 
@@ -92,7 +97,7 @@ def _of_rows(
             column = column.cast(pyarrow.date32(), safe=False).cast("int32")
         is_known = compute.invert(compute.is_null(column, nan_is_null=True))
         rows, own = np.flatnonzero(is_known), column.filter(is_known).dictionary_encode()
-        if is_bounded and not _is_small(is_time, own.dictionary):
+        if is_bounded and not is_small(is_time, own.dictionary):
             continue
         shape = len(own.dictionary), len(usages)
         members = scipy.sparse.csr_array((np.ones(len(rows)), (own.indices, rows)), shape)
@@ -121,6 +126,11 @@ def prevalence(model: Model, column: str, every: str | None) -> Any:
         raise ValueError(
             f"The model has no kept column {column!r}; it has {some(names)}. Read its input with "
             f"keep=[{column!r}]."
+        )
+    if column in model._untallied:
+        warn(
+            f"Updates keep the history of dates, and of columns with up to {_MOST_GROUPS:,} "
+            f"labels. {column!r} is neither, so this is of the last batch alone."
         )
     tally = known.get(column) or _summed(model, model._W, [column], is_bounded=False)[column]
     if tally.is_time:

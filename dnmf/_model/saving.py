@@ -1,11 +1,12 @@
 """Saving and loading. The workers write a W that may be larger than the driver, if they can."""
 
 import logging
-import operator
 from contextlib import suppress
 from dataclasses import asdict, dataclass, replace
 from functools import reduce
 from typing import Any
+
+import numpy as np
 
 from dnmf import _dask
 from dnmf._compact import changed
@@ -25,7 +26,10 @@ from dnmf._formats.stored.rows import Rows, Writer, Written
 from dnmf._model.model import Model
 from dnmf._model.outline import field_of
 from dnmf._model.prevalence import tallies_of
+from dnmf._model.scores import Coverage, loadings
 from dnmf._model.tallies import stored_fields
+from dnmf._threads import added
+from dnmf._types import Array
 
 logger = logging.getLogger("dnmf")
 
@@ -37,37 +41,54 @@ class _UnreachableError(Exception):
 @dataclass(frozen=True)
 class _Write:
     writer: Writer
+    are_scores: bool
     name = "write-W"
 
-    def __call__(self, work: Work) -> Written:
-        written = self.writer(work.rows.start, work.A.values)
-        if not written.rows and written.nbytes < work.A.nbytes:
+    def __call__(self, work: Work) -> tuple[Written, Coverage]:
+        W, coverage = _parted(work.A.values, self.are_scores)
+        written = self.writer(work.rows.start, W)
+        if not written.rows and written.nbytes < W.nbytes:
             raise _UnreachableError
-        return written
+        return written, coverage
 
 
-def write_rows(W: Any, rows: Rows, try_workers: bool = True) -> None:
-    """W is a NumPy array, a Dask array or `LazyRows`."""
+def _parted(block: Array, are_scores: bool) -> tuple[Array, Coverage]:
+    if not are_scores:
+        return block, Coverage()
+    return np.ascontiguousarray(loadings(block)), Coverage.of(block)
+
+
+def write_rows(W: Any, rows: Rows, try_workers: bool = True, are_scores: bool = False) -> Coverage:
+    """W is a NumPy array, a Dask array or `LazyRows`.
+
+    If it holds scores, only their loadings are written, and their coverage is returned.
+    """
     client = W.client() if isinstance(W, LazyRows) else current_client()
     W = W.plain() if isinstance(W, LazyRows) else W
     if _dask.is_array(W) and try_workers:
         opened = Engine.opened(W, Needs(1, 0), Reading(W.dtype), Resources(client))
         with suppress(_UnreachableError), opened as engine:
             engine.keep(bands=False)
-            if rows.finish_with(engine.run(_Write(rows.new_writer()))):
-                return
+            written, coverage = engine.run(_Write(rows.new_writer(), are_scores))
+            if rows.finish_with(written):
+                return coverage
     writer = rows.own_writer()  # it raises if the workers failed because another job has won
     if _dask.is_array(W):
         logger.warning("The workers cannot reach the output, so W goes through this process.")
-    blocks = (writer(first, block) for first, _, block in stream(W, Resources(client)))
-    if not rows.finish_with(reduce(operator.add, blocks)):
+    parts = ((first, *_parted(X, are_scores)) for first, _, X in stream(W, Resources(client)))
+    written, coverage = reduce(added, ((writer(first, X), own) for first, X, own in parts))
+    if not rows.finish_with(written):
         raise OSError(f"Could not write all rows to {rows.stage.slot.output}. Try again.")
+    return coverage
 
 
-def save_loadings(W: Any, of: Matrix, dtype: Any, place: Place, job: str | None) -> None:
+def save_loadings(scores: Any, of: Matrix, model: Model, place: Place, job: str | None) -> Coverage:
     """Write the W `of` a matrix in the layout of `dnmf convert`, with that matrix's labels."""
-    with converted.filled_by_rows(place, W.shape, dtype, of, job) as rows:
-        write_rows(W, rows)
+    shape, notes = (scores.shape[0], model._r), dict[str, Any]()
+    with converted.filled_by_rows(place, shape, model._Ht.dtype, of, job, notes) as rows:
+        coverage = write_rows(scores, rows, are_scores=True)
+        notes["scored"] = coverage.facts(model)
+    return coverage
 
 
 def as_stored(model: Model) -> Stored:
@@ -79,16 +100,17 @@ def as_stored(model: Model) -> Stored:
     return Stored(model._W, model._Ht, *labels, facts, extras, checksum, model._kept)
 
 
+def quicker_W(draft: stored.Draft | None, model: Model) -> LazyRows | None:
+    """Return a lazy W as it has been written. To read that is quicker than to solve it again."""
+    if draft is None or not isinstance(model._W, LazyRows):
+        return None
+    return LazyRows(draft.written_W(), client=model._W.client())
+
+
 def completed(draft: stored.Draft, model: Model) -> Model:
     """Write all but W, which is there already. Return the model with the tallies that it stores."""
     if model._kept and model._tallied is None:
-        # To read a lazy W back is quicker than to solve it from A again.
-        W = (
-            LazyRows(draft.written_W(), client=model._W.client())
-            if isinstance(model._W, LazyRows)
-            else None
-        )
-        model = changed(model, **stored_fields(tallies_of(model, W)))
+        model = changed(model, **stored_fields(tallies_of(model, quicker_W(draft, model))))
     draft.complete(as_stored(model))
     return model
 

@@ -12,15 +12,20 @@ from dnmf._model import findings, geometry
 from dnmf._model.features import profiles_of, scores_of, shares_of
 from dnmf._model.model import Model
 from dnmf._model.prevalence import tallies_of
-from dnmf._model.tallies import Tally, explained_by
-from dnmf._report import drawings
-from dnmf._report.markup import Html, label, tag
+from dnmf._model.tallies import Tally
+from dnmf._model.tree import likeness
+from dnmf._report import drawings, excerpts
+from dnmf._report.groups import Groups
+from dnmf._report.markup import Html, label, shortened, tag
+from dnmf._report.overview import Branches
 from dnmf._report.quality import STABLE
+from dnmf._report.trends import Trends
 from dnmf._types import Array
 
 # The page's search box covers at most this many features, the heaviest ones. Their names are
 # embedded in the page, so this bounds its size for a large vocabulary.
 _INDEXED = 30_000
+_TOP_ROWS, _CANDIDATES = 5, 40  # a card shows so many distinct rows, of its so many largest
 
 
 def longest_side(images: int) -> int:
@@ -43,7 +48,7 @@ class Cards:
     axis: geometry.Axis | None
     maps: geometry.Maps | None
     image_shape: tuple[int, ...] | None
-    excerpts: dict[int, str] = field(default_factory=dict)  # by row
+    texts: dict[int, str] = field(default_factory=dict)  # of the leading rows
 
     @classmethod
     def of(cls, result: Model, top: int, shape: tuple[int, ...] | None) -> "Cards":
@@ -62,7 +67,7 @@ class Cards:
         is_graph = result.settings.get("symmetric")  # whose features are its rows again
         if is_graph or (axis and axis.certain) or (image_shape and result._columns is None):
             features = {}
-        rows = findings.scan_rows(result._W, result._Ht, 5)
+        rows = findings.scan_rows(result._W, result._Ht, _CANDIDATES, skips_copies=True)
         maps = (
             None
             if map_shape is None
@@ -85,17 +90,51 @@ class Cards:
         factors = {by: self.result._in_the_fits_units(by) for by in self.features}
         return {by: scores_of(Ht[self._listed], Ht.sums, by) for by, Ht in factors.items()}
 
-    def caption(self, k: int) -> str:
-        names = self.result._columns
-        return self.result._title(k, "") or (
-            ", ".join(names[j][:30] for j in next(iter(self.features.values()))[k][:3])
-            if names and self.features
-            else ""
+    @cached_property
+    def captions(self) -> list[str]:
+        """What each component is called: its name, or its top features, or its number."""
+        names, tops = self.result._columns, next(iter(self.features.values()), None)
+        words = (
+            [[names[j] for j in top] for top in tops] if names and tops else [[]] * self.result._r
         )
+        return [own or f"Component {k}" for k, own in enumerate(self.result._captions(words))]
+
+    @cached_property
+    def words(self) -> list[str]:
+        """The shortest that will do for each: its name, or its top feature, or its number."""
+        firsts = (each.removeprefix("Component ").split(", ")[0] for each in self.captions)
+        return [self.result._title(k, first) for k, first in enumerate(firsts)]
+
+    @cached_property
+    def alike(self) -> Array:
+        return likeness(self.result)
+
+    @cached_property
+    def branches(self) -> Branches:
+        return Branches.cut(self.alike, self.shares)
+
+    @cached_property
+    def _tallies(self) -> dict[str, Tally]:
+        tallies = tallies_of(self.result).items()
+        return {name: each for name, each in tallies if len(each.groups) > 1}
+
+    @cached_property
+    def trends(self) -> list[Trends]:
+        return [Trends(name, each) for name, each in self._tallies.items() if each.is_time]
+
+    @cached_property
+    def groups(self) -> list[Groups]:
+        return [Groups(name, each) for name, each in self._tallies.items() if not each.is_time]
+
+    def link(self, k: int) -> Html:
+        name, colour = tag("bdi", shortened(self.captions[k])), self.branches.colour(k)
+        return tag("a", name, href=f"#component-{k}", style=colour, class_="topic")
+
+    def arrow(self, k: int) -> Html | None:
+        return self.trends[0].arrow(k) if self.trends else None
 
     def card(self, k: int) -> Html:
-        result, figures, name = self.result, [], self.result._title(k, "")
-        name = name and f"{k}: {name}"
+        result, figures = self.result, []
         if self.maps is not None:
             amounts, shares = self.maps.loadings[k], self.maps.usages[k]
             top = float(np.quantile(amounts, 0.999))  # so that a few pixels do not darken the rest
@@ -120,18 +159,21 @@ class Cards:
             "section",
             tag(
                 "h3",
-                tag("bdi", name) if name else f"Component {k}",
+                tag("bdi", shortened(self.captions[k])),
                 " ",
                 tag("span", f"{self.shares[k]:.1%}"),
             ),
-            tag("p", self._reach(k), self._stability(k), class_="note"),
-            self._explained(k),
+            tag("p", f"No. {k}. {self._reach(k)}", self._stability(k), class_="note"),
             figures,
             [self._features(k, by) for by in self.features],
             tag("p", class_="found"),
+            [each.curve(k) for each in self.trends],
+            [each.bars(k) for each in self.groups],
             self._rows(k),
             id=f"component-{k}",
+            style=self.branches.colour(k),
             data_k=k,
+            data_branch=self.branches.of[k],
             data_share=f"{self.shares[k]:.6f}",
             data_stability=None
             if self.result.stability is None
@@ -143,21 +185,6 @@ class Cards:
         return (
             f"Largest in {count:,} {'row' if self.maps is None else 'pixel'}{'s' * int(count != 1)}"
         )
-
-    @cached_property
-    def tallies(self) -> dict[str, Tally]:
-        return tallies_of(self.result)
-
-    @cached_property
-    def _explained_by(self) -> dict[str, list[float]]:
-        return explained_by(self.tallies)
-
-    def _explained(self, k: int) -> Html | None:
-        shares = [
-            tag("span", tag("bdi", name[:40]), f" explains {each[k]:.0%} ")
-            for name, each in self._explained_by.items()
-        ]
-        return tag("p", shares, class_="note") if shares else None
 
     def _stability(self, k: int) -> Html | None:
         if self.result.stability is None:
@@ -180,21 +207,27 @@ class Cards:
         ]
         return tag("ol", items, class_=by)
 
+    @cached_property
+    def _words_to_mark(self) -> list[dict[str, float]]:
+        return excerpts.weights_of_words(self.result)
+
     def _rows(self, k: int) -> list[Html]:
+        usages = {int(each["row"]): each["usage"] for each in self.rows.leaders.distinct(k)}
+        shown: dict[int, Any] = dict.fromkeys(list(usages)[:_TOP_ROWS])
+        if self.texts:
+            texts = ((row, self.texts[row]) for row in usages)
+            shown = excerpts.distinct_passages(texts, self._words_to_mark[k], _TOP_ROWS)
         items = [
             tag(
                 "li",
-                tag("bdi", self._row_label(entry["row"])),
-                tag("i", f"{entry['usage']:.0%}", title="this component's share of the row"),
-                tag("q", text, dir="auto") if (text := self.excerpts.get(entry["row"])) else None,
+                tag("bdi", self._row_label(row)),
+                tag("i", f"{usages[row]:.0%}", title="this component's share of the row"),
+                tag("q", passage, dir="auto") if passage else None,
             )
-            for entry in self.rows.leaders.of(k)
+            for row, passage in shown.items()
         ]
-        return (
-            [tag("h4", "Top rows"), tag("ol", items, class_="rows")]
-            if items and self.maps is None
-            else []
-        )
+        title = tag("h4", "Top documents" if self.result._text else "Top rows")
+        return [title, tag("ol", items, class_="rows")] if items and self.maps is None else []
 
     def _row_label(self, row: int) -> str:
         cube = self.result._cube

@@ -12,8 +12,8 @@ def page(found: Comparison, old: str, new: str, *, most_features: int = 500) -> 
     title, more = f"From {old} to {new}", len(found.new_features) - most_features
     features = _joined([_word(name) for name in found.new_features[:most_features]])
     sections = {
-        "Appeared": _cards(found.appeared, found._tops["new"], "the new"),
-        "Vanished": _cards(found.vanished, found._tops["old"], "the old"),
+        "Appeared": _cards(found, found.appeared, "new"),
+        "Vanished": _cards(found, found.vanished, "old"),
         "Going on": _matches(found),
         "New features": features and tag("p", features, f", and {more:,} more" * (more > 0)),
     }
@@ -30,12 +30,14 @@ def _joined(words: list[Html]) -> list[str]:
     return [part for word in words for part in (", ", word)][1:]
 
 
-def _cards(components: list[int], tops: list[list[Any]], model: str) -> list[Html]:
-    cards = [
-        tag("section", tag("h3", f"Component {k}"), _joined(list(map(_word, tops[k]))))
-        for k in components
-    ]
-    note = f"These components of {model} model have no match in the other. Top features come first."
+def _cards(found: Comparison, components: list[int], model: str) -> list[Html]:
+    def card(k: int) -> Html:
+        title = f"{k}: {shortened(name)}" if (name := found._name(model, k)) else f"Component {k}"
+        words = _joined(list(map(_word, found._tops[model][k])))
+        return tag("section", tag("h3", tag("bdi", title)), words)
+
+    cards = list(map(card, components))
+    note = f"These components of the {model} model have no match in the other."
     return cards and [tag("p", note, class_="note"), tag("div", cards, class_="changed")]
 
 
@@ -44,7 +46,8 @@ def _matches(found: Comparison) -> list[Html]:
         before, after = found._tops["old"][i], found._tops["new"][j]
         words = [_word(each, "span" if each in before else "mark") for each in after]
         words += [_word(each, "del") for each in before if each not in after]
-        number = i if i == j else f"{i} → {j}"
+        name = found._name("new", j) or found._name("old", i)
+        number = [i if i == j else f"{i} → {j}", name and [": ", _word(name)]]
         return tag("tr", [tag("td", cell) for cell in (number, f"{cosine:.3f}", _joined(words))])
 
     rows = [row(*match) for match in sorted(found.matches, key=lambda match: match[2])]

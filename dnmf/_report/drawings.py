@@ -9,7 +9,8 @@ import numpy as np
 
 from dnmf._extras import require
 from dnmf._report import layout
-from dnmf._report.markup import Html, tag
+from dnmf._report.markup import Html, shortened, tag
+from dnmf._report.overview import Branches
 from dnmf._types import Array
 
 
@@ -61,35 +62,66 @@ def _short(value: float) -> str:
     return re.sub(r"e\+?(-?)0*", r"e\1", f"{value:.3g}" if not 0 < value < 0.01 else f"{value:.1e}")
 
 
-def component_map(likeness: Array, shares: Array, captions: list[str]) -> Html:
-    """Draw a circle for each component, with a line to the most similar one if that is close."""
+def timeline(x: Array, shares: Array, labels: list[str], every: str, description: str) -> Html:
+    """A small chart of shares from zero up, with the labels of the first, last and highest."""
+    across = 2 + 236 * (x - x.min()) / (np.ptp(x) or 1)
+    up = 46 - 34 * shares / (shares.max() or 1)
+    points = " ".join(f"{a:.0f},{b:.0f}" for a, b in zip(across, up, strict=True))
+    peak = int(shares.argmax())
+    ticks = [
+        (2, 58, "start", labels[0]),
+        (238, 58, "end", labels[-1]),
+        (
+            2,
+            9,
+            "start",
+            f"most in {'week of ' * (every == 'week')}{labels[peak]}: {shares[peak]:.1%}",
+        ),
+    ]
+    return tag(
+        "svg",
+        tag("polygon", points=f"2,46 {points} {across[-1]:.0f},46"),
+        tag("polyline", points=f"{points} {points}" if len(x) == 1 else points),
+        [tag("text", text, x=a, y=b, text_anchor=anchor) for a, b, anchor, text in ticks],
+        viewBox="0 0 240 60",
+        class_="curve timeline",
+        role="img",
+        aria_label=description,
+    )
+
+
+def component_map(
+    alike: Array, shares: Array, words: list[str], captions: list[str], branches: Branches
+) -> Html:
+    """Draw each component as a circle with a word, linked to the most similar in its branch."""
     r = len(shares)
-    side = 500  # The map is a square of this size, in the SVG's own units.
-    close = 0.3  # Two components count as close if their cosine is above this.
-    captioned = r <= 30 and any(captions)  # There is no room for more captions than that.
-    points, radii = layout.circles(likeness, shares, 0.032 if captioned else 0.03 / math.sqrt(r))
-    points, radii = (points * side).round(1), (radii * side).round(1)
-    pairs = {
-        tuple(sorted((k, row.argmax()))) for k, row in enumerate(likeness) if row.max() > close
-    }
+    # The layout is square. It is stretched to twice its width, which makes room for the words.
+    height = max(62 * math.sqrt(r), 240)
+    are_related = branches.of[:, None] == branches.of
+    others = alike * (1 - np.eye(r))
+    points, radii = layout.circles((others + are_related) / 2, shares, 23 / height)
+    points, radii = (points * [2 * height, height]).round(1), (radii * height).round(1)
+    nearest = enumerate((others * are_related).argmax(axis=1))
+    pairs = {tuple(sorted(pair)) for pair in nearest if others[pair] * are_related[pair]}
     links = [tag("path", d="M{} {}L{} {}".format(*points[i], *points[j])) for i, j in sorted(pairs)]
     nodes = [
         tag(
             "a",
-            tag("title", f"Component {k}, {shares[k]:.1%}" + f": {caption}" * bool(caption)),
+            tag("title", f"{k}: {captions[k]}, {shares[k]:.1%}"),
             tag("circle", cx=x, cy=y, r=radius),
-            tag("text", k, x=x, y=y, dy=".35em", font_size=min(14, radius), class_="number"),
-            tag("text", caption.split(",")[0][:14], x=x, y=round(y + radius + 13, 1))
-            if captioned
-            else None,
+            tag("text", shortened(words[k], 14), x=x, y=y, dy=".35em"),
             href=f"#component-{k}",
             data_k=k,
+            style=branches.colour(k),
         )
-        for k, ((x, y), radius, caption) in enumerate(zip(points, radii, captions, strict=True))
+        for k, ((x, y), radius) in enumerate(zip(points, radii, strict=True))
     ]
-    top, bottom = (points[:, 1] - radii).min() - 8, (points[:, 1] + radii).max() + 20
-    box = f"-15 {top:.0f} {side + 30} {bottom - top:.0f}"
-    return tag("svg", links, nodes, viewBox=box, id="map", aria_label="Map of the components")
+    # On a narrow screen the map scrolls, so that its words can still be read.
+    box = f"0 0 {2 * height:.0f} {height:.0f}"
+    widths = f"min-width:{1.4 * height:.0f}px;max-width:{2.3 * height:.0f}px"
+    about = "Map of the components"
+    drawn = tag("svg", links, nodes, viewBox=box, id="map", style=widths, aria_label=about)
+    return tag("div", drawn, class_="scrolling")
 
 
 def picture(values: Array, description: str, colours: str, top: float | None = None) -> Html:

@@ -1,7 +1,6 @@
 """Where each component lies on the map: near those that it resembles, and over none."""
 
 import numpy as np
-from scipy.sparse.csgraph import minimum_spanning_tree, shortest_path
 from scipy.spatial.distance import cdist
 
 from dnmf._engine.factor import Factor
@@ -18,17 +17,20 @@ def cosines(Ht: Factor) -> Array:
     return np.minimum(unit_diagonal(Ht.gram)[0], 1) * (1 - np.eye(Ht.shape[1]))
 
 
-def circles(likeness: Array, shares: Array, margin: float) -> tuple[Array, Array]:
-    """Centres in the unit square, and radii. Areas follow the shares, down to a legible size."""
+def circles(likeness: Array, shares: Array, room: float) -> tuple[Array, Array]:
+    """Return centres in the unit square, and radii. Areas follow the shares, within limits.
+
+    However small a circle is, it keeps the others away as if its radius were `room`.
+    """
     r = len(shares)
-    covered = 0.16  # The circles together cover about this share of the map.
-    radii = np.clip(np.sqrt(covered * shares / np.pi), min(0.02, 0.22 / np.sqrt(r)), 0.13)
+    covered = 0.25  # The circles together cover about this share of the map.
+    radii = np.clip(np.sqrt(covered * shares / np.pi), room / 5, 2.5 * room)
     points = _embedded(likeness) if r > 1 else np.zeros((1, 2))
     # A small spiral parts the components that coincide, as dead ones do.
     points += 1e-3 * np.column_stack([np.cos(2.4 * np.arange(r)), np.sin(2.4 * np.arange(r))])
     points -= (points.max(axis=0) + points.min(axis=0)) / 2
     points = 0.5 + 0.42 * points / (np.abs(points).max() or 1)
-    reach = radii + margin
+    reach = np.maximum(radii, room)
     for _ in range(_ROUNDS):
         gaps = np.maximum(cdist(points, points), 1e-9)
         push = np.maximum(np.add.outer(reach, reach) / gaps - 1, 0) * (1 - np.eye(r))
@@ -37,21 +39,19 @@ def circles(likeness: Array, shares: Array, margin: float) -> tuple[Array, Array
     return points, radii
 
 
-def _embedded(likeness: Array, neighbours: int = 3) -> Array:
-    """Isomap, refined by stress majorization.
+def _embedded(likeness: Array) -> Array:
+    """Classical scaling, refined by stress majorization.
 
-    Most pairs of topics are equally unlike, so plain distances would put them all in one heap.
-    Paths through near neighbours spread them out.
+    Most pairs of topics are about equally unlike, which no plane can show. So the near pairs get
+    most of the weight.
     """
-    r, distances = len(likeness), 1.05 - np.sqrt(likeness)
-    np.fill_diagonal(distances, 0)
-    near = distances <= np.sort(distances, axis=1)[:, [min(neighbours, r - 1)]]
-    edges = near | (minimum_spanning_tree(distances).toarray() > 0)
-    paths = shortest_path(distances * edges, directed=False)
-    centring = np.eye(r) - 1 / r
-    values, vectors = np.linalg.eigh(-0.5 * centring @ paths**2 @ centring)
+    r = len(likeness)
+    distances, others = 1.05 - np.sqrt(likeness), 1 - np.eye(r)
+    centring, weights = np.eye(r) - 1 / r, others / distances**2
+    values, vectors = np.linalg.eigh(-0.5 * centring @ (others * distances**2) @ centring)
     points = vectors[:, [-1, -2]] * np.sqrt(np.maximum(values[[-1, -2]], 0))
+    inverse = np.linalg.pinv(np.diag(weights.sum(axis=1)) - weights, 1e-10)
     for _ in range(_ROUNDS):
-        ratios = paths / np.maximum(cdist(points, points), 1e-9)
-        points = (ratios.sum(axis=1)[:, None] * points - ratios @ points) / r
+        ratios = weights * distances / np.maximum(cdist(points, points), 1e-9)
+        points = inverse @ (ratios.sum(axis=1)[:, None] * points - ratios @ points)
     return points

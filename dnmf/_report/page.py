@@ -18,8 +18,9 @@ from dnmf._model.new_rows import as_fitted
 from dnmf._report import drawings, layout, quality
 from dnmf._report.cards import Cards, longest_side, thinned
 from dnmf._report.document import document
-from dnmf._report.excerpts import excerpts
+from dnmf._report.excerpts import texts_of
 from dnmf._report.markup import Html, tag
+from dnmf._report.overview import overview
 from dnmf._types import Array
 from dnmf._version import __version__
 
@@ -40,25 +41,33 @@ def page(
         )
     cards, likeness = Cards.of(result, top, image_shape), layout.cosines(result._Ht)
     if data is not None and not has_images:
-        rows = cards.rows.leaders.entries["row"].tolist()
-        cards = replace(cards, excerpts=excerpts(result, data, rows, storage_options))
+        rows = np.unique(cards.rows.leaders.entries["row"]).tolist()
+        cards = replace(cards, texts=texts_of(result, data, rows, storage_options))
     elif data is not None:
         data = as_input(data, storage_options=storage_options, keep_missing=True)
     r, name = result._r, (result._origin or {}).get("input")
-    title = title or f"{r} component{'s' * (r > 1)}" + f" of {name}" * bool(name)
+    kind = ("topic" if result._text else "component") + "s" * (r > 1)
+    title = title or f"{r} {kind}" + f" of {name}" * bool(name)
     verdicts = list(quality.sentences(result, cards.shares, likeness))
     warning = tag("a", "Some results need care.", href="#quality", class_="caution")
-    overview = tag(
-        "aside",
-        drawings.component_map(likeness, cards.shares, [cards.caption(k) for k in range(r)]),
-        _legend(cards),
-    )
+    named = cards.shares, cards.words, cards.captions
+    sections = [
+        _about_the_overview(cards),
+        overview(cards.branches, *named, cards.arrow),
+        [
+            each.section(cards.link, cards.branches.colour, f"trends-{number}")
+            for number, each in enumerate(cards.trends)
+        ],
+        [each.section(cards.link) for each in cards.groups],
+        _map(cards) if r > 2 else None,
+        tag("div", tag("h2", f"The {kind}"), _legend(cards), class_="aside"),
+    ]
     listing = tag("div", map(cards.card, np.argsort(-cards.shares, kind="stable")), id="cards")
     body = [
         tag("h1", title),
         tag("p", _provenance(result), " ", warning if any(each for _, each in verdicts) else None),
         _controls(cards),
-        tag("main", overview, listing, data_by=next(iter(cards.features), None)),
+        tag("main", sections, listing, data_by=next(iter(cards.features), None)),
         _reconstructions(result, cards.image_shape, data) if cards.image_shape else None,
         tag("h2", "How good is the fit?", id="quality"),
         tag("ul", [tag("li", text, class_="caution" if care else None) for text, care in verdicts]),
@@ -80,17 +89,39 @@ def _provenance(result: Model) -> str:
     return f"{text}."
 
 
+def _about_the_overview(cards: Cards) -> Html:
+    is_updated = cards.result.settings.get("init") == "update"
+    parts: list[Any] = [f"Percentages are shares of {'the last batch' if is_updated else 'all'}."]
+    if cards.trends and cards.trends[0].changes:
+        link = tag("a", "See what has grown most.", href="#trends-0")
+        parts += f" ▲ and ▼ mark a rise or a fall in {cards.trends[0].changes[0].name}. ", link
+    return tag("p", parts, class_="note aside")
+
+
+def _map(cards: Cards) -> Html:
+    about = (
+        "Circles lie near those that they resemble, and have the colours of their groups above. "
+        "Their areas follow their shares. A line leads to the most similar one of the same group."
+    )
+    named = cards.shares, cards.words, cards.captions
+    drawn = drawings.component_map(cards.alike, *named, cards.branches)
+    return tag("div", tag("h2", "Map"), tag("p", about, class_="note"), drawn, class_="aside")
+
+
 def _legend(cards: Cards) -> Html:
     unit = "row" if cards.maps is None else "pixel"
     marks = {
-        "Circles": f"are the components, of which each {unit} is modelled as a sum. The area is "
-        "the share of the fitted total, as is the percentage at the top of a card.",
-        "Lines": "join a component to the most similar one, if that is close.",
+        "Percentages": f"beside a name are its share of the fitted total. Each {unit} is modelled "
+        "as a sum of these components.",
         "Bars": cards.features
         and "measure what the features are ordered by. Weight is a feature's amount in the "
         "component; distinctness favours features that other components lack.",
         "Top rows": cards.maps is None
-        and "have the most of a component. The percentage is its share of that row.",
+        and "are ordered by how much of a component they have, without copies. The percentage is "
+        "its share of the row, which is often higher for a short one.",
+        "Explains": cards.groups
+        and "tells how much of a component's variance lies between the groups of a column. The "
+        "groups with the largest mean shares follow.",
         "Yellow": cards.maps is not None and "in an image is where the component is strongest.",
         "Curves": cards.axis and "show the component's weight along the columns.",
         "Stability": cards.result.stability is not None
@@ -106,9 +137,9 @@ def _controls(cards: Cards) -> Html:
         return tag("label", text, tag("select", listed, id=name))
 
     rankings = {"distinct": "distinctness", "weight": "weight"}
-    orders = {"share": "share", "k": "number"}
+    orders = {"share": "share", "branch": "group", "k": "number"}
     orders |= {} if cards.result.stability is None else {"stability": "stability"}
-    prompt = "Find a feature or a top row" if cards.features else "Find a top row"
+    prompt = "Find a name, a feature or a top row" if cards.features else "Find a name or a top row"
     search = tag("input", id="search", type="search", placeholder=prompt, aria_label=prompt)
     return tag(
         "nav",
@@ -118,6 +149,7 @@ def _controls(cards: Cards) -> Html:
         else None,
         choice("Order by ", "order", orders),
         tag("output", id="count"),
+        tag("button", "Show all", id="all", hidden=""),
         hidden="",  # until the script runs
     )
 

@@ -36,7 +36,11 @@ def sentences(result: Model, shares: Array, likeness: Array) -> Iterator[tuple[s
     if fixed := result.settings.get("fixed"):
         yield f"The first {fixed} of the components were given, and not learnt.", False
     if result.settings.get("init") == "update":
-        yield "This model was updated. Errors, shares and rows are those of its last batch.", False
+        yield (
+            "This model was updated. Errors, shares and top rows are those of its last batch, and "
+            "any trends and groups are of all batches.",
+            False,
+        )
     if result.stability is None:
         yield "Stability was not measured, so another start may find other components.", False
     elif len(shaky := np.flatnonzero(result.stability.round(2) < STABLE)):

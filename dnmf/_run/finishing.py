@@ -104,6 +104,9 @@ def model_of(
             "density": density,
             "batches": [survey.batch or survey.fingerprint] if survey.batch or survey.hash else [],
         }
+        empty = np.sum(survey.column_squares == 0) if problem.transposed else survey.empty_rows
+        explained = 1 - problem.relative_error(factors.squared_error) ** 2
+        summary["coverage"] = max(explained, 0) * (1 - int(empty) / factors.W.shape[0])
         if estimate.shrinkage and survey.observed:
             # Later rows that come without weights get this mean weight.
             summary["weight"] = survey.weight / survey.observed

@@ -6,6 +6,8 @@ from dataclasses import replace
 from itertools import islice
 from typing import Any, TypeAlias
 
+import numpy as np
+
 from dnmf._engine.partitions import Job
 from dnmf._engine.together import together
 from dnmf._losses.estimate import Estimate
@@ -83,11 +85,13 @@ class Run:
         objective = final.objective(self.problem)
         further = objective - (step.objective - step.further)
         seen = Step(final.estimate, totals.squared_error, objective, step.diagnosis)
-        self.record(state, seen._replace(further=further, repairs=step.repairs))
+        # To prefer an earlier H for its round-off alone would cost another read of A.
+        slack = 100 * float(np.finfo(self.problem.dtype).eps)
+        self.record(state, seen._replace(further=further, repairs=step.repairs), slack)
         if self.best is final.estimate:
             self.final, self.updated = final, step.estimate
 
-    def record(self, state: Any, step: Step) -> None:
+    def record(self, state: Any, step: Step, slack: float = 0.0) -> None:
         """Add a pass to the history, and keep its estimate if that is the best so far."""
         iteration, past = len(self.history) + 1, self.past.history
         if math.isnan(step.objective) or math.isinf(step.squared_error):
@@ -99,7 +103,7 @@ class Run:
         error = self.problem.relative_error(step.squared_error)
         self.history.append(Record(iteration, seconds, error, step.objective, step.diagnosis))
         self.levels.append(level := self.problem.level(step.objective))
-        if level <= self.level * (1 + 1e-12):  # of two that differ by round-off, the later wins
+        if level <= self.level * (1 + max(slack, 1e-12)):  # of two so close, the later wins
             self.level, self.best = min(level, self.level), step.estimate
             self.final = self.updated = None
         self.state, self.step, self.repairs = state, step, self.repairs + step.repairs

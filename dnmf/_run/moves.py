@@ -57,7 +57,9 @@ def _better(run: Run, stop: Stop) -> Program:
     found = yield from relocation.search(
         problem, step, run.state.loadings, least / (run.level or 1)
     )
-    if found is None:
+    # In an update, a move may need other weights. The run then ends, and `news.py` begins another.
+    old_rows = problem.part.old_rows
+    if found is None or (old_rows and old_rows.ask_to_fade(found.components)):
         return None
 
     def verdict(trial: Run) -> str | None:

@@ -31,8 +31,10 @@ def warn_of_trouble(model: Model, problem: Problem, learnt_H: bool) -> None:
         logger.warning("The factors explain nothing. Lower the penalties, or change `init`.")
     is_fresh_fit = learnt_H and model.settings["init"] != "update"
     if is_fresh_fit and problem.squares and not settings.symmetric:
-        _warn_of_one_column(model, problem)
-        _warn_of_single_words(model, problem)
+        if found := _heavy_column(problem) or _leading_term(model, problem):
+            _warn_of_one_column(model, problem, *found)
+        else:
+            _warn_of_single_words(model, problem)
     if settings.allow_negative and survey.total < 0.1 * math.sqrt(
         survey.nonzeros * problem.squares
     ):
@@ -71,11 +73,8 @@ def warn_of_trouble(model: Model, problem: Problem, learnt_H: bool) -> None:
         )
 
 
-def _warn_of_one_column(model: Model, problem: Problem) -> None:
-    """Warn if a single column or term dominates the fit, and name a remedy."""
-    if not (found := _heavy_column(problem) or _leading_term(model, problem)):
-        return
-    column, fact = found
+def _warn_of_one_column(model: Model, problem: Problem, column: int, fact: str) -> None:
+    """Warn that this column or term dominates the fit, and name a remedy."""
     name = model._columns[column] if model._columns else column
     weighting = model.settings.get("weighting")
     if model._text:

@@ -14,7 +14,7 @@ import numpy as np
 
 from dnmf import _progress
 from dnmf._compact import changed
-from dnmf._engine.factor import Blocking, Factor
+from dnmf._engine.factor import Blocking
 from dnmf._engine.resources import Resources
 from dnmf._engine.stream import stream
 from dnmf._errors import warn
@@ -24,28 +24,33 @@ from dnmf._formats.places import Place
 from dnmf._inputs.matrices import Asked, Input, matched, warn_of_unmatched
 from dnmf._kernels.elementwise import column_sums
 from dnmf._losses.estimate import Estimate
-from dnmf._methods import starts
-from dnmf._methods.columns import carried
+from dnmf._losses.stand_ins import ratio
 from dnmf._methods.evidence import Earlier
 from dnmf._methods.method import Start
-from dnmf._methods.old_rows import OldRows, Summary
+from dnmf._methods.old_rows import Summary
 from dnmf._methods.problem import Problem
-from dnmf._methods.survey import OrderedHashes, Surveying
-from dnmf._model import comparison
+from dnmf._methods.survey import OrderedHashes
+from dnmf._model import comparison, names
+from dnmf._model.history import with_history
 from dnmf._model.model import Model, prepared_fields
 from dnmf._model.new_rows import column_scale_of, is_of_assays, model_data, preparer_of
 from dnmf._model.outline import frequency_fields
-from dnmf._run import plan, samples, sizing
+from dnmf._model.prevalence import tallies_of
+from dnmf._model.saving import quicker_W, save
+from dnmf._model.tallies import stored_fields
+from dnmf._run import plan
 from dnmf._run.fitting import Fitting, Request
 from dnmf._run.loop import Run
+from dnmf._run.news import with_stand_ins
 from dnmf._run.progress import Progress
 from dnmf._run.stages import Stage
 from dnmf._run.watching import Clock, Watch
-from dnmf._settings import real_number
 from dnmf._solvers.base import gram_of
 from dnmf._types import Array
 
 logger = logging.getLogger("dnmf")
+
+_FEW_ROWS = 20  # for each component: an update warns if `forget` leaves fewer
 
 
 def update(
@@ -65,7 +70,6 @@ def update(
     A batch that the model has seen before leaves H as it is, so that a retry does no harm. With
     `repeats_count`, as in `partial_fit`, such a batch is learnt from again.
     """
-    forget = real_number("forget", forget, 1)
     before, features = model, model._features_after(forget)
     if model.settings.get("symmetric"):
         raise ValueError("A symmetric model cannot learn from rows alone. Use `fit_symmetric`.")
@@ -103,16 +107,31 @@ def update(
         watch = Watch(Clock(settings.max_time), shown)
         request = Request(matrix, data, settings, watch, output, scale, fixed, model._names)
         with request.surveyed(None, lambda _: OrderedHashes()) as fitting:
-            new, is_retry = _learn(model, 1 - forget, repeats_count, fitting)
-            # Report how the components have changed. A retry repeats the first attempt's report.
-            if not (found := comparison.last_changes(before) if is_retry else None):
-                places = np.arange(new._n)
-                found = comparison.compared(before, new, np.where(places < before._n, places, -1))
-            for line in found._lines():
+            new, is_nothing_new, is_retry = _learn(model, 1 - float(forget), repeats_count, fitting)
+            places = np.arange(new._n)
+            found = comparison.compared(before, new, np.where(places < before._n, places, -1))
+            new = names.carried(before, new, found)
+            if is_nothing_new:  # a batch of zeros is left out, since a retry of it cannot be told
+                new = changed(new, **stored_fields(tallies_of(before)))
+            elif before._kept or before._tallied or new._kept:
+                new = with_history(before, new, found, quicker_W(fitting.draft, new))
+            # A retry repeats the first attempt's report of how the components have changed.
+            found = (is_retry and comparison.last_changes(before)) or found._named(before, new)
+            for line in found._lines(of_update=True):
                 logger.info("%s", line)
             notes = {"_changes": comparison.noted(found), **frequency_fields(counts)}
             notes |= _prepared(model, rows, columns)
             return fitting.saved(changed(new, **notes))
+
+
+def unchanged(model: Model, output: Place | None) -> Model:
+    """Return the model after an update with no rows."""
+    logger.warning("The batch has no rows, so the model stays as it is.")
+    found = comparison.compared(model, model, np.arange(model._n))
+    model = changed(model, _changes=comparison.noted(found))
+    if output:
+        save(model, output)
+    return model
 
 
 def _prepared(model: Model, rows: Input, columns: Array | None) -> dict[str, Any]:
@@ -126,8 +145,10 @@ def _prepared(model: Model, rows: Input, columns: Array | None) -> dict[str, Any
     return prepared_fields(model._features.weighting, known)
 
 
-def _learn(model: Model, kept: float, repeats_count: bool, fitting: Fitting) -> tuple[Model, bool]:
-    """Return the new model, and whether this is a retry of the old model's last batch.
+def _learn(
+    model: Model, kept: float, repeats_count: bool, fitting: Fitting
+) -> tuple[Model, bool, bool]:
+    """Return the new model, whether the batch is void or known, and whether it was the last one.
 
     `kept` is the weight that the old rows keep, which is 1 − `forget`.
     """
@@ -161,10 +182,14 @@ def _learn(model: Model, kept: float, repeats_count: bool, fitting: Fitting) -> 
             )
         settings = new.settings | {"init": "update"}
         own |= {"_shrinkage": model._shrinkage, "_column_counts": model._column_counts}
+        old = old | {"coverage": model._coverage or 0}
+        if has_values and not is_known:  # all of H is fixed, but the history must know the batch
+            old["batches"] = [*old["batches"], survey.batch][-REMEMBERED:]
         own |= {"_gram": model._gram, "_summary": old, "_text": model._text}
-        return changed(new, settings=settings, **own), is_retry
+        return changed(new, settings=settings, **own), is_known or not has_values, is_retry
 
     summary = _summary_of(model, is_scaled=fitting.request.column_scale is not None)
+    count, recent = kept * old["rows"], np.ones(model._r)
     if earlier := problem.earlier:
         run = _shrunk(problem, start, summary, fitting.watch)
         scale = ending.scale(run.best.Ht)
@@ -172,11 +197,28 @@ def _learn(model: Model, kept: float, repeats_count: bool, fitting: Fitting) -> 
         own["_column_counts"] = earlier.counts + survey.observed_columns
         problem = replace(problem, earlier=replace(earlier, Ht=start.Ht.scaled(scale)))
     else:
-        run, rows, has_moved = _with_stand_ins(problem, start.Ht, summary, kept, fitting.watch)
+        run, rows, has_moved = with_stand_ins(problem, start.Ht, summary, kept, fitting.watch)
         gram, sums = rows.sums(run.best.Ht.scaled(ending.scale(run.best.Ht)), has_moved)
+        count, recent = rows.count, rows.recent
     new = fitting.finish(problem, ending, run.best, run)
-    both = _joined(old, new._summary or {}, kept, sums)
-    return changed(new, _gram=new._gram + gram, _summary=both, **own), False
+    both, whole = _joined(old, new._summary or {}, count, sums), new._gram + gram
+    both["recent"] = (1 - (1 - recent) * ratio(gram.diagonal(), whole.diagonal())).tolist()
+    rows_of_each = kept * old.get("recent_rows", old["rows"]), problem.shape[0]
+    both["recent_rows"] = sum(rows_of_each)
+    coverages = model._coverage or 0, both["coverage"]
+    both["coverage"] = float(np.average(coverages, weights=rows_of_each))
+    if kept < 1 and not earlier:
+        _warn_of_few_rows(both["recent_rows"], 1 - kept, model._r)
+    return changed(new, _gram=whole, _summary=both, **own), False, False
+
+
+def _warn_of_few_rows(rows: float, forget: float, r: int) -> None:
+    if rows < _FEW_ROWS * r:
+        warn(
+            f"With forget={forget:g}, the model's {r} components are judged by about {rows:,.0f} "
+            f"recent rows, where they need {_FEW_ROWS * r:,}. A small one may be taken for unused "
+            "and lose its place. Lower `forget` or r, or update with larger batches."
+        )
 
 
 def _summary_of(model: Model, is_scaled: bool) -> Summary:
@@ -189,19 +231,20 @@ def _summary_of(model: Model, is_scaled: bool) -> Summary:
     # Under a strong penalty the stand-ins' W is held fixed, as `old_rows` explains. A penalty of
     # under 1% of the loss is too weak to need that.
     is_held = model.objective > 1.01 * model.loss
-    return Summary(old["rows"], np.asarray(model._gram), np.array(old["sums"]), observed, is_held)
+    sums, recent = np.array(old["sums"]), np.array(old.get("recent", np.ones(model._r)))
+    return Summary(old["rows"], np.asarray(model._gram), sums, observed, is_held, recent)
 
 
-def _joined(old: dict[str, Any], new: dict[str, Any], kept: float, sums: Array) -> dict[str, Any]:
+def _joined(old: dict[str, Any], new: dict[str, Any], rows: float, sums: Array) -> dict[str, Any]:
     """Return a model's summary of the old rows and the batch together.
 
-    `sums` are the column sums of the old rows' W under the new H.
+    The old ones count as so many `rows`, and `sums` are the column sums of their W under the new H.
     """
-    count = new["rows"] + kept * old["rows"]
+    count = new["rows"] + rows
     both = new | {
         "rows": count,
         "sums": (new["sums"] + sums).tolist(),
-        "density": (new["density"] * new["rows"] + old["density"] * kept * old["rows"]) / count,
+        "density": (new["density"] * new["rows"] + old["density"] * rows) / count,
         "batches": [*old["batches"], *new["batches"]][-REMEMBERED:],
     }
     if "peaks" in both and "peaks" in old:  # the data's scale is that of all rows so far
@@ -219,50 +262,6 @@ def _shrunk(batch: Problem, start: Estimate, old: Summary, watch: Watch) -> Run:
         batch = replace(batch, survey=batch.survey._replace(column_squares=squares))
     stage = Stage(plan.as_asked(batch.settings, watch))
     return stage.run(batch, [Start("update", start)], watch)[0]
-
-
-def _with_stand_ins(
-    batch: Problem, old: Factor, summary: Summary, kept: float, watch: Watch
-) -> tuple[Run, OldRows, bool]:
-    """Fit the batch together with stand-ins for the old rows.
-
-    Return the last run, the stand-ins, and whether any component was moved. If H is in blocks,
-    passes over all columns are costly, so most of the work is done on a sample of the columns if
-    that is possible.
-    """
-    settings, rows, few = batch.settings, OldRows(batch, old, summary, kept), None
-    joint, stop = rows.with_batch(), plan.as_asked(settings, watch)
-    if not batch.blocking.is_whole:
-        few = sizing.few_columns(batch, joint.survey.column_squares)
-    if not few:
-        run = _from_old(joint, old, Stage(stop, moves=settings.accelerate), watch)
-        return run, rows, run.moves > 0
-
-    narrow = samples.narrowed(batch, few, joint.survey.column_squares)
-    narrow = replace(narrow, survey=narrow.run(Surveying(batch.survey.heaviest.count, signed=True)))
-    Ht = carried(old, None, narrow.columns, narrow.blocking)
-    some = OldRows(narrow, Ht, summary, kept)
-    first = _from_old(some.with_batch(), Ht, Stage(stop, "Heavy columns", moves=True), watch)
-    # A penalty on so few columns would give the components the wrong norms, so each is scaled back
-    # to its old norm.
-    sizes = some.sizes(first.best.Ht)
-    Ht = first.best.Ht.scaled(np.where(sizes > 0, sizes, 1))
-    if first.moves:  # the stand-ins' old W does not suit a component that has moved
-        rows.hold(some.W(Ht))
-    start = starts.continued(Start("sample", Estimate(Ht), columns=narrow.columns), joint)
-    # Under least squares the other columns follow from W at once, so one slow pass ends the fit.
-    window = 1 if batch.loss.is_quadratic else stop.window
-    stage = Stage(replace(stop, window=window, price=plan.READ))
-    return stage.run(joint, [replace(start, name="update")], watch)[0], rows, first.moves > 0
-
-
-def _from_old(joint: Problem, Ht: Factor, stage: Stage, watch: Watch) -> Run:
-    """Fit the batch and the stand-ins, starting from the old model's H."""
-    # New rows may need entries of H that are zero, and plain multiplicative updates never change a
-    # zero. So zeros are raised a little. Accelerated updates need that only where a whole column or
-    # component is empty.
-    Ht = starts.lifted(Ht, joint, only_empty=joint.settings.accelerate)
-    return stage.run(joint, [Start("update", Estimate(Ht))], watch)[0]
 
 
 def _summarized(model: Model) -> Model:

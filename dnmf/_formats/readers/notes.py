@@ -11,6 +11,7 @@ from contextvars import ContextVar
 from dataclasses import dataclass, field
 from typing import Any
 
+from dnmf._errors import EmptyError
 from dnmf._formats.places import Place, zstd
 
 _DAMAGE = (
@@ -79,6 +80,10 @@ class FileError(ValueError):
     """Its message names the file at fault."""
 
 
+class _EmptyFileError(FileError, EmptyError):
+    pass
+
+
 @contextmanager
 def blaming(place: Place | None) -> Iterator[None]:
     """Put the file's name on whatever is wrong with it."""
@@ -96,4 +101,5 @@ def blaming(place: Place | None) -> Iterator[None]:
     except ValueError as error:
         if place is None:
             raise
-        raise FileError(f"{place}: {error}") from None
+        kind = _EmptyFileError if isinstance(error, EmptyError) else FileError
+        raise kind(f"{place}: {error}") from None

@@ -130,7 +130,7 @@ def document_parts(source: Any, fields: Fields, needs_records: bool) -> list[Par
         loads = dask.delayed(partial(_loads, fields, needs_records))
         return [Part(loads(part)) for part in frames.steady(source).to_delayed()]
     items = list(source)  # as they are now
-    if all(isinstance(each, str) and _names_a_file(each) for each in items):
+    if all(isinstance(each, str) and names_a_file(each) for each in items):
         raise ValueError(
             f"A list of strings is a list of documents, but {items[0]!r} is a file. Name files "
             "with a pattern, as in 'part-*.csv', or name their folder."
@@ -138,7 +138,7 @@ def document_parts(source: Any, fields: Fields, needs_records: bool) -> list[Par
     return [Part(partial(_each_load, fields, needs_records, items))]
 
 
-def _names_a_file(text: str) -> bool:
+def names_a_file(text: str) -> bool:
     is_url = "://" in text and len(text.split()) == 1
     return is_url or (("." in text or os.sep in text) and os.path.isfile(text))
 

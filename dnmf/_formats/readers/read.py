@@ -3,6 +3,7 @@
 import dataclasses
 import logging
 import os
+import re
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
@@ -10,6 +11,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from dnmf._compact import changed
+from dnmf._errors import EmptyError
 from dnmf._formats import weighted
 from dnmf._formats.matrix import Features, Matrix, Purpose, stacked, transposed
 from dnmf._formats.places import Place
@@ -174,7 +176,7 @@ class Reader:
                 place = Place.of(source, storage_options)
                 places = shards(place, "field" in options or format in _LONG, format == "text")
                 with blaming(place):
-                    matrix, kind = reader._files(places, format, options)
+                    matrix, kind = reader._shards(places, format, options)
                 name = f"{place} ({len(places):,} files)" if len(places) > 1 else str(place)
             else:
                 name = type(source).__name__
@@ -261,6 +263,7 @@ class Reader:
             return self._layered(reader, source, **checked(options, reader, kind)), "a matrix"
         if named := objects.annotated_parts(source):
             own = checked(options, read := annotated.read_anndata, "AnnData")
+            named = {name: each for name, each in named.items() if each.n_obs} or named
             matrices = {name: self._layered(read, each, **own) for name, each in named.items()}
             return self._cells(matrices, are_batches=True), "cells"
         check(options, (*_FIELDS, *preparation.OPTIONS), kind)
@@ -276,6 +279,30 @@ class Reader:
         )
         parts = objects.document_parts(source, fields, any(name in options for name in _FIELDS))
         return self._corpus(parts, options, keep), "documents"
+
+    def _shards(
+        self, places: list[Place], format: str | None, options: dict[str, Any]
+    ) -> tuple[Matrix, str]:
+        """An update skips an empty input. So that error stands only if each file is truly empty."""
+        try:
+            return self._files(places, format, options)
+        except EmptyError as error:
+            if self.model and all(self._is_empty(place, format, options) for place in places):
+                raise
+            raise notes.FileError(str(error)) from None
+
+    def _is_empty(self, place: Place, format: str | None, options: dict[str, Any]) -> bool:
+        """A CSV file may have one line, but only the model's header: no row, and no error page."""
+        if place.is_file() and self._format(place, format, options) == "csv":
+            lines = text.first_lines(place, options.get("encoding"), 2)
+            field = options.get("field", self._remembered.get("field", "text"))
+            names = [field] if self._remembered else self.model and self.model.names
+            cells = {cell.strip('"\ufeff \r\n') for cell in re.split("[,;|\t]", "".join(lines))}
+            return not lines or (len(lines) == 1 and not cells.isdisjoint(names or ()))
+        with suppress(EmptyError):
+            self._files([place], format, options)
+            return False
+        return True
 
     def _files(
         self, places: list[Place], format: str | None, options: dict[str, Any]

@@ -82,13 +82,22 @@ def write(place: Place, matrix: Matrix, job: str | None = None) -> None:
 
 @contextmanager
 def filled_by_rows(
-    place: Place, shape: tuple[int, int], dtype: Any, rows: Matrix, job: str | None
+    place: Place,
+    shape: tuple[int, int],
+    dtype: Any,
+    rows: Matrix,
+    job: str | None,
+    notes: dict[str, Any],
 ) -> Iterator[Rows]:
-    """A dense matrix for the workers to fill in, as `dnmf transform` writes it for these `rows`."""
+    """A dense matrix for the workers to fill in, as `dnmf transform` writes it for these `rows`.
+
+    What `notes` has by the end becomes the group's attributes.
+    """
     with _replacing(place, job=job, rows=row_key_of(rows)) as staging:
         yield Rows(staging, "X", shape, dtype, **encoding("array"))
         _write_frame(staging, "obs", rows._rows, shape[0], rows._kept)
         _write_frame(staging, "var", None, shape[1])
+        staging.group.attrs.update(notes)
 
 
 def _write_frame(

@@ -1,9 +1,10 @@
 """Tables for other tools, in CSV or Parquet."""
 
+import json
 import os
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import chain
-from typing import IO, Any
+from typing import IO, Any, TypeAlias
 
 import numpy as np
 import pyarrow
@@ -15,6 +16,8 @@ from dnmf._formats.places import Place
 from dnmf._formats.row_ids import RowIds
 from dnmf._formats.row_table import RowTable
 from dnmf._types import Array
+
+_NOTE_VERSION = 1  # of what a Parquet file says about its model
 
 
 def _parquet(file: IO[bytes], schema: pyarrow.Schema) -> pyarrow.parquet.ParquetWriter:
@@ -37,37 +40,54 @@ def check_name(place: Place) -> Place:
     return place
 
 
+Lines: TypeAlias = Callable[[Array], tuple[Array, dict[str, Any]]]
+"""Lays out a block as lines of a table. It returns each line's row there, and the columns."""
+
+
+def wide(components: list[str]) -> Lines:
+    """A line for each row, with a column for each component."""
+    return lambda block: (np.arange(len(block)), dict(zip(components, block.T, strict=True)))
+
+
 def write(
     place: Place,
     blocks: Iterable[tuple[int, int, Array]],
     labels: Sequence[str] | None,
-    components: list[str],
+    lines: Lines,
     label_name: str,
     ids: RowIds | None = None,
     kept: RowTable | None = None,
-) -> None:
-    """A factor, with a column for each component. Rows that have no labels are numbered from 0."""
-    if clashes := set(kept.names if kept else ()).intersection(components):
-        raise ValueError(f"A kept column and a component are both called {min(clashes)!r}.")
+    model: dict[str, Any] | None = None,
+) -> int:
+    """Write a factor, and return the number of lines. Rows with no labels are numbered from 0.
 
+    Parquet gets the facts about the `model` as JSON, under the key "dnmf" of its metadata.
+    """
     rows_at_once = 20_000  # A block is converted in pieces, so that Arrow's copy stays small.
+    notes = model and {"dnmf": json.dumps({"version": _NOTE_VERSION} | model)}
 
-    def tables() -> Iterator[pyarrow.Table]:
-        for first, _, block in blocks:
-            names = (labels or range(first + len(block)))[first : first + len(block)]
-            for start in range(0, len(block), rows_at_once):
-                rows = slice(start, start + rows_at_once)
-                table = pyarrow.table(
-                    [list(names[rows]), *block[rows].T], [label_name, *components]
-                )
-                if kept:
-                    beside = kept.between(first + start, first + start + len(table))
-                    table = pyarrow.table(
-                        table.columns + beside.columns, table.column_names + kept.names
-                    )
-                yield with_ids(table, place, ids, first + start + np.arange(len(table)))
+    def table(first: int, block: Array) -> pyarrow.Table:
+        (rows, columns), stop = lines(block), first + len(block)
+        if clashes := columns.keys() & (kept.names if kept else ()):
+            raise ValueError(
+                f"A kept column and a component, or another column of the output, are both called "
+                f"{min(clashes)!r}. Rename one."
+            )
+        names = pyarrow.array(np.arange(first, stop))
+        names = pyarrow.array(list(labels[first:stop]), pyarrow.string()) if labels else names
+        beside = kept.between(first, stop).take(rows) if kept else pyarrow.table({})
+        found = pyarrow.table(
+            [names.take(rows), *columns.values(), *beside.columns],
+            [label_name, *columns, *beside.column_names],
+        )
+        return with_ids(found, place, ids, first + rows).replace_schema_metadata(notes)
 
-    write_tables(place, tables())
+    tables = (
+        table(first + start, block[start : start + rows_at_once])
+        for first, _, block in blocks
+        for start in range(0, max(len(block), 1), rows_at_once)
+    )
+    return write_tables(place, tables)
 
 
 def with_ids(table: pyarrow.Table, place: Place, ids: RowIds | None, rows: Array) -> pyarrow.Table:

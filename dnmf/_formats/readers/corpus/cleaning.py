@@ -7,7 +7,7 @@ reading of the text finds both, and the reading that counts the words applies wh
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from operator import itemgetter
 from typing import Any, NamedTuple
 
@@ -62,10 +62,18 @@ class Cleaning:
     copies: Copies | None = None  # None if there are none, or if they do not matter
     extra: int = 0  # how many documents are copies of an earlier one
 
+    @cached_property
+    def _index(self) -> Index:
+        return Index(self.lines)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Leave out the index, which is quicker made than sent."""
+        return Cleaning, (self.lines, self.shown, self.copies, self.extra)
+
     def applied(self, texts: pa.Array) -> Cleaned:
         (data, offsets), found = documents.buffers(texts), _Hashes.of(texts)
         copies = self.copies.of(found.documents) if self.copies else None
-        places = Index(self.lines).places(found.lines)
+        places = self._index.places(found.lines)
         if not len(dropped := np.flatnonzero(places >= 0)):
             return Cleaned(texts, copies, np.zeros(2, int), {})
         numbers, firsts = np.unique(places[dropped], return_index=True)

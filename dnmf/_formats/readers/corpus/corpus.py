@@ -16,6 +16,7 @@ from dask.delayed import Delayed
 
 from dnmf._engine.resources import Resources, current_client
 from dnmf._engine.stream import computed
+from dnmf._errors import EmptyError
 from dnmf._formats import frequencies, row_ids
 from dnmf._formats.frequencies import Frequencies
 from dnmf._formats.labels import Labels, extended, in_arrow
@@ -73,7 +74,7 @@ class Corpus:
     def matrix(self, model: Features | None = None, purpose: Purpose = "transform") -> Matrix:
         """Read the text: with the current client's workers, or else on this process's threads."""
         if not self.parts:
-            raise ValueError("It holds no documents.")
+            raise EmptyError("It holds no documents.")
         client = current_client()
         client = client if client and not client.asynchronous and client.nthreads() else None
         with Resources(client).scheduler(self.parts[0].loads) as (scheduler, driver):
@@ -189,7 +190,7 @@ class Corpus:
             title = "Looking for copies and recurring lines"
             hashed = text.read(crew, shares, "hash-text", cleaning.hash_all, crew.temporary, title)
             if not any(made.report.summary for made in hashed):
-                raise ValueError("It holds no documents.")
+                raise EmptyError("It holds no documents.")
             cleaned, expected = (
                 cleaning.found_in(crew, hashed, lines),
                 expected or _checksums(hashed),
@@ -203,7 +204,7 @@ class Corpus:
             raise ChangedError("The text has changed since it was read.")
         chunks = Chunks(crew, counter, shares, counted)
         if not chunks.sizes:
-            raise ValueError("It holds no documents.")
+            raise EmptyError("It holds no documents.")
         size = sum(20 * each.rows + 5 * each.entries + 30 * each.terms for each in chunks.sizes)
         if crew.is_remote and size <= _FETCHED_BYTES:
             pairs = zip(counted, crew.bring_home(chunks.tickets), strict=True)

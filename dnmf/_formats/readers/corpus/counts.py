@@ -20,7 +20,7 @@ from dnmf._kernels.survey import unordered
 from dnmf._storage.scratch import Scratch, Stash
 from dnmf._types import Array
 
-_PRINTED_LIST = re.compile(r"""\[(['"])[^\n]{0,80}?\1,? ['"]""")
+PRINTED_LIST = re.compile(r"""\[(['"])[^\n]{0,80}?\1,? ['"]""")
 
 
 class Counts(NamedTuple):
@@ -94,7 +94,7 @@ class Counter:
     ) -> Counts:
         copies = None
         summary.are_tokens |= documents.are_tokens(texts)
-        summary.look_like_lists |= bool(_PRINTED_LIST.match(documents.as_text(texts[0])))
+        summary.look_like_lists |= bool(PRINTED_LIST.match(documents.as_text(texts[0])))
         if self.cleaning:
             texts, copies, dropped, examples = self.cleaning.applied(texts)
             summary.dropped += dropped

@@ -4,7 +4,7 @@ import re
 import sys
 import unicodedata
 from collections.abc import Iterable
-from functools import cache
+from functools import cache, lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -86,7 +86,7 @@ def split(
     A script without spaces gives pairs of characters, except in the documents that are `spaced`.
     """
     data, offsets = buffers(texts)
-    stop = np.unique(hashes(encoded(stop_words)))
+    stop = _stop_hashes(frozenset(stop_words))
     # A word takes two bytes or more. Of these arrays, only the pages that are used cost anything.
     most, longest = (int(n) // 2 + 1 for n in (offsets[-1] - offsets[0], np.diff(offsets).max()))
     uses, firsts = np.empty((2, most), np.int32), np.empty((len(stop) + most, 2), np.int32)
@@ -109,6 +109,11 @@ def split(
         )
         size *= 4
     return from_buffers(*_gather(data, firsts[len(stop) : count])), uses[0, :used], uses[1, :used]
+
+
+@lru_cache(8)
+def _stop_hashes(stop_words: frozenset[str]) -> Array:
+    return np.unique(hashes(encoded(stop_words)))
 
 
 def alphabetical(terms: pa.Array) -> Array:

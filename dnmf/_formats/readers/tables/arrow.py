@@ -13,6 +13,7 @@ import pyarrow.compute as pc
 import scipy.sparse
 from pyarrow import types
 
+from dnmf._errors import EmptyError
 from dnmf._formats.places import Place
 from dnmf._formats.readers import text
 from dnmf._formats.readers.corpus import documents
@@ -144,7 +145,7 @@ class ArrowFile(ArrowTable):
             while sum(map(len, head)) < SAMPLE_ROWS and (more := next(batches, None)) is not None:
                 head.append(more)
         if not head:
-            raise ValueError("It holds no rows.")
+            raise EmptyError("It holds no rows.")
         super().__init__(pa.Table.from_batches(head))
 
     read = Table.read

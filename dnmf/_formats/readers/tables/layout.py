@@ -11,6 +11,7 @@ from dataclasses import dataclass
 from itertools import chain, islice, pairwise
 from typing import Any
 
+from dnmf._errors import EmptyError
 from dnmf._formats.readers import notes, text
 from dnmf._formats.readers.corpus.stop_words import ENGLISH
 from dnmf._formats.readers.tables.headings import CORNER, INDEX, words
@@ -87,7 +88,7 @@ def find_delimiter(lines: list[str], quotes: bool) -> str:
 
 def find_layout(rows: list[Row], header: bool | None) -> Layout:
     if not rows:
-        raise ValueError("It is empty.")
+        raise EmptyError("It is empty.")
     body = [cells for _, cells in rows[len(rows) // 2 :]]
     width = Counter(map(len, body)).most_common(1)[0][0]
     used = [i for i in range(width) if any(cells[i].strip() for _, cells in rows if i < len(cells))]
@@ -108,7 +109,7 @@ def find_layout(rows: list[Row], header: bool | None) -> Layout:
                 has_corner or not any(numeric) or _is_header(line, narrow[0], narrow[1:], len(kept))
             )
     if header and not below:
-        raise ValueError("It has a header, but no rows of numbers.")
+        raise EmptyError("It has a header, but no rows of numbers.")
     short = header and len(top) == width - 1  # R writes no cell above the row names
     if header and not short and len(top) != width:
         raise ValueError(

@@ -10,7 +10,7 @@ from dask.delayed import Delayed
 
 from dnmf._engine.stream import computed
 from dnmf._formats import row_table
-from dnmf._formats.matrix import Matrix, column_sums, selected
+from dnmf._formats.matrix import Matrix, check_shape, column_sums, selected
 from dnmf._formats.readers import kept, notes
 from dnmf._formats.readers.corpus.documents import Selection
 from dnmf._formats.readers.tables import headings, roles
@@ -40,6 +40,7 @@ def read(
     has_vectors = chosen.values[0] in table.vectors  # which any table gives in batches
     reading = partial(Table.read, table) if has_vectors else table.read
     data, cells = reading(chosen.values, chosen.labels, missing)
+    check_shape(data.shape)
     used = len(cells) if label_column is not None else _needed(cells)
     if cells and chosen.labels != [table.numbering]:
         notes.say(f"rows named by {table.listed(chosen.labels[:used])}")
