@@ -22,6 +22,7 @@ from benchmarks.harness import ROOT, main, table, timed
 
 NIGHTS, DOCUMENTS = 30, 4000
 WORDS = {"weighting": "tfidf", "min_df": 5, "max_df": 0.1}
+_OPTIONS: dict[str, dict[str, Any]] = {"fit": WORDS, "topics": {}}  # for each first command
 _FADING = 1, 0.5, 0.2, 0.05
 
 
@@ -49,11 +50,11 @@ def texts(stories: Stories) -> Iterator[list[str]]:
             share *= dict(enumerate(_FADING, first)).get(night, 0)
             for i in rng.choice(len(own), round(share * len(own)), replace=False):
                 words = rng.integers(20, size=stories.length)
-                own[i] += "".join(f" story{first}word{j}" for j in words)
+                own[i] += "\n" + "".join(f" story{first}word{j}" for j in words)
         yield own
 
 
-def _cron_job(folder: Path, night: int, forget: float) -> tuple[float, Any]:
+def _cron_job(folder: Path, night: int, forget: float, command: str) -> tuple[float, Any]:
     manifest = yaml.safe_load((ROOT / "deploy/kubernetes/cronjob.yaml").read_text())
     (container,) = manifest["spec"]["jobTemplate"]["spec"]["template"]["spec"]["containers"]
     own = {each["name"]: each.get("value") for each in container["env"]} | {
@@ -61,7 +62,8 @@ def _cron_job(folder: Path, night: int, forget: float) -> tuple[float, Any]:
         "OUTPUT": folder,
         "NIGHT": f"dnmf-nightly-{night}",
         "FORGET": str(forget),
-        "OPTIONS": " ".join(f"--{name.replace('_', '-')} {each}" for name, each in WORDS.items()),
+        "COMMAND": command,
+        "OPTIONS": " ".join(f"--{k.replace('_', '-')} {v}" for k, v in _OPTIONS[command].items()),
         "PATH": f"{Path(sys.executable).parent}:{os.defpath}",
     }
     how = {"env": os.environ | own, "stderr": subprocess.DEVNULL}
@@ -71,33 +73,32 @@ def _cron_job(folder: Path, night: int, forget: float) -> tuple[float, Any]:
 
 def nights(folder: Path) -> None:
     """The CronJob's script at its own rank of 120, on GCIDE with planted stories."""
-    header = ["stories", "FORGET", "told in time", "other nights with news", "terms of a refit"]
+    header = ["from", "stories", "FORGET", "told in time", "other nights with news"]
     months = (LARGE, 0), (FAINT, 0), (FAINT, 0.2)
-    table([*header, "first night, s", "last"], (_month(folder, *each) for each in months))
+    rows = (_month(folder, command, *each) for command in _OPTIONS for each in months)
+    table([*header, "first night, s", "last"], rows)
 
 
-def _month(folder: Path, stories: Stories, forget: float) -> list[Any]:
-    times, appeared, everything = [], {}, []
+def _month(folder: Path, command: str, stories: Stories, forget: float) -> list[Any]:
+    times, appeared = [], {}
     with tempfile.TemporaryDirectory(dir=folder) as scratch:
         for night, own in enumerate(texts(stories), 1):
-            ids = range(len(everything), len(everything := everything + own))
+            ids = range((night - 1) * DOCUMENTS, night * DOCUMENTS)
             pd.DataFrame({"id": ids, "text": own}).to_parquet(Path(scratch, "tonight.parquet"))
             if night == 1:  # so that its time is without compiling
-                dnmf.fit(dnmf.read(own, **WORDS), 120)
-            seconds, answer = _cron_job(Path(scratch), night, forget)
+                dnmf.topics(own, 120)
+            seconds, answer = _cron_job(Path(scratch), night, forget, command)
             times.append(seconds)
             appeared[night] = [
                 answer["top_features"]["new"][k][0] for k in answer.get("appeared", ())
             ]
-        terms = set(dnmf.load(Path(scratch, "model")).column_names)
     told = [
         first
         for first in stories.shares
         if any(word.startswith(f"story{first}w") for word in appeared[first] + appeared[first + 1])
     ]
     others = [n for n, tops in appeared.items() if tops and not {n, n - 1} & stories.shares.keys()]
-    share = np.mean([term in terms for term in dnmf.read(everything, **WORDS).column_names])
-    return [stories.name, forget, told, others, f"{share:.1%}", times[0], times[-1]]
+    return [command, stories.name, forget, told, others, times[0], times[-1]]
 
 
 def _quiet_month(documents: Any, size: int, forget: float, how: str) -> list[Any]:

@@ -202,9 +202,9 @@ def test_a_story_takes_the_topic_that_has_long_been_unused():
     def without_subject_0(texts):
         return [text for text in texts if "s0w" not in text]
 
-    model = fitted(max_df=0.1).update(night(1) + [night(2)[0], night(3)[0]] * 30)
+    model = fitted(max_df=0.1).update(night(1) + night(2, count=4000)[::20])
     (k,) = (k for k, top in enumerate(model.top_features(1)) if top[0].startswith("s0w"))
-    for seed in range(4, 9):
+    for seed in range(3, 9):
         model = model.update(without_subject_0(night(seed)), 0.5)
     batch = without_subject_0(night(9, story=20))
     assert dnmf.compare(model, model.update(batch, 0.5)).appeared == [k]
@@ -288,3 +288,12 @@ def test_nor_is_a_batch_beside_something_empty():
     assert model.update(cells).W.shape == (120, 4)
     with pytest.raises(ValueError, match="`weights` has no rows"):
         model.update(B, weights=B[:0])
+
+
+def test_a_faint_story_is_found_though_the_candidates_share_out_its_rows():
+    rng, texts = np.random.default_rng(0), night(1, count=2000)
+    for i in range(400):
+        texts[i] += "".join(f" story{j}" for j in rng.integers(20, size=4))
+    old = dnmf.fit(dnmf.read(night(0, count=1000), weighting="tfidf", max_df=0.1), 40)
+    new = old.update(texts)
+    assert any(top[0].startswith("story") for top in new.top_features(1))

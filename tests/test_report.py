@@ -151,7 +151,7 @@ def news():
 
     table = pd.DataFrame({"text": list(map(text, subjects))})
     table.loc[:99, "text"] = " ".join([f"s3w{j}" for j in range(10)] * 5)
-    table.loc[50:99, "text"] += [f" variant{i}" * (i % 3 + 1) for i in range(50)]
+    table.loc[50:99, "text"] = [f"s3w{i % 10} v{i} {table['text'][0]}" for i in range(50)]
     table["date"] = pd.Timestamp("2025-01-01") + pd.to_timedelta(days, "D")
     table["source"] = np.where(subjects < 4, HOSTILE[1], "wire")
     model = dnmf.topics(table, 12, keep=["date", "source"], n_init=4)

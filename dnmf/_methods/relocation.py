@@ -126,7 +126,6 @@ def search(
     lowest, blind = bars().min(), 0 if step.worst_columns else 3
     for turn in range(blind + 3):
         product, overlaps, squares, _ = yield power_step(V, turn > 0)
-        are_twins = V.gram**2 > 0.5  # pairs of candidates less than 45° apart
         V = direction(product, overlaps)
         V, lengths = _unit(V), np.sqrt(V.squares)
         # With gaps, a direction's gain is normalized by how much of its own columns is observed.
@@ -137,12 +136,8 @@ def search(
         gains = lengths**2 / np.where(squares * seen > 0, squares * seen, 1)
         if turn < max(blind, 1) or gains.max() > lowest:
             continue
-        # Candidates for the same part share its rows, so each may seem too small for a move.
-        if (pooled := are_twins @ gains).max() > lowest:
-            is_dropped = are_twins[pooled.argmax()].copy()
-            is_dropped[np.where(is_dropped, gains, -1).argmax()] = False
-            V = V.scaled(1.0 - is_dropped)
-        elif 2 * gains.max() <= lowest:
+        V, gains = _pooled(V, gains)
+        if 2 * gains.max() <= lowest:
             return None
     # If an update keeps nothing of the past, its batch is fitted as any matrix is.
     if old_rows and old_rows.count and gains.max() > lowest:
@@ -156,6 +151,22 @@ def search(
         components.append(kept[fixed + needed.argmin()])
         kept = np.delete(kept, fixed + needed.argmin())
     return Moves(np.array(components), V, best[: len(components)]) if components else None
+
+
+def _pooled(V: Factor, gains: Array) -> tuple[Factor, Array]:
+    """Replace the candidates that belong together by their best mixture, and return the new gains.
+
+    Candidates for the same part of A share out its rows, so each may seem too small for a move.
+    Since no two have a row in common, the best mixture is an eigenvector of a small matrix.
+    """
+    roots = np.sqrt(gains)
+    products = V.gram * np.outer(roots, roots)
+    weights = np.abs(np.linalg.eigh(products)[1][:, -1])
+    weights *= (is_pooled := weights > weights.max() / 3)
+    mixing, gains = np.diag(1.0 - is_pooled), gains * ~is_pooled
+    mixing[:, (first := weights.argmax())] = weights * roots
+    gains[first] = weights @ products @ weights / (weights @ weights)
+    return _unit(V.times(mixing)), gains
 
 
 def _held_out_gains(
