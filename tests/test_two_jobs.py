@@ -262,7 +262,7 @@ def test_a_disk_is_freed_of_a_killed_jobs_stage_but_not_of_a_live_one(models):
 
 def test_a_task_that_runs_twice_or_writes_after_its_pass_changes_nothing(paths):
     place = Place.of(next(paths))
-    with converted.filled_by_rows(place, A.shape, A.dtype, dnmf.Matrix(A), None) as rows:
+    with converted.filled_by_rows(place, A.shape, A.dtype, dnmf.Matrix(A), None, {}) as rows:
         earlier, writer = rows.new_writer(), rows.new_writer()
         for _ in range(2):
             written = reduce(operator.add, (writer(i, A[i : i + 10]) for i in range(0, 40, 10)))

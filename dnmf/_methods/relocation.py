@@ -118,9 +118,8 @@ def search(
         return _PowerStep(loadings, exact, V, overlaps, is_weighted, is_exclusive, shrinks, half)
 
     def direction(product: Any, overlaps: Array) -> Factor:
-        return problem.blocking.make(len(overlaps.T), partial(_unexplained, overlaps), product, Ht)[
-            0
-        ]
+        fill = partial(_unexplained, overlaps)
+        return problem.blocking.make(overlaps.shape[1], fill, product, Ht)[0]
 
     # Three steps are enough from the columns that fit worst. Random seeds need three more first.
     lowest, blind = bars().min(), 0 if step.worst_columns else 3

@@ -16,15 +16,12 @@ from dnmf import _progress
 from dnmf._compact import changed
 from dnmf._engine.factor import Blocking
 from dnmf._engine.resources import Resources
-from dnmf._engine.stream import stream
 from dnmf._errors import warn
 from dnmf._formats.frequencies import REMEMBERED
 from dnmf._formats.labels import extended
 from dnmf._formats.places import Place
 from dnmf._inputs.matrices import Asked, Input, matched, warn_of_unmatched
-from dnmf._kernels.elementwise import column_sums
 from dnmf._losses.estimate import Estimate
-from dnmf._losses.stand_ins import ratio
 from dnmf._methods.evidence import Earlier
 from dnmf._methods.method import Start
 from dnmf._methods.old_rows import Summary
@@ -38,19 +35,16 @@ from dnmf._model.outline import frequency_fields
 from dnmf._model.prevalence import tallies_of
 from dnmf._model.saving import quicker_W, save
 from dnmf._model.tallies import stored_fields
-from dnmf._run import plan
+from dnmf._run import plan, summaries
 from dnmf._run.fitting import Fitting, Request
 from dnmf._run.loop import Run
 from dnmf._run.news import with_stand_ins
 from dnmf._run.progress import Progress
 from dnmf._run.stages import Stage
 from dnmf._run.watching import Clock, Watch
-from dnmf._solvers.base import gram_of
 from dnmf._types import Array
 
 logger = logging.getLogger("dnmf")
-
-_FEW_ROWS = 20  # for each component: an update warns if `forget` leaves fewer
 
 
 def update(
@@ -83,7 +77,7 @@ def update(
             asked=Asked(None, batch),
         )
     # The old cells were not measured in a new gene, and zeros there would set the new ones apart.
-    grows, model = not is_of_assays(model), _summarized(model)
+    grows, model = not is_of_assays(model), summaries.summarized(model)
     rows = replace(preparer_of(model, columns, batch, where), grows=grows)(rows)
     if grows:
         model, columns = _widened(model, rows, columns)
@@ -188,68 +182,23 @@ def _learn(
         own |= {"_gram": model._gram, "_summary": old, "_text": model._text}
         return changed(new, settings=settings, **own), is_known or not has_values, is_retry
 
-    summary = _summary_of(model, is_scaled=fitting.request.column_scale is not None)
-    count, recent = kept * old["rows"], np.ones(model._r)
+    summary = summaries.summary_of(model, is_scaled=fitting.request.column_scale is not None)
     if earlier := problem.earlier:
         run = _shrunk(problem, start, summary, fitting.watch)
         scale = ending.scale(run.best.Ht)
         gram, sums = kept * summary.gram / np.outer(scale, scale), kept * summary.sums / scale
+        past = summary._replace(rows=kept * summary.rows)
         own["_column_counts"] = earlier.counts + survey.observed_columns
         problem = replace(problem, earlier=replace(earlier, Ht=start.Ht.scaled(scale)))
     else:
         run, rows, has_moved = with_stand_ins(problem, start.Ht, summary, kept, fitting.watch)
         gram, sums = rows.sums(run.best.Ht.scaled(ending.scale(run.best.Ht)), has_moved)
-        count, recent = rows.count, rows.recent
+        past = summary._replace(rows=rows.count, recent=rows.recent)
     new = fitting.finish(problem, ending, run.best, run)
-    both, whole = _joined(old, new._summary or {}, count, sums), new._gram + gram
-    both["recent"] = (1 - (1 - recent) * ratio(gram.diagonal(), whole.diagonal())).tolist()
-    rows_of_each = kept * old.get("recent_rows", old["rows"]), problem.shape[0]
-    both["recent_rows"] = sum(rows_of_each)
-    coverages = model._coverage or 0, both["coverage"]
-    both["coverage"] = float(np.average(coverages, weights=rows_of_each))
+    both = summaries.joined(model, new, kept, past._replace(gram=gram, sums=sums))
     if kept < 1 and not earlier:
-        _warn_of_few_rows(both["recent_rows"], 1 - kept, model._r)
-    return changed(new, _gram=whole, _summary=both, **own), False, False
-
-
-def _warn_of_few_rows(rows: float, forget: float, r: int) -> None:
-    if rows < _FEW_ROWS * r:
-        warn(
-            f"With forget={forget:g}, the model's {r} components are judged by about {rows:,.0f} "
-            f"recent rows, where they need {_FEW_ROWS * r:,}. A small one may be taken for unused "
-            "and lose its place. Lower `forget` or r, or update with larger batches."
-        )
-
-
-def _summary_of(model: Model, is_scaled: bool) -> Summary:
-    """Return what the model knows of its old rows, from which their stand-ins are made.
-
-    `is_scaled` says that any weights of columns have been multiplied into A and H.
-    """
-    old, weights = model._summary or {}, None if is_scaled else model._column_weights
-    observed = old["density"] if weights is None else weights
-    # Under a strong penalty the stand-ins' W is held fixed, as `old_rows` explains. A penalty of
-    # under 1% of the loss is too weak to need that.
-    is_held = model.objective > 1.01 * model.loss
-    sums, recent = np.array(old["sums"]), np.array(old.get("recent", np.ones(model._r)))
-    return Summary(old["rows"], np.asarray(model._gram), sums, observed, is_held, recent)
-
-
-def _joined(old: dict[str, Any], new: dict[str, Any], rows: float, sums: Array) -> dict[str, Any]:
-    """Return a model's summary of the old rows and the batch together.
-
-    The old ones count as so many `rows`, and `sums` are the column sums of their W under the new H.
-    """
-    count = new["rows"] + rows
-    both = new | {
-        "rows": count,
-        "sums": (new["sums"] + sums).tolist(),
-        "density": (new["density"] * new["rows"] + old["density"] * rows) / count,
-        "batches": [*old["batches"], *new["batches"]][-REMEMBERED:],
-    }
-    if "peaks" in both and "peaks" in old:  # the data's scale is that of all rows so far
-        both["peaks"][:2] = map(max, both["peaks"][:2], old["peaks"])
-    return both
+        summaries.warn_of_few_rows(both["recent_rows"], 1 - kept, model._r)
+    return changed(new, _gram=new._gram + gram, _summary=both, **own), False, False
 
 
 def _shrunk(batch: Problem, start: Estimate, old: Summary, watch: Watch) -> Run:
@@ -262,23 +211,6 @@ def _shrunk(batch: Problem, start: Estimate, old: Summary, watch: Watch) -> Run:
         batch = replace(batch, survey=batch.survey._replace(column_squares=squares))
     stage = Stage(plan.as_asked(batch.settings, watch))
     return stage.run(batch, [Start("update", start)], watch)[0]
-
-
-def _summarized(model: Model) -> Model:
-    """Return the model with a summary of its rows.
-
-    A model that dnmf 0.1 saved has none, so the summary is then computed from its W.
-    """
-    if model._summary is not None:
-        return model
-    if not model._W.shape[0]:
-        raise ValueError("This model has kept nothing of its rows. Fit it again.")
-    gram, totals = np.zeros((model._r,) * 2), np.zeros(model._r)
-    for _, _, W in stream(model.W):
-        gram += gram_of(W.astype(np.float64))
-        totals += column_sums(W)
-    summary = {"rows": model._W.shape[0], "sums": totals.tolist(), "density": 1.0, "batches": []}
-    return changed(model, _gram=gram, _summary=summary)
 
 
 def _widened(model: Model, rows: Input, columns: Array | None) -> tuple[Model, Array | None]:
