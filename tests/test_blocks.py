@@ -277,6 +277,16 @@ def test_topics_of_rare_words_are_told_apart_and_outlast_an_update(loss):
 
 
 @pytest.mark.usefixtures("cramped")
+def test_a_quiet_batch_forgets_nothing_and_is_scored_in_blocks_too():
+    model = dnmf.fit(A[:2000], R).update(A[2000:2500], 0.3)
+    assert isinstance(model._Ht, Blocks)
+    assert model._summary["rows"] == pytest.approx(2500)
+    rows, shares = A[:5].toarray(), model.explained(A[:5])
+    errors = np.square(rows - model.transform(A[:5]) @ model.H).sum(axis=1)
+    np.testing.assert_allclose(shares, 1 - errors / np.square(rows).sum(axis=1), atol=1e-4)
+
+
+@pytest.mark.usefixtures("cramped")
 def test_a_model_in_blocks_is_a_start_and_is_fixed_without_being_expanded(tmp_path, monkeypatch):
     dnmf.fit(dnmf.Matrix(A[:1500], None, NAMES), R, output=tmp_path / "model")
     order, model = np.random.default_rng(0).permutation(8000), dnmf.load(tmp_path / "model")
