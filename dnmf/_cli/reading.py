@@ -1,7 +1,6 @@
 """From a command's flags to the matrix that they name."""
 
 from argparse import Namespace
-from dataclasses import replace
 
 from dnmf import _progress
 from dnmf._cli.read_options import READ_OPTIONS
@@ -21,9 +20,14 @@ def read_input(
     `is_for_fit` is as in `Reader`.
     """
     given = {name: getattr(options, name) for name in READ_OPTIONS if name in options}
-    reader = Reader(model, purpose, keep_missing=masks_nan(getattr(options, "mask", None)))
-    batch, usual = getattr(options, "batch", None) or None, getattr(options, "usual", {})
-    reader = replace(reader, usual=usual, is_for_fit=is_for_fit, batch=batch)
+    reader = Reader(
+        model,
+        purpose,
+        keep_missing=masks_nan(getattr(options, "mask", None)),
+        usual=getattr(options, "usual", {}),
+        is_for_fit=is_for_fit,
+        batch=getattr(options, "batch", None) or None,
+    )
     storage_options = getattr(options, "storage_options", None)
     with _progress.wanted(False if options.quiet else getattr(options, "progress", None)):
         found = reader.of(options.input, storage_options=storage_options, **given)

@@ -54,9 +54,9 @@ def _lines(model: Result, top: int | None, explained: bool) -> exported.Lines:
     if top:
         captions = zip(model._captions(), model.component_names, strict=True)
         of_W = partial(_long, top, pyarrow.array([own or usual for own, usual in captions]))
+    wide = exported.wide(model.component_names)
 
     def lines(block: Array) -> tuple[Array, dict[str, Any]]:
-        wide = exported.wide(model.component_names)
         rows, columns = of_W(block) if top else wide(scores.loadings(block))
         return rows, columns | ({"explained": scores.explained(block)[rows]} if explained else {})
 

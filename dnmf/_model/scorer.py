@@ -25,7 +25,9 @@ from dnmf._types import Array
 
 # With more rows, entries or characters than this, the engine's threads are worth their start.
 _MOST_ROWS, _MOST_ENTRIES = 1000, 1_000_000
-_WATCHED = 8  # so many of each component's largest entries, and as many others, show an edit of H
+# To notice an edit of H, each call compares this many of each component's largest entries with
+# their earlier values, and as many of its other entries.
+_WATCHED = 8
 
 _SCORERS: WeakKeyDictionary[Model, "Scorer"] = WeakKeyDictionary()
 
@@ -109,9 +111,8 @@ class Scorer:
         if B.shape[1:] != (self._features.count,) or B.size > _MOST_ENTRIES:
             return None
         if is_a(B, "pandas.DataFrame"):
-            may_have_totals = (
-                len(B) > 1 and B.index.dtype.kind not in "iu"
-            )  # `read` looks for those
+            # `read` leaves out a row that its label shows to be a total of the others.
+            may_have_totals = len(B) > 1 and B.index.dtype.kind not in "iu"
             if may_have_totals or self._features.text or B.columns.tolist() != self._features.names:
                 return None
             if (B := B.to_numpy()).dtype.kind not in "iuf" or np.isnan(B).any():

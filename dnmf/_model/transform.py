@@ -14,14 +14,11 @@ from dnmf._errors import EmptyError
 from dnmf._inputs import arguments
 from dnmf._inputs.matrices import Asked, is_lazy, matched
 from dnmf._inputs.opening import open_engine
-from dnmf._lazy import on_use
 from dnmf._model import new_rows
 from dnmf._model.model import Model
 from dnmf._model.scorer import scores_of_a_few
 from dnmf._model.scores import EXTRA, Coverage, Scoring
 from dnmf._types import Array
-
-da = on_use("dask.array")
 
 Form = Callable[[Array], Any]
 """Makes what the caller wants from a block of scores."""
@@ -52,8 +49,7 @@ def transformed(model: Model, B: Any, form: Form, options: Options) -> Any:
     if not isinstance(found, LazyRows):
         return _joined(found)
     scores, like = found.array(), form(blank)
-    is_checked = coverage is not None
-    step = form if is_checked else partial(_checked, form, model._coverage)
+    step = partial(_checked, form, model._coverage) if coverage is None else form
     sides = {"chunks": (scores.chunks[0], like.shape[1:])} if like.ndim > 1 else {"drop_axis": 1}
     return scores.map_blocks(step, meta=like, dtype=like.dtype, **sides)
 

@@ -46,12 +46,20 @@ def curve(x: Array, y: Array, x_name: str, description: str, scale: str) -> Html
         (140, 107, "middle", x_name),
         (236, 107, "end", f"{x.max():.5g}"),
     ]
+    return _chart(tag("path", d="M45 6V94H236", class_="axes"), points, ticks, 112, description)
+
+
+def _chart(
+    ground: Html, points: str, ticks: list[tuple[int, int, str, str]], height: int, description: str
+) -> Html:
+    """Draw a line through the points, over the `ground`. A tick has its place, anchor and text."""
     return tag(
         "svg",
-        tag("path", d="M45 6V94H236", class_="axes"),
-        tag("polyline", points=f"{points} {points}" if len(x) == 1 else points),
+        ground,
+        # A single point is given twice, since a line needs two.
+        tag("polyline", points=points if " " in points else f"{points} {points}"),
         [tag("text", text, x=a, y=b, text_anchor=anchor) for a, b, anchor, text in ticks],
-        viewBox="0 0 240 112",
+        viewBox=f"0 0 240 {height}",
         class_="curve",
         role="img",
         aria_label=description,
@@ -68,26 +76,10 @@ def timeline(x: Array, shares: Array, labels: list[str], every: str, description
     up = 46 - 34 * shares / (shares.max() or 1)
     points = " ".join(f"{a:.0f},{b:.0f}" for a, b in zip(across, up, strict=True))
     peak = int(shares.argmax())
-    ticks = [
-        (2, 58, "start", labels[0]),
-        (238, 58, "end", labels[-1]),
-        (
-            2,
-            9,
-            "start",
-            f"most in {'week of ' * (every == 'week')}{labels[peak]}: {shares[peak]:.1%}",
-        ),
-    ]
-    return tag(
-        "svg",
-        tag("polygon", points=f"2,46 {points} {across[-1]:.0f},46"),
-        tag("polyline", points=f"{points} {points}" if len(x) == 1 else points),
-        [tag("text", text, x=a, y=b, text_anchor=anchor) for a, b, anchor, text in ticks],
-        viewBox="0 0 240 60",
-        class_="curve timeline",
-        role="img",
-        aria_label=description,
-    )
+    highest = f"most in {'week of ' * (every == 'week')}{labels[peak]}: {shares[peak]:.1%}"
+    ticks = [(2, 58, "start", labels[0]), (238, 58, "end", labels[-1]), (2, 9, "start", highest)]
+    area = tag("polygon", points=f"2,46 {points} {across[-1]:.0f},46")
+    return _chart(area, points, ticks, 60, description)
 
 
 def component_map(

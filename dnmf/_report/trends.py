@@ -59,7 +59,10 @@ class Trends:
 
     @cached_property
     def changes(self) -> list[Change]:
-        """Those worth telling. The first is the shortest that has a twentieth of the rows."""
+        """The change in each recent stretch that has enough rows, the page's default first.
+
+        That is the shortest stretch that has a twentieth of all rows.
+        """
         tally, days = self.tally, np.array(self.tally.groups)
         rows, last = tally.counts.sum(), days.max()
         ends = {f"the last {name}": last - length for name, length in _DAYS.items()}

@@ -105,7 +105,9 @@ def update(
             places = np.arange(new._n)
             found = comparison.compared(before, new, np.where(places < before._n, places, -1))
             new = names.carried(before, new, found)
-            if is_nothing_new:  # a batch of zeros is left out, since a retry of it cannot be told
+            # A known batch is in the history already. One of zeros stays out of it, since nothing
+            # would show if it came again.
+            if is_nothing_new:
                 new = changed(new, **stored_fields(tallies_of(before)))
             elif before._kept or before._tallied or new._kept:
                 new = with_history(before, new, found, quicker_W(fitting.draft, new))

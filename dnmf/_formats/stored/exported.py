@@ -58,8 +58,8 @@ def write(
     ids: RowIds | None = None,
     kept: RowTable | None = None,
     model: dict[str, Any] | None = None,
-) -> int:
-    """Write a factor, and return the number of lines. Rows with no labels are numbered from 0.
+) -> None:
+    """Write a factor as a table. Rows with no labels are numbered from 0.
 
     Parquet gets the facts about the `model` as JSON, under the key "dnmf" of its metadata.
     """
@@ -73,8 +73,10 @@ def write(
                 f"A kept column and a component, or another column of the output, are both called "
                 f"{min(clashes)!r}. Rename one."
             )
-        names = pyarrow.array(np.arange(first, stop))
-        names = pyarrow.array(list(labels[first:stop]), pyarrow.string()) if labels else names
+        if labels:
+            names = pyarrow.array(list(labels[first:stop]), pyarrow.string())
+        else:
+            names = pyarrow.array(np.arange(first, stop))
         beside = kept.between(first, stop).take(rows) if kept else pyarrow.table({})
         found = pyarrow.table(
             [names.take(rows), *columns.values(), *beside.columns],
@@ -87,7 +89,7 @@ def write(
         for first, _, block in blocks
         for start in range(0, max(len(block), 1), rows_at_once)
     )
-    return write_tables(place, tables)
+    write_tables(place, tables)
 
 
 def with_ids(table: pyarrow.Table, place: Place, ids: RowIds | None, rows: Array) -> pyarrow.Table:
